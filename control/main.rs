@@ -1,0 +1,3 @@
+//! The one binary of DADTKV.
+
+fn main() {}

@@ -1,0 +1,73 @@
+//! One TM's view of the lease table.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Nonce, Sequence};
+use crate::{Frontier, Generation, Key, TmId};
+
+/// Counts the changes to the lease table. It is the same on every LM.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Revision(pub u64);
+
+/// All that one TM needs to know of the table at one revision.
+///
+/// A request of its latest log is granted if the table has taken it and it is not among `waits`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Standing {
+    /// The revision shown.
+    pub revision: Revision,
+    /// The maximum over all releases and seals. It must be applied before a new grant is used.
+    pub frontier: Frontier,
+    /// The latest log of each TM, in the order of their ids.
+    pub logs: Vec<LogState>,
+    /// This TM's requests that are not yet granted, oldest first.
+    pub waits: Vec<Wait>,
+    /// The keys that this TM holds and another wants next, each with its grant.
+    pub recalls: Vec<(Key, Sequence)>,
+}
+
+/// The latest log of a TM. All its earlier ones are sealed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct LogState {
+    /// Its generation.
+    pub generation: Generation,
+    /// The start of the TM that opened it.
+    pub nonce: Nonce,
+    /// Whether it is sealed.
+    pub sealed: bool,
+    /// The last of its steps that the table took.
+    pub taken: Sequence,
+}
+
+impl Default for LogState {
+    fn default() -> Self {
+        LogState { generation: Generation(0), nonce: Nonce(0), sealed: true, taken: Sequence(0) }
+    }
+}
+
+/// A request that is not yet granted.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Wait {
+    /// The request.
+    pub request: Sequence,
+    /// The other TMs that stand in its way. None does while it waits for its epoch.
+    pub blockers: Vec<Blocker>,
+}
+
+/// A TM whose latest log stands in the way of a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Blocker {
+    /// It holds one of the keys.
+    Holder(TmId),
+    /// Its request is first in one of the queues.
+    Ahead(TmId),
+}
+
+impl Blocker {
+    /// The TM in the way.
+    pub fn tm(self) -> TmId {
+        match self {
+            Blocker::Holder(tm) | Blocker::Ahead(tm) => tm,
+        }
+    }
+}

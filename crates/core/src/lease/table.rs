@@ -1,0 +1,246 @@
+//! The state machine that the LMs replicate.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Batch, Blocker, Command, Epoch, LogState, Revision, Sequence, Slot, Standing, Step, Wait};
+use crate::{Frontier, Key, LogId, Position, TmId};
+
+/// Who holds each key, and who wants it next.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct LeaseTable {
+    revision: Revision,
+    epoch: Epoch,
+    slot: Slot,
+    frontier: Frontier,
+    logs: Vec<LogState>,
+    /// A key that nobody holds or wants has no row.
+    rows: BTreeMap<Key, Row>,
+    /// Requests that wait for their epoch. The map's order is their order within it.
+    undecided: BTreeMap<RequestId, Vec<Key>>,
+    /// Requests that stand in the queues of all their keys.
+    queued: BTreeMap<RequestId, Vec<Key>>,
+}
+
+/// A request of a TM's latest log. A seal removes every mention of that log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+struct RequestId {
+    tm: TmId,
+    sequence: Sequence,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct Row {
+    holder: Option<RequestId>,
+    queue: VecDeque<RequestId>,
+}
+
+/// An epoch that a batch decided.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DecidedEpoch {
+    /// Its number.
+    pub epoch: Epoch,
+    /// How many requests it ordered.
+    pub requests: usize,
+}
+
+impl LeaseTable {
+    /// The table of a new cluster.
+    pub fn new(tm_count: usize) -> Self {
+        LeaseTable {
+            revision: Revision(0),
+            epoch: Epoch(0),
+            slot: Slot(0),
+            frontier: Frontier::default(),
+            logs: vec![LogState::default(); tm_count],
+            rows: BTreeMap::new(),
+            undecided: BTreeMap::new(),
+            queued: BTreeMap::new(),
+        }
+    }
+
+    /// Applies a decided batch.
+    pub fn apply(&mut self, batch: Batch) -> Option<DecidedEpoch> {
+        self.revision.0 += 1;
+        let mut decided = None;
+        if let Some(slot) = batch.slot.filter(|slot| *slot > self.slot) {
+            self.slot = slot;
+            decided = self.decide_epoch();
+        }
+        for command in batch.commands {
+            self.apply_command(command);
+        }
+        if batch.slot.is_none() {
+            decided = self.decide_epoch();
+        }
+        decided
+    }
+
+    /// Whether a leader in `slot` should propose a batch even with no commands, so that requests get
+    /// their epoch. `slot` is as in [`Batch::slot`].
+    pub fn epoch_is_due(&self, slot: Option<Slot>) -> bool {
+        !self.undecided.is_empty() && slot.is_none_or(|slot| slot > self.slot)
+    }
+
+    fn apply_command(&mut self, command: Command) {
+        match command {
+            Command::Open { tm, previous, nonce } => {
+                if let Some(log) = self.logs.get_mut(tm.index())
+                    && log.sealed
+                    && log.generation == previous
+                {
+                    *log = LogState { generation: previous.next(), nonce, sealed: false, taken: Sequence(0) };
+                }
+            }
+            Command::Step { log, sequence, step } => {
+                if let Some(state) = self.open_log(log).filter(|state| state.taken.next() == sequence) {
+                    state.taken = sequence;
+                    self.take_step(RequestId { tm: log.tm, sequence }, step);
+                }
+            }
+            Command::Seal { log, end } => {
+                if let Some(state) = self.open_log(log) {
+                    state.sealed = true;
+                    self.seal(log.tm, end);
+                }
+            }
+        }
+    }
+
+    fn open_log(&mut self, log: LogId) -> Option<&mut LogState> {
+        self.logs.get_mut(log.tm.index()).filter(|state| state.generation == log.generation && !state.sealed)
+    }
+
+    fn take_step(&mut self, id: RequestId, step: Step) {
+        match step {
+            Step::Request(mut keys) => {
+                keys.sort_unstable();
+                keys.dedup();
+                self.undecided.insert(id, keys);
+            }
+            Step::Release { keys, frontier } => {
+                self.frontier.merge(&frontier);
+                let mut next_in_line = BTreeSet::new();
+                for (key, sequence) in keys {
+                    let grant = RequestId { tm: id.tm, sequence };
+                    let Some(row) = self.rows.get_mut(&key).filter(|row| row.holder == Some(grant)) else {
+                        continue;
+                    };
+                    row.holder = None;
+                    next_in_line.extend(row.queue.front());
+                    if row.queue.is_empty() {
+                        self.rows.remove(&key);
+                    }
+                }
+                self.grant(next_in_line);
+            }
+            Step::Confirm => {}
+        }
+    }
+
+    fn seal(&mut self, tm: TmId, end: Option<Position>) {
+        self.frontier.advance(tm, end.unwrap_or_default());
+        self.undecided.retain(|id, _| id.tm != tm);
+        self.queued.retain(|id, _| id.tm != tm);
+        self.rows.retain(|_, row| {
+            row.holder = row.holder.filter(|holder| holder.tm != tm);
+            row.queue.retain(|id| id.tm != tm);
+            row.holder.is_some() || !row.queue.is_empty()
+        });
+        self.grant(self.queued.keys().copied().collect());
+    }
+
+    /// Each request joins all its queues at once. That gives one order over all keys, so no deadlock.
+    fn decide_epoch(&mut self) -> Option<DecidedEpoch> {
+        let requests = std::mem::take(&mut self.undecided);
+        if requests.is_empty() {
+            return None;
+        }
+        self.epoch.0 += 1;
+        let decided = DecidedEpoch { epoch: self.epoch, requests: requests.len() };
+        let ids = requests.keys().copied().collect();
+        for (id, keys) in requests {
+            for key in &keys {
+                self.rows.entry(key.clone()).or_default().queue.push_back(id);
+            }
+            self.queued.insert(id, keys);
+        }
+        self.grant(ids);
+        Some(decided)
+    }
+
+    /// Grants those of `candidates` that nothing stands in the way of, and those that this frees in turn.
+    fn grant(&mut self, mut candidates: BTreeSet<RequestId>) {
+        while let Some(id) = candidates.pop_first() {
+            let is_free = |key| {
+                let row: &Row = &self.rows[key];
+                row.queue.front() == Some(&id) && row.holder.is_none_or(|holder| holder.tm == id.tm)
+            };
+            if !self.queued.get(&id).is_some_and(|keys| keys.iter().all(is_free)) {
+                continue;
+            }
+            for key in self.queued.remove(&id).into_iter().flatten() {
+                let row = self.rows.get_mut(&key).expect("a queued key has a row");
+                row.holder = row.queue.pop_front();
+                candidates.extend(row.queue.front());
+            }
+        }
+    }
+
+    /// What `tm` needs to know of the table as it is now.
+    pub fn standing(&self, tm: TmId) -> Standing {
+        let mut waits = Vec::new();
+        let mut recalls = Vec::new();
+        for (&id, keys) in &self.queued {
+            let rows = keys.iter().map(|key| (key, &self.rows[key]));
+            if id.tm == tm {
+                let blockers: BTreeSet<_> = rows
+                    .flat_map(|(_, row)| {
+                        let holder = row.holder.map(|holder| Blocker::Holder(holder.tm));
+                        holder.into_iter().chain(row.queue.front().map(|first| Blocker::Ahead(first.tm)))
+                    })
+                    .filter(|blocker| blocker.tm() != tm)
+                    .collect();
+                waits.push(Wait { request: id.sequence, blockers: blockers.into_iter().collect() });
+            } else {
+                recalls.extend(rows.filter(|(_, row)| row.queue.front() == Some(&id)).filter_map(
+                    |(key, row)| {
+                        row.holder
+                            .filter(|holder| holder.tm == tm)
+                            .map(|holder| (key.clone(), holder.sequence))
+                    },
+                ));
+            }
+        }
+        let undecided = self.undecided.keys().filter(|id| id.tm == tm);
+        waits.extend(undecided.map(|id| Wait { request: id.sequence, blockers: Vec::new() }));
+        Standing {
+            revision: self.revision,
+            frontier: self.frontier.clone(),
+            logs: self.logs.clone(),
+            waits,
+            recalls,
+        }
+    }
+
+    /// How many batches were applied.
+    pub fn revision(&self) -> Revision {
+        self.revision
+    }
+
+    /// The latest epoch decided.
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    /// The TM that holds `key`.
+    pub fn holder(&self, key: &Key) -> Option<TmId> {
+        self.rows.get(key)?.holder.map(|holder| holder.tm)
+    }
+
+    /// The requests that are not yet granted: those in the queues, then those that wait for an epoch.
+    pub fn requests(&self) -> impl Iterator<Item = (TmId, &[Key])> {
+        self.queued.iter().chain(&self.undecided).map(|(id, keys)| (id.tm, keys.as_slice()))
+    }
+}

@@ -1,0 +1,19 @@
+//! The protocol of DADTKV, with no I/O and no clock.
+//!
+//! Everything here is plain data and methods. `handle_*` takes an input, `poll_*` yields an output, and
+//! the time is an argument. The servers and the tests drive the same code.
+
+pub mod lease;
+pub mod limits;
+
+mod event;
+mod frontier;
+mod member;
+mod transaction;
+mod value;
+
+pub use event::{Event, FenceCause};
+pub use frontier::{Frontier, Generation, LogId, Position};
+pub use member::{LmId, ServerId, TmId, majority};
+pub use transaction::{AbortCause, Item, Outcome, Oversize, Transaction, TransactionId};
+pub use value::{Key, Value, Version};

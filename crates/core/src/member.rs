@@ -1,0 +1,54 @@
+//! The ids of servers.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// A transaction manager: its place among the TMs of the configuration that founded the cluster.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct TmId(pub u16);
+
+/// A lease manager: its place among the LMs of the configuration that founded the cluster.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct LmId(pub u16);
+
+/// A server of either tier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum ServerId {
+    /// A transaction manager.
+    Tm(TmId),
+    /// A lease manager.
+    Lm(LmId),
+}
+
+impl TmId {
+    /// The id as an index into a list of TMs.
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+impl LmId {
+    /// The id as an index into a list of LMs.
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+// These count from 1, as configurations usually do.
+impl fmt::Debug for TmId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "TM{}", self.index() + 1)
+    }
+}
+
+impl fmt::Debug for LmId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "LM{}", self.index() + 1)
+    }
+}
+
+/// The fewest servers that are more than half of `count`.
+pub fn majority(count: usize) -> usize {
+    count / 2 + 1
+}

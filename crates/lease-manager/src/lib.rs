@@ -1,0 +1,1 @@
+//! The lease table of DADTKV under openraft.

@@ -1,0 +1,1 @@
+//! The configuration and script files of DADTKV.

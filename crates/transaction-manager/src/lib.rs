@@ -1,0 +1,1 @@
+//! The transaction manager of DADTKV on real sockets and disks.

@@ -1,0 +1,1 @@
+//! Identity and links between the servers of DADTKV.
