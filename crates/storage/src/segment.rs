@@ -1,0 +1,131 @@
+//! One file of the log.
+//!
+//! A segment has its full length from birth, so any cut shows. After each sync its header is rewritten
+//! with the offset that the sync covered, which tells damage from a torn tail. That header is not synced
+//! itself: it travels with the next batch, and whichever version a power loss leaves is true.
+
+use crate::file::File;
+use crate::header::{HEADER_BYTES, Header, Kind};
+use crate::limits::BATCH_BYTES;
+use crate::{BoxError, Damage, Directory, Error, frame};
+
+pub(crate) fn file_name(number: u64) -> String {
+    format!("segment-{number:010}")
+}
+
+/// The number of the segment that has this name, if it is one.
+pub(crate) fn number_of(name: &str) -> Option<u64> {
+    name.strip_prefix("segment-")?.parse().ok().filter(|&number| file_name(number) == name)
+}
+
+#[derive(Debug)]
+pub(crate) struct Segment {
+    file: File,
+    header: Header,
+    /// The frames that follow `header.flushed_bytes`, not yet known to be durable.
+    pending: Vec<u8>,
+    /// How far the file has been written, with frames or with zeros.
+    filled_bytes: u64,
+    fill_step_bytes: u64,
+}
+
+impl Segment {
+    /// Durably creates an empty segment with room for at least `frame_bytes`, in place of any other.
+    pub(crate) fn create(directory: &Directory, number: u64, frame_bytes: u64) -> Result<Self, Error> {
+        let file_bytes = (HEADER_BYTES + frame_bytes).max(directory.segment_sizes().smallest_bytes);
+        let header =
+            Header { kind: Kind::Segment, number, file_bytes, flushed_bytes: HEADER_BYTES, is_closed: false };
+        let name = file_name(number);
+        let draft = directory.draft(&name)?;
+        draft.set_length(file_bytes)?;
+        header.write(&draft)?;
+        Ok(Self::new(directory, directory.publish(draft, &name)?, header))
+    }
+
+    /// Opens a segment in order to replay and close it. It must take no new record: beyond its last
+    /// frame may lie others from a torn batch, which a new frame could join up with.
+    pub(crate) fn open(directory: &Directory, number: u64) -> Result<Self, Error> {
+        let file = directory.require(&file_name(number))?;
+        let header = Header::read(&file, Kind::Segment)?;
+        if header.number != number {
+            return Err(file.damaged(Damage::Misplaced));
+        }
+        Ok(Self::new(directory, file, header))
+    }
+
+    fn new(directory: &Directory, file: File, header: Header) -> Self {
+        let fill_step_bytes = directory.segment_sizes().fill_bytes;
+        Self { file, header, pending: Vec::new(), filled_bytes: 0, fill_step_bytes }
+    }
+
+    /// Visits every record. Those beyond the flushed offset become pending, to be written once more:
+    /// after a failed sync the page cache shows them, yet holds them clean, so a sync alone would skip them.
+    pub(crate) fn replay(&mut self, visit: impl FnMut(&[u8]) -> Result<(), BoxError>) -> Result<(), Error> {
+        let end = frame::replay(&self.file, &self.header, visit)?;
+        self.pending = vec![0; (end - self.header.flushed_bytes) as usize];
+        self.filled_bytes = self.header.file_bytes;
+        self.file.read(self.header.flushed_bytes, &mut self.pending)
+    }
+
+    pub(crate) fn number(&self) -> u64 {
+        self.header.number
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.header.is_closed
+    }
+
+    /// The bytes of all its frames, flushed or pending.
+    pub(crate) fn used_bytes(&self) -> u64 {
+        self.end() - HEADER_BYTES
+    }
+
+    pub(crate) fn free_bytes(&self) -> u64 {
+        self.header.file_bytes - self.end()
+    }
+
+    fn end(&self) -> u64 {
+        self.header.flushed_bytes + self.pending.len() as u64
+    }
+
+    pub(crate) fn damaged(&self, damage: Damage) -> Error {
+        self.file.damaged(damage)
+    }
+
+    pub(crate) fn append(&mut self, record: &[u8]) {
+        assert!(frame::framed_bytes(record) <= self.free_bytes(), "a record must fit its segment");
+        let offset = self.end();
+        frame::encode(&mut self.pending, self.header.number, offset, record);
+    }
+
+    /// Makes the pending frames durable, with one write and one sync, and then says so in the header.
+    pub(crate) fn flush(&mut self) -> Result<(), Error> {
+        if self.pending.is_empty() {
+            return Ok(());
+        }
+        let (start, end) = (self.header.flushed_bytes, self.end());
+        if end > self.filled_bytes {
+            self.filled_bytes = end.next_multiple_of(self.fill_step_bytes).min(self.header.file_bytes);
+            self.pending.resize((self.filled_bytes - start) as usize, 0);
+        }
+        self.file.write(start, &self.pending)?;
+        self.file.sync()?;
+        self.pending.clear();
+        self.pending.shrink_to(2 * BATCH_BYTES);
+        self.header.flushed_bytes = end;
+        self.header.write(&self.file)
+    }
+
+    /// Makes the header durable too.
+    pub(crate) fn sync_header(&self) -> Result<(), Error> {
+        self.file.sync()
+    }
+
+    /// Durably records where the frames end, and that the next segment exists. It must be durable already.
+    pub(crate) fn close(&mut self) -> Result<(), Error> {
+        assert!(self.pending.is_empty(), "a segment is flushed before it is closed");
+        self.header.is_closed = true;
+        self.header.write(&self.file)?;
+        self.sync_header()
+    }
+}

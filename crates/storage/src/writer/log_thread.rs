@@ -1,0 +1,61 @@
+//! The thread that turns the queue into batches, and reports each one after its sync.
+
+use std::sync::mpsc::Receiver;
+
+use super::checkpoint_thread::CheckpointThread;
+use super::{CheckpointMode, Command};
+use crate::limits::BATCH_BYTES;
+use crate::{Error, Journal, frame};
+
+/// Serves the queue until it is told to stop or something fails. When it returns, the checkpoint thread
+/// has ended too.
+pub(super) fn run(
+    mut journal: Journal,
+    queue: &Receiver<Command>,
+    checkpoints: CheckpointThread,
+    report: impl FnMut(u64),
+) -> Result<(), Error> {
+    match serve(&mut journal, queue, &checkpoints, report) {
+        Ok(()) => checkpoints.finish().and_then(|()| journal.close()),
+        Err(error) => {
+            checkpoints.abandon();
+            Err(error)
+        }
+    }
+}
+
+fn serve(
+    journal: &mut Journal,
+    queue: &Receiver<Command>,
+    checkpoints: &CheckpointThread,
+    mut report: impl FnMut(u64),
+) -> Result<(), Error> {
+    let mut number = 0;
+    loop {
+        let mut next = Some(queue.recv().unwrap_or(Command::Stop));
+        let mut batch_bytes = 0;
+        while let Some(Command::Append(record)) = &next {
+            journal.append(record)?;
+            number += 1;
+            batch_bytes += frame::framed_bytes(record);
+            next = if batch_bytes < BATCH_BYTES as u64 { queue.try_recv().ok() } else { None };
+        }
+        if batch_bytes > 0 {
+            journal.flush()?;
+            report(number);
+        }
+        match next {
+            Some(Command::Checkpoint(chunks, mode, running)) => {
+                let committed = checkpoints.submit(journal.begin_checkpoint()?, chunks, running);
+                if mode == CheckpointMode::Barrier && committed.recv().is_err() {
+                    // The checkpoint thread has failed, and joining it gives the cause.
+                    return Ok(());
+                }
+                number += 1;
+                report(number);
+            }
+            Some(Command::Stop) => return Ok(()),
+            Some(Command::Append(_)) | None => {}
+        }
+    }
+}
