@@ -3,6 +3,7 @@
 //! Everything here is plain data and methods. `handle_*` takes an input, `poll_*` yields an output, and
 //! the time is an argument. The servers and the tests drive the same code.
 
+pub mod identity;
 pub mod lease;
 pub mod limits;
 

@@ -1,1 +1,40 @@
 //! Identity and links between the servers of DADTKV.
+//!
+//! A [`Server`] ties a data directory to a port. Once its cluster is founded it becomes a [`Network`] to
+//! send with and an [`Inbox`] to receive from. Whatever arrives there comes from a founder of the same
+//! cluster, still on the directory that it was founded with.
+//!
+//! What one server sends to another arrives at most once and in the order sent. It may be lost, when a
+//! link breaks or its queue is full, so the protocols above send again what matters.
+
+pub mod limits;
+
+mod error;
+mod founding;
+mod greeting;
+mod identity;
+mod inbox;
+mod link;
+mod network;
+mod node;
+mod queue;
+mod roster;
+mod server;
+mod service;
+mod session;
+mod socket;
+mod stage;
+mod throttle;
+
+pub use dadtkv_core::identity::Tier;
+pub use error::{CallError, Error};
+pub use inbox::{Inbox, Incoming, Reply};
+pub use network::Network;
+pub use roster::{Member, Roster};
+pub use server::Server;
+pub use stage::{Conditions, Stage};
+
+/// Locks state whose updates cannot panic halfway, so that poison means nothing.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

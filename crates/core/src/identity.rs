@@ -1,0 +1,248 @@
+//! The rule by which a cluster is founded.
+//!
+//! It guarantees that a cluster is bound to the directories that founded it, so a member that has lost
+//! its directory cannot take part as if it had never voted or acknowledged anything.
+//!
+//! Each directory stores a random [`MemberId`] before its server says a word. The server then asks all
+//! others for their [`Introduction`], round after round, until [`judge`] lets it store a [`Charter`].
+//! Those who hear the same ids build the same charter, so founding needs no leader and no vote.
+//!
+//! - A crash changes nothing. The id is still there, and a peer that was founded meanwhile has it in its
+//!   charter, which the server adopts.
+//! - A wipe draws a new id, and the server must hear every other member anew. If a majority that included
+//!   its old self ever acknowledged anything, the rest of that majority is founded, and shows the old id.
+//! - A wipe in the very middle of founding can leave two charters. A directory stores only one, and their
+//!   [`ClusterId`]s differ, so the two sides refuse each other.
+
+use std::fmt;
+use std::num::ParseIntError;
+
+use serde::{Deserialize, Serialize};
+
+/// The two kinds of server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Tier {
+    /// Transaction managers.
+    Tm,
+    /// Lease managers.
+    Lm,
+}
+
+/// A place in a cluster, whichever directory fills it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Seat {
+    /// The server's name in the configuration.
+    pub name: String,
+    /// Its kind.
+    pub tier: Tier,
+}
+
+/// Names one data directory, from its first use until it is wiped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct MemberId(pub u128);
+
+/// Names one founding of a cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ClusterId(u128);
+
+/// Who founded a cluster: each seat with its member, in the order of the servers' ids.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Charter(pub Vec<(Seat, MemberId)>);
+
+/// What a server says when it is asked who it is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Introduction {
+    /// Its name.
+    pub name: String,
+    /// The id in its directory.
+    pub member: MemberId,
+    /// Its cluster.
+    pub cluster: Cluster,
+}
+
+/// How much a server knows of its cluster.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Cluster {
+    /// Only the seats of its configuration, in the order of their ids.
+    Planned(Vec<Seat>),
+    /// The charter, which it has stored.
+    Founded(Charter),
+}
+
+/// What a server that is not founded must do after a round of questions.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// Store this charter, then take part.
+    Found(Charter),
+    /// Ask again, because of these servers.
+    Wait(Vec<(String, Obstacle)>),
+    /// Take no part: the cluster was founded with another directory in this seat.
+    Displaced {
+        /// The peer whose charter says so.
+        witness: String,
+    },
+}
+
+/// Why one server holds up the founding.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Obstacle {
+    /// It gave no answer, for this reason.
+    #[error("{0}")]
+    Silent(String),
+    /// A server of this other name answered in its place.
+    #[error("the server at its address is {0:?}")]
+    OtherServer(String),
+    /// Its configuration is not ours.
+    #[error("its configuration {0}")]
+    OtherConfiguration(Difference),
+    /// It was founded with other servers.
+    #[error("it belongs to another cluster, which {0}")]
+    OtherCluster(Difference),
+}
+
+/// How one list of seats differs from another.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Difference {
+    added: Vec<Seat>,
+    lacking: Vec<Seat>,
+}
+
+/// Judges one round of questions for the server `name`, whose configuration has `seats`.
+///
+/// `answer` gives what the address of another seat said in this round, or why it said nothing. Answers of
+/// earlier rounds must not be used: their servers may have been wiped or founded since.
+pub fn judge(
+    name: &str,
+    member: MemberId,
+    seats: &[Seat],
+    answer: impl Fn(&Seat) -> Result<Introduction, String>,
+) -> Verdict {
+    let mut founders = Vec::new();
+    let mut obstacles = Vec::new();
+    let mut witness = None;
+    for seat in seats {
+        if seat.name == name {
+            founders.push((seat.clone(), member));
+            continue;
+        }
+        let obstacle = match answer(seat) {
+            Err(cause) => Obstacle::Silent(cause),
+            Ok(peer) if peer.name != seat.name => Obstacle::OtherServer(peer.name),
+            Ok(Introduction { cluster: Cluster::Planned(theirs), member, .. }) => {
+                if theirs == seats {
+                    founders.push((seat.clone(), member));
+                    continue;
+                }
+                Obstacle::OtherConfiguration(Difference::between(&theirs, seats))
+            }
+            Ok(Introduction { cluster: Cluster::Founded(charter), .. }) => {
+                // No stranger knows our random id, so this outweighs whatever the others say.
+                if charter.member(name) == Some(member) {
+                    return Verdict::Found(charter);
+                }
+                let difference = Difference::between(&charter.seats(), seats);
+                if difference.same_seats() {
+                    witness.get_or_insert(&seat.name);
+                }
+                Obstacle::OtherCluster(difference)
+            }
+        };
+        obstacles.push((seat.name.clone(), obstacle));
+    }
+    match witness {
+        Some(witness) => Verdict::Displaced { witness: witness.clone() },
+        None if obstacles.is_empty() => Verdict::Found(Charter(founders)),
+        None => Verdict::Wait(obstacles),
+    }
+}
+
+/// Whether a founded server must conclude that its own directory is the foreign one, when `refusals` of
+/// its `peers` belong to another cluster. One peer is never enough, since that one may be the stranger.
+pub fn is_outcast(refusals: usize, peers: usize) -> bool {
+    refusals >= crate::majority(peers).max(2)
+}
+
+impl Charter {
+    /// The seats, in the order of their ids.
+    pub fn seats(&self) -> Vec<Seat> {
+        self.0.iter().map(|(seat, _)| seat.clone()).collect()
+    }
+
+    /// The member that founded the cluster under `name`.
+    pub fn member(&self, name: &str) -> Option<MemberId> {
+        self.0.iter().find(|(seat, _)| seat.name == name).map(|&(_, member)| member)
+    }
+
+    /// The 128-bit FNV-1a hash of the charter. It is spelt out here because every build must agree on it.
+    /// It guards against accidents, not against forgery.
+    pub fn cluster_id(&self) -> ClusterId {
+        const OFFSET_BASIS: u128 = 0x6c62272e_07bb0142_62b82175_6295c58d;
+        const PRIME: u128 = (1 << 88) + 0x13b;
+        let bytes = self.0.iter().flat_map(|(seat, member)| {
+            // 0xff is in no UTF-8 text, so it marks the end of the name.
+            seat.name.bytes().chain([0xff, seat.tier as u8]).chain(member.0.to_be_bytes())
+        });
+        ClusterId(bytes.fold(OFFSET_BASIS, |hash, byte| (hash ^ u128::from(byte)).wrapping_mul(PRIME)))
+    }
+}
+
+impl Difference {
+    /// What `seats` adds to `reference`, and what it lacks.
+    pub fn between(seats: &[Seat], reference: &[Seat]) -> Self {
+        let only_in = |a: &[Seat], b: &[Seat]| a.iter().filter(|seat| !b.contains(seat)).cloned().collect();
+        Self { added: only_in(seats, reference), lacking: only_in(reference, seats) }
+    }
+
+    /// Whether the lists differ in their order at most.
+    pub fn same_seats(&self) -> bool {
+        self.added.is_empty() && self.lacking.is_empty()
+    }
+}
+
+impl fmt::Display for Difference {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let list = |seats: &[Seat]| seats.iter().map(Seat::to_string).collect::<Vec<_>>().join(", ");
+        match (&self.added[..], &self.lacking[..]) {
+            ([], []) => write!(f, "lists the same servers in another order"),
+            (added, []) => write!(f, "adds {}", list(added)),
+            ([], lacking) => write!(f, "lacks {}", list(lacking)),
+            (added, lacking) => write!(f, "adds {} and lacks {}", list(added), list(lacking)),
+        }
+    }
+}
+
+impl fmt::Display for Tier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Tm => "transaction manager",
+            Self::Lm => "lease manager",
+        })
+    }
+}
+
+impl fmt::Display for Seat {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {:?}", self.tier, self.name)
+    }
+}
+
+impl fmt::Display for ClusterId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}
+
+impl From<MemberId> for String {
+    fn from(id: MemberId) -> Self {
+        format!("{:032x}", id.0)
+    }
+}
+
+impl TryFrom<String> for MemberId {
+    type Error = ParseIntError;
+
+    fn try_from(text: String) -> Result<Self, ParseIntError> {
+        u128::from_str_radix(&text, 16).map(Self)
+    }
+}

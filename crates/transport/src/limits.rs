@@ -1,0 +1,68 @@
+//! The transport's bounds on size and time, each with its reason and what happens past it.
+
+use std::time::Duration;
+
+use dadtkv_core::limits::MESSAGE_BYTES;
+
+const MIB: usize = 1 << 20;
+
+/// The most bytes waiting for one peer, so that a frozen peer cannot grow our memory. One message of any
+/// size may wait beyond it. Further ones are dropped.
+pub const QUEUE_BYTES: usize = 32 * MIB;
+
+/// The most bytes waiting in the inbox. A larger message waits there alone. Past it the links are not
+/// read, and their senders' queues fill.
+pub const INBOX_BYTES: usize = 32 * MIB;
+
+/// The most link events waiting in the inbox. Past it a link that changes waits to be dialled again.
+pub(crate) const INBOX_EVENTS: usize = 1024;
+
+/// What a message counts for besides its payload, so that empty ones are bounded too.
+pub(crate) const PARCEL_OVERHEAD_BYTES: usize = 128;
+
+/// The most bytes batched into one frame, since the receiver sees none until it has all. A larger message
+/// travels alone.
+pub(crate) const BATCH_BYTES: usize = MIB;
+
+/// The largest frame: the largest message and its wrapping. A larger one breaks the link.
+pub(crate) const FRAME_BYTES: usize = MESSAGE_BYTES + PARCEL_OVERHEAD_BYTES;
+
+/// The bytes in flight on one stream: enough for a gigabit at a round trip of 60 ms. Then the sender waits.
+pub(crate) const STREAM_WINDOW_BYTES: u32 = 8 << 20;
+
+/// The bytes in flight on one connection, with room for other streams beside a stalled one.
+pub(crate) const CONNECTION_WINDOW_BYTES: u32 = 2 * STREAM_WINDOW_BYTES;
+
+/// The largest HTTP/2 frame. The default of 16 KiB costs a system call for each.
+pub(crate) const HTTP2_FRAME_BYTES: u32 = 256 << 10;
+
+/// The most requests in flight on one client's connection. Further ones wait in the client.
+pub(crate) const CONNECTION_STREAMS: u32 = 16_384;
+
+/// The first pause before a peer is tried again. Each failure doubles it.
+pub(crate) const RETRY_PAUSE_MIN: Duration = Duration::from_millis(10);
+
+/// The longest such pause. A peer that returns also ends it, by dialling us.
+pub(crate) const RETRY_PAUSE_MAX: Duration = Duration::from_millis(250);
+
+/// How long a peer has to accept a connection, and then to answer on it. Then the attempt has failed.
+pub(crate) const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// How long a server that is not founded keeps a link waiting, as it is usually just about to be. Then it
+/// refuses the link. This is below [`DIAL_TIMEOUT`], so that the peer hears why.
+pub(crate) const FOUNDING_GRACE: Duration = Duration::from_secs(2);
+
+/// How long founding may take before the log says whom it waits for. Servers seldom start at one instant.
+pub(crate) const FOUNDING_QUIET: Duration = Duration::from_secs(1);
+
+/// The silence on a link after which its peer is pinged.
+pub(crate) const LINK_PING_INTERVAL: Duration = Duration::from_secs(2);
+
+/// How long the peer has to answer that ping. Then the link is down.
+pub(crate) const LINK_PING_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Both of those times for accepted connections. They only free memory, so they are kind to slow clients.
+pub(crate) const ACCEPTED_PING_PERIOD: Duration = Duration::from_secs(20);
+
+/// The least time between two log lines about the same trouble. Those in between are left out.
+pub(crate) const LOG_INTERVAL: Duration = Duration::from_secs(10);

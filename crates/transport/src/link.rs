@@ -1,0 +1,217 @@
+//! The link to one peer, and the task that keeps it open.
+//!
+//! Each server dials every other, and sends only on the link that it dialled. Messages are queued while
+//! the link is up, and while a dial is under way that has reason to succeed: the first one, and one that
+//! follows the peer's own link to us. So an answer to a peer's first message is not lost. At other times
+//! they are dropped, so that calls fail at once and nothing stale piles up.
+
+use std::future::ready;
+use std::sync::{Arc, Mutex};
+
+use dadtkv_core::ServerId;
+use dadtkv_proto::peer::Frame;
+use futures_util::{FutureExt, StreamExt, stream};
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{Instant, timeout};
+use tonic::{Code, Request, Status, Streaming};
+
+use crate::greeting::{self, Refusal, printable};
+use crate::limits::{DIAL_TIMEOUT, RETRY_PAUSE_MAX, RETRY_PAUSE_MIN};
+use crate::node::Node;
+use crate::session::Session;
+use crate::socket::Socket;
+use crate::throttle::Throttle;
+use crate::{Incoming, lock};
+
+pub(crate) struct Link {
+    state: Mutex<State>,
+    /// The peer has dialled us. Notified with `state` locked, so that a failing dial cannot miss it.
+    invited: Notify,
+}
+
+enum State {
+    Down,
+    Dialling(Arc<Session>),
+    Up { session: Arc<Session>, incarnation: u64 },
+    ShutDown,
+}
+
+/// A connection whose greetings have passed.
+struct Connection {
+    incarnation: u64,
+    /// Takes the session whose queue the connection then drains.
+    outgoing: oneshot::Sender<Arc<Session>>,
+    answers: Streaming<Frame>,
+}
+
+impl Link {
+    pub(crate) fn new() -> Self {
+        Self { state: Mutex::new(State::Dialling(Arc::default())), invited: Notify::new() }
+    }
+
+    pub(crate) fn session(&self) -> Option<Arc<Session>> {
+        lock(&self.state).session().cloned()
+    }
+
+    /// Notes that this incarnation of the peer has dialled us, and so is worth dialling now.
+    pub(crate) fn invite(&self, theirs: u64) {
+        let mut state = lock(&self.state);
+        match *state {
+            State::ShutDown => return,
+            State::Up { incarnation, .. } if incarnation == theirs => return,
+            // A link to an earlier incarnation is dead, even if its socket has not heard so.
+            State::Up { .. } | State::Down => state.replace(State::Dialling(Arc::default())),
+            State::Dialling(_) => {}
+        }
+        self.invited.notify_one();
+    }
+
+    pub(crate) fn shut_down(&self) {
+        lock(&self.state).replace(State::ShutDown);
+    }
+
+    /// Returns the session of a new connection, unless the server has stopped.
+    fn establish(&self, incarnation: u64) -> Option<Arc<Session>> {
+        let mut state = lock(&self.state);
+        if matches!(*state, State::ShutDown) {
+            return None;
+        }
+        let session = state.session().cloned().unwrap_or_default();
+        *state = State::Up { session: session.clone(), incarnation };
+        Some(session)
+    }
+
+    fn handle_break(&self) {
+        let mut state = lock(&self.state);
+        if matches!(*state, State::Up { .. }) {
+            state.replace(State::Down);
+        }
+    }
+
+    /// Returns false if the peer has dialled us since the dial began. Its failure then says nothing.
+    fn handle_failed_dial(&self) -> bool {
+        let mut state = lock(&self.state);
+        let invited = self.invited.notified().now_or_never().is_some();
+        if !invited && matches!(*state, State::Dialling(_)) {
+            state.replace(State::Down);
+        }
+        !invited
+    }
+}
+
+impl State {
+    fn session(&self) -> Option<&Arc<Session>> {
+        match self {
+            Self::Dialling(session) | Self::Up { session, .. } => Some(session),
+            Self::Down | Self::ShutDown => None,
+        }
+    }
+
+    fn replace(&mut self, next: Self) {
+        if let Some(session) = self.session() {
+            session.close();
+        }
+        *self = next;
+    }
+}
+
+/// Keeps the link to `peer` open, and reports each change.
+pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId) {
+    let link = &node.links[&peer];
+    let (server, member) = (node.name(), node.roster.member(peer));
+    let complaints = Throttle::default();
+    let mut reported_down = false;
+    let mut pause = RETRY_PAUSE_MIN;
+    loop {
+        let close = node.stop.child_token();
+        let socket = tokio::select! {
+            biased;
+            // A dial that began while the peer's host was away may hang, where a new one would not.
+            () = link.invited.notified() => continue,
+            socket = Socket::dial(&member.address, &close) => socket,
+        };
+        let opened = match socket {
+            Ok(socket) => open(&node, &member.name, socket).await,
+            Err(error) => Err(Status::unavailable(error.to_string())),
+        };
+        node.set_estranged(
+            peer,
+            opened.as_ref().is_err_and(|status| status.code() == Code::PermissionDenied),
+        );
+        match opened {
+            Ok(connection) => {
+                let Some(session) = link.establish(connection.incarnation) else { return };
+                tracing::debug!(server, peer = member.name, "link up");
+                node.intake.report(Incoming::LinkUp(peer)).await;
+                reported_down = false;
+                let since = Instant::now();
+                let cause = connection.carry(session).await;
+                link.handle_break();
+                tracing::info!(server, peer = member.name, "link down: {cause}");
+                if since.elapsed() > RETRY_PAUSE_MAX {
+                    pause = RETRY_PAUSE_MIN;
+                }
+            }
+            Err(status) => {
+                let refused = matches!(status.code(), Code::PermissionDenied | Code::FailedPrecondition);
+                let (peer, address, cause) = (&member.name, &member.address, printable(&status));
+                if refused && complaints.allows() {
+                    tracing::warn!(server, peer, address, "our link was refused: {cause}");
+                } else {
+                    tracing::trace!(server, peer, address, "no link: {cause}");
+                }
+                if !link.handle_failed_dial() {
+                    close.cancel();
+                    continue;
+                }
+            }
+        }
+        close.cancel();
+        if !reported_down {
+            node.intake.report(Incoming::LinkDown(peer)).await;
+            reported_down = true;
+        }
+        let _ = timeout(pause, link.invited.notified()).await;
+        pause = RETRY_PAUSE_MAX.min(pause * 2);
+    }
+}
+
+/// Exchanges greetings with the server `peer`.
+async fn open(node: &Node, peer: &str, socket: Socket) -> Result<Connection, Status> {
+    let credentials = node.credentials.wait().await;
+    let (outgoing, accepted) = oneshot::channel::<Arc<Session>>();
+    let frames = stream::once(accepted)
+        .filter_map(|session| ready(session.ok()))
+        .flat_map(|session| session.queue.clone().frames());
+    let mut request = Request::new(frames);
+    credentials.greet(peer, request.metadata_mut());
+    let response = timeout(DIAL_TIMEOUT, socket.into_client().link(request))
+        .await
+        .map_err(|_| Status::deadline_exceeded("it does not answer"))??;
+    let greeting = greeting::read(response.metadata())?;
+    credentials.check(&greeting)?;
+    if greeting.sender_name != peer {
+        return Err(Refusal::WrongSender(greeting.sender_name).into());
+    }
+    Ok(Connection { incarnation: greeting.incarnation, outgoing, answers: response.into_inner() })
+}
+
+impl Connection {
+    /// Carries the session's traffic until the connection ends, and returns why it did.
+    async fn carry(mut self, session: Arc<Session>) -> String {
+        // If the connection is already gone, reading from it says why.
+        let _ = self.outgoing.send(session.clone());
+        loop {
+            let frame = tokio::select! {
+                biased;
+                frame = self.answers.message() => frame,
+                () = session.closed() => return "the peer has restarted".into(),
+            };
+            match frame {
+                Ok(Some(frame)) => frame.parcels.into_iter().for_each(|parcel| session.handle_answer(parcel)),
+                Ok(None) => return "the peer closed it".into(),
+                Err(status) => return printable(&status),
+            }
+        }
+    }
+}

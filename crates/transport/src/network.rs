@@ -1,0 +1,53 @@
+//! What a server sends with.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use dadtkv_core::ServerId;
+
+use crate::node::Running;
+use crate::session::Session;
+use crate::{CallError, Roster};
+
+/// The sending half of a running server. The server stops when all clones and the inbox are dropped.
+#[derive(Clone)]
+pub struct Network(pub(crate) Arc<Running>);
+
+impl Network {
+    /// Sends a message to another server. It never blocks: the message is dropped if the link is down or
+    /// its queue is full.
+    pub fn send(&self, to: ServerId, payload: Bytes) {
+        let bytes = payload.len();
+        let node = &self.0.node;
+        match self.session(to).and_then(|session| session.send(payload)) {
+            Ok(()) | Err(CallError::LinkDown) => {}
+            Err(cause) if node.drop_complaints.allows() => {
+                tracing::warn!(
+                    server = node.name(),
+                    "dropped a message of {bytes} bytes for {to:?}: {cause}"
+                );
+            }
+            Err(_) => {}
+        }
+    }
+
+    /// Sends a call to another server, in order with the messages, and waits for its answer. It has no
+    /// timeout. Dropping the future withdraws the call, unless it has already left.
+    pub async fn call(&self, to: ServerId, payload: Bytes) -> Result<Bytes, CallError> {
+        self.session(to)?.call(payload).await
+    }
+
+    /// All servers of the cluster.
+    pub fn roster(&self) -> &Roster {
+        &self.0.node.roster
+    }
+
+    /// This server.
+    pub fn id(&self) -> ServerId {
+        self.0.node.id
+    }
+
+    fn session(&self, to: ServerId) -> Result<Arc<Session>, CallError> {
+        self.0.node.links.get(&to).ok_or(CallError::NotAPeer)?.session().ok_or(CallError::LinkDown)
+    }
+}

@@ -1,0 +1,193 @@
+//! Every socket that a server opens, and the HTTP/2 settings on it.
+//!
+//! tonic runs each connection in a task that nobody can abort. So a [`Socket`] carries a token, and fails
+//! all I/O once that is cancelled, which ends the task.
+
+use std::future::{Ready, poll_fn, ready};
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll};
+
+use dadtkv_proto::peer::peer_client::PeerClient;
+use futures_util::stream;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+use tonic::codegen::Service;
+use tonic::service::Routes;
+use tonic::transport::server::Connected;
+use tonic::transport::{Channel, Endpoint, Uri};
+
+use crate::throttle::Throttle;
+use crate::{limits, lock};
+
+/// A bound port. It is shared with the task that accepts, so that closing it need not wait for that task.
+#[derive(Clone)]
+pub(crate) struct Listener(Arc<Mutex<Option<TcpListener>>>);
+
+pub(crate) struct Socket {
+    stream: TcpStream,
+    closed: Pin<Box<WaitForCancellationFutureOwned>>,
+}
+
+impl Listener {
+    /// tokio sets `SO_REUSEADDR`, so the connections that a killed process left do not hold the port.
+    pub(crate) async fn bind(address: &str) -> io::Result<Self> {
+        TcpListener::bind(address).await.map(Self::new)
+    }
+
+    pub(crate) fn adopt(listener: std::net::TcpListener) -> io::Result<Self> {
+        listener.set_nonblocking(true)?;
+        TcpListener::from_std(listener).map(Self::new)
+    }
+
+    fn new(listener: TcpListener) -> Self {
+        Self(Arc::new(Mutex::new(Some(listener))))
+    }
+
+    pub(crate) fn close(&self) {
+        lock(&self.0).take();
+    }
+
+    /// Serves `routes`. Each connection lasts until `stop` is cancelled, at the longest.
+    pub(crate) async fn serve(self, routes: Routes, stop: CancellationToken) -> Result<(), crate::Error> {
+        let complaints = Throttle::default();
+        let sockets = stream::unfold((), |()| async {
+            Some((io::Result::Ok(self.accept(&stop, &complaints).await), ()))
+        });
+        let server = tonic::transport::Server::builder()
+            .initial_stream_window_size(limits::STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(limits::CONNECTION_WINDOW_BYTES)
+            .max_frame_size(limits::HTTP2_FRAME_BYTES)
+            .max_concurrent_streams(limits::CONNECTION_STREAMS)
+            // A client that gives up all its requests at once must not lose its connection for it.
+            .http2_max_pending_accept_reset_streams(Some(limits::CONNECTION_STREAMS as usize))
+            .http2_keepalive_interval(Some(limits::ACCEPTED_PING_PERIOD))
+            .http2_keepalive_timeout(Some(limits::ACCEPTED_PING_PERIOD))
+            .add_routes(routes);
+        Ok(server.serve_with_incoming(sockets).await?)
+    }
+
+    async fn accept(&self, stop: &CancellationToken, complaints: &Throttle) -> Socket {
+        loop {
+            let accepted =
+                poll_fn(|context| lock(&self.0).as_ref().map_or(Poll::Pending, |l| l.poll_accept(context)));
+            match accepted.await.and_then(|(stream, _)| Socket::new(stream, stop)) {
+                Ok(socket) => return socket,
+                Err(error) => {
+                    if complaints.allows() {
+                        tracing::warn!("cannot accept a connection: {error}");
+                    }
+                    // With no file descriptor left, the next attempt would fail at once too.
+                    sleep(limits::RETRY_PAUSE_MIN).await;
+                }
+            }
+        }
+    }
+}
+
+impl Socket {
+    /// Opens a connection that lasts until `close` is cancelled, at the longest.
+    pub(crate) async fn dial(address: &str, close: &CancellationToken) -> io::Result<Self> {
+        let stream = timeout(limits::DIAL_TIMEOUT, TcpStream::connect(address)).await??;
+        // Dialling a free local port can be given that very port, and would keep it from its server.
+        if stream.local_addr()? == stream.peer_addr()? {
+            return Err(io::ErrorKind::ConnectionRefused.into());
+        }
+        Self::new(stream, close)
+    }
+
+    fn new(stream: TcpStream, close: &CancellationToken) -> io::Result<Self> {
+        stream.set_nodelay(true)?;
+        // A child token has a lock of its own, so connections do not contend.
+        Ok(Self { stream, closed: Box::pin(close.child_token().cancelled_owned()) })
+    }
+
+    /// A client on this connection alone: it never dials again by itself.
+    pub(crate) fn into_client(self) -> PeerClient<Channel> {
+        let channel = Endpoint::from_static("http://peer")
+            .initial_stream_window_size(limits::STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(limits::CONNECTION_WINDOW_BYTES)
+            .max_frame_size(limits::HTTP2_FRAME_BYTES)
+            .http2_keep_alive_interval(limits::LINK_PING_INTERVAL)
+            .keep_alive_timeout(limits::LINK_PING_TIMEOUT)
+            .keep_alive_while_idle(true)
+            .connect_with_connector_lazy(Dialled(Some(self)));
+        PeerClient::new(channel).max_decoding_message_size(limits::FRAME_BYTES)
+    }
+
+    fn open_stream(&mut self, context: &mut Context<'_>) -> io::Result<Pin<&mut TcpStream>> {
+        match self.closed.as_mut().poll(context) {
+            Poll::Ready(()) => Err(io::ErrorKind::ConnectionAborted.into()),
+            Poll::Pending => Ok(Pin::new(&mut self.stream)),
+        }
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        self.open_stream(context)?.poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.open_stream(context)?.poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.open_stream(context)?.poll_write_vectored(context, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+impl Connected for Socket {
+    type ConnectInfo = <TcpStream as Connected>::ConnectInfo;
+
+    fn connect_info(&self) -> Self::ConnectInfo {
+        self.stream.connect_info()
+    }
+}
+
+/// Hands tonic a connection that is already open.
+struct Dialled(Option<Socket>);
+
+impl Service<Uri> for Dialled {
+    type Response = TokioIo<Socket>;
+    type Error = io::Error;
+    type Future = Ready<io::Result<Self::Response>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: Uri) -> Self::Future {
+        ready(self.0.take().map(TokioIo::new).ok_or_else(|| io::ErrorKind::NotConnected.into()))
+    }
+}
