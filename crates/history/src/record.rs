@@ -1,0 +1,68 @@
+//! What a client records about each call.
+
+use dadtkv_core::{Item, Outcome, Transaction, TransactionId, Version};
+use rustix::time::{ClockId, clock_gettime};
+use serde::{Deserialize, Serialize};
+
+use crate::json::Line;
+
+/// The beginning or the end of a call. Its serde form is a line of the file, and needs a format that
+/// describes itself, such as JSON.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "Line", try_from = "Line")]
+pub enum Record {
+    /// A client is about to send a transaction. Its retries are part of this one call.
+    ///
+    /// The record must be safe from the client's death before the transaction is sent. Otherwise
+    /// others may read a write that the history knows nothing of.
+    Call {
+        /// The client's name, for messages.
+        client: String,
+        /// The transaction's id, which no other call has.
+        id: TransactionId,
+        /// A time before anything was sent.
+        at_ns: u64,
+        /// What was asked.
+        transaction: Transaction,
+    },
+    /// The call has returned. A call with no end counts as [`Ending::Unknown`].
+    End {
+        /// The id of the call.
+        id: TransactionId,
+        /// A time after the answer came.
+        at_ns: u64,
+        /// What the client learned.
+        ending: Ending,
+    },
+}
+
+/// What a client learned of its transaction.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// It took effect once, between the call and the end.
+    Committed {
+        /// One item for each read, in their order. `None` is an absent key.
+        reads: Vec<Option<Item>>,
+        /// The version of its writes, if it has any.
+        version: Option<Version>,
+    },
+    /// It had no effect, and never will.
+    Aborted,
+    /// It may take effect at any time after the call, even after the end, or never.
+    Unknown,
+}
+
+impl From<Outcome> for Ending {
+    fn from(outcome: Outcome) -> Self {
+        match outcome {
+            Outcome::Committed { reads, version } => Ending::Committed { reads, version },
+            Outcome::Aborted(_) => Ending::Aborted,
+        }
+    }
+}
+
+/// The time for a [`Record`]: nanoseconds on the monotonic clock that the processes of a machine share.
+pub fn now_ns() -> u64 {
+    let now = clock_gettime(ClockId::Monotonic);
+    now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64
+}

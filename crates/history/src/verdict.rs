@@ -1,0 +1,172 @@
+//! What the checker found, for people (`Display`) and for programs (JSON).
+
+use std::fmt;
+
+use dadtkv_core::TransactionId;
+use serde::Serialize;
+
+use crate::json::id_text;
+use crate::limits;
+use crate::text::printable;
+
+/// The result of checking a history. The same records in the same order give the same verdict.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Verdict {
+    strictly_serializable: bool,
+    /// The calls that committed.
+    pub committed: u64,
+    /// The calls that were aborted.
+    pub aborted: u64,
+    /// The calls whose outcome is unknown, or that have no end.
+    pub unknown: u64,
+    /// The violations found, listed or not. Cycles that share transactions count as one.
+    pub violation_count: u64,
+    /// The first [`limits::VIOLATIONS`] of them.
+    pub violations: Vec<Violation>,
+    /// The last line of the file, if it was cut short. The verdict covers only the lines before it.
+    pub torn_line: Option<u64>,
+}
+
+impl Verdict {
+    pub(crate) fn new(torn_line: Option<u64>) -> Verdict {
+        Verdict {
+            strictly_serializable: true,
+            committed: 0,
+            aborted: 0,
+            unknown: 0,
+            violation_count: 0,
+            violations: Vec::new(),
+            torn_line,
+        }
+    }
+
+    /// Whether one order of the transactions explains every answer and respects real time.
+    pub fn is_strictly_serializable(&self) -> bool {
+        self.strictly_serializable
+    }
+
+    /// Counts a violation, and pays for its description only if there is room to list it.
+    pub(crate) fn report(&mut self, describe: impl FnOnce() -> Violation) {
+        self.strictly_serializable = false;
+        self.violation_count += 1;
+        if self.violations.len() < limits::VIOLATIONS {
+            self.violations.push(describe());
+        }
+    }
+}
+
+impl fmt::Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Verdict { committed, aborted, unknown, .. } = self;
+        let judgement = if self.strictly_serializable { "Strictly" } else { "NOT strictly" };
+        write!(f, "{judgement} serializable: {committed} committed, {aborted} aborted, {unknown} unknown.")?;
+        if let Some(line) = self.torn_line {
+            write!(f, "\nWarning: line {line} is cut short. The verdict covers the lines before it.")?;
+        }
+        for violation in &self.violations {
+            write!(f, "\n\n{violation}")?;
+        }
+        match self.violation_count.saturating_sub(self.violations.len() as u64) {
+            0 => Ok(()),
+            unlisted => write!(f, "\n\n… and {unlisted} more."),
+        }
+    }
+}
+
+/// One reason why a history is not strictly serializable.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Violation {
+    /// What went wrong.
+    pub kind: ViolationKind,
+    /// The transactions at fault. Those of a cycle come in its order.
+    pub transactions: Vec<Culprit>,
+    /// The evidence, in plain words that are safe for a terminal. It may have several lines.
+    pub explanation: String,
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.kind, self.explanation)
+    }
+}
+
+/// A transaction that takes part in a violation.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Culprit {
+    /// Its id.
+    #[serde(with = "id_text")]
+    pub id: TransactionId,
+    /// The client that called it.
+    pub client: String,
+    /// The line of its call.
+    pub line: u64,
+    /// The line of its end, if it has one.
+    pub end_line: Option<u64>,
+}
+
+impl fmt::Display for Culprit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({}, ", self.id, printable(&self.client))?;
+        match self.end_line {
+            Some(end_line) => write!(f, "lines {} and {end_line})", self.line),
+            None => write!(f, "line {})", self.line),
+        }
+    }
+}
+
+/// The kinds of violation. A cycle that fits several is named after the one that was found first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub enum ViolationKind {
+    /// A commit has more or fewer results than reads.
+    WrongReadCount,
+    /// A commit has writes and no version.
+    MissingVersion,
+    /// A read names a writer that was never called, or that does not write the key.
+    UnwrittenRead,
+    /// A read saw the write of an aborted transaction.
+    AbortedRead,
+    /// A read's value is not what its writer left in the key.
+    WrongValue,
+    /// One transaction's writes have two versions.
+    AppliedTwice,
+    /// Two transactions wrote one key under one version.
+    SharedVersion,
+    /// A read saw its own transaction's write, or one that was called after the read had ended.
+    FutureRead,
+    /// A read missed a write that had ended before it began.
+    StaleRead,
+    /// A transaction read a key and wrote it, and another's write came in between.
+    LostUpdate,
+    /// Two transactions each missed a write of the other.
+    WriteSkew,
+    /// A transaction saw one write of another, and missed a second.
+    HalfTransaction,
+    /// Any other ring of transactions that must each come before the next.
+    Cycle,
+}
+
+impl fmt::Display for ViolationKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            ViolationKind::WrongReadCount => "Wrong count of reads",
+            ViolationKind::MissingVersion => "Missing version",
+            ViolationKind::UnwrittenRead => "Read of a write that nobody asked for",
+            ViolationKind::AbortedRead => "Read of an aborted write",
+            ViolationKind::WrongValue => "Wrong value",
+            ViolationKind::AppliedTwice => "Applied twice",
+            ViolationKind::SharedVersion => "Two writes with one version",
+            ViolationKind::FutureRead => "Read from the future",
+            ViolationKind::StaleRead => "Stale read",
+            ViolationKind::LostUpdate => "Lost update",
+            ViolationKind::WriteSkew => "Write skew",
+            ViolationKind::HalfTransaction => "Half a transaction",
+            ViolationKind::Cycle => "Cycle",
+        })
+    }
+}
