@@ -1,0 +1,7 @@
+//! Tests of the history file and its checker, through the public API.
+
+mod anomalies;
+mod cross_check;
+mod file;
+mod generate;
+mod story;
