@@ -29,8 +29,8 @@ impl File {
         self.handle.length().map_err(self.failed("measure"))
     }
 
-    pub(crate) fn set_length(&self, bytes: u64) -> Result<(), Error> {
-        self.handle.set_length(bytes).map_err(self.failed("extend"))
+    pub(crate) fn extend_to(&self, bytes: u64) -> Result<(), Error> {
+        self.handle.extend_to(bytes).map_err(self.failed("extend"))
     }
 
     pub(crate) fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {

@@ -18,6 +18,7 @@ mod journal;
 pub mod limits;
 mod recovery;
 mod segment;
+pub mod simulation;
 mod writer;
 
 pub use checkpoint::Checkpoint;

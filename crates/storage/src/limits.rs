@@ -33,4 +33,7 @@ pub(crate) struct SegmentSizes {
 impl SegmentSizes {
     pub(crate) const REAL: Self =
         Self { smallest_bytes: MIB as u64, largest_bytes: 64 * MIB as u64, fill_bytes: 256 * KIB as u64 };
+
+    /// So small that a simulation of a few records crosses sectors, fill steps and segments.
+    pub(crate) const SIMULATED: Self = Self { smallest_bytes: 1536, largest_bytes: 4096, fill_bytes: 1024 };
 }

@@ -37,7 +37,7 @@ impl Segment {
             Header { kind: Kind::Segment, number, file_bytes, flushed_bytes: HEADER_BYTES, is_closed: false };
         let name = file_name(number);
         let draft = directory.draft(&name)?;
-        draft.set_length(file_bytes)?;
+        draft.extend_to(file_bytes)?;
         header.write(&draft)?;
         Ok(Self::new(directory, directory.publish(draft, &name)?, header))
     }

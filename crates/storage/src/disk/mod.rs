@@ -23,7 +23,7 @@ pub(crate) trait Disk: Debug + Send + Sync {
 /// An open file. Parts that were never written read as zeros.
 pub(crate) trait DiskFile: Debug + Send + Sync {
     fn length(&self) -> io::Result<u64>;
-    fn set_length(&self, bytes: u64) -> io::Result<()>;
+    fn extend_to(&self, bytes: u64) -> io::Result<()>;
     /// Fills the whole buffer, or fails.
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;

@@ -86,7 +86,7 @@ impl DiskFile for File {
         Ok(self.metadata()?.len())
     }
 
-    fn set_length(&self, bytes: u64) -> io::Result<()> {
+    fn extend_to(&self, bytes: u64) -> io::Result<()> {
         self.set_len(bytes)
     }
 

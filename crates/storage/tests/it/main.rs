@@ -1,7 +1,13 @@
 //! Tests of storage through its public API.
 
+mod crashes;
+mod damage;
+mod journal;
+mod memory_disk;
 mod real_files;
+mod writer;
 
+use dadtkv_storage::simulation::MemoryDisk;
 use dadtkv_storage::{Directory, Error, Journal, Recovered};
 
 /// All that a recovery visited.
@@ -36,4 +42,15 @@ fn recover(directory: &Directory) -> Result<(Journal, Contents), Error> {
 fn new_journal(directory: &Directory) -> Journal {
     Journal::create(directory).unwrap();
     recover(directory).unwrap().0
+}
+
+/// Recovers as a new process would.
+fn restart(disk: &MemoryDisk) -> Result<(Journal, Contents), Error> {
+    recover(&Directory::in_memory(disk.clone()))
+}
+
+fn journal_in_memory(seed: u64) -> (MemoryDisk, Journal) {
+    let disk = MemoryDisk::new(seed);
+    let journal = new_journal(&Directory::in_memory(disk.clone()));
+    (disk, journal)
 }
