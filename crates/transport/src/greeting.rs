@@ -99,3 +99,33 @@ pub(crate) fn printable(status: &Status) -> String {
     }
     status.message().replace(char::is_control, "\u{fffd}")
 }
+
+#[cfg(test)]
+mod tests {
+    use dadtkv_core::identity::{MemberId, Seat, Tier};
+
+    use super::*;
+
+    #[test]
+    fn every_field_of_a_greeting_is_checked() {
+        let founder = |name: &str, id| (Seat { name: name.into(), tier: Tier::Tm }, MemberId(id));
+        let charter = Charter(vec![founder("a", 1), founder("b", 2)]);
+        let mut metadata = MetadataMap::new();
+        assert_eq!(read(&metadata), Err(Refusal::Malformed));
+        Credentials::new("a", charter.clone()).greet("b", &mut metadata);
+        let check = |change: fn(&mut Greeting)| {
+            let mut greeting = read(&metadata).unwrap();
+            change(&mut greeting);
+            Credentials::new("b", charter.clone()).check(&greeting)
+        };
+        assert_eq!(check(|_| {}), Ok(()));
+        assert_eq!(check(|greeting| greeting.protocol_version = 99), Err(Refusal::Version(99)));
+        assert!(matches!(
+            check(|greeting| greeting.receiver_name.push('x')),
+            Err(Refusal::WrongReceiver { .. })
+        ));
+        assert!(matches!(check(|greeting| greeting.cluster_id.push('0')), Err(Refusal::OtherCluster { .. })));
+        assert_eq!(check(|greeting| greeting.sender_id.push('0')), Err(Refusal::WrongSender("a".into())));
+        assert_eq!(check(|greeting| greeting.sender_name.push('x')), Err(Refusal::WrongSender("ax".into())));
+    }
+}

@@ -30,7 +30,8 @@ pub(crate) const FRAME_BYTES: usize = MESSAGE_BYTES + PARCEL_OVERHEAD_BYTES;
 /// The bytes in flight on one stream: enough for a gigabit at a round trip of 60 ms. Then the sender waits.
 pub(crate) const STREAM_WINDOW_BYTES: u32 = 8 << 20;
 
-/// The bytes in flight on one connection, with room for other streams beside a stalled one.
+/// The bytes in flight on one connection, with room for other streams beside a stalled one. h2 also
+/// derives from it how many tiny frames may lie unread, about 32,000. Past that the connection breaks.
 pub(crate) const CONNECTION_WINDOW_BYTES: u32 = 2 * STREAM_WINDOW_BYTES;
 
 /// The largest HTTP/2 frame. The default of 16 KiB costs a system call for each.

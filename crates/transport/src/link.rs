@@ -215,3 +215,34 @@ impl Connection {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use bytes::Bytes;
+
+    use super::*;
+    use crate::CallError;
+
+    #[test]
+    fn a_dial_that_fails_after_the_peer_has_called_keeps_the_queue() {
+        let link = Link::new();
+        let session = link.session().unwrap();
+        link.invite(1);
+        assert!(!link.handle_failed_dial());
+        assert_eq!(session.send(Bytes::new()), Ok(()));
+        assert!(link.handle_failed_dial());
+        assert_eq!(session.send(Bytes::new()), Err(CallError::LinkDown));
+    }
+
+    #[test]
+    fn a_new_incarnation_ends_the_link_to_the_old_one() {
+        let link = Link::new();
+        let old = link.establish(1).unwrap();
+        link.invite(1);
+        assert_eq!(old.send(Bytes::new()), Ok(()));
+        link.invite(2);
+        assert_eq!(old.send(Bytes::new()), Err(CallError::LinkDown));
+        link.handle_break();
+        assert_eq!(link.session().unwrap().send(Bytes::new()), Ok(()));
+    }
+}

@@ -111,3 +111,36 @@ impl State {
         Some(parcel)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parcel(bytes: usize) -> Parcel {
+        Parcel { payload: vec![0; bytes].into(), ..Parcel::default() }
+    }
+
+    fn take_sizes(queue: &Queue) -> Vec<usize> {
+        lock(&queue.state).take_batch().unwrap().iter().map(|parcel| parcel.payload.len()).collect()
+    }
+
+    #[test]
+    fn a_large_parcel_keeps_its_place_among_small_ones_and_travels_alone() {
+        let queue = Queue::default();
+        for bytes in [1, 2, MESSAGE_BYTES, 3, 4] {
+            queue.push(parcel(bytes)).unwrap();
+        }
+        assert_eq!(queue.push(parcel(MESSAGE_BYTES)), Err(CallError::QueueFull));
+        assert_eq!(take_sizes(&queue), [1, 2]);
+        assert_eq!(take_sizes(&queue), [MESSAGE_BYTES]);
+        assert_eq!(take_sizes(&queue), [3, 4]);
+        assert!(queue.push(parcel(MESSAGE_BYTES)).is_ok());
+    }
+
+    #[test]
+    fn empty_parcels_are_bounded_too() {
+        let queue = Queue::default();
+        let admitted = (0..QUEUE_BYTES).take_while(|_| queue.push(parcel(0)).is_ok()).count();
+        assert_eq!(admitted, QUEUE_BYTES / PARCEL_OVERHEAD_BYTES + 1);
+    }
+}

@@ -72,3 +72,22 @@ impl Drop for OpenCall<'_> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::{FutureExt, StreamExt};
+
+    use super::*;
+    use crate::limits::QUEUE_BYTES;
+
+    #[test]
+    fn abandoned_calls_leave_nothing_behind() {
+        let session = Session::default();
+        let payload = Bytes::from(vec![0; QUEUE_BYTES / 4]);
+        for _ in 0..10 {
+            assert_eq!(session.call(payload.clone()).now_or_never(), None);
+        }
+        assert!(lock(&session.calls).is_empty());
+        assert_eq!(session.queue.clone().frames().boxed().next().now_or_never(), None);
+    }
+}

@@ -1,0 +1,8 @@
+//! The transport on real sockets and real folders.
+
+mod clients;
+mod cluster;
+mod directories;
+mod founding;
+mod links;
+mod log;
