@@ -1,0 +1,159 @@
+//! What a run of a scenario would do, as text and as JSON.
+//!
+//! Servers are shown where a run would put them. Nothing is bound, so a port that a run would replace is
+//! shown as written, with a warning.
+
+use std::fmt;
+
+use dadtkv_core::majority;
+use serde::{Serialize, Serializer};
+use serde_json::{Map, Value, json};
+
+use crate::cluster::{Relocation, Server, Tier};
+use crate::limits;
+use crate::problem::{counted, escaped, shortened};
+use crate::scenario::{Scenario, SlotPlan};
+use crate::script::Command;
+
+/// A view of a scenario. It displays for people, and serializes as the JSON of `control check`.
+pub struct Plan<'a> {
+    scenario: &'a Scenario,
+    servers: Vec<Server>,
+    warnings: Vec<String>,
+}
+
+impl<'a> Plan<'a> {
+    /// The plan of a scenario.
+    pub fn new(scenario: &'a Scenario) -> Self {
+        let Relocation { servers, notice, .. } = scenario.cluster.relocation();
+        let warnings = scenario.warnings.iter().map(ToString::to_string).chain(notice).collect();
+        Plan { scenario, servers, warnings }
+    }
+
+    fn write_servers(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}", counted(self.servers.len(), "server"))?;
+        let width = self.servers.iter().map(|server| server.name.chars().count()).max().unwrap_or(0);
+        for server in &self.servers {
+            writeln!(f, "  {:width$}  {}  {}", server.name, server.tier, server.url())?;
+        }
+        Ok(())
+    }
+
+    fn write_clients(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Scenario { cluster, clients, .. } = self.scenario;
+        writeln!(f, "{}", counted(clients.len(), "client"))?;
+        for (client, first) in clients.iter().zip(cluster.tier(Tier::Tm).cycle()) {
+            let path = escaped(&client.script_path.to_string_lossy());
+            writeln!(f, "  {} runs {path}, starting at {}", client.name, first.name)?;
+            let commands = &client.script.commands;
+            for command in commands.iter().take(limits::PLAN_COMMANDS) {
+                let text = shortened(&command.to_string(), 2 * limits::EXCERPT_CHARACTERS);
+                writeln!(f, "    {}", escaped(&text))?;
+            }
+            if commands.len() > limits::PLAN_COMMANDS {
+                writeln!(f, "    and {} more", commands.len() - limits::PLAN_COMMANDS)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Slots in a row that have the same faults share a line.
+    fn write_slots(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Scenario { slot_count, slot_length, wall_time, .. } = *self.scenario;
+        write!(f, "{} of {} ms", counted(slot_count as usize, "slot"), slot_length.as_millis())?;
+        if let Some(time) = wall_time {
+            write!(f, ", from {time} with --at-wall-time")?;
+        }
+        // Faults change only at an `F` line, and after it, when its suspicions end.
+        let changes = self.scenario.scripted_slots().flat_map(|plan| [plan.slot, plan.slot + 1]);
+        let mut changes = changes.filter(|&slot| slot <= slot_count);
+        let mut first = 1;
+        while first <= slot_count {
+            let faults = self.describe(&self.scenario.slot(first));
+            let next = changes.find(|&slot| self.describe(&self.scenario.slot(slot)) != faults);
+            let last = next.map_or(slot_count, |next| next - 1);
+            let slots = if first == last { format!("{first}") } else { format!("{first}-{last}") };
+            write!(f, "\n  {slots:7} {faults}")?;
+            first = last + 1;
+        }
+        Ok(())
+    }
+
+    fn describe(&self, plan: &SlotPlan) -> String {
+        let mut faults = Vec::new();
+        if !plan.crashed.is_empty() {
+            faults.push(format!("{} crashed", plan.crashed.join(", ")));
+        }
+        for tier in Tier::BOTH {
+            let servers = self.scenario.cluster.tier(tier);
+            if servers.clone().filter(|server| !plan.is_crashed(&server.name)).count()
+                < majority(servers.count())
+            {
+                faults.push(format!("no majority of {tier}s"));
+            }
+        }
+        faults.extend(plan.suspicions.iter().map(|(first, second)| format!("{first} suspects {second}")));
+        if faults.is_empty() { "no faults".to_owned() } else { faults.join("; ") }
+    }
+}
+
+impl fmt::Display for Plan<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.write_servers(f)?;
+        self.write_clients(f)?;
+        self.write_slots(f)?;
+        self.warnings.iter().try_for_each(|warning| write!(f, "\nwarning: {warning}"))
+    }
+}
+
+impl Serialize for Plan<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        #[derive(Serialize)]
+        #[serde(rename_all = "camelCase")]
+        struct PlanJson<'a> {
+            servers: Vec<Value>,
+            clients: Vec<ClientJson<'a>>,
+            slot_count: u32,
+            slot_ms: u128,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            wall_time: Option<String>,
+            slots: Vec<SlotPlan>,
+            warnings: &'a [String],
+        }
+
+        #[derive(Serialize)]
+        struct ClientJson<'a> {
+            name: &'a str,
+            #[serde(serialize_with = "serialize_commands")]
+            commands: &'a [Command],
+        }
+
+        let Scenario { clients, slot_count, slot_length, wall_time, .. } = self.scenario;
+        let servers = self.servers.iter();
+        let clients = clients.iter();
+        PlanJson {
+            servers: servers.map(|it| json!({ "name": it.name, "type": it.tier, "url": it.url() })).collect(),
+            clients: clients.map(|it| ClientJson { name: &it.name, commands: &it.script.commands }).collect(),
+            slot_count: *slot_count,
+            slot_ms: slot_length.as_millis(),
+            wall_time: wall_time.map(|time| time.to_string()),
+            slots: self.scenario.scripted_slots().collect(),
+            warnings: &self.warnings,
+        }
+        .serialize(serializer)
+    }
+}
+
+/// One command at a time, since many clients may share a long script.
+fn serialize_commands<S: Serializer>(commands: &[Command], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(commands.iter().map(|command| match command {
+        Command::Transact(transaction) => {
+            let writes = transaction.writes.iter();
+            let writes: Map<_, _> =
+                writes.map(|(key, value)| (key.as_str().to_owned(), value.as_integer().into())).collect();
+            json!({ "reads": transaction.reads, "writes": writes })
+        }
+        Command::Wait(duration) => json!({ "waitMs": duration.as_millis() }),
+        Command::Status => json!({ "status": true }),
+    }))
+}
