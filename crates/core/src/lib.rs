@@ -6,6 +6,8 @@
 pub mod identity;
 pub mod lease;
 pub mod limits;
+pub mod retry;
+pub mod tm;
 
 mod event;
 mod frontier;

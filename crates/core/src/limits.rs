@@ -1,5 +1,7 @@
 //! Every bound on size and time, with its reason and what happens past it.
 
+use std::time::Duration;
+
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
@@ -27,3 +29,90 @@ pub const MESSAGE_BYTES: usize = 64 * MIB;
 /// The most servers in one tier. Every TM talks to every other, and each entry names them all. A
 /// configuration with more is refused.
 pub const TIER_SERVERS: usize = 64;
+
+/// The most bytes of recalled keys in one standing. The rest follow once those are released.
+pub const RECALL_BYTES: usize = 4 * MIB;
+
+/// The bounds and timings of one TM. Tests shrink them, so that rare paths are taken often.
+///
+/// No guarantee but progress depends on any of them, and TMs need not agree on them. Sizes are estimates
+/// of memory, which count an overhead for each key and transaction.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Limits {
+    /// The most transactions that wait for an answer. Further ones are told that the TM is busy.
+    pub waiting_transactions: usize,
+    /// The most bytes of such transactions. Further ones are told that the TM is busy.
+    pub waiting_bytes: usize,
+    /// The most bytes of own entries that are not yet committed. Further writes are told that the TM is
+    /// busy.
+    pub uncommitted_bytes: usize,
+    /// An entry, a message or a chunk of a checkpoint is closed once it has this many bytes.
+    pub batch_bytes: usize,
+    /// The most bytes sent to one replica and not yet acknowledged. The rest waits, so a frozen replica
+    /// costs its peers nothing more.
+    pub window_bytes: usize,
+    /// The most bytes of one TM's entries that are decided but cannot be applied yet. Past it, a replica
+    /// acknowledges no more of them until it has caught up.
+    pub backlog_bytes: usize,
+    /// The bytes of each TM's applied entries that are kept for replicas that lag. One that lags further
+    /// gets a checkpoint.
+    pub retained_bytes: usize,
+    /// Takes the place of `retained_bytes` while a peer is given a checkpoint, so that the entries which
+    /// follow it are still there when it is done.
+    pub transfer_retained_bytes: usize,
+    /// A checkpoint is written once the log on disk has grown by this much, or by the size of the store
+    /// if that is more.
+    pub checkpoint_bytes: usize,
+    /// The bytes of retry records. Past it the oldest go, and a retry of one of those ends as unknown.
+    pub record_bytes: usize,
+    /// The bytes of keys that a TM holds leases on. Past it, it releases those that it has not used lately.
+    pub lease_bytes: usize,
+    /// The most lease requests that are not yet granted. Further transactions wait their turn.
+    pub requests: usize,
+    /// The most bytes of keys in such requests. Further transactions wait their turn.
+    pub request_bytes: usize,
+    /// A TM that has more entries than this left to apply requests no lease, since it could not use it.
+    pub lag_entries: u64,
+    /// How far ahead of the TM's clock an id's stamp may be. A later one is refused, since its record
+    /// would outstay all others.
+    pub stamp_skew: Duration,
+    /// How often timers are looked at.
+    pub tick: Duration,
+    /// How often every other server is asked for a sign of life.
+    pub heartbeat: Duration,
+    /// How long a call goes unanswered before it is made again.
+    pub retry: Duration,
+    /// How long a server goes without answering before it is out of reach.
+    pub silence: Duration,
+    /// How long a live holder may keep a recalled key before its log is sealed. Also how long a
+    /// transaction waits for a TM that is behind, or for LMs that decide nothing, before it is sent
+    /// elsewhere.
+    pub patience: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Limits {
+            waiting_transactions: 16_384,
+            waiting_bytes: 128 * MIB,
+            uncommitted_bytes: 32 * MIB,
+            batch_bytes: MIB,
+            window_bytes: 8 * MIB,
+            backlog_bytes: 64 * MIB,
+            retained_bytes: 8 * MIB,
+            transfer_retained_bytes: 128 * MIB,
+            checkpoint_bytes: 16 * MIB,
+            record_bytes: 64 * MIB,
+            lease_bytes: 32 * MIB,
+            requests: 1024,
+            request_bytes: 16 * MIB,
+            lag_entries: 1024,
+            stamp_skew: Duration::from_secs(600),
+            tick: Duration::from_millis(50),
+            heartbeat: Duration::from_millis(100),
+            retry: Duration::from_millis(150),
+            silence: Duration::from_millis(600),
+            patience: Duration::from_millis(1200),
+        }
+    }
+}

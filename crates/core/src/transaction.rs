@@ -147,6 +147,17 @@ pub enum Outcome {
     Aborted(AbortCause),
 }
 
+impl Outcome {
+    /// About how much memory it takes as a retry record.
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        let read_bytes = |read: &Option<Item>| 64 + read.as_ref().map_or(0, |item| item.value.size_bytes());
+        match self {
+            Outcome::Committed { reads, .. } => 128 + reads.iter().map(read_bytes).sum::<usize>(),
+            Outcome::Aborted(_) => 128,
+        }
+    }
+}
+
 /// Why a transaction was aborted.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, thiserror::Error)]
 #[non_exhaustive]

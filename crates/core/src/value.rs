@@ -17,6 +17,11 @@ impl Key {
     pub fn as_str(&self) -> &str {
         &self.0
     }
+
+    /// About how much memory the key takes as part of a map or a list.
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        self.0.len() + 64
+    }
 }
 
 impl From<&str> for Key {

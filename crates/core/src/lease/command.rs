@@ -97,10 +97,9 @@ impl Command {
 
 impl Step {
     pub(crate) fn size_bytes(&self) -> usize {
-        let key_bytes = |key: &Key| key.as_str().len() + 8;
         match self {
-            Step::Request(keys) => keys.iter().map(key_bytes).sum(),
-            Step::Release { keys, .. } => keys.iter().map(|(key, _)| key_bytes(key)).sum(),
+            Step::Request(keys) => keys.iter().map(Key::footprint_bytes).sum(),
+            Step::Release { keys, .. } => keys.iter().map(|(key, _)| key.footprint_bytes()).sum(),
             Step::Confirm => 0,
         }
     }

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Nonce, Sequence};
-use crate::{Frontier, Generation, Key, TmId};
+use super::{Command, Nonce, Sequence};
+use crate::{Frontier, Generation, Key, LogId, TmId};
 
 /// Counts the changes to the lease table. It is the same on every LM.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -24,6 +24,28 @@ pub struct Standing {
     pub waits: Vec<Wait>,
     /// The keys that this TM holds and another wants next, each with its grant.
     pub recalls: Vec<(Key, Sequence)>,
+}
+
+impl Standing {
+    /// The latest log of `tm`.
+    pub fn log(&self, tm: TmId) -> LogState {
+        self.logs.get(tm.index()).copied().unwrap_or_default()
+    }
+
+    /// Whether `log` is sealed.
+    pub fn is_sealed(&self, log: LogId) -> bool {
+        let latest = self.log(log.tm);
+        latest.generation > log.generation || (latest.generation == log.generation && latest.sealed)
+    }
+
+    /// Whether `command` has had its effect, or can no longer have any.
+    pub fn settles(&self, command: &Command) -> bool {
+        match *command {
+            Command::Open { tm, previous, .. } => self.log(tm).generation > previous,
+            Command::Step { log, sequence, .. } => self.is_sealed(log) || self.log(log.tm).taken >= sequence,
+            Command::Seal { log, .. } => self.is_sealed(log),
+        }
+    }
 }
 
 /// The latest log of a TM. All its earlier ones are sealed.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use serde::{Deserialize, Serialize};
 
 use super::{Batch, Blocker, Command, Epoch, LogState, Revision, Sequence, Slot, Standing, Step, Wait};
-use crate::{Frontier, Key, LogId, Position, TmId};
+use crate::{Frontier, Key, LogId, Position, TmId, limits};
 
 /// Who holds each key, and who wants it next.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -213,6 +213,11 @@ impl LeaseTable {
                 ));
             }
         }
+        let mut recall_bytes = 0;
+        recalls.retain(|(key, _)| {
+            recall_bytes += key.footprint_bytes();
+            recall_bytes <= limits::RECALL_BYTES
+        });
         let undecided = self.undecided.keys().filter(|id| id.tm == tm);
         waits.extend(undecided.map(|id| Wait { request: id.sequence, blockers: Vec::new() }));
         Standing {

@@ -1,0 +1,260 @@
+//! A TM as the holder of leases: it requests them, uses them, and gives them back.
+//!
+//! A key is in `held` only from when its grant's frontier is applied until the TM decides to release it.
+//! A release is sent only once everything executed before that decision is committed, and carries a
+//! frontier that includes it. So each holder of a key starts from all the writes of those before it.
+//!
+//! A grant is the answer to one request, which is forgotten when the grant is used. Seeing the same grant
+//! again therefore does nothing, even after its release.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use indexmap::IndexMap;
+
+use super::Unavailable;
+use super::context::{Context, Job};
+use super::lm_link::LmLink;
+use crate::lease::{Command, Sequence, Standing, Step};
+use crate::{Event, Frontier, Key, LogId, Transaction, limits};
+
+/// How many of a grant's keys its event names.
+const EVENT_KEYS: usize = 4;
+
+#[derive(Clone, Debug)]
+pub(super) struct Holder {
+    log: LogId,
+    last_step: Sequence,
+    held: IndexMap<Key, Lease, foldhash::fast::RandomState>,
+    held_bytes: usize,
+    /// Where the search for idle leases goes on.
+    hand: usize,
+    requests: BTreeMap<Sequence, Request>,
+    request_bytes: usize,
+    /// The latest of `requests` that names each key.
+    requested: BTreeMap<Key, Sequence>,
+    /// Keys that are no longer used, and the length that must be committed before they are released.
+    releasing: VecDeque<(u64, Vec<(Key, Sequence)>)>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Lease {
+    grant: Sequence,
+    used_lately: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Request {
+    keys: BTreeSet<Key>,
+    size_bytes: usize,
+    jobs: Vec<Job>,
+    /// The grant's frontier, and when it came.
+    granted: Option<(Frontier, Duration)>,
+}
+
+impl Request {
+    fn add(&mut self, job: Job) {
+        for key in job.transaction.keys() {
+            if self.keys.insert(key.clone()) {
+                self.size_bytes += key.footprint_bytes();
+            }
+        }
+        self.jobs.push(job);
+    }
+}
+
+impl Holder {
+    pub(super) fn new(log: LogId) -> Self {
+        Holder {
+            log,
+            last_step: Sequence(0),
+            held: IndexMap::default(),
+            held_bytes: 0,
+            hand: 0,
+            requests: BTreeMap::new(),
+            request_bytes: 0,
+            requested: BTreeMap::new(),
+            releasing: VecDeque::new(),
+        }
+    }
+
+    pub(super) fn keys(&self) -> impl ExactSizeIterator<Item = &Key> {
+        self.held.keys()
+    }
+
+    /// Whether the transaction may execute now. If so, its leases count as used.
+    pub(super) fn try_use(&mut self, transaction: &Transaction) -> bool {
+        transaction.keys().all(|key| self.held.get_mut(key).map(|lease| lease.used_lately = true).is_some())
+    }
+
+    pub(super) fn propose(&mut self, context: &Context, lms: &mut LmLink, step: Step) -> Sequence {
+        self.last_step = self.last_step.next();
+        lms.propose(context, Command::Step { log: self.log, sequence: self.last_step, step });
+        self.last_step
+    }
+
+    /// Requests the leases of `jobs`, and returns those that have to wait for room.
+    ///
+    /// Transactions share a request only if they share a key, so that a key which is slow to come holds up
+    /// no transaction that has nothing to do with it.
+    pub(super) fn request(&mut self, context: &Context, lms: &mut LmLink, jobs: Vec<Job>) -> Vec<Job> {
+        let mut drafts: Vec<Request> = Vec::new();
+        let mut drafted: BTreeMap<Key, usize> = BTreeMap::new();
+        let mut left_over = Vec::new();
+        for job in jobs {
+            if let Some(request) = self.covering_request(&job.transaction) {
+                request.jobs.push(job);
+                continue;
+            }
+            if self.requests.len() + drafts.len() >= context.limits.requests
+                || self.request_bytes >= context.limits.request_bytes
+            {
+                left_over.push(job);
+                continue;
+            }
+            let sharing = job.transaction.keys().find_map(|key| drafted.get(key).copied());
+            let has_room = |&index: &usize| {
+                drafts[index].size_bytes < context.limits.batch_bytes
+                    && drafts[index].keys.len() < limits::TRANSACTION_OPERATIONS
+            };
+            let index = sharing.filter(has_room).unwrap_or_else(|| {
+                drafts.push(Request::default());
+                drafts.len() - 1
+            });
+            drafted.extend(job.transaction.keys().map(|key| (key.clone(), index)));
+            self.request_bytes -= drafts[index].size_bytes;
+            drafts[index].add(job);
+            self.request_bytes += drafts[index].size_bytes;
+        }
+        for request in drafts {
+            let sequence = self.propose(context, lms, Step::Request(request.keys.iter().cloned().collect()));
+            self.requested.extend(request.keys.iter().map(|key| (key.clone(), sequence)));
+            self.requests.insert(sequence, request);
+        }
+        left_over
+    }
+
+    fn covering_request(&mut self, transaction: &Transaction) -> Option<&mut Request> {
+        let sequence = transaction.keys().find_map(|key| self.requested.get(key))?;
+        self.requests
+            .get_mut(sequence)
+            .filter(|request| transaction.keys().all(|key| request.keys.contains(key)))
+    }
+
+    /// Takes note of grants. Returns whether there were any.
+    pub(super) fn handle_standing(&mut self, context: &Context, standing: &Standing) -> bool {
+        let waiting: BTreeSet<Sequence> = standing.waits.iter().map(|wait| wait.request).collect();
+        let mut any = false;
+        for (sequence, request) in self.requests.range_mut(..=standing.log(self.log.tm).taken) {
+            if request.granted.is_none() && !waiting.contains(sequence) {
+                request.granted = Some((standing.frontier.clone(), context.now));
+                any = true;
+            }
+        }
+        any
+    }
+
+    /// Starts to use the grants whose frontier is applied, and returns the transactions that waited for
+    /// them. A grant that cannot be used in time goes back unused, so that others can have the keys.
+    ///
+    /// Grants of one key are taken in their order, since an earlier one never has a later frontier.
+    pub(super) fn take_grants(
+        &mut self,
+        context: &mut Context,
+        applied: &Frontier,
+        executed: u64,
+    ) -> Option<Vec<Job>> {
+        let give_up_after = context.limits.patience / 2;
+        let now = context.now;
+        let is_over = |_: &Sequence, request: &mut Request| {
+            let granted = request.granted.as_ref();
+            granted.is_some_and(|(frontier, at)| applied.covers(frontier) || now >= *at + give_up_after)
+        };
+        let over: Vec<_> = self.requests.extract_if(.., is_over).collect();
+        let mut ready = None;
+        for (grant, Request { keys, size_bytes, jobs, granted }) in over {
+            self.request_bytes -= size_bytes;
+            for key in &keys {
+                if self.requested.get(key) == Some(&grant) {
+                    self.requested.remove(key);
+                }
+            }
+            if granted.is_some_and(|(frontier, _)| applied.covers(&frontier)) {
+                let first_keys = keys.iter().take(EVENT_KEYS).cloned().collect();
+                context.emit(Event::Granted { keys: first_keys, key_count: keys.len() });
+                keys.into_iter().for_each(|key| self.hold(key, grant));
+                ready.get_or_insert_with(Vec::new).extend(jobs);
+            } else {
+                jobs.into_iter().for_each(|job| context.turn_away(job, Unavailable::CatchingUp));
+                self.let_go(keys.into_iter().map(|key| (key, grant)).collect(), executed);
+            }
+        }
+        ready
+    }
+
+    fn hold(&mut self, key: Key, grant: Sequence) {
+        let size_bytes = key.footprint_bytes();
+        if self.held.insert(key, Lease { grant, used_lately: true }).is_none() {
+            self.held_bytes += size_bytes;
+        }
+    }
+
+    /// Stops using `keys`. They are released once the log is committed up to `executed`.
+    fn let_go(&mut self, keys: Vec<(Key, Sequence)>, executed: u64) {
+        for (key, _) in &keys {
+            if self.held.swap_remove(key).is_some() {
+                self.held_bytes -= key.footprint_bytes();
+            }
+        }
+        if !keys.is_empty() {
+            self.releasing.push_back((executed, keys));
+        }
+    }
+
+    /// Lets go of recalled keys. A recall of a grant that is not yet in use waits for a later call, so that
+    /// the transactions that asked for it run first.
+    pub(super) fn obey_recalls(&mut self, standing: &Standing, executed: u64) {
+        let is_held =
+            |(key, grant): &&(Key, Sequence)| self.held.get(key).is_some_and(|lease| lease.grant == *grant);
+        self.let_go(standing.recalls.iter().filter(is_held).cloned().collect(), executed);
+    }
+
+    /// Lets go of leases that were not used lately, while there are too many.
+    pub(super) fn let_go_of_idle(&mut self, context: &Context, executed: u64) {
+        let mut idle = Vec::new();
+        while self.held_bytes > context.limits.lease_bytes {
+            self.hand = (self.hand + 1) % self.held.len();
+            if !std::mem::take(&mut self.held[self.hand].used_lately) {
+                let (key, lease) = self.held.swap_remove_index(self.hand).expect("the hand is in range");
+                self.held_bytes -= key.footprint_bytes();
+                idle.push((key, lease.grant));
+            }
+        }
+        self.let_go(idle, executed);
+    }
+
+    /// Sends the releases whose entries are committed.
+    pub(super) fn release(&mut self, context: &Context, lms: &mut LmLink, applied: &Frontier) {
+        let committed = applied.get(self.log.tm).length;
+        let (mut keys, mut size_bytes) = (Vec::new(), 0);
+        while let Some((_, ready)) = self.releasing.pop_front_if(|(executed, _)| *executed <= committed) {
+            for (key, grant) in ready {
+                if size_bytes >= context.limits.batch_bytes {
+                    let keys = std::mem::take(&mut keys);
+                    self.propose(context, lms, Step::Release { keys, frontier: applied.clone() });
+                    size_bytes = 0;
+                }
+                size_bytes += key.footprint_bytes();
+                keys.push((key, grant));
+            }
+        }
+        if !keys.is_empty() {
+            self.propose(context, lms, Step::Release { keys, frontier: applied.clone() });
+        }
+    }
+
+    /// Gives up on answering. The requests stay, since a step cannot be taken back.
+    pub(super) fn take_jobs(&mut self) -> impl Iterator<Item = Job> {
+        self.requests.values_mut().flat_map(|request| std::mem::take(&mut request.jobs))
+    }
+}

@@ -1,0 +1,140 @@
+//! What TMs say to each other.
+//!
+//! Any message may be lost, late or repeated, and may outlive the process that it was meant for. So an
+//! answer either states a fact that stays true, or names the start of the TM that called.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::replica::{Chunk, Cursor};
+use crate::lease::Nonce;
+use crate::{Frontier, Generation, Key, LogId, Outcome, Position, TmId, TransactionId, Value};
+
+/// The transactions that a TM executed between two flushes.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Entry {
+    /// The log that it belongs to.
+    pub generation: Generation,
+    /// What its writer had applied. A replica applies that first, and so always shows a consistent state.
+    pub after: Frontier,
+    /// The transactions, in the order of their execution.
+    pub transactions: Vec<Executed>,
+}
+
+/// A transaction with writes, as it is logged.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Executed {
+    /// Its id.
+    pub id: TransactionId,
+    /// Its outcome, which becomes its retry record.
+    pub outcome: Arc<Outcome>,
+    /// Its writes. An aborted transaction has none.
+    pub writes: Vec<(Key, Value)>,
+}
+
+impl Executed {
+    pub(super) fn footprint_bytes(&self) -> usize {
+        let writes = self.writes.iter().map(|(key, value)| key.footprint_bytes() + value.size_bytes());
+        self.outcome.footprint_bytes() + writes.sum::<usize>()
+    }
+}
+
+impl Entry {
+    pub(super) fn footprint_bytes(&self) -> usize {
+        128 + self.transactions.iter().map(Executed::footprint_bytes).sum::<usize>()
+    }
+}
+
+/// Consecutive entries of one TM.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Run {
+    /// What a replica must hold for the entries to follow on.
+    pub previous: Position,
+    /// The entries. With none, the run only asks whether `previous` is held.
+    pub entries: Vec<Arc<Entry>>,
+    /// How much of that TM's logs the sender knows to be committed or sealed.
+    pub decided: Position,
+}
+
+impl Run {
+    /// The length of the TM's logs up to the run's last entry.
+    pub fn end(&self) -> u64 {
+        self.previous.length + self.entries.len() as u64
+    }
+}
+
+/// What a replica did with a [`Run`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Receipt {
+    /// It has that TM's entries on disk up to this length.
+    Holds(u64),
+    /// It did not take the run. The next one should start after this length.
+    Lacks(u64),
+}
+
+/// Numbers the times that one start of a TM asked all TMs for a sign of life.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Round(pub u64);
+
+/// Names a checkpoint that a TM keeps in memory while a peer fetches it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct TransferId {
+    /// The start of the TM that keeps it.
+    pub nonce: Nonce,
+    /// Which of its transfers this is.
+    pub number: u64,
+}
+
+/// A message between TMs.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum PeerMessage {
+    /// It starts an exchange. None goes to a suspected TM.
+    Call(PeerCall),
+    /// It answers a call.
+    Answer(PeerAnswer),
+}
+
+/// What one TM asks of another, or of itself.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "each variant explains its fields")]
+pub enum PeerCall {
+    /// A round: the heartbeat, and the check behind a read. `known` spreads word of what is decided.
+    Ping { nonce: Nonce, round: Round, known: Frontier },
+    /// Entries from the writer of the log `generation`. A fence stops them.
+    Append { generation: Generation, run: Run },
+    /// Take no more of this log's entries from its writer, and say how many you have.
+    Fence { log: LogId },
+    /// Send a sealer the entries of this log's TM that follow the length `after`, decided or not.
+    Fetch { log: LogId, after: u64 },
+    /// Entries from a sealer. They pass the fence.
+    Copy { log: LogId, run: Run },
+    /// Send the decided entries that follow `held`. `known` is what the caller knows to be decided.
+    Pull { held: Frontier, known: Frontier },
+    /// Begin to send a checkpoint to a caller that has applied this much.
+    BeginTransfer { applied: Frontier },
+    /// Send the chunk at `cursor`.
+    ContinueTransfer { transfer: TransferId, cursor: Cursor },
+}
+
+/// The answer to a [`PeerCall`].
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "each variant explains its fields")]
+pub enum PeerAnswer {
+    /// Answers `Ping`. `fenced` is the latest generation of the caller that is fenced here.
+    Pong { nonce: Nonce, round: Round, known: Frontier, fenced: Generation },
+    /// Answers `Append` for a log that was not fenced when the call came.
+    Appended { generation: Generation, receipt: Receipt },
+    /// Answers `Append` for a fenced log.
+    Refused { generation: Generation },
+    /// Answers `Fence`, once the fence is on disk. `end` is the last entry of that log held here.
+    Fenced { log: LogId, end: Option<Position> },
+    /// Answers `Fetch`.
+    Fetched { log: LogId, run: Run },
+    /// Answers `Copy`.
+    Copied { log: LogId, receipt: Receipt },
+    /// Answers `Pull`. `gone` says that some of the entries are only in a checkpoint now.
+    Pulled { runs: Vec<(TmId, Run)>, gone: bool },
+    /// The chunk of a checkpoint at `cursor`, and where the next one starts.
+    Transferred { transfer: TransferId, cursor: Cursor, chunk: Chunk, next: Option<Cursor> },
+}

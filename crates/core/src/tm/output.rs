@@ -1,0 +1,73 @@
+//! What a TM asks of the world around it.
+
+use std::sync::Arc;
+
+use super::{Checkpoint, DiskRecord, PeerMessage};
+use crate::lease::Call;
+use crate::{Event, LmId, Outcome, ServerId, TmId};
+
+/// The driver's name for a client's call, to match the answer with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ticket(pub u64);
+
+/// Something for the driver to do.
+///
+/// `Write` and `Checkpoint` are numbered together from 1, in the order in which they come out. The driver
+/// reports how many of them are on disk to [`handle_flushed`](super::TransactionManager::handle_flushed).
+#[derive(Clone, Debug)]
+pub enum Output {
+    /// Send this to another TM. It may be lost.
+    ToTm(TmId, PeerMessage),
+    /// Send this to an LM. It may be lost.
+    ToLm(LmId, Call),
+    /// Append this to the log on disk.
+    Write(DiskRecord),
+    /// Store this in place of all earlier writes.
+    Checkpoint(Box<Checkpoint>),
+    /// Answer a client. Each ticket gets exactly one answer.
+    Reply(Ticket, Answer),
+    /// Tell whoever watches.
+    Event(Event),
+}
+
+/// What a TM tells a client.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Answer {
+    /// The transaction ended, in this call or in an earlier one.
+    Ended(Arc<Outcome>),
+    /// This TM cannot finish the transaction now. It may still take effect.
+    Unavailable {
+        /// Why not.
+        cause: Unavailable,
+        /// The servers that this TM cannot reach.
+        unreachable: Vec<ServerId>,
+    },
+    /// This TM did not run the transaction because of its stamp. An earlier call may have.
+    BadStamp {
+        /// Whether the stamp is so old that its retry record may be gone, or else far in the future.
+        expired: bool,
+        /// A stamp that this TM would take now.
+        good_stamp_ns: u64,
+    },
+}
+
+/// Why a TM sends a client elsewhere.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+#[non_exhaustive]
+pub enum Unavailable {
+    /// It has no majority of TMs in reach.
+    #[error("has no majority of transaction managers")]
+    NoTmMajority,
+    /// It needs a lease, and the LMs decide nothing.
+    #[error("needs a lease, and has no majority of lease managers")]
+    NoLmMajority,
+    /// It is starting, or is behind the others.
+    #[error("is starting or catching up")]
+    CatchingUp,
+    /// Other TMs keep sealing its logs.
+    #[error("is backing off, because others keep sealing its log")]
+    BackingOff,
+    /// It has too much work in flight.
+    #[error("is overloaded")]
+    Busy,
+}

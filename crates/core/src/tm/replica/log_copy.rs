@@ -1,0 +1,166 @@
+//! One replica's copy of one TM's logs.
+//!
+//! The copy has no gaps, and its generations never go down. All its entries are decided except, perhaps, a
+//! tail in its last generation: a log opens only once its predecessor is sealed, so an entry of a later
+//! generation proves that everything before it is final.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use crate::tm::{Entry, Run};
+use crate::{Generation, Position};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(in crate::tm) struct LogCopy {
+    /// What came before `entries`. It is applied, and lives on in the store alone.
+    start: Position,
+    /// Each entry, with a running total of bytes that includes it.
+    entries: VecDeque<(Arc<Entry>, usize)>,
+    /// The running total at `start`.
+    start_bytes: usize,
+    /// The length up to which entries are known to be committed or sealed.
+    decided: u64,
+    fenced: Generation,
+}
+
+/// A run did not follow on from the entries held.
+#[derive(Debug, PartialEq, Eq)]
+pub(in crate::tm) struct Mismatch;
+
+impl LogCopy {
+    pub(in crate::tm) fn start(&self) -> Position {
+        self.start
+    }
+
+    pub(in crate::tm) fn length(&self) -> u64 {
+        self.start.length + self.entries.len() as u64
+    }
+
+    pub(in crate::tm) fn last(&self) -> Position {
+        self.position(self.length())
+    }
+
+    pub(in crate::tm) fn decided(&self) -> Position {
+        self.position(self.decided)
+    }
+
+    /// The entry that brings the copy to `length`, which must lie in `start + 1..=length()`.
+    pub(in crate::tm) fn entry(&self, length: u64) -> &Arc<Entry> {
+        &self.slot(length).0
+    }
+
+    fn slot(&self, length: u64) -> &(Arc<Entry>, usize) {
+        &self.entries[(length - self.start.length - 1) as usize]
+    }
+
+    fn position(&self, length: u64) -> Position {
+        match length == self.start.length {
+            true => self.start,
+            false => Position { generation: self.entry(length).generation, length },
+        }
+    }
+
+    /// The bytes of the entries held between two lengths.
+    pub(in crate::tm) fn bytes_between(&self, from: u64, to: u64) -> usize {
+        let total = |length: u64| match length.min(self.length()) {
+            length if length <= self.start.length => self.start_bytes,
+            length => self.slot(length).1,
+        };
+        total(to).saturating_sub(total(from))
+    }
+
+    /// Whether the copy has `position`, or is decided that far and so has whatever belongs there.
+    pub(in crate::tm) fn holds(&self, position: Position) -> bool {
+        position.length <= self.decided
+            || (position.length <= self.length() && self.position(position.length) == position)
+    }
+
+    /// The last entry held of the log `generation`. A copy that has gone on to a later log answers `None`,
+    /// which misleads nobody: that log's seal is already decided.
+    pub(in crate::tm) fn end_of(&self, generation: Generation) -> Option<Position> {
+        Some(self.last()).filter(|last| last.generation == generation)
+    }
+
+    /// The length after which a sender of the log `generation` should go on.
+    pub(in crate::tm) fn resume_length(&self, generation: Generation) -> u64 {
+        self.end_of(generation).map_or(self.decided, |end| end.length)
+    }
+
+    /// The latest generation whose writer is refused. All earlier ones are too.
+    pub(in crate::tm) fn fenced(&self) -> Generation {
+        self.fenced.max(Generation(self.last().generation.0.saturating_sub(1)))
+    }
+
+    pub(super) fn fence(&mut self, generation: Generation) {
+        self.fenced = self.fenced.max(generation);
+    }
+
+    /// Takes note that `position` is decided. A tail of an earlier generation stays in doubt, since this
+    /// does not say where that log was sealed.
+    pub(super) fn learn(&mut self, position: Position) {
+        if position.generation == self.last().generation {
+            self.decided = self.decided.max(position.length.min(self.length()));
+        }
+    }
+
+    /// Adds what is new in `run`, and returns that part.
+    pub(super) fn accept(&mut self, run: &Run) -> Result<Option<Run>, Mismatch> {
+        if !self.holds(run.previous) {
+            return Err(Mismatch);
+        }
+        let positions = (run.previous.length + 1..).zip(&run.entries);
+        let held = positions
+            .take_while(|&(length, entry)| self.holds(Position { generation: entry.generation, length }))
+            .count();
+        let Some(first) = run.entries.get(held) else {
+            self.learn(run.decided);
+            return Ok(None);
+        };
+        // The run lies past its log's seal, and a later log has taken its place.
+        if first.generation < self.last().generation {
+            return Err(Mismatch);
+        }
+        // Whatever is dropped here is of an earlier generation than `first`, so it lies past a seal.
+        let previous = self.position(run.previous.length + held as u64);
+        self.entries.truncate((previous.length - self.start.length) as usize);
+        let entries = run.entries[held..].to_vec();
+        for entry in &entries {
+            if entry.generation > self.last().generation {
+                self.decided = self.length();
+            }
+            let total = self.entries.back().map_or(self.start_bytes, |(_, total)| *total);
+            self.entries.push_back((entry.clone(), total + entry.footprint_bytes()));
+        }
+        self.learn(run.decided);
+        Ok(Some(Run { previous, entries, decided: self.decided() }))
+    }
+
+    /// The entries after the length `from` and up to `to`, cut once they reach `budget_bytes`. `from` must
+    /// lie in `start..=length()`.
+    pub(in crate::tm) fn run(&self, from: u64, to: u64, budget_bytes: usize) -> Run {
+        let entries = (from + 1..=to.min(self.length()))
+            .take_while(|length| self.bytes_between(from, length - 1) < budget_bytes)
+            .map(|length| self.entry(length).clone())
+            .collect();
+        Run { previous: self.position(from), entries, decided: self.decided() }
+    }
+
+    /// Drops the oldest entries until at most `keep_bytes` are left of those up to `applied`.
+    pub(super) fn trim(&mut self, applied: u64, keep_bytes: usize) {
+        while self.bytes_between(self.start.length, applied) > keep_bytes {
+            self.start = self.position(self.start.length + 1);
+            (_, self.start_bytes) = self.entries.pop_front().expect("bytes were counted");
+        }
+    }
+
+    /// Takes note that the store has everything up to `position`. The fence stays, and so do the entries
+    /// that follow on from there, which were acknowledged.
+    pub(super) fn skip_to(&mut self, position: Position) {
+        if self.holds(position) {
+            self.decided = self.decided.max(position.length);
+        } else {
+            *self =
+                LogCopy { start: position, decided: position.length, fenced: self.fenced, ..Self::default() };
+        }
+    }
+}
