@@ -1,0 +1,197 @@
+//! Who leads, and the elections that do not wait for openraft's timeout.
+//!
+//! - **A new cluster.** The first LM stands at once, and the others hold back for a while.
+//! - **A broken link to the leader.** The followers stand in turn, so a killed leader is replaced without
+//!   waiting for its lease.
+//! - **A suspected leader.** This LM stands once in the slot.
+//!
+//! Openraft's voters refuse everyone during the leader's lease, except in a transfer of leadership. So the
+//! last two cases start a transfer to this LM. That is safe, as any election is: nothing here reads under
+//! the leader's lease. But a transfer has no pre-vote, and a lost one would still depose the leader. This
+//! LM therefore canvasses first, and goes on only if a majority would vote for it. For a broken link, each
+//! of those must have lost the leader too.
+
+use std::collections::BTreeSet;
+
+use dadtkv_core::lease::Slot;
+use dadtkv_core::{LmId, majority};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use openraft::raft::TransferLeaderRequest;
+use openraft::{Instant as _, ServerState};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::peers::Peers;
+use crate::raft::{Metrics, Raft, Vote, lm_id, node_id};
+use crate::store::Store;
+use crate::wire::{Canvass, Grievance, Request};
+use crate::{Error, Options};
+
+const FIRST: LmId = LmId(0);
+
+/// What openraft last said of this LM's place in the group.
+#[derive(Clone, Copy)]
+pub(crate) struct Role {
+    pub(crate) vote: Vote,
+    /// Whether it won the latest election that it knows of. It may have lost its quorum since.
+    pub(crate) is_elected: bool,
+    /// The leader, if it has shown within its lease that it can work.
+    pub(crate) leader: Option<LmId>,
+}
+
+pub(crate) struct Elections {
+    candidate: Candidate,
+    /// Set while the cluster is new and has had no leader.
+    founding: Option<Founding>,
+    /// The last leader to call, and when.
+    heard: Option<(Vote, Instant)>,
+    /// The LMs whose link has broken, or could not be opened.
+    lost: BTreeSet<LmId>,
+    stood_in_slot: Option<Slot>,
+    /// Holds at most one task.
+    campaign: JoinSet<()>,
+}
+
+struct Founding {
+    until: Instant,
+    next_try: Instant,
+}
+
+impl Elections {
+    pub(crate) fn new(id: LmId, raft: Raft, peers: Peers, store: Store, options: &Options) -> Self {
+        let now = Instant::now();
+        let is_new = store.last_entry().is_none_or(|last| last.index == 0);
+        raft.runtime_config().elect(id == FIRST || !is_new);
+        Elections {
+            candidate: Candidate { id, raft, peers, store, options: options.clone() },
+            founding: is_new.then(|| Founding { until: now + options.founding_patience, next_try: now }),
+            heard: None,
+            lost: BTreeSet::new(),
+            stood_in_slot: None,
+            campaign: JoinSet::new(),
+        }
+    }
+
+    pub(crate) fn role(&self, metrics: &Metrics) -> Role {
+        let Candidate { id, peers, options, .. } = &self.candidate;
+        let is_elected = metrics.state == ServerState::Leader;
+        let leader = if is_elected {
+            let has_quorum =
+                metrics.last_quorum_acked.is_some_and(|at| at.elapsed() < options.leader_lease());
+            (has_quorum || peers.all().count() == 1).then_some(*id)
+        } else {
+            self.heard
+                .filter(|(vote, at)| *vote == metrics.vote && at.elapsed() < options.leader_lease())
+                .map(|(vote, _)| lm_id(vote.leader_id.node_id))
+                .filter(|leader| !self.lost.contains(leader))
+        };
+        Role { vote: metrics.vote, is_elected, leader }
+    }
+
+    /// Notes a call from the leader that `vote` made.
+    pub(crate) fn handle_leader_call(&mut self, from: LmId, vote: Vote) {
+        if vote.leader_id.node_id == node_id(from) && self.heard.is_none_or(|(known, _)| vote >= known) {
+            self.heard = Some((vote, Instant::now()));
+        }
+    }
+
+    pub(crate) fn handle_link_up(&mut self, lm: LmId) {
+        self.lost.remove(&lm);
+        if let Some(founding) = &mut self.founding {
+            founding.next_try = Instant::now();
+        }
+    }
+
+    pub(crate) fn handle_link_down(&mut self, lm: LmId) {
+        self.lost.insert(lm);
+    }
+
+    /// Whether this LM would vote for the sender of `canvass`.
+    pub(crate) fn supports(&self, role: Role, canvass: Canvass) -> bool {
+        let leader = lm_id(canvass.leader.leader_id.node_id);
+        role.vote == canvass.leader
+            && canvass.last_entry >= self.candidate.store.last_entry()
+            && (canvass.grievance == Grievance::Suspected || self.lost.contains(&leader))
+    }
+
+    /// Starts an election if one is due.
+    pub(crate) async fn advance(&mut self, role: Role, slot: Slot) -> Result<(), Error> {
+        self.advance_founding(role).await?;
+        while self.campaign.try_join_next().is_some() {}
+        let leader = lm_id(role.vote.leader_id.node_id);
+        if !self.campaign.is_empty() || !role.vote.committed || leader == self.candidate.id {
+            return Ok(());
+        }
+        if self.lost.contains(&leader) {
+            self.campaign.spawn(self.candidate.clone().succeed(role.vote));
+        } else if role.leader == Some(leader)
+            && self.stood_in_slot != Some(slot)
+            && self.candidate.peers.suspects(leader)
+        {
+            tracing::info!(?leader, "standing against a suspected leader");
+            self.stood_in_slot = Some(slot);
+            let candidate = self.candidate.clone();
+            self.campaign.spawn(async move { candidate.stand(role.vote, Grievance::Suspected).await });
+        }
+        Ok(())
+    }
+
+    async fn advance_founding(&mut self, role: Role) -> Result<(), Error> {
+        let Some(founding) = &mut self.founding else { return Ok(()) };
+        let Candidate { id, raft, options, .. } = &self.candidate;
+        let now = Instant::now();
+        if role.vote.committed || now >= founding.until {
+            self.founding = None;
+            raft.runtime_config().elect(true);
+        } else if *id == FIRST && role.vote.leader_id.term == 0 && now >= founding.next_try {
+            founding.next_try = now + options.succession_interval;
+            let with_pre_vote = true;
+            raft.trigger().elect(with_pre_vote).await?;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone)]
+struct Candidate {
+    id: LmId,
+    raft: Raft,
+    peers: Peers,
+    store: Store,
+    options: Options,
+}
+
+impl Candidate {
+    /// Takes one turn at replacing a leader whose link is down.
+    async fn succeed(self, leader: Vote) {
+        let gone = lm_id(leader.leader_id.node_id);
+        let ahead = self.peers.all().filter(|lm| *lm != gone && *lm < self.id).count();
+        // Half a turn lets the others notice the break too.
+        let half_turn = self.options.succession_interval / 2;
+        sleep(half_turn + self.options.succession_interval * ahead as u32).await;
+        self.stand(leader, Grievance::LinkDown).await;
+        sleep(half_turn).await;
+    }
+
+    async fn stand(&self, leader: Vote, grievance: Grievance) {
+        let canvass = Canvass { leader, last_entry: self.store.last_entry(), grievance };
+        if timeout(self.options.election_timeout.start, self.has_support(canvass)).await != Ok(true) {
+            return tracing::debug!(?grievance, "found no majority against the leader");
+        }
+        tracing::info!(?grievance, "a majority would replace the leader");
+        // Openraft ignores this if the vote has moved on. If it has stopped, the server learns that itself.
+        let transfer = TransferLeaderRequest::new(leader, node_id(self.id), None);
+        self.raft.handle_transfer_leader(transfer).await.ok();
+    }
+
+    async fn has_support(&self, canvass: Canvass) -> bool {
+        let request = Request::Canvass(canvass);
+        let leader = lm_id(canvass.leader.leader_id.node_id);
+        let voters = self.peers.all().filter(|lm| *lm != self.id && *lm != leader);
+        let answers: FuturesUnordered<_> = voters.map(|lm| self.peers.call::<bool>(lm, &request)).collect();
+        let needed = majority(self.peers.all().count()) - 1;
+        let supporters = answers.filter(|answer| std::future::ready(matches!(answer, Ok(true))));
+        supporters.take(needed).count().await == needed
+    }
+}

@@ -1,0 +1,30 @@
+//! The fixed bounds of an LM. Those that can be changed are in [`Options`](crate::Options).
+
+const MIB: usize = 1 << 20;
+
+/// The largest command. An entry that no message can carry would stop replication for good, so a larger
+/// command is dropped. The largest transaction needs half of this.
+pub(crate) const COMMAND_BYTES: usize = dadtkv_core::limits::MESSAGE_BYTES / 2;
+
+/// The most bytes of commands that wait on the leader for a batch. More are dropped, and the TMs send
+/// them again.
+pub(crate) const BACKLOG_BYTES: usize = COMMAND_BYTES;
+
+/// The most batches that are proposed and not yet applied. More than one lets a command start without
+/// waiting for an earlier flush; few keep batches large under load. Later commands wait in the backlog.
+pub(crate) const PROPOSALS_IN_FLIGHT: usize = 4;
+
+/// The most calls of other LMs that are being answered. They pile up only while the disk stalls. More
+/// are dropped, and their callers try again.
+pub(crate) const ANSWERS_IN_FLIGHT: usize = 256;
+
+/// The most inputs that are read before the leader proposes, so that a flood cannot put a batch off.
+pub(crate) const INPUTS_PER_TURN: usize = 256;
+
+/// The slowest transfer that is still waited for. A call gets time for its size at this rate, on top of
+/// [`Options::call_timeout`](crate::Options::call_timeout).
+pub(crate) const SLOWEST_BYTES_PER_SECOND: usize = MIB;
+
+/// The most bytes of a snapshot in one piece of a checkpoint, which is read whole. The rest goes in
+/// further pieces.
+pub(crate) const CHECKPOINT_CHUNK_BYTES: usize = MIB;

@@ -1,0 +1,53 @@
+//! The `Monitor` service: this LM's own view, from before the cluster is founded.
+
+use dadtkv_core::lease::LeaseTable;
+use dadtkv_core::{LmId, ServerId};
+use dadtkv_proto::v1::{
+    LeaseRequest, LmStatus, StatusRequest, StatusResponse, monitor_server, status_response,
+};
+use dadtkv_transport::{Conditions, Roster};
+use tokio::sync::watch;
+use tonic::{Request, Response, Status};
+
+use crate::store::StateMachine;
+
+pub(crate) struct Monitor {
+    pub(crate) id: LmId,
+    pub(crate) roster: Roster,
+    pub(crate) machine: StateMachine,
+    pub(crate) leader: watch::Receiver<Option<LmId>>,
+    pub(crate) conditions: watch::Receiver<Conditions>,
+}
+
+impl Monitor {
+    fn describe(&self, table: &LeaseTable, leader: Option<LmId>, limit: usize) -> LmStatus {
+        let requests = table.requests().take(limit).map(|(tm, keys)| LeaseRequest {
+            tm: self.roster.name(ServerId::Tm(tm)).to_owned(),
+            keys: keys.iter().take(limit).map(|key| key.as_str().to_owned()).collect(),
+            key_count: keys.len() as u64,
+        });
+        LmStatus {
+            leader: leader.map(|leader| self.roster.name(ServerId::Lm(leader)).to_owned()),
+            epoch: table.epoch().0,
+            request_count: table.requests().count() as u64,
+            requests: requests.collect(),
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl monitor_server::Monitor for Monitor {
+    async fn status(&self, request: Request<StatusRequest>) -> Result<Response<StatusResponse>, Status> {
+        let limit = usize::try_from(request.get_ref().limit).unwrap_or(usize::MAX);
+        let leader = *self.leader.borrow();
+        let Conditions { slot, suspected, .. } = self.conditions.borrow().clone();
+        let status = self.machine.read(|table| self.describe(table, leader, limit));
+        Ok(Response::new(StatusResponse {
+            name: self.roster.name(ServerId::Lm(self.id)).to_owned(),
+            slot: slot.0,
+            suspected,
+            ready: leader.is_some(),
+            tier: Some(status_response::Tier::Lm(status)),
+        }))
+    }
+}

@@ -1,0 +1,103 @@
+//! Turns the commands that reach the leader into batches.
+//!
+//! Commands keep their order. No timer is involved: whatever waits goes into the next batch as soon as
+//! there is room in flight. A command may be dropped at any point, since its TM sends it again until it
+//! sees the effect. For the same reason a proposal is never timed out or repeated here.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use dadtkv_core::lease::{Batch, Command, DecidedEpoch, Slot};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesOrdered;
+use openraft::impls::ProgressResponder;
+use openraft::raft::ClientWriteResult;
+use openraft::type_config::alias::OneshotReceiverOf;
+
+use crate::Error;
+use crate::limits::{BACKLOG_BYTES, COMMAND_BYTES, PROPOSALS_IN_FLIGHT};
+use crate::raft::{Proposal, Raft, Types};
+use crate::store::StateMachine;
+
+/// The proposals of one term of office.
+pub(crate) struct Proposer {
+    backlog: Backlog,
+    batch_bytes: usize,
+    in_flight: FuturesOrdered<OneshotReceiverOf<Types, ClientWriteResult<Types>>>,
+}
+
+impl Proposer {
+    pub(crate) fn new(batch_bytes: usize) -> Self {
+        Proposer { backlog: Backlog::default(), batch_bytes, in_flight: FuturesOrdered::new() }
+    }
+
+    pub(crate) fn accept(&mut self, commands: Vec<Command>) {
+        self.backlog.extend(commands);
+    }
+
+    /// Proposes all that is ready. `slot` is as in [`Batch::slot`].
+    pub(crate) async fn propose(
+        &mut self,
+        raft: &Raft,
+        machine: &StateMachine,
+        slot: Option<Slot>,
+    ) -> Result<(), Error> {
+        while self.in_flight.len() < PROPOSALS_IN_FLIGHT {
+            let commands = self.backlog.take(self.batch_bytes);
+            // A batch in flight may be the one that decides the epoch.
+            let epoch_is_due = || self.in_flight.is_empty() && machine.read(|table| table.epoch_is_due(slot));
+            if commands.is_empty() && !epoch_is_due() {
+                break;
+            }
+            let (responder, outcome) = ProgressResponder::complete_only();
+            raft.client_write_ff(Proposal(Arc::new(Batch { slot, commands })), Some(responder)).await?;
+            self.in_flight.push_back(outcome);
+        }
+        Ok(())
+    }
+
+    /// Waits for the oldest proposal to be applied or refused, and returns the epoch that it decided.
+    pub(crate) async fn settled(&mut self) -> Option<DecidedEpoch> {
+        match self.in_flight.next().await {
+            Some(outcome) => outcome.ok()?.ok()?.data.decided,
+            None => std::future::pending().await,
+        }
+    }
+}
+
+#[derive(Default)]
+struct Backlog {
+    commands: VecDeque<Command>,
+    bytes: usize,
+}
+
+impl Backlog {
+    fn extend(&mut self, commands: Vec<Command>) {
+        for command in commands {
+            let bytes = command.size_bytes();
+            if bytes > COMMAND_BYTES {
+                tracing::warn!("dropped a command of {bytes} bytes; the limit is {COMMAND_BYTES}");
+            } else if self.bytes + bytes > BACKLOG_BYTES {
+                // The table would refuse the steps after a dropped one anyway.
+                return tracing::debug!("dropped commands, since the backlog is full");
+            } else {
+                self.bytes += bytes;
+                self.commands.push_back(command);
+            }
+        }
+    }
+
+    /// The oldest commands that fit in `most_bytes`, and at least one if there is any.
+    fn take(&mut self, most_bytes: usize) -> Vec<Command> {
+        let mut taken = Vec::new();
+        let mut bytes = 0;
+        while let Some(command) =
+            self.commands.pop_front_if(|next| bytes == 0 || bytes + next.size_bytes() <= most_bytes)
+        {
+            bytes += command.size_bytes();
+            taken.push(command);
+        }
+        self.bytes -= bytes;
+        taken
+    }
+}

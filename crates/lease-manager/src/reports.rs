@@ -1,0 +1,52 @@
+//! Keeps the TMs informed. Reports count as answers, so a suspected TM gets them too.
+
+use std::collections::BTreeSet;
+
+use dadtkv_core::lease::{Desk, Report, Revision};
+use dadtkv_core::{LmId, ServerId, TmId};
+use dadtkv_transport::Network;
+
+use crate::store::StateMachine;
+use crate::wire::encode;
+
+pub(crate) struct Reports {
+    network: Network,
+    machine: StateMachine,
+    desk: Desk,
+    watchers: BTreeSet<TmId>,
+    /// The leader that the watchers were last told of.
+    leader: Option<LmId>,
+}
+
+impl Reports {
+    pub(crate) fn new(network: Network, machine: StateMachine) -> Self {
+        Reports { network, machine, desk: Desk::default(), watchers: BTreeSet::new(), leader: None }
+    }
+
+    pub(crate) fn handle_poll(&mut self, tm: TmId, known: Option<Revision>, watch: bool) {
+        if watch {
+            self.watchers.insert(tm);
+        } else {
+            self.watchers.remove(&tm);
+        }
+        let report = self.machine.read(|table| self.desk.handle_poll(table, self.leader, tm, known, watch));
+        self.send(tm, &report);
+    }
+
+    /// Tells the watchers of any change to the table or the leader.
+    pub(crate) fn advance(&mut self, leader: Option<LmId>) {
+        let reports = self.machine.read(|table| self.desk.poll_reports(table, leader));
+        for (tm, report) in &reports {
+            self.send(*tm, report);
+        }
+        if std::mem::replace(&mut self.leader, leader) != leader {
+            for tm in self.watchers.iter().filter(|tm| reports.iter().all(|(told, _)| told != *tm)) {
+                self.send(*tm, &Report { leader, standing: None });
+            }
+        }
+    }
+
+    fn send(&self, tm: TmId, report: &Report) {
+        self.network.send(ServerId::Tm(tm), encode(report));
+    }
+}

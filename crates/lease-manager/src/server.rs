@@ -1,0 +1,219 @@
+//! Starts an LM, and runs the one loop that ties its parts together.
+//!
+//! The loop never waits for the disk or for a peer, so polls are answered even while consensus is stuck.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use dadtkv_core::lease::{Call, Command, DecidedEpoch};
+use dadtkv_core::{Event, LmId, ServerId};
+use dadtkv_proto::v1::monitor_server::MonitorServer;
+use dadtkv_transport::{Inbox, Incoming, Reply, Server, Stage};
+use openraft::async_runtime::WatchReceiver;
+use openraft::type_config::alias::WatchReceiverOf;
+use tokio::sync::watch;
+use tokio::time::{MissedTickBehavior, interval};
+use tonic::service::Routes;
+
+use crate::answers::Answers;
+use crate::compaction::Compaction;
+use crate::elections::{Elections, Role};
+use crate::limits::INPUTS_PER_TURN;
+use crate::monitor::Monitor;
+use crate::peers::Peers;
+use crate::proposer::Proposer;
+use crate::raft::{Metrics, Raft, Types, node_id};
+use crate::reports::Reports;
+use crate::store::{StateMachine, Store};
+use crate::wire::{Request, encode};
+use crate::{Error, Options};
+
+/// Runs a lease manager until something fails that it cannot work without. Dropping the future stops it.
+pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Infallible, Error> {
+    let roster = server.roster().clone();
+    let ServerId::Lm(id) = server.id() else {
+        return Err(Error::NotLeaseManager(roster.name(server.id()).to_owned()));
+    };
+    let config = Arc::new(options.raft_config()?);
+    let (store, _close) = Store::open(server.directory(), &options)?;
+    let machine = StateMachine::new(store.clone(), roster.tm_count())?;
+
+    let (shown_leader, leader) = watch::channel(None);
+    let monitor =
+        Monitor { id, roster, machine: machine.clone(), leader, conditions: stage.conditions.clone() };
+    let (network, inbox) = server.start(Routes::new(MonitorServer::new(monitor))).await?;
+
+    let run = async {
+        store.found(network.roster().lm_count()).await?;
+        let peers = Peers::new(network.clone(), stage.conditions.clone(), &options);
+        let raft = Raft::new(node_id(id), config, peers.clone(), store.clone(), machine.clone()).await?;
+        let elections = Elections::new(id, raft.clone(), peers.clone(), store.clone(), &options);
+        let metrics = raft.metrics();
+        let role = elections.role(&metrics.borrow_watched());
+        let manager = LeaseManager {
+            id,
+            // So that the first turn sees the change, if this LM has won already.
+            role: Role { is_elected: false, leader: None, ..role },
+            answers: Answers::new(raft.clone()),
+            compaction: Compaction::new(store.clone(), machine.clone(), &options),
+            proposer: Proposer::new(options.message_bytes),
+            reports: Reports::new(network, machine.clone()),
+            elections,
+            machine,
+            metrics,
+            options,
+            peers,
+            raft,
+            shown_leader,
+            stage,
+        };
+        manager.run(inbox).await
+    };
+    // A failed disk stops openraft too, whose account of it says less.
+    tokio::select! {
+        biased;
+        error = store.failure() => Err(error),
+        result = run => result,
+    }
+}
+
+struct LeaseManager {
+    id: LmId,
+    role: Role,
+    answers: Answers,
+    compaction: Compaction,
+    elections: Elections,
+    machine: StateMachine,
+    metrics: WatchReceiverOf<Types, Metrics>,
+    options: Options,
+    peers: Peers,
+    proposer: Proposer,
+    raft: Raft,
+    reports: Reports,
+    shown_leader: watch::Sender<Option<LmId>>,
+    stage: Stage,
+}
+
+impl LeaseManager {
+    async fn run(mut self, mut inbox: Inbox) -> Result<Infallible, Error> {
+        // A leader's lease runs out with no input to say so.
+        let mut ticks = interval(self.options.heartbeat_interval);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            self.advance().await?;
+            // The order is fixed so that runs can be replayed. The inbox is last, since it can flood.
+            tokio::select! {
+                biased;
+                decided = self.proposer.settled() => self.handle_settled(decided),
+                () = self.machine.changed() => {}
+                Ok(()) = self.stage.conditions.changed() => self.peers.all().for_each(|lm| self.peers.retry(lm)),
+                _ = ticks.tick() => self.answers.drop_stalled_transfer(self.options.call_timeout * 2),
+                changed = self.metrics.changed() => if changed.is_err() {
+                    self.metrics.borrow_watched().running_state.clone()?;
+                    return Err(Error::Consensus("openraft's task panicked".into()));
+                },
+                incoming = inbox.recv() => self.handle(incoming.ok_or_else(|| inbox.failure())?),
+            }
+            for incoming in std::iter::from_fn(|| inbox.try_recv()).take(INPUTS_PER_TURN) {
+                self.handle(incoming);
+            }
+        }
+    }
+
+    /// Does whatever the inputs so far call for.
+    async fn advance(&mut self) -> Result<(), Error> {
+        let (role, snapshot) = {
+            let metrics = self.metrics.borrow_watched();
+            metrics.running_state.clone()?;
+            (self.elections.role(&metrics), metrics.snapshot)
+        };
+        self.take_role(role);
+        self.reports.advance(role.leader);
+        let (slot, per_slot_epochs) = {
+            let conditions = self.stage.conditions.borrow();
+            (conditions.slot, conditions.per_slot_epochs)
+        };
+        if role.leader == Some(self.id) {
+            self.proposer.propose(&self.raft, &self.machine, per_slot_epochs.then_some(slot)).await?;
+        }
+        self.elections.advance(role, slot).await?;
+        self.compaction.advance(&self.raft, snapshot).await
+    }
+
+    fn take_role(&mut self, role: Role) {
+        let before = std::mem::replace(&mut self.role, role);
+        if (before.vote, before.is_elected) != (role.vote, role.is_elected) {
+            self.proposer = Proposer::new(self.options.message_bytes);
+            if role.is_elected {
+                tracing::info!(term = role.vote.leader_id.term, "elected");
+                (self.stage.events)(Event::Elected);
+            }
+        }
+        if before.leader != role.leader {
+            tracing::info!(leader = ?role.leader, term = role.vote.leader_id.term, "the known leader changed");
+            self.shown_leader.send_replace(role.leader);
+        }
+    }
+
+    fn handle_settled(&self, decided: Option<DecidedEpoch>) {
+        if let Some(DecidedEpoch { epoch, requests }) = decided {
+            tracing::debug!(epoch = epoch.0, requests, "decided an epoch");
+            (self.stage.events)(Event::EpochDecided { epoch, requests });
+        }
+    }
+
+    fn handle(&mut self, incoming: Incoming) {
+        match incoming {
+            Incoming::Message { from: from @ ServerId::Tm(tm), payload } => match decode(from, &payload) {
+                Some(Call::Poll { known, watch }) => self.reports.handle_poll(tm, known, watch),
+                Some(Call::Propose(commands)) => self.handle_commands(commands),
+                None => {}
+            },
+            // Commands that were passed on once are never passed on again.
+            Incoming::Message { from: from @ ServerId::Lm(_), payload } => {
+                if let Some(commands) = decode(from, &payload).filter(|_| self.role.is_elected) {
+                    self.proposer.accept(commands);
+                }
+            }
+            Incoming::Call { from: from @ ServerId::Lm(lm), payload, reply } => {
+                if let Some(request) = decode(from, &payload) {
+                    self.handle_request(lm, request, reply);
+                }
+            }
+            Incoming::Call { from, .. } => tracing::warn!(?from, "dropped a call that only an LM may make"),
+            Incoming::LinkUp(ServerId::Lm(lm)) => {
+                self.elections.handle_link_up(lm);
+                self.peers.retry(lm);
+            }
+            Incoming::LinkDown(ServerId::Lm(lm)) => self.elections.handle_link_down(lm),
+            Incoming::LinkUp(ServerId::Tm(_)) | Incoming::LinkDown(ServerId::Tm(_)) => {}
+        }
+    }
+
+    fn handle_commands(&mut self, commands: Vec<Command>) {
+        if self.role.is_elected {
+            self.proposer.accept(commands);
+        } else if let Some(leader) = self.role.leader {
+            self.peers.forward(leader, &commands);
+        }
+    }
+
+    fn handle_request(&mut self, from: LmId, request: Request, reply: Reply) {
+        match request {
+            Request::Append(request) => {
+                self.elections.handle_leader_call(from, request.vote);
+                self.answers.append(request, reply);
+            }
+            Request::Vote(request) => self.answers.vote(request, reply),
+            Request::PreVote(request) => self.answers.pre_vote(request, reply),
+            Request::Chunk(chunk) => self.answers.chunk(chunk, reply),
+            Request::Canvass(canvass) => reply.send(encode(&self.elections.supports(self.role, canvass))),
+        }
+    }
+}
+
+fn decode<T: serde::de::DeserializeOwned>(from: ServerId, payload: &[u8]) -> Option<T> {
+    postcard::from_bytes(payload)
+        .inspect_err(|error| tracing::warn!(?from, %error, "dropped an unreadable message"))
+        .ok()
+}

@@ -1,0 +1,62 @@
+//! What LMs say to each other, in postcard.
+//!
+//! A call carries a [`Request`], and its answer is the type named there. A one-way message carries the
+//! commands that a follower passes on to the leader.
+
+use bytes::Bytes;
+use openraft::raft::{AppendEntriesRequest, VoteRequest};
+use serde::{Deserialize, Serialize};
+
+use crate::raft::{EntryId, SnapshotMeta, Types, Vote};
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Request {
+    /// Answered by an `AppendEntriesResponse`.
+    Append(AppendEntriesRequest<Types>),
+    /// Answered by a `VoteResponse`.
+    Vote(VoteRequest<Types>),
+    /// Answered by a `VoteResponse`.
+    PreVote(VoteRequest<Types>),
+    /// Answered by a [`ChunkAnswer`].
+    Chunk(Chunk),
+    /// Answered by whether the caller would get this LM's vote.
+    Canvass(Canvass),
+}
+
+/// A piece of a snapshot. Pieces go in order, one at a time.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Chunk {
+    pub(crate) vote: Vote,
+    pub(crate) meta: SnapshotMeta,
+    pub(crate) offset: usize,
+    pub(crate) data: Bytes,
+    pub(crate) is_last: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum ChunkAnswer {
+    Next,
+    /// The receiver lacks the earlier pieces, so the transfer must start again.
+    OutOfPlace,
+    /// The snapshot is installed, unless this vote of the receiver's is above the sender's.
+    Done(Vote),
+}
+
+/// Asks for support in replacing a leader before its lease has run out.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Canvass {
+    /// The vote that made the leader.
+    pub(crate) leader: Vote,
+    pub(crate) last_entry: Option<EntryId>,
+    pub(crate) grievance: Grievance,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Grievance {
+    LinkDown,
+    Suspected,
+}
+
+pub(crate) fn encode(message: &impl Serialize) -> Bytes {
+    postcard::to_stdvec(message).expect("plain data always encodes").into()
+}
