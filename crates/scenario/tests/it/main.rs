@@ -1,0 +1,10 @@
+//! The two file formats, through the crate's public API.
+
+mod cluster;
+mod configuration;
+mod encodings;
+mod folder;
+mod lookup;
+mod properties;
+mod reports;
+mod script;
