@@ -1,5 +1,9 @@
 //! The gRPC services of DADTKV.
 
+mod convert;
+
+pub use convert::{Malformed, Reply};
+
 /// The API that applications use.
 #[allow(missing_docs)]
 pub mod v1 {

@@ -1,1 +1,67 @@
-//! The transaction manager of DADTKV on real sockets and disks.
+//! A transaction manager (TM) on real sockets and disks.
+//!
+//! Every rule is in [`dadtkv_core::tm`]. This crate only carries things to and from it: one task (`driver`)
+//! owns the state machine, the gRPC services (`services`) hand it what clients send, and the journal's own
+//! threads flush what it writes.
+
+mod driver;
+mod services;
+
+use std::convert::Infallible;
+
+use dadtkv_core::ServerId;
+use dadtkv_core::lease::Nonce;
+use dadtkv_core::limits::Limits;
+use dadtkv_core::tm::{Settings, TransactionManager};
+use dadtkv_storage::{Journal, Recovered};
+use dadtkv_transport::{Server, Stage};
+
+use crate::driver::Driver;
+
+/// How a TM is tuned.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// Its bounds and timings.
+    pub limits: Limits,
+}
+
+/// Why a TM stopped.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The server is of the other tier.
+    #[error("{0} is not a transaction manager")]
+    NotTransactionManager(String),
+    /// Its directory is damaged, or its disk failed.
+    #[error(transparent)]
+    Storage(#[from] dadtkv_storage::Error),
+    /// It cannot take part in its cluster.
+    #[error(transparent)]
+    Transport(#[from] dadtkv_transport::Error),
+}
+
+/// Runs a TM until something fails that it cannot work without. Dropping the future stops it.
+pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Infallible, Error> {
+    let roster = server.roster().clone();
+    let ServerId::Tm(me) = server.id() else {
+        return Err(Error::NotTransactionManager(roster.name(server.id()).to_owned()));
+    };
+    let (tm_count, lm_count, nonce) = (roster.tm_count(), roster.lm_count(), Nonce(rand::random()));
+    let tick = options.limits.tick;
+    let mut manager =
+        TransactionManager::new(Settings { me, tm_count, lm_count, nonce, limits: options.limits });
+    let journal = Journal::recover(server.directory(), |recovered| {
+        let (Recovered::CheckpointChunk(bytes) | Recovered::Record(bytes)) = recovered;
+        Ok(manager.recover(postcard::from_bytes(bytes)?)?)
+    })?;
+    tracing::info!(applied = ?manager.store().applied(), keys = manager.store().items().len(), "recovered");
+
+    let (routes, mut requests) = services::routes(me, roster, stage.conditions.clone());
+    let (network, inbox) = tokio::select! {
+        biased;
+        started = server.start(routes) => started?,
+        never = services::stand_in(&mut requests) => match never {},
+    };
+    Driver::new(manager, journal, network, stage).run(inbox, requests, tick).await
+}

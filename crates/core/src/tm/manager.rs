@@ -129,6 +129,12 @@ impl TransactionManager {
         self.context.handle_flushed(count);
     }
 
+    /// Takes word that no checkpoint is being written any more. Until then the TM starts no other that it
+    /// can do without.
+    pub fn handle_checkpoints_stored(&mut self) {
+        self.replica.handle_checkpoints_stored();
+    }
+
     /// Takes the servers that a scenario makes this TM suspect, in place of those that it did before.
     pub fn handle_suspicions(&mut self, mut suspected: BTreeSet<ServerId>) {
         suspected.remove(&ServerId::Tm(self.context.me));

@@ -29,6 +29,7 @@ pub(super) struct Replica {
     unflushed: VecDeque<(u64, usize)>,
     unflushed_bytes: usize,
     bytes_since_checkpoint: usize,
+    is_checkpointing: bool,
 }
 
 impl Replica {
@@ -40,6 +41,7 @@ impl Replica {
             unflushed: VecDeque::new(),
             unflushed_bytes: 0,
             bytes_since_checkpoint: 0,
+            is_checkpointing: false,
         }
     }
 
@@ -205,13 +207,18 @@ impl Replica {
 
     /// Writes a checkpoint once the log on disk is long enough to be worth replacing.
     pub(super) fn checkpoint_if_due(&mut self, context: &mut Context) {
-        if self.bytes_since_checkpoint >= context.limits.checkpoint_bytes.max(self.store.footprint_bytes()) {
+        let due_bytes = context.limits.checkpoint_bytes.max(self.store.footprint_bytes());
+        if self.bytes_since_checkpoint >= due_bytes && !self.is_checkpointing {
             self.checkpoint(context, false);
         }
     }
 
+    pub(super) fn handle_checkpoints_stored(&mut self) {
+        self.is_checkpointing = false;
+    }
+
     fn checkpoint(&mut self, context: &mut Context, is_barrier: bool) {
-        self.bytes_since_checkpoint = 0;
+        (self.bytes_since_checkpoint, self.is_checkpointing) = (0, true);
         context.write_checkpoint(Checkpoint::of(self, context.limits.batch_bytes, is_barrier));
     }
 }

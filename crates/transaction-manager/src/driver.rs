@@ -1,0 +1,175 @@
+//! The one task that owns the TM's state machine. It never waits for a disk or a peer.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::time::{Duration, SystemTime};
+
+use dadtkv_core::ServerId;
+use dadtkv_core::tm::{Answer, Output, Ticket, Time, TransactionManager};
+use dadtkv_storage::{CheckpointMode, Journal, Writer};
+use dadtkv_transport::{Inbox, Incoming, Network, Stage};
+use serde::Serialize;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, MissedTickBehavior, interval};
+
+use crate::Error;
+use crate::services::{Request, View};
+
+/// The most inputs of one kind that are taken before the outputs get their turn.
+const INPUTS_PER_TURN: usize = 1024;
+
+type Flushed = Result<u64, dadtkv_storage::Error>;
+
+pub(crate) struct Driver {
+    manager: TransactionManager,
+    writer: Writer,
+    /// It has at most one item for each write in flight.
+    flushes: mpsc::UnboundedReceiver<Flushed>,
+    network: Network,
+    stage: Stage,
+    callers: HashMap<Ticket, oneshot::Sender<Answer>>,
+    last_ticket: Ticket,
+    started_at: Instant,
+}
+
+/// What woke the driver.
+enum Input {
+    Flushed(Flushed),
+    Conditions,
+    Tick,
+    Incoming(Incoming),
+    Request(Request),
+}
+
+impl Driver {
+    pub(crate) fn new(manager: TransactionManager, journal: Journal, network: Network, stage: Stage) -> Self {
+        let (flushed, flushes) = mpsc::unbounded_channel();
+        let writer = journal.start(move |result| drop(flushed.send(result)));
+        let (callers, last_ticket, started_at) = (HashMap::new(), Ticket(0), Instant::now());
+        Driver { manager, writer, flushes, network, stage, callers, last_ticket, started_at }
+    }
+
+    pub(crate) async fn run(
+        mut self,
+        mut inbox: Inbox,
+        mut requests: mpsc::Receiver<Request>,
+        tick: Duration,
+    ) -> Result<Infallible, Error> {
+        let mut ticks = interval(tick);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut input = Input::Conditions;
+        loop {
+            self.manager.handle_time(self.time());
+            self.handle(input)?;
+            // Taking all that is ready is what makes it share one entry and one flush.
+            while let Ok(flushed) = self.flushes.try_recv() {
+                self.handle(Input::Flushed(flushed))?;
+            }
+            for incoming in std::iter::from_fn(|| inbox.try_recv()).take(INPUTS_PER_TURN) {
+                self.handle_incoming(incoming);
+            }
+            for request in std::iter::from_fn(|| requests.try_recv().ok()).take(INPUTS_PER_TURN) {
+                self.handle_request(request);
+            }
+            while let Some(output) = self.manager.poll_output() {
+                self.carry_out(output);
+            }
+            input = tokio::select! {
+                biased;
+                Some(flushed) = self.flushes.recv() => Input::Flushed(flushed),
+                Ok(()) = self.stage.conditions.changed() => Input::Conditions,
+                _ = ticks.tick() => Input::Tick,
+                incoming = inbox.recv() => Input::Incoming(incoming.ok_or_else(|| inbox.failure())?),
+                Some(request) = requests.recv() => Input::Request(request),
+            };
+        }
+    }
+
+    fn time(&self) -> Time {
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Time { monotonic: self.started_at.elapsed(), wall_ns: wall.as_nanos() as u64 }
+    }
+
+    fn handle(&mut self, input: Input) -> Result<(), Error> {
+        match input {
+            Input::Flushed(flushed) => self.manager.handle_flushed(flushed?),
+            Input::Conditions => {
+                let conditions = self.stage.conditions.borrow_and_update();
+                let suspected = conditions.suspected.iter().filter_map(|name| self.network.roster().id(name));
+                self.manager.handle_suspicions(suspected.collect());
+            }
+            Input::Tick if !self.writer.checkpoint_running() => self.manager.handle_checkpoints_stored(),
+            Input::Tick => {}
+            Input::Incoming(incoming) => self.handle_incoming(incoming),
+            Input::Request(request) => self.handle_request(request),
+        }
+        Ok(())
+    }
+
+    fn handle_incoming(&mut self, incoming: Incoming) {
+        match incoming {
+            Incoming::Message { from, payload } => {
+                let handled = match from {
+                    ServerId::Tm(tm) => {
+                        postcard::from_bytes(&payload).map(|it| self.manager.handle_peer(tm, it))
+                    }
+                    ServerId::Lm(lm) => {
+                        postcard::from_bytes(&payload).map(|it| self.manager.handle_report(lm, it))
+                    }
+                };
+                if let Err(error) = handled {
+                    tracing::warn!(?from, %error, "dropped an unreadable message");
+                }
+            }
+            Incoming::Call { from, .. } => tracing::warn!(?from, "dropped a call that only an LM answers"),
+            Incoming::LinkUp(_) => self.manager.handle_link_up(),
+            Incoming::LinkDown(server) => self.manager.handle_link_down(server),
+        }
+    }
+
+    fn handle_request(&mut self, request: Request) {
+        match request {
+            Request::Transact { id, transaction, caller } => {
+                self.last_ticket.0 += 1;
+                self.callers.insert(self.last_ticket, caller);
+                self.manager.handle_transaction(self.last_ticket, id, transaction);
+            }
+            Request::View(caller) => {
+                let (store, leases) =
+                    (self.manager.store().clone(), self.manager.leases().cloned().collect());
+                drop(caller.send(View { store, leases, is_ready: self.manager.is_ready() }));
+            }
+        }
+    }
+
+    fn carry_out(&mut self, output: Output) {
+        match output {
+            Output::ToTm(tm, message) => self.network.send(ServerId::Tm(tm), encode(&message).into()),
+            Output::ToLm(lm, call) => self.network.send(ServerId::Lm(lm), encode(&call).into()),
+            Output::Write(record) => {
+                self.writer.append(encode(&record));
+            }
+            Output::Checkpoint(checkpoint) => {
+                let mode =
+                    if checkpoint.is_barrier { CheckpointMode::Barrier } else { CheckpointMode::Background };
+                tracing::info!(applied = ?self.manager.store().applied(), ?mode, "writing a checkpoint");
+                self.writer.checkpoint(checkpoint.map(|record| encode(&record)), mode);
+            }
+            Output::Reply(ticket, answer) => {
+                // The client may have hung up.
+                drop(self.callers.remove(&ticket).expect("a ticket is answered once").send(answer));
+            }
+            Output::Event(event) => {
+                match event {
+                    dadtkv_core::Event::Granted { .. } => tracing::debug!(?event),
+                    _ => tracing::info!(?event),
+                }
+                (self.stage.events)(event);
+            }
+        }
+    }
+}
+
+fn encode(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_stdvec(value).expect("core's types have a postcard form")
+}
