@@ -1,1 +1,37 @@
 //! The client library of DADTKV.
+//!
+//! A [`Client`] runs strictly serializable transactions against the transaction managers (TMs) of a
+//! cluster. When one is dead, frozen or cut off, it sends the same transaction to the next, under the same
+//! id, so that the transaction takes effect once.
+//!
+//! ```no_run
+//! use dadtkv_client::{Client, Outcome, Transaction};
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let client = Client::new(["127.0.0.1:10001", "127.0.0.1:10002", "127.0.0.1:10003"])?;
+//! match client.transact(&Transaction::new().read("stock").write("stock", 12)).await {
+//!     Ok(Outcome::Committed { reads, .. }) => println!("the stock was {:?}", reads[0]),
+//!     Ok(Outcome::Aborted(cause)) => println!("nothing changed: {cause}"),
+//!     Err(error) if error.may_have_run() => println!("it may yet take effect: {error}"),
+//!     Err(error) => println!("nothing changed: {error}"),
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! It needs a Tokio runtime.
+
+mod client;
+mod connection;
+mod endpoint;
+mod error;
+mod status;
+
+pub use client::{Client, Options};
+pub use dadtkv_core::tm::Unavailable;
+pub use dadtkv_core::{
+    AbortCause, Item, Key, Outcome, Oversize, Transaction, TransactionId, Value, Version, limits,
+};
+pub use endpoint::Endpoint;
+pub use error::{Error, SetupError, Trouble};
+pub use status::{LeaseRequest, LmStatus, Status, StatusQuery, TierStatus, TmStatus, status};

@@ -1,0 +1,158 @@
+//! Runs transactions. [`dadtkv_core::retry`] decides where and when, and this carries it out.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, SystemTime};
+
+use dadtkv_core::retry::{Attempts, Failure, Next, Router, Stamper};
+use dadtkv_proto::Reply;
+use dadtkv_proto::v1::TransactRequest;
+use tokio::time::{Instant, sleep};
+
+use crate::connection::Connection;
+use crate::{Endpoint, Error, Outcome, SetupError, Transaction, TransactionId, Trouble};
+
+/// Whose turn it is to be a new client's first TM. It starts anywhere, so that processes spread out too.
+static TURN: LazyLock<AtomicUsize> = LazyLock::new(|| AtomicUsize::new(rand::random::<u16>().into()));
+
+/// No time limit is taken to be longer than this, so that sums of times cannot overflow.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// How a [`Client`] behaves.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The name of the TM to try first. With `None`, new clients take the TMs round-robin.
+    pub first: Option<String>,
+    /// How long a transaction is tried for in all. 10 s by default.
+    pub timeout: Duration,
+    /// How long a TM that shows signs of life may take before the next is tried. 2 s by default.
+    pub attempt_timeout: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Options { first: None, timeout: Duration::from_secs(10), attempt_timeout: Duration::from_secs(2) }
+    }
+}
+
+/// A handle on a cluster. Clones share its connections, and any number of calls may run at once.
+///
+/// A client keeps to one TM while that one works, because a TM commits fastest on keys that it has used.
+#[derive(Clone, Debug)]
+pub struct Client(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    connections: Vec<Connection>,
+    options: Options,
+    created_at: Instant,
+    router: Mutex<Router>,
+    stamper: Mutex<Stamper>,
+}
+
+/// No update of these locks' contents can be left half done, so poison means nothing.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Client {
+    /// A client of the TMs at these URLs, with the default options. It connects when it first needs to.
+    pub fn new(urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, SetupError> {
+        let endpoints = urls.into_iter().map(|url| Endpoint::new(url.as_ref()));
+        Self::with_options(endpoints.collect::<Result<_, _>>()?, Options::default())
+    }
+
+    /// A client of these TMs. It connects when it first needs to.
+    pub fn with_options(endpoints: Vec<Endpoint>, options: Options) -> Result<Self, SetupError> {
+        if endpoints.is_empty() {
+            return Err(SetupError::NoEndpoints);
+        }
+        let home = match &options.first {
+            None => TURN.fetch_add(1, Ordering::Relaxed) % endpoints.len(),
+            Some(first) => endpoints
+                .iter()
+                .position(|endpoint| endpoint.name() == first)
+                .ok_or_else(|| SetupError::UnknownFirst(first.clone()))?,
+        };
+        Ok(Client(Arc::new(Shared {
+            router: Mutex::new(Router::new(endpoints.len(), home)),
+            stamper: Mutex::new(Stamper::new(rand::random())),
+            connections: endpoints.into_iter().map(Connection::new).collect(),
+            options,
+            created_at: Instant::now(),
+        })))
+    }
+
+    /// Runs a transaction, and returns once it has ended or [`Options::timeout`] has passed.
+    ///
+    /// A commit is on the disks of a majority of TMs by then. If the future is dropped, the transaction may
+    /// still take effect.
+    pub async fn transact(&self, transaction: &Transaction) -> Result<Outcome, Error> {
+        self.transact_as(self.new_id(), transaction).await
+    }
+
+    /// An id for [`transact_as`](Self::transact_as) that no other transaction has.
+    pub fn new_id(&self) -> TransactionId {
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        lock(&self.0.stamper).next_id(self.now(), wall.as_nanos() as u64)
+    }
+
+    /// Runs a transaction under an id that the caller keeps.
+    ///
+    /// After an error, the same call may be made again, by any client. A transaction with writes takes
+    /// effect once, and every call that gets an outcome gets the first. An id must never be used for
+    /// another transaction. [`Error::may_have_run`] speaks of one call, not of the earlier ones.
+    pub async fn transact_as(&self, id: TransactionId, transaction: &Transaction) -> Result<Outcome, Error> {
+        transaction.check_size()?;
+        let Shared { connections, options, router, stamper, .. } = &*self.0;
+        let deadline = self.now() + options.timeout.min(LONGEST_TIMEOUT);
+        let mut attempts = Attempts::new(&lock(router), deadline, options.attempt_timeout);
+        let mut troubles: Vec<Option<Trouble>> = Vec::new();
+        loop {
+            let next = attempts.poll(&lock(router), self.now());
+            let (tm, timeout) = match next {
+                Next::Send(tm, timeout) => (tm, timeout),
+                Next::Pause(pause) => {
+                    sleep(pause).await;
+                    continue;
+                }
+                Next::GiveUp { may_have_run } => {
+                    let named = connections.iter().map(|connection| connection.endpoint.name().to_owned());
+                    let troubles = named.zip(troubles).filter_map(|(name, trouble)| Some((name, trouble?)));
+                    return Err(Error::GaveUp { may_have_run, troubles: troubles.collect() });
+                }
+            };
+            let request = TransactRequest::new(id, transaction);
+            let trouble = match connections[tm].transact(request, Instant::now() + timeout).await {
+                Ok(Reply::Ended(outcome)) => {
+                    attempts.handle_success(&mut lock(router), tm);
+                    return Ok(outcome);
+                }
+                Ok(Reply::BadStamp(stamp)) if stamp.expired => {
+                    lock(stamper).handle_expired(self.now(), stamp.good_stamp_ns);
+                    return Err(Error::Expired);
+                }
+                // It may be that TM's clock which is wrong.
+                Ok(Reply::BadStamp(_)) => Trouble::ClockAhead,
+                Ok(Reply::Unavailable { cause, unreachable }) => Trouble::Unavailable { cause, unreachable },
+                Err(trouble) => trouble,
+            };
+            let failure = match trouble {
+                Trouble::Unreachable(_) | Trouble::NotATransactionManager => Failure::NotSent,
+                Trouble::Silent => Failure::Silent,
+                Trouble::Broken(_) | Trouble::Unavailable { .. } | Trouble::ClockAhead => Failure::Refused,
+            };
+            attempts.handle_failure(&mut lock(router), self.now(), tm, failure);
+            troubles.resize(connections.len(), None);
+            // An attempt that the deadline cut short says less than the one before it.
+            if troubles[tm].is_none() || self.now() < deadline {
+                troubles[tm] = Some(trouble);
+            }
+        }
+    }
+
+    fn now(&self) -> Duration {
+        self.0.created_at.elapsed()
+    }
+}

@@ -1,0 +1,81 @@
+//! The connection to one TM, and one attempt at a transaction over it.
+
+use std::time::Duration;
+
+use dadtkv_core::limits;
+use dadtkv_proto::Reply;
+use dadtkv_proto::v1::TransactRequest;
+use dadtkv_proto::v1::store_client::StoreClient;
+use tokio::sync::Mutex;
+use tokio::time::{Instant, timeout_at};
+use tonic::Code;
+use tonic::transport::Channel;
+
+use crate::{Endpoint, Trouble};
+
+/// How long a call goes without a sign of life before the server is asked for one. A TM may rightly take
+/// long over a transaction, and this is what tells a slow one from a frozen one.
+const PING_AFTER: Duration = Duration::from_millis(250);
+/// How long the server has to give that sign.
+const PING_TIMEOUT: Duration = Duration::from_millis(750);
+
+pub(crate) async fn connect(endpoint: &Endpoint) -> Result<Channel, Trouble> {
+    let channel = Channel::builder(endpoint.uri.clone())
+        .connect_timeout(PING_AFTER + PING_TIMEOUT)
+        .http2_keep_alive_interval(PING_AFTER)
+        .keep_alive_timeout(PING_TIMEOUT);
+    channel.connect().await.map_err(|error| Trouble::Unreachable(root_cause(&error)))
+}
+
+/// What a failed call says about its server.
+pub(crate) fn trouble_of(status: &tonic::Status) -> Trouble {
+    let cause = std::error::Error::source(status).map_or_else(|| status.message().to_owned(), root_cause);
+    if cause.contains("timed out") { Trouble::Silent } else { Trouble::Broken(cause) }
+}
+
+fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}
+
+#[derive(Debug)]
+pub(crate) struct Connection {
+    pub(crate) endpoint: Endpoint,
+    channel: Mutex<Option<Channel>>,
+}
+
+impl Connection {
+    pub(crate) fn new(endpoint: Endpoint) -> Self {
+        Connection { endpoint, channel: Mutex::new(None) }
+    }
+
+    /// Connecting is a step of its own, so that a failure there is known to have sent nothing.
+    async fn channel(&self) -> Result<Channel, Trouble> {
+        let mut channel = self.channel.lock().await;
+        match &*channel {
+            Some(open) => Ok(open.clone()),
+            None => Ok(channel.insert(connect(&self.endpoint).await?).clone()),
+        }
+    }
+
+    pub(crate) async fn transact(
+        &self,
+        request: TransactRequest,
+        deadline: Instant,
+    ) -> Result<Reply, Trouble> {
+        let channel = timeout_at(deadline, self.channel()).await;
+        let channel = channel.map_err(|_| Trouble::Unreachable("timed out".to_owned()))??;
+        let mut store = StoreClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES);
+        match timeout_at(deadline, store.transact(request)).await.map_err(|_| Trouble::Silent)? {
+            Ok(response) => {
+                Reply::try_from(response.into_inner()).map_err(|error| Trouble::Broken(error.to_string()))
+            }
+            Err(status) if status.code() == Code::Unimplemented => Err(Trouble::NotATransactionManager),
+            Err(status) => {
+                if let Ok(mut channel) = self.channel.try_lock() {
+                    *channel = None;
+                }
+                Err(trouble_of(&status))
+            }
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! What can go wrong. An abort is not among it: that is an [`Outcome`](crate::Outcome).
+
+use std::fmt;
+
+use crate::{Oversize, Unavailable};
+
+/// Why a client could not be made.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum SetupError {
+    /// A URL makes no sense.
+    #[error("{url:?} is not a server's URL: {cause}")]
+    BadUrl {
+        /// The URL.
+        url: String,
+        /// What is wrong with it.
+        cause: String,
+    },
+    /// The list of TMs is empty.
+    #[error("a client needs at least one transaction manager")]
+    NoEndpoints,
+    /// The TM to try first is not in the list.
+    #[error("{0:?} is not one of the transaction managers")]
+    UnknownFirst(String),
+}
+
+/// Why a transaction has no outcome. [`may_have_run`](Self::may_have_run) says what that leaves open.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// It is past a limit, and was not sent.
+    #[error("the transaction is too large: {0}")]
+    TooLarge(#[from] Oversize),
+    /// No TM gave its outcome before the deadline.
+    #[error("no transaction manager could finish the transaction in time: {}", Troubles(troubles))]
+    #[non_exhaustive]
+    GaveUp {
+        /// Whether any attempt may have reached a TM.
+        may_have_run: bool,
+        /// What last went wrong with each TM that was tried, by name.
+        troubles: Vec<(String, Trouble)>,
+    },
+    /// Its id is so old that the TMs may have forgotten its outcome, so they will not run it now.
+    #[error("the transaction's id is too old to be run or looked up; is this machine's clock behind?")]
+    Expired,
+}
+
+impl Error {
+    /// Whether the transaction may have taken effect, or may still. If not, it certainly never will.
+    pub fn may_have_run(&self) -> bool {
+        match self {
+            Error::TooLarge(_) => false,
+            Error::GaveUp { may_have_run, .. } => *may_have_run,
+            Error::Expired => true,
+        }
+    }
+}
+
+/// What went wrong with one server.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Trouble {
+    /// No connection could be made, for this cause.
+    Unreachable(String),
+    /// It did not answer in time.
+    Silent,
+    /// The call broke off, or its answer made no sense, for this cause.
+    Broken(String),
+    /// It is a server of another kind.
+    NotATransactionManager,
+    /// It sent the client elsewhere.
+    Unavailable {
+        /// Why, unless only a later version of this library knows the cause.
+        cause: Option<Unavailable>,
+        /// The servers that it cannot reach.
+        unreachable: Vec<String>,
+    },
+    /// It finds the id's stamp far in the future.
+    ClockAhead,
+}
+
+/// Continues a sentence that starts with the server's name.
+impl fmt::Display for Trouble {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Trouble::Unreachable(cause) => write!(f, "cannot be reached ({cause})"),
+            Trouble::Silent => write!(f, "does not answer"),
+            Trouble::Broken(cause) => write!(f, "broke off the call ({cause})"),
+            Trouble::NotATransactionManager => write!(f, "is not a transaction manager"),
+            Trouble::ClockAhead => write!(f, "finds this machine's clock far ahead of its own"),
+            Trouble::Unavailable { cause, unreachable } => {
+                match cause {
+                    Some(cause) => write!(f, "{cause}")?,
+                    None => write!(f, "is unavailable")?,
+                }
+                match unreachable.is_empty() {
+                    true => Ok(()),
+                    false => write!(f, " (it cannot reach {})", unreachable.join(", ")),
+                }
+            }
+        }
+    }
+}
+
+impl std::error::Error for Trouble {}
+
+struct Troubles<'a>(&'a [(String, Trouble)]);
+
+impl fmt::Display for Troubles<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let sentences: Vec<String> =
+            self.0.iter().map(|(name, trouble)| format!("{name} {trouble}")).collect();
+        f.write_str(&sentences.join("; "))
+    }
+}

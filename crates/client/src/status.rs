@@ -1,0 +1,139 @@
+//! Asks one server for its own view. That is not a transaction, and may be out of date.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use dadtkv_core::limits;
+use dadtkv_proto::Malformed;
+use dadtkv_proto::v1::monitor_client::MonitorClient;
+use dadtkv_proto::v1::status_response::Tier;
+use dadtkv_proto::v1::{self, StatusRequest};
+
+use crate::connection::{connect, trouble_of};
+use crate::{Endpoint, Key, Trouble, Value};
+
+/// What to ask a server for.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct StatusQuery {
+    /// The most items in each list. 100 by default.
+    pub limit: u64,
+    /// If not empty, a TM lists these keys and no others.
+    pub keys: Vec<Key>,
+    /// Whether a TM should work out [`TmStatus::digest`].
+    pub digest: bool,
+    /// How long to wait. One second by default.
+    pub timeout: Duration,
+}
+
+impl Default for StatusQuery {
+    fn default() -> Self {
+        StatusQuery { limit: 100, keys: Vec::new(), digest: false, timeout: Duration::from_secs(1) }
+    }
+}
+
+/// One server's view.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Status {
+    /// Its name in the cluster.
+    pub name: String,
+    /// The scenario's slot, or 0 outside a scenario.
+    pub slot: u32,
+    /// The servers that the scenario makes it suspect.
+    pub suspected: Vec<String>,
+    /// A TM is ready once it has a log to write and a majority in reach; an LM, once it knows a leader.
+    pub ready: bool,
+    /// What depends on its tier.
+    pub tier: TierStatus,
+}
+
+/// The part of a [`Status`] that depends on the server's tier.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum TierStatus {
+    /// A transaction manager's.
+    Tm(TmStatus),
+    /// A lease manager's.
+    Lm(LmStatus),
+}
+
+/// A transaction manager's view.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TmStatus {
+    /// How many keys it stores.
+    pub key_count: u64,
+    /// The first of them, or those asked for, in key order.
+    pub items: Vec<(Key, Value)>,
+    /// How many keys it holds leases on.
+    pub lease_count: u64,
+    /// The first of those, in key order.
+    pub leases: Vec<Key>,
+    /// For each TM that has entries, by name, how many of them it has applied.
+    pub applied: BTreeMap<String, u64>,
+    /// A hash of its store, if that was asked for. TMs that applied the same entries have the same one.
+    pub digest: Option<u64>,
+}
+
+/// A lease manager's view.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LmStatus {
+    /// The leader, if it knows one.
+    pub leader: Option<String>,
+    /// The latest epoch decided.
+    pub epoch: u64,
+    /// How many requests are not yet granted.
+    pub request_count: u64,
+    /// The first of those.
+    pub requests: Vec<LeaseRequest>,
+}
+
+/// A lease request that is not yet granted.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LeaseRequest {
+    /// The TM that made it.
+    pub tm: String,
+    /// How many keys it names.
+    pub key_count: u64,
+    /// The first of those.
+    pub keys: Vec<Key>,
+}
+
+/// Asks the server at `endpoint`, of either tier, for its view.
+pub async fn status(endpoint: &Endpoint, query: &StatusQuery) -> Result<Status, Trouble> {
+    let ask = async {
+        let keys = query.keys.iter().map(|key| key.as_str().to_owned()).collect();
+        let request = StatusRequest { limit: query.limit, keys, digest: query.digest };
+        let mut monitor =
+            MonitorClient::new(connect(endpoint).await?).max_decoding_message_size(limits::MESSAGE_BYTES);
+        let response = monitor.status(request).await.map_err(|status| trouble_of(&status))?.into_inner();
+        let tier = match response.tier {
+            Some(Tier::Tm(tm)) => {
+                TierStatus::Tm(tm_status(tm).map_err(|error| Trouble::Broken(error.to_string()))?)
+            }
+            Some(Tier::Lm(lm)) => TierStatus::Lm(lm_status(lm)),
+            None => return Err(Trouble::Broken("it is of an unknown tier".to_owned())),
+        };
+        let v1::StatusResponse { name, slot, suspected, ready, .. } = response;
+        Ok(Status { name, slot, suspected, ready, tier })
+    };
+    tokio::time::timeout(query.timeout, ask).await.unwrap_or(Err(Trouble::Silent))
+}
+
+fn keys(texts: Vec<String>) -> Vec<Key> {
+    texts.into_iter().map(Key::from).collect()
+}
+
+fn tm_status(status: v1::TmStatus) -> Result<TmStatus, Malformed> {
+    let v1::TmStatus { key_count, items, lease_count, leases, applied, digest } = status;
+    let items = items.into_iter().map(v1::Write::into_parts).collect::<Result<_, _>>()?;
+    Ok(TmStatus { key_count, items, lease_count, leases: keys(leases), applied, digest })
+}
+
+fn lm_status(v1::LmStatus { leader, epoch, request_count, requests }: v1::LmStatus) -> LmStatus {
+    let request =
+        |it: v1::LeaseRequest| LeaseRequest { tm: it.tm, key_count: it.key_count, keys: keys(it.keys) };
+    LmStatus { leader, epoch, request_count, requests: requests.into_iter().map(request).collect() }
+}
