@@ -1,0 +1,74 @@
+//! `control node`: runs one server.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Context;
+use dadtkv_core::ServerId;
+use dadtkv_scenario::{Cluster, Tier};
+use dadtkv_transport::{Member, Server, Stage};
+
+use crate::supervision::{self, Interrupts, Notice, child};
+use crate::{BadArguments, logging, output};
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// The server's name in the configuration
+    name: String,
+    /// The configuration that lists the servers
+    #[arg(long, value_name = "FILE", default_value = "configuration.txt")]
+    config: PathBuf,
+    /// The server's own directory
+    #[arg(long, value_name = "DIR")]
+    data: PathBuf,
+    /// For a transaction manager, how many bytes of log are worth a checkpoint
+    #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(u32).range(1..))]
+    checkpoint_bytes: Option<u32>,
+    #[arg(long = supervision::FLAG, hide = true)]
+    supervised: bool,
+}
+
+pub(crate) async fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    logging::start();
+    let stage = if arguments.supervised { child::stage().await? } else { Stage::default() };
+    let mut interrupts = Interrupts::listen()?;
+    let error = tokio::select! {
+        Err(error) = serve(&arguments, stage) => error,
+        () = interrupts.next() => return Ok(ExitCode::SUCCESS),
+    };
+    if arguments.supervised {
+        child::tell(&Notice::Failed(output::describe(&error)));
+    }
+    Err(error)
+}
+
+async fn serve(arguments: &Arguments, stage: Stage) -> anyhow::Result<std::convert::Infallible> {
+    let Arguments { name, config, data, .. } = arguments;
+    let cluster = Cluster::load(config)?;
+    if cluster.server(name).is_none() {
+        let names = output::list(cluster.servers().iter().map(|server| &server.name), 0);
+        return Err(BadArguments(format!("{} has no server {name:?}, only {names}", config.display())).into());
+    }
+    let member = |server: &dadtkv_scenario::Server| Member {
+        name: server.name.clone(),
+        address: server.address(),
+        tier: match server.tier {
+            Tier::Tm => dadtkv_transport::Tier::Tm,
+            Tier::Lm => dadtkv_transport::Tier::Lm,
+        },
+    };
+    let served = async {
+        let server = Server::bind(name, cluster.servers().iter().map(member).collect(), data).await?;
+        tracing::info!(name, data = %data.display(), "starting");
+        if let ServerId::Lm(_) = server.id() {
+            return anyhow::Ok(dadtkv_lease_manager::serve(server, stage, Default::default()).await?);
+        }
+        let mut options = dadtkv_transaction_manager::Options::default();
+        if let Some(checkpoint_bytes) = arguments.checkpoint_bytes.map(|bytes| bytes as usize) {
+            options.limits.checkpoint_bytes = checkpoint_bytes;
+            options.limits.retained_bytes = checkpoint_bytes / 2;
+        }
+        Ok(dadtkv_transaction_manager::serve(server, stage, options).await?)
+    };
+    served.await.with_context(|| format!("{name} stopped"))
+}

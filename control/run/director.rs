@@ -1,0 +1,260 @@
+//! Takes a run from its start through its slots to its report.
+
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{anyhow, bail};
+use dadtkv_core::lease::Slot;
+use dadtkv_history::History;
+use dadtkv_scenario::{Scenario, SlotPlan, Tier};
+use dadtkv_transport::Conditions;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::narrator::Narrator;
+use super::recorder::Recorder;
+use super::report::Report;
+use super::{Arguments, Epochs, ending};
+use crate::output;
+use crate::supervision::{FLAG, Interrupts, News, Notice, Order, Processes, Servers};
+
+/// How long processes get to start, and clients to stop. Both take well under a second on an idle machine.
+const PATIENCE: Duration = Duration::from_secs(60);
+/// The longest slot or time limit, so that sums of times cannot overflow.
+const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
+
+pub(super) struct Director<'a> {
+    scenario: &'a Scenario,
+    arguments: &'a Arguments,
+    folder: PathBuf,
+    slot_length: Duration,
+    servers: Servers,
+    processes: Processes,
+    interrupts: Interrupts,
+    narrator: Narrator,
+    recorder: Recorder,
+    /// The clients that have been started, but are not yet ready.
+    starting: BTreeSet<String>,
+    slot: u32,
+}
+
+impl<'a> Director<'a> {
+    pub(super) fn new(
+        scenario: &'a Scenario,
+        arguments: &'a Arguments,
+        folder: PathBuf,
+    ) -> anyhow::Result<Self> {
+        let slot_length = Duration::try_from_secs_f64(scenario.slot_length.as_secs_f64() / arguments.speed);
+        Ok(Director {
+            scenario,
+            arguments,
+            slot_length: slot_length.map_or(LONGEST, |length| length.min(LONGEST)),
+            servers: Servers::new(&scenario.cluster, &folder, folder.join("data"))?,
+            processes: Processes::new(folder.join("logs")),
+            interrupts: Interrupts::listen()?,
+            narrator: Narrator::new(scenario, arguments.json),
+            recorder: Recorder::new(scenario, folder.join("history.jsonl"))?,
+            folder,
+            starting: BTreeSet::new(),
+            slot: 0,
+        })
+    }
+
+    /// Whatever happens once slot 1 has begun, the history so far gets its verdict.
+    pub(super) async fn run(mut self) -> anyhow::Result<Report> {
+        if let Err(error) = self.start().await {
+            self.processes.kill_all().await;
+            return Err(error);
+        }
+        let mut failures = Vec::from_iter(self.play().await.err());
+        failures.extend(self.stop_clients().await.err());
+        self.narrator.end_slot(self.slot, self.recorder.tally_of_slot(self.slot));
+        self.narrator.finish();
+        let replicas =
+            self.look_at_replicas(failures.is_empty()).await.map_err(|error| failures.push(error)).ok();
+        self.processes.kill_all().await;
+
+        let (path, tallies) = self.recorder.finish()?;
+        let verdict =
+            History::read(path).map_err(|error| anyhow!("cannot read the history back: {error}"))?.check();
+        let failures: Vec<String> = failures.iter().map(output::describe).collect();
+        failures.iter().for_each(|failure| output::note(format_args!("error: {failure}")));
+        Ok(Report { tallies, verdict, replicas, failures, folder: self.folder })
+    }
+
+    async fn start(&mut self) -> anyhow::Result<()> {
+        for name in self.servers.names() {
+            let conditions = self.conditions(&name, None);
+            self.servers.start(&mut self.processes, &name, conditions).await?;
+        }
+        let tms = self.scenario.cluster.tier(Tier::Tm).cycle();
+        for (client, tm) in self.scenario.clients.iter().zip(tms) {
+            self.processes.start(&client.name, self.client_arguments(client, &tm.name)?)?;
+            self.starting.insert(client.name.clone());
+        }
+        self.attend(Servers::ready(self.servers.contacts.clone(), PATIENCE), |_| false).await?.transpose()?;
+        if self.attend(sleep(PATIENCE), |this| this.starting.is_empty()).await?.is_some() {
+            bail!("not ready after {} s: {}", PATIENCE.as_secs(), output::list(&self.starting, 0));
+        }
+        self.narrator.ready(&self.folder);
+        if let Some(time) = self.scenario.wall_time.filter(|_| self.arguments.at_wall_time) {
+            let wait = self.narrator.wait_for(time)?;
+            self.attend(sleep(wait), |_| false).await?;
+        }
+        Ok(())
+    }
+
+    fn client_arguments(&self, client: &dadtkv_scenario::Client, via: &str) -> anyhow::Result<Vec<OsString>> {
+        // A transaction should outlast a fault of a few slots, and with per-slot epochs must wait for one.
+        let defaults = dadtkv_client::Options::default();
+        let attempt_timeout = match self.arguments.epochs {
+            Epochs::OnDemand => defaults.attempt_timeout,
+            Epochs::PerSlot => defaults.attempt_timeout + 2 * self.slot_length,
+        };
+        let mut arguments: Vec<OsString> = vec![
+            "client".into(),
+            std::path::absolute(&client.script_path)?.into(),
+            format!("--{FLAG}={}", client.name).into(),
+            format!("--via={via}").into(),
+            format!("--speed={}", self.arguments.speed).into(),
+            format!("--timeout-ms={}", defaults.timeout.max(4 * self.slot_length).as_millis()).into(),
+            format!("--attempt-timeout-ms={}", attempt_timeout.as_millis()).into(),
+            "--config".into(),
+            std::path::absolute(&self.servers.config)?.into(),
+        ];
+        arguments.extend(self.arguments.once.then(|| "--once".into()));
+        Ok(arguments)
+    }
+
+    fn conditions(&self, server: &str, plan: Option<&SlotPlan>) -> Conditions {
+        Conditions {
+            slot: Slot(self.slot),
+            suspected: plan.map(|plan| plan.suspected_by(server)).unwrap_or_default(),
+            per_slot_epochs: self.arguments.epochs == Epochs::PerSlot,
+        }
+    }
+
+    async fn play(&mut self) -> anyhow::Result<()> {
+        let mut slot_end = Instant::now();
+        loop {
+            self.slot += 1;
+            self.begin_slot().await?;
+            if self.slot == 1 {
+                self.order_clients(&Order::Go).await;
+            }
+            slot_end += self.slot_length;
+            let is_done = |this: &Self| this.arguments.once && !this.has_clients();
+            if self.attend(sleep_until(slot_end), is_done).await?.is_none()
+                || self.slot == self.scenario.slot_count
+            {
+                return Ok(());
+            }
+            self.narrator.end_slot(self.slot, self.recorder.tally_of_slot(self.slot));
+        }
+    }
+
+    /// The faults come before the slot begins, so that nothing in it sees the state of the one before.
+    async fn begin_slot(&mut self) -> anyhow::Result<()> {
+        let plan = self.scenario.slot(self.slot);
+        let (mut killed, mut restarted) = (Vec::new(), Vec::new());
+        for name in &plan.crashed {
+            if self.processes.is_running(name) {
+                self.processes.kill(name).await;
+                killed.push(name.clone());
+            }
+        }
+        self.recorder.begin_slot()?;
+        for name in self.servers.names().into_iter().filter(|name| !plan.is_crashed(name)) {
+            let conditions = self.conditions(&name, Some(&plan));
+            if self.processes.is_running(&name) {
+                self.processes.order(&name, &Order::Conditions(conditions)).await;
+            } else {
+                self.servers.start(&mut self.processes, &name, conditions).await?;
+                restarted.push(name);
+            }
+        }
+        self.narrator.begin_slot(&plan, &killed, &restarted);
+        Ok(())
+    }
+
+    fn has_clients(&self) -> bool {
+        self.scenario.clients.iter().any(|client| self.processes.is_running(&client.name))
+    }
+
+    async fn order_clients(&mut self, order: &Order) {
+        for client in &self.scenario.clients {
+            self.processes.order(&client.name, order).await;
+        }
+    }
+
+    /// Returns once the clients have exited, so that all they recorded is in the history.
+    async fn stop_clients(&mut self) -> anyhow::Result<()> {
+        self.order_clients(&Order::Stop).await;
+        match self.attend(sleep(PATIENCE), |this| !this.has_clients()).await? {
+            Some(()) => bail!("a client did not stop within {} s", PATIENCE.as_secs()),
+            None => Ok(()),
+        }
+    }
+
+    /// Lifts the suspicions, reads the scripts' keys if `with_read`, and compares the TMs that are alive.
+    async fn look_at_replicas(&mut self, with_read: bool) -> anyhow::Result<ending::Replicas> {
+        for name in self.servers.names() {
+            let conditions = Conditions { slot: Slot(self.slot), ..Conditions::default() };
+            self.processes.order(&name, &Order::Conditions(conditions)).await;
+        }
+        let (alive, keys) = (self.servers.running(&self.processes), ending::keys(self.scenario));
+        let has_majority = |tier| {
+            let alive = alive.iter().filter(|contact| contact.tier == Some(tier)).count();
+            alive >= dadtkv_core::majority(self.scenario.cluster.tier(tier).count())
+        };
+        let can_read = with_read && has_majority(Tier::Tm) && has_majority(Tier::Lm);
+        let mut is_current = can_read;
+        for keys in keys.chunks(ending::KEYS_PER_CALL).filter(|_| can_read) {
+            let records = self.finish(ending::read(&alive, keys)).await??;
+            is_current &= self.recorder.record_own(records)?;
+        }
+        self.finish(ending::compare(&alive, &keys, is_current)).await?
+    }
+
+    async fn finish<T>(&mut self, work: impl Future<Output = T>) -> anyhow::Result<T> {
+        Ok(self.attend(work, |_| false).await?.expect("only the work ends the wait"))
+    }
+
+    /// Attends to the children until `work` ends, or `is_done` and then the result is `None`. An
+    /// interrupt and an unasked death are errors.
+    async fn attend<T>(
+        &mut self,
+        work: impl Future<Output = T>,
+        is_done: impl Fn(&Self) -> bool,
+    ) -> anyhow::Result<Option<T>> {
+        tokio::pin!(work);
+        while !is_done(self) {
+            tokio::select! {
+                biased;
+                () = self.interrupts.next() => bail!("the run was interrupted"),
+                result = &mut work => return Ok(Some(result)),
+                (name, news) = self.processes.news() => self.handle(&name, news)?,
+            }
+        }
+        Ok(None)
+    }
+
+    fn handle(&mut self, name: &str, news: News) -> anyhow::Result<()> {
+        match news {
+            News::Notice(Notice::Event(event)) => self.narrator.event(name, &event),
+            News::Notice(Notice::Failed(cause)) => self.servers.handle_failed(name, cause),
+            News::Notice(Notice::Ready) => drop(self.starting.remove(name)),
+            News::Notice(Notice::Trouble(cause)) => self.narrator.trouble(name, &cause),
+            News::Notice(Notice::Status(table)) => self.narrator.status(name, &table),
+            News::Notice(Notice::Record(record)) => {
+                if let Some((transaction, ending)) = self.recorder.record(name, record)? {
+                    self.narrator.transaction(name, &transaction, &ending);
+                }
+            }
+            News::Exited(status) if status.success() && self.scenario.cluster.server(name).is_none() => {}
+            News::Exited(status) => bail!(self.servers.obituary(&self.processes, name, status)),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,134 @@
+//! What a run asks of the servers once its slots are over.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use anyhow::Context;
+use dadtkv_client::{Client, Endpoint, Key, StatusQuery, TierStatus, TmStatus, Transaction, Value};
+use dadtkv_history::{Record, now_ns};
+use dadtkv_scenario::{Command, Scenario};
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep};
+
+use crate::client::ending_of;
+use crate::target::{self, Contact};
+
+/// How many keys one call names. Even the longest keys then stay within a transaction's limit.
+pub(super) const KEYS_PER_CALL: usize = 4000;
+/// The client that the history names for the run's own reads. No configuration can name one so.
+const OWN_NAME: &str = "(final read)";
+/// How long the TMs get to catch up with each other.
+const PATIENCE: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(25);
+
+/// The TMs that were alive at the end.
+pub(super) struct Replicas {
+    pub(super) names: Vec<String>,
+    /// What they differ in, if they do.
+    pub(super) disagreement: Option<String>,
+    /// The scripts' keys that have a value.
+    pub(super) store: Vec<(Key, Value)>,
+    /// Whether a transaction confirmed that `store` has every acknowledged write. That takes both majorities.
+    pub(super) is_current: bool,
+}
+
+/// Every key that the scripts name, in order.
+pub(super) fn keys(scenario: &Scenario) -> Vec<Key> {
+    let commands = scenario.clients.iter().flat_map(|client| &client.script.commands);
+    let transactions = commands.filter_map(|command| match command {
+        Command::Transact(transaction) => Some(transaction),
+        Command::Wait(_) | Command::Status => None,
+    });
+    transactions.flat_map(Transaction::keys).collect::<BTreeSet<_>>().into_iter().cloned().collect()
+}
+
+/// Reads `keys` in a transaction. In the history, that exposes a lost write which no script read again. It
+/// also seals the log of a dead holder, whose last commits the replicas could not apply otherwise.
+pub(super) async fn read(alive: &[Contact], keys: &[Key]) -> anyhow::Result<[Record; 2]> {
+    let client = Client::with_options(target::tms(alive), Default::default())?;
+    let transaction = keys.iter().fold(Transaction::new(), Transaction::read);
+    let (id, called_ns) = (client.new_id(), now_ns());
+    let (ending, _) = ending_of(client.transact_as(id, &transaction).await);
+    let end = Record::End { id, at_ns: now_ns(), ending };
+    Ok([Record::Call { client: OWN_NAME.into(), id, at_ns: called_ns, transaction }, end])
+}
+
+/// Waits for the live TMs to have applied the same entries, and compares their stores.
+pub(super) async fn compare(alive: &[Contact], keys: &[Key], is_current: bool) -> anyhow::Result<Replicas> {
+    let tms = target::tms(alive);
+    let names = tms.iter().map(|tm| tm.name().to_owned()).collect();
+    let deadline = Instant::now() + PATIENCE;
+    let mut query = StatusQuery::default();
+    (query.limit, query.digest, query.timeout) = (0, true, PATIENCE);
+    let disagreement = loop {
+        let answers = join_all(tms.iter().map(|tm| ask(tm, &query))).await;
+        match answers.into_iter().collect::<anyhow::Result<Vec<_>>>() {
+            Ok(views) => match difference(&tms, &views) {
+                Some(Difference::Behind(_)) if Instant::now() < deadline => {}
+                Some(Difference::Behind(text) | Difference::Diverged(text)) => break Some(text),
+                None => break None,
+            },
+            // A TM that was started in the last slot may not listen yet.
+            Err(_) if Instant::now() < deadline => {}
+            Err(error) => return Err(error),
+        }
+        sleep(POLL).await;
+    };
+    let mut store = Vec::new();
+    for (tm, keys) in tms.first().into_iter().cycle().zip(keys.chunks(KEYS_PER_CALL)) {
+        (query.limit, query.digest, query.keys) = (u64::MAX, false, keys.to_vec());
+        store.extend(ask(tm, &query).await?.items);
+    }
+    Ok(Replicas { names, disagreement, store, is_current })
+}
+
+async fn ask(tm: &Endpoint, query: &StatusQuery) -> anyhow::Result<TmStatus> {
+    match dadtkv_client::status(tm, query).await.with_context(|| format!("cannot compare {tm}"))?.tier {
+        TierStatus::Tm(status) => Ok(status),
+        TierStatus::Lm(_) => anyhow::bail!("a lease manager answers in the place of {tm}"),
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+enum Difference {
+    /// They have applied different entries, which time may mend.
+    Behind(String),
+    /// They have applied the same entries, with different results.
+    Diverged(String),
+}
+
+fn difference(tms: &[Endpoint], views: &[TmStatus]) -> Option<Difference> {
+    let mut named = tms.iter().zip(views);
+    let (first, expected) = named.next()?;
+    if let Some((other, view)) = named.clone().find(|(_, view)| view.applied != expected.applied) {
+        let text = format!("{first} has applied {:?}, and {other} {:?}", expected.applied, view.applied);
+        return Some(Difference::Behind(text));
+    }
+    let (other, _) = named.find(|(_, view)| view.digest != expected.digest)?;
+    Some(Difference::Diverged(format!(
+        "{first} and {other} applied the same entries, but their stores differ"
+    )))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn view(applied: u64, digest: u64) -> TmStatus {
+        let mut view = TmStatus::default();
+        (view.applied, view.digest) = ([("TM1".to_owned(), applied)].into(), Some(digest));
+        view
+    }
+
+    #[test]
+    fn replicas_agree_only_with_the_same_entries_and_the_same_store() {
+        let tms = ["a:1", "b:1", "c:1"].map(|url| Endpoint::new(url).unwrap());
+        assert_eq!(difference(&tms, &[view(5, 7), view(5, 7), view(5, 7)]), None);
+        assert!(matches!(
+            difference(&tms, &[view(5, 7), view(5, 7), view(4, 7)]),
+            Some(Difference::Behind(_))
+        ));
+        let diverged = difference(&tms, &[view(5, 7), view(5, 7), view(5, 8)]);
+        assert!(matches!(diverged, Some(Difference::Diverged(text)) if text.starts_with("a:1 and c:1")));
+    }
+}

@@ -1,0 +1,183 @@
+//! Tells people what a run is doing, at a pace that they can read.
+//!
+//! Each process has an allowance for each kind of line. A script that loops fast uses up its own, and so
+//! never crowds out a crash or a seal.
+
+use std::collections::HashMap;
+use std::fmt::Display;
+use std::mem::{Discriminant, discriminant};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use dadtkv_core::{Event, FenceCause, LogId, TmId, Transaction};
+use dadtkv_history::Ending;
+use dadtkv_scenario::{Scenario, SlotPlan, Tier};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::recorder::Tally;
+use crate::{client, output};
+
+/// How many lines of one kind a process may have at once.
+const BURST: u32 = 4;
+/// How long it takes to earn another.
+const LINE_INTERVAL: Duration = Duration::from_millis(1500);
+/// How many of a transaction's reads, and of its writes, a line shows.
+const SHOWN_KEYS: usize = 4;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Kind {
+    Event(Discriminant<Event>),
+    Transaction(Discriminant<Ending>),
+    Trouble,
+    Status,
+}
+
+pub(super) struct Narrator {
+    tm_names: Vec<String>,
+    name_width: usize,
+    slot_count: u32,
+    /// Whether standard output is kept for JSON.
+    is_aside: bool,
+    /// There is one from slot 1 to the end of the last, and only then are events told.
+    progress: Option<ProgressBar>,
+    /// For each process and kind, when its allowance will be whole again.
+    allowances: HashMap<(String, Kind), Instant>,
+    left_out: u64,
+}
+
+impl Narrator {
+    pub(super) fn new(scenario: &Scenario, is_aside: bool) -> Self {
+        let servers = scenario.cluster.servers().iter().map(|server| &server.name);
+        let names = servers.chain(scenario.clients.iter().map(|client| &client.name));
+        Narrator {
+            tm_names: scenario.cluster.tier(Tier::Tm).map(|tm| tm.name.clone()).collect(),
+            name_width: names.map(|name| name.chars().count()).max().unwrap_or(0),
+            slot_count: scenario.slot_count,
+            is_aside,
+            progress: None,
+            allowances: HashMap::new(),
+            left_out: 0,
+        }
+    }
+
+    fn say(&self, line: impl Display) {
+        // A run goes on to its verdict and its exit status, whether or not anyone reads this.
+        let print = || if self.is_aside { output::note(&line) } else { drop(output::print(&line)) };
+        match &self.progress {
+            Some(progress) => progress.suspend(print),
+            None => print(),
+        }
+    }
+
+    /// Says a line about `name`, if its allowance for `kind` is not used up.
+    fn tell(&mut self, name: &str, kind: Kind, line: impl FnOnce(&Self) -> String) {
+        let Some(elapsed) = self.progress.as_ref().map(ProgressBar::elapsed) else { return };
+        let now = Instant::now();
+        let whole_at = self.allowances.entry((name.to_owned(), kind)).or_insert(now);
+        if whole_at.saturating_duration_since(now) > LINE_INTERVAL * (BURST - 1) {
+            self.left_out += 1;
+            return;
+        }
+        *whole_at = now.max(*whole_at) + LINE_INTERVAL;
+        let (seconds, width) = (elapsed.as_secs_f64(), self.name_width);
+        self.say(format_args!("{seconds:9.3}s  {name:width$}  {}", line(self)));
+    }
+
+    pub(super) fn ready(&self, folder: &Path) {
+        self.say(format_args!("The cluster is ready. Its logs and data are in {}.", folder.display()));
+    }
+
+    /// Says when slot 1 will start, and returns how long that is. A time that has passed means now.
+    pub(super) fn wait_for(&self, time: jiff::civil::Time) -> anyhow::Result<Duration> {
+        let now = jiff::ZonedDateTime::now();
+        let wait = Duration::try_from(now.duration_until(&now.with().time(time).build()?));
+        match wait {
+            Ok(wait) => self.say(format_args!("Slot 1 starts at {time}, in {} s.", wait.as_secs())),
+            Err(_) => output::note(format_args!("warning: {time} has passed today, so slot 1 starts now")),
+        }
+        Ok(wait.unwrap_or_default())
+    }
+
+    pub(super) fn begin_slot(&mut self, plan: &SlotPlan, killed: &[String], restarted: &[String]) {
+        let style =
+            ProgressStyle::with_template("slot {pos} of {len} {wide_bar}").expect("the template is valid");
+        let progress =
+            self.progress.get_or_insert_with(|| ProgressBar::new(self.slot_count.into()).with_style(style));
+        progress.set_position(plan.slot.into());
+        let down = plan.crashed.iter().map(|name| match killed.contains(name) {
+            true => format!("{name} is killed"),
+            false => format!("{name} stays down"),
+        });
+        let back = restarted.iter().map(|name| format!("{name} starts again"));
+        let suspicions = plan.suspicions.iter().map(|(who, whom)| format!("{who} suspects {whom}"));
+        let faults = output::list(down.chain(back).chain(suspicions), 0);
+        let colon = if faults.is_empty() { "" } else { ": " };
+        self.say(format_args!("Slot {} of {}{colon}{faults}", plan.slot, self.slot_count));
+    }
+
+    pub(super) fn end_slot(&mut self, slot: u32, tally: Tally) {
+        match std::mem::take(&mut self.left_out) {
+            0 => self.say(format_args!("{:10}  slot {slot}: {tally}", "")),
+            left_out => self.say(format_args!("{:10}  slot {slot}: {tally} ({left_out} lines left out)", "")),
+        }
+    }
+
+    pub(super) fn finish(&mut self) {
+        self.progress.take().inspect(|progress| progress.finish_and_clear());
+    }
+
+    pub(super) fn transaction(&mut self, name: &str, transaction: &Transaction, ending: &Ending) {
+        let kind = Kind::Transaction(discriminant(ending));
+        self.tell(name, kind, |_| client::describe(transaction, ending, SHOWN_KEYS));
+    }
+
+    pub(super) fn trouble(&mut self, name: &str, cause: &str) {
+        self.tell(name, Kind::Trouble, |_| cause.to_owned());
+    }
+
+    pub(super) fn status(&mut self, name: &str, table: &str) {
+        let indent = format!("\n{:width$}", "", width = self.name_width + 16);
+        self.tell(name, Kind::Status, |_| format!("status:{indent}{}", table.replace('\n', &indent)));
+    }
+
+    pub(super) fn event(&mut self, name: &str, event: &Event) {
+        self.tell(name, Kind::Event(discriminant(event)), |this| this.describe(event));
+    }
+
+    fn tm(&self, tm: TmId) -> &str {
+        &self.tm_names[tm.index()]
+    }
+
+    fn describe(&self, event: &Event) -> String {
+        let name = |log: &LogId| format!("log {} of {}", log.generation.0, self.tm(log.tm));
+        match event {
+            Event::Elected => "leads the lease managers".to_owned(),
+            Event::EpochDecided { epoch, requests: 1 } => {
+                format!("decided epoch {}, with 1 request", epoch.0)
+            }
+            Event::EpochDecided { epoch, requests } => {
+                format!("decided epoch {}, with {requests} requests", epoch.0)
+            }
+            Event::Opened { log } => format!("opened its log {}", log.generation.0),
+            Event::Granted { keys, key_count } => {
+                format!("got the lease on {}", output::list(keys, *key_count as u64))
+            }
+            Event::Fencing { log, cause } => match cause {
+                FenceCause::Own => format!("fences its own log {}, to open the next", log.generation.0),
+                FenceCause::Suspected => format!("fences {}, which it waits for and suspects", name(log)),
+                FenceCause::Silent => format!("fences {}, which it waits for and cannot reach", name(log)),
+                FenceCause::NotReleasing => format!("fences {}, which does not release", name(log)),
+            },
+            Event::Sealed { log } => format!("sealed {}", name(log)),
+            Event::Fenced { log } => {
+                format!("found its log {} fenced, and dropped its leases", log.generation.0)
+            }
+            Event::MajorityLost => "has no majority of transaction managers in reach".to_owned(),
+            Event::MajorityRegained => "has a majority of transaction managers again".to_owned(),
+            Event::CheckpointReceived { from } => {
+                format!("caught up from a checkpoint of {}", self.tm(*from))
+            }
+            other => format!("{other:?}"),
+        }
+    }
+}

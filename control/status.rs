@@ -1,0 +1,134 @@
+//! `control status`: asks every server for its own view.
+
+use std::process::ExitCode;
+
+use dadtkv_client::{Status, StatusQuery, TierStatus, Trouble};
+use dadtkv_history::JsonValue;
+use futures_util::future::join_all;
+use serde_json::{Value as Json, json};
+
+use crate::output::{self, list};
+use crate::target::{Contact, Target};
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    #[command(flatten)]
+    target: Target,
+    /// The most items in each list
+    #[arg(long, default_value_t = 100)]
+    limit: u64,
+    /// Print the views as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) async fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    let views = survey(&arguments.target.contacts()?, arguments.limit).await;
+    match arguments.json {
+        true => output::print(Json::Array(views.iter().map(View::to_json).collect()))?,
+        false => output::print(table(&views))?,
+    };
+    Ok(ExitCode::SUCCESS)
+}
+
+/// What one server said, or why it said nothing.
+pub(crate) struct View {
+    contact: Contact,
+    pub(crate) status: Result<Status, Trouble>,
+}
+
+/// Asks all `contacts` at once.
+pub(crate) async fn survey(contacts: &[Contact], limit: u64) -> Vec<View> {
+    let mut query = StatusQuery::default();
+    query.limit = limit;
+    let ask = async |contact: &Contact| View {
+        contact: contact.clone(),
+        status: dadtkv_client::status(&contact.endpoint, &query).await,
+    };
+    join_all(contacts.iter().map(ask)).await
+}
+
+/// One line for each server.
+pub(crate) fn table(views: &[View]) -> String {
+    let width = views.iter().map(|view| view.name().chars().count()).max().unwrap_or(0);
+    let line = |view: &View| format!("{:width$}  {}", view.name().escape_debug().to_string(), view.summary());
+    views.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+impl View {
+    pub(crate) fn name(&self) -> &str {
+        self.status.as_ref().map_or(self.contact.endpoint.name(), |status| &status.name)
+    }
+
+    pub(crate) fn summary(&self) -> String {
+        let status = match &self.status {
+            Ok(status) => status,
+            Err(trouble) => return format!("crashed: it {trouble}"),
+        };
+        let mut parts = vec![if status.ready { "up" } else { "up, but not ready" }.to_owned()];
+        if status.slot > 0 {
+            parts.push(format!("slot {}", status.slot));
+        }
+        if !status.suspected.is_empty() {
+            parts.push(format!("suspects {}", status.suspected.join(", ")));
+        }
+        match &status.tier {
+            TierStatus::Tm(tm) => {
+                let items = tm.items.iter().map(|(key, value)| format!("{key} = {}", brief(value)));
+                parts.push(if tm.key_count == 0 { "no keys".to_owned() } else { list(items, tm.key_count) });
+                if tm.lease_count > 0 {
+                    parts.push(format!("holds {}", list(&tm.leases, tm.lease_count)));
+                }
+            }
+            TierStatus::Lm(lm) => {
+                parts.push(
+                    lm.leader.as_ref().map_or("no leader".to_owned(), |leader| format!("{leader} leads")),
+                );
+                parts.push(format!("epoch {}", lm.epoch));
+                let requests =
+                    lm.requests.iter().map(|it| format!("{} for ({})", it.tm, list(&it.keys, it.key_count)));
+                if lm.request_count > 0 {
+                    parts.push(format!("waiting: {}", list(requests, lm.request_count)));
+                }
+            }
+        }
+        parts.join("; ")
+    }
+
+    fn to_json(&self) -> Json {
+        let Ok(status) = &self.status else {
+            return json!({"instanceId": self.name(), "type": self.contact.tier, "state": "C"});
+        };
+        let Status { name, slot, suspected, ready, tier, .. } = status;
+        match tier {
+            TierStatus::Tm(tm) => {
+                let item = |(key, value): &(_, dadtkv_client::Value)| json!({"key": key, "value": JsonValue(value.clone())});
+                json!({
+                    "instanceId": name, "type": "TM", "state": "N", "currentTimeSlot": slot, "suspected": suspected,
+                    "keyCount": tm.key_count, "currentState": tm.items.iter().map(item).collect::<Json>(),
+                    "leaseCount": tm.lease_count, "leases": tm.leases, "applied": tm.applied, "ready": ready,
+                })
+            }
+            TierStatus::Lm(lm) => {
+                let requests = lm
+                    .requests
+                    .iter()
+                    .map(|it| json!({"id": it.tm, "keys": it.keys, "keyCount": it.key_count}));
+                json!({
+                    "instanceId": name, "type": "LM", "state": "N", "currentTimeSlot": slot, "suspected": suspected,
+                    "leader": lm.leader, "currentEpoch": lm.epoch, "currentLeasesRequests": lm.request_count,
+                    "leaseRequests": requests.collect::<Json>(), "ready": ready,
+                })
+            }
+        }
+    }
+}
+
+/// A value, or just its size if it would swamp the line.
+pub(crate) fn brief(value: &dadtkv_client::Value) -> String {
+    const LONGEST_BYTES: usize = 64;
+    match value.size_bytes() {
+        ..=LONGEST_BYTES => value.to_string(),
+        size_bytes => format!("({size_bytes} bytes)"),
+    }
+}

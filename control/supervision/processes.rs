@@ -1,0 +1,140 @@
+//! The supervisor's end of the pipes: it starts children, hears from them, and kills them.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::fs::File;
+use std::path::PathBuf;
+use std::process::{ExitStatus, Stdio};
+use std::sync::Arc;
+
+use anyhow::Context;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::process::{Child, ChildStdin, ChildStdout, Command};
+use tokio::sync::mpsc;
+
+use super::{Notice, Order};
+
+/// The most notices that wait for the supervisor. Past it the pipes fill, and clients wait.
+const QUEUED_NOTICES: usize = 1024;
+
+/// Something that a child did.
+pub(crate) enum News {
+    Notice(Notice),
+    /// It exited without being killed from here. All its notices came first.
+    Exited(ExitStatus),
+}
+
+struct Process {
+    child: Child,
+    orders: ChildStdin,
+    /// Tells this start of a name from earlier ones, whose last notices may still be on their way.
+    serial: u64,
+    /// Whether its pipe has ended, which means that it has exited or is about to.
+    is_silent: bool,
+}
+
+/// A notice, or the end of a child's pipe.
+type Heard = (Arc<str>, u64, Option<Notice>);
+
+pub(crate) struct Processes {
+    running: BTreeMap<Arc<str>, Process>,
+    started: u64,
+    logs: PathBuf,
+    sender: mpsc::Sender<Heard>,
+    heard: mpsc::Receiver<Heard>,
+}
+
+impl Processes {
+    /// The children's logs go in the folder `logs`.
+    pub(crate) fn new(logs: PathBuf) -> Self {
+        let (sender, heard) = mpsc::channel(QUEUED_NOTICES);
+        Processes { running: BTreeMap::new(), started: 0, logs, sender, heard }
+    }
+
+    pub(crate) fn log_path(&self, name: &str) -> PathBuf {
+        self.logs.join(format!("{name}.log"))
+    }
+
+    pub(crate) fn is_running(&self, name: &str) -> bool {
+        self.running.contains_key(name)
+    }
+
+    pub(crate) fn pid(&self, name: &str) -> Option<u32> {
+        self.running.get(name)?.child.id()
+    }
+
+    pub(crate) fn start(&mut self, name: &str, arguments: Vec<OsString>) -> anyhow::Result<()> {
+        let path = self.log_path(name);
+        let log = File::options().create(true).append(true).open(&path);
+        let mut child = Command::new(std::env::current_exe().context("cannot find this program's own file")?)
+            .args(arguments)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(log.with_context(|| format!("cannot write {}", path.display()))?)
+            // Ctrl-C goes to a whole group, and must reach the supervisor alone.
+            .process_group(0)
+            .kill_on_drop(true)
+            .spawn()
+            .with_context(|| format!("cannot start {name}"))?;
+        let (orders, notices) = child.stdin.take().zip(child.stdout.take()).expect("both are pipes");
+        self.started += 1;
+        let name = Arc::<str>::from(name);
+        tokio::spawn(listen(name.clone(), self.started, notices, self.sender.clone()));
+        self.running.insert(name, Process { child, orders, serial: self.started, is_silent: false });
+        Ok(())
+    }
+
+    /// Gives an order to `name`, if it runs.
+    pub(crate) async fn order(&mut self, name: &str, order: &Order) {
+        if let Some(process) = self.running.get_mut(name) {
+            let line = serde_json::to_string(order).expect("an order has a JSON form") + "\n";
+            // This fails only if the child has died, which is reported as news.
+            drop(process.orders.write_all(line.as_bytes()).await);
+        }
+    }
+
+    /// Kills `name` with SIGKILL, and returns once it is gone.
+    pub(crate) async fn kill(&mut self, name: &str) {
+        if let Some(mut process) = self.running.remove(name) {
+            // This fails only if it is gone already.
+            drop(process.child.kill().await);
+        }
+    }
+
+    pub(crate) async fn kill_all(&mut self) {
+        self.running.values_mut().for_each(|process| drop(process.child.start_kill()));
+        while let Some((_, mut process)) = self.running.pop_first() {
+            drop(process.child.wait().await);
+        }
+    }
+
+    /// The next thing that a child does. Dropping the future loses nothing.
+    pub(crate) async fn news(&mut self) -> (Arc<str>, News) {
+        loop {
+            if let Some((name, process)) = self.running.iter_mut().find(|(_, process)| process.is_silent) {
+                let (name, status) = (name.clone(), process.child.wait().await.unwrap_or_default());
+                self.running.remove(&name);
+                return (name, News::Exited(status));
+            }
+            match self.heard.recv().await.expect("a sender is kept here") {
+                (name, _, Some(notice)) => return (name, News::Notice(notice)),
+                (name, serial, None) => {
+                    if let Some(process) = self.running.get_mut(&name).filter(|it| it.serial == serial) {
+                        process.is_silent = true;
+                    }
+                }
+            }
+        }
+    }
+}
+
+async fn listen(name: Arc<str>, serial: u64, notices: ChildStdout, sender: mpsc::Sender<Heard>) {
+    let mut lines = BufReader::new(notices).lines();
+    while let Ok(Some(line)) = lines.next_line().await {
+        // A child that is killed may leave half a line.
+        if let Ok(notice) = serde_json::from_str(&line) {
+            drop(sender.send((name.clone(), serial, Some(notice))).await);
+        }
+    }
+    drop(sender.send((name, serial, None)).await);
+}

@@ -1,0 +1,121 @@
+//! A cluster's servers as children on this machine.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::process::ExitStatus;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use dadtkv_scenario::Cluster;
+use dadtkv_transport::Conditions;
+use tokio::time::{Instant, sleep};
+
+use super::{FLAG, Order, Processes};
+use crate::target::{self, Contact};
+use crate::{output, status};
+
+/// How often servers are asked whether they are ready.
+const READY_POLL: Duration = Duration::from_millis(25);
+
+/// Moves every server of `cluster` to this machine, with a notice if that changes anything.
+pub(crate) fn localize(cluster: &mut Cluster) -> anyhow::Result<()> {
+    // These lie below the ports that systems give to outgoing connections, one of which could otherwise
+    // take the port of a server while it is down.
+    let mut ports = (20_000 + (std::process::id() % 100 * 100) as u16)..32_000;
+    let free_port = || {
+        let port = ports.find(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, *port)).is_ok());
+        port.ok_or(io::Error::from(io::ErrorKind::AddrInUse))
+    };
+    if let Some(notice) = cluster.localize(free_port).context("cannot find a free port")? {
+        output::note(format_args!("notice: {notice}"));
+    }
+    Ok(())
+}
+
+pub(crate) struct Servers {
+    pub(crate) contacts: Vec<Contact>,
+    /// The servers' `P` lines as they are on this machine.
+    pub(crate) config: PathBuf,
+    data: PathBuf,
+    /// What servers said just before they exited.
+    last_words: BTreeMap<String, String>,
+}
+
+impl Servers {
+    /// Writes the list of servers in `folder`. Each server will keep its directory in `data`.
+    pub(crate) fn new(cluster: &Cluster, folder: &Path, data: PathBuf) -> anyhow::Result<Self> {
+        let config = folder.join("servers.txt");
+        std::fs::write(&config, cluster.to_string())
+            .with_context(|| format!("cannot write {}", config.display()))?;
+        Ok(Servers { contacts: target::contacts(cluster)?, config, data, last_words: BTreeMap::new() })
+    }
+
+    pub(crate) fn names(&self) -> Vec<String> {
+        self.contacts.iter().map(|contact| contact.endpoint.name().to_owned()).collect()
+    }
+
+    pub(crate) fn directory(&self, name: &str) -> PathBuf {
+        self.data.join(name)
+    }
+
+    pub(crate) async fn start(
+        &self,
+        processes: &mut Processes,
+        name: &str,
+        conditions: Conditions,
+    ) -> anyhow::Result<()> {
+        let arguments = vec![
+            "node".into(),
+            format!("--{FLAG}").into(),
+            "--config".into(),
+            std::path::absolute(&self.config)?.into(),
+            "--data".into(),
+            std::path::absolute(self.directory(name))?.into(),
+            "--".into(),
+            name.into(),
+        ];
+        processes.start(name, arguments)?;
+        processes.order(name, &Order::Conditions(conditions)).await;
+        Ok(())
+    }
+
+    /// The servers that run now.
+    pub(crate) fn running(&self, processes: &Processes) -> Vec<Contact> {
+        self.contacts
+            .iter()
+            .filter(|contact| processes.is_running(contact.endpoint.name()))
+            .cloned()
+            .collect()
+    }
+
+    pub(crate) fn handle_failed(&mut self, name: &str, cause: String) {
+        self.last_words.insert(name.to_owned(), cause);
+    }
+
+    /// Says that `name` died unasked, and why if it told.
+    pub(crate) fn obituary(&mut self, processes: &Processes, name: &str, status: ExitStatus) -> String {
+        self.last_words.remove(name).unwrap_or_else(|| {
+            format!("{name} died unasked ({status}); its log is {}", processes.log_path(name).display())
+        })
+    }
+
+    /// Returns once all of `contacts` say that they are ready.
+    pub(crate) async fn ready(contacts: Vec<Contact>, patience: Duration) -> anyhow::Result<()> {
+        let deadline = Instant::now() + patience;
+        loop {
+            let views = status::survey(&contacts, 0).await;
+            let late: Vec<_> =
+                views.iter().filter(|view| !view.status.as_ref().is_ok_and(|it| it.ready)).collect();
+            if late.is_empty() {
+                return Ok(());
+            }
+            if Instant::now() >= deadline {
+                let late = late.iter().map(|view| format!("{} ({})", view.name(), view.summary()));
+                bail!("not ready after {} s: {}", patience.as_secs(), output::list(late, 0));
+            }
+            sleep(READY_POLL).await;
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The options that say which cluster a command talks to.
+
+use std::path::PathBuf;
+
+use dadtkv_client::{Client, Endpoint, Options};
+use dadtkv_scenario::{Cluster, Tier};
+
+use crate::BadArguments;
+
+#[derive(clap::Args)]
+pub(crate) struct Target {
+    /// The configuration that lists the servers
+    #[arg(long, value_name = "FILE", default_value = "configuration.txt")]
+    config: PathBuf,
+    /// The servers' URLs, in place of a configuration
+    #[arg(long, value_name = "URL,…", value_delimiter = ',', conflicts_with = "config")]
+    endpoints: Vec<String>,
+    /// The transaction manager to try first, by name or URL
+    #[arg(long, value_name = "TM")]
+    via: Option<String>,
+}
+
+/// A server to talk to.
+#[derive(Clone)]
+pub(crate) struct Contact {
+    pub(crate) endpoint: Endpoint,
+    /// Not known for a server that is given by its URL alone.
+    pub(crate) tier: Option<Tier>,
+}
+
+pub(crate) fn contacts(cluster: &Cluster) -> anyhow::Result<Vec<Contact>> {
+    let contact = |server: &dadtkv_scenario::Server| {
+        Ok(Contact { endpoint: Endpoint::new(&server.url())?.named(&server.name), tier: Some(server.tier) })
+    };
+    cluster.servers().iter().map(contact).collect()
+}
+
+/// The contacts that are, or may be, transaction managers.
+pub(crate) fn tms(contacts: &[Contact]) -> Vec<Endpoint> {
+    contacts.iter().filter(|contact| contact.tier != Some(Tier::Lm)).map(|tm| tm.endpoint.clone()).collect()
+}
+
+impl Target {
+    pub(crate) fn contacts(&self) -> anyhow::Result<Vec<Contact>> {
+        if self.endpoints.is_empty() {
+            return contacts(&Cluster::load(&self.config)?);
+        }
+        self.endpoints.iter().map(|url| Ok(Contact { endpoint: Endpoint::new(url)?, tier: None })).collect()
+    }
+
+    pub(crate) async fn client(&self, contacts: &[Contact], mut options: Options) -> anyhow::Result<Client> {
+        let tms = tms(contacts);
+        if let Some(via) = &self.via {
+            options.first = Some(self.find(via, &tms).await?.name().to_owned());
+        }
+        Ok(Client::with_options(tms, options)?)
+    }
+
+    async fn find<'a>(&self, via: &str, tms: &'a [Endpoint]) -> Result<&'a Endpoint, BadArguments> {
+        let address = Endpoint::new(via).ok();
+        let is_meant = |tm: &&Endpoint| {
+            tm.name().eq_ignore_ascii_case(via) || address.as_ref().is_some_and(|it| it.has_address_of(tm))
+        };
+        if let Some(tm) = tms.iter().find(is_meant) {
+            return Ok(tm);
+        }
+        // Only the servers themselves know the names that go with bare URLs.
+        for tm in tms.iter().filter(|_| !self.endpoints.is_empty()) {
+            let status = dadtkv_client::status(tm, &Default::default()).await;
+            if status.is_ok_and(|status| status.name.eq_ignore_ascii_case(via)) {
+                return Ok(tm);
+            }
+        }
+        let names = crate::output::list(tms, 0);
+        Err(BadArguments(format!("--via {via:?} is none of the transaction managers, which are {names}")))
+    }
+}

@@ -1,0 +1,91 @@
+//! `control up`: runs all servers on this machine, with no scripted faults, until interrupted.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use dadtkv_scenario::Cluster;
+use futures_util::FutureExt;
+
+use crate::output;
+use crate::supervision::{Interrupts, News, Notice, Processes, Servers, localize};
+
+/// How long servers get to recover and find each other.
+const PATIENCE: Duration = Duration::from_secs(600);
+/// How long the rest get once one has failed to start. A cluster that is not founded yet needs them all.
+const PATIENCE_AFTER_DEATH: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// The configuration [default: three servers of each tier, on the demo's ports]
+    config: Option<PathBuf>,
+    /// Where each server keeps its directory and its log
+    #[arg(long, value_name = "DIR")]
+    data: PathBuf,
+}
+
+pub(crate) async fn main(Arguments { config, data }: Arguments) -> anyhow::Result<ExitCode> {
+    let mut cluster = config.as_deref().map_or_else(|| Ok(Cluster::demo()), Cluster::load)?;
+    localize(&mut cluster)?;
+    std::fs::create_dir_all(&data).with_context(|| format!("cannot create {}", data.display()))?;
+    let mut servers = Servers::new(&cluster, &data, data.clone())?;
+    let mut processes = Processes::new(data);
+    let mut interrupts = Interrupts::listen()?;
+    let result = tokio::select! {
+        result = supervise(&cluster, &mut servers, &mut processes) => result,
+        () = interrupts.next() => Ok(ExitCode::SUCCESS),
+    };
+    processes.kill_all().await;
+    result
+}
+
+async fn supervise(
+    cluster: &Cluster,
+    servers: &mut Servers,
+    processes: &mut Processes,
+) -> anyhow::Result<ExitCode> {
+    let is_new = servers.names().iter().all(|name| !servers.directory(name).exists());
+    for name in servers.names() {
+        servers.start(processes, &name, Default::default()).await?;
+    }
+    let mut starting = Some(Servers::ready(servers.running(processes), PATIENCE).boxed_local());
+    loop {
+        let (name, news) = tokio::select! {
+            biased;
+            news = processes.news() => news,
+            Some(ready) = futures_util::future::OptionFuture::from(starting.as_mut()) => {
+                ready?;
+                starting = None;
+                announce(cluster, servers, processes)?;
+                continue;
+            }
+        };
+        match news {
+            News::Notice(Notice::Failed(cause)) => servers.handle_failed(&name, cause),
+            News::Notice(_) => {}
+            News::Exited(status) => {
+                let (obituary, rest) =
+                    (servers.obituary(processes, &name, status), servers.running(processes));
+                if rest.is_empty() || (is_new && starting.is_some()) {
+                    bail!(obituary);
+                }
+                output::note(format_args!("error: {obituary}"));
+                starting = starting.map(|_| Servers::ready(rest, PATIENCE_AFTER_DEATH).boxed_local());
+            }
+        }
+    }
+}
+
+fn announce(cluster: &Cluster, servers: &Servers, processes: &Processes) -> anyhow::Result<()> {
+    for server in cluster.servers() {
+        if let Some(pid) = processes.pid(&server.name) {
+            output::print(format_args!("{}  {}  pid {pid}", server.name, server.url()))?;
+        }
+    }
+    let config = servers.config.display();
+    output::print(format_args!(
+        "The cluster is ready. Reach it with --config {config}, and stop it with Ctrl-C."
+    ))?;
+    Ok(())
+}
