@@ -13,6 +13,8 @@ mod flushes;
 mod format;
 mod log;
 mod machine;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard};
