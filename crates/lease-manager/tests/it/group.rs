@@ -120,7 +120,8 @@ impl Group {
 
     /// Three LMs that follow the first, and talk through a relay.
     pub(crate) async fn relayed(options: Options) -> (Self, Relay) {
-        let mut group = Group { sites: (0..3).map(|_| Site::new(3)).collect(), ..Group::idle(3, options) };
+        let mut group = Group::idle(3, options);
+        group.sites.resize_with(3, || Site::new(3));
         // A first start with no LM founds each site, so that the LMs then all start at one moment.
         let mut stand_ins = BTreeMap::new();
         for (lm, site) in group.sites.iter().enumerate() {

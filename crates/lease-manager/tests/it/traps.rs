@@ -66,25 +66,27 @@ async fn a_leader_that_can_send_but_not_hear_is_replaced() {
 
 #[tokio::test]
 async fn entries_and_snapshots_may_take_longer_than_openraft_suggests() {
-    let (mut group, relay) =
-        Group::relayed(Options { snapshot_after_bytes: 1000, ..without_timeouts() }).await;
-    group.stop(2).await;
+    let (group, relay) = Group::relayed(Options { snapshot_after_bytes: 1000, ..without_timeouts() }).await;
+    relay.wires().isolate(2);
     relay.wires().transfer_time = Duration::from_millis(400);
     for sequence in 1..=3 {
         group.decide(0, sequence, &request(sequence, 1, 2000)).await;
     }
-    group.start(2).await;
+    relay.wires().cut.clear();
     group.caught_up(2, 3).await;
 }
 
 /// Leaves the third LM 6 MiB behind, and returns the largest call that it took to catch up.
 async fn largest_call_to_catch_up(options: Options) -> usize {
     let (mut group, relay) = Group::relayed(options).await;
+    // A call that merely waited for the LM to return would keep the leader from letting entries go.
+    relay.wires().isolate(2);
     group.stop(2).await;
     for sequence in 1..=12 {
         group.decide(0, sequence, &request(sequence, 128, 4096)).await;
     }
     relay.wires().largest_call_bytes = 0;
+    relay.wires().cut.clear();
     group.options.snapshot_after_bytes = usize::MAX;
     group.start(2).await;
     group.caught_up(2, 12).await;
