@@ -1,4 +1,7 @@
 //! Keeps the log short, in bytes as well as in entries. Openraft's own policy counts only entries.
+//!
+//! On disk the bound always holds. In memory, a leader also keeps the entries that it is still sending to a
+//! follower, until they arrive or the call fails.
 
 use crate::raft::{EntryId, Raft};
 use crate::store::{StateMachine, Store};
