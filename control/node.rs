@@ -59,6 +59,9 @@ async fn serve(arguments: &Arguments, stage: Stage) -> anyhow::Result<std::conve
     };
     let served = async {
         let server = Server::bind(name, cluster.servers().iter().map(member).collect(), data).await?;
+        if arguments.supervised {
+            child::tell(&Notice::Ready);
+        }
         tracing::info!(name, data = %data.display(), "starting");
         if let ServerId::Lm(_) = server.id() {
             return anyhow::Ok(dadtkv_lease_manager::serve(server, stage, Default::default()).await?);

@@ -1,12 +1,14 @@
 //! `control up`: runs all servers on this machine, with no scripted faults, until interrupted.
 
-use std::path::PathBuf;
+use std::collections::BTreeSet;
+use std::fs::{File, TryLockError};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 use dadtkv_scenario::Cluster;
-use futures_util::FutureExt;
+use futures_util::future::OptionFuture;
 
 use crate::output;
 use crate::supervision::{Interrupts, News, Notice, Processes, Servers, localize};
@@ -28,7 +30,7 @@ pub(crate) struct Arguments {
 pub(crate) async fn main(Arguments { config, data }: Arguments) -> anyhow::Result<ExitCode> {
     let mut cluster = config.as_deref().map_or_else(|| Ok(Cluster::demo()), Cluster::load)?;
     localize(&mut cluster)?;
-    std::fs::create_dir_all(&data).with_context(|| format!("cannot create {}", data.display()))?;
+    let _lock = claim(&data)?;
     let mut servers = Servers::new(&cluster, &data, data.clone())?;
     let mut processes = Processes::new(data);
     let mut interrupts = Interrupts::listen()?;
@@ -49,31 +51,49 @@ async fn supervise(
     for name in servers.names() {
         servers.start(processes, &name, Default::default()).await?;
     }
-    let mut starting = Some(Servers::ready(servers.running(processes), PATIENCE).boxed_local());
+    let mut unbound = BTreeSet::from_iter(servers.names());
+    // The wait for readiness, from when every live server has its port until the announcement.
+    let mut readiness = None;
+    let (mut patience, mut is_announced) = (PATIENCE, false);
     loop {
+        if unbound.is_empty() && !is_announced && readiness.is_none() {
+            readiness = Some(Box::pin(Servers::ready(servers.running(processes), patience)));
+        }
         let (name, news) = tokio::select! {
             biased;
             news = processes.news() => news,
-            Some(ready) = futures_util::future::OptionFuture::from(starting.as_mut()) => {
+            Some(ready) = OptionFuture::from(readiness.as_mut()) => {
                 ready?;
-                starting = None;
+                (readiness, is_announced) = (None, true);
                 announce(cluster, servers, processes)?;
                 continue;
             }
         };
         match news {
+            News::Notice(Notice::Ready) => drop(unbound.remove(&*name)),
             News::Notice(Notice::Failed(cause)) => servers.handle_failed(&name, cause),
             News::Notice(_) => {}
             News::Exited(status) => {
-                let (obituary, rest) =
-                    (servers.obituary(processes, &name, status), servers.running(processes));
-                if rest.is_empty() || (is_new && starting.is_some()) {
+                let obituary = servers.obituary(processes, &name, status);
+                if servers.running(processes).is_empty() || (is_new && !is_announced) {
                     bail!(obituary);
                 }
                 output::note(format_args!("error: {obituary}"));
-                starting = starting.map(|_| Servers::ready(rest, PATIENCE_AFTER_DEATH).boxed_local());
+                unbound.remove(&*name);
+                (readiness, patience) = (None, PATIENCE_AFTER_DEATH);
             }
         }
+    }
+}
+
+/// Creates `data` and locks it, so that a second `up` cannot rewrite the first one's list of servers.
+fn claim(data: &Path) -> anyhow::Result<File> {
+    let shown = data.display();
+    std::fs::create_dir_all(data).with_context(|| format!("cannot create {shown}"))?;
+    let folder = File::open(data).with_context(|| format!("cannot open {shown}"))?;
+    match folder.try_lock() {
+        Err(TryLockError::WouldBlock) => bail!("{shown} is in use by another `control up`"),
+        locked => locked.with_context(|| format!("cannot lock {shown}")).map(|()| folder),
     }
 }
 

@@ -34,7 +34,7 @@ pub(super) struct Director<'a> {
     interrupts: Interrupts,
     narrator: Narrator,
     recorder: Recorder,
-    /// The clients that have been started, but are not yet ready.
+    /// The children that have been started before slot 1, but have not yet sent [`Notice::Ready`].
     starting: BTreeSet<String>,
     slot: u32,
 }
@@ -87,16 +87,17 @@ impl<'a> Director<'a> {
         for name in self.servers.names() {
             let conditions = self.conditions(&name, None);
             self.servers.start(&mut self.processes, &name, conditions).await?;
+            self.starting.insert(name);
         }
         let tms = self.scenario.cluster.tier(Tier::Tm).cycle();
         for (client, tm) in self.scenario.clients.iter().zip(tms) {
             self.processes.start(&client.name, self.client_arguments(client, &tm.name)?)?;
             self.starting.insert(client.name.clone());
         }
-        self.attend(Servers::ready(self.servers.contacts.clone(), PATIENCE), |_| false).await?.transpose()?;
         if self.attend(sleep(PATIENCE), |this| this.starting.is_empty()).await?.is_some() {
             bail!("not ready after {} s: {}", PATIENCE.as_secs(), output::list(&self.starting, 0));
         }
+        self.attend(Servers::ready(self.servers.contacts.clone(), PATIENCE), |_| false).await?.transpose()?;
         self.narrator.ready(&self.folder);
         if let Some(time) = self.scenario.wall_time.filter(|_| self.arguments.at_wall_time) {
             let wait = self.narrator.wait_for(time)?;

@@ -39,7 +39,8 @@ pub(crate) enum Notice {
     Event(Event),
     /// From a server: why it is about to exit.
     Failed(String),
-    /// From a client: it waits for [`Order::Go`].
+    /// From a server: it holds its directory and its port. Until then, whatever answers there may belong to
+    /// another cluster. From a client: it waits for [`Order::Go`].
     Ready,
     /// From a client: a line of the history.
     Record(Record),

@@ -101,7 +101,8 @@ impl Servers {
         })
     }
 
-    /// Returns once all of `contacts` say that they are ready.
+    /// Returns once all of `contacts` say that they are ready. Each must have sent
+    /// [`Notice::Ready`](super::Notice::Ready), or the answer may be a stranger's.
     pub(crate) async fn ready(contacts: Vec<Contact>, patience: Duration) -> anyhow::Result<()> {
         let deadline = Instant::now() + patience;
         loop {
