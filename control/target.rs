@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use dadtkv_client::{Client, Endpoint, Options};
 use dadtkv_scenario::{Cluster, Tier};
 
-use crate::BadArguments;
+use crate::{BadArguments, output, status};
 
 #[derive(clap::Args)]
 pub(crate) struct Target {
@@ -49,29 +49,35 @@ impl Target {
     }
 
     pub(crate) async fn client(&self, contacts: &[Contact], mut options: Options) -> anyhow::Result<Client> {
-        let tms = tms(contacts);
         if let Some(via) = &self.via {
-            options.first = Some(self.find(via, &tms).await?.name().to_owned());
+            options.first = find(via, contacts).await?.map(|tm| tm.name().to_owned());
         }
-        Ok(Client::with_options(tms, options)?)
+        Ok(Client::with_options(tms(contacts), options)?)
     }
+}
 
-    async fn find<'a>(&self, via: &str, tms: &'a [Endpoint]) -> Result<&'a Endpoint, BadArguments> {
-        let address = Endpoint::new(via).ok();
-        let is_meant = |tm: &&Endpoint| {
-            tm.name().eq_ignore_ascii_case(via) || address.as_ref().is_some_and(|it| it.has_address_of(tm))
-        };
-        if let Some(tm) = tms.iter().find(is_meant) {
-            return Ok(tm);
-        }
-        // Only the servers themselves know the names that go with bare URLs.
-        for tm in tms.iter().filter(|_| !self.endpoints.is_empty()) {
-            let status = dadtkv_client::status(tm, &Default::default()).await;
-            if status.is_ok_and(|status| status.name.eq_ignore_ascii_case(via)) {
-                return Ok(tm);
-            }
-        }
-        let names = crate::output::list(tms, 0);
-        Err(BadArguments(format!("--via {via:?} is none of the transaction managers, which are {names}")))
+/// The TM that `via` means, or `None` if it may be one that is down.
+async fn find(via: &str, contacts: &[Contact]) -> Result<Option<Endpoint>, BadArguments> {
+    let (tms, address) = (tms(contacts), Endpoint::new(via).ok());
+    let is_meant = |tm: &&Endpoint| {
+        tm.name().eq_ignore_ascii_case(via) || address.as_ref().is_some_and(|it| it.has_address_of(tm))
+    };
+    if let Some(tm) = tms.iter().find(is_meant) {
+        return Ok(Some(tm.clone()));
     }
+    // Only the servers themselves know the names that go with bare URLs.
+    if address.is_none() && contacts.iter().all(|contact| contact.tier.is_none()) {
+        let views = status::survey(contacts, 0).await;
+        if let Some(index) = views.iter().position(|view| view.name().eq_ignore_ascii_case(via)) {
+            return Ok(Some(contacts[index].endpoint.clone()));
+        }
+        if views.iter().any(|view| view.status.is_err()) {
+            output::note(format_args!(
+                "warning: no server that answers is named {via:?}, so --via is ignored"
+            ));
+            return Ok(None);
+        }
+    }
+    let names = output::list(tms, 0);
+    Err(BadArguments(format!("--via {via:?} is none of the transaction managers, which are {names}")))
 }
