@@ -1,5 +1,7 @@
 //! The connection to one TM, and one attempt at a transaction over it.
 
+use std::error::Error;
+use std::iter::successors;
 use std::time::Duration;
 
 use dadtkv_core::limits;
@@ -8,8 +10,8 @@ use dadtkv_proto::v1::TransactRequest;
 use dadtkv_proto::v1::store_client::StoreClient;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout_at};
-use tonic::Code;
 use tonic::transport::Channel;
+use tonic::{Code, ConnectError};
 
 use crate::{Endpoint, Trouble};
 
@@ -29,11 +31,15 @@ pub(crate) async fn connect(endpoint: &Endpoint) -> Result<Channel, Trouble> {
 
 /// What a failed call says about its server.
 pub(crate) fn trouble_of(status: &tonic::Status) -> Trouble {
-    let cause = std::error::Error::source(status).map_or_else(|| status.message().to_owned(), root_cause);
+    let cause = status.source().map_or_else(|| status.message().to_owned(), root_cause);
+    // A channel whose connection has closed makes a new one, and fails the call unsent if it cannot.
+    if successors(status.source(), |&error| error.source()).any(|error| error.is::<ConnectError>()) {
+        return Trouble::Unreachable(cause);
+    }
     if cause.contains("timed out") { Trouble::Silent } else { Trouble::Broken(cause) }
 }
 
-fn root_cause(error: &dyn std::error::Error) -> String {
+fn root_cause(error: &dyn Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
