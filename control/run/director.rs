@@ -133,6 +133,7 @@ impl<'a> Director<'a> {
             slot: Slot(self.slot),
             suspected: plan.map(|plan| plan.suspected_by(server)).unwrap_or_default(),
             per_slot_epochs: self.arguments.epochs == Epochs::PerSlot,
+            ..Default::default()
         }
     }
 

@@ -13,6 +13,7 @@ mod error;
 mod founding;
 mod greeting;
 mod identity;
+mod impairment;
 mod inbox;
 mod link;
 mod network;
@@ -32,7 +33,7 @@ pub use inbox::{Inbox, Incoming, Reply};
 pub use network::Network;
 pub use roster::{Member, Roster};
 pub use server::Server;
-pub use stage::{Conditions, Stage};
+pub use stage::{Conditions, LinkFault, Stage};
 
 /// Locks state whose updates cannot panic halfway, so that poison means nothing.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

@@ -16,6 +16,7 @@ use tokio::time::{Instant, timeout};
 use tonic::{Code, Request, Status, Streaming};
 
 use crate::greeting::{self, Refusal, printable};
+use crate::impairment::Impairment;
 use crate::limits::{DIAL_TIMEOUT, RETRY_PAUSE_MAX, RETRY_PAUSE_MIN};
 use crate::node::Node;
 use crate::session::Session;
@@ -27,6 +28,7 @@ pub(crate) struct Link {
     state: Mutex<State>,
     /// The peer has dialled us. Notified with `state` locked, so that a failing dial cannot miss it.
     invited: Notify,
+    pub(crate) impairment: Impairment,
 }
 
 enum State {
@@ -45,8 +47,13 @@ struct Connection {
 }
 
 impl Link {
-    pub(crate) fn new() -> Self {
-        Self { state: Mutex::new(State::Dialling(Arc::default())), invited: Notify::new() }
+    pub(crate) fn new(impairment: Impairment) -> Self {
+        let session = Arc::new(Session::new(impairment.clone()));
+        Self { state: Mutex::new(State::Dialling(session)), invited: Notify::new(), impairment }
+    }
+
+    fn new_session(&self) -> Arc<Session> {
+        Arc::new(Session::new(self.impairment.clone()))
     }
 
     pub(crate) fn session(&self) -> Option<Arc<Session>> {
@@ -60,7 +67,7 @@ impl Link {
             State::ShutDown => return,
             State::Up { incarnation, .. } if incarnation == theirs => return,
             // A link to an earlier incarnation is dead, even if its socket has not heard so.
-            State::Up { .. } | State::Down => state.replace(State::Dialling(Arc::default())),
+            State::Up { .. } | State::Down => state.replace(State::Dialling(self.new_session())),
             State::Dialling(_) => {}
         }
         self.invited.notify_one();
@@ -76,7 +83,7 @@ impl Link {
         if matches!(*state, State::ShutDown) {
             return None;
         }
-        let session = state.session().cloned().unwrap_or_default();
+        let session = state.session().cloned().unwrap_or_else(|| self.new_session());
         *state = State::Up { session: session.clone(), incarnation };
         Some(session)
     }
@@ -225,7 +232,7 @@ mod tests {
 
     #[test]
     fn a_dial_that_fails_after_the_peer_has_called_keeps_the_queue() {
-        let link = Link::new();
+        let link = Link::new(Impairment::none());
         let session = link.session().unwrap();
         link.invite(1);
         assert!(!link.handle_failed_dial());
@@ -236,7 +243,7 @@ mod tests {
 
     #[test]
     fn a_new_incarnation_ends_the_link_to_the_old_one() {
-        let link = Link::new();
+        let link = Link::new(Impairment::none());
         let old = link.establish(1).unwrap();
         link.invite(1);
         assert_eq!(old.send(Bytes::new()), Ok(()));

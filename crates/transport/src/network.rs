@@ -32,7 +32,7 @@ impl Network {
     }
 
     /// Sends a call to another server, in order with the messages, and waits for its answer. It has no
-    /// timeout. Dropping the future withdraws the call, unless it has already left.
+    /// timeout, even if a link fault loses the call or its answer. Dropping the future withdraws the call, unless it has already left.
     pub async fn call(&self, to: ServerId, payload: Bytes) -> Result<Bytes, CallError> {
         self.session(to)?.call(payload).await
     }

@@ -11,11 +11,12 @@ use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use crate::greeting::Credentials;
+use crate::impairment::Impairment;
 use crate::inbox::Intake;
 use crate::link::Link;
 use crate::socket::Listener;
 use crate::throttle::Throttle;
-use crate::{Error, Roster, lock};
+use crate::{Error, Roster, Stage, lock};
 
 pub(crate) struct Node {
     pub(crate) id: ServerId,
@@ -43,11 +44,12 @@ pub(crate) struct Running {
 }
 
 impl Node {
-    pub(crate) fn new(id: ServerId, member: MemberId, roster: Roster, intake: Intake) -> Self {
+    pub(crate) fn new(id: ServerId, member: MemberId, roster: Roster, intake: Intake, stage: &Stage) -> Self {
+        let link = |peer| (peer, Link::new(Impairment::new(stage.conditions.clone(), roster.name(peer))));
         Self {
             id,
             member,
-            links: roster.servers().filter(|&peer| peer != id).map(|peer| (peer, Link::new())).collect(),
+            links: roster.servers().filter(|&peer| peer != id).map(link).collect(),
             roster,
             credentials: SetOnce::new(),
             founded_peer: Notify::new(),

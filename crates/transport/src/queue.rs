@@ -3,22 +3,28 @@
 //! Parcels leave in the order in which they came, so none that was admitted is starved. The queue holds
 //! [`QUEUE_BYTES`], plus one parcel that did not fit. A large parcel is therefore admitted even when the
 //! queue is never empty, and does not shut out the small ones that follow it.
+//!
+//! Link faults act here, since all that a server sends passes a queue. A late parcel waits in its place,
+//! and so counts against the same bound.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use dadtkv_core::limits::MESSAGE_BYTES;
 use dadtkv_proto::peer::{Frame, Parcel};
 use futures_util::{Stream, stream};
 use tokio::sync::Notify;
+use tokio::time::{Instant, sleep};
 
+use crate::impairment::{Fate, Impairment};
 use crate::limits::{BATCH_BYTES, PARCEL_OVERHEAD_BYTES, QUEUE_BYTES};
 use crate::{CallError, lock};
 
-#[derive(Default)]
 pub(crate) struct Queue {
     state: Mutex<State>,
     changed: Notify,
+    impairment: Impairment,
 }
 
 /// A parcel's place in its queue.
@@ -27,12 +33,26 @@ pub(crate) struct Ticket(u64);
 
 #[derive(Default)]
 struct State {
-    parcels: BTreeMap<Ticket, Parcel>,
+    parcels: BTreeMap<Ticket, Waiting>,
     next: Ticket,
     /// The cost of all parcels but the overflow.
     bytes: usize,
     overflow: Option<Ticket>,
     closed: bool,
+}
+
+struct Waiting {
+    parcel: Parcel,
+    /// When it came, if a link fault makes it late.
+    late_since: Option<Instant>,
+}
+
+/// What a queue has for its connection.
+enum Next {
+    Batch(Vec<Parcel>),
+    DueIn(Duration),
+    Empty,
+    Closed,
 }
 
 /// The bytes that a parcel counts for against a bound.
@@ -41,14 +61,22 @@ pub(crate) fn cost(parcel: &Parcel) -> usize {
 }
 
 impl Queue {
+    pub(crate) fn new(impairment: Impairment) -> Self {
+        Self { state: Mutex::default(), changed: Notify::new(), impairment }
+    }
+
     pub(crate) fn push(&self, parcel: Parcel) -> Result<Ticket, CallError> {
         if parcel.payload.len() > MESSAGE_BYTES {
             return Err(CallError::TooLarge);
         }
+        let fate = self.impairment.draw_fate();
         let mut state = lock(&self.state);
         let ticket = state.next;
+        state.next.0 += 1;
         if state.closed {
             return Err(CallError::LinkDown);
+        } else if fate == Fate::Lost {
+            return Ok(ticket);
         } else if state.bytes + cost(&parcel) <= QUEUE_BYTES {
             state.bytes += cost(&parcel);
         } else if state.overflow.is_none() {
@@ -56,8 +84,7 @@ impl Queue {
         } else {
             return Err(CallError::QueueFull);
         }
-        state.next.0 += 1;
-        state.parcels.insert(ticket, parcel);
+        state.parcels.insert(ticket, Waiting { parcel, late_since: (fate == Fate::Late).then(Instant::now) });
         drop(state);
         self.changed.notify_one();
         Ok(ticket)
@@ -76,35 +103,47 @@ impl Queue {
 
     /// Yields whatever is ready whenever the connection can take more. A queue has one such stream.
     pub(crate) fn frames(self: Arc<Self>) -> impl Stream<Item = Frame> {
-        stream::unfold(self, |queue| async {
+        stream::unfold((self.impairment.clone(), self), |(mut impairment, queue)| async {
             loop {
-                let parcels = lock(&queue.state).take_batch()?;
-                if !parcels.is_empty() {
-                    return Some((Frame { parcels }, queue));
+                let next = lock(&queue.state).take_batch(&impairment);
+                match next {
+                    Next::Batch(parcels) => return Some((Frame { parcels }, (impairment, queue))),
+                    Next::DueIn(wait) => tokio::select! {
+                        biased;
+                        () = queue.changed.notified() => {}
+                        () = impairment.changed() => {}
+                        () = sleep(wait) => {}
+                    },
+                    Next::Empty => queue.changed.notified().await,
+                    Next::Closed => return None,
                 }
-                queue.changed.notified().await;
             }
         })
     }
 }
 
 impl State {
-    /// `None` once closed.
-    fn take_batch(&mut self) -> Option<Vec<Parcel>> {
+    fn take_batch(&mut self, impairment: &Impairment) -> Next {
+        let mut otherwise = if self.closed { Next::Closed } else { Next::Empty };
         let mut batch = Vec::new();
         let mut bytes = 0;
-        while let Some((&ticket, parcel)) = self.parcels.first_key_value() {
+        while let Some((&ticket, Waiting { parcel, late_since })) = self.parcels.first_key_value() {
+            let wait = late_since.map(|since| impairment.delay().saturating_sub(since.elapsed()));
+            if let Some(wait) = wait.filter(|wait| !wait.is_zero()) {
+                otherwise = Next::DueIn(wait);
+                break;
+            }
             bytes += cost(parcel);
             if bytes > BATCH_BYTES && !batch.is_empty() {
                 break;
             }
             batch.extend(self.remove(ticket));
         }
-        (!self.closed).then_some(batch)
+        if batch.is_empty() { otherwise } else { Next::Batch(batch) }
     }
 
     fn remove(&mut self, ticket: Ticket) -> Option<Parcel> {
-        let parcel = self.parcels.remove(&ticket)?;
+        let parcel = self.parcels.remove(&ticket)?.parcel;
         if self.overflow.take_if(|overflow| *overflow == ticket).is_none() {
             self.bytes -= cost(&parcel);
         }
@@ -121,12 +160,13 @@ mod tests {
     }
 
     fn take_sizes(queue: &Queue) -> Vec<usize> {
-        lock(&queue.state).take_batch().unwrap().iter().map(|parcel| parcel.payload.len()).collect()
+        let Next::Batch(batch) = lock(&queue.state).take_batch(&queue.impairment) else { return Vec::new() };
+        batch.iter().map(|parcel| parcel.payload.len()).collect()
     }
 
     #[test]
     fn a_large_parcel_keeps_its_place_among_small_ones_and_travels_alone() {
-        let queue = Queue::default();
+        let queue = Queue::new(Impairment::none());
         for bytes in [1, 2, MESSAGE_BYTES, 3, 4] {
             queue.push(parcel(bytes)).unwrap();
         }
@@ -139,7 +179,7 @@ mod tests {
 
     #[test]
     fn empty_parcels_are_bounded_too() {
-        let queue = Queue::default();
+        let queue = Queue::new(Impairment::none());
         let admitted = (0..QUEUE_BYTES).take_while(|_| queue.push(parcel(0)).is_ok()).count();
         assert_eq!(admitted, QUEUE_BYTES / PARCEL_OVERHEAD_BYTES + 1);
     }

@@ -14,7 +14,7 @@ use crate::inbox::Intake;
 use crate::node::{Node, Running};
 use crate::service::PeerService;
 use crate::socket::Listener;
-use crate::{Error, Inbox, Member, Network, Roster, founding, link};
+use crate::{Error, Inbox, Member, Network, Roster, Stage, founding, link};
 
 /// A server that holds its directory and its port, and does not talk yet.
 pub struct Server {
@@ -85,9 +85,14 @@ impl Server {
     /// Serves `routes` and the peers, and returns once the cluster is founded, which on a restart is at
     /// once. Dropping the future stops the server, as does dropping all that it returns.
     pub async fn start(self, routes: Routes) -> Result<(Network, Inbox), Error> {
+        self.start_on(&Stage::default(), routes).await
+    }
+
+    /// Like [`start`](Self::start). All that the server sends obeys the link faults of `stage`.
+    pub async fn start_on(self, stage: &Stage, routes: Routes) -> Result<(Network, Inbox), Error> {
         let Self { id, roster, identity, directory, listener } = self;
         let (intake, receiver) = Intake::new();
-        let node = Arc::new(Node::new(id, identity.member, roster, intake));
+        let node = Arc::new(Node::new(id, identity.member, roster, intake, stage));
         let running = Arc::new(Running { node: node.clone(), listener: listener.clone(), directory });
         let join = |charter| {
             let joined = node.credentials.set(Credentials::new(node.name(), charter));

@@ -72,7 +72,7 @@ impl PeerService {
         let caller = &self.callers[&from];
         let superseded = CancellationToken::new();
         std::mem::replace(&mut *lock(&caller.supersede), superseded.clone()).cancel();
-        let queue = Arc::new(Queue::default());
+        let queue = Arc::new(Queue::new(self.node.links[&from].impairment.clone()));
         let (node, turn, answers) = (self.node.clone(), caller.turn.clone(), queue.clone());
         self.node.spawn(async move {
             let deliver = async {

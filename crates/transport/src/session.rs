@@ -13,10 +13,10 @@ use dadtkv_proto::peer::parcel::Kind;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
+use crate::impairment::Impairment;
 use crate::queue::{Queue, Ticket};
 use crate::{CallError, lock};
 
-#[derive(Default)]
 pub(crate) struct Session {
     pub(crate) queue: Arc<Queue>,
     calls: Mutex<HashMap<u64, oneshot::Sender<Result<Bytes, CallError>>>>,
@@ -32,6 +32,16 @@ struct OpenCall<'a> {
 }
 
 impl Session {
+    pub(crate) fn new(impairment: Impairment) -> Self {
+        let queue = Arc::new(Queue::new(impairment));
+        Self {
+            queue,
+            calls: Mutex::default(),
+            next_call: AtomicU64::new(0),
+            closed: CancellationToken::new(),
+        }
+    }
+
     pub(crate) fn send(&self, payload: Bytes) -> Result<(), CallError> {
         self.queue.push(Parcel { kind: Kind::Message.into(), call: 0, payload }).map(drop)
     }
@@ -82,7 +92,7 @@ mod tests {
 
     #[test]
     fn abandoned_calls_leave_nothing_behind() {
-        let session = Session::default();
+        let session = Session::new(Impairment::none());
         let payload = Bytes::from(vec![0; QUEUE_BYTES / 4]);
         for _ in 0..10 {
             assert_eq!(session.call(payload.clone()).now_or_never(), None);

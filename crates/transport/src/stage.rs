@@ -1,9 +1,11 @@
 //! A server's tie to whoever runs it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use dadtkv_core::Event;
 use dadtkv_core::lease::Slot;
+use dadtkv_core::tm::CrashPoint;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
@@ -17,6 +19,24 @@ pub struct Conditions {
     pub suspected: Vec<String>,
     /// Whether lease requests wait for the next slot.
     pub per_slot_epochs: bool,
+    /// What befalls the messages, calls and answers that this server sends. The transport applies these.
+    /// If several name one peer, all apply: each may lose a message, and their delays add up.
+    #[serde(default)]
+    pub link_faults: Vec<LinkFault>,
+    /// The step at which this server, if it is a TM, is to die.
+    #[serde(default)]
+    pub crash_point: Option<CrashPoint>,
+}
+
+/// A fault in one direction of one link. The link stays up, and keeps its order.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LinkFault {
+    /// The name of the receiver.
+    pub to: String,
+    /// The chance that a message is lost without a trace. From 100 up, all are.
+    pub loss_percent: u8,
+    /// How late the others are. Those that still wait when the fault ends leave at once.
+    pub delay: Duration,
 }
 
 /// Where a server gets its conditions and reports its events.

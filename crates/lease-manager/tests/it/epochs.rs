@@ -9,7 +9,7 @@ use crate::group::{Group, without_timeouts};
 use crate::tm::{View, small_request, step};
 
 pub(crate) fn per_slot(slot: u32) -> Conditions {
-    Conditions { slot: Slot(slot), per_slot_epochs: true, suspected: Vec::new() }
+    Conditions { slot: Slot(slot), per_slot_epochs: true, ..Conditions::default() }
 }
 
 fn waits(view: &View) -> usize {

@@ -12,6 +12,7 @@ fn suspecting(slot: u32, names: &[&str]) -> Conditions {
         slot: Slot(slot),
         suspected: names.iter().map(|name| name.to_string()).collect(),
         per_slot_epochs: false,
+        ..Default::default()
     }
 }
 

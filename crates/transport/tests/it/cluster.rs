@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dadtkv_core::ServerId;
-use dadtkv_transport::{Error, Inbox, Incoming, Member, Network, Server, Tier};
+use dadtkv_transport::{Conditions, Error, Inbox, Incoming, Member, Network, Server, Stage, Tier};
 use futures_util::future::join_all;
 use tempfile::TempDir;
 use tokio::net::TcpSocket;
+use tokio::sync::watch;
 use tonic::service::Routes;
 
 pub(crate) struct Cluster {
@@ -22,6 +23,7 @@ pub(crate) struct Peer {
     pub(crate) id: ServerId,
     pub(crate) network: Network,
     pub(crate) inbox: Inbox,
+    pub(crate) conditions: watch::Sender<Conditions>,
 }
 
 /// Turns a hang into a failure.
@@ -77,8 +79,10 @@ impl Cluster {
 impl Peer {
     pub(crate) async fn start(server: Server) -> Result<Self, Error> {
         let id = server.id();
-        let (network, inbox) = soon(server.start(Routes::default())).await?;
-        Ok(Self { id, network, inbox })
+        let conditions = watch::Sender::default();
+        let stage = Stage { conditions: conditions.subscribe(), ..Stage::default() };
+        let (network, inbox) = soon(server.start_on(&stage, Routes::default())).await?;
+        Ok(Self { id, network, inbox, conditions })
     }
 
     pub(crate) async fn next(&mut self) -> Incoming {

@@ -14,20 +14,20 @@ use crate::cluster::{Cluster, Peer, soon};
 
 const MIB: usize = 1 << 20;
 
-async fn pair() -> (Cluster, Peer, Peer) {
+pub(crate) async fn pair() -> (Cluster, Peer, Peer) {
     let cluster = Cluster::new(&["a", "b"]);
     let [a, b] = cluster.start_all().await;
     (cluster, a, b)
 }
 
-async fn next_call(peer: &mut Peer) -> (Bytes, Reply) {
+pub(crate) async fn next_call(peer: &mut Peer) -> (Bytes, Reply) {
     match peer.next().await {
         Incoming::Call { payload, reply, .. } => (payload, reply),
         other => panic!("{other:?}"),
     }
 }
 
-fn number(value: u32) -> Bytes {
+pub(crate) fn number(value: u32) -> Bytes {
     value.to_be_bytes().to_vec().into()
 }
 
@@ -160,7 +160,7 @@ async fn a_frozen_peer_is_noticed_and_comes_back() {
 #[tokio::test]
 async fn the_last_handle_takes_the_port_and_every_task_with_it() {
     let (cluster, a, mut b) = pair().await;
-    let Peer { id, network, inbox } = a;
+    let Peer { id, network, inbox, .. } = a;
     drop(inbox);
     network.send(b.id, number(1));
     assert_eq!(b.message().await, (id, number(1)));

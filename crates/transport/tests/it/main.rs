@@ -3,6 +3,7 @@
 mod clients;
 mod cluster;
 mod directories;
+mod faults;
 mod founding;
 mod links;
 mod log;

@@ -1,0 +1,62 @@
+//! The link faults of a scenario, as they bear on what goes to one peer.
+//!
+//! They are read from the conditions at each use, so a change holds from the next parcel on.
+
+use std::future::pending;
+use std::time::Duration;
+
+use tokio::sync::watch;
+
+use crate::{Conditions, LinkFault};
+
+#[derive(Clone)]
+pub(crate) struct Impairment {
+    conditions: watch::Receiver<Conditions>,
+    peer: String,
+}
+
+/// What becomes of one parcel.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fate {
+    Prompt,
+    Late,
+    Lost,
+}
+
+impl Impairment {
+    pub(crate) fn new(conditions: watch::Receiver<Conditions>, peer: &str) -> Self {
+        Self { conditions, peer: peer.to_owned() }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn none() -> Self {
+        Self::new(watch::channel(Conditions::default()).1, "")
+    }
+
+    pub(crate) fn draw_fate(&self) -> Fate {
+        let mut fate = Fate::Prompt;
+        for fault in self.faults(&self.conditions.borrow()) {
+            if rand::random_range(0..100) < fault.loss_percent {
+                return Fate::Lost;
+            } else if !fault.delay.is_zero() {
+                fate = Fate::Late;
+            }
+        }
+        fate
+    }
+
+    pub(crate) fn delay(&self) -> Duration {
+        self.faults(&self.conditions.borrow()).fold(Duration::ZERO, |sum, it| sum.saturating_add(it.delay))
+    }
+
+    /// Waits until the faults may have changed.
+    pub(crate) async fn changed(&mut self) {
+        if self.conditions.changed().await.is_err() {
+            pending().await
+        }
+    }
+
+    fn faults<'a>(&'a self, conditions: &'a Conditions) -> impl Iterator<Item = &'a LinkFault> {
+        conditions.link_faults.iter().filter(|fault| fault.to == self.peer)
+    }
+}
