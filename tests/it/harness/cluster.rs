@@ -1,0 +1,92 @@
+//! A cluster of `control node` processes, each of which can be killed, frozen and started again.
+
+use std::collections::BTreeMap;
+use std::ops::Deref;
+
+use rustix::process::Signal;
+
+use super::{Process, Site, until};
+
+pub(crate) struct Cluster {
+    /// Before the site, so that the processes are gone when its folder and ports are let go.
+    running: BTreeMap<String, Process>,
+    site: Site,
+    node_options: String,
+}
+
+impl Deref for Cluster {
+    type Target = Site;
+
+    fn deref(&self) -> &Site {
+        &self.site
+    }
+}
+
+impl Cluster {
+    /// Returns once every server is ready.
+    pub(crate) async fn found(tm_count: usize, lm_count: usize) -> Cluster {
+        Cluster::found_with(tm_count, lm_count, "").await
+    }
+
+    /// Every start of a server gets `node_options` on its command line.
+    pub(crate) async fn found_with(tm_count: usize, lm_count: usize, node_options: &str) -> Cluster {
+        let site = Site::new(tm_count, lm_count);
+        let mut cluster = Cluster { running: BTreeMap::new(), site, node_options: node_options.to_owned() };
+        cluster.revive_all().await;
+        cluster
+    }
+
+    /// Starts a server on its directory, `data/NAME`, and does not wait for it.
+    pub(crate) fn revive(&mut self, name: &str) {
+        let process = self.start_as(name, &format!("node {name} --data data/{name} {}", self.node_options));
+        assert!(self.running.insert(name.to_owned(), process).is_none(), "{name} was running");
+    }
+
+    /// Starts the servers that are down, and returns once every server has been ready.
+    pub(crate) async fn revive_all(&mut self) {
+        for name in self.names() {
+            if !self.running.contains_key(&name) {
+                self.revive(&name);
+            }
+        }
+        for name in self.names() {
+            until(&format!("{name} to be ready"), async || {
+                self.running.values_mut().for_each(Process::assert_running);
+                self.status(&name).await.is_some_and(|status| status.ready)
+            })
+            .await;
+        }
+    }
+
+    /// Takes a server's process out of the cluster's care. It must not have died unasked.
+    pub(crate) fn take(&mut self, name: &str) -> Process {
+        let mut process = self.running.remove(name).expect("the server runs");
+        process.assert_running();
+        process
+    }
+
+    /// Sends SIGKILL, and returns once the process is gone.
+    pub(crate) fn kill(&mut self, name: &str) {
+        drop(self.take(name));
+    }
+
+    /// Sends SIGKILL to every server before it waits for any.
+    pub(crate) fn kill_all(&mut self) {
+        self.running.values_mut().for_each(Process::assert_running);
+        self.running.values().for_each(|process| process.signal(Signal::KILL));
+        self.running.clear();
+    }
+
+    pub(crate) fn freeze(&self, name: &str) {
+        self.running[name].signal(Signal::STOP);
+    }
+
+    pub(crate) fn thaw(&self, name: &str) {
+        self.running[name].signal(Signal::CONT);
+    }
+
+    /// What the server has logged, over all its starts.
+    pub(crate) fn log(&self, name: &str) -> String {
+        self.read(&format!("{name}.err"))
+    }
+}

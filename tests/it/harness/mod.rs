@@ -1,0 +1,59 @@
+//! Starts real processes in temporary folders on ports of their own, and ends them when it is dropped.
+//!
+//! A [`Site`] is a folder with a configuration, for `control run` and `control up`. A [`Cluster`] is a site
+//! whose servers are `control node` processes that the test kills and freezes. A [`Witness`] records the
+//! test's own transactions and has them judged. A test that fails keeps its folder, and prints where it is.
+
+mod cluster;
+mod port;
+mod process;
+mod site;
+mod witness;
+
+use std::time::{Duration, Instant};
+
+pub(crate) use cluster::Cluster;
+use dadtkv_client::{Client, Outcome, Transaction};
+pub(crate) use process::{Finished, Process};
+pub(crate) use site::Site;
+pub(crate) use witness::Witness;
+
+/// How long anything may take. It is there to end a test that hangs, and is far from any normal time.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
+/// The time limit of a transaction that is expected to fail.
+pub(crate) const BRIEFLY: Duration = Duration::from_millis(700);
+const POLL: Duration = Duration::from_millis(20);
+
+/// Asks `look` until it finds something.
+pub(crate) async fn eventually<T>(what: &str, mut look: impl AsyncFnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = look().await {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "waited in vain for {what}");
+        tokio::time::sleep(POLL).await;
+    }
+}
+
+/// Asks `holds` until it is true.
+pub(crate) async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    eventually(what, async || holds().await.then_some(())).await;
+}
+
+/// The integers that a commit read.
+#[track_caller]
+pub(crate) fn integers(outcome: &Outcome) -> Vec<Option<i64>> {
+    let Outcome::Committed { reads, .. } = outcome else { panic!("not a commit: {outcome:?}") };
+    reads.iter().map(|read| Some(read.as_ref()?.value.as_integer().expect("an integer"))).collect()
+}
+
+/// Runs a transaction that must commit, and returns the integers that it read.
+pub(crate) async fn commit(client: &Client, transaction: Transaction) -> Vec<Option<i64>> {
+    integers(&client.transact(&transaction).await.unwrap_or_else(|error| panic!("{error}")))
+}
+
+/// A transaction that reads `key` and writes `value` to it.
+pub(crate) fn swap(key: &str, value: i64) -> Transaction {
+    Transaction::new().read(key).write(key, value)
+}

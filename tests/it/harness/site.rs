@@ -1,0 +1,151 @@
+//! A temporary folder, with ports for some servers and a `configuration.txt` that lists them.
+
+use std::cell::Cell;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use dadtkv_client::{Client, Endpoint, LmStatus, Options, Status, StatusQuery, TierStatus, TmStatus};
+use tempfile::TempDir;
+
+use super::port::Port;
+use super::{Finished, PATIENCE, Process, eventually};
+
+pub(crate) struct Site {
+    folder: TempDir,
+    /// TM1, TM2 and so on, then LM1, LM2 and so on.
+    servers: Vec<(String, Port)>,
+    command_count: Cell<u32>,
+}
+
+impl Site {
+    pub(crate) fn new(tm_count: usize, lm_count: usize) -> Site {
+        let names = (1..=tm_count).map(|n| format!("TM{n}")).chain((1..=lm_count).map(|n| format!("LM{n}")));
+        let site = Site {
+            folder: TempDir::with_prefix("dadtkv-").unwrap(),
+            servers: names.map(|name| (name, Port::claim())).collect(),
+            command_count: Cell::new(0),
+        };
+        site.configure("");
+        site
+    }
+
+    /// Makes the configuration the servers' `P` lines, and then `rest`.
+    pub(crate) fn configure(&self, rest: &str) {
+        let line = |name: &String| format!("P {name} {} {}\n", &name[..1], self.url(name));
+        self.write("configuration.txt", &(self.names().iter().map(line).collect::<String>() + rest));
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub(crate) fn write(&self, name: &str, text: &str) {
+        std::fs::write(self.path(name), text).unwrap();
+    }
+
+    pub(crate) fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap_or_else(|error| panic!("cannot read {name}: {error}"))
+    }
+
+    pub(crate) fn names(&self) -> Vec<String> {
+        self.servers.iter().map(|(name, _)| name.clone()).collect()
+    }
+
+    pub(crate) fn tms(&self) -> Vec<String> {
+        self.names().into_iter().filter(|name| name.starts_with("TM")).collect()
+    }
+
+    pub(crate) fn port(&self, name: &str) -> u16 {
+        self.servers.iter().find(|(it, _)| it == name).expect("the site has that server").1.number
+    }
+
+    pub(crate) fn url(&self, name: &str) -> String {
+        format!("http://127.0.0.1:{}", self.port(name))
+    }
+
+    pub(crate) fn endpoint(&self, name: &str) -> Endpoint {
+        Endpoint::new(&self.url(name)).unwrap().named(name)
+    }
+
+    /// Starts `control` in the folder, with the words of `command` as its arguments.
+    pub(crate) fn start(&self, command: &str) -> Process {
+        self.command_count.update(|count| count + 1);
+        self.start_as(&format!("command-{}", self.command_count.get()), command)
+    }
+
+    pub(super) fn start_as(&self, label: &str, command: &str) -> Process {
+        Process::start(self.folder.path(), label, &command.split_whitespace().collect::<Vec<_>>())
+    }
+
+    /// Runs `control` to its end.
+    pub(crate) async fn control(&self, command: &str) -> Finished {
+        self.start(command).finish().await
+    }
+
+    /// A client that knows only `tms`, tries them in that order, and gives up after `timeout`.
+    pub(crate) fn client_of(&self, tms: &[&str], timeout: Duration) -> Client {
+        let mut options = Options::default();
+        (options.first, options.timeout) = (Some(tms[0].to_owned()), timeout);
+        Client::with_options(tms.iter().map(|name| self.endpoint(name)).collect(), options).unwrap()
+    }
+
+    /// A patient client that never leaves `tm`.
+    pub(crate) fn client_at(&self, tm: &str) -> Client {
+        self.client_of(&[tm], PATIENCE)
+    }
+
+    /// A patient client of all TMs, which tries `first` first.
+    pub(crate) fn client_via(&self, first: &str) -> Client {
+        let tms = self.tms();
+        let mut tms: Vec<&str> = tms.iter().map(String::as_str).collect();
+        let place = tms.iter().position(|tm| *tm == first).expect("the site has that TM");
+        tms.rotate_left(place);
+        self.client_of(&tms, PATIENCE)
+    }
+
+    /// The server's view, if it answers now.
+    pub(crate) async fn status(&self, name: &str) -> Option<Status> {
+        let mut query = StatusQuery::default();
+        query.digest = true;
+        dadtkv_client::status(&self.endpoint(name), &query).await.ok()
+    }
+
+    pub(crate) async fn tm_status(&self, name: &str) -> TmStatus {
+        match eventually("a TM's status", async || self.status(name).await).await.tier {
+            TierStatus::Tm(status) => status,
+            TierStatus::Lm(_) => panic!("{name} is an LM"),
+        }
+    }
+
+    pub(crate) async fn lm_status(&self, name: &str) -> LmStatus {
+        match eventually("an LM's status", async || self.status(name).await).await.tier {
+            TierStatus::Lm(status) => status,
+            TierStatus::Tm(_) => panic!("{name} is a TM"),
+        }
+    }
+
+    /// Waits for all TMs to have applied the same entries, and checks that their stores are then the same.
+    pub(crate) async fn assert_replicas_agree(&self) {
+        let views = eventually("the TMs to catch up", async || {
+            let mut views = Vec::new();
+            for tm in self.tms() {
+                views.push(self.tm_status(&tm).await);
+            }
+            views.iter().all(|view| view.applied == views[0].applied).then_some(views)
+        })
+        .await;
+        assert!(
+            views.iter().all(|view| view.digest.is_some() && view.digest == views[0].digest),
+            "{views:?}"
+        );
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.folder.disable_cleanup(true);
+            eprintln!("The logs and data are kept in {}", self.folder.path().display());
+        }
+    }
+}

@@ -1,0 +1,18 @@
+//! The store as its users meet it: real processes, reached through the binary and the client library.
+//!
+//! No test asserts a speed. Each waits for the condition that it needs, so that it holds on a loaded machine.
+
+mod client_command;
+mod crashes;
+mod files;
+mod harness;
+mod library;
+mod majorities;
+mod node;
+mod run;
+mod slots;
+mod status;
+// These look for processes in /proc.
+#[cfg(target_os = "linux")]
+mod supervision;
+mod up;

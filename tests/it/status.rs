@@ -1,0 +1,55 @@
+//! `control status`.
+
+use serde_json::{Value as Json, json};
+
+use crate::harness::{Cluster, commit, eventually, swap};
+
+/// Whether `actual` has all that `expected` has. The interface lets objects gain fields.
+fn covers(actual: &Json, expected: &Json) -> bool {
+    match (actual, expected) {
+        (Json::Object(actual), Json::Object(expected)) => {
+            expected.iter().all(|(name, part)| actual.get(name).is_some_and(|it| covers(it, part)))
+        }
+        (Json::Array(actual), Json::Array(expected)) => {
+            actual.len() == expected.len() && actual.iter().zip(expected).all(|(it, part)| covers(it, part))
+        }
+        _ => actual == expected,
+    }
+}
+
+/// A server that is slow shows as crashed, so one look proves nothing against it.
+async fn shows(cluster: &Cluster, options: &str, expected: Json) {
+    eventually(&expected.to_string(), async || {
+        let views = cluster.control(&format!("status --json {options}")).await.exits(0).json();
+        println!("{views}");
+        covers(&views, &expected).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn each_server_shows_its_own_view_or_as_crashed() {
+    let mut cluster = Cluster::found(3, 1).await;
+    commit(&cluster.client_at("TM1"), swap("b", -2).write("a", 1).write("c\x1b[2J", 3)).await;
+    cluster.kill("TM3");
+    let first_two = json!([{"key": "a", "value": 1}, {"key": "b", "value": -2}]);
+    let expected = json!([
+        {"instanceId": "TM1", "type": "TM", "state": "N", "currentTimeSlot": 0, "suspected": [],
+         "keyCount": 3, "currentState": first_two, "leaseCount": 3, "leases": ["a", "b"]},
+        {"instanceId": "TM2", "type": "TM", "state": "N", "keyCount": 3, "currentState": first_two, "leases": []},
+        {"instanceId": "TM3", "type": "TM", "state": "C"},
+        {"instanceId": "LM1", "type": "LM", "state": "N", "currentTimeSlot": 0, "suspected": [],
+         "leader": "LM1", "currentEpoch": 1, "currentLeasesRequests": 0, "leaseRequests": []},
+    ]);
+    shows(&cluster, "--limit 2", expected).await;
+
+    let table = eventually("TM1 to answer", async || {
+        Some(cluster.control("status").await.exits(0).stdout).filter(|table| table.contains("a = 1, b = -2"))
+    })
+    .await;
+    assert!(table.contains("TM3  crashed") && !table.contains('\x1b'), "{table}");
+
+    cluster.freeze("TM2");
+    let endpoints = format!("--endpoints {},{}", cluster.url("LM1"), cluster.url("TM2"));
+    shows(&cluster, &endpoints, json!([{"instanceId": "LM1", "state": "N"}, {"state": "C"}])).await;
+}
