@@ -85,6 +85,7 @@ impl Services {
         let limit = usize::try_from(request.limit).unwrap_or(usize::MAX);
         let mut named: Vec<Key> = request.keys.into_iter().map(Key::from).collect();
         named.sort_unstable();
+        named.dedup();
         let items: Box<dyn Iterator<Item = _>> = match named.is_empty() {
             true => Box::new(store.items()),
             false => Box::new(named.iter().filter_map(|key| Some((key, store.get(key)?)))),
