@@ -134,7 +134,10 @@ impl Client {
                     return Err(Error::Expired);
                 }
                 // It may be that TM's clock which is wrong.
-                Ok(Reply::BadStamp(_)) => Trouble::ClockAhead,
+                Ok(Reply::BadStamp(_)) => {
+                    lock(stamper).handle_ahead();
+                    Trouble::ClockAhead
+                }
                 Ok(Reply::Unavailable { cause, unreachable }) => Trouble::Unavailable { cause, unreachable },
                 Err(trouble) => trouble,
             };

@@ -3,6 +3,7 @@
 //! Every attempt carries the same id, so the transaction takes effect once however many get through. The
 //! client never concludes that it had no effect, unless a TM says so or no attempt ever left.
 
+use std::hash::BuildHasher;
 use std::time::Duration;
 
 use crate::TransactionId;
@@ -15,6 +16,9 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 const SHUN: Duration = Duration::from_millis(500);
 /// How often the time limit of an attempt, and the time that a silent TM is kept away from, may double.
 const DOUBLINGS: u32 = 4;
+
+/// How far stamps may run ahead of a clock that was set back.
+const CLOCK_SLACK_NS: u64 = 1_000_000_000;
 
 /// Gives out the ids of one client.
 #[derive(Clone, Debug)]
@@ -36,13 +40,25 @@ impl Stamper {
         let advised = |(stamp_ns, at): (u64, Duration)| {
             stamp_ns.saturating_add(now.saturating_sub(at).as_nanos() as u64)
         };
-        self.last_ns = wall_ns.max(self.last_ns + 1).max(self.advice.map_or(0, advised));
+        let best_ns = wall_ns.max(self.advice.map_or(0, advised));
+        if self.last_ns > best_ns.saturating_add(CLOCK_SLACK_NS) {
+            // The clock was set back, and TMs may refuse stamps that go on from the old time. Under a new
+            // number, stamps can be used again.
+            self.client = foldhash::quality::FixedState::default().hash_one((self.client, self.last_ns));
+            self.last_ns = 0;
+        }
+        self.last_ns = best_ns.max(self.last_ns + 1);
         TransactionId { stamp_ns: self.last_ns, client: self.client }
     }
 
     /// Takes a TM's word that a stamp was too old, so that a slow clock does not fail every transaction.
     pub fn handle_expired(&mut self, now: Duration, good_stamp_ns: u64) {
         self.advice = Some((good_stamp_ns, now));
+    }
+
+    /// Takes a TM's word that a stamp was far in the future. Advice from a TM with a wrong clock ends here.
+    pub fn handle_ahead(&mut self) {
+        self.advice = None;
     }
 }
 
@@ -159,5 +175,54 @@ impl Attempts {
                 Shunned { until: now + 2 * SHUN * (1 << silences), silences }
             }
         };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    #[test]
+    fn stamps_come_back_with_a_corrected_clock_and_ids_stay_unique() {
+        let (mut stamper, day_ns) = (Stamper::new(7), 86_400_000_000_000);
+        let ids = [5, 5, 5 + day_ns, 5].map(|wall_ns| stamper.next_id(SECOND, wall_ns));
+        assert_eq!(ids.map(|id| id.stamp_ns), [5, 6, 5 + day_ns, 5]);
+        assert_ne!(ids[0], ids[3]);
+    }
+
+    #[test]
+    fn a_slow_clock_follows_a_tm_until_another_says_that_is_ahead() {
+        let mut stamper = Stamper::new(7);
+        stamper.handle_expired(SECOND, 9_000_000_000);
+        assert_eq!(stamper.next_id(2 * SECOND, 5).stamp_ns, 10_000_000_000);
+        stamper.handle_ahead();
+        assert_eq!(stamper.next_id(2 * SECOND, 6).stamp_ns, 6);
+    }
+
+    #[test]
+    fn a_client_leaves_a_failed_tm_and_comes_back_later() {
+        let mut router = Router::new(3, 2);
+        let first_choice =
+            |router: &Router, now| Attempts::new(router, 99 * SECOND, SECOND).poll(router, now);
+        assert_eq!(first_choice(&router, SECOND), Next::Send(2, SECOND));
+        Attempts::new(&router, 99 * SECOND, SECOND).handle_failure(&mut router, SECOND, 2, Failure::Silent);
+        assert_eq!(first_choice(&router, 2 * SECOND), Next::Send(0, SECOND));
+        assert_eq!(first_choice(&router, 9 * SECOND), Next::Send(2, SECOND));
+    }
+
+    #[test]
+    fn only_a_transaction_that_never_left_certainly_had_no_effect() {
+        for (failure, may_have_run) in
+            [(Failure::NotSent, false), (Failure::Refused, true), (Failure::Silent, true)]
+        {
+            let mut router = Router::new(1, 0);
+            let mut attempts = Attempts::new(&router, SECOND, 2 * SECOND);
+            assert_eq!(attempts.poll(&router, Duration::ZERO), Next::Send(0, SECOND));
+            attempts.handle_failure(&mut router, Duration::ZERO, 0, failure);
+            assert_eq!(attempts.poll(&router, Duration::ZERO), Next::Pause(FIRST_PAUSE));
+            assert_eq!(attempts.poll(&router, SECOND), Next::GiveUp { may_have_run });
+        }
     }
 }

@@ -61,6 +61,13 @@ impl Driver {
         loop {
             self.manager.handle_time(self.time());
             self.handle(input)?;
+            // Under load a flush is always ready, so nothing else may depend on winning the select.
+            if self.stage.conditions.has_changed().unwrap_or(false) {
+                self.handle(Input::Conditions)?;
+            }
+            if !self.writer.checkpoint_running() {
+                self.manager.handle_checkpoints_stored();
+            }
             // Taking all that is ready is what makes it share one entry and one flush.
             while let Ok(flushed) = self.flushes.try_recv() {
                 self.handle(Input::Flushed(flushed))?;
@@ -98,7 +105,6 @@ impl Driver {
                 let suspected = conditions.suspected.iter().filter_map(|name| self.network.roster().id(name));
                 self.manager.handle_suspicions(suspected.collect());
             }
-            Input::Tick if !self.writer.checkpoint_running() => self.manager.handle_checkpoints_stored(),
             Input::Tick => {}
             Input::Incoming(incoming) => self.handle_incoming(incoming),
             Input::Request(request) => self.handle_request(request),
@@ -159,6 +165,7 @@ impl Driver {
                 // The client may have hung up.
                 drop(self.callers.remove(&ticket).expect("a ticket is answered once").send(answer));
             }
+            Output::Crash(point) => unreachable!("no crash point was set, yet {point} was reached"),
             Output::Event(event) => {
                 match event {
                     dadtkv_core::Event::Granted { .. } => tracing::debug!(?event),

@@ -133,7 +133,7 @@ impl LeaseTable {
                         self.rows.remove(&key);
                     }
                 }
-                self.grant(next_in_line);
+                self.grant_free(next_in_line);
             }
             Step::Confirm => {}
         }
@@ -148,7 +148,7 @@ impl LeaseTable {
             row.queue.retain(|id| id.tm != tm);
             row.holder.is_some() || !row.queue.is_empty()
         });
-        self.grant(self.queued.keys().copied().collect());
+        self.grant_free(self.queued.keys().copied().collect());
     }
 
     /// Each request joins all its queues at once. That gives one order over all keys, so no deadlock.
@@ -166,12 +166,12 @@ impl LeaseTable {
             }
             self.queued.insert(id, keys);
         }
-        self.grant(ids);
+        self.grant_free(ids);
         Some(decided)
     }
 
     /// Grants those of `candidates` that nothing stands in the way of, and those that this frees in turn.
-    fn grant(&mut self, mut candidates: BTreeSet<RequestId>) {
+    fn grant_free(&mut self, mut candidates: BTreeSet<RequestId>) {
         while let Some(id) = candidates.pop_first() {
             let is_free = |key| {
                 let row: &Row = &self.rows[key];
@@ -241,7 +241,12 @@ impl LeaseTable {
 
     /// The TM that holds `key`.
     pub fn holder(&self, key: &Key) -> Option<TmId> {
-        self.rows.get(key)?.holder.map(|holder| holder.tm)
+        self.grant(key).map(|(tm, _)| tm)
+    }
+
+    /// The TM that holds `key`, and the grant that it holds it under.
+    pub fn grant(&self, key: &Key) -> Option<(TmId, Sequence)> {
+        self.rows.get(key)?.holder.map(|holder| (holder.tm, holder.sequence))
     }
 
     /// The requests that are not yet granted: those in the queues, then those that wait for an epoch.

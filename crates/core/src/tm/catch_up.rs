@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::context::Context;
 use super::peers::Peers;
 use super::replica::{Chunk, Cursor, Replica, Store};
+use super::resend::Resend;
 use super::{PeerCall, Run, TransferId};
 use crate::{Event, Frontier, TmId};
 
@@ -17,19 +18,12 @@ pub(super) struct CatchUp {
     /// What should be here by now. Entries that were decided a moment ago are probably on their way.
     target: Frontier,
     known_at_last_tick: Frontier,
-    /// The peer that was asked last, as an index.
+    /// The peer to ask, as an index.
     turn: usize,
-    state: State,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-enum State {
-    #[default]
-    Idle,
-    Pulling {
-        called_at: Duration,
-    },
-    Receiving(Box<Transfer>),
+    call: Resend,
+    /// How many peers had nothing to give since the last tick.
+    misses: usize,
+    transfer: Option<Transfer>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -39,13 +33,12 @@ struct Transfer {
     id: Option<TransferId>,
     cursor: Cursor,
     store: Store,
-    called_at: Option<Duration>,
     progress_at: Duration,
 }
 
 impl CatchUp {
     pub(super) fn is_receiving_checkpoint(&self) -> bool {
-        matches!(self.state, State::Receiving(_))
+        self.transfer.is_some()
     }
 
     /// Asks for `frontier` without delay, because something waits for it.
@@ -55,6 +48,7 @@ impl CatchUp {
 
     pub(super) fn handle_tick(&mut self, replica: &Replica) {
         self.target.merge(&std::mem::replace(&mut self.known_at_last_tick, replica.known().clone()));
+        self.misses = 0;
     }
 
     pub(super) fn handle_pulled(
@@ -69,16 +63,16 @@ impl CatchUp {
         for (tm, run) in runs {
             replica.accept(context, *tm, run.decided.generation, run);
         }
-        if !matches!(self.state, State::Pulling { .. }) {
+        if self.transfer.is_some() || !self.call.is_out() || from.index() != self.turn {
             return;
         }
+        self.call.handle_answered(context);
         if gone {
             let (cursor, store) = (Cursor::Head, Store::default());
-            let transfer =
-                Transfer { donor: from, id: None, cursor, store, called_at: None, progress_at: context.now };
-            self.state = State::Receiving(Box::new(transfer));
-        } else if replica.held() != before || before.covers(&self.target) {
-            (self.state, self.turn) = (State::Idle, from.index());
+            self.transfer = Some(Transfer { donor: from, id: None, cursor, store, progress_at: context.now });
+        } else if replica.held() == before {
+            self.turn += 1;
+            self.misses += 1;
         }
     }
 
@@ -91,59 +85,62 @@ impl CatchUp {
         chunk: Chunk,
         next: Option<Cursor>,
     ) {
-        let State::Receiving(transfer) = &mut self.state else { return };
+        let Some(transfer) = &mut self.transfer else { return };
         // Chunks of two checkpoints must never be mixed, nor one left out.
         if from != transfer.donor || cursor != transfer.cursor || *transfer.id.get_or_insert(id) != id {
             return;
         }
+        self.call.handle_answered(context);
         transfer.store.absorb(chunk);
         if let Some(next) = next {
-            (transfer.cursor, transfer.called_at, transfer.progress_at) = (next, None, context.now);
-            return;
-        }
-        let store = std::mem::take(&mut transfer.store);
-        self.state = State::Idle;
-        if !replica.applied().covers(store.applied()) {
+            (transfer.cursor, transfer.progress_at) = (next, context.now);
+        } else if let Some(Transfer { store, .. }) = self.transfer.take()
+            && !replica.applied().covers(store.applied())
+        {
             replica.install(context, store);
             context.emit(Event::CheckpointReceived { from });
+        } else {
+            // The donor holds entries that it cannot apply yet, or the call that asked for this was old.
+            self.turn += 1;
+            self.misses += 1;
         }
     }
 
     pub(super) fn advance(&mut self, context: &mut Context, replica: &mut Replica, peers: &Peers) {
-        match &mut self.state {
-            State::Pulling { called_at } if context.since(*called_at) < context.limits.retry => return,
-            State::Receiving(transfer) if context.since(transfer.progress_at) < context.limits.patience => {
-                return transfer.advance(context, replica);
-            }
-            State::Pulling { .. } | State::Receiving(_) => {
-                (self.state, self.turn) = (State::Idle, self.turn + 1)
-            }
-            State::Idle => {}
+        let is_stuck = |transfer: &mut Transfer| {
+            !peers.reaches(context, transfer.donor)
+                || context.since(transfer.progress_at) >= 2 * Resend::longest_wait(context)
+        };
+        if self.transfer.take_if(is_stuck).is_some() || (self.call.expire(context) && self.transfer.is_none())
+        {
+            self.turn += 1;
         }
-        if replica.applied().covers(&self.target) {
+        if self.call.is_out() {
             return;
         }
-        let held = replica.held();
-        if held.covers(&self.target) || replica.disk_is_behind(context) {
-            return;
+        let (peer, call) = match &self.transfer {
+            Some(Transfer { donor, id: None, .. }) => {
+                (*donor, PeerCall::BeginTransfer { applied: replica.applied().clone() })
+            }
+            Some(Transfer { donor, id: Some(id), cursor, .. }) => {
+                (*donor, PeerCall::ContinueTransfer { transfer: *id, cursor: cursor.clone() })
+            }
+            None => {
+                let Some(peer) = self.peer_to_pull_from(context, replica, peers) else { return };
+                (peer, PeerCall::Pull { held: replica.held(), known: replica.known().clone() })
+            }
+        };
+        self.turn = peer.index();
+        self.call.handle_called(context);
+        context.call(peer, call);
+    }
+
+    fn peer_to_pull_from(&self, context: &Context, replica: &mut Replica, peers: &Peers) -> Option<TmId> {
+        let is_behind = !replica.applied().covers(&self.target) && !replica.held().covers(&self.target);
+        if !is_behind || self.misses + 1 >= context.tm_count || replica.disk_is_behind(context) {
+            return None;
         }
         let mut in_turn = context.tms().chain(context.tms()).skip(self.turn % context.tm_count);
-        if let Some(peer) = in_turn.find(|&tm| tm != context.me && peers.reaches(context, tm)) {
-            context.call(peer, PeerCall::Pull { held, known: replica.known().clone() });
-            (self.state, self.turn) = (State::Pulling { called_at: context.now }, peer.index());
-        }
-    }
-}
-
-impl Transfer {
-    fn advance(&mut self, context: &mut Context, replica: &Replica) {
-        if self.called_at.is_none_or(|at| context.since(at) >= context.limits.retry) {
-            self.called_at = Some(context.now);
-            let call = match self.id {
-                None => PeerCall::BeginTransfer { applied: replica.applied().clone() },
-                Some(transfer) => PeerCall::ContinueTransfer { transfer, cursor: self.cursor.clone() },
-            };
-            context.call(self.donor, call);
-        }
+        in_turn.find(|&tm| tm != context.me && peers.reaches(context, tm))
     }
 }

@@ -3,7 +3,10 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use super::{Answer, Checkpoint, DiskRecord, Output, PeerAnswer, PeerCall, PeerMessage, Ticket, Unavailable};
+use super::{
+    Answer, Checkpoint, CrashPoint, DiskRecord, Output, PeerAnswer, PeerCall, PeerMessage, Ticket,
+    Unavailable,
+};
 use crate::lease::{Call, Nonce};
 use crate::limits::Limits;
 use crate::{Event, LmId, ServerId, TmId, Transaction, TransactionId, majority};
@@ -43,6 +46,7 @@ pub(super) struct Context {
     pub(super) now: Duration,
     pub(super) wall_ns: u64,
     pub(super) suspected: BTreeSet<ServerId>,
+    pub(super) crash_point: Option<CrashPoint>,
     pub(super) outputs: VecDeque<Output>,
     /// A TM is one of its own replicas, and talks to itself as to any other.
     pub(super) to_self: VecDeque<PeerMessage>,
@@ -66,6 +70,7 @@ impl Context {
             now: Duration::ZERO,
             wall_ns: 0,
             suspected: BTreeSet::new(),
+            crash_point: None,
             outputs: VecDeque::new(),
             to_self: VecDeque::new(),
             written: 0,
@@ -152,9 +157,10 @@ impl Context {
         self.written
     }
 
-    pub(super) fn write_checkpoint(&mut self, checkpoint: Checkpoint) {
+    pub(super) fn write_checkpoint(&mut self, checkpoint: Checkpoint) -> u64 {
         self.outputs.push_back(Output::Checkpoint(Box::new(checkpoint)));
         self.written += 1;
+        self.written
     }
 
     pub(super) fn flushed(&self) -> u64 {
@@ -171,6 +177,12 @@ impl Context {
 
     pub(super) fn emit(&mut self, event: Event) {
         self.outputs.push_back(Output::Event(event));
+    }
+
+    pub(super) fn reach(&mut self, point: CrashPoint) {
+        if self.crash_point == Some(point) {
+            self.outputs.push_back(Output::Crash(point));
+        }
     }
 
     /// Counts a transaction as waiting until [`reply`](Self::reply), or turns it away.
@@ -194,6 +206,9 @@ impl Context {
     }
 
     pub(super) fn reply(&mut self, job: Job, answer: Answer) {
+        if matches!(answer, Answer::Ended(_)) {
+            self.reach(CrashPoint::BeforeReply);
+        }
         self.job_count -= 1;
         self.job_bytes -= job.size_bytes;
         self.outputs.push_back(Output::Reply(job.ticket, answer));

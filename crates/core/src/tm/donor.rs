@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::context::Context;
 use super::replica::{Cursor, Replica, Store};
+use super::resend::Resend;
 use super::{PeerAnswer, TransferId};
 use crate::{Frontier, TmId};
 
@@ -33,7 +34,7 @@ impl Donor {
 
     pub(super) fn handle_tick(&mut self, context: &Context) {
         // A peer goes quiet while it merges and stores what it got, and then wants the entries after it.
-        self.pinned.retain(|_, pinned| context.since(pinned.used_at) < 4 * context.limits.patience);
+        self.pinned.retain(|_, pinned| context.since(pinned.used_at) < 2 * Resend::longest_wait(context));
     }
 
     pub(super) fn handle_pull(
@@ -52,7 +53,7 @@ impl Donor {
             let (copy, after) = (replica.copy(tm), held.get(tm).length);
             if after < copy.start().length {
                 gone = true;
-            } else if total_bytes < 2 * context.limits.batch_bytes {
+            } else if total_bytes <= 2 * context.limits.batch_bytes {
                 let run = copy.run(after, copy.decided().length, share_bytes);
                 total_bytes += copy.bytes_between(after, run.end());
                 runs.push((tm, run));

@@ -12,9 +12,9 @@ use std::time::Duration;
 
 use indexmap::IndexMap;
 
-use super::Unavailable;
 use super::context::{Context, Job};
 use super::lm_link::LmLink;
+use super::{CrashPoint, Unavailable};
 use crate::lease::{Command, Sequence, Standing, Step};
 use crate::{Event, Frontier, Key, LogId, Transaction, limits};
 
@@ -182,6 +182,7 @@ impl Holder {
             if granted.is_some_and(|(frontier, _)| applied.covers(&frontier)) {
                 let first_keys = keys.iter().take(EVENT_KEYS).cloned().collect();
                 context.emit(Event::Granted { keys: first_keys, key_count: keys.len() });
+                context.reach(CrashPoint::AfterGrant);
                 keys.into_iter().for_each(|key| self.hold(key, grant));
                 ready.get_or_insert_with(Vec::new).extend(jobs);
             } else {
@@ -234,10 +235,11 @@ impl Holder {
     }
 
     /// Sends the releases whose entries are committed.
-    pub(super) fn release(&mut self, context: &Context, lms: &mut LmLink, applied: &Frontier) {
+    pub(super) fn release(&mut self, context: &mut Context, lms: &mut LmLink, applied: &Frontier) {
         let committed = applied.get(self.log.tm).length;
         let (mut keys, mut size_bytes) = (Vec::new(), 0);
         while let Some((_, ready)) = self.releasing.pop_front_if(|(executed, _)| *executed <= committed) {
+            context.reach(CrashPoint::BeforeRelease);
             for (key, grant) in ready {
                 if size_bytes >= context.limits.batch_bytes {
                     let keys = std::mem::take(&mut keys);

@@ -164,7 +164,7 @@ impl LmLink {
     fn batch(&self, context: &Context, first: usize) -> Vec<Command> {
         let mut total_bytes = 0;
         let fits = |command: &&Command| {
-            let had_room = total_bytes < context.limits.batch_bytes;
+            let had_room = total_bytes < context.limits.batch_bytes.max(1);
             total_bytes += command.size_bytes();
             had_room
         };

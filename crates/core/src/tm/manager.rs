@@ -13,7 +13,9 @@ use super::replica::Replica;
 use super::sealer::Sealer;
 use super::takeover::{Backoff, Waits};
 use super::writer::Writer;
-use super::{DiskRecord, Output, PeerAnswer, PeerCall, PeerMessage, RecoveryError, Settings, Store, Ticket};
+use super::{
+    CrashPoint, DiskRecord, Output, PeerAnswer, PeerCall, PeerMessage, RecoveryError, Settings, Store, Ticket,
+};
 use crate::lease::Report;
 use crate::{Event, Frontier, Generation, Key, LmId, LogId, ServerId, TmId, Transaction, TransactionId};
 
@@ -140,6 +142,12 @@ impl TransactionManager {
         suspected.remove(&ServerId::Tm(self.context.me));
         self.context.suspected = suspected;
         self.handle_link_up();
+    }
+
+    /// Takes the point at which a scenario makes this TM die, or `None` to call that off.
+    pub fn handle_crash_point(&mut self, point: Option<CrashPoint>) {
+        self.has_news = true;
+        self.context.crash_point = point;
     }
 
     /// Takes a hint that some server can be reached again.

@@ -53,7 +53,7 @@ pub struct Run {
     pub previous: Position,
     /// The entries. With none, the run only asks whether `previous` is held.
     pub entries: Vec<Arc<Entry>>,
-    /// How much of that TM's logs the sender knows to be committed or sealed.
+    /// How much of that TM's logs, up to the end of the run, the sender knows to be committed or sealed.
     pub decided: Position,
 }
 

@@ -17,6 +17,7 @@
 mod advance;
 mod catch_up;
 mod context;
+mod crash_point;
 mod donor;
 mod feed;
 mod holder;
@@ -26,11 +27,13 @@ mod message;
 mod output;
 mod peers;
 mod replica;
+mod resend;
 mod sealer;
 mod takeover;
 mod writer;
 
 pub use context::Settings;
+pub use crash_point::CrashPoint;
 pub use manager::{Time, TransactionManager};
 pub use message::{Entry, Executed, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, Run, TransferId};
 pub use output::{Answer, Output, Ticket, Unavailable};

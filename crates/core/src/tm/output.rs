@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Checkpoint, DiskRecord, PeerMessage};
+use super::{Checkpoint, CrashPoint, DiskRecord, PeerMessage};
 use crate::lease::Call;
 use crate::{Event, LmId, Outcome, ServerId, TmId};
 
@@ -28,6 +28,8 @@ pub enum Output {
     Reply(Ticket, Answer),
     /// Tell whoever watches.
     Event(Event),
+    /// Die now, and do nothing that follows. It comes only after the TM was given this crash point.
+    Crash(CrashPoint),
 }
 
 /// What a TM tells a client.

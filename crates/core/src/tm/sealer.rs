@@ -21,14 +21,22 @@ use super::feed::Feed;
 use super::lm_link::LmLink;
 use super::peers::Peers;
 use super::replica::Replica;
-use super::{PeerCall, Receipt, Round, Run};
+use super::resend::Resend;
+use super::{CrashPoint, PeerCall, Receipt, Round, Run};
 use crate::lease::{Command, Standing};
 use crate::{Event, FenceCause, LogId, Position, TmId};
 
 /// The seals that this TM has under way: at most one for each TM.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Sealer {
-    seals: BTreeMap<LogId, Phase>,
+    seals: BTreeMap<LogId, Seal>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Seal {
+    phase: Phase,
+    /// It outlasts the phase, since a fetch that takes too long sends the seal back to fencing.
+    fetch: Resend,
 }
 
 /// The last entry of the log on each replica that has flushed the fence.
@@ -38,7 +46,7 @@ type Answers = BTreeMap<TmId, Option<Position>>;
 enum Phase {
     Checking { cause: FenceCause, round: Round, since: Duration },
     Fencing { answers: Answers, called_at: Option<Duration> },
-    Fetching { answers: Answers, source: TmId, end: Position, called_at: Option<Duration> },
+    Fetching { answers: Answers, source: TmId, end: Position },
     Copying { end: Position, feeds: Vec<Feed> },
     Proposed,
 }
@@ -55,12 +63,12 @@ impl Sealer {
     }
 
     pub(super) fn begin(&mut self, context: &Context, peers: &mut Peers, log: LogId, cause: FenceCause) {
-        let checking = || Phase::Checking { cause, round: peers.next_round(), since: context.now };
-        self.seals.entry(log).or_insert_with(checking);
+        let mut checking = || Phase::Checking { cause, round: peers.next_round(), since: context.now };
+        self.seals.entry(log).or_insert_with(|| Seal { phase: checking(), fetch: Resend::default() });
     }
 
     pub(super) fn handle_standing(&mut self, context: &mut Context, standing: &Standing) {
-        self.seals.retain(|&log, phase| {
+        self.seals.retain(|&log, Seal { phase, .. }| {
             if standing.is_sealed(log) && !matches!(phase, Phase::Checking { .. }) {
                 context.emit(Event::Sealed { log });
             }
@@ -69,7 +77,7 @@ impl Sealer {
     }
 
     pub(super) fn handle_fenced(&mut self, from: TmId, log: LogId, end: Option<Position>) {
-        if let Some(Phase::Fencing { answers, .. }) = self.seals.get_mut(&log) {
+        if let Some(Seal { phase: Phase::Fencing { answers, .. }, .. }) = self.seals.get_mut(&log) {
             let answer = answers.entry(from).or_default();
             *answer = end.max(*answer);
         }
@@ -82,17 +90,18 @@ impl Sealer {
         log: LogId,
         run: &Run,
     ) {
-        if let Some(Phase::Fetching { called_at, .. }) = self.seals.get_mut(&log) {
+        // An answer that comes after its call was given up is as good as any.
+        if let Some(seal) = self.seals.get_mut(&log) {
             let before = replica.copy(log.tm).resume_length(log.generation);
             replica.accept(context, log.tm, log.generation, run);
             if replica.copy(log.tm).resume_length(log.generation) > before {
-                *called_at = None;
+                seal.fetch.handle_answered(context);
             }
         }
     }
 
     pub(super) fn handle_copied(&mut self, context: &Context, from: TmId, log: LogId, receipt: Receipt) {
-        if let Some(Phase::Copying { feeds, .. }) = self.seals.get_mut(&log) {
+        if let Some(Seal { phase: Phase::Copying { feeds, .. }, .. }) = self.seals.get_mut(&log) {
             feeds[from.index()].handle_receipt(context, receipt);
         }
     }
@@ -104,20 +113,19 @@ impl Sealer {
         peers: &Peers,
         lms: &mut LmLink,
     ) {
-        self.seals.retain(|&log, phase| {
-            while let Some(next) = step(log, phase, context, replica, peers, lms) {
-                *phase = next;
-            }
+        self.seals.retain(|&log, seal| {
+ while let Some(next) = step(log, seal, context, replica, peers, lms) {
+ seal.phase = next; }
             // The wait that called for this seal may be long over by the time that a majority answers.
-            !matches!(phase, Phase::Checking { since, .. } if context.since(*since) >= context.limits.silence)
+            !matches!(seal.phase, Phase::Checking { since, .. } if context.since(since) >= context.limits.silence)
         });
     }
 }
 
-/// Does what `phase` has to do now, and returns the next phase if this one is over.
+/// Does what a seal has to do now, and returns the next phase if this one is over.
 fn step(
     log: LogId,
-    phase: &mut Phase,
+    Seal { phase, fetch }: &mut Seal,
     context: &mut Context,
     replica: &Replica,
     peers: &Peers,
@@ -139,12 +147,13 @@ fn step(
             None
         }
         Phase::Fencing { answers, .. } => {
+            context.reach(CrashPoint::MidSeal);
             let (&source, &longest) = answers.iter().max_by_key(|(_, end)| **end)?;
             let Some(end) = longest else {
                 lms.propose(context, Command::Seal { log, end: None });
                 return Some(Phase::Proposed);
             };
-            Some(Phase::Fetching { answers: std::mem::take(answers), source, end, called_at: None })
+            Some(Phase::Fetching { answers: std::mem::take(answers), source, end })
         }
         Phase::Fetching { answers, end, .. } if copy.holds(*end) => {
             let feed = |tm| {
@@ -156,15 +165,13 @@ fn step(
             };
             Some(Phase::Copying { end: *end, feeds: context.tms().map(feed).collect() })
         }
-        Phase::Fetching { source, called_at, .. } => match *called_at {
-            None => {
-                *called_at = Some(context.now);
-                context.call(*source, PeerCall::Fetch { log, after: copy.resume_length(log.generation) });
-                None
-            }
-            // The source may be dead. Another majority gives another length, which is just as safe.
-            Some(at) => (context.since(at) >= context.limits.retry).then(Phase::fencing),
-        },
+        Phase::Fetching { source, .. } if !fetch.is_out() => {
+            fetch.handle_called(context);
+            context.call(*source, PeerCall::Fetch { log, after: copy.resume_length(log.generation) });
+            None
+        }
+        // The source may be dead. Another majority gives another length, which is just as safe.
+        Phase::Fetching { .. } => fetch.expire(context).then(Phase::fencing),
         Phase::Copying { end, feeds } => {
             if context.reached_by_majority(feeds.iter().map(Feed::held)) >= end.length {
                 lms.propose(context, Command::Seal { log, end: Some(*end) });

@@ -138,11 +138,13 @@ impl LogCopy {
     /// The entries after the length `from` and up to `to`, cut once they reach `budget_bytes`. `from` must
     /// lie in `start..=length()`.
     pub(in crate::tm) fn run(&self, from: u64, to: u64, budget_bytes: usize) -> Run {
-        let entries = (from + 1..=to.min(self.length()))
-            .take_while(|length| self.bytes_between(from, length - 1) < budget_bytes)
+        let entries: Vec<_> = (from + 1..=to.min(self.length()))
+            .take_while(|length| self.bytes_between(from, length - 1) < budget_bytes.max(1))
             .map(|length| self.entry(length).clone())
             .collect();
-        Run { previous: self.position(from), entries, decided: self.decided() }
+        // A position in a later log would not tell the receiver that these entries are decided.
+        let decided = self.position(self.decided.min(from + entries.len() as u64));
+        Run { previous: self.position(from), entries, decided }
     }
 
     /// Drops the oldest entries until at most `keep_bytes` are left of those up to `applied`.

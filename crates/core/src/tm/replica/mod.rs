@@ -25,7 +25,7 @@ pub(super) struct Replica {
     store: Store,
     /// Everything that this replica knows to be decided, whether it has the entries or not.
     known: Frontier,
-    /// The bytes of each write of entries that is not yet on disk, by its number.
+    /// The bytes of each write that is not yet on disk, by its number.
     unflushed: VecDeque<(u64, usize)>,
     unflushed_bytes: usize,
     bytes_since_checkpoint: usize,
@@ -202,7 +202,11 @@ impl Replica {
         let applied = self.applied().clone();
         applied.iter().for_each(|(tm, position)| self.copies[tm.index()].skip_to(position));
         self.learn(&applied);
-        self.checkpoint(context, true);
+        // It counts as a full backlog, so that no second one is fetched before it is on disk.
+        let size_bytes = context.limits.backlog_bytes + 1;
+        let write = self.checkpoint(context, true);
+        self.unflushed.push_back((write, size_bytes));
+        self.unflushed_bytes += size_bytes;
     }
 
     /// Writes a checkpoint once the log on disk is long enough to be worth replacing.
@@ -217,8 +221,8 @@ impl Replica {
         self.is_checkpointing = false;
     }
 
-    fn checkpoint(&mut self, context: &mut Context, is_barrier: bool) {
+    fn checkpoint(&mut self, context: &mut Context, is_barrier: bool) -> u64 {
         (self.bytes_since_checkpoint, self.is_checkpointing) = (0, true);
-        context.write_checkpoint(Checkpoint::of(self, context.limits.batch_bytes, is_barrier));
+        context.write_checkpoint(Checkpoint::of(self, context.limits.batch_bytes, is_barrier))
     }
 }

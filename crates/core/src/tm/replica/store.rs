@@ -59,6 +59,13 @@ pub enum Cursor {
     Records(TransactionId),
 }
 
+impl Head {
+    /// The entries that the store is the result of.
+    pub fn applied(&self) -> &Frontier {
+        &self.applied
+    }
+}
+
 fn item_bytes(key: &Key, item: &Item) -> usize {
     key.footprint_bytes() + item.value.size_bytes()
 }

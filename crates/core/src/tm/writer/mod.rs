@@ -17,7 +17,7 @@ use super::context::{Context, Job};
 use super::feed::Feed;
 use super::peers::Peers;
 use super::replica::Replica;
-use super::{Answer, Entry, Executed, PeerCall, Receipt, Round, Run, Store, Unavailable};
+use super::{Answer, CrashPoint, Entry, Executed, PeerCall, Receipt, Round, Run, Store, Unavailable};
 use crate::{LogId, Outcome, Position, TmId};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -109,6 +109,7 @@ impl Writer {
     }
 
     fn close_entry(&mut self, context: &mut Context, replica: &mut Replica) {
+        context.reach(CrashPoint::BeforeFlush);
         let generation = self.log.generation;
         let transactions = std::mem::take(&mut self.open);
         let entry = Arc::new(Entry { generation, after: replica.applied().clone(), transactions });
@@ -123,11 +124,14 @@ impl Writer {
 
     pub(super) fn handle_receipt(
         &mut self,
-        context: &Context,
+        context: &mut Context,
         replica: &mut Replica,
         from: TmId,
         receipt: Receipt,
     ) {
+        if from == context.me {
+            context.reach(CrashPoint::AfterFlush);
+        }
         self.feeds[from.index()].handle_receipt(context, receipt);
         let length = context.reached_by_majority(self.feeds.iter().map(Feed::held));
         if length > self.base {
@@ -141,7 +145,8 @@ impl Writer {
         if !self.open.is_empty() {
             self.close_entry(context, replica);
         }
-        if self.last.length == self.base {
+        // A TM that is to die after its flush holds its entries back, so that every such run is the same.
+        if self.last.length == self.base || context.crash_point == Some(CrashPoint::AfterFlush) {
             return;
         }
         for (tm, feed) in context.tms().zip(&mut self.feeds).filter(|(tm, _)| *tm != self.log.tm) {
