@@ -1,0 +1,78 @@
+//! Counts how often the rare paths are taken, so that a sweep which misses one says so.
+
+macro_rules! paths {
+    ($($name:ident: $text:literal,)*) => {
+        /// Something that a sweep should see happen.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Path {
+            $(#[doc = $text] $name,)*
+        }
+
+        impl Path {
+            /// Every path.
+            pub const ALL: &[Path] = &[$(Path::$name,)*];
+
+            /// The path in words.
+            pub fn describe(self) -> &'static str {
+                match self {
+                    $(Path::$name => $text,)*
+                }
+            }
+        }
+    };
+}
+
+paths! {
+    SealOfSilent: "a silent writer's log is fenced",
+    SealOfSuspected: "a suspected writer's log is fenced",
+    SealOfNotReleasing: "a live writer that does not release is fenced",
+    SealFetches: "a sealer fetches entries that it lacks",
+    SealCopies: "a sealer copies entries to another replica",
+    RivalSeals: "rival sealers propose different lengths",
+    SealDropsEntries: "a seal leaves out entries that were written",
+    FencedWriter: "a live writer learns of a fence",
+    ReleaseCrossesGrant: "a release crosses a newer grant",
+    LateOpen: "a late command opens a log for a start that has ended",
+    LateDecision: "a batch of a deposed leader is decided after all",
+    RetryFindsRecord: "a retry is answered from its record",
+    RetryExpired: "an id is refused as too old",
+    StampAhead: "an id is refused as far in the future",
+    CheckpointRecovered: "a TM starts from a checkpoint",
+    CheckpointReceived: "a TM takes a peer's checkpoint",
+    CheckpointsMerged: "a TM is itself ahead of the checkpoint that it takes",
+    WritesLost: "a crash loses unflushed writes",
+    WritesTorn: "a crash comes in the middle of a flush",
+    CrashPoint: "a TM dies at a crash point",
+    NoTmMajority: "a client is turned away for want of a majority of TMs",
+    NoLmMajority: "a client is turned away for want of a majority of LMs",
+    CatchingUp: "a client is turned away by a TM that is catching up",
+    BackingOff: "a client is turned away by a TM that backs off",
+    Busy: "a client is turned away by a busy TM",
+    ClientGivesUp: "a client gives up at its deadline",
+}
+
+/// A count for each [`Path`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Coverage([u64; Path::ALL.len()]);
+
+impl Default for Coverage {
+    fn default() -> Self {
+        Coverage([0; Path::ALL.len()])
+    }
+}
+
+impl Coverage {
+    /// How often `path` was taken.
+    pub fn count(&self, path: Path) -> u64 {
+        self.0[path as usize]
+    }
+
+    pub(crate) fn hit(&mut self, path: Path) {
+        self.0[path as usize] += 1;
+    }
+
+    /// Counts once each path that `run` took, so that the totals are numbers of runs.
+    pub fn add_run(&mut self, run: &Coverage) {
+        self.0.iter_mut().zip(run.0).for_each(|(total, count)| *total += u64::from(count > 0));
+    }
+}

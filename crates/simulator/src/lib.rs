@@ -1,0 +1,18 @@
+//! Whole DADTKV clusters in one thread, from one seed.
+//!
+//! A [`World`] runs the shipping transaction managers, lease table and journal on a simulated network,
+//! clock and disks, and checks invariants at every step. An ordered log stands in for openraft.
+//!
+//! Two things drive a world. [`run_seed`] draws a cluster, a workload and faults from a seed. The scripts
+//! in `tests/scripts` spell out one schedule each.
+
+mod client;
+mod coverage;
+mod nemesis;
+mod plan;
+mod trial;
+mod world;
+
+pub use coverage::{Coverage, Path};
+pub use trial::{Failure, run_seed};
+pub use world::{CallId, ClientNews, Link, Setup, Trace, Weather, World};

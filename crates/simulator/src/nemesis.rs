@@ -1,0 +1,196 @@
+//! Brings faults on at random, and takes each off again after a while.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use dadtkv_core::tm::CrashPoint;
+use dadtkv_core::{Event, ServerId, TmId};
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use crate::plan::Plan;
+use crate::world::Clock;
+use crate::{Link, World};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    Crash,
+    /// A TM dies and is back at once, while the messages from before are still on their way.
+    Bounce,
+    CrashPoint,
+    PowerLossEverywhere,
+    Freeze,
+    /// One direction of one link.
+    OneWayCut,
+    /// One server and all the others, in one direction or both.
+    Isolation,
+    /// Two sides.
+    Split,
+    Suspicion,
+    StalledDisk,
+    ClockJump,
+    /// The next fault waits for a seal to begin, and strikes in the middle of it.
+    Ambush,
+}
+
+impl Fault {
+    pub(crate) const ALL: [Fault; 12] = [
+        Fault::Crash,
+        Fault::Bounce,
+        Fault::CrashPoint,
+        Fault::PowerLossEverywhere,
+        Fault::Freeze,
+        Fault::OneWayCut,
+        Fault::Isolation,
+        Fault::Split,
+        Fault::Suspicion,
+        Fault::StalledDisk,
+        Fault::ClockJump,
+        Fault::Ambush,
+    ];
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Cure {
+    Start(ServerId),
+    Resume(ServerId),
+    Open(ServerId, ServerId),
+    Trust(ServerId),
+    Unstall(TmId),
+}
+
+pub(crate) struct Nemesis {
+    faults: Vec<Fault>,
+    interval: Duration,
+    longest: Duration,
+    next_at: Duration,
+    cures: BTreeMap<Duration, Vec<Cure>>,
+}
+
+/// A time up to `longest` that is as likely to be very short as to be long.
+fn spread(world: &mut World, longest: Duration) -> Duration {
+    let longest = longest / (1 << world.env.dice.random_range(0..4));
+    world.env.between((Duration::from_micros(100), longest))
+}
+
+pub(crate) fn jumped_clock(world: &mut World) -> Clock {
+    let mut jump = || {
+        let reach_us =
+            *[50_000, 3_000_000, 3_600_000_000].choose(&mut world.env.dice).expect("there are some");
+        world.env.dice.random_range(-reach_us..=reach_us)
+    };
+    Clock { monotonic_us: jump(), wall_us: jump() }
+}
+
+impl Nemesis {
+    pub(crate) fn new(plan: &Plan) -> Self {
+        let (faults, interval, longest) = (plan.faults.clone(), plan.fault_interval, plan.longest_fault);
+        Nemesis { faults, interval, longest, next_at: interval, cures: BTreeMap::new() }
+    }
+
+    /// When it next wants to act. An ambush has to look often.
+    pub(crate) fn wakes_at(&self, world: &World) -> Duration {
+        let look = self.faults.contains(&Fault::Ambush).then(|| world.now() + Duration::from_millis(2));
+        self.cures.keys().next().copied().into_iter().chain(look).fold(self.next_at, Duration::min)
+    }
+
+    pub(crate) fn act(&mut self, world: &mut World) {
+        while let Some(due) = self.cures.first_entry().filter(|due| *due.key() <= world.now()) {
+            due.remove().into_iter().for_each(|cure| apply(world, cure));
+        }
+        let is_sealing = world.take_events().iter().any(|(_, event)| matches!(event, Event::Fencing { .. }));
+        if is_sealing && self.faults.contains(&Fault::Ambush) && world.env.chance(0.6) {
+            self.next_at = world.now() + 2 * world.env.latency() + world.env.flush_time();
+        }
+        if world.now() >= self.next_at {
+            self.next_at = world.now() + world.env.between((Duration::ZERO, 2 * self.interval));
+            if let Some(&fault) = self.faults.choose(&mut world.env.dice) {
+                let lasts = match fault {
+                    Fault::Bounce => spread(world, Duration::from_millis(5)),
+                    _ => spread(world, self.longest),
+                };
+                let cures = strike(world, fault);
+                self.cures.entry(world.now() + lasts).or_default().extend(cures);
+            }
+        }
+    }
+}
+
+fn strike(world: &mut World, fault: Fault) -> Vec<Cure> {
+    let (servers, tms) = (world.servers(), world.tm_ids().collect::<Vec<_>>());
+    let tm = *tms.choose(&mut world.env.dice).expect("there is a TM");
+    // The TMs are the shipping code here, so they get most of the faults.
+    let mut any = || match world.env.chance(0.7) {
+        true => ServerId::Tm(*tms.choose(&mut world.env.dice).expect("there is a TM")),
+        false => *servers.choose(&mut world.env.dice).expect("there is a server"),
+    };
+    let (victim, other) = (any(), any());
+    let link = if world.env.chance(0.4) { Link::Held } else { Link::Cut };
+    let cut = |world: &mut World, pairs: Vec<(ServerId, ServerId)>| {
+        pairs.iter().for_each(|&(from, to)| world.set_link(from, to, link));
+        pairs.into_iter().map(|(from, to)| Cure::Open(from, to)).collect()
+    };
+    let kill = |world: &mut World, server, loses_power| {
+        let disk_steps = *[0, 0, 1, 1, 2, 3, 5, 8, 13].choose(&mut world.env.dice).expect("there are some");
+        world.kill(server, disk_steps, loses_power);
+        Cure::Start(server)
+    };
+    match fault {
+        Fault::Crash | Fault::Bounce => {
+            let loses_power = world.env.chance(0.5);
+            vec![kill(world, if fault == Fault::Bounce { ServerId::Tm(tm) } else { victim }, loses_power)]
+        }
+        Fault::CrashPoint => {
+            let point = CrashPoint::ALL.choose(&mut world.env.dice).copied();
+            world.set_crash_point(tm, point);
+            tms.into_iter().map(|tm| Cure::Start(ServerId::Tm(tm))).collect()
+        }
+        Fault::PowerLossEverywhere => servers.iter().map(|&server| kill(world, server, true)).collect(),
+        Fault::Freeze => {
+            world.set_frozen(victim, true);
+            vec![Cure::Resume(victim)]
+        }
+        Fault::OneWayCut => cut(world, vec![(victim, other)]),
+        Fault::Isolation => {
+            let (is_mute, is_deaf) =
+                *[(true, true), (true, false), (false, true)].choose(&mut world.env.dice).expect("some");
+            let outward = servers.iter().filter(|_| is_mute).map(|&to| (victim, to));
+            cut(
+                world,
+                outward.chain(servers.iter().filter(|_| is_deaf).map(|&from| (from, victim))).collect(),
+            )
+        }
+        Fault::Split => {
+            let (left, right): (Vec<ServerId>, Vec<ServerId>) =
+                servers.iter().partition(|_| world.env.chance(0.5));
+            cut(world, left.iter().flat_map(|&a| right.iter().flat_map(move |&b| [(a, b), (b, a)])).collect())
+        }
+        Fault::Suspicion => {
+            world.set_suspected(victim, BTreeSet::from([other]));
+            if world.env.chance(0.3) {
+                world.set_suspected(other, BTreeSet::from([victim]));
+            }
+            vec![Cure::Trust(victim), Cure::Trust(other)]
+        }
+        Fault::StalledDisk => {
+            world.set_disk_stalled(tm, true);
+            vec![Cure::Unstall(tm)]
+        }
+        Fault::ClockJump => {
+            let clock = jumped_clock(world);
+            world.set_clock(tm, clock);
+            Vec::new()
+        }
+        Fault::Ambush => Vec::new(),
+    }
+}
+
+fn apply(world: &mut World, cure: Cure) {
+    match cure {
+        Cure::Start(server) => world.start(server),
+        Cure::Resume(server) => world.set_frozen(server, false),
+        Cure::Open(from, to) => world.set_link(from, to, Link::Open),
+        Cure::Trust(server) => world.set_suspected(server, BTreeSet::new()),
+        Cure::Unstall(tm) => world.set_disk_stalled(tm, false),
+    }
+}

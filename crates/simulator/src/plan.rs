@@ -1,0 +1,123 @@
+//! What a seed decides before its run begins.
+//!
+//! Each kind of fault and each tiny limit is on in only some runs. With all on at once, little would get
+//! far enough to meet the rare states.
+
+use std::time::Duration;
+
+use dadtkv_core::limits::Limits;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+use crate::nemesis::Fault;
+use crate::{Setup, Weather};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Plan {
+    pub(crate) setup: Setup,
+    pub(crate) weather: Weather,
+    pub(crate) workload: Workload,
+    pub(crate) faults: Vec<Fault>,
+    /// The mean time between two faults.
+    pub(crate) fault_interval: Duration,
+    /// The longest that one lasts.
+    pub(crate) longest_fault: Duration,
+    /// How long faults go on.
+    pub(crate) storm: Duration,
+    /// With per-slot epochs, the length of a slot.
+    pub(crate) slot_length: Option<Duration>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Workload {
+    pub(crate) client_count: usize,
+    pub(crate) key_count: usize,
+    /// The most reads, and the most writes, of one transaction.
+    pub(crate) width: usize,
+    pub(crate) read_only_share: f64,
+    /// The share of keys that a client picks from a few of its own, which keeps leases in one place.
+    pub(crate) locality: f64,
+    /// The longest pause of a client between bursts of transactions.
+    pub(crate) longest_pause: Duration,
+    pub(crate) timeout: Duration,
+    pub(crate) attempt_timeout: Duration,
+}
+
+struct Dice(Xoshiro256PlusPlus);
+
+impl Dice {
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        *choices.choose(&mut self.0).expect("there are choices")
+    }
+
+    fn millis(&mut self, choices: &[u64]) -> Duration {
+        Duration::from_millis(self.pick(choices))
+    }
+
+    fn limits(&mut self) -> Limits {
+        let mut limits = Limits::default();
+        let tiny_share = self.pick(&[0.0, 0.3, 0.6]);
+        for (limit, tiny) in [
+            (&mut limits.waiting_transactions, &[1, 3][..]),
+            (&mut limits.waiting_bytes, &[1, 600]),
+            (&mut limits.uncommitted_bytes, &[0, 1000]),
+            (&mut limits.batch_bytes, &[1, 300, 1500]),
+            (&mut limits.window_bytes, &[1, 2000]),
+            (&mut limits.backlog_bytes, &[0, 2000]),
+            (&mut limits.checkpoint_bytes, &[1, 4000]),
+            (&mut limits.record_bytes, &[0, 1000, 5000]),
+            (&mut limits.lease_bytes, &[0, 70, 200]),
+            (&mut limits.requests, &[1, 2]),
+            (&mut limits.request_bytes, &[1, 300]),
+            (&mut limits.retained_bytes, &[0, 1000, 4000]),
+            (&mut limits.transfer_retained_bytes, &[0, 8000]),
+        ] {
+            if self.0.random_bool(tiny_share) {
+                *limit = self.pick(tiny);
+            }
+        }
+        limits.lag_entries = self.pick(&[0, 4, 1024, 1024]);
+        limits.stamp_skew = self.millis(&[2000, 600_000]);
+        (limits.silence, limits.patience) = (self.millis(&[250, 600]), self.millis(&[300, 600, 1200]));
+        limits
+    }
+}
+
+impl Plan {
+    pub(crate) fn draw(seed: u64) -> Self {
+        let mut dice = Dice(Xoshiro256PlusPlus::seed_from_u64(seed));
+        let tm_count = dice.pick(&[1, 2, 3, 3, 3, 3, 3, 4, 5, 5]);
+        let (shared, is_mixed) = (dice.limits(), dice.0.random_bool(0.2));
+        let tms = (0..tm_count).map(|_| if is_mixed { dice.limits() } else { shared.clone() }).collect();
+        let setup = Setup { seed: dice.0.random(), tms, lm_count: dice.pick(&[1, 1, 2, 3, 3, 3, 4, 5]) };
+        let weather = Weather {
+            latency: (Duration::from_micros(50), dice.millis(&[1, 3, 10, 20])),
+            flush_time: (Duration::from_micros(100), dice.millis(&[1, 5, 30])),
+            loss: dice.pick(&[0.0, 0.0, 0.02, 0.1, 0.25]),
+            repetition: dice.pick(&[0.0, 0.0, 0.03, 0.2]),
+            lateness: dice.pick(&[0.0, 0.0, 0.03, 0.2]),
+            reorders: dice.0.random_bool(0.6),
+        };
+        let workload = Workload {
+            client_count: dice.pick(&[1, 2, 3, 4, 6]),
+            key_count: dice.pick(&[1, 2, 3, 6, 12]),
+            width: dice.pick(&[1, 2, 3]),
+            read_only_share: dice.pick(&[0.1, 0.3, 0.6]),
+            locality: dice.pick(&[0.0, 0.7, 0.95]),
+            longest_pause: dice.millis(&[100, 300, 600]),
+            timeout: dice.millis(&[1500, 10_000]),
+            attempt_timeout: dice.millis(&[40, 300, 2000]),
+        };
+        Plan {
+            setup,
+            weather,
+            workload,
+            faults: Fault::ALL.into_iter().filter(|_| dice.0.random_bool(0.45)).collect(),
+            fault_interval: dice.millis(&[40, 150, 500]),
+            longest_fault: dice.millis(&[100, 1000, 3000]),
+            storm: dice.millis(&[2000, 4000]),
+            slot_length: dice.0.random_bool(0.1).then(|| dice.millis(&[50, 300])),
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! The run of one seed, in three acts.
+//!
+//! 1. Clients work through a storm of faults.
+//! 2. A bare majority of each tier is healed, and every other fault stays for good. Every client must get
+//!    a read and a write through, as the guarantee of progress says.
+//! 3. The rest is healed. Every client must get through again, and the replicas must come to agree.
+//!
+//! Invariants are checked all along, and the history at the end.
+
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use dadtkv_core::lease::Slot;
+use dadtkv_core::{ServerId, majority};
+use dadtkv_history::History;
+use rand::seq::IndexedRandom;
+
+use crate::client::Client;
+use crate::nemesis::{self, Fault, Nemesis};
+use crate::plan::Plan;
+use crate::world::Clock;
+use crate::{ClientNews, Coverage, Trace, Weather, World};
+
+/// How long a healed cluster has, in simulated time, to do what it must.
+const PATIENCE: Duration = Duration::from_secs(120);
+/// How often it is looked at.
+const LOOK: Duration = Duration::from_millis(20);
+
+/// A seed whose run broke an invariant, stopped making progress, or left a bad history.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Failure {
+    /// The seed.
+    pub seed: u64,
+    /// What went wrong.
+    pub cause: String,
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "seed {} failed: {}", self.seed, self.cause)?;
+        write!(
+            f,
+            "replay it with: cargo run --release -p dadtkv-simulator --bin simulate -- --seed {} --trace",
+            self.seed
+        )
+    }
+}
+
+/// Runs the cluster, workload and faults that `seed` stands for. `trace` gets a line for every happening.
+pub fn run_seed(seed: u64, trace: Option<Trace>) -> Result<Coverage, Failure> {
+    // The protocol's own assertions count as much as the auditor's.
+    catch_unwind(AssertUnwindSafe(|| Trial::new(Plan::draw(seed), trace).run())).map_err(|panic| {
+        let text = panic.downcast_ref::<&str>().map(|text| (*text).to_owned());
+        Failure { seed, cause: text.or_else(|| panic.downcast_ref::<String>().cloned()).unwrap_or_default() }
+    })
+}
+
+struct Trial {
+    plan: Plan,
+    world: World,
+    clients: Vec<Client>,
+    history: History,
+}
+
+impl Trial {
+    fn new(plan: Plan, trace: Option<Trace>) -> Self {
+        let mut world = World::new(plan.setup.clone());
+        world.env.trace = trace;
+        world.env.note(format_args!("{plan:?}"));
+        world.set_weather(plan.weather.clone());
+        let clients =
+            (0..plan.workload.client_count).map(|index| Client::new(&mut world, index, &plan.workload));
+        Trial { clients: clients.collect(), plan, world, history: History::default() }
+    }
+
+    fn run(mut self) -> Coverage {
+        self.storm();
+
+        let Weather { latency, flush_time, .. } = self.plan.weather;
+        self.world.set_weather(Weather { latency, flush_time, ..Weather::default() });
+        self.clients.iter_mut().for_each(|client| client.clock = Clock::default());
+        let servers = self.world.servers();
+        let (tms, lms): (Vec<ServerId>, Vec<ServerId>) =
+            servers.iter().partition(|it| matches!(it, ServerId::Tm(_)));
+        let mut healed = Vec::new();
+        for tier in [tms, lms] {
+            healed.extend(tier.sample(&mut self.world.env.dice, majority(tier.len())));
+        }
+        self.recover(&healed);
+        self.recover(&servers);
+
+        self.await_that("the replicas do not come to agree", |trial| trial.world.replicas_agree());
+        self.world.check_end();
+        let verdict = self.history.check();
+        assert!(verdict.is_strictly_serializable(), "{verdict}");
+        self.world.coverage().clone()
+    }
+
+    fn storm(&mut self) {
+        let mut nemesis = Nemesis::new(&self.plan);
+        for client in self.clients.iter_mut().filter(|_| self.plan.faults.contains(&Fault::ClockJump)) {
+            if self.world.env.chance(0.3) {
+                client.clock = nemesis::jumped_clock(&mut self.world);
+            }
+        }
+        while self.world.now() < self.plan.storm {
+            self.run_until(nemesis.wakes_at(&self.world).min(self.world.now() + LOOK));
+            nemesis.act(&mut self.world);
+        }
+    }
+
+    fn recover(&mut self, healed: &[ServerId]) {
+        self.world.env.note(format_args!("healing {healed:?}"));
+        self.world.heal(healed);
+        self.clients.iter_mut().for_each(|client| client.give_errands(&mut self.world));
+        let complaint = format!("a client does not get through, though {healed:?} are healthy");
+        self.await_that(&complaint, |trial| trial.clients.iter().all(Client::is_done));
+    }
+
+    fn await_that(&mut self, complaint: &str, holds: impl Fn(&Self) -> bool) {
+        let deadline = self.world.now() + PATIENCE;
+        while !holds(self) {
+            assert!(self.world.now() < deadline, "{complaint}");
+            self.run_until(self.world.now() + LOOK);
+        }
+    }
+
+    fn run_until(&mut self, until: Duration) {
+        let slot = |length: Duration| Slot(self.world.now().div_duration_f64(length) as u32 + 1);
+        self.world.set_slot(self.plan.slot_length.map(slot));
+        while let Some(news) = self.world.run(until) {
+            let (ClientNews::Answer(call, _) | ClientNews::Broken(call) | ClientNews::Alarm(call)) = news;
+            self.clients[call.client].handle(&mut self.world, &mut self.history, news);
+        }
+    }
+}

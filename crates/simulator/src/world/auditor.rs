@@ -1,0 +1,150 @@
+//! The invariants. The auditor sees every disk, every answer and every decision, and panics at the first
+//! that breaks one.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use dadtkv_core::lease::{LeaseTable, Standing};
+use dadtkv_core::tm::{DiskRecord, Entry, Store, TransactionManager};
+use dadtkv_core::{Frontier, LogId, Outcome, Position, TmId, TransactionId, majority};
+
+use crate::{Coverage, Path};
+
+/// An entry's place: its log, and the length that it brings that to.
+type Place = (LogId, u64);
+
+pub(crate) struct Auditor {
+    tm_count: usize,
+    /// Every entry ever written, and the TMs that have had it on disk.
+    entries: BTreeMap<Place, (Arc<Entry>, BTreeSet<TmId>)>,
+    /// Where each transaction was logged. Only one of those places may become final.
+    places: BTreeMap<TransactionId, Vec<Place>>,
+    acknowledged: BTreeMap<TransactionId, Arc<Outcome>>,
+    /// The final length of each sealed log, or 0 if it is empty.
+    seals: BTreeMap<LogId, u64>,
+    digests: HashMap<Frontier, u64>,
+}
+
+fn entries_of(record: &DiskRecord) -> impl Iterator<Item = (Place, &Arc<Entry>)> {
+    let run = if let DiskRecord::Entries(tm, run) = record { Some((*tm, run)) } else { None };
+    run.into_iter().flat_map(|(tm, run)| {
+        let placed = move |(length, entry): (u64, _)| ((log_of(tm, entry), length), entry);
+        (run.previous.length + 1..).zip(&run.entries).map(placed)
+    })
+}
+
+fn log_of(tm: TmId, entry: &Arc<Entry>) -> LogId {
+    LogId { tm, generation: entry.generation }
+}
+
+impl Auditor {
+    pub(crate) fn new(tm_count: usize) -> Self {
+        Auditor {
+            tm_count,
+            entries: BTreeMap::new(),
+            places: BTreeMap::new(),
+            acknowledged: BTreeMap::new(),
+            seals: BTreeMap::new(),
+            digests: HashMap::new(),
+        }
+    }
+
+    /// A log has one writer, so one place never has two entries.
+    pub(crate) fn see_write(&mut self, record: &DiskRecord) {
+        for (place, entry) in entries_of(record) {
+            let (first, _) = self.entries.entry(place).or_insert_with(|| {
+                entry.transactions.iter().for_each(|it| self.places.entry(it.id).or_default().push(place));
+                (entry.clone(), BTreeSet::new())
+            });
+            assert_eq!(first, entry, "two entries were written at {place:?}");
+        }
+    }
+
+    pub(crate) fn see_durable(&mut self, tm: TmId, record: &DiskRecord) {
+        for (place, _) in entries_of(record) {
+            self.entries.get_mut(&place).expect("it was written first").1.insert(tm);
+        }
+    }
+
+    fn is_on_majority(&self, place: &Place) -> bool {
+        self.entries.get(place).is_some_and(|(_, disks)| disks.len() >= majority(self.tm_count))
+    }
+
+    pub(crate) fn was_logged(&self, id: TransactionId) -> bool {
+        self.places.contains_key(&id)
+    }
+
+    /// A write is acknowledged only from a majority's disks, and always with the same outcome.
+    pub(crate) fn see_acknowledgement(&mut self, id: TransactionId, outcome: &Arc<Outcome>) {
+        let is_durable =
+            self.places.get(&id).is_some_and(|places| places.iter().any(|it| self.is_on_majority(it)));
+        assert!(is_durable, "{id} was acknowledged before a majority had it on disk");
+        let first = self.acknowledged.entry(id).or_insert_with(|| outcome.clone());
+        assert_eq!(first, outcome, "a retry of {id} got another outcome");
+    }
+
+    /// A seal promises no entry that is not on a majority's disks.
+    pub(crate) fn see_decision(&mut self, standing: &Standing, coverage: &mut Coverage) {
+        for (tm, state) in (0..).map(TmId).zip(&standing.logs) {
+            let Position { generation, length } = standing.frontier.get(tm);
+            let (log, end) = (LogId { tm, generation: state.generation }, (LogId { tm, generation }, length));
+            assert!(
+                length == 0 || self.is_on_majority(&end),
+                "the lease table's frontier has {end:?}, but no majority"
+            );
+            if state.sealed && !self.seals.contains_key(&log) {
+                self.seals.insert(log, if generation == log.generation { length } else { 0 });
+                if self.entries.contains_key(&(log, length + 1)) {
+                    coverage.hit(Path::SealDropsEntries);
+                }
+            }
+        }
+    }
+
+    /// A TM whose log is not sealed uses only the leases that the table gives it, so no key has two.
+    pub(crate) fn check_leases(&self, manager: &TransactionManager, table: &LeaseTable) {
+        let Some(log) = manager.log().filter(|log| !self.seals.contains_key(log)) else { return };
+        for key in manager.leases() {
+            let holder = table.holder(key);
+            assert_eq!(holder, Some(log.tm), "{log:?} can use {key:?}, which the table gives to {holder:?}");
+        }
+    }
+
+    /// Replicas that have applied the same entries have the same store, at whatever times they had.
+    pub(crate) fn check_store(&mut self, tm: TmId, store: &Store) {
+        let digest = store.digest();
+        let first = *self.digests.entry(store.applied().clone()).or_insert(digest);
+        assert_eq!(first, digest, "{tm:?} differs from another replica at {:?}", store.applied());
+        for (writer, Position { generation, length }) in
+            store.applied().iter().filter(|(_, it)| it.length > 0)
+        {
+            let place = (LogId { tm: writer, generation }, length);
+            let is_past_seal = self.seals.get(&place.0).is_some_and(|end| length > *end);
+            assert!(
+                self.is_on_majority(&place) && !is_past_seal,
+                "{tm:?} applied {place:?}, which is not final"
+            );
+        }
+    }
+
+    /// With `applied` as the end of every log that is not sealed: no transaction took effect twice, and
+    /// each acknowledged one did once, with the outcome that its client heard.
+    pub(crate) fn check_end(&self, applied: &Frontier) {
+        let is_final = |(log, length): &&Place| {
+            *length <= self.seals.get(log).copied().unwrap_or_else(|| applied.get(log.tm).length)
+        };
+        for (id, places) in &self.places {
+            let finals: Vec<&Place> = places.iter().filter(is_final).collect();
+            assert!(finals.len() <= 1, "{id} took effect at each of {finals:?}");
+            if let Some(heard) = self.acknowledged.get(id) {
+                let place = finals.first().unwrap_or_else(|| panic!("{id} was acknowledged, and then lost"));
+                let logged = self.entries[*place].0.transactions.iter().find(|it| it.id == *id);
+                assert_eq!(
+                    logged.map(|it| &it.outcome),
+                    Some(heard),
+                    "{id} took effect with another outcome"
+                );
+            }
+        }
+    }
+}

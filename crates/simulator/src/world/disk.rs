@@ -1,0 +1,92 @@
+//! A TM's disk: the shipping journal on simulated sectors, with the timing of the shipping writer.
+
+use std::collections::VecDeque;
+
+use dadtkv_core::tm::{Checkpoint, DiskRecord};
+use dadtkv_storage::simulation::{Fault, MemoryDisk};
+use dadtkv_storage::{Directory, Error, Journal, Recovered};
+
+pub(crate) enum Write {
+    Record(DiskRecord),
+    Checkpoint(Box<Checkpoint>),
+}
+
+/// The journal of one start of a TM.
+pub(crate) struct OpenDisk {
+    journal: Journal,
+    pub(crate) queue: VecDeque<Write>,
+    pub(crate) flushed: u64,
+    pub(crate) is_flushing: bool,
+    /// A checkpoint that later writes do not wait for.
+    unfinished: Option<(dadtkv_storage::Checkpoint, Box<Checkpoint>)>,
+}
+
+fn encode(record: &DiskRecord) -> Vec<u8> {
+    postcard::to_stdvec(record).expect("a record has a postcard form")
+}
+
+pub(crate) fn format(seed: u64) -> MemoryDisk {
+    let disk = MemoryDisk::new(seed);
+    Journal::create(&Directory::in_memory(disk.clone())).expect("a new disk works");
+    disk
+}
+
+impl OpenDisk {
+    pub(crate) fn recover(disk: &MemoryDisk, mut visit: impl FnMut(DiskRecord)) -> Self {
+        let journal = Journal::recover(&Directory::in_memory(disk.clone()), |recovered| {
+            let (Recovered::CheckpointChunk(bytes) | Recovered::Record(bytes)) = recovered;
+            visit(postcard::from_bytes(bytes)?);
+            Ok(())
+        });
+        let journal =
+            journal.unwrap_or_else(|error| panic!("a crash left a journal that does not open: {error}"));
+        OpenDisk { journal, queue: VecDeque::new(), flushed: 0, is_flushing: false, unfinished: None }
+    }
+
+    pub(crate) fn has_unfinished_checkpoint(&self) -> bool {
+        self.unfinished.is_some()
+    }
+
+    pub(crate) fn is_checkpointing(&self) -> bool {
+        self.unfinished.is_some() || self.queue.iter().any(|write| matches!(write, Write::Checkpoint(_)))
+    }
+
+    /// Makes the first `count` queued writes durable, and returns the records among them.
+    pub(crate) fn flush(&mut self, count: usize) -> Result<Vec<DiskRecord>, Error> {
+        let mut records = Vec::new();
+        for write in self.queue.drain(..count).collect::<Vec<_>>() {
+            match write {
+                Write::Record(record) => {
+                    self.journal.append(&encode(&record))?;
+                    records.push(record);
+                }
+                Write::Checkpoint(checkpoint) => {
+                    self.finish_checkpoint()?;
+                    let is_barrier = checkpoint.is_barrier;
+                    self.unfinished = Some((self.journal.begin_checkpoint()?, checkpoint));
+                    if is_barrier {
+                        self.finish_checkpoint()?;
+                    }
+                }
+            }
+        }
+        self.journal.flush()?;
+        self.flushed += count as u64;
+        Ok(records)
+    }
+
+    pub(crate) fn finish_checkpoint(&mut self) -> Result<(), Error> {
+        let Some((file, mut checkpoint)) = self.unfinished.take() else { return Ok(()) };
+        checkpoint.try_fold(file, |file, record| file.push(&encode(&record)))?.commit()
+    }
+
+    /// Goes on with the queued work for `operations` steps of the disk, and dies there. Returns whether
+    /// that was in the middle of it.
+    pub(crate) fn die_after(mut self, disk: &MemoryDisk, operations: u64) -> bool {
+        disk.fail_after(operations, Fault::Halt);
+        let is_torn = self.flush(self.queue.len()).and_then(|_| self.finish_checkpoint()).is_err();
+        drop(self);
+        disk.heal();
+        is_torn && operations > 0
+    }
+}

@@ -1,0 +1,157 @@
+//! What all the nodes of a world share: the time, the dice, the agenda and the network.
+
+use std::collections::BTreeMap;
+use std::fmt::Arguments;
+use std::time::Duration;
+
+use dadtkv_core::lease::Batch;
+use dadtkv_core::{Event, LmId, ServerId, TmId};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use super::auditor::Auditor;
+use super::network::{CallId, Link, Node, Packet, Routes, Weather};
+use crate::Coverage;
+
+/// The most that a late message is late by. It is longer than every timeout.
+const LATEST: Duration = Duration::from_secs(4);
+
+/// Takes a line of text for every happening.
+pub type Trace = Box<dyn FnMut(Arguments<'_>)>;
+
+#[derive(Debug)]
+pub(crate) enum Happening {
+    Arrival(Packet),
+    Tick(ServerId),
+    /// Something for one start of a TM, which is void if that start has ended.
+    Chore {
+        tm: TmId,
+        start: u64,
+        chore: Chore,
+    },
+    /// A TM notices that a connection has come up or broken.
+    LinkHint {
+        tm: TmId,
+        about: ServerId,
+        is_up: bool,
+    },
+    /// The leader's round of consensus on a batch is over.
+    Decision {
+        leader: LmId,
+        batch: Batch,
+    },
+    /// An LM applies what is decided.
+    Learn(LmId),
+    Broken(CallId),
+    Alarm(CallId),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Chore {
+    Work,
+    /// This many of the queued writes are flushed.
+    Flush(usize),
+    FinishCheckpoint,
+}
+
+pub(crate) struct Env {
+    pub(crate) now: Duration,
+    pub(crate) dice: Xoshiro256PlusPlus,
+    pub(crate) weather: Weather,
+    pub(crate) routes: Routes,
+    pub(crate) auditor: Auditor,
+    pub(crate) coverage: Coverage,
+    pub(crate) events: Vec<(ServerId, Event)>,
+    pub(crate) trace: Option<Trace>,
+    /// The number breaks ties, in the order of scheduling.
+    agenda: BTreeMap<(Duration, u64), Box<Happening>>,
+    scheduled: u64,
+}
+
+impl Env {
+    pub(crate) fn new(seed: u64, tm_count: usize) -> Self {
+        Env {
+            now: Duration::ZERO,
+            dice: Xoshiro256PlusPlus::seed_from_u64(seed),
+            weather: Weather::default(),
+            routes: Routes::new(),
+            auditor: Auditor::new(tm_count),
+            coverage: Coverage::default(),
+            events: Vec::new(),
+            trace: None,
+            agenda: BTreeMap::new(),
+            scheduled: 0,
+        }
+    }
+
+    pub(crate) fn note(&mut self, what: Arguments<'_>) {
+        if let Some(trace) = &mut self.trace {
+            trace(format_args!("{:10.6} {what}", self.now.as_secs_f64()));
+        }
+    }
+
+    pub(crate) fn chance(&mut self, probability: f64) -> bool {
+        probability > 0.0 && self.dice.random_bool(probability)
+    }
+
+    pub(crate) fn between(&mut self, (shortest, longest): (Duration, Duration)) -> Duration {
+        Duration::from_micros(
+            self.dice.random_range(shortest.as_micros() as u64..=longest.as_micros() as u64),
+        )
+    }
+
+    pub(crate) fn latency(&mut self) -> Duration {
+        self.between(self.weather.latency)
+    }
+
+    pub(crate) fn flush_time(&mut self) -> Duration {
+        self.between(self.weather.flush_time)
+    }
+
+    pub(crate) fn schedule(&mut self, delay: Duration, happening: Happening) {
+        self.scheduled += 1;
+        self.agenda.insert((self.now + delay, self.scheduled), Box::new(happening));
+    }
+
+    /// Moves the time on to the next happening, or to `until` if that comes first.
+    pub(crate) fn next(&mut self, until: Duration) -> Option<Happening> {
+        let Some(first) = self.agenda.first_entry().filter(|first| first.key().0 <= until) else {
+            self.now = self.now.max(until);
+            return None;
+        };
+        self.now = first.key().0;
+        Some(*first.remove())
+    }
+
+    pub(crate) fn link(&self, from: ServerId, to: ServerId) -> Link {
+        self.routes.get(&(Node::Server(from), Node::Server(to))).map_or(Link::Open, |route| route.link)
+    }
+
+    pub(crate) fn send(&mut self, packet: Packet) {
+        let ends = packet.ends();
+        let route = self.routes.entry(ends).or_default();
+        match route.link {
+            Link::Open => {}
+            Link::Cut => return,
+            Link::Held => return route.held.push(packet),
+        }
+        if self.chance(self.weather.loss) {
+            return;
+        }
+        if self.chance(self.weather.repetition) {
+            let longest = if self.chance(0.5) { LATEST } else { 10 * self.weather.latency.1 };
+            let delay = self.between((self.weather.latency.0, longest));
+            self.schedule(delay, Happening::Arrival(packet.clone()));
+        }
+        let mut delay = self.latency();
+        if self.chance(self.weather.lateness) {
+            // Most are only a little late, which is when races are closest.
+            delay += LATEST / (1 << self.dice.random_range(0..10));
+        } else if !self.weather.reorders {
+            let route = self.routes.entry(ends).or_default();
+            route.busy_until = route.busy_until.max(self.now + delay);
+            delay = route.busy_until - self.now;
+        }
+        self.schedule(delay, Happening::Arrival(packet));
+    }
+}

@@ -1,0 +1,212 @@
+//! The lease managers: the shipping table and desk, with an ordered log in place of openraft.
+//!
+//! The stand-in promises no more than openraft does. It decides only while its leader talks both ways with
+//! a majority. A batch in flight when that ends is lost, or decided later. An LM that is cut off or has
+//! restarted goes on answering from an old table, and a deposed leader still claims to lead for a while.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use dadtkv_core::lease::{Batch, Call, Command, Desk, LeaseTable, Nonce, Slot, Step};
+use dadtkv_core::{Event, LmId, ServerId, TmId, majority};
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use super::env::{Env, Happening};
+use super::network::{Link, Packet};
+use crate::Path;
+
+/// How long an LM believes in a leader that it no longer hears.
+const LEADER_LEASE: Duration = Duration::from_millis(400);
+/// The chance at each tick that a group with no working leader elects one.
+const ELECTION_CHANCE: f64 = 0.3;
+
+pub(crate) struct Lms {
+    log: Vec<Batch>,
+    /// The table after the whole log.
+    pub(crate) table: LeaseTable,
+    pub(crate) members: Vec<Lm>,
+    /// With per-slot epochs, the slot.
+    pub(crate) slot: Option<Slot>,
+    tm_count: usize,
+    leader: LmId,
+    waiting: Vec<Command>,
+    is_deciding: bool,
+    /// Batches that a deposed leader left on some disk.
+    limbo: Vec<Batch>,
+}
+
+pub(crate) struct Lm {
+    pub(crate) is_running: bool,
+    pub(crate) suspected: BTreeSet<ServerId>,
+    table: LeaseTable,
+    desk: Desk,
+    /// The leader that it last heard, and when.
+    heard: Option<(LmId, Duration)>,
+}
+
+impl Lm {
+    fn new(tm_count: usize) -> Self {
+        let (table, desk) = (LeaseTable::new(tm_count), Desk::default());
+        Lm { is_running: true, suspected: BTreeSet::new(), table, desk, heard: None }
+    }
+
+    fn leader(&self, env: &Env) -> Option<LmId> {
+        self.heard.filter(|(_, at)| env.now - *at < LEADER_LEASE).map(|(leader, _)| leader)
+    }
+}
+
+impl Lms {
+    pub(crate) fn new(tm_count: usize, lm_count: usize) -> Self {
+        Lms {
+            log: Vec::new(),
+            table: LeaseTable::new(tm_count),
+            members: (0..lm_count).map(|_| Lm::new(tm_count)).collect(),
+            slot: None,
+            tm_count,
+            leader: LmId(0),
+            waiting: Vec::new(),
+            is_deciding: false,
+            limbo: Vec::new(),
+        }
+    }
+
+    fn ids(&self) -> impl Iterator<Item = LmId> + use<> {
+        (0..).map(LmId).take(self.members.len())
+    }
+
+    /// The table comes back from some earlier point, as if from a snapshot.
+    pub(crate) fn restart(&mut self, env: &mut Env, lm: LmId) {
+        let member = &mut self.members[lm.index()];
+        let kept = env.dice.random_range(0..=member.table.revision().0) as usize;
+        *member = Lm { suspected: std::mem::take(&mut member.suspected), ..Lm::new(self.tm_count) };
+        self.log[..kept].iter().for_each(|batch| _ = member.table.apply(batch.clone()));
+    }
+
+    fn can_call(&self, env: &Env, from: LmId, to: LmId) -> bool {
+        let (caller, called) = (ServerId::Lm(from), ServerId::Lm(to));
+        let is_open = env.link(caller, called) == Link::Open && env.link(called, caller) == Link::Open;
+        let [from, to] = [from, to].map(|lm| &self.members[lm.index()]);
+        from.is_running
+            && to.is_running
+            && (caller == called || (is_open && !from.suspected.contains(&called)))
+    }
+
+    fn has_quorum(&self, env: &Env, leader: LmId) -> bool {
+        self.ids().filter(|&lm| self.can_call(env, leader, lm)).count() >= majority(self.members.len())
+    }
+
+    pub(crate) fn handle_tick(&mut self, env: &mut Env, lm: LmId) {
+        if !self.has_quorum(env, self.leader) && self.has_quorum(env, lm) && env.chance(ELECTION_CHANCE) {
+            self.leader = lm;
+            self.waiting.clear();
+            env.events.push((ServerId::Lm(lm), Event::Elected));
+        }
+        self.learn(env, lm);
+        self.propose(env);
+    }
+
+    pub(crate) fn handle_call(&mut self, env: &mut Env, from: TmId, lm: LmId, call: Call) {
+        let member = &mut self.members[lm.index()];
+        match (call, member.leader(env)) {
+            (Call::Poll { known, watch }, leader) => {
+                let report = member.desk.handle_poll(&member.table, leader, from, known, watch);
+                env.send(Packet::Report { from: lm, to: from, report });
+            }
+            (Call::Propose(commands), _) if lm == self.leader => self.handle_forward(env, lm, commands),
+            (Call::Propose(commands), Some(to)) if !member.suspected.contains(&ServerId::Lm(to)) => {
+                env.send(Packet::Forward { from: lm, to, commands });
+            }
+            (Call::Propose(_), _) => {}
+        }
+    }
+
+    pub(crate) fn handle_forward(&mut self, env: &mut Env, lm: LmId, commands: Vec<Command>) {
+        if lm == self.leader && self.has_quorum(env, lm) {
+            self.waiting.extend(commands);
+            self.propose(env);
+        }
+    }
+
+    fn propose(&mut self, env: &mut Env) {
+        let has_work = !self.waiting.is_empty() || self.table.epoch_is_due(self.slot);
+        if has_work && !self.is_deciding && self.has_quorum(env, self.leader) {
+            self.is_deciding = true;
+            let batch = Batch { slot: self.slot, commands: std::mem::take(&mut self.waiting) };
+            let round = env.latency() + env.flush_time() + env.latency();
+            env.schedule(round, Happening::Decision { leader: self.leader, batch });
+        }
+    }
+
+    /// `starts` has the nonce of each TM that runs.
+    pub(crate) fn handle_decision(
+        &mut self,
+        env: &mut Env,
+        leader: LmId,
+        batch: Batch,
+        starts: &[Option<Nonce>],
+    ) {
+        self.is_deciding = false;
+        if leader != self.leader || !self.has_quorum(env, leader) {
+            return self.limbo.push(batch);
+        }
+        if let Some(late) = std::mem::take(&mut self.limbo).choose(&mut env.dice).cloned()
+            && env.chance(0.5)
+        {
+            env.coverage.hit(Path::LateDecision);
+            self.decide(env, late, starts);
+        }
+        self.decide(env, batch, starts);
+        for lm in self.ids() {
+            let delay = if lm == leader { Duration::ZERO } else { env.latency() };
+            env.schedule(delay, Happening::Learn(lm));
+        }
+        self.propose(env);
+    }
+
+    fn decide(&mut self, env: &mut Env, batch: Batch, starts: &[Option<Nonce>]) {
+        let before = self.table.standing(TmId(0));
+        let crosses_grant = |command: &Command| match command {
+            Command::Step { log, step: Step::Release { keys, .. }, .. } if !before.settles(command) => keys
+                .iter()
+                .any(|(key, grant)| self.table.grant(key).is_some_and(|it| it.0 == log.tm && it.1 > *grant)),
+            _ => false,
+        };
+        if batch.commands.iter().any(crosses_grant) {
+            env.coverage.hit(Path::ReleaseCrossesGrant);
+        }
+        self.table.apply(batch.clone());
+        let after = self.table.standing(TmId(0));
+        for command in &batch.commands {
+            if let Command::Open { tm, nonce, .. } = *command
+                && before.log(tm).generation < after.log(tm).generation
+                && after.log(tm).nonce == nonce
+                && starts[tm.index()] != Some(nonce)
+            {
+                env.coverage.hit(Path::LateOpen);
+            }
+            if let Command::Seal { log, end: Some(end) } = *command
+                && after.log(log.tm).generation == log.generation
+                && after.frontier.get(log.tm) != end
+            {
+                env.coverage.hit(Path::RivalSeals);
+            }
+        }
+        env.auditor.see_decision(&after, &mut env.coverage);
+        self.log.push(batch);
+    }
+
+    pub(crate) fn learn(&mut self, env: &mut Env, lm: LmId) {
+        if !self.can_call(env, self.leader, lm) || !self.has_quorum(env, self.leader) {
+            return;
+        }
+        let member = &mut self.members[lm.index()];
+        member.heard = Some((self.leader, env.now));
+        self.log[member.table.revision().0 as usize..]
+            .iter()
+            .for_each(|batch| _ = member.table.apply(batch.clone()));
+        for (to, report) in member.desk.poll_reports(&member.table, Some(self.leader)) {
+            env.send(Packet::Report { from: lm, to, report });
+        }
+    }
+}

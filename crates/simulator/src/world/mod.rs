@@ -1,0 +1,235 @@
+//! A cluster on a simulated network, clock and disks. Whoever drives it plays the clients and the faults.
+
+mod auditor;
+mod disk;
+mod env;
+mod faults;
+mod lms;
+mod network;
+mod tm;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use dadtkv_core::lease::LeaseTable;
+use dadtkv_core::limits::Limits;
+use dadtkv_core::tm::{Answer, TransactionManager};
+use dadtkv_core::{Event, LmId, ServerId, TmId, Transaction, TransactionId};
+
+pub(crate) use self::env::Env;
+use self::env::Happening;
+pub use self::env::Trace;
+use self::lms::Lms;
+pub use self::network::{CallId, Link, Weather};
+use self::network::{Node, Packet};
+pub(crate) use self::tm::Clock;
+use self::tm::Tm;
+use crate::Coverage;
+
+const LM_TICK: Duration = Duration::from_millis(100);
+
+/// The servers of a world.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    /// Decides all that is left to chance.
+    pub seed: u64,
+    /// The limits of each TM.
+    pub tms: Vec<Limits>,
+    /// How many LMs there are.
+    pub lm_count: usize,
+}
+
+/// Something that a client notices.
+#[derive(Clone, Debug)]
+pub enum ClientNews {
+    /// A TM has answered.
+    Answer(CallId, Answer),
+    /// The connection broke.
+    Broken(CallId),
+    /// An [alarm](World::set_alarm) rings.
+    Alarm(CallId),
+}
+
+/// A cluster. It panics as soon as an invariant is broken.
+pub struct World {
+    pub(crate) env: Env,
+    tms: Vec<Tm>,
+    lms: Lms,
+    /// The frozen servers, each with what waits for it.
+    frozen: BTreeMap<ServerId, Vec<Happening>>,
+}
+
+impl World {
+    /// A founded cluster, whose servers have all just started.
+    pub fn new(Setup { seed, tms, lm_count }: Setup) -> Self {
+        let mut env = Env::new(seed, tms.len());
+        let lms = Lms::new(tms.len(), lm_count);
+        let tms = (0..).map(TmId).zip(tms).map(|(id, limits)| Tm::new(&mut env, id, limits)).collect();
+        let mut world = World { env, tms, lms, frozen: BTreeMap::new() };
+        for server in world.servers() {
+            world.env.schedule(Duration::ZERO, Happening::Tick(server));
+            world.start(server);
+        }
+        world
+    }
+
+    /// The true time.
+    pub fn now(&self) -> Duration {
+        self.env.now
+    }
+
+    /// The TMs, then the LMs.
+    pub fn servers(&self) -> Vec<ServerId> {
+        let lms = (0..).map(LmId).take(self.lms.members.len()).map(ServerId::Lm);
+        self.tm_ids().map(ServerId::Tm).chain(lms).collect()
+    }
+
+    /// The TMs.
+    pub fn tm_ids(&self) -> impl Iterator<Item = TmId> + use<> {
+        (0..).map(TmId).take(self.tms.len())
+    }
+
+    /// A TM, if it runs.
+    pub fn tm(&self, tm: TmId) -> Option<&TransactionManager> {
+        self.tms[tm.index()].process.as_ref().map(|process| &process.manager)
+    }
+
+    /// The lease table after all that was decided.
+    pub fn table(&self) -> &LeaseTable {
+        &self.lms.table
+    }
+
+    /// The rare paths taken so far.
+    pub fn coverage(&self) -> &Coverage {
+        &self.env.coverage
+    }
+
+    /// The servers' events since the last call.
+    pub fn take_events(&mut self) -> Vec<(ServerId, Event)> {
+        std::mem::take(&mut self.env.events)
+    }
+
+    /// An id that a client with a true clock would make now.
+    pub fn new_id(&self, client: u64) -> TransactionId {
+        TransactionId { stamp_ns: Clock::default().read(self.now()).wall_ns, client }
+    }
+
+    /// Sends a transaction to a TM.
+    pub fn call(&mut self, from: CallId, to: TmId, id: TransactionId, transaction: Transaction) {
+        self.env.send(Packet::Request { from, to, id, transaction });
+    }
+
+    /// Has [`ClientNews::Alarm`] come after `delay`.
+    pub fn set_alarm(&mut self, call: CallId, delay: Duration) {
+        self.env.schedule(delay, Happening::Alarm(call));
+    }
+
+    /// Runs until a client notices something, or else until the time is `until`.
+    pub fn run(&mut self, until: Duration) -> Option<ClientNews> {
+        while let Some(happening) = self.env.next(until) {
+            if let Some(news) = self.handle(happening) {
+                return Some(news);
+            }
+        }
+        None
+    }
+
+    /// Whether all TMs run and have applied the same entries.
+    pub fn replicas_agree(&self) -> bool {
+        let applied = |tm| self.tm(tm).map(|manager| manager.store().applied());
+        self.tm_ids().all(|tm| applied(tm).is_some() && applied(tm) == applied(TmId(0)))
+    }
+
+    /// Checks that nothing acknowledged was lost or took effect twice. The replicas must agree, and have
+    /// applied every acknowledged write.
+    pub fn check_end(&self) {
+        assert!(self.replicas_agree(), "the replicas have not caught up with each other");
+        self.env.auditor.check_end(self.tm(TmId(0)).expect("it runs").store().applied());
+    }
+
+    fn handle(&mut self, happening: Happening) -> Option<ClientNews> {
+        let receiver = match &happening {
+            Happening::Arrival(packet) => Some(packet.ends().1),
+            Happening::Chore { tm, .. } | Happening::LinkHint { tm, .. } => {
+                Some(Node::Server(ServerId::Tm(*tm)))
+            }
+            _ => None,
+        };
+        if let Some(Node::Server(server)) = receiver
+            && let Some(backlog) = self.frozen.get_mut(&server)
+        {
+            backlog.push(happening);
+            return None;
+        }
+        let env = &mut self.env;
+        match happening {
+            Happening::Arrival(packet) => return self.deliver(packet),
+            Happening::Broken(call) => return Some(ClientNews::Broken(call)),
+            Happening::Alarm(call) => return Some(ClientNews::Alarm(call)),
+            Happening::Tick(server) => self.tick(server),
+            Happening::Chore { tm, start, .. } if start != self.tms[tm.index()].start => {}
+            Happening::Chore { tm, chore, .. } => match self.tms[tm.index()].handle_chore(env, chore) {
+                Some(point) => {
+                    env.note(format_args!("{tm:?} reaches {point}"));
+                    self.kill(ServerId::Tm(tm), 0, false);
+                }
+                None => self.check_leases(tm),
+            },
+            Happening::LinkHint { tm, about, is_up } => {
+                self.tms[tm.index()].input(env, |manager| match is_up {
+                    true => manager.handle_link_up(),
+                    false => manager.handle_link_down(about),
+                })
+            }
+            Happening::Decision { leader, batch } => {
+                env.note(format_args!("{leader:?} ends its round on {batch:?}"));
+                let starts: Vec<_> =
+                    self.tms.iter().map(|tm| tm.process.as_ref().map(|it| it.nonce)).collect();
+                self.lms.handle_decision(env, leader, batch, &starts);
+                self.tm_ids().for_each(|tm| self.check_leases(tm));
+            }
+            Happening::Learn(lm) => self.lms.learn(env, lm),
+        }
+        None
+    }
+
+    fn check_leases(&self, tm: TmId) {
+        self.tm(tm).inspect(|manager| self.env.auditor.check_leases(manager, &self.lms.table));
+    }
+
+    fn tick(&mut self, server: ServerId) {
+        let (env, is_frozen) = (&mut self.env, self.frozen.contains_key(&server));
+        match server {
+            ServerId::Tm(tm) => {
+                env.schedule(self.tms[tm.index()].limits.tick, Happening::Tick(server));
+                if !is_frozen {
+                    self.tms[tm.index()].handle_tick(env);
+                }
+            }
+            ServerId::Lm(lm) => {
+                env.schedule(LM_TICK, Happening::Tick(server));
+                self.lms.handle_tick(env, lm);
+            }
+        }
+    }
+
+    fn deliver(&mut self, packet: Packet) -> Option<ClientNews> {
+        let env = &mut self.env;
+        env.note(format_args!("{packet:?}"));
+        match packet {
+            Packet::Reply { to, answer, .. } => return Some(ClientNews::Answer(to, answer)),
+            Packet::Request { from, to, id, transaction } => {
+                self.tms[to.index()].handle_request(env, from, id, transaction)
+            }
+            Packet::Peer { from, to, message } => self.tms[to.index()].handle_peer(env, from, message),
+            Packet::Report { from, to, report } => {
+                self.tms[to.index()].input(env, |it| it.handle_report(from, report))
+            }
+            Packet::Call { to, .. } | Packet::Forward { to, .. }
+                if !self.lms.members[to.index()].is_running => {}
+            Packet::Call { from, to, call } => self.lms.handle_call(env, from, to, call),
+            Packet::Forward { to, commands, .. } => self.lms.handle_forward(env, to, commands),
+        }
+        None
+    }
+}

@@ -1,0 +1,102 @@
+//! What travels between the nodes, and what becomes of it on the way.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use dadtkv_core::lease::{Call, Command, Report};
+use dadtkv_core::tm::{Answer, PeerMessage};
+use dadtkv_core::{LmId, ServerId, TmId, Transaction, TransactionId};
+
+/// Names one attempt of one client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct CallId {
+    /// The client.
+    pub client: usize,
+    /// Which of its attempts this is.
+    pub attempt: u64,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Packet {
+    Peer { from: TmId, to: TmId, message: PeerMessage },
+    Call { from: TmId, to: LmId, call: Call },
+    Report { from: LmId, to: TmId, report: Report },
+    Forward { from: LmId, to: LmId, commands: Vec<Command> },
+    Request { from: CallId, to: TmId, id: TransactionId, transaction: Transaction },
+    Reply { from: TmId, to: CallId, answer: Answer },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Node {
+    Server(ServerId),
+    Client(usize),
+}
+
+impl Packet {
+    /// Its sender and its receiver.
+    pub(crate) fn ends(&self) -> (Node, Node) {
+        let (tm, lm) = (|tm| Node::Server(ServerId::Tm(tm)), |lm| Node::Server(ServerId::Lm(lm)));
+        match *self {
+            Packet::Peer { from, to, .. } => (tm(from), tm(to)),
+            Packet::Call { from, to, .. } => (tm(from), lm(to)),
+            Packet::Report { from, to, .. } => (lm(from), tm(to)),
+            Packet::Forward { from, to, .. } => (lm(from), lm(to)),
+            Packet::Request { from, to, .. } => (Node::Client(from.client), tm(to)),
+            Packet::Reply { from, to, .. } => (tm(from), Node::Client(to.client)),
+        }
+    }
+}
+
+/// The state of one direction between two servers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Link {
+    /// Messages pass.
+    #[default]
+    Open,
+    /// Messages are lost.
+    Cut,
+    /// Messages wait, and arrive once the link is open again.
+    Held,
+}
+
+/// How all links and disks behave.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Weather {
+    /// The shortest and the longest ordinary delay of a message.
+    pub latency: (Duration, Duration),
+    /// The shortest and the longest time of a flush.
+    pub flush_time: (Duration, Duration),
+    /// The chance that a message is lost.
+    pub loss: f64,
+    /// The chance that a message arrives twice.
+    pub repetition: f64,
+    /// The chance that a message, or its repeat, is up to several seconds late.
+    pub lateness: f64,
+    /// Whether messages overtake each other.
+    pub reorders: bool,
+}
+
+impl Default for Weather {
+    /// Nothing is lost, and everything takes a millisecond.
+    fn default() -> Self {
+        let millisecond = (Duration::from_millis(1), Duration::from_millis(1));
+        Weather {
+            latency: millisecond,
+            flush_time: millisecond,
+            loss: 0.0,
+            repetition: 0.0,
+            lateness: 0.0,
+            reorders: false,
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Route {
+    pub(crate) link: Link,
+    pub(crate) held: Vec<Packet>,
+    /// When the last message that keeps its place in line arrives.
+    pub(crate) busy_until: Duration,
+}
+
+pub(crate) type Routes = BTreeMap<(Node, Node), Route>;

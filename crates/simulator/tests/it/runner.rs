@@ -1,0 +1,311 @@
+//! The language of the scripts.
+//!
+//! Every message and every flush takes a millisecond. A block ends with 30 ms more, and then shows what the
+//! TMs reported and what clients heard. Invariants are checked all along. At its end a script's faults are
+//! lifted, and its history and final state are checked too.
+
+use std::collections::BTreeSet;
+use std::error::Error;
+use std::fmt::Write;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dadtkv_core::lease::Slot;
+use dadtkv_core::limits::Limits;
+use dadtkv_core::tm::{Answer, CrashPoint};
+use dadtkv_core::{Event, LmId, Outcome, ServerId, TmId, Transaction, TransactionId};
+use dadtkv_history::{Ending, History, Record};
+use dadtkv_simulator::{CallId, ClientNews, Link, Path, Setup, Weather, World};
+
+type Fallible<T> = Result<T, Box<dyn Error>>;
+
+#[derive(goldenscript::Command)]
+pub(crate) enum Command {
+    /// `cluster 3 1 batch_bytes=1`: this many TMs and LMs, ready for work, with these limits.
+    Cluster(usize, usize, #[arg(optional)] Vec<(String, usize)>),
+    /// `call a TM1 x y=1`: a transaction named `a`, which reads `x` and writes `y`.
+    Call(String, Server, #[arg(optional)] Vec<String>, #[arg(optional)] Vec<(String, i64)>),
+    /// `retry a TM2`: the same transaction again, under its id.
+    Retry(String, Server),
+    /// Kills these servers, with all that they have not flushed.
+    Kill(Vec<Server>),
+    /// The same, but nobody sees a connection break.
+    LosePower(Vec<Server>),
+    Start(Vec<Server>),
+    Freeze(Server),
+    Resume(Server),
+    /// `cut TM1 TM2 TM3`: what the first sends to the others is lost.
+    Cut(Server, Vec<Server>),
+    /// The same, but it arrives once the link is open again.
+    Hold(Server, Vec<Server>),
+    Open(Server, Vec<Server>),
+    /// `suspect TM1 TM2`: the first suspects just the others.
+    Suspect(Server, #[arg(optional)] Vec<Server>),
+    /// No flush of these TMs ends.
+    Stall(Vec<Server>),
+    Unstall(Vec<Server>),
+    /// `arm TM1 before-reply`: it dies at that crash point.
+    Arm(Server, String),
+    /// Begins this slot, with per-slot epochs.
+    Slot(u32),
+    /// Every message takes this many milliseconds from now on.
+    Latency(u64),
+    /// Lets this many milliseconds pass.
+    Wait(u64),
+    /// Shows each TM's store and leases.
+    Show,
+    /// Shows the rare paths that were taken so far.
+    Paths,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Server(ServerId);
+
+impl FromStr for Server {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        let index = |prefix| name.strip_prefix(prefix)?.parse::<u16>().ok()?.checked_sub(1);
+        let id =
+            index("TM").map(|it| ServerId::Tm(TmId(it))).or(index("LM").map(|it| ServerId::Lm(LmId(it))));
+        id.map(Server).ok_or(format!("{name} is no server"))
+    }
+}
+
+impl Server {
+    fn tm(self) -> TmId {
+        let ServerId::Tm(tm) = self.0 else { panic!("{:?} is no TM", self.0) };
+        tm
+    }
+}
+
+fn name(server: ServerId) -> String {
+    match server {
+        ServerId::Tm(tm) => format!("{tm:?}"),
+        ServerId::Lm(lm) => format!("{lm:?}"),
+    }
+}
+
+fn joined(items: impl IntoIterator<Item = impl ToString>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(" ")
+}
+
+struct Call {
+    name: String,
+    id: TransactionId,
+    transaction: Transaction,
+    has_ended: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Runner {
+    world: Option<World>,
+    calls: Vec<Call>,
+    history: History,
+    output: String,
+}
+
+impl Runner {
+    fn world(&mut self) -> &mut World {
+        self.world.as_mut().expect("a script starts with `cluster`")
+    }
+
+    fn found(&mut self, tm_count: usize, lm_count: usize, settings: &[(String, usize)]) -> Fallible<()> {
+        let mut limits = Limits::default();
+        for (setting, value) in settings {
+            *match setting.as_str() {
+                "waiting_transactions" => &mut limits.waiting_transactions,
+                "batch_bytes" => &mut limits.batch_bytes,
+                "backlog_bytes" => &mut limits.backlog_bytes,
+                "retained_bytes" => &mut limits.retained_bytes,
+                "checkpoint_bytes" => &mut limits.checkpoint_bytes,
+                "record_bytes" => &mut limits.record_bytes,
+                "lease_bytes" => &mut limits.lease_bytes,
+                _ => return Err(format!("no limit is called {setting}").into()),
+            } = *value;
+        }
+        self.world = Some(World::new(Setup { seed: 0, tms: vec![limits; tm_count], lm_count }));
+        self.wait(300);
+        self.output.clear();
+        Ok(())
+    }
+
+    fn begin(&mut self, name: &str, tm: TmId, transaction: Transaction) {
+        let client = self.calls.len() as u64;
+        let (id, at_ns) = (self.world().new_id(client), self.world().now().as_nanos() as u64);
+        self.history
+            .push(Record::Call { client: name.into(), id, at_ns, transaction: transaction.clone() })
+            .unwrap();
+        self.calls.push(Call { name: name.to_owned(), id, transaction, has_ended: false });
+        self.send(self.calls.len() - 1, tm);
+    }
+
+    fn send(&mut self, client: usize, tm: TmId) {
+        let (id, transaction) = (self.calls[client].id, self.calls[client].transaction.clone());
+        self.world().call(CallId { client, attempt: tm.0.into() }, tm, id, transaction);
+    }
+
+    fn wait(&mut self, milliseconds: u64) {
+        let until = self.world().now() + Duration::from_millis(milliseconds);
+        loop {
+            let news = self.world().run(until);
+            for (server, event) in self.world().take_events() {
+                writeln!(self.output, "{} {}", name(server), describe(&event)).unwrap();
+            }
+            let (call, text) = match news {
+                Some(ClientNews::Answer(call, answer)) => (call, self.hear(call, answer)),
+                Some(ClientNews::Broken(call) | ClientNews::Alarm(call)) => {
+                    (call, "connection broken".to_owned())
+                }
+                None => return,
+            };
+            writeln!(
+                self.output,
+                "{} at {:?}: {text}",
+                self.calls[call.client].name,
+                TmId(call.attempt as u16)
+            )
+            .unwrap();
+        }
+    }
+
+    fn hear(&mut self, call: CallId, answer: Answer) -> String {
+        let outcome = match answer {
+            Answer::Ended(outcome) => Arc::unwrap_or_clone(outcome),
+            Answer::Unavailable { cause, unreachable } if unreachable.is_empty() => {
+                return format!("it {cause}");
+            }
+            Answer::Unavailable { cause, unreachable } => {
+                return format!("it {cause}, and cannot reach {}", joined(unreachable.into_iter().map(name)));
+            }
+            Answer::BadStamp { expired, .. } => {
+                return if expired { "id too old" } else { "id too new" }.to_owned();
+            }
+        };
+        let at_ns = self.world().now().as_nanos() as u64;
+        let Call { id, transaction, has_ended, .. } = &mut self.calls[call.client];
+        if !std::mem::replace(has_ended, true) {
+            self.history.push(Record::End { id: *id, at_ns, ending: Ending::from(outcome.clone()) }).unwrap();
+        }
+        let Outcome::Committed { reads, version } = outcome else { return format!("{outcome:?}") };
+        let reads = transaction.reads.iter().zip(reads).map(|(key, item)| match item {
+            Some(item) => format!(", read {key}={}", item.value),
+            None => format!(", read no {key}"),
+        });
+        format!(
+            "committed{}{}",
+            version.map_or(String::new(), |it| format!(" as version {it}")),
+            reads.collect::<String>()
+        )
+    }
+
+    fn show(&mut self) {
+        let world = self.world.as_ref().unwrap();
+        for tm in world.tm_ids() {
+            let Some(manager) = world.tm(tm) else {
+                writeln!(self.output, "{tm:?} is down").unwrap();
+                continue;
+            };
+            let items = joined(manager.store().items().map(|(key, item)| format!("{key}={}", item.value)));
+            let leases = joined(manager.leases().collect::<BTreeSet<_>>());
+            writeln!(self.output, "{tm:?} stores [{items}] and holds [{leases}]").unwrap();
+        }
+    }
+
+    fn set_links(&mut self, from: Server, to: &[Server], link: Link) {
+        to.iter().for_each(|to| self.world().set_link(from.0, to.0, link));
+    }
+}
+
+fn describe(event: &Event) -> String {
+    match event {
+        Event::Opened { log } => format!("opens {log:?}"),
+        Event::Granted { keys, .. } => format!("gets the lease on {}", joined(keys)),
+        Event::Fencing { log, cause } => format!("fences {log:?} ({cause:?})"),
+        Event::Sealed { log } => format!("sees {log:?} sealed"),
+        Event::Fenced { log } => format!("gives up {log:?}"),
+        Event::MajorityLost => "loses its majority".to_owned(),
+        Event::MajorityRegained => "regains its majority".to_owned(),
+        Event::CheckpointReceived { from } => format!("takes a checkpoint from {from:?}"),
+        Event::Elected => "is elected".to_owned(),
+        other => format!("{other:?}"),
+    }
+}
+
+impl goldenscript::Runner for Runner {
+    type Command = Command;
+
+    fn run(&mut self, command: &Command, _: &goldenscript::Context) -> Fallible<String> {
+        match command {
+            Command::Cluster(tm_count, lm_count, settings) => self.found(*tm_count, *lm_count, settings)?,
+            Command::Call(name, tm, reads, writes) => {
+                let reading = reads.iter().fold(Transaction::new(), |it, key| it.read(key.as_str()));
+                self.begin(
+                    name,
+                    tm.tm(),
+                    writes.iter().fold(reading, |it, (key, value)| it.write(key.as_str(), *value)),
+                );
+            }
+            Command::Retry(name, tm) => {
+                self.send(
+                    self.calls.iter().position(|call| call.name == *name).ok_or("no such call")?,
+                    tm.tm(),
+                );
+            }
+            Command::Kill(servers) => servers.iter().for_each(|it| self.world().kill(it.0, 0, false)),
+            Command::LosePower(servers) => servers.iter().for_each(|it| self.world().kill(it.0, 0, true)),
+            Command::Start(servers) => servers.iter().for_each(|it| self.world().start(it.0)),
+            Command::Freeze(server) => self.world().set_frozen(server.0, true),
+            Command::Resume(server) => self.world().set_frozen(server.0, false),
+            Command::Cut(from, to) => self.set_links(*from, to, Link::Cut),
+            Command::Hold(from, to) => self.set_links(*from, to, Link::Held),
+            Command::Open(from, to) => self.set_links(*from, to, Link::Open),
+            Command::Suspect(who, whom) => {
+                self.world().set_suspected(who.0, whom.iter().map(|it| it.0).collect())
+            }
+            Command::Stall(tms) => tms.iter().for_each(|it| self.world().set_disk_stalled(it.tm(), true)),
+            Command::Unstall(tms) => tms.iter().for_each(|it| self.world().set_disk_stalled(it.tm(), false)),
+            Command::Arm(tm, point) => {
+                let point =
+                    CrashPoint::ALL.iter().find(|it| it.name() == point).ok_or("no such crash point")?;
+                self.world().set_crash_point(tm.tm(), Some(*point));
+            }
+            Command::Slot(slot) => self.world().set_slot(Some(Slot(*slot))),
+            Command::Latency(milliseconds) => {
+                let latency = Duration::from_millis(*milliseconds);
+                self.world().set_weather(Weather { latency: (latency, latency), ..Weather::default() });
+            }
+            Command::Wait(milliseconds) => self.wait(*milliseconds),
+            Command::Show => self.show(),
+            Command::Paths => {
+                let coverage = self.world().coverage().clone();
+                for path in Path::ALL.iter().filter(|&&path| coverage.count(path) > 0) {
+                    writeln!(self.output, "path: {}", path.describe())?;
+                }
+            }
+        }
+        Ok(std::mem::take(&mut self.output))
+    }
+
+    fn end_block(&mut self, _: &goldenscript::Block) -> Fallible<String> {
+        self.wait(30);
+        Ok(std::mem::take(&mut self.output))
+    }
+
+    fn end_script(&mut self) -> Fallible<()> {
+        let world = self.world();
+        world.heal(&world.servers());
+        world.set_weather(Weather::default());
+        world.set_slot(None);
+        self.wait(3000);
+        let keys: BTreeSet<_> = self.calls.iter().flat_map(|call| call.transaction.keys()).cloned().collect();
+        self.begin("the final read", TmId(0), keys.into_iter().fold(Transaction::new(), Transaction::read));
+        self.wait(3000);
+        assert!(self.calls.last().unwrap().has_ended, "the cluster does not recover:\n{}", self.output);
+        self.world().check_end();
+        let verdict = self.history.check();
+        assert!(verdict.is_strictly_serializable(), "{verdict}");
+        Ok(())
+    }
+}
