@@ -15,9 +15,11 @@ mod plan;
 mod problem;
 mod scenario;
 mod script;
+mod slot;
 
 pub use cluster::{Cluster, Server, Tier};
 pub use plan::Plan;
 pub use problem::{Problem, Problems};
-pub use scenario::{Client, Scenario, SlotPlan};
+pub use scenario::{Client, Scenario};
 pub use script::{Command, Script, ScriptLine, ScriptReader};
+pub use slot::{Crash, LinkFault, SlotPlan};

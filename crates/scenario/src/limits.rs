@@ -27,7 +27,11 @@ pub const CLIENTS: usize = 1000;
 /// The most slots, each of which has a row in a run's summary. More are refused.
 pub const SLOTS: u32 = 1_000_000;
 
-/// The longest slot or wait: 30 days, so that no sum of them overflows a clock. A longer one is refused.
+/// The most `L` lines for one slot, since each message is held against those of its link. More are refused.
+pub const LINK_FAULTS: usize = 1000;
+
+/// The longest slot, wait or delay: 30 days, so that no sum of them overflows a clock. A longer one is
+/// refused.
 pub const DURATION_MS: u64 = 30 * 24 * 60 * 60 * 1000;
 
 /// The most problems, and the most warnings, that are kept, so that a wrong file does not flood the

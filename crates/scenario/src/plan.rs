@@ -12,8 +12,9 @@ use serde_json::{Map, Value, json};
 use crate::cluster::{Relocation, Server, Tier};
 use crate::limits;
 use crate::problem::{counted, escaped, shortened};
-use crate::scenario::{Scenario, SlotPlan};
+use crate::scenario::Scenario;
 use crate::script::Command;
+use crate::slot::SlotPlan;
 
 /// A view of a scenario. It displays for people, and serializes as the JSON of `control check`.
 pub struct Plan<'a> {
@@ -64,7 +65,7 @@ impl<'a> Plan<'a> {
         if let Some(time) = wall_time {
             write!(f, ", from {time} with --at-wall-time")?;
         }
-        // Faults change only at an `F` line, and after it, when its suspicions end.
+        // Faults change only in a slot that has lines of its own, and after it.
         let changes = self.scenario.scripted_slots().flat_map(|plan| [plan.slot, plan.slot + 1]);
         let mut changes = changes.filter(|&slot| slot <= slot_count);
         let mut first = 1;
@@ -84,15 +85,19 @@ impl<'a> Plan<'a> {
         if !plan.crashed.is_empty() {
             faults.push(format!("{} crashed", plan.crashed.join(", ")));
         }
+        if !plan.frozen.is_empty() {
+            faults.push(format!("{} frozen", plan.frozen.join(", ")));
+        }
+        let works = |server: &&Server| !plan.is_crashed(&server.name) && !plan.is_frozen(&server.name);
         for tier in Tier::BOTH {
             let servers = self.scenario.cluster.tier(tier);
-            if servers.clone().filter(|server| !plan.is_crashed(&server.name)).count()
-                < majority(servers.count())
-            {
+            if servers.clone().filter(works).count() < majority(servers.count()) {
                 faults.push(format!("no majority of {tier}s"));
             }
         }
         faults.extend(plan.suspicions.iter().map(|(first, second)| format!("{first} suspects {second}")));
+        faults.extend(plan.link_faults.iter().map(ToString::to_string));
+        faults.extend(plan.crashes.iter().map(ToString::to_string));
         if faults.is_empty() { "no faults".to_owned() } else { faults.join("; ") }
     }
 }
@@ -118,6 +123,10 @@ impl Serialize for Plan<'_> {
             #[serde(skip_serializing_if = "Option::is_none")]
             wall_time: Option<String>,
             slots: Vec<SlotPlan>,
+            #[serde(skip_serializing_if = "Vec::is_empty")]
+            link_faults: Vec<Value>,
+            #[serde(skip_serializing_if = "Vec::is_empty")]
+            crash_points: Vec<Value>,
             warnings: &'a [String],
         }
 
@@ -137,11 +146,25 @@ impl Serialize for Plan<'_> {
             slot_count: *slot_count,
             slot_ms: slot_length.as_millis(),
             wall_time: wall_time.map(|time| time.to_string()),
-            slots: self.scenario.scripted_slots().collect(),
+            slots: self.scenario.scripted_slots().filter(|plan| plan.has_states).collect(),
+            link_faults: self.scenario.scripted_slots().flat_map(link_faults_json).collect(),
+            crash_points: self.scenario.scripted_slots().flat_map(crash_points_json).collect(),
             warnings: &self.warnings,
         }
         .serialize(serializer)
     }
+}
+
+fn link_faults_json(SlotPlan { slot, link_faults, .. }: SlotPlan) -> impl Iterator<Item = Value> {
+    link_faults.into_iter().map(move |fault| {
+        let [from, to] = [&fault.from, &fault.to].map(|end| end.as_deref().unwrap_or("*"));
+        let delay_ms = fault.delay.as_millis() as u64;
+        json!({ "slot": slot, "from": from, "to": to, "lossPercent": fault.loss_percent, "delayMs": delay_ms })
+    })
+}
+
+fn crash_points_json(SlotPlan { slot, crashes, .. }: SlotPlan) -> impl Iterator<Item = Value> {
+    crashes.into_iter().map(move |it| json!({ "slot": slot, "server": it.server, "point": it.point.name() }))
 }
 
 /// One command at a time, since many clients may share a long script.

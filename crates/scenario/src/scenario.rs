@@ -1,19 +1,19 @@
 //! A whole scenario: a configuration, its scripts, and what is in force in each slot.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::civil::Time;
-use serde::Serialize;
 
 use crate::cluster::Cluster;
-use crate::configuration::{ClientLine, Configuration, Schedule, Scope, State};
+use crate::configuration::{ClientLine, Configuration, Faults, Schedule, Scope, State};
 use crate::lines;
 use crate::lookup::{Folders, Found};
 use crate::problem::{Findings, Problem, Problems};
 use crate::script::Script;
+use crate::slot::{Crash, LinkFault, SlotPlan};
 
 /// A scripted client.
 #[derive(Clone, Debug)]
@@ -24,31 +24,6 @@ pub struct Client {
     pub script_path: PathBuf,
     /// Its script, which other clients may share.
     pub script: Arc<Script>,
-}
-
-/// The faults in force during one slot.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct SlotPlan {
-    /// The slot, from 1.
-    pub slot: u32,
-    /// The servers that are down, in the order of their `P` lines.
-    pub crashed: Vec<String>,
-    /// Pairs in which the first server suspects the second.
-    pub suspicions: Vec<(String, String)>,
-}
-
-impl SlotPlan {
-    /// Whether this server is down.
-    pub fn is_crashed(&self, name: &str) -> bool {
-        self.crashed.iter().any(|crashed| crashed == name)
-    }
-
-    /// The servers that this one suspects.
-    pub fn suspected_by(&self, name: &str) -> Vec<String> {
-        let own = self.suspicions.iter().filter(|(suspecting, _)| suspecting == name);
-        own.map(|(_, suspected)| suspected.clone()).collect()
-    }
 }
 
 /// A configuration and its scripts, all checked.
@@ -90,27 +65,40 @@ impl Scenario {
         })
     }
 
-    /// What is in force in a slot: the states of the latest `F` line so far, and the suspicions of the slot's
-    /// own line. Before the first `F` line, every server is up.
+    /// What is in force in a slot: the crashes of the latest `F` line so far, and all else of the slot's own
+    /// lines. Before the first `F` line, every server is up.
     pub fn slot(&self, slot: u32) -> SlotPlan {
+        let Schedule { faults, links, crashes } = &self.schedule;
         let name = |index: usize| self.cluster.servers[index].name.clone();
-        let states =
-            self.schedule.range(..=slot).next_back().into_iter().flat_map(|(_, faults)| &faults.states);
-        let suspicions = self.schedule.get(&slot).into_iter().flat_map(|faults| &faults.suspicions);
+        let (latest, own) = (faults.range(..=slot).next_back().map(|(_, faults)| faults), faults.get(&slot));
+        let in_state = |faults: Option<&Faults>, wanted| {
+            let states = faults.into_iter().flat_map(|faults| &faults.states).enumerate();
+            states.filter(|&(_, &state)| state == wanted).map(|(index, _)| name(index)).collect()
+        };
+        let suspicions = own.into_iter().flat_map(|faults| &faults.suspicions);
+        let link_faults = links.get(&slot).into_iter().flatten().map(|link| LinkFault {
+            from: link.from.map(name),
+            to: link.to.map(name),
+            loss_percent: link.loss_percent,
+            delay: link.delay,
+        });
+        let crashes = crashes.get(&slot).into_iter().flatten();
         SlotPlan {
             slot,
-            crashed: states
-                .enumerate()
-                .filter(|&(_, &state)| state == State::Crashed)
-                .map(|(at, _)| name(at))
-                .collect(),
+            has_states: own.is_some(),
+            crashed: in_state(latest, State::Crashed),
+            frozen: in_state(own, State::Frozen),
             suspicions: suspicions.map(|&(first, second)| (name(first), name(second))).collect(),
+            link_faults: link_faults.collect(),
+            crashes: crashes.map(|crash| Crash { server: name(crash.server), point: crash.point }).collect(),
         }
     }
 
-    /// The slots that have an `F` line, in order.
+    /// The slots that have an `F`, `L` or `X` line, in order.
     pub fn scripted_slots(&self) -> impl Iterator<Item = SlotPlan> {
-        self.schedule.keys().map(|&slot| self.slot(slot))
+        let Schedule { faults, links, crashes } = &self.schedule;
+        let slots: BTreeSet<_> = faults.keys().chain(links.keys()).chain(crashes.keys()).collect();
+        slots.into_iter().map(|&slot| self.slot(slot))
     }
 }
 

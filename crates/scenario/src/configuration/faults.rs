@@ -4,23 +4,24 @@ use std::collections::BTreeMap;
 
 use indexmap::IndexSet;
 
-use super::processes::{Processes, Role};
+use super::schedule::{Reader, listed};
 use crate::cursor::{self, Cursor, Token, is_blank};
 use crate::limits;
 use crate::lines::Line;
-use crate::problem::{Findings, Flaw, counted, quoted, shortened};
+use crate::problem::{Findings, Flaw, counted, quoted};
 
-const FAULTS_FORM: &str = "give the slot, N (normal) or C (crashed) for each server, and any suspicions: \
-                           `F 3 N C (TM1,TM2)`";
+const FAULTS_FORM: &str = "give the slot, N (normal), C (crashed) or P (frozen) for each server, and any \
+                           suspicions: `F 3 N C (TM1,TM2)`";
 
 /// What a scenario does to a server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum State {
     Normal,
     Crashed,
+    Frozen,
 }
 
-/// What is written for one slot. Servers are given by their place among the servers' `P` lines.
+/// What the `F` lines of one slot say.
 #[derive(Clone, Debug)]
 pub(crate) struct Faults {
     pub(crate) states: Vec<State>,
@@ -28,46 +29,60 @@ pub(crate) struct Faults {
     line: usize,
 }
 
-/// The faults of each slot that has an `F` line.
-pub(crate) type Schedule = BTreeMap<u32, Faults>;
-
-/// Reads the lines, each from just after its `F`. Those past the last slot are checked, then left out.
-pub(super) fn read<'a>(
-    lines: Vec<(&'a Line, Cursor<'a>)>,
-    processes: &Processes,
-    slot_count: Option<u32>,
-    findings: &mut Findings,
-) -> Schedule {
-    let mut reader = Reader { processes, findings, schedule: Schedule::new(), warned_of_failed: false };
-    let mut late = Vec::new();
-    for (line, mut cursor) in lines {
-        match reader.line(line, &mut cursor) {
-            Ok((slot, _)) if slot_count.is_some_and(|count| slot > count) => late.push(line),
-            Ok((slot, faults)) => reader.add(line, slot, faults),
-            Err(flaw) => reader.findings.error(line, flaw.help(FAULTS_FORM)),
+pub(super) fn read(reader: &mut Reader) -> BTreeMap<u32, Faults> {
+    let mut warned_of_failed = false;
+    let mut lines = reader.each('F', FAULTS_FORM, |reader, line, cursor| {
+        reader.faults(line, cursor, &mut warned_of_failed).map(Some)
+    });
+    lines.sort_by_key(|&(_, slot, _)| slot);
+    let mut slots = BTreeMap::<u32, Faults>::new();
+    for (line, slot, mut faults) in lines {
+        if let Some((_, before)) = slots.range(..slot).next_back() {
+            keep_down(&before.states, &mut faults.states, line, reader.findings);
         }
+        add(&mut slots, line, slot, faults, reader.findings);
     }
-    if let (Some(first), Some(last_slot)) = (late.first(), slot_count) {
-        let verb = if late.len() == 1 { "lies" } else { "lie" };
-        let lines = counted(late.len(), "`F` line");
-        let cause =
-            format!("{lines} {verb} past the last slot, which is {last_slot}, and will not be played");
-        reader.findings.warning(first, cursor::whole(&first.text).flaw(cause));
-    }
-    reader.schedule
+    slots
 }
 
-struct Reader<'a, 'b> {
-    processes: &'a Processes<'a>,
-    findings: &'a mut Findings<'b>,
-    schedule: Schedule,
-    warned_of_failed: bool,
+/// Only `N` starts a server, so there is nothing to freeze in one that is down.
+fn keep_down(before: &[State], states: &mut [State], line: &Line, findings: &mut Findings) {
+    let mut is_changed = false;
+    for (before, state) in before.iter().zip(states) {
+        if (*before, *state) == (State::Crashed, State::Frozen) {
+            (*state, is_changed) = (State::Crashed, true);
+        }
+    }
+    if is_changed {
+        let cause = "a crashed server cannot be frozen, so it stays down until an `N`";
+        findings.warning(line, cursor::whole(&line.text).flaw(cause));
+    }
+}
+
+fn add(slots: &mut BTreeMap<u32, Faults>, line: &Line, slot: u32, faults: Faults, findings: &mut Findings) {
+    let Some(earlier) = slots.get_mut(&slot) else {
+        slots.insert(slot, faults);
+        return;
+    };
+    let (whole, first) = (cursor::whole(&line.text), earlier.line);
+    if earlier.states == faults.states {
+        earlier.suspicions.extend(faults.suspicions);
+        let cause = format!("line {first} is also for slot {slot}: the suspicions of both apply");
+        findings.warning(line, whole.flaw(cause));
+    } else {
+        let flaw = whole.flaw(format!("line {first} already gives different states for slot {slot}"));
+        findings.error(line, flaw.help("keep one `F` line for each slot"));
+    }
 }
 
 impl Reader<'_, '_> {
-    fn line(&mut self, line: &Line, cursor: &mut Cursor) -> Result<(u32, Faults), Flaw> {
-        let slot = cursor.word("the slot", &['('])?.integer("the slot", 1..=u32::MAX)?;
-        let states = self.states(line, cursor)?;
+    fn faults(
+        &mut self,
+        line: &Line,
+        cursor: &mut Cursor,
+        warned_of_failed: &mut bool,
+    ) -> Result<Faults, Flaw> {
+        let states = self.states(line, cursor, warned_of_failed)?;
         let mut suspicions = IndexSet::new();
         while cursor.peek().is_some() {
             cursor.expect('(', "to open a suspicion")?;
@@ -76,10 +91,15 @@ impl Reader<'_, '_> {
             cursor.eat(',');
             suspicions.extend(self.suspicion(line, pair));
         }
-        Ok((slot, Faults { states, suspicions, line: line.number }))
+        Ok(Faults { states, suspicions, line: line.number })
     }
 
-    fn states(&mut self, line: &Line, cursor: &mut Cursor) -> Result<Vec<State>, Flaw> {
+    fn states(
+        &mut self,
+        line: &Line,
+        cursor: &mut Cursor,
+        warned_of_failed: &mut bool,
+    ) -> Result<Vec<State>, Flaw> {
         let mut states = Vec::new();
         while cursor.peek().is_some_and(|next| next != '(') {
             let word = cursor.word("a state", &['('])?;
@@ -87,13 +107,13 @@ impl Reader<'_, '_> {
                 Some('N') => State::Normal,
                 Some('C') => State::Crashed,
                 Some('F') => {
-                    if !std::mem::replace(&mut self.warned_of_failed, true) {
+                    if !std::mem::replace(warned_of_failed, true) {
                         let cause = "the state `F` (failed) is read as `C` (crashed), here and below";
                         self.findings.warning(line, word.flaw(cause));
                     }
                     State::Crashed
                 }
-                Some('P') => return Err(word.flaw("the state `P` is not supported")),
+                Some('P') => State::Frozen,
                 _ => return Err(word.flaw(format!("{} is not a state", quoted(word.text)))),
             });
         }
@@ -139,36 +159,4 @@ impl Reader<'_, '_> {
             _ => None,
         }
     }
-
-    fn server(&mut self, line: &Line, pair: Token, name: &str) -> Option<usize> {
-        let cause = match self.processes.role(name) {
-            Some(Role::Server(index)) => return Some(index),
-            Some(Role::Client) => format!("{} is a client, and suspicions are between servers", quoted(name)),
-            None => format!("there is no server named {}", quoted(name)),
-        };
-        // If the servers are in doubt, an error has already said why.
-        let help = format!("the servers are {}", listed(self.processes.server_names()?));
-        self.findings.error(line, pair.flaw(cause).help(help));
-        None
-    }
-
-    fn add(&mut self, line: &Line, slot: u32, faults: Faults) {
-        let Some(earlier) = self.schedule.get_mut(&slot) else {
-            self.schedule.insert(slot, faults);
-            return;
-        };
-        let (whole, first) = (cursor::whole(&line.text), earlier.line);
-        if earlier.states == faults.states {
-            earlier.suspicions.extend(faults.suspicions);
-            let cause = format!("line {first} is also for slot {slot}: the suspicions of both apply");
-            self.findings.warning(line, whole.flaw(cause));
-        } else {
-            let flaw = whole.flaw(format!("line {first} already gives different states for slot {slot}"));
-            self.findings.error(line, flaw.help("keep one `F` line for each slot"));
-        }
-    }
-}
-
-fn listed<'a>(names: impl Iterator<Item = &'a str>) -> String {
-    names.map(|name| shortened(name, limits::NAME_BYTES)).collect::<Vec<_>>().join(", ")
 }

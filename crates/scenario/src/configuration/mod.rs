@@ -1,11 +1,14 @@
 //! The lines of a configuration.
 //!
-//! They may come in any order, so `F` lines are read last, once the servers and the slot count are known. A
-//! line that is broken still counts as present, so that one mistake is reported once.
+//! They may come in any order, so those of slots are read last, once the servers and the slot count are
+//! known. A line that is broken still counts as present, so that one mistake is reported once.
 
 mod address;
+mod crashes;
 mod faults;
+mod links;
 mod processes;
+mod schedule;
 mod setting;
 
 use std::time::Duration;
@@ -16,13 +19,16 @@ use crate::cursor::{self, Cursor};
 use crate::limits;
 use crate::lines::Line;
 use crate::problem::Findings;
-pub(crate) use faults::{Schedule, State};
+pub(crate) use faults::{Faults, State};
 pub(crate) use processes::ClientLine;
 use processes::Processes;
+pub(crate) use schedule::Schedule;
+use schedule::{Reader, SlotLine};
 use setting::Setting;
 
 const CONFIGURATION_FORM: &str = "a line of a configuration starts with P (process), S (slot count), \
-                                  D (slot length), T (wall time), F (faults) or #";
+                                  D (slot length), T (wall time), F (faults), L (link fault), \
+                                  X (crash point) or #";
 
 /// How much of a configuration is wanted.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,7 +53,7 @@ impl<'a> Configuration<'a> {
         let mut slot_count = Setting::new("slot count", "S 10");
         let mut slot_length = Setting::new("slot length in milliseconds", "D 1000");
         let mut wall_time = Setting::new("wall time", "T 12:10:15");
-        let mut fault_lines = Vec::new();
+        let mut slot_lines = Vec::new();
 
         for line in lines {
             let mut cursor = Cursor::new(&line.text);
@@ -57,7 +63,7 @@ impl<'a> Configuration<'a> {
             let start = cursor.clone();
             match cursor.keyword() {
                 Some('P') => processes.read(line, cursor, findings),
-                Some('S' | 'D' | 'T' | 'F') if scope == Scope::Processes => {}
+                Some('S' | 'D' | 'T' | 'F' | 'L' | 'X') if scope == Scope::Processes => {}
                 Some('S') => slot_count.read(line, cursor, findings, |cursor| {
                     cursor.word("the slot count", &[])?.integer("the slot count", 1..=limits::SLOTS)
                 }),
@@ -65,9 +71,9 @@ impl<'a> Configuration<'a> {
                     slot_length.read(line, cursor, findings, |cursor| cursor.duration("the slot length", 1));
                 }
                 Some('T') => wall_time.read(line, cursor, findings, setting::time_of_day),
-                Some('F') => fault_lines.push((line, cursor)),
-                Some(kind @ ('L' | 'X' | 'G')) => {
-                    let flaw = cursor::whole(&line.text).flaw(format!("`{kind}` lines are not supported"));
+                Some(kind @ ('F' | 'L' | 'X')) => slot_lines.push(SlotLine { kind, line, cursor }),
+                Some('G') => {
+                    let flaw = cursor::whole(&line.text).flaw("`G` lines are not supported");
                     findings.error(line, flaw.help(CONFIGURATION_FORM));
                 }
                 _ => findings.error(line, start.expected("a kind of line").help(CONFIGURATION_FORM)),
@@ -80,7 +86,13 @@ impl<'a> Configuration<'a> {
             slot_length.require(findings);
         }
         Configuration {
-            schedule: faults::read(fault_lines, &processes, slot_count.value(), findings),
+            schedule: Reader {
+                lines: &slot_lines,
+                processes: &processes,
+                slot_count: slot_count.value(),
+                findings,
+            }
+            .read(),
             processes,
             slot_count: slot_count.value(),
             slot_length: slot_length.value(),

@@ -112,6 +112,10 @@ impl<'a> Processes<'a> {
         known.then(|| self.declared.iter().map(|&(name, _)| name))
     }
 
+    pub(super) fn tier(&self, server: usize) -> Tier {
+        self.declared[server].1
+    }
+
     pub(super) fn role(&self, name: &str) -> Option<Role> {
         self.names.get(&name.to_lowercase()).map(|&(role, _)| role)
     }

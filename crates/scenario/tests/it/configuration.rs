@@ -112,8 +112,6 @@ fn each_bad_line_is_one_error() {
     for (line, cause) in [
         ("servers: 3", "expected a kind of line, but found `servers:`"),
         ("W 500", "expected a kind of line"),
-        ("L 5 TM1 TM2 30 50", "`L` lines are not supported"),
-        ("X 6 TM1 before-reply", "`X` lines are not supported"),
         ("G A TM1 TM2", "`G` lines are not supported"),
         ("P", "expected a name"),
         ("P TM3 Q a:1", "expected T (transaction manager)"),
@@ -153,7 +151,6 @@ fn each_bad_line_is_one_error() {
         ("F 1 N N", "2 states for 3 servers"),
         ("F 99 N N N N", "4 states for 3 servers"),
         ("F 1 N X N", "`X` is not a state"),
-        ("F 1 N P N", "the state `P` is not supported"),
         ("F 1 N N N (TM1,TM9)", "no server named `TM9`"),
         ("F 1 N N N (TM9.TM1)", "no server named `TM9`"),
         ("F 1 N N N (c1,TM1)", "`c1` is a client"),

@@ -3,6 +3,7 @@
 mod cluster;
 mod configuration;
 mod encodings;
+mod faults;
 mod folder;
 mod lookup;
 mod properties;

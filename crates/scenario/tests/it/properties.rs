@@ -98,7 +98,7 @@ proptest! {
 
     #[test]
     fn any_files_give_a_plan_or_problems_that_are_safe_to_print(
-        configuration in damaged(format!("{BASE}T 9:05:00\nF 3 N C F (TM1,TM2)(LM1.TM1)\n")),
+        configuration in damaged(format!("{BASE}T 9:05:00\nF 3 N C F (TM1,TM2)(LM1.TM1)\nF 4 P P N\nL 5 TM1 * 30 50\nX 6 TM2 mid-seal\n")),
         script in prop_oneof![4 => damaged(SCRIPT.to_owned()), 1 => vec(any::<u8>(), 0..200)],
     ) {
         let folder = Folder::new();

@@ -1,0 +1,97 @@
+//! The faults of one slot, by the names of their servers.
+
+use std::fmt;
+use std::time::Duration;
+
+use dadtkv_core::tm::CrashPoint;
+use serde::Serialize;
+
+/// The faults in force during one slot. It serializes as the slot's `F` line.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct SlotPlan {
+    /// The slot, from 1.
+    pub slot: u32,
+    /// Whether the slot has an `F` line of its own. Only such a line starts a server again.
+    #[serde(skip)]
+    pub has_states: bool,
+    /// The servers that are down, in the order of their `P` lines.
+    pub crashed: Vec<String>,
+    /// The servers that are frozen, in that order too.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub frozen: Vec<String>,
+    /// Pairs in which the first server suspects the second.
+    pub suspicions: Vec<(String, String)>,
+    /// What is lost or late.
+    #[serde(skip)]
+    pub link_faults: Vec<LinkFault>,
+    /// The crashes that are armed as the slot begins.
+    #[serde(skip)]
+    pub crashes: Vec<Crash>,
+}
+
+impl SlotPlan {
+    /// Whether this server is down.
+    pub fn is_crashed(&self, name: &str) -> bool {
+        self.crashed.iter().any(|crashed| crashed == name)
+    }
+
+    /// Whether this server is frozen.
+    pub fn is_frozen(&self, name: &str) -> bool {
+        self.frozen.iter().any(|frozen| frozen == name)
+    }
+
+    /// The servers that this one suspects.
+    pub fn suspected_by(&self, name: &str) -> Vec<String> {
+        let own = self.suspicions.iter().filter(|(suspecting, _)| suspecting == name);
+        own.map(|(_, suspected)| suspected.clone()).collect()
+    }
+}
+
+/// An `L` line.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LinkFault {
+    /// The sender, or `None` for any.
+    pub from: Option<String>,
+    /// The receiver, or `None` for any.
+    pub to: Option<String>,
+    /// How much is lost, from 0 to 100.
+    pub loss_percent: u8,
+    /// How late the rest is.
+    pub delay: Duration,
+}
+
+impl LinkFault {
+    /// Whether it befalls what `from` sends `to`.
+    pub fn affects(&self, from: &str, to: &str) -> bool {
+        let fits = |end: &Option<String>, name| end.as_deref().is_none_or(|end| end == name);
+        from != to && fits(&self.from, from) && fits(&self.to, to)
+    }
+}
+
+impl fmt::Display for LinkFault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [from, to] = [&self.from, &self.to].map(|end| end.as_deref().unwrap_or("any server"));
+        write!(f, "{from} to {to} ")?;
+        match (self.loss_percent, self.delay.as_millis()) {
+            (loss @ 100, _) | (loss, 0) => write!(f, "loses {loss}%"),
+            (0, delay_ms) => write!(f, "is {delay_ms} ms late"),
+            (loss, delay_ms) => write!(f, "loses {loss}% and is {delay_ms} ms late"),
+        }
+    }
+}
+
+/// An `X` line.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Crash {
+    /// The TM that is to die.
+    pub server: String,
+    /// Where.
+    pub point: CrashPoint,
+}
+
+impl fmt::Display for Crash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} will die at {}", self.server, self.point)
+    }
+}
