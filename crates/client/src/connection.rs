@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout_at};
 use tonic::transport::Channel;
 use tonic::{Code, ConnectError};
 
-use crate::{Endpoint, Trouble};
+use crate::{Endpoint, Trouble, Unavailable};
 
 /// How long a call goes without a sign of life before the server is asked for one. A TM may rightly take
 /// long over a transaction, and this is what tells a slow one from a frozen one.
@@ -26,7 +26,7 @@ pub(crate) async fn connect(endpoint: &Endpoint) -> Result<Channel, Trouble> {
         .connect_timeout(PING_AFTER + PING_TIMEOUT)
         .http2_keep_alive_interval(PING_AFTER)
         .keep_alive_timeout(PING_TIMEOUT);
-    channel.connect().await.map_err(|error| Trouble::Unreachable(root_cause(&error)))
+    (endpoint.connect)(channel).await.map_err(|error| Trouble::Unreachable(root_cause(&error)))
 }
 
 /// What a failed call says about its server.
@@ -76,6 +76,10 @@ impl Connection {
                 Reply::try_from(response.into_inner()).map_err(|error| Trouble::Broken(error.to_string()))
             }
             Err(status) if status.code() == Code::Unimplemented => Err(Trouble::NotATransactionManager),
+            // One with a source comes from the connection, and not from the server.
+            Err(status) if status.code() == Code::ResourceExhausted && status.source().is_none() => {
+                Err(Trouble::Unavailable { cause: Some(Unavailable::Busy), unreachable: Vec::new() })
+            }
             Err(status) => {
                 if let Ok(mut channel) = self.channel.try_lock() {
                     *channel = None;

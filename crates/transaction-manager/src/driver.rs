@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use dadtkv_core::ServerId;
-use dadtkv_core::tm::{Answer, Output, Ticket, Time, TransactionManager};
+use dadtkv_core::tm::{Answer, CrashPoint, Output, Ticket, Time, TransactionManager};
 use dadtkv_storage::{CheckpointMode, Journal, Writer};
-use dadtkv_transport::{Inbox, Incoming, Network, Stage};
+use dadtkv_transport::{Inbox, Incoming, Network, Stage, machine};
 use serde::Serialize;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, MissedTickBehavior, interval};
@@ -27,6 +27,7 @@ pub(crate) struct Driver {
     flushes: mpsc::UnboundedReceiver<Flushed>,
     network: Network,
     stage: Stage,
+    die: fn(CrashPoint) -> !,
     callers: HashMap<Ticket, oneshot::Sender<Answer>>,
     last_ticket: Ticket,
     started_at: Instant,
@@ -42,11 +43,17 @@ enum Input {
 }
 
 impl Driver {
-    pub(crate) fn new(manager: TransactionManager, journal: Journal, network: Network, stage: Stage) -> Self {
+    pub(crate) fn new(
+        manager: TransactionManager,
+        journal: Journal,
+        network: Network,
+        stage: Stage,
+        die: fn(CrashPoint) -> !,
+    ) -> Self {
         let (flushed, flushes) = mpsc::unbounded_channel();
         let writer = journal.start(move |result| drop(flushed.send(result)));
         let (callers, last_ticket, started_at) = (HashMap::new(), Ticket(0), Instant::now());
-        Driver { manager, writer, flushes, network, stage, callers, last_ticket, started_at }
+        Driver { manager, writer, flushes, network, stage, die, callers, last_ticket, started_at }
     }
 
     pub(crate) async fn run(
@@ -60,11 +67,12 @@ impl Driver {
         let mut input = Input::Conditions;
         loop {
             self.manager.handle_time(self.time());
-            self.handle(input)?;
             // Under load a flush is always ready, so nothing else may depend on winning the select.
             if self.stage.conditions.has_changed().unwrap_or(false) {
                 self.handle(Input::Conditions)?;
             }
+            // This comes second, so that it cannot reach a crash point that has been called off.
+            self.handle(input)?;
             if !self.writer.checkpoint_running() {
                 self.manager.handle_checkpoints_stored();
             }
@@ -93,7 +101,7 @@ impl Driver {
     }
 
     fn time(&self) -> Time {
-        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let wall = machine::wall_time();
         Time { monotonic: self.started_at.elapsed(), wall_ns: wall.as_nanos() as u64 }
     }
 
@@ -104,6 +112,7 @@ impl Driver {
                 let conditions = self.stage.conditions.borrow_and_update();
                 let suspected = conditions.suspected.iter().filter_map(|name| self.network.roster().id(name));
                 self.manager.handle_suspicions(suspected.collect());
+                self.manager.handle_crash_point(conditions.crash_point);
             }
             Input::Tick => {}
             Input::Incoming(incoming) => self.handle_incoming(incoming),
@@ -165,7 +174,7 @@ impl Driver {
                 // The client may have hung up.
                 drop(self.callers.remove(&ticket).expect("a ticket is answered once").send(answer));
             }
-            Output::Crash(point) => unreachable!("no crash point was set, yet {point} was reached"),
+            Output::Crash(point) => (self.die)(point),
             Output::Event(event) => {
                 match event {
                     dadtkv_core::Event::Granted { .. } => tracing::debug!(?event),

@@ -1,10 +1,12 @@
 //! A transaction manager (TM) on real sockets and disks.
 //!
 //! Every rule is in [`dadtkv_core::tm`]. This crate only carries things to and from it: one task (`driver`)
-//! owns the state machine, the gRPC services (`services`) hand it what clients send, and the journal's own
-//! threads flush what it writes.
+//! owns the state machine, the gRPC services (`services`) hand it what clients send as far as there
+//! is room (`gate`), and the journal's own threads flush what it writes.
 
 mod driver;
+mod gate;
+mod limits;
 mod services;
 
 use std::convert::Infallible;
@@ -12,18 +14,27 @@ use std::convert::Infallible;
 use dadtkv_core::ServerId;
 use dadtkv_core::lease::Nonce;
 use dadtkv_core::limits::Limits;
-use dadtkv_core::tm::{Settings, TransactionManager};
+use dadtkv_core::tm::{CrashPoint, Settings, TransactionManager};
 use dadtkv_storage::{Journal, Recovered};
-use dadtkv_transport::{Server, Stage};
+use dadtkv_transport::{Server, Stage, machine};
 
 use crate::driver::Driver;
 
 /// How a TM is tuned.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
     /// Its bounds and timings.
     pub limits: Limits,
+    /// Ends the process at the crash point of the stage's conditions. It must not unwind, since a journal
+    /// that is dropped finishes its writes. The default aborts.
+    pub die: fn(CrashPoint) -> !,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Options { limits: Limits::default(), die: |_| std::process::abort() }
+    }
 }
 
 /// Why a TM stopped.
@@ -47,7 +58,7 @@ pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Inf
     let ServerId::Tm(me) = server.id() else {
         return Err(Error::NotTransactionManager(roster.name(server.id()).to_owned()));
     };
-    let (tm_count, lm_count, nonce) = (roster.tm_count(), roster.lm_count(), Nonce(rand::random()));
+    let (tm_count, lm_count, nonce) = (roster.tm_count(), roster.lm_count(), Nonce(machine::random()));
     let tick = options.limits.tick;
     let mut manager =
         TransactionManager::new(Settings { me, tm_count, lm_count, nonce, limits: options.limits });
@@ -60,8 +71,8 @@ pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Inf
     let (routes, mut requests) = services::routes(me, roster, stage.conditions.clone());
     let (network, inbox) = tokio::select! {
         biased;
-        started = server.start(routes) => started?,
+        started = server.start(&stage, routes) => started?,
         never = services::stand_in(&mut requests) => match never {},
     };
-    Driver::new(manager, journal, network, stage).run(inbox, requests, tick).await
+    Driver::new(manager, journal, network, stage, options.die).run(inbox, requests, tick).await
 }

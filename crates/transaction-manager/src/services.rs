@@ -10,13 +10,12 @@ use dadtkv_proto::v1::monitor_server::{Monitor, MonitorServer};
 use dadtkv_proto::v1::store_server::{self, StoreServer};
 use dadtkv_proto::v1::{self, status_response};
 use dadtkv_transport::{Conditions, Roster};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 use tonic::service::Routes;
 use tonic::{Response, Status};
 
-/// The most requests between the services and the driver. Further callers wait, which holds their
-/// connections back.
-const QUEUED_REQUESTS: usize = 1024;
+use crate::gate::{Gate, Replies};
+use crate::limits::{QUEUED_REQUESTS, REQUEST_BYTES, STATUS_CALLS};
 
 pub(crate) enum Request {
     Transact { id: TransactionId, transaction: Transaction, caller: oneshot::Sender<Answer> },
@@ -37,6 +36,8 @@ struct Services {
     roster: Roster,
     conditions: watch::Receiver<Conditions>,
     requests: mpsc::Sender<Request>,
+    replies: Replies,
+    status_turns: Arc<Semaphore>,
 }
 
 pub(crate) fn routes(
@@ -45,10 +46,12 @@ pub(crate) fn routes(
     conditions: watch::Receiver<Conditions>,
 ) -> (Routes, mpsc::Receiver<Request>) {
     let (requests, receiver) = mpsc::channel(QUEUED_REQUESTS);
-    let services = Services { me, roster, conditions, requests };
-    let store = StoreServer::new(services.clone()).max_decoding_message_size(limits::MESSAGE_BYTES);
-    let monitor = MonitorServer::new(services).max_decoding_message_size(limits::MESSAGE_BYTES);
-    (Routes::new(store).add_service(monitor), receiver)
+    let (replies, status_turns) = (Replies::new(), Arc::new(Semaphore::new(STATUS_CALLS)));
+    let services = Services { me, roster, conditions, requests, replies, status_turns };
+    let store = StoreServer::new(services.clone()).max_decoding_message_size(REQUEST_BYTES);
+    let monitor = MonitorServer::new(services).max_decoding_message_size(REQUEST_BYTES);
+    // Each has its own gate, so that an overloaded TM still gives its status.
+    (Routes::new(Gate::new(store)).add_service(Gate::new(monitor)), receiver)
 }
 
 /// Answers in the driver's place while the cluster is being founded.
@@ -131,7 +134,7 @@ impl store_server::Store for Services {
                 Reply::BadStamp(v1::BadStamp { expired, good_stamp_ns })
             }
         };
-        Ok(Response::new(reply.into()))
+        Ok(self.replies.admit(reply.into()).await)
     }
 }
 
@@ -141,18 +144,22 @@ impl Monitor for Services {
         &self,
         request: tonic::Request<v1::StatusRequest>,
     ) -> Result<Response<v1::StatusResponse>, Status> {
+        let turn = self.status_turns.clone().acquire_owned().await.expect("it is never closed");
         let view = self.ask(Request::View).await?;
         let (ready, services) = (view.is_ready, self.clone());
         // Sorting and hashing take time in proportion to the store, which commits must not wait for.
-        let described = tokio::task::spawn_blocking(move || services.describe(view, request.into_inner()));
-        let status = described.await.map_err(|error| Status::internal(error.to_string()))?;
+        // The turn goes with the work, which runs on if its caller hangs up.
+        let described =
+            tokio::task::spawn_blocking(move || (services.describe(view, request.into_inner()), turn));
+        let (status, _turn) = described.await.map_err(|error| Status::internal(error.to_string()))?;
         let Conditions { slot, suspected, .. } = self.conditions.borrow().clone();
-        Ok(Response::new(v1::StatusResponse {
+        let response = v1::StatusResponse {
             name: self.name(ServerId::Tm(self.me)),
             slot: slot.0,
             suspected,
             ready,
             tier: Some(status_response::Tier::Tm(status)),
-        }))
+        };
+        Ok(self.replies.admit(response).await)
     }
 }

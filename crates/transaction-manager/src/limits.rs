@@ -1,0 +1,30 @@
+//! The bounds on what clients can make a TM hold outside its state machine, each with its reason and what
+//! happens past it.
+
+use dadtkv_core::limits::{TRANSACTION_BYTES, TRANSACTION_OPERATIONS};
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+/// The largest request: the largest transaction, and the wrapping of each read and write. A larger one is
+/// refused as invalid, and none of it is kept.
+pub(crate) const REQUEST_BYTES: usize = TRANSACTION_BYTES + 32 * TRANSACTION_OPERATIONS;
+
+/// The most bytes of calls in flight to one service, over all connections. Further calls are told that the
+/// TM is busy.
+pub(crate) const CALLS_BYTES: usize = 128 * MIB;
+
+/// What a call counts for besides its request, which makes 32,768 the most in flight. It includes a reply
+/// of up to this size.
+pub(crate) const CALL_OVERHEAD_BYTES: usize = 4 * KIB;
+
+/// The most bytes of larger replies that are encoded and not yet sent, since a small request may read 16 MiB.
+/// Further replies wait their turn.
+pub(crate) const REPLIES_BYTES: usize = 64 * MIB;
+
+/// The most statuses that are worked out at once, since each copies the list of leases and takes a thread.
+/// Further ones wait their turn.
+pub(crate) const STATUS_CALLS: usize = 4;
+
+/// The most requests between the services and the driver. Further callers wait.
+pub(crate) const QUEUED_REQUESTS: usize = 1024;
