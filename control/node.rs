@@ -7,6 +7,8 @@ use anyhow::Context;
 use dadtkv_core::ServerId;
 use dadtkv_scenario::{Cluster, Tier};
 use dadtkv_transport::{Member, Server, Stage};
+use rustix::process::Signal;
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::supervision::{self, Interrupts, Notice, child};
 use crate::{BadArguments, logging, output};
@@ -31,6 +33,8 @@ pub(crate) struct Arguments {
 pub(crate) async fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
     logging::start();
     let stage = if arguments.supervised { child::stage().await? } else { Stage::default() };
+    // Unless it is caught, a limit on the size of files kills the process before it can give the cause.
+    let _oversize = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
     let mut interrupts = Interrupts::listen()?;
     let error = tokio::select! {
         Err(error) = serve(&arguments, stage) => error,
@@ -67,6 +71,7 @@ async fn serve(arguments: &Arguments, stage: Stage) -> anyhow::Result<std::conve
             return anyhow::Ok(dadtkv_lease_manager::serve(server, stage, Default::default()).await?);
         }
         let mut options = dadtkv_transaction_manager::Options::default();
+        options.die = child::die;
         if let Some(checkpoint_bytes) = arguments.checkpoint_bytes.map(|bytes| bytes as usize) {
             options.limits.checkpoint_bytes = checkpoint_bytes;
             options.limits.retained_bytes = checkpoint_bytes / 2;

@@ -49,7 +49,7 @@ async fn supervise(
 ) -> anyhow::Result<ExitCode> {
     let is_new = servers.names().iter().all(|name| !servers.directory(name).exists());
     for name in servers.names() {
-        servers.start(processes, &name, Default::default()).await?;
+        servers.start(processes, &name, Default::default())?;
     }
     let mut unbound = BTreeSet::from_iter(servers.names());
     // The wait for readiness, from when every live server has its port until the announcement.

@@ -9,10 +9,11 @@ use anyhow::{anyhow, bail};
 use dadtkv_core::lease::Slot;
 use dadtkv_history::History;
 use dadtkv_scenario::{Scenario, SlotPlan, Tier};
-use dadtkv_transport::Conditions;
+use dadtkv_transport::{Conditions, LinkFault};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::narrator::Narrator;
+use super::crash_points::CrashPoints;
+use super::narrator::{Change, Narrator};
 use super::recorder::Recorder;
 use super::report::Report;
 use super::{Arguments, Epochs, ending};
@@ -34,6 +35,7 @@ pub(super) struct Director<'a> {
     interrupts: Interrupts,
     narrator: Narrator,
     recorder: Recorder,
+    crash_points: CrashPoints,
     /// The children that have been started before slot 1, but have not yet sent [`Notice::Ready`].
     starting: BTreeSet<String>,
     slot: u32,
@@ -56,6 +58,7 @@ impl<'a> Director<'a> {
             narrator: Narrator::new(scenario, arguments.json),
             recorder: Recorder::new(scenario, folder.join("history.jsonl"))?,
             folder,
+            crash_points: CrashPoints::default(),
             starting: BTreeSet::new(),
             slot: 0,
         })
@@ -86,7 +89,7 @@ impl<'a> Director<'a> {
     async fn start(&mut self) -> anyhow::Result<()> {
         for name in self.servers.names() {
             let conditions = self.conditions(&name, None);
-            self.servers.start(&mut self.processes, &name, conditions).await?;
+            self.servers.start(&mut self.processes, &name, conditions)?;
             self.starting.insert(name);
         }
         let tms = self.scenario.cluster.tier(Tier::Tm).cycle();
@@ -133,8 +136,23 @@ impl<'a> Director<'a> {
             slot: Slot(self.slot),
             suspected: plan.map(|plan| plan.suspected_by(server)).unwrap_or_default(),
             per_slot_epochs: self.arguments.epochs == Epochs::PerSlot,
-            ..Default::default()
+            link_faults: plan.map(|plan| self.link_faults(server, plan)).unwrap_or_default(),
+            crash_point: self.crash_points.armed(server),
         }
+    }
+
+    fn link_faults(&self, from: &str, plan: &SlotPlan) -> Vec<LinkFault> {
+        let mut faults = Vec::new();
+        for to in self.servers.names() {
+            for fault in plan.link_faults.iter().filter(|fault| fault.affects(from, &to)) {
+                faults.push(LinkFault {
+                    to: to.clone(),
+                    loss_percent: fault.loss_percent,
+                    delay: fault.delay,
+                });
+            }
+        }
+        faults
     }
 
     async fn play(&mut self) -> anyhow::Result<()> {
@@ -143,7 +161,7 @@ impl<'a> Director<'a> {
             self.slot += 1;
             self.begin_slot().await?;
             if self.slot == 1 {
-                self.order_clients(&Order::Go).await;
+                self.order_clients(&Order::Go);
             }
             slot_end += self.slot_length;
             let is_done = |this: &Self| this.arguments.once && !this.has_clients();
@@ -159,24 +177,35 @@ impl<'a> Director<'a> {
     /// The faults come before the slot begins, so that nothing in it sees the state of the one before.
     async fn begin_slot(&mut self) -> anyhow::Result<()> {
         let plan = self.scenario.slot(self.slot);
-        let (mut killed, mut restarted) = (Vec::new(), Vec::new());
-        for name in &plan.crashed {
-            if self.processes.is_running(name) {
+        plan.crashes.iter().for_each(|crash| self.crash_points.add(crash));
+        let mut changes = Vec::new();
+        for name in plan.crashed.iter().chain(&plan.frozen) {
+            let change = if !self.processes.is_running(name) {
+                Change::StaysDown
+            } else if plan.is_crashed(name) {
                 self.processes.kill(name).await;
-                killed.push(name.clone());
-            }
+                Change::Killed
+            } else {
+                self.processes.set_frozen(name, true);
+                Change::Frozen
+            };
+            changes.push((name.clone(), change));
         }
         self.recorder.begin_slot()?;
-        for name in self.servers.names().into_iter().filter(|name| !plan.is_crashed(name)) {
+        for name in self.servers.names().into_iter().filter(|it| !plan.is_crashed(it) && !plan.is_frozen(it))
+        {
             let conditions = self.conditions(&name, Some(&plan));
             if self.processes.is_running(&name) {
-                self.processes.order(&name, &Order::Conditions(conditions)).await;
+                self.processes.order(&name, &Order::Conditions(conditions));
+                changes.extend(self.processes.set_frozen(&name, false).then_some((name, Change::Resumed)));
+            } else if plan.has_states {
+                self.servers.start(&mut self.processes, &name, conditions)?;
+                changes.push((name, Change::Restarted));
             } else {
-                self.servers.start(&mut self.processes, &name, conditions).await?;
-                restarted.push(name);
+                changes.push((name, Change::StaysDown));
             }
         }
-        self.narrator.begin_slot(&plan, &killed, &restarted);
+        self.narrator.begin_slot(&plan, &changes);
         Ok(())
     }
 
@@ -184,27 +213,45 @@ impl<'a> Director<'a> {
         self.scenario.clients.iter().any(|client| self.processes.is_running(&client.name))
     }
 
-    async fn order_clients(&mut self, order: &Order) {
+    fn order_clients(&self, order: &Order) {
         for client in &self.scenario.clients {
-            self.processes.order(&client.name, order).await;
+            self.processes.order(&client.name, order);
         }
     }
 
     /// Returns once the clients have exited, so that all they recorded is in the history.
     async fn stop_clients(&mut self) -> anyhow::Result<()> {
-        self.order_clients(&Order::Stop).await;
+        self.order_clients(&Order::Stop);
         match self.attend(sleep(PATIENCE), |this| !this.has_clients()).await? {
             Some(()) => bail!("a client did not stop within {} s", PATIENCE.as_secs()),
             None => Ok(()),
         }
     }
 
-    /// Lifts the suspicions, reads the scripts' keys if `with_read`, and compares the TMs that are alive.
-    async fn look_at_replicas(&mut self, with_read: bool) -> anyhow::Result<ending::Replicas> {
-        for name in self.servers.names() {
-            let conditions = Conditions { slot: Slot(self.slot), ..Conditions::default() };
-            self.processes.order(&name, &Order::Conditions(conditions)).await;
+    /// Returns once no TM can die at a crash point any more, so that it is settled which are alive.
+    async fn lift_faults(&mut self) -> anyhow::Result<()> {
+        let names = self.servers.names();
+        for name in &names {
+            self.processes.order(name, &Order::Lift(Slot(self.slot)));
+            self.processes.set_frozen(name, false);
         }
+        let is_settled = |this: &Self| {
+            names
+                .iter()
+                .all(|name| !this.processes.is_running(name) || this.crash_points.armed(name).is_none())
+        };
+        if self.attend(sleep(PATIENCE), is_settled).await?.is_some() {
+            bail!("a TM did not give up its crash point within {} s", PATIENCE.as_secs());
+        }
+        for name in &names {
+            self.crash_points.disarm(name).for_each(|point| self.narrator.not_reached(name, point));
+        }
+        Ok(())
+    }
+
+    /// Lifts the faults, reads the scripts' keys if `with_read`, and compares the TMs that are alive.
+    async fn look_at_replicas(&mut self, with_read: bool) -> anyhow::Result<ending::Replicas> {
+        self.lift_faults().await?;
         let (alive, keys) = (self.servers.running(&self.processes), ending::keys(self.scenario));
         let has_majority = |tier| {
             let alive = alive.iter().filter(|contact| contact.tier == Some(tier)).count();
@@ -236,16 +283,25 @@ impl<'a> Director<'a> {
                 biased;
                 () = self.interrupts.next() => bail!("the run was interrupted"),
                 result = &mut work => return Ok(Some(result)),
-                (name, news) = self.processes.news() => self.handle(&name, news)?,
+                (name, news) = self.processes.news() => self.handle(&name, news).await?,
             }
         }
         Ok(None)
     }
 
-    fn handle(&mut self, name: &str, news: News) -> anyhow::Result<()> {
+    async fn handle(&mut self, name: &str, news: News) -> anyhow::Result<()> {
         match news {
             News::Notice(Notice::Event(event)) => self.narrator.event(name, &event),
             News::Notice(Notice::Failed(cause)) => self.servers.handle_failed(name, cause),
+            News::Notice(Notice::Reached(point)) => {
+                // It kills itself. Doing so from here too is what makes its exit an asked one.
+                self.processes.kill(name).await;
+                self.crash_points.handle_reached(name, point);
+                self.narrator.died(name, point);
+            }
+            News::Notice(Notice::Lifted) => {
+                self.crash_points.disarm(name).for_each(|point| self.narrator.not_reached(name, point));
+            }
             News::Notice(Notice::Ready) => drop(self.starting.remove(name)),
             News::Notice(Notice::Trouble(cause)) => self.narrator.trouble(name, &cause),
             News::Notice(Notice::Status(table)) => self.narrator.status(name, &table),

@@ -1,6 +1,7 @@
 //! `control run`: starts every server and client as its own process, plays the slots, and ends with a
 //! verdict.
 
+mod crash_points;
 mod director;
 mod ending;
 mod narrator;

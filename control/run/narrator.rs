@@ -9,6 +9,7 @@ use std::mem::{Discriminant, discriminant};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use dadtkv_core::tm::CrashPoint;
 use dadtkv_core::{Event, FenceCause, LogId, TmId, Transaction};
 use dadtkv_history::Ending;
 use dadtkv_scenario::{Scenario, SlotPlan, Tier};
@@ -30,6 +31,16 @@ enum Kind {
     Transaction(Discriminant<Ending>),
     Trouble,
     Status,
+}
+
+/// What the start of a slot does to a server.
+#[derive(Clone, Copy)]
+pub(super) enum Change {
+    Killed,
+    StaysDown,
+    Restarted,
+    Frozen,
+    Resumed,
 }
 
 pub(super) struct Narrator {
@@ -71,7 +82,9 @@ impl Narrator {
 
     /// Says a line about `name`, if its allowance for `kind` is not used up.
     fn tell(&mut self, name: &str, kind: Kind, line: impl FnOnce(&Self) -> String) {
-        let Some(elapsed) = self.progress.as_ref().map(ProgressBar::elapsed) else { return };
+        if self.progress.is_none() {
+            return;
+        }
         let now = Instant::now();
         let whole_at = self.allowances.entry((name.to_owned(), kind)).or_insert(now);
         if whole_at.saturating_duration_since(now) > LINE_INTERVAL * (BURST - 1) {
@@ -79,8 +92,16 @@ impl Narrator {
             return;
         }
         *whole_at = now.max(*whole_at) + LINE_INTERVAL;
-        let (seconds, width) = (elapsed.as_secs_f64(), self.name_width);
-        self.say(format_args!("{seconds:9.3}s  {name:width$}  {}", line(self)));
+        self.say_of(name, line(self));
+    }
+
+    fn say_of(&self, name: &str, line: impl Display) {
+        let time = self.progress.as_ref().map(|progress| format!("{:.3}s", progress.elapsed().as_secs_f64()));
+        self.say(format_args!(
+            "{:>10}  {name:width$}  {line}",
+            time.unwrap_or_default(),
+            width = self.name_width
+        ));
     }
 
     pub(super) fn ready(&self, folder: &Path) {
@@ -98,19 +119,23 @@ impl Narrator {
         Ok(wait.unwrap_or_default())
     }
 
-    pub(super) fn begin_slot(&mut self, plan: &SlotPlan, killed: &[String], restarted: &[String]) {
+    pub(super) fn begin_slot(&mut self, plan: &SlotPlan, changes: &[(String, Change)]) {
         let style =
             ProgressStyle::with_template("slot {pos} of {len} {wide_bar}").expect("the template is valid");
         let progress =
             self.progress.get_or_insert_with(|| ProgressBar::new(self.slot_count.into()).with_style(style));
         progress.set_position(plan.slot.into());
-        let down = plan.crashed.iter().map(|name| match killed.contains(name) {
-            true => format!("{name} is killed"),
-            false => format!("{name} stays down"),
+        let changes = changes.iter().map(|(name, change)| match change {
+            Change::Killed => format!("{name} is killed"),
+            Change::StaysDown => format!("{name} stays down"),
+            Change::Restarted => format!("{name} starts again"),
+            Change::Frozen => format!("{name} is frozen"),
+            Change::Resumed => format!("{name} resumes"),
         });
-        let back = restarted.iter().map(|name| format!("{name} starts again"));
+        let links = plan.link_faults.iter().map(ToString::to_string);
+        let crashes = plan.crashes.iter().map(ToString::to_string);
         let suspicions = plan.suspicions.iter().map(|(who, whom)| format!("{who} suspects {whom}"));
-        let faults = output::list(down.chain(back).chain(suspicions), 0);
+        let faults = output::list(changes.chain(suspicions).chain(links).chain(crashes), 0);
         let colon = if faults.is_empty() { "" } else { ": " };
         self.say(format_args!("Slot {} of {}{colon}{faults}", plan.slot, self.slot_count));
     }
@@ -129,6 +154,14 @@ impl Narrator {
     pub(super) fn transaction(&mut self, name: &str, transaction: &Transaction, ending: &Ending) {
         let kind = Kind::Transaction(discriminant(ending));
         self.tell(name, kind, |_| client::describe(transaction, ending, SHOWN_KEYS));
+    }
+
+    pub(super) fn died(&self, name: &str, point: CrashPoint) {
+        self.say_of(name, format_args!("dies at {point}"));
+    }
+
+    pub(super) fn not_reached(&self, name: &str, point: CrashPoint) {
+        output::note(format_args!("warning: the run ended before {name} could die at {point}"));
     }
 
     pub(super) fn trouble(&mut self, name: &str, cause: &str) {

@@ -4,8 +4,10 @@ use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::sync_channel;
 
-use anyhow::bail;
-use dadtkv_transport::Stage;
+use anyhow::Context;
+use dadtkv_core::tm::CrashPoint;
+use dadtkv_transport::{Conditions, Stage};
+use rustix::process::{Signal, getpid, kill_process};
 use tokio::sync::{mpsc, watch};
 
 use super::{Notice, Order};
@@ -25,7 +27,7 @@ pub(crate) fn tell(notice: &Notice) {
 pub(crate) fn orders() -> io::Result<mpsc::Receiver<Order>> {
     // The end of the pipe is enough for a process that runs. This is for one that is frozen.
     #[cfg(target_os = "linux")]
-    rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?;
+    rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
     let (sender, orders) = mpsc::channel(16);
     std::thread::spawn(move || {
         for order in io::stdin().lines().map_while(|line| serde_json::from_str(&line.ok()?).ok()) {
@@ -39,16 +41,34 @@ pub(crate) fn orders() -> io::Result<mpsc::Receiver<Order>> {
 /// A server's stage, which follows the supervisor's orders and passes events on to it.
 pub(crate) async fn stage() -> anyhow::Result<Stage> {
     let mut orders = orders()?;
-    let Some(Order::Conditions(first)) = orders.recv().await else {
-        bail!("the supervisor gave no conditions")
-    };
-    let (sender, conditions) = watch::channel(first);
+    let (sender, conditions) =
+        watch::channel(next_conditions(&mut orders).await.context("no conditions came")?);
     tokio::spawn(async move {
-        while let Some(Order::Conditions(next)) = orders.recv().await {
+        while let Some(next) = next_conditions(&mut orders).await {
             sender.send_replace(next);
         }
     });
     let (events, queue) = sync_channel(QUEUED_EVENTS);
     std::thread::spawn(move || queue.into_iter().for_each(|event| tell(&Notice::Event(event))));
     Ok(Stage { conditions, events: Arc::new(move |event| drop(events.try_send(event))) })
+}
+
+/// The server runs on this thread too, so it does nothing between the notice and the use of the result.
+async fn next_conditions(orders: &mut mpsc::Receiver<Order>) -> Option<Conditions> {
+    match orders.recv().await? {
+        Order::Conditions(conditions) => Some(conditions),
+        Order::Lift(slot) => {
+            tell(&Notice::Lifted);
+            Some(Conditions { slot, ..Conditions::default() })
+        }
+        Order::Go | Order::Stop => None,
+    }
+}
+
+/// Tells the supervisor that this is the death that it asked for, and dies by SIGKILL.
+pub(crate) fn die(point: CrashPoint) -> ! {
+    tracing::info!(%point, "dying at a crash point");
+    tell(&Notice::Reached(point));
+    let _ = kill_process(getpid(), Signal::KILL);
+    std::process::abort()
 }

@@ -11,6 +11,8 @@ mod servers;
 use std::io;
 
 use dadtkv_core::Event;
+use dadtkv_core::lease::Slot;
+use dadtkv_core::tm::CrashPoint;
 use dadtkv_history::Record;
 use dadtkv_transport::Conditions;
 pub(crate) use processes::{News, Processes};
@@ -21,11 +23,13 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 /// The hidden flag.
 pub(crate) const FLAG: &str = "supervised";
 
-/// What a supervisor tells a child.
+/// What a supervisor tells a child. Each takes the place of those before it, which a slow child may miss.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Order {
     /// For a server: what holds from now on. A server gets its first before it does anything.
     Conditions(Conditions),
+    /// For a server: no fault holds any more, after this last slot. It answers with [`Notice::Lifted`].
+    Lift(Slot),
     /// For a client: start the script.
     Go,
     /// For a client: finish the transaction in hand, if that is quick, and exit.
@@ -39,6 +43,10 @@ pub(crate) enum Notice {
     Event(Event),
     /// From a server: why it is about to exit.
     Failed(String),
+    /// From a TM: it has reached its crash point, and is about to kill itself.
+    Reached(CrashPoint),
+    /// From a server: it has taken [`Order::Lift`], so it will reach no crash point.
+    Lifted,
     /// From a server: it holds its directory and its port. Until then, whatever answers there may belong to
     /// another cluster. From a client: it waits for [`Order::Go`].
     Ready,

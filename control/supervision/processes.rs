@@ -1,4 +1,6 @@
-//! The supervisor's end of the pipes: it starts children, hears from them, and kills them.
+//! The supervisor's end of the pipes: it starts children, hears from them, freezes and kills them.
+//!
+//! Giving an order never waits for the child, which may be frozen.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -8,9 +10,10 @@ use std::process::{ExitStatus, Stdio};
 use std::sync::Arc;
 
 use anyhow::Context;
+use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 
 use super::{Notice, Order};
 
@@ -26,7 +29,9 @@ pub(crate) enum News {
 
 struct Process {
     child: Child,
-    orders: ChildStdin,
+    /// The latest order, as a line.
+    orders: watch::Sender<String>,
+    is_frozen: bool,
     /// Tells this start of a name from earlier ones, whose last notices may still be on their way.
     serial: u64,
     /// Whether its pipe has ended, which means that it has exited or is about to.
@@ -76,21 +81,39 @@ impl Processes {
             .kill_on_drop(true)
             .spawn()
             .with_context(|| format!("cannot start {name}"))?;
-        let (orders, notices) = child.stdin.take().zip(child.stdout.take()).expect("both are pipes");
+        let (input, notices) = child.stdin.take().zip(child.stdout.take()).expect("both are pipes");
+        let (orders, latest) = watch::channel(String::new());
+        tokio::spawn(dictate(latest, input));
         self.started += 1;
         let name = Arc::<str>::from(name);
         tokio::spawn(listen(name.clone(), self.started, notices, self.sender.clone()));
-        self.running.insert(name, Process { child, orders, serial: self.started, is_silent: false });
+        self.running.insert(
+            name,
+            Process { child, orders, is_frozen: false, serial: self.started, is_silent: false },
+        );
         Ok(())
     }
 
     /// Gives an order to `name`, if it runs.
-    pub(crate) async fn order(&mut self, name: &str, order: &Order) {
-        if let Some(process) = self.running.get_mut(name) {
-            let line = serde_json::to_string(order).expect("an order has a JSON form") + "\n";
-            // This fails only if the child has died, which is reported as news.
-            drop(process.orders.write_all(line.as_bytes()).await);
+    pub(crate) fn order(&self, name: &str, order: &Order) {
+        if let Some(process) = self.running.get(name) {
+            process
+                .orders
+                .send_replace(serde_json::to_string(order).expect("an order has a JSON form") + "\n");
         }
+    }
+
+    /// Freezes `name` with SIGSTOP or resumes it, if it runs. Returns whether that is a change.
+    pub(crate) fn set_frozen(&mut self, name: &str, is_frozen: bool) -> bool {
+        let Some(process) = self.running.get_mut(name).filter(|it| it.is_frozen != is_frozen) else {
+            return false;
+        };
+        process.is_frozen = is_frozen;
+        if let Some(pid) = process.child.id().and_then(|id| Pid::from_raw(id as i32)) {
+            // This fails only if the child has died, which is reported as news.
+            let _ = kill_process(pid, if is_frozen { Signal::STOP } else { Signal::CONT });
+        }
+        true
     }
 
     /// Kills `name` with SIGKILL, and returns once it is gone.
@@ -125,6 +148,14 @@ impl Processes {
                 }
             }
         }
+    }
+}
+
+async fn dictate(mut orders: watch::Receiver<String>, mut input: ChildStdin) {
+    while orders.changed().await.is_ok() {
+        let line = orders.borrow_and_update().clone();
+        // This fails only if the child has died, which is reported as news.
+        drop(input.write_all(line.as_bytes()).await);
     }
 }
 

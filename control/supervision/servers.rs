@@ -60,7 +60,7 @@ impl Servers {
         self.data.join(name)
     }
 
-    pub(crate) async fn start(
+    pub(crate) fn start(
         &self,
         processes: &mut Processes,
         name: &str,
@@ -77,7 +77,7 @@ impl Servers {
             name.into(),
         ];
         processes.start(name, arguments)?;
-        processes.order(name, &Order::Conditions(conditions)).await;
+        processes.order(name, &Order::Conditions(conditions));
         Ok(())
     }
 
