@@ -4,15 +4,22 @@
 
 mod client_command;
 mod crashes;
+mod disks;
 mod files;
 mod harness;
 mod library;
+// These read the memory of servers in /proc.
+#[cfg(target_os = "linux")]
+mod limits;
 mod majorities;
 mod node;
 mod run;
+mod scripted_faults;
 mod slots;
 mod status;
+mod storm;
 // These look for processes in /proc.
 #[cfg(target_os = "linux")]
 mod supervision;
+mod syncs;
 mod up;

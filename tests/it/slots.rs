@@ -5,23 +5,12 @@
 use dadtkv_client::Transaction;
 use serde_json::json;
 
-use crate::harness::{BRIEFLY, Process, Site, Witness, until};
-
-/// Starts a run with `faults` as its `F` line, and returns once every server is in slot 1.
-async fn endless_slot(site: &Site, faults: &str, options: &str) -> Process {
-    site.configure(&format!("S 1\nD 600000\n{faults}\n"));
-    let mut run = site.start(&format!("run configuration.txt --out out {options}"));
-    run.says("Slot 1 of 1").await;
-    for name in site.names() {
-        until("slot 1", async || site.status(&name).await.is_some_and(|status| status.slot == 1)).await;
-    }
-    run
-}
+use crate::harness::{BRIEFLY, Site, Witness, until};
 
 #[tokio::test]
 async fn a_wrongly_suspected_holder_loses_its_lease_and_no_write_is_lost_or_applied_twice() {
     let site = Site::new(3, 3);
-    let _run = endless_slot(&site, "F 1 N N N N N N (TM2,TM1)", "").await;
+    let _run = site.endless_slot("F 1 N N N N N N (TM2,TM1)", "").await;
     until("the suspicion to show", async || {
         site.control("status --json").await.json()[1]["suspected"] == json!(["TM1"])
     })
@@ -52,7 +41,7 @@ async fn a_wrongly_suspected_holder_loses_its_lease_and_no_write_is_lost_or_appl
 #[tokio::test]
 async fn two_tms_that_suspect_each_other_both_get_their_clients_served() {
     let site = Site::new(3, 1);
-    let _run = endless_slot(&site, "F 1 N N N N (TM1,TM2) (TM2,TM1)", "").await;
+    let _run = site.endless_slot("F 1 N N N N (TM1,TM2) (TM2,TM1)", "").await;
     let witness = Witness::new(&site);
     let work = async |tm| {
         let client = site.client_via(tm);
@@ -67,7 +56,7 @@ async fn two_tms_that_suspect_each_other_both_get_their_clients_served() {
 #[tokio::test]
 async fn with_per_slot_epochs_a_request_waits_for_as_long_as_the_slot_lasts() {
     let site = Site::new(1, 1);
-    let _run = endless_slot(&site, "", "--epochs per-slot").await;
+    let _run = site.endless_slot("", "--epochs per-slot").await;
     let client = site.client_of(&["TM1"], BRIEFLY);
     until("the request to show", async || {
         client.transact(&Transaction::new().write("k", 1)).await.expect_err("no slot has begun since");

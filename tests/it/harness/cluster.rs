@@ -23,6 +23,12 @@ impl Deref for Cluster {
 }
 
 impl Cluster {
+    /// A cluster of which no server has been started.
+    pub(crate) fn new(tm_count: usize, lm_count: usize, node_options: &str) -> Cluster {
+        let site = Site::new(tm_count, lm_count);
+        Cluster { running: BTreeMap::new(), site, node_options: node_options.to_owned() }
+    }
+
     /// Returns once every server is ready.
     pub(crate) async fn found(tm_count: usize, lm_count: usize) -> Cluster {
         Cluster::found_with(tm_count, lm_count, "").await
@@ -30,15 +36,20 @@ impl Cluster {
 
     /// Every start of a server gets `node_options` on its command line.
     pub(crate) async fn found_with(tm_count: usize, lm_count: usize, node_options: &str) -> Cluster {
-        let site = Site::new(tm_count, lm_count);
-        let mut cluster = Cluster { running: BTreeMap::new(), site, node_options: node_options.to_owned() };
+        let mut cluster = Cluster::new(tm_count, lm_count, node_options);
         cluster.revive_all().await;
         cluster
     }
 
     /// Starts a server on its directory, `data/NAME`, and does not wait for it.
     pub(crate) fn revive(&mut self, name: &str) {
-        let process = self.start_as(name, &format!("node {name} --data data/{name} {}", self.node_options));
+        self.revive_under("", name);
+    }
+
+    /// Like [`revive`](Self::revive), through a command that replaces itself with the server.
+    pub(crate) fn revive_under(&mut self, wrapper: &str, name: &str) {
+        let process =
+            self.start_as(name, wrapper, &format!("node {name} --data data/{name} {}", self.node_options));
         assert!(self.running.insert(name.to_owned(), process).is_none(), "{name} was running");
     }
 
@@ -51,7 +62,7 @@ impl Cluster {
         }
         for name in self.names() {
             until(&format!("{name} to be ready"), async || {
-                self.running.values_mut().for_each(Process::assert_running);
+                self.assert_none_died();
                 self.status(&name).await.is_some_and(|status| status.ready)
             })
             .await;
@@ -72,9 +83,14 @@ impl Cluster {
 
     /// Sends SIGKILL to every server before it waits for any.
     pub(crate) fn kill_all(&mut self) {
-        self.running.values_mut().for_each(Process::assert_running);
+        self.assert_none_died();
         self.running.values().for_each(|process| process.signal(Signal::KILL));
         self.running.clear();
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_none_died(&mut self) {
+        self.running.values_mut().for_each(Process::assert_running);
     }
 
     pub(crate) fn freeze(&self, name: &str) {
@@ -83,6 +99,11 @@ impl Cluster {
 
     pub(crate) fn thaw(&self, name: &str) {
         self.running[name].signal(Signal::CONT);
+    }
+
+    #[cfg(target_os = "linux")]
+    pub(crate) fn peak_memory_bytes(&self, name: &str) -> usize {
+        self.running[name].peak_memory_bytes()
     }
 
     /// What the server has logged, over all its starts.

@@ -26,12 +26,14 @@ pub(crate) struct Finished {
 }
 
 impl Process {
-    /// Starts `control` in `folder`, and adds its output to `label.out` and `label.err` there.
-    pub(super) fn start(folder: &Path, label: &str, arguments: &[&str]) -> Process {
+    /// Starts `control` in `folder`, and adds its output to `label.out` and `label.err` there. The words of
+    /// `wrapper`, if any, come before it on the command line.
+    pub(super) fn start(folder: &Path, label: &str, wrapper: &str, command: &str) -> Process {
         let [stdout, stderr] = ["out", "err"].map(|ending| folder.join(format!("{label}.{ending}")));
         let open = |path| File::options().create(true).append(true).open(path).unwrap();
-        let child = Command::new(env!("CARGO_BIN_EXE_control"))
-            .args(arguments)
+        let mut words = wrapper.split_whitespace().chain([env!("CARGO_BIN_EXE_control")]);
+        let child = Command::new(words.next().unwrap())
+            .args(words.chain(command.split_whitespace()))
             .current_dir(folder)
             .env_remove("RUST_LOG")
             .stdin(Stdio::piped())
@@ -44,6 +46,21 @@ impl Process {
 
     pub(crate) fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    #[cfg(target_os = "linux")]
+    pub(crate) fn limit_file_size(&self, bytes: u64) {
+        use rustix::process::{Resource, Rlimit, prlimit};
+        let limit = Rlimit { current: Some(bytes), maximum: Some(bytes) };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Fsize, limit).unwrap();
+    }
+
+    /// The most that it has had resident.
+    #[cfg(target_os = "linux")]
+    pub(super) fn peak_memory_bytes(&self) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")).unwrap();
+        peak.trim().parse::<usize>().unwrap() << 10
     }
 
     pub(crate) fn type_line(&mut self, line: &str) {

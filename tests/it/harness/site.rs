@@ -8,7 +8,7 @@ use dadtkv_client::{Client, Endpoint, LmStatus, Options, Status, StatusQuery, Ti
 use tempfile::TempDir;
 
 use super::port::Port;
-use super::{Finished, PATIENCE, Process, eventually};
+use super::{Finished, PATIENCE, Process, eventually, until};
 
 pub(crate) struct Site {
     folder: TempDir,
@@ -70,16 +70,27 @@ impl Site {
     /// Starts `control` in the folder, with the words of `command` as its arguments.
     pub(crate) fn start(&self, command: &str) -> Process {
         self.command_count.update(|count| count + 1);
-        self.start_as(&format!("command-{}", self.command_count.get()), command)
+        self.start_as(&format!("command-{}", self.command_count.get()), "", command)
     }
 
-    pub(super) fn start_as(&self, label: &str, command: &str) -> Process {
-        Process::start(self.folder.path(), label, &command.split_whitespace().collect::<Vec<_>>())
+    pub(super) fn start_as(&self, label: &str, wrapper: &str, command: &str) -> Process {
+        Process::start(self.folder.path(), label, wrapper, command)
     }
 
     /// Runs `control` to its end.
     pub(crate) async fn control(&self, command: &str) -> Finished {
         self.start(command).finish().await
+    }
+
+    /// Starts a run of one slot that never ends, and returns once every server is under its `faults`.
+    pub(crate) async fn endless_slot(&self, faults: &str, options: &str) -> Process {
+        self.configure(&format!("S 1\nD 600000\n{faults}\n"));
+        let mut run = self.start(&format!("run configuration.txt --out out {options}"));
+        run.says("Slot 1 of 1").await;
+        for name in self.names() {
+            until("slot 1", async || self.status(&name).await.is_some_and(|status| status.slot == 1)).await;
+        }
+        run
     }
 
     /// A client that knows only `tms`, tries them in that order, and gives up after `timeout`.

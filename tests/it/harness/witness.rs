@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::path::PathBuf;
 
-use dadtkv_client::{Client, Key, Outcome, Transaction};
+use dadtkv_client::{Client, Error, Key, Outcome, Transaction};
 use dadtkv_history::{Ending, History, Record, Writer, now_ns};
 use futures_util::future::join_all;
 
@@ -32,16 +32,25 @@ impl Witness {
 
     /// Runs a transaction that must commit. If the future is dropped, the call counts as unknown.
     pub(crate) async fn commit(&self, client: &Client, transaction: Transaction) {
+        self.attempt(client, transaction).await.unwrap_or_else(|error| panic!("{error}"));
+    }
+
+    /// Runs a transaction that may fail, but must not be aborted.
+    pub(crate) async fn attempt(&self, client: &Client, transaction: Transaction) -> Result<(), Error> {
         let id = client.new_id();
         self.keys.borrow_mut().extend(transaction.keys().cloned());
         let call =
             Record::Call { client: "test".into(), id, at_ns: now_ns(), transaction: transaction.clone() };
         self.writer.borrow_mut().write(&call).unwrap();
-        let outcome = client.transact_as(id, &transaction).await.unwrap_or_else(|error| panic!("{error}"));
-        assert!(matches!(outcome, Outcome::Committed { .. }), "{outcome:?}");
-        let end = Record::End { id, at_ns: now_ns(), ending: Ending::from(outcome) };
-        self.writer.borrow_mut().write(&end).unwrap();
-        self.commit_count.update(|count| count + 1);
+        let result = client.transact_as(id, &transaction).await;
+        let ending = match &result {
+            Ok(outcome @ Outcome::Committed { .. }) => Ending::from(outcome.clone()),
+            Ok(aborted) => panic!("{aborted:?}"),
+            Err(error) if error.may_have_run() => Ending::Unknown,
+            Err(_) => Ending::Aborted,
+        };
+        self.writer.borrow_mut().write(&Record::End { id, at_ns: now_ns(), ending }).unwrap();
+        result.map(|_| self.commit_count.update(|count| count + 1))
     }
 
     /// Reads `keys`, and writes a new value to them all.
