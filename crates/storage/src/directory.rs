@@ -2,16 +2,19 @@
 //!
 //! Every file is written under a draft name, synced, renamed, and then its folder is synced.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::disk::Disk;
 use crate::disk::real::RealDisk;
 use crate::file::File;
 use crate::limits::SegmentSizes;
-use crate::{Damage, Error};
+use crate::writer::stepper::Work;
+use crate::{Damage, Error, recovery};
 
 /// Ends the name of a file that is still being written.
 pub(crate) const DRAFT_SUFFIX: &str = ".draft";
@@ -25,6 +28,8 @@ struct Shared {
     path: PathBuf,
     disk: Box<dyn Disk>,
     segment_sizes: SegmentSizes,
+    /// Takes the work of a writer that is to have no threads.
+    stepper: Option<Sender<Work>>,
     is_claimed: AtomicBool,
     /// Keeps two calls of `write_file` from sharing a draft.
     writing_file: Mutex<()>,
@@ -33,12 +38,17 @@ struct Shared {
 impl Directory {
     /// Creates the folder if need be, and locks it. Fails at once if it is locked already.
     pub fn open(path: &Path) -> Result<Self, Error> {
-        Ok(Self::on(Box::new(RealDisk::open(path)?), path.to_owned(), SegmentSizes::REAL))
+        Ok(Self::on(Box::new(RealDisk::open(path)?), path.to_owned(), SegmentSizes::REAL, None))
     }
 
-    pub(crate) fn on(disk: Box<dyn Disk>, path: PathBuf, segment_sizes: SegmentSizes) -> Self {
+    pub(crate) fn on(
+        disk: Box<dyn Disk>,
+        path: PathBuf,
+        segment_sizes: SegmentSizes,
+        stepper: Option<Sender<Work>>,
+    ) -> Self {
         let (is_claimed, writing_file) = Default::default();
-        Self(Arc::new(Shared { path, disk, segment_sizes, is_claimed, writing_file }))
+        Self(Arc::new(Shared { path, disk, segment_sizes, stepper, is_claimed, writing_file }))
     }
 
     /// The path that the directory was opened with.
@@ -61,6 +71,18 @@ impl Directory {
         let draft = self.draft(name)?;
         draft.write(0, bytes)?;
         self.publish(draft, name).map(drop)
+    }
+
+    /// The names of the files that are not the journal's, in order. A draft that a crash left behind goes by
+    /// the name that it was to get.
+    pub fn other_files(&self) -> Result<BTreeSet<String>, Error> {
+        let names = self.list()?;
+        let names = names.iter().map(|name| name.strip_suffix(DRAFT_SUFFIX).unwrap_or(name));
+        Ok(names.filter(|name| !recovery::is_journal_file(name)).map(str::to_owned).collect())
+    }
+
+    pub(crate) fn stepper(&self) -> Option<&Sender<Work>> {
+        self.0.stepper.as_ref()
     }
 
     pub(crate) fn segment_sizes(&self) -> SegmentSizes {

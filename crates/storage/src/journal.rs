@@ -104,6 +104,10 @@ impl Journal {
         self.segment.sync_header()
     }
 
+    pub(crate) fn directory(&self) -> &Directory {
+        &self.claim.directory
+    }
+
     /// Moves on to a new segment, with room for at least `frame_bytes`.
     fn roll(&mut self, frame_bytes: u64) -> Result<(), Error> {
         let directory = &self.claim.directory;

@@ -30,12 +30,15 @@ mod medium;
 mod mount;
 
 use std::collections::BTreeMap;
+use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
 use self::medium::Medium;
 use self::mount::Mount;
 use crate::Directory;
 use crate::limits::SegmentSizes;
+pub use crate::writer::stepper::Stepper;
+use crate::writer::stepper::Work;
 
 /// A way for the disk to fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,12 +78,22 @@ impl Directory {
     /// Opens a simulated disk as a new process would. The process before it counts as killed: its
     /// directory and journal fail from now on, and what it wrote but did not sync is still in the cache.
     pub fn in_memory(disk: MemoryDisk) -> Self {
+        Self::mount(disk, None)
+    }
+
+    /// Like [`in_memory`](Self::in_memory), but a writer there starts no threads: the stepper does their work.
+    pub fn stepped(disk: MemoryDisk) -> (Self, Stepper) {
+        let (sender, started) = mpsc::channel();
+        (Self::mount(disk, Some(sender)), Stepper::new(started))
+    }
+
+    fn mount(disk: MemoryDisk, stepper: Option<Sender<Work>>) -> Self {
         let process = {
             let mut state = disk.state();
             state.process += 1;
             state.process
         };
-        Self::on(Box::new(Mount { disk, process }), "memory".into(), SegmentSizes::SIMULATED)
+        Self::on(Box::new(Mount { disk, process }), "memory".into(), SegmentSizes::SIMULATED, stepper)
     }
 }
 

@@ -32,19 +32,8 @@ fn serve(
 ) -> Result<(), Error> {
     let mut number = 0;
     loop {
-        let mut next = Some(queue.recv().unwrap_or(Command::Stop));
-        let mut batch_bytes = 0;
-        while let Some(Command::Append(record)) = &next {
-            journal.append(record)?;
-            number += 1;
-            batch_bytes += frame::framed_bytes(record);
-            next = if batch_bytes < BATCH_BYTES as u64 { queue.try_recv().ok() } else { None };
-        }
-        if batch_bytes > 0 {
-            journal.flush()?;
-            report(number);
-        }
-        match next {
+        let first = queue.recv().unwrap_or(Command::Stop);
+        match write_batch(journal, first, queue, &mut number, &mut report)? {
             Some(Command::Checkpoint(chunks, mode, running)) => {
                 let committed = checkpoints.submit(journal.begin_checkpoint()?, chunks, running);
                 if mode == CheckpointMode::Barrier && committed.recv().is_err() {
@@ -58,4 +47,27 @@ fn serve(
             Some(Command::Append(_)) | None => {}
         }
     }
+}
+
+/// Writes, syncs and reports the records from `first` on. Returns the other command that ended the batch.
+pub(super) fn write_batch(
+    journal: &mut Journal,
+    first: Command,
+    queue: &Receiver<Command>,
+    number: &mut u64,
+    report: impl FnOnce(u64),
+) -> Result<Option<Command>, Error> {
+    let mut next = Some(first);
+    let mut batch_bytes = 0;
+    while let Some(Command::Append(record)) = &next {
+        journal.append(record)?;
+        *number += 1;
+        batch_bytes += frame::framed_bytes(record);
+        next = if batch_bytes < BATCH_BYTES as u64 { queue.try_recv().ok() } else { None };
+    }
+    if batch_bytes > 0 {
+        journal.flush()?;
+        report(*number);
+    }
+    Ok(next)
 }

@@ -6,6 +6,7 @@
 
 mod checkpoint_thread;
 mod log_thread;
+pub(crate) mod stepper;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -66,15 +67,22 @@ impl Journal {
     pub fn start(self, mut on_flushed: impl FnMut(Result<u64, Error>) + Send + 'static) -> Writer {
         let bytes_since_checkpoint = self.bytes_since_checkpoint();
         let (commands, queue) = mpsc::channel();
-        let checkpoints = checkpoint_thread::CheckpointThread::start(commands.clone());
-        let thread = spawn("journal", move || {
-            if let Err(error) = log_thread::run(self, &queue, checkpoints, |number| on_flushed(Ok(number))) {
-                on_flushed(Err(error));
-            }
-        });
+        let thread = if let Some(stepper) = self.directory().stepper().cloned() {
+            // With no stepper left, the disk is stalled for good.
+            let _ = stepper.send(stepper::Work::new(self, queue, Box::new(on_flushed)));
+            None
+        } else {
+            let checkpoints = checkpoint_thread::CheckpointThread::start(commands.clone());
+            Some(spawn("journal", move || {
+                let report = |number| on_flushed(Ok(number));
+                if let Err(error) = log_thread::run(self, &queue, checkpoints, report) {
+                    on_flushed(Err(error));
+                }
+            }))
+        };
         Writer {
             commands,
-            thread: Some(thread),
+            thread,
             last_number: 0,
             bytes_since_checkpoint,
             running_checkpoints: Arc::default(),

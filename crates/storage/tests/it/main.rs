@@ -5,6 +5,7 @@ mod damage;
 mod journal;
 mod memory_disk;
 mod real_files;
+mod stepper;
 mod writer;
 
 use dadtkv_storage::simulation::MemoryDisk;
