@@ -1,16 +1,22 @@
 //! Where a server is, and what to call it.
 
 use std::fmt;
+use std::pin::Pin;
 
-use tonic::transport::Uri;
+use tonic::transport::{self, Channel, Uri};
 
 use crate::SetupError;
 
+/// Opens a channel with the given settings.
+type Connect =
+    fn(transport::Endpoint) -> Pin<Box<dyn Future<Output = Result<Channel, transport::Error>> + Send>>;
+
 /// The address of a server, and the name that errors give it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Endpoint {
     name: String,
     pub(crate) uri: Uri,
+    pub(crate) connect: Connect,
 }
 
 impl Endpoint {
@@ -24,7 +30,8 @@ impl Endpoint {
         let uri = format!("http://{rest}").parse::<Uri>().map_err(|error| bad(&error.to_string()))?;
         match (uri.host(), uri.port_u16()) {
             (Some(host), Some(port @ 1..)) if !host.is_empty() => {
-                Ok(Endpoint { name: format!("{host}:{port}"), uri })
+                let connect: Connect = |settings| Box::pin(async move { settings.connect().await });
+                Ok(Endpoint { name: format!("{host}:{port}"), uri, connect })
             }
             _ => Err(bad("it needs a host and a port from 1 to 65535")),
         }
@@ -34,6 +41,13 @@ impl Endpoint {
     #[must_use]
     pub fn named(self, name: impl Into<String>) -> Self {
         Endpoint { name: name.into(), ..self }
+    }
+
+    /// Reaches the server by other means than TCP, such as the sockets of a simulation.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn connected_by(self, connect: Connect) -> Self {
+        Endpoint { connect, ..self }
     }
 
     /// The server's name.
@@ -46,6 +60,14 @@ impl Endpoint {
         self.uri.authority() == other.uri.authority()
     }
 }
+
+impl PartialEq for Endpoint {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name && self.uri == other.uri
+    }
+}
+
+impl Eq for Endpoint {}
 
 impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

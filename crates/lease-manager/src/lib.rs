@@ -22,7 +22,7 @@
 //! | the leader freezes or is cut off | The followers stand 1.1 to 1.4 s after they last heard it. |
 //! | the leader hears no majority for 700 ms | It reports no leader, proposes nothing and falls silent, so that it can be replaced. |
 //! | a follower hears no leader for 700 ms | It reports no leader. |
-//! | a disk is 2 s behind | That LM takes no part until it catches up. If it led, it is replaced. |
+//! | a disk is 2 s behind | From its next entry on, that LM takes no part until it catches up. If it led, it is replaced. |
 //!
 //! An election takes three flushes in a row, and openraft gives a voter 400 ms for its own. Disks that are
 //! always slower than that need a longer [`Options::election_timeout`].
@@ -55,6 +55,7 @@ mod peers;
 mod proposer;
 mod raft;
 mod reports;
+mod runtime;
 mod server;
 mod store;
 mod wire;

@@ -17,6 +17,7 @@ openraft::declare_raft_types!(
         D = Proposal,
         R = Applied,
         Node = EmptyNode,
+        AsyncRuntime = crate::runtime::Runtime,
 );
 
 pub(crate) type Raft = openraft::Raft<Types, StateMachine>;

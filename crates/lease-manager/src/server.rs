@@ -41,7 +41,7 @@ pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Inf
     let (shown_leader, leader) = watch::channel(None);
     let monitor =
         Monitor { id, roster, machine: machine.clone(), leader, conditions: stage.conditions.clone() };
-    let (network, inbox) = server.start_on(&stage, Routes::new(MonitorServer::new(monitor))).await?;
+    let (network, inbox) = server.start(&stage, Routes::new(MonitorServer::new(monitor))).await?;
 
     let run = async {
         store.found(network.roster().lm_count()).await?;

@@ -18,9 +18,6 @@ pub enum Error {
     #[error(transparent)]
     Storage(#[from] dadtkv_storage::Error),
 
-    #[error("cannot list the data directory {path:?}: {cause}")]
-    Unlistable { path: PathBuf, cause: io::Error },
-
     #[error("{path:?} is not a data directory and is not empty: it holds {file:?}")]
     UnrelatedFile { path: PathBuf, file: PathBuf },
 

@@ -41,7 +41,7 @@ pub(crate) enum Refusal {
 
 impl Credentials {
     pub(crate) fn new(name: &str, charter: Charter) -> Self {
-        Self { charter, name: name.to_owned(), incarnation: rand::random() }
+        Self { charter, name: name.to_owned(), incarnation: crate::machine::random() }
     }
 
     pub(crate) fn greet(&self, receiver: &str, metadata: &mut MetadataMap) {

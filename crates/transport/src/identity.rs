@@ -7,14 +7,13 @@
 //! The file is JSON followed by a line with its checksum. Every format keeps that much and the field
 //! `format`, so that a newer file is never mistaken for a damaged one.
 
-use std::fs;
 use std::path::Path;
 
 use dadtkv_core::identity::{Charter, MemberId, Seat};
 use dadtkv_storage::{Directory, Journal};
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
+use crate::{Error, machine};
 
 const FILE: &str = "identity";
 
@@ -31,28 +30,28 @@ pub(crate) struct Identity {
 }
 
 impl Identity {
-    /// Locks the directory of `seat` and reads its identity, or gives a new directory one.
-    pub(crate) fn open(path: &Path, seat: Seat) -> Result<(Directory, Self), Error> {
-        let directory = Directory::open(path)?;
-        let path = path.to_owned();
+    /// Reads the identity in the directory of `seat`, or gives a new directory one.
+    pub(crate) fn open(directory: &Directory, seat: Seat) -> Result<Self, Error> {
+        let path = directory.path().to_owned();
         let Some(bytes) = directory.read_file(FILE)? else {
-            refuse_unrelated_files(&path)?;
-            Journal::create(&directory).map_err(|error| match error {
+            refuse_unrelated_files(directory)?;
+            Journal::create(directory).map_err(|error| match error {
                 dadtkv_storage::Error::NotEmpty(_) => Error::MissingIdentity { path },
                 error => error.into(),
             })?;
-            let identity = Self { format: FORMAT, seat, member: MemberId(rand::random()), charter: None };
-            identity.store(&directory)?;
-            return Ok((directory, identity));
+            let member = MemberId(u128::from(machine::random()) << 64 | u128::from(machine::random()));
+            let identity = Self { format: FORMAT, seat, member, charter: None };
+            identity.store(directory)?;
+            return Ok(identity);
         };
         let identity = Self::decode(&bytes, &path)?;
         if identity.seat != seat {
             return Err(Error::OtherMember { path, owner: identity.seat, claimant: seat });
         }
-        if !Journal::exists(&directory)? {
+        if !Journal::exists(directory)? {
             return Err(Error::MissingJournal { path });
         }
-        Ok((directory, identity))
+        Ok(identity)
     }
 
     pub(crate) fn store(&self, directory: &Directory) -> Result<(), Error> {
@@ -85,20 +84,10 @@ fn checksum_line(json: &str) -> String {
     format!("crc32 {:08x}", crc32fast::hash(json.as_bytes()))
 }
 
-fn refuse_unrelated_files(path: &Path) -> Result<(), Error> {
-    let unlistable = |cause| Error::Unlistable { path: path.into(), cause };
-    for entry in fs::read_dir(path).map_err(unlistable)? {
-        let file = entry.map_err(unlistable)?.file_name();
-        if !file.to_str().is_some_and(is_expected) {
-            return Err(Error::UnrelatedFile { path: path.into(), file: file.into() });
-        }
+fn refuse_unrelated_files(directory: &Directory) -> Result<(), Error> {
+    // The file system makes `lost+found` at the root of a volume.
+    match directory.other_files()?.into_iter().find(|name| name != FILE && name != "lost+found") {
+        Some(file) => Err(Error::UnrelatedFile { path: directory.path().into(), file: file.into() }),
+        None => Ok(()),
     }
-    Ok(())
-}
-
-/// Whether a server or the file system may have made a file of this name.
-fn is_expected(name: &str) -> bool {
-    let name = name.strip_suffix(".draft").unwrap_or(name);
-    let is_segment = name.strip_prefix("segment-").is_some_and(|number| number.parse::<u64>().is_ok());
-    is_segment || matches!(name, FILE | "checkpoint" | "lost+found")
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
-use crate::{Conditions, LinkFault};
+use crate::{Conditions, LinkFault, machine};
 
 #[derive(Clone)]
 pub(crate) struct Impairment {
@@ -36,7 +36,7 @@ impl Impairment {
     pub(crate) fn draw_fate(&self) -> Fate {
         let mut fate = Fate::Prompt;
         for fault in self.faults(&self.conditions.borrow()) {
-            if rand::random_range(0..100) < fault.loss_percent {
+            if machine::random() % 100 < fault.loss_percent.into() {
                 return Fate::Lost;
             } else if !fault.delay.is_zero() {
                 fate = Fate::Late;

@@ -8,6 +8,7 @@
 //! link breaks or its queue is full, so the protocols above send again what matters.
 
 pub mod limits;
+pub mod machine;
 
 mod error;
 mod founding;

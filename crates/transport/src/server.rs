@@ -14,7 +14,7 @@ use crate::inbox::Intake;
 use crate::node::{Node, Running};
 use crate::service::PeerService;
 use crate::socket::Listener;
-use crate::{Error, Inbox, Member, Network, Roster, Stage, founding, link};
+use crate::{Error, Inbox, Member, Network, Roster, Stage, founding, link, machine};
 
 /// A server that holds its directory and its port, and does not talk yet.
 pub struct Server {
@@ -29,7 +29,7 @@ impl Server {
     /// Locks the directory `data`, checks that it is new or the server's own, and binds the server's port.
     /// `members` are all servers, in the order of the configuration.
     pub async fn bind(name: &str, members: Vec<Member>, data: &Path) -> Result<Self, Error> {
-        Self::open(name, members, data, None).await
+        Self::open(name, members, || Directory::open(data), None).await
     }
 
     /// Like [`bind`](Self::bind), on a port that is already bound. A caller that binds port 0 for each
@@ -40,13 +40,18 @@ impl Server {
         data: &Path,
         listener: std::net::TcpListener,
     ) -> Result<Self, Error> {
-        Self::open(name, members, data, Some(listener)).await
+        Self::open(name, members, || Directory::open(data), Some(listener)).await
+    }
+
+    /// Like [`bind`](Self::bind), in a directory that is already open, such as a simulated one.
+    pub async fn in_directory(name: &str, members: Vec<Member>, directory: Directory) -> Result<Self, Error> {
+        Self::open(name, members, || Ok(directory), None).await
     }
 
     async fn open(
         name: &str,
         members: Vec<Member>,
-        data: &Path,
+        open_directory: impl FnOnce() -> Result<Directory, dadtkv_storage::Error>,
         listener: Option<std::net::TcpListener>,
     ) -> Result<Self, Error> {
         let mut roster = Roster::new(members)?;
@@ -54,16 +59,20 @@ impl Server {
             roster.id(name).ok_or_else(|| Error::Configuration(format!("has no server named {name:?}")))
         };
         let member = roster.member(find(&roster)?).clone();
-        let (directory, identity) = Identity::open(data, member.seat())?;
+        let directory = open_directory()?;
+        let identity = Identity::open(&directory, member.seat())?;
         if let Some(charter) = &identity.charter {
             roster = founded_order(&roster, charter, &directory)?;
         }
         let listener = match listener {
-            Some(listener) => Listener::adopt(listener),
-            None => Listener::bind(&member.address).await,
+            Some(listener) => machine::adopt(listener),
+            None => machine::listen(&member.address).await,
         };
-        let listener =
-            listener.map_err(|cause| Error::Listen { name: member.name, address: member.address, cause })?;
+        let listener = listener.map(Listener::new).map_err(|cause| Error::Listen {
+            name: member.name,
+            address: member.address,
+            cause,
+        })?;
         Ok(Self { id: find(&roster)?, roster, identity, directory, listener })
     }
 
@@ -84,12 +93,9 @@ impl Server {
 
     /// Serves `routes` and the peers, and returns once the cluster is founded, which on a restart is at
     /// once. Dropping the future stops the server, as does dropping all that it returns.
-    pub async fn start(self, routes: Routes) -> Result<(Network, Inbox), Error> {
-        self.start_on(&Stage::default(), routes).await
-    }
-
-    /// Like [`start`](Self::start). All that the server sends obeys the link faults of `stage`.
-    pub async fn start_on(self, stage: &Stage, routes: Routes) -> Result<(Network, Inbox), Error> {
+    ///
+    /// All that the server sends obeys the link faults of `stage`.
+    pub async fn start(self, stage: &Stage, routes: Routes) -> Result<(Network, Inbox), Error> {
         let Self { id, roster, identity, directory, listener } = self;
         let (intake, receiver) = Intake::new();
         let node = Arc::new(Node::new(id, identity.member, roster, intake, stage));

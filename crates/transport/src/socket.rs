@@ -5,47 +5,39 @@
 
 use std::future::{Ready, poll_fn, ready};
 use std::io::{self, IoSlice};
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 
 use dadtkv_proto::peer::peer_client::PeerClient;
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic::codegen::Service;
 use tonic::service::Routes;
-use tonic::transport::server::Connected;
+use tonic::transport::server::{Connected, TcpConnectInfo};
 use tonic::transport::{Channel, Endpoint, Uri};
 
+use crate::machine::{self, Connection, Duplex, Port};
 use crate::throttle::Throttle;
 use crate::{limits, lock};
 
 /// A bound port. It is shared with the task that accepts, so that closing it need not wait for that task.
 #[derive(Clone)]
-pub(crate) struct Listener(Arc<Mutex<Option<TcpListener>>>);
+pub(crate) struct Listener(Arc<Mutex<Option<Port>>>);
 
 pub(crate) struct Socket {
-    stream: TcpStream,
+    stream: Box<dyn Duplex>,
+    peer: SocketAddr,
     closed: Pin<Box<WaitForCancellationFutureOwned>>,
 }
 
 impl Listener {
-    /// tokio sets `SO_REUSEADDR`, so the connections that a killed process left do not hold the port.
-    pub(crate) async fn bind(address: &str) -> io::Result<Self> {
-        TcpListener::bind(address).await.map(Self::new)
-    }
-
-    pub(crate) fn adopt(listener: std::net::TcpListener) -> io::Result<Self> {
-        listener.set_nonblocking(true)?;
-        TcpListener::from_std(listener).map(Self::new)
-    }
-
-    fn new(listener: TcpListener) -> Self {
-        Self(Arc::new(Mutex::new(Some(listener))))
+    pub(crate) fn new(port: Port) -> Self {
+        Self(Arc::new(Mutex::new(Some(port))))
     }
 
     pub(crate) fn close(&self) {
@@ -74,9 +66,12 @@ impl Listener {
     async fn accept(&self, stop: &CancellationToken, complaints: &Throttle) -> Socket {
         loop {
             let accepted =
-                poll_fn(|context| lock(&self.0).as_ref().map_or(Poll::Pending, |l| l.poll_accept(context)));
-            match accepted.await.and_then(|(stream, _)| Socket::new(stream, stop)) {
-                Ok(socket) => return socket,
+                poll_fn(|context| match lock(&self.0).as_mut().map(|it| it.poll_next_unpin(context)) {
+                    Some(Poll::Ready(Some(accepted))) => Poll::Ready(accepted),
+                    _ => Poll::Pending,
+                });
+            match accepted.await {
+                Ok(connection) => return Socket::new(connection, stop),
                 Err(error) => {
                     if complaints.allows() {
                         tracing::warn!("cannot accept a connection: {error}");
@@ -92,18 +87,12 @@ impl Listener {
 impl Socket {
     /// Opens a connection that lasts until `close` is cancelled, at the longest.
     pub(crate) async fn dial(address: &str, close: &CancellationToken) -> io::Result<Self> {
-        let stream = timeout(limits::DIAL_TIMEOUT, TcpStream::connect(address)).await??;
-        // Dialling a free local port can be given that very port, and would keep it from its server.
-        if stream.local_addr()? == stream.peer_addr()? {
-            return Err(io::ErrorKind::ConnectionRefused.into());
-        }
-        Self::new(stream, close)
+        Ok(Self::new(timeout(limits::DIAL_TIMEOUT, machine::dial(address)).await??, close))
     }
 
-    fn new(stream: TcpStream, close: &CancellationToken) -> io::Result<Self> {
-        stream.set_nodelay(true)?;
+    fn new(Connection { stream, peer }: Connection, close: &CancellationToken) -> Self {
         // A child token has a lock of its own, so connections do not contend.
-        Ok(Self { stream, closed: Box::pin(close.child_token().cancelled_owned()) })
+        Self { stream, peer, closed: Box::pin(close.child_token().cancelled_owned()) }
     }
 
     /// A client on this connection alone: it never dials again by itself.
@@ -119,7 +108,7 @@ impl Socket {
         PeerClient::new(channel).max_decoding_message_size(limits::FRAME_BYTES)
     }
 
-    fn open_stream(&mut self, context: &mut Context<'_>) -> io::Result<Pin<&mut TcpStream>> {
+    fn open_stream(&mut self, context: &mut Context<'_>) -> io::Result<Pin<&mut Box<dyn Duplex>>> {
         match self.closed.as_mut().poll(context) {
             Poll::Ready(()) => Err(io::ErrorKind::ConnectionAborted.into()),
             Poll::Pending => Ok(Pin::new(&mut self.stream)),
@@ -168,10 +157,10 @@ impl AsyncWrite for Socket {
 }
 
 impl Connected for Socket {
-    type ConnectInfo = <TcpStream as Connected>::ConnectInfo;
+    type ConnectInfo = TcpConnectInfo;
 
     fn connect_info(&self) -> Self::ConnectInfo {
-        self.stream.connect_info()
+        TcpConnectInfo { local_addr: None, remote_addr: Some(self.peer) }
     }
 }
 

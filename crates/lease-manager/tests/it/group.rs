@@ -80,7 +80,7 @@ impl Site {
 
     /// Runs a server's transport and nothing else.
     pub(crate) async fn join(&self, server: usize) -> (Network, Inbox) {
-        self.bind(server).await.start(Routes::default()).await.unwrap()
+        self.bind(server).await.start(&Stage::default(), Routes::default()).await.unwrap()
     }
 }
 

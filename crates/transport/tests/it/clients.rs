@@ -47,7 +47,7 @@ async fn one_connection_carries_many_requests_at_once() {
     const REQUESTS: usize = 2000;
     let cluster = Cluster::new(&["a"]);
     let routes = Routes::new(Gathering(Arc::new(Barrier::new(REQUESTS))));
-    let _running = cluster.bind("a").await.unwrap().start(routes).await.unwrap();
+    let _running = cluster.bind("a").await.unwrap().start(&Default::default(), routes).await.unwrap();
     let endpoint = Endpoint::from_shared(format!("http://{}", cluster.members[0].address)).unwrap();
     let channel = endpoint.connect().await.unwrap();
     soon(join_all((0..REQUESTS).map(|_| async {

@@ -81,7 +81,7 @@ impl Peer {
         let id = server.id();
         let conditions = watch::Sender::default();
         let stage = Stage { conditions: conditions.subscribe(), ..Stage::default() };
-        let (network, inbox) = soon(server.start_on(&stage, Routes::default())).await?;
+        let (network, inbox) = soon(server.start(&stage, Routes::default())).await?;
         Ok(Self { id, network, inbox, conditions })
     }
 
