@@ -1,0 +1,1 @@
+//! This crate has only tests. They are in `tests/it`, whose `main.rs` says what they do.

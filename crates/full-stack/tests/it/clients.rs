@@ -1,0 +1,106 @@
+//! Users of the client library, and the history that they leave.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use dadtkv_client::{Client, Options, StatusQuery, TierStatus, Transaction, TransactionId, status};
+use dadtkv_history::{Ending, Record};
+use dadtkv_transport::machine::wall_time;
+use futures_util::future::join_all;
+use rand::{RngExt, SeedableRng};
+use tokio::time::sleep;
+
+use crate::machine::endpoint;
+use crate::plan::{Dice, Workload, pick};
+
+/// What the users of one run share. They are all on one host, so the order of records is that of time.
+#[derive(Default)]
+pub(crate) struct Users {
+    pub(crate) records: RefCell<Vec<Record>>,
+    /// Once set, each user commits a write and a read of every key, and stops.
+    pub(crate) is_calm: Cell<bool>,
+    last_ns: Cell<u64>,
+}
+
+/// A client that starts with the TM at `home`, counting round.
+pub(crate) fn client(tms: &[String], home: usize, attempt_timeout: Duration) -> Client {
+    let mut options = Options::default();
+    options.first = Some(tms[home % tms.len()].clone());
+    options.attempt_timeout = attempt_timeout;
+    Client::with_options(tms.iter().map(|tm| endpoint(tm)).collect(), options).unwrap()
+}
+
+impl Users {
+    pub(crate) async fn run(self: Rc<Self>, tms: Vec<String>, workload: Workload, seed: u64) {
+        let mut dice = Dice::seed_from_u64(seed);
+        let user = |index| {
+            let client = client(&tms, index, workload.attempt_timeout);
+            self.run_one(index, client, workload, Dice::seed_from_u64(dice.random()))
+        };
+        join_all((0..workload.client_count).map(user)).await;
+    }
+
+    async fn run_one(&self, index: usize, client: Client, workload: Workload, mut dice: Dice) {
+        let keys: Vec<_> = (0..workload.key_count).map(|key| format!("k{key}")).collect();
+        while !self.is_calm.get() {
+            let mut transaction = Transaction::new().read(pick(&mut dice, &keys));
+            for _ in 0..dice.random_range(0..3) {
+                transaction = transaction.write(pick(&mut dice, &keys), dice.random_range(0..3));
+            }
+            self.transact(index, &client, &transaction).await;
+            sleep(workload.pause.mul_f64(dice.random())).await;
+        }
+        let read_all = keys.iter().cloned().fold(Transaction::new(), Transaction::read);
+        for errand in [Transaction::new().write("k0", 0), read_all] {
+            while !self.transact(index, &client, &errand).await {
+                sleep(workload.pause).await;
+            }
+        }
+    }
+
+    /// Returns whether it is known to have committed.
+    pub(crate) async fn transact(&self, index: usize, client: &Client, transaction: &Transaction) -> bool {
+        // The library's own ids come from the real clock.
+        let at_ns = self.now_ns();
+        let id = TransactionId { stamp_ns: at_ns, client: index as u64 };
+        let call = Record::Call { client: format!("c{index}"), id, at_ns, transaction: transaction.clone() };
+        self.records.borrow_mut().push(call);
+        let ending = match client.transact_as(id, transaction).await {
+            Ok(outcome) => outcome.into(),
+            Err(error) if error.may_have_run() => Ending::Unknown,
+            Err(_) => Ending::Aborted,
+        };
+        let is_committed = matches!(ending, Ending::Committed { .. });
+        self.records.borrow_mut().push(Record::End { id, at_ns: self.now_ns(), ending });
+        is_committed
+    }
+
+    /// Never the same twice, since the checker would take calls with equal times to overlap.
+    fn now_ns(&self) -> u64 {
+        self.last_ns.update(|last_ns| (last_ns + 1).max(wall_time().as_nanos() as u64));
+        self.last_ns.get()
+    }
+}
+
+/// Waits until these servers of one tier are all ready and agree: TMs on their entries and their store, LMs on
+/// their leader and their queue.
+pub(crate) async fn agreement(servers: Vec<String>) {
+    let mut query = StatusQuery::default();
+    query.digest = true;
+    loop {
+        let views = join_all(servers.iter().map(async |server| {
+            let mut view = status(&endpoint(server), &query).await.ok().filter(|status| status.ready)?.tier;
+            if let TierStatus::Tm(tm) = &mut view {
+                (tm.lease_count, tm.leases) = Default::default();
+            }
+            Some(view)
+        }));
+        let views = views.await;
+        if views.iter().all(|view| view.is_some() && *view == views[0]) {
+            return;
+        }
+        tracing::info!("no agreement yet: {views:?}");
+        sleep(Duration::from_millis(300)).await;
+    }
+}

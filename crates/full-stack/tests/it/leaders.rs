@@ -1,0 +1,66 @@
+//! An LM leader that is alive and of no use is replaced, so that keys still move between TMs.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use dadtkv_client::Transaction;
+use dadtkv_core::Event;
+use dadtkv_transport::{LinkFault, Tier};
+
+use crate::clients::{Users, agreement, client};
+use crate::cluster::Cluster;
+use crate::node::Node;
+use crate::plan::Setup;
+
+fn elections(node: &Node) -> usize {
+    node.count(|event| *event == Event::Elected)
+}
+
+/// Commits a write of a key that no TM holds, which takes a decision of the LMs.
+fn commit_new_key(cluster: &mut Cluster, key: &str) {
+    let key = key.to_owned();
+    let tms = cluster.names(Tier::Tm);
+    cluster.finish("a write was committed", async move {
+        let (users, client) = (Users::default(), client(&tms, 0, Duration::from_secs(2)));
+        while !users.transact(0, &client, &Transaction::new().write(key.as_str(), 1)).await {}
+    });
+}
+
+/// Requires that work goes on under a new leader while the old one is hurt, and that it rejoins once cured.
+fn assert_replaced(hurt: impl Fn(&Node, &[Rc<Node>]), cure: impl Fn(&Node)) {
+    let mut cluster = Cluster::new(Setup { tm_count: 1, ..Setup::default() });
+    commit_new_key(&mut cluster, "before");
+    let (leaders, others): (Vec<_>, Vec<_>) = cluster.nodes.iter().cloned().partition(|it| elections(it) > 0);
+    let [leader] = &leaders[..] else { panic!("a healthy cluster had {} leaders", leaders.len()) };
+
+    hurt(leader, &others);
+    // A leader with a stuck disk decides on its followers' disks for a while, and gives way at a later entry.
+    let deadline = cluster.sim.elapsed() + Duration::from_secs(10);
+    while others.iter().all(|node| elections(node) == 0) {
+        let now = cluster.sim.elapsed();
+        assert!(now < deadline, "no other LM was elected");
+        commit_new_key(&mut cluster, &format!("at {now:?}"));
+    }
+    commit_new_key(&mut cluster, "after");
+
+    cluster.nodes.iter().for_each(|node| cure(node));
+    cluster.finish("the LMs agreed", agreement(cluster.names(Tier::Lm)));
+}
+
+#[test]
+fn a_leader_that_can_send_but_not_hear_is_replaced() {
+    assert_replaced(
+        |leader, others| {
+            let fault = LinkFault { to: leader.name().into(), loss_percent: 100, delay: Duration::ZERO };
+            others
+                .iter()
+                .for_each(|node| node.conditions.send_modify(|it| it.link_faults.push(fault.clone())));
+        },
+        |node| node.conditions.send_modify(|conditions| conditions.link_faults.clear()),
+    );
+}
+
+#[test]
+fn a_leader_stuck_in_fsync_is_replaced() {
+    assert_replaced(|leader, _| leader.is_disk_stalled.set(true), |node| node.is_disk_stalled.set(false));
+}

@@ -1,0 +1,105 @@
+//! Puts servers and clients on turmoil's sockets and clock, and catches what they would only print.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Once;
+use std::time::Duration;
+use std::{fmt, io, panic};
+
+use dadtkv_client::Endpoint;
+use dadtkv_transport::machine::{self, Connection, Port, Simulated};
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt, stream};
+use hyper_util::rt::TokioIo;
+use rand::RngExt;
+use tonic::codegen::{Context, Poll, Service};
+use tonic::transport::Uri;
+use tracing_subscriber::EnvFilter;
+use tracing_subscriber::fmt::format::Writer;
+use turmoil::net::{TcpListener, TcpStream};
+
+use crate::plan::Dice;
+
+const PORT: u16 = 10_000;
+
+thread_local! {
+    static PANIC: RefCell<Option<String>> = const { RefCell::new(None) };
+}
+
+struct Turmoil(RefCell<Dice>);
+
+impl Simulated for Turmoil {
+    fn listen(&self, _: &str) -> BoxFuture<'static, io::Result<Port>> {
+        let accept = |listener: TcpListener| async {
+            let accepted = listener.accept().await;
+            Some((accepted.map(|(stream, peer)| Connection { stream: Box::new(stream), peer }), listener))
+        };
+        async move { Ok(stream::unfold(TcpListener::bind(("0.0.0.0", PORT)).await?, accept).boxed()) }.boxed()
+    }
+
+    fn dial(&self, address: &str) -> BoxFuture<'static, io::Result<Connection>> {
+        let connect = TcpStream::connect(address.to_owned());
+        Box::pin(async {
+            let stream = connect.await?;
+            Ok(Connection { peer: stream.peer_addr()?, stream: Box::new(stream) })
+        })
+    }
+
+    fn random(&self) -> u64 {
+        self.0.borrow_mut().random()
+    }
+
+    fn wall_time(&self) -> Duration {
+        turmoil::since_epoch().expect("only a host asks the time")
+    }
+}
+
+/// Readies this thread for a new simulation.
+pub(crate) fn enter(dice: Dice) {
+    static PROCESS: Once = Once::new();
+    PROCESS.call_once(|| {
+        let print = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            PANIC.with_borrow_mut(|first| *first = first.take().or(Some(info.to_string())));
+            print(info);
+        }));
+        if let Ok(filter) = EnvFilter::try_from_default_env() {
+            let time: fn(&mut Writer<'_>) -> fmt::Result =
+                |line| turmoil::sim_elapsed().map_or(Ok(()), |time| write!(line, "{time:.3?}"));
+            tracing_subscriber::fmt().with_ansi(false).with_env_filter(filter).with_timer(time).with_test_writer().init();
+        }
+    });
+    PANIC.take();
+    machine::simulate(Rc::new(Turmoil(RefCell::new(dice))));
+}
+
+/// The first panic on this thread. Tokio keeps one in a spawned task to itself.
+pub(crate) fn take_panic() -> Option<String> {
+    PANIC.take()
+}
+
+pub(crate) fn address(host: &str) -> String {
+    format!("{host}:{PORT}")
+}
+
+/// How a client reaches the server on `host`.
+pub(crate) fn endpoint(host: &str) -> Endpoint {
+    let endpoint = Endpoint::new(&address(host)).unwrap().named(host);
+    endpoint.connected_by(|settings| async move { settings.connect_with_connector(Connector).await }.boxed())
+}
+
+struct Connector;
+
+impl Service<Uri> for Connector {
+    type Response = TokioIo<TcpStream>;
+    type Error = io::Error;
+    type Future = BoxFuture<'static, io::Result<Self::Response>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, uri: Uri) -> Self::Future {
+        TcpStream::connect(address(uri.host().unwrap())).map(|stream| stream.map(TokioIo::new)).boxed()
+    }
+}

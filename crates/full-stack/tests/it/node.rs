@@ -1,0 +1,82 @@
+//! One server's host: its disk, which lasts, and its process, which comes and goes.
+
+use std::cell::{Cell, RefCell};
+use std::future::pending;
+use std::rc::Rc;
+use std::sync::{Arc, Mutex};
+
+use dadtkv_core::Event;
+use dadtkv_storage::Directory;
+use dadtkv_storage::simulation::{MemoryDisk, Stepper};
+use dadtkv_transport::{Conditions, Member, Server, Stage, Tier};
+use tokio::sync::watch;
+
+use crate::plan::Setup;
+
+pub(crate) struct Node {
+    pub(crate) member: Member,
+    pub(crate) disk: MemoryDisk,
+    pub(crate) conditions: watch::Sender<Conditions>,
+    /// Those of all its processes.
+    pub(crate) events: Arc<Mutex<Vec<Event>>>,
+    /// Whether the host runs a server when it next boots. Without one it refuses connections.
+    pub(crate) is_up: Cell<bool>,
+    pub(crate) is_disk_stalled: Cell<bool>,
+    /// Whether its disk was told to fail, which is the one good reason for a server to stop.
+    pub(crate) is_disk_failing: Cell<bool>,
+    pub(crate) stepper: RefCell<Option<Stepper>>,
+    /// Why its server stopped, until someone has looked.
+    pub(crate) failure: RefCell<Option<String>>,
+}
+
+impl Node {
+    pub(crate) fn new(member: Member, disk: MemoryDisk) -> Self {
+        Node {
+            member,
+            disk,
+            conditions: watch::Sender::default(),
+            events: Arc::default(),
+            is_up: Cell::new(true),
+            is_disk_stalled: Cell::new(false),
+            is_disk_failing: Cell::new(false),
+            stepper: RefCell::default(),
+            failure: RefCell::default(),
+        }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.member.name
+    }
+
+    pub(crate) fn count(&self, matches: impl Fn(&Event) -> bool) -> usize {
+        self.events.lock().unwrap().iter().filter(|event| matches(event)).count()
+    }
+
+    /// What the host does from one boot to the next. turmoil delivers nothing to a host that has finished.
+    pub(crate) async fn boot(self: Rc<Self>, members: Vec<Member>, setup: Setup) -> turmoil::Result {
+        if self.is_up.get() {
+            let Err(error) = self.serve(members, setup).await;
+            self.failure.replace(Some(error.to_string()));
+        }
+        pending().await
+    }
+
+    async fn serve(&self, members: Vec<Member>, setup: Setup) -> turmoil::Result<std::convert::Infallible> {
+        let (directory, stepper) = Directory::stepped(self.disk.clone());
+        self.stepper.replace(Some(stepper));
+        let server = Server::in_directory(self.name(), members, directory).await?;
+        let events = self.events.clone();
+        let stage = Stage {
+            conditions: self.conditions.subscribe(),
+            events: Arc::new(move |event| events.lock().unwrap().push(event)),
+        };
+        Ok(match self.member.tier {
+            Tier::Lm => dadtkv_lease_manager::serve(server, stage, setup.lm_options).await?,
+            Tier::Tm => {
+                let mut options = dadtkv_transaction_manager::Options::default();
+                options.limits = setup.tm_limits;
+                dadtkv_transaction_manager::serve(server, stage, options).await?
+            }
+        })
+    }
+}

@@ -1,0 +1,106 @@
+//! What a seed decides before its run begins.
+
+use std::time::Duration;
+
+use dadtkv_core::limits::Limits;
+use dadtkv_lease_manager::Options;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+use crate::nemesis::Fault;
+
+pub(crate) type Dice = rand::rngs::Xoshiro256PlusPlus;
+
+pub(crate) fn pick<T: Clone>(dice: &mut Dice, choices: &[T]) -> T {
+    choices.choose(dice).expect("there are choices").clone()
+}
+
+pub(crate) fn milliseconds(dice: &mut Dice, choices: &[u64]) -> Duration {
+    Duration::from_millis(pick(dice, choices))
+}
+
+/// A cluster.
+#[derive(Clone, Debug)]
+pub(crate) struct Setup {
+    pub(crate) seed: u64,
+    pub(crate) tm_count: usize,
+    pub(crate) lm_count: usize,
+    pub(crate) tm_limits: Limits,
+    pub(crate) lm_options: Options,
+    /// The longest that a packet takes on a healthy link.
+    pub(crate) latency: Duration,
+    /// The chance that a healthy disk finishes a flush in one tick.
+    pub(crate) flush_chance: f64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Workload {
+    pub(crate) client_count: usize,
+    pub(crate) key_count: usize,
+    /// The longest pause of a client between two transactions.
+    pub(crate) pause: Duration,
+    pub(crate) attempt_timeout: Duration,
+}
+
+#[derive(Debug)]
+pub(crate) struct Plan {
+    pub(crate) setup: Setup,
+    pub(crate) workload: Workload,
+    /// Only some kinds, since with all at once little work would get through.
+    pub(crate) faults: Vec<Fault>,
+    /// The mean time between two faults.
+    pub(crate) fault_interval: Duration,
+    /// How long faults go on.
+    pub(crate) storm: Duration,
+}
+
+impl Default for Setup {
+    fn default() -> Self {
+        Setup {
+            seed: 0,
+            tm_count: 3,
+            lm_count: 3,
+            tm_limits: Limits::default(),
+            lm_options: Options::default(),
+            latency: Duration::from_millis(5),
+            flush_chance: 1.0,
+        }
+    }
+}
+
+impl Plan {
+    pub(crate) fn draw(seed: u64) -> Self {
+        let dice = &mut Dice::seed_from_u64(seed);
+        let setup = Setup {
+            seed: dice.random(),
+            tm_count: pick(dice, &[1, 2, 3, 3, 3, 3, 3, 3, 3, 5]),
+            lm_count: pick(dice, &[1, 2, 3, 3, 3, 3, 3, 3, 3, 5]),
+            tm_limits: Limits {
+                batch_bytes: pick(dice, &[200, 1 << 20]),
+                retained_bytes: pick(dice, &[0, 0, 2000]),
+                checkpoint_bytes: pick(dice, &[1, 2000]),
+                lease_bytes: pick(dice, &[100, 1 << 20]),
+                ..Limits::default()
+            },
+            lm_options: Options {
+                message_bytes: pick(dice, &[100, 1 << 20]),
+                snapshot_after_entries: pick(dice, &[1, 4, 16]),
+                call_timeout: milliseconds(dice, &[3000, 5000]),
+                disk_patience: milliseconds(dice, &[300, 2000]),
+                ..Options::default()
+            },
+            latency: milliseconds(dice, &[5, 5, 20]),
+            flush_chance: pick(dice, &[1.0, 0.7, 0.3]),
+        };
+        let workload = Workload {
+            client_count: pick(dice, &[2, 3, 4]),
+            key_count: pick(dice, &[2, 4, 8]),
+            pause: milliseconds(dice, &[100, 300]),
+            attempt_timeout: milliseconds(dice, &[300, 2000]),
+        };
+        let mut faults: Vec<_> = Fault::ALL.into_iter().filter(|_| dice.random_bool(0.4)).collect();
+        faults.push(pick(dice, &Fault::ALL));
+        let fault_interval = milliseconds(dice, &[250, 600]);
+        Plan { setup, workload, faults, fault_interval, storm: milliseconds(dice, &[4000, 6000]) }
+    }
+}
