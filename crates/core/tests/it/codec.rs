@@ -1,0 +1,63 @@
+//! Messages and records in postcard, which does not describe itself and so breaks on many serde attributes.
+
+use std::fmt::Debug;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::dice::Dice;
+
+const SEEDS: u64 = 2000;
+
+/// A value reads back, and its cut bytes never do. Other bytes are refused, or give a value that reads back.
+fn check<T: Serialize + DeserializeOwned + PartialEq + Debug>(make: fn(&mut Dice) -> T) {
+    let (mut taken, mut refused) = (0, 0);
+    for seed in 0..SEEDS {
+        let mut dice = Dice::new(seed);
+        let reads_back = |value: &T| {
+            let bytes = postcard::to_stdvec(value).unwrap();
+            let (read, rest) = postcard::take_from_bytes::<T>(&bytes).unwrap();
+            assert_eq!((&read, rest.len()), (value, 0), "seed {seed}");
+            bytes
+        };
+        let bytes = reads_back(&make(&mut dice));
+        let at = dice.below(bytes.len());
+        let (before, after) = (&bytes[..at], &bytes[at + 1..]);
+        assert!(postcard::from_bytes::<T>(before).is_err(), "seed {seed}");
+
+        let flipped = vec![bytes[at] ^ (1 << dice.below(8))];
+        // Where a length belongs, it must not be trusted with an allocation.
+        let huge_number = postcard::to_stdvec(&(u64::MAX >> dice.below(32))).unwrap();
+        let damaged = [flipped, huge_number, dice.bytes()].map(|middle| [before, &middle, after].concat());
+        for bytes in damaged.into_iter().chain([dice.bytes()]) {
+            match postcard::from_bytes(&bytes) {
+                Ok(value) => {
+                    reads_back(&value);
+                    taken += 1;
+                }
+                Err(_) => refused += 1,
+            }
+        }
+    }
+    assert!(taken > SEEDS / 2 && refused > SEEDS / 2, "{taken} taken, {refused} refused");
+}
+
+#[test]
+fn peer_messages_read_back_and_damage_is_survived() {
+    check(Dice::peer_message);
+}
+
+#[test]
+fn disk_records_read_back_and_damage_is_survived() {
+    check(Dice::disk_record);
+}
+
+#[test]
+fn lease_calls_read_back_and_damage_is_survived() {
+    check(Dice::lease_call);
+}
+
+#[test]
+fn lease_reports_read_back_and_damage_is_survived() {
+    check(Dice::report);
+}
