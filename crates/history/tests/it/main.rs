@@ -4,4 +4,5 @@ mod anomalies;
 mod cross_check;
 mod file;
 mod generate;
+mod properties;
 mod story;
