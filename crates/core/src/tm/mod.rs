@@ -24,6 +24,8 @@ mod holder;
 mod lm_link;
 mod manager;
 mod message;
+#[cfg(test)]
+mod model;
 mod output;
 mod peers;
 mod replica;

@@ -1,0 +1,112 @@
+//! What must hold in every state of the lease model, and what must happen in some, lest that be vacuous.
+
+use stateright::{Model, Property};
+
+use super::node::Node;
+use super::{LeaseModel, Size, State};
+use crate::lease::{Command, Sequence, Step};
+use crate::tm::{Entry, Executed};
+use crate::{Generation, Key, Outcome, TmId};
+
+pub(super) fn at(size: Size) -> Vec<Property<LeaseModel>> {
+    let always = Property::<LeaseModel>::always;
+    let mut properties = vec![
+        // The table has one holder for a key, so this rules out two usable leases as well.
+        always("a usable lease is one that the table has granted", |_, state| {
+            state.usable_leases().all(|(node, key)| state.lms.table.holder(key) == Some(node.me()))
+        }),
+        always("a holder has applied every write of the key by other TMs", |_, state| {
+            state.usable_leases().all(|(node, key)| {
+                state.live_entries().all(|(tm, length, entry)| {
+                    tm == node.me()
+                        || length <= node.tm.store().applied().get(tm).length
+                        || !entry.transactions.iter().any(|executed| writes(executed, key))
+                })
+            })
+        }),
+        // A lease can come, be used and go within one step, where only its entry tells of it.
+        always("no two transactions overwrite the same write", |_, state| {
+            let mut overwritten = Vec::new();
+            for Executed { outcome, writes, .. } in state.live_transactions() {
+                let Outcome::Committed { reads, .. } = &**outcome else { return false };
+                let versions = reads.iter().map(|item| item.as_ref().map(|item| item.version));
+                overwritten.extend(writes.iter().map(|(key, _)| key).zip(versions));
+            }
+            overwritten.iter().enumerate().all(|(index, write)| !overwritten[..index].contains(write))
+        }),
+        always("a transaction takes effect once", |_, state| {
+            let count = |id| state.live_transactions().filter(|other| other.id == id).count();
+            state.live_transactions().all(|executed| count(executed.id) == 1)
+        }),
+        // No step can be undone, so deliveries run out, and this says that they leave nobody waiting.
+        always("no deadlock", |model, state| {
+            let is_answered = |node: &Node| node.committed + node.turned_away == node.submitted;
+            (state.nodes.iter().all(|node| is_answered(node)) && state.lms.table.requests().next().is_none())
+                || state.deliveries().any(|action| model.next_state(state, action).is_some())
+        }),
+    ];
+    let mut sometimes = |is_in_reach: bool, name, condition| {
+        properties.extend(is_in_reach.then(|| Property::<LeaseModel>::sometimes(name, condition)));
+    };
+    sometimes(true, "every transaction commits", |model, state| {
+        state.nodes.iter().zip(model.size.scripts).all(|(node, script)| node.committed == script.len())
+    });
+    sometimes(true, "a key is recalled", |_, state| {
+        state.standings.iter().any(|sent| !sent.1.recalls.is_empty())
+    });
+    let can_cross = size.seals + size.give_ups + size.evictions > 0;
+    let asks_twice = size.scripts.iter().any(|script| script.len() > 1);
+    sometimes(can_cross && asks_twice, "a release crosses a newer grant", |_, state| {
+        state.commands.iter().filter(|command| !state.lms.settles(command)).any(|command| {
+            let Command::Step { log, step: Step::Release { keys, .. }, .. } = &**command else {
+                return false;
+            };
+            let is_outdated = |(key, grant): &(Key, Sequence)| {
+                state.lms.table.grant(key).is_some_and(|(tm, latest)| tm == log.tm && latest > *grant)
+            };
+            keys.iter().any(is_outdated)
+        })
+    });
+    sometimes(size.seals > 0, "a sealed TM still uses a key that another holds", |_, state| {
+        state.usable_leases().any(|(holder, key)| {
+            state
+                .nodes
+                .iter()
+                .any(|node| node.me() != holder.me() && node.tm.leases().any(|held| held == key))
+        })
+    });
+    sometimes(size.seals > 0, "a seal drops an entry", |_, state| {
+        state.nodes.iter().any(|node| state.live_length(node) < node.own_copy().length())
+    });
+    sometimes(size.seals > 0, "a reopened log commits", |_, state| {
+        state.nodes.iter().any(|node| node.own_copy().decided().generation > Generation(1))
+    });
+    sometimes(size.give_ups > 0, "a grant is given up", |_, state| {
+        state.nodes.iter().any(|node| node.turned_away > 0)
+    });
+    properties
+}
+
+impl State {
+    /// The leases that TMs would execute under, in logs that are not sealed.
+    fn usable_leases(&self) -> impl Iterator<Item = (&Node, &Key)> {
+        let unsealed = self.nodes.iter().filter(|node| node.tm.log() == self.lms.open_log(node.me()));
+        unsealed.flat_map(|node| node.tm.leases().map(move |key| (&**node, key)))
+    }
+
+    /// The entries that no seal has dropped, each with its writer and its length.
+    fn live_entries(&self) -> impl Iterator<Item = (TmId, u64, &Entry)> {
+        self.nodes.iter().flat_map(|node| {
+            (1..=self.live_length(node))
+                .map(move |length| (node.me(), length, &**node.own_copy().entry(length)))
+        })
+    }
+
+    fn live_transactions(&self) -> impl Iterator<Item = &Executed> {
+        self.live_entries().flat_map(|(.., entry)| &entry.transactions)
+    }
+}
+
+fn writes(executed: &Executed, key: &Key) -> bool {
+    executed.writes.iter().any(|(written, _)| written == key)
+}

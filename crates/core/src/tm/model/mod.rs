@@ -1,0 +1,57 @@
+//! Exhaustive checks of sealing and of leases, at small sizes. `docs/model-check.md` has the results.
+//!
+//! Both models run [`TransactionManager`] and [`LeaseTable`](crate::lease::LeaseTable) themselves, and
+//! supply only what lies around them. The network is a set from which delivery removes nothing, so any
+//! message may come late, twice, or never.
+
+mod cache;
+mod lease;
+mod lms;
+mod seal;
+
+use std::fmt::Debug;
+use std::hash::Hash;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use stateright::{Checker, Expectation, HasDiscoveries, Model};
+
+use super::{Settings, TransactionManager};
+use crate::TmId;
+use crate::lease::Nonce;
+use crate::limits::Limits;
+
+const NONCE: Nonce = Nonce(1);
+
+/// A TM with an empty disk. One LM stands for the whole group.
+fn new_tm(me: TmId, tm_count: usize) -> TransactionManager {
+    TransactionManager::new(Settings { me, tm_count, lm_count: 1, nonce: NONCE, limits: Limits::default() })
+}
+
+/// Visits every state of `model`, and panics with a schedule if a property fails. `expanded` must count
+/// the model's calls of [`Model::actions`].
+fn check<M>(model: M, expanded: fn(&M) -> &AtomicUsize)
+where
+    M: Model + Debug + Send + Sync + 'static,
+    M::State: Clone + Hash + PartialEq + Send + Sync,
+    M::Action: Clone + Debug + PartialEq,
+{
+    let checker = model.checker().finish_when(HasDiscoveries::AnyFailures).spawn_bfs().join();
+    let model = checker.model();
+    let expanded = expanded(model).load(Ordering::Relaxed);
+    let states = checker.unique_state_count();
+    println!("{model:?}: {states} states, depth {}", checker.max_depth());
+
+    let mut discoveries = checker.discoveries();
+    let (always, sometimes): (Vec<_>, Vec<_>) =
+        model.properties().into_iter().partition(|property| property.expectation == Expectation::Always);
+    for property in always {
+        if let Some(path) = discoveries.remove(property.name) {
+            let steps: Vec<_> = path.into_actions().iter().map(|action| format!("{action:?}")).collect();
+            panic!("\"{}\" fails after:\n{}", property.name, steps.join("\n"));
+        }
+    }
+    assert!(checker.is_done() && expanded == states, "only {expanded} of {states} states were explored");
+    for property in sometimes {
+        assert!(discoveries.contains_key(property.name), "no state has \"{}\"", property.name);
+    }
+}
