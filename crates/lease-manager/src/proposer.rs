@@ -3,11 +3,15 @@
 //! Commands keep their order. No timer is involved: whatever waits goes into the next batch as soon as
 //! there is room in flight. A command may be dropped at any point, since its TM sends it again until it
 //! sees the effect. For the same reason a proposal is never timed out or repeated here.
+//!
+//! A copy of a command that is still waiting or in flight is dropped. Copies would otherwise feed on
+//! themselves: they slow the decisions, and slow decisions make the TMs send more copies.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 
-use dadtkv_core::lease::{Batch, Command, DecidedEpoch, Slot};
+use dadtkv_core::LogId;
+use dadtkv_core::lease::{Batch, Command, DecidedEpoch, Sequence, Slot};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
 use openraft::impls::ProgressResponder;
@@ -24,11 +28,30 @@ pub(crate) struct Proposer {
     backlog: Backlog,
     batch_bytes: usize,
     in_flight: FuturesOrdered<OneshotReceiverOf<Types, ClientWriteResult<Types>>>,
+    /// The commands of each proposal in flight.
+    names_in_flight: VecDeque<Vec<Name>>,
+}
+
+/// What all copies of a command have in common, less its keys, which may be many.
+#[derive(PartialEq, Eq, Hash)]
+enum Name {
+    Step(LogId, Sequence),
+    Whole(Command),
+}
+
+impl Name {
+    fn of(command: &Command) -> Self {
+        match command {
+            Command::Step { log, sequence, .. } => Name::Step(*log, *sequence),
+            Command::Open { .. } | Command::Seal { .. } => Name::Whole(command.clone()),
+        }
+    }
 }
 
 impl Proposer {
     pub(crate) fn new(batch_bytes: usize) -> Self {
-        Proposer { backlog: Backlog::default(), batch_bytes, in_flight: FuturesOrdered::new() }
+        let (backlog, in_flight, names_in_flight) = Default::default();
+        Proposer { backlog, batch_bytes, in_flight, names_in_flight }
     }
 
     pub(crate) fn accept(&mut self, commands: Vec<Command>) {
@@ -49,19 +72,22 @@ impl Proposer {
             if commands.is_empty() && !epoch_is_due() {
                 break;
             }
+            let names = commands.iter().map(Name::of).collect();
             let (responder, outcome) = ProgressResponder::complete_only();
             raft.client_write_ff(Proposal(Arc::new(Batch { slot, commands })), Some(responder)).await?;
             self.in_flight.push_back(outcome);
+            self.names_in_flight.push_back(names);
         }
         Ok(())
     }
 
     /// Waits for the oldest proposal to be applied or refused, and returns the epoch that it decided.
     pub(crate) async fn settled(&mut self) -> Option<DecidedEpoch> {
-        match self.in_flight.next().await {
-            Some(outcome) => outcome.ok()?.ok()?.data.decided,
-            None => std::future::pending().await,
+        let Some(outcome) = self.in_flight.next().await else { return std::future::pending().await };
+        for name in self.names_in_flight.pop_front().into_iter().flatten() {
+            self.backlog.unsettled.remove(&name);
         }
+        outcome.ok()?.ok()?.data.decided
     }
 }
 
@@ -69,6 +95,8 @@ impl Proposer {
 struct Backlog {
     commands: VecDeque<Command>,
     bytes: usize,
+    /// Every command that is here or in flight.
+    unsettled: HashSet<Name>,
 }
 
 impl Backlog {
@@ -80,7 +108,7 @@ impl Backlog {
             } else if self.bytes + bytes > BACKLOG_BYTES {
                 // The table would refuse the steps after a dropped one anyway.
                 return tracing::debug!("dropped commands, since the backlog is full");
-            } else {
+            } else if self.unsettled.insert(Name::of(&command)) {
                 self.bytes += bytes;
                 self.commands.push_back(command);
             }

@@ -8,7 +8,7 @@ use dadtkv_lease_manager::Options;
 
 use crate::eventually;
 use crate::group::{Group, without_timeouts};
-use crate::tm::{request, small_request, step};
+use crate::tm::{View, request, small_request, step};
 
 const MIB: usize = 1 << 20;
 
@@ -143,6 +143,24 @@ async fn a_command_that_is_decided_late_and_again_acts_once() {
         group.events(),
         [(0, Event::Elected), (0, Event::EpochDecided { epoch: Epoch(1), requests: 1 })]
     );
+}
+
+#[tokio::test]
+async fn copies_of_an_undecided_command_cost_no_entries() {
+    let (group, relay) = Group::relayed(without_timeouts()).await;
+    let revision = |view: View| view.standing.unwrap().revision.0;
+    group.decide(0, 1, &step(1, Step::Confirm)).await;
+    let before = revision(group.caught_up(0, 1).await);
+    relay.wires().isolate(0);
+    for _ in 0..20 {
+        group.tm(0).send(0, &step(2, Step::Confirm));
+        group.until(0, "the LM answered", |_| true).await;
+    }
+    group.tm(0).send(0, &step(3, Step::Confirm));
+    relay.wires().cut.clear();
+    // One entry for each step, and perhaps one for a late copy of the first.
+    let entries = revision(group.caught_up(0, 3).await) - before;
+    assert!(entries <= 3, "{entries}");
 }
 
 #[tokio::test]
