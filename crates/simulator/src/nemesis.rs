@@ -27,14 +27,16 @@ pub(crate) enum Fault {
     /// Two sides.
     Split,
     Suspicion,
+    /// A TM's messages reach only a few others, and all suspect it, so that rivals seal its log.
+    Siege,
     StalledDisk,
     ClockJump,
-    /// The next fault waits for a seal to begin, and strikes in the middle of it.
+    /// A bounce. In a run that has it, any seal that begins is likely to bring the next fault on at once.
     Ambush,
 }
 
 impl Fault {
-    pub(crate) const ALL: [Fault; 12] = [
+    pub(crate) const ALL: [Fault; 13] = [
         Fault::Crash,
         Fault::Bounce,
         Fault::CrashPoint,
@@ -44,6 +46,7 @@ impl Fault {
         Fault::Isolation,
         Fault::Split,
         Fault::Suspicion,
+        Fault::Siege,
         Fault::StalledDisk,
         Fault::ClockJump,
         Fault::Ambush,
@@ -106,11 +109,15 @@ impl Nemesis {
             self.next_at = world.now() + world.env.between((Duration::ZERO, 2 * self.interval));
             if let Some(&fault) = self.faults.choose(&mut world.env.dice) {
                 let lasts = match fault {
-                    Fault::Bounce => spread(world, Duration::from_millis(5)),
+                    Fault::Bounce | Fault::Ambush => spread(world, Duration::from_millis(5)),
                     _ => spread(world, self.longest),
                 };
-                let cures = strike(world, fault);
-                self.cures.entry(world.now() + lasts).or_default().extend(cures);
+                // A fault that ends bit by bit passes through states that no other fault makes.
+                let is_staggered = world.env.chance(0.5);
+                for cure in strike(world, fault) {
+                    let lasts = if is_staggered { world.env.between((lasts / 4, lasts)) } else { lasts };
+                    self.cures.entry(world.now() + lasts).or_default().push(cure);
+                }
             }
         }
     }
@@ -136,9 +143,9 @@ fn strike(world: &mut World, fault: Fault) -> Vec<Cure> {
         Cure::Start(server)
     };
     match fault {
-        Fault::Crash | Fault::Bounce => {
+        Fault::Crash | Fault::Bounce | Fault::Ambush => {
             let loses_power = world.env.chance(0.5);
-            vec![kill(world, if fault == Fault::Bounce { ServerId::Tm(tm) } else { victim }, loses_power)]
+            vec![kill(world, if fault == Fault::Crash { victim } else { ServerId::Tm(tm) }, loses_power)]
         }
         Fault::CrashPoint => {
             let point = CrashPoint::ALL.choose(&mut world.env.dice).copied();
@@ -172,6 +179,18 @@ fn strike(world: &mut World, fault: Fault) -> Vec<Cure> {
             }
             vec![Cure::Trust(victim), Cure::Trust(other)]
         }
+        Fault::Siege => {
+            let (besieged, others) = (ServerId::Tm(tm), tms.iter().map(|&it| ServerId::Tm(it)));
+            let deaf = others.clone().filter(|_| world.env.chance(0.75)).map(|to| (besieged, to)).collect();
+            let mut cures: Vec<Cure> = cut(world, deaf);
+            // It cannot release, so the others have to seal.
+            cures.extend(cut(world, servers.iter().skip(tms.len()).map(|&lm| (besieged, lm)).collect()));
+            for other in others {
+                world.set_suspected(other, BTreeSet::from([besieged]));
+                cures.push(Cure::Trust(other));
+            }
+            cures
+        }
         Fault::StalledDisk => {
             world.set_disk_stalled(tm, true);
             vec![Cure::Unstall(tm)]
@@ -181,7 +200,6 @@ fn strike(world: &mut World, fault: Fault) -> Vec<Cure> {
             world.set_clock(tm, clock);
             Vec::new()
         }
-        Fault::Ambush => Vec::new(),
     }
 }
 

@@ -98,6 +98,7 @@ impl Plan {
             repetition: dice.pick(&[0.0, 0.0, 0.03, 0.2]),
             lateness: dice.pick(&[0.0, 0.0, 0.03, 0.2]),
             reorders: dice.0.random_bool(0.6),
+            secrecy: dice.pick(&[0.0, 0.0, 0.95, 0.995]),
         };
         let workload = Workload {
             client_count: dice.pick(&[1, 2, 3, 4, 6]),
@@ -109,7 +110,7 @@ impl Plan {
             timeout: dice.millis(&[1500, 10_000]),
             attempt_timeout: dice.millis(&[40, 300, 2000]),
         };
-        Plan {
+        let plan = Plan {
             setup,
             weather,
             workload,
@@ -118,6 +119,19 @@ impl Plan {
             longest_fault: dice.millis(&[100, 1000, 3000]),
             storm: dice.millis(&[2000, 4000]),
             slot_length: dice.0.random_bool(0.1).then(|| dice.millis(&[50, 300])),
-        }
+        };
+        if dice.0.random_bool(0.15) { plan.aimed_at_seals(&mut dice) } else { plan }
+    }
+
+    /// Races between rival sealers and a live writer need many things at once, so some runs see to those.
+    fn aimed_at_seals(mut self, dice: &mut Dice) -> Self {
+        self.setup.tms = vec![Limits::default(); dice.pick(&[3, 5, 5, 5])];
+        (self.weather.reorders, self.weather.secrecy) = (true, 0.995);
+        (self.workload.client_count, self.workload.key_count) = (6, dice.pick(&[2, 6]));
+        (self.workload.read_only_share, self.workload.attempt_timeout) = (0.1, Duration::from_millis(40));
+        self.faults = vec![Fault::Siege, Fault::Siege, Fault::Siege, Fault::Ambush];
+        (self.fault_interval, self.longest_fault) = (dice.millis(&[60, 150]), dice.millis(&[200, 600]));
+        self.slot_length = None;
+        self
     }
 }

@@ -214,6 +214,12 @@ impl World {
     }
 
     fn deliver(&mut self, packet: Packet) -> Option<ClientNews> {
+        if let Node::Server(ServerId::Tm(to)) = packet.ends().1
+            && self.tm(to).and_then(TransactionManager::log).is_some_and(|log| packet.reveals_fence(log))
+            && self.env.chance(self.env.weather.secrecy)
+        {
+            return None;
+        }
         let env = &mut self.env;
         env.note(format_args!("{packet:?}"));
         match packet {

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use dadtkv_core::lease::{Call, Command, Report};
-use dadtkv_core::tm::{Answer, PeerMessage};
-use dadtkv_core::{LmId, ServerId, TmId, Transaction, TransactionId};
+use dadtkv_core::tm::{Answer, PeerAnswer, PeerCall, PeerMessage};
+use dadtkv_core::{LmId, LogId, ServerId, TmId, Transaction, TransactionId};
 
 /// Names one attempt of one client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,6 +33,23 @@ pub(crate) enum Node {
 }
 
 impl Packet {
+    /// Whether it would tell the writer of `log` that this is fenced.
+    pub(crate) fn reveals_fence(&self, log: LogId) -> bool {
+        match self {
+            Packet::Peer { message: PeerMessage::Call(PeerCall::Fence { log: fenced }), .. } => {
+                *fenced == log
+            }
+            Packet::Peer { message: PeerMessage::Answer(answer), .. } => match answer {
+                PeerAnswer::Pong { fenced: generation, .. } | PeerAnswer::Refused { generation } => {
+                    *generation >= log.generation
+                }
+                _ => false,
+            },
+            Packet::Report { report, .. } => report.standing.as_ref().is_some_and(|it| it.is_sealed(log)),
+            _ => false,
+        }
+    }
+
     /// Its sender and its receiver.
     pub(crate) fn ends(&self) -> (Node, Node) {
         let (tm, lm) = (|tm| Node::Server(ServerId::Tm(tm)), |lm| Node::Server(ServerId::Lm(lm)));
@@ -74,6 +91,9 @@ pub struct Weather {
     pub lateness: f64,
     /// Whether messages overtake each other.
     pub reorders: bool,
+    /// The chance that a message which would tell a writer of its fence is lost. Writers that carry on
+    /// unaware are what fencing is for, and they would be rare otherwise.
+    pub secrecy: f64,
 }
 
 impl Default for Weather {
@@ -87,6 +107,7 @@ impl Default for Weather {
             repetition: 0.0,
             lateness: 0.0,
             reorders: false,
+            secrecy: 0.0,
         }
     }
 }
