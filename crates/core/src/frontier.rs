@@ -8,7 +8,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::TmId;
+use crate::{TmId, Version};
 
 /// Numbers the logs of one TM, from 1. Generation 0 is the empty start, sealed from the beginning.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -46,6 +46,8 @@ pub struct Position {
     pub generation: Generation,
     /// How many entries are meant, those of earlier generations included.
     pub length: u64,
+    /// The greatest version that the TM had written or applied by then. Its later writes have greater ones.
+    pub version: Version,
 }
 
 impl fmt::Debug for Position {
@@ -83,6 +85,11 @@ impl Frontier {
     /// Whether this frontier includes every entry of `other`.
     pub fn covers(&self, other: &Frontier) -> bool {
         other.iter().all(|(tm, position)| self.get(tm).length >= position.length)
+    }
+
+    /// The greatest version in the entries meant.
+    pub fn version(&self) -> Version {
+        self.0.iter().map(|position| position.version).max().unwrap_or_default()
     }
 
     /// Each TM's position. TMs with no entries may be left out.

@@ -9,14 +9,24 @@ pub mod limits;
 pub mod retry;
 pub mod tm;
 
+mod claim;
+mod condition;
 mod event;
 mod frontier;
 mod member;
+mod outcome;
+mod range;
 mod transaction;
 mod value;
+mod workspace;
 
+pub use claim::{Access, Age, Claim, ClaimAction};
+pub use condition::{Condition, Test};
 pub use event::{Event, FenceCause};
 pub use frontier::{Frontier, Generation, LogId, Position};
 pub use member::{LmId, ServerId, TmId, majority};
-pub use transaction::{AbortCause, Item, Outcome, Oversize, Transaction, TransactionId};
+pub use outcome::{AbortCause, Item, Outcome};
+pub use range::{KeyRange, Summary};
+pub use transaction::{Change, Oversize, Transaction, TransactionId};
 pub use value::{Key, Value, Version};
+pub use workspace::Workspace;

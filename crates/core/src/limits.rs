@@ -11,9 +11,12 @@ pub const KEY_BYTES: usize = 4 * KIB;
 /// The largest value. A larger one is refused.
 pub const VALUE_BYTES: usize = 8 * MIB;
 
-/// The most reads and writes in one transaction, which all join the lease queues at once. More are
-/// refused.
+/// The most conditions, reads and writes in one transaction, whose keys all join the lease queues at
+/// once. More are refused.
 pub const TRANSACTION_OPERATIONS: usize = 50_000;
+
+/// The most ranges in one transaction. The lease table compares each with every request. More are refused.
+pub const TRANSACTION_RANGES: usize = 256;
 
 /// The most bytes of keys and values in one transaction, which travels in one entry. More are refused.
 pub const TRANSACTION_BYTES: usize = 16 * MIB;
@@ -71,6 +74,10 @@ pub struct Limits {
     pub requests: usize,
     /// The most bytes of keys in such requests. Further transactions wait their turn.
     pub request_bytes: usize,
+    /// The bytes of claims. Past it new ones are not recorded, which costs only fairness.
+    pub claim_bytes: usize,
+    /// How long claims outlast their last renewal. A client that dies holds others up for this long.
+    pub claim_lifetime: Duration,
     /// A TM that has more entries than this left to apply requests no lease, since it could not use it.
     pub lag_entries: u64,
     /// How far ahead of the TM's clock an id's stamp may be. A later one is refused, since its record
@@ -106,6 +113,8 @@ impl Default for Limits {
             lease_bytes: 32 * MIB,
             requests: 1024,
             request_bytes: 16 * MIB,
+            claim_bytes: 32 * MIB,
+            claim_lifetime: Duration::from_secs(3),
             lag_entries: 1024,
             stamp_skew: Duration::from_secs(600),
             tick: Duration::from_millis(50),

@@ -104,6 +104,8 @@ pub enum Failure {
     Refused,
     /// No answer came in time.
     Silent,
+    /// The transaction has to wait for another, which it would have to at any TM.
+    Blocked,
 }
 
 /// What a client does next.
@@ -168,6 +170,7 @@ impl Attempts {
         let shunned = &mut router.tms[tm];
         *shunned = match failure {
             Failure::NotSent | Failure::Refused => Shunned { until: now + SHUN, silences: 0 },
+            Failure::Blocked => return self.tried.fill(true),
             Failure::Silent => {
                 self.silences += 1;
                 // Calls that were out together fail together, and count as one silence.

@@ -1,11 +1,11 @@
-//! Transactions, their ids and their outcomes.
+//! One-shot transactions and their ids.
 
 use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Key, Value, Version, limits};
+use crate::{Claim, Condition, Key, KeyRange, Test, Value, limits};
 
 /// Names a transaction across all its retries. Ids are ordered by stamp, so that the oldest retry
 /// records can go first.
@@ -40,28 +40,53 @@ impl FromStr for TransactionId {
     }
 }
 
-/// Reads and writes that happen at one instant, or not at all.
+/// What a transaction does to one key.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Change {
+    /// Gives it this value.
+    Put(Value),
+    /// Adds to its integer. An absent key counts as 0.
+    Add(i64),
+    /// Makes it absent.
+    Delete,
+}
+
+/// Conditions, reads and writes that happen at one instant, or not at all.
 ///
-/// Reads see the state before the transaction's own writes. Of two writes to one key, the later wins.
+/// Conditions and reads see the state before the transaction's own writes. Writes happen in their order.
 ///
 /// ```
-/// # use dadtkv_core::Transaction;
-/// let swap_in = Transaction::new().read("stock").write("stock", 12);
-/// assert_eq!(swap_in.keys().count(), 2);
+/// # use dadtkv_core::{Test, Transaction};
+/// let transfer = Transaction::new().require("alice", Test::AtLeast(10)).add("alice", -10).add("bob", 10);
+/// assert!(!transfer.is_read_only());
 /// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Transaction {
+    /// What must hold, or the transaction is aborted.
+    pub conditions: Vec<Condition>,
     /// The keys to read.
     pub reads: Vec<Key>,
-    /// The keys to write, with their new values.
-    pub writes: Vec<(Key, Value)>,
+    /// The keys to change.
+    pub writes: Vec<(Key, Change)>,
+    /// A range to take a snapshot of. It counts only in a transaction with no writes. The library's scans
+    /// set it.
+    pub scan: Option<KeyRange>,
+    /// The interactive transaction that this is a step of. The library's interactive transactions set it.
+    pub claim: Option<Claim>,
 }
 
 impl Transaction {
     /// A transaction that does nothing yet.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// Adds the condition that `key` passes `test`.
+    #[must_use]
+    pub fn require(mut self, key: impl Into<Key>, test: Test) -> Self {
+        self.conditions.push(Condition::Key(key.into(), test));
+        self
     }
 
     /// Adds a read.
@@ -71,10 +96,29 @@ impl Transaction {
         self
     }
 
-    /// Adds a write.
+    /// Adds a write of `value`.
     #[must_use]
-    pub fn write(mut self, key: impl Into<Key>, value: impl Into<Value>) -> Self {
-        self.writes.push((key.into(), value.into()));
+    pub fn write(self, key: impl Into<Key>, value: impl Into<Value>) -> Self {
+        self.change(key, Change::Put(value.into()))
+    }
+
+    /// Adds `amount` to the integer at `key`, or to 0 if it is absent. The transaction is aborted if that
+    /// overflows, or if the key holds bytes.
+    #[must_use]
+    pub fn add(self, key: impl Into<Key>, amount: i64) -> Self {
+        self.change(key, Change::Add(amount))
+    }
+
+    /// Adds a deletion. The key need not be present.
+    #[must_use]
+    pub fn delete(self, key: impl Into<Key>) -> Self {
+        self.change(key, Change::Delete)
+    }
+
+    /// Adds any kind of write.
+    #[must_use]
+    pub fn change(mut self, key: impl Into<Key>, change: Change) -> Self {
+        self.writes.push((key.into(), change));
         self
     }
 
@@ -83,30 +127,67 @@ impl Transaction {
         self.writes.is_empty()
     }
 
-    /// The key of each read, then of each write. A key may come more than once.
+    /// The key of each condition on one, and of each read.
+    pub(crate) fn observed_keys(&self) -> impl Iterator<Item = &Key> + Clone {
+        let tested = self.conditions.iter().filter_map(|condition| match condition {
+            Condition::Key(key, _) => Some(key),
+            Condition::Range(..) => None,
+        });
+        tested.chain(&self.reads)
+    }
+
+    /// Every key that it names, apart from the ends of ranges. A key may come more than once.
     pub fn keys(&self) -> impl Iterator<Item = &Key> + Clone {
-        self.reads.iter().chain(self.writes.iter().map(|(key, _)| key))
+        let claimed = self.claim.iter().flat_map(|claim| claim.action.keys());
+        self.observed_keys().chain(self.writes.iter().map(|(key, _)| key)).chain(claimed)
+    }
+
+    /// Every range that it names.
+    pub fn ranges(&self) -> impl Iterator<Item = &KeyRange> + Clone {
+        let tested = self.conditions.iter().filter_map(|condition| match condition {
+            Condition::Key(..) => None,
+            Condition::Range(range, _) => Some(range),
+        });
+        tested.chain(&self.scan)
+    }
+
+    fn values(&self) -> impl Iterator<Item = &Value> {
+        let written = self.writes.iter().filter_map(|(_, change)| match change {
+            Change::Put(value) => Some(value),
+            Change::Add(_) | Change::Delete => None,
+        });
+        self.conditions.iter().filter_map(Condition::value).chain(written)
+    }
+
+    fn range_ends(&self) -> impl Iterator<Item = &Key> {
+        self.ranges().flat_map(|range| std::iter::once(range.start()).chain(range.end()))
     }
 
     /// The bytes of all its keys and values.
     pub fn size_bytes(&self) -> usize {
-        self.keys().map(|key| key.as_str().len()).sum::<usize>()
-            + self.writes.iter().map(|(_, value)| value.size_bytes()).sum::<usize>()
+        self.keys().chain(self.range_ends()).map(|key| key.as_str().len()).sum::<usize>()
+            + self.values().map(Value::size_bytes).sum::<usize>()
     }
 
     /// Checks the transaction against the fixed [`limits`].
     pub fn check_size(&self) -> Result<(), Oversize> {
-        let within =
-            |what, size, limit| if size <= limit { Ok(()) } else { Err(Oversize { what, size, limit }) };
-        let operations = self.reads.len() + self.writes.len();
-        within("reads and writes in a transaction", operations, limits::TRANSACTION_OPERATIONS)?;
+        Oversize::check(
+            "reads and writes in a transaction",
+            self.keys().count(),
+            limits::TRANSACTION_OPERATIONS,
+        )?;
+        Oversize::check("ranges in a transaction", self.ranges().count(), limits::TRANSACTION_RANGES)?;
         for key in self.keys() {
-            within("bytes in a key", key.as_str().len(), limits::KEY_BYTES)?;
+            Oversize::check("bytes in a key", key.as_str().len(), limits::KEY_BYTES)?;
         }
-        for (_, value) in &self.writes {
-            within("bytes in a value", value.size_bytes(), limits::VALUE_BYTES)?;
+        // The first key after the longest one is a byte longer.
+        for end in self.range_ends() {
+            Oversize::check("bytes in the end of a range", end.as_str().len(), limits::KEY_BYTES + 1)?;
         }
-        within("bytes in a transaction", self.size_bytes(), limits::TRANSACTION_BYTES)
+        for value in self.values() {
+            Oversize::check("bytes in a value", value.size_bytes(), limits::VALUE_BYTES)?;
+        }
+        Oversize::check("bytes in a transaction", self.size_bytes(), limits::TRANSACTION_BYTES)
     }
 }
 
@@ -122,50 +203,8 @@ pub struct Oversize {
     pub limit: usize,
 }
 
-/// What a read found.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Item {
-    /// The value.
-    pub value: Value,
-    /// The version of the write that put it there.
-    pub version: Version,
-    /// The transaction that put it there.
-    pub writer: TransactionId,
-}
-
-/// How a transaction ended. It is final: every retry gets the same one.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Outcome {
-    /// It took effect, once.
-    Committed {
-        /// One item for each read, in their order. `None` is a key that was never written.
-        reads: Vec<Option<Item>>,
-        /// The version of its writes, if it has any.
-        version: Option<Version>,
-    },
-    /// It had no effect, and never will.
-    Aborted(AbortCause),
-}
-
-impl Outcome {
-    /// About how much memory it takes as a retry record.
-    pub(crate) fn footprint_bytes(&self) -> usize {
-        let read_bytes = |read: &Option<Item>| 64 + read.as_ref().map_or(0, |item| item.value.size_bytes());
-        match self {
-            Outcome::Committed { reads, .. } => 128 + reads.iter().map(read_bytes).sum::<usize>(),
-            Outcome::Aborted(_) => 128,
-        }
+impl Oversize {
+    pub(crate) fn check(what: &'static str, size: usize, limit: usize) -> Result<(), Oversize> {
+        if size <= limit { Ok(()) } else { Err(Oversize { what, size, limit }) }
     }
-}
-
-/// Why a transaction was aborted.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, thiserror::Error)]
-#[non_exhaustive]
-pub enum AbortCause {
-    /// The values that it read are more than [`limits::RESULT_BYTES`].
-    #[error("it reads {size_bytes} bytes, and the limit is {}", limits::RESULT_BYTES)]
-    ResultTooLarge {
-        /// The bytes of those values.
-        size_bytes: u64,
-    },
 }

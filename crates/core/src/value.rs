@@ -82,6 +82,15 @@ impl Value {
         }
     }
 
+    /// The value as text, or just its size if it would swamp a line.
+    pub fn brief(&self) -> String {
+        const LONGEST_BYTES: usize = 64;
+        match self.size_bytes() {
+            ..=LONGEST_BYTES => self.to_string(),
+            size_bytes => format!("({size_bytes} bytes)"),
+        }
+    }
+
     /// What the value counts toward [`limits`](crate::limits).
     pub fn size_bytes(&self) -> usize {
         match self {
@@ -109,6 +118,12 @@ impl From<Vec<u8>> for Value {
     }
 }
 
+impl From<&str> for Value {
+    fn from(text: &str) -> Self {
+        text.as_bytes().to_vec().into()
+    }
+}
+
 impl fmt::Display for Value {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -118,7 +133,7 @@ impl fmt::Display for Value {
     }
 }
 
-/// Orders the writes of one key: a later write has a greater version.
+/// Orders the writes of one key: a later write has a greater version, even after a deletion.
 ///
 /// All the writes of a transaction share one version. Versions start at 1 and have gaps, and
 /// transactions with no key in common may have the same one.

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Frontier, Generation, Key, LogId, Position, TmId};
+use crate::{Frontier, Generation, Key, KeyRange, LogId, Position, TmId};
 
 /// Numbers the steps of one log, from 1. A grant has the number of the request that it answers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -82,6 +82,16 @@ pub enum Step {
     },
     /// Changes no lease. Seeing it taken shows that a majority of LMs is at work.
     Confirm,
+    /// Asks for these keys, and for no other log to hold any key in these ranges. Several logs may have
+    /// the same range at once, since none writes under it.
+    RequestWithRanges(Vec<Key>, Vec<KeyRange>),
+    /// Gives back the ranges of a grant, but not its keys.
+    ReleaseRanges {
+        /// The grant.
+        grant: Sequence,
+        /// What the next holder of a key in them must apply first.
+        frontier: Frontier,
+    },
 }
 
 impl Command {
@@ -100,7 +110,12 @@ impl Step {
         match self {
             Step::Request(keys) => keys.iter().map(Key::footprint_bytes).sum(),
             Step::Release { keys, .. } => keys.iter().map(|(key, _)| key.footprint_bytes()).sum(),
-            Step::Confirm => 0,
+            Step::RequestWithRanges(keys, ranges) => keys
+                .iter()
+                .map(Key::footprint_bytes)
+                .chain(ranges.iter().map(KeyRange::footprint_bytes))
+                .sum(),
+            Step::Confirm | Step::ReleaseRanges { .. } => 0,
         }
     }
 }

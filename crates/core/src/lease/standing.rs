@@ -79,9 +79,9 @@ pub struct Wait {
 /// A TM whose latest log stands in the way of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Blocker {
-    /// It holds one of the keys.
+    /// It holds one of the keys, or a range with one in it.
     Holder(TmId),
-    /// Its request is first in one of the queues.
+    /// It has an earlier request for such a key or range.
     Ahead(TmId),
 }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use serde::{Deserialize, Serialize};
 
 use super::{Batch, Blocker, Command, Epoch, LogState, Revision, Sequence, Slot, Standing, Step, Wait};
-use crate::{Frontier, Key, LogId, Position, TmId, limits};
+use crate::{Frontier, Key, KeyRange, LogId, Position, TmId, limits};
 
 /// Who holds each key, and who wants it next.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -20,7 +20,16 @@ pub struct LeaseTable {
     /// Requests that wait for their epoch. The map's order is their order within it.
     undecided: BTreeMap<RequestId, Vec<Key>>,
     /// Requests that stand in the queues of all their keys.
-    queued: BTreeMap<RequestId, Vec<Key>>,
+    queued: BTreeMap<RequestId, Queued>,
+    /// The ranges of requests, from when they are taken until they are released. They are few, since a TM
+    /// gives them back at once.
+    ranges: BTreeMap<RequestId, Vec<KeyRange>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct Queued {
+    epoch: Epoch,
+    keys: Vec<Key>,
 }
 
 /// A request of a TM's latest log. A seal removes every mention of that log.
@@ -57,6 +66,7 @@ impl LeaseTable {
             rows: BTreeMap::new(),
             undecided: BTreeMap::new(),
             queued: BTreeMap::new(),
+            ranges: BTreeMap::new(),
         }
     }
 
@@ -121,7 +131,7 @@ impl LeaseTable {
             }
             Step::Release { keys, frontier } => {
                 self.frontier.merge(&frontier);
-                let mut next_in_line = BTreeSet::new();
+                let mut next_in_line: BTreeSet<_> = self.ranges.keys().copied().collect();
                 for (key, sequence) in keys {
                     let grant = RequestId { tm: id.tm, sequence };
                     let Some(row) = self.rows.get_mut(&key).filter(|row| row.holder == Some(grant)) else {
@@ -136,6 +146,15 @@ impl LeaseTable {
                 self.grant_free(next_in_line);
             }
             Step::Confirm => {}
+            Step::RequestWithRanges(keys, ranges) => {
+                self.ranges.insert(id, ranges);
+                self.take_step(id, Step::Request(keys));
+            }
+            Step::ReleaseRanges { grant, frontier } => {
+                self.frontier.merge(&frontier);
+                self.ranges.remove(&RequestId { tm: id.tm, sequence: grant });
+                self.grant_free(self.queued.keys().copied().collect());
+            }
         }
     }
 
@@ -143,6 +162,7 @@ impl LeaseTable {
         self.frontier.advance(tm, end.unwrap_or_default());
         self.undecided.retain(|id, _| id.tm != tm);
         self.queued.retain(|id, _| id.tm != tm);
+        self.ranges.retain(|id, _| id.tm != tm);
         self.rows.retain(|_, row| {
             row.holder = row.holder.filter(|holder| holder.tm != tm);
             row.queue.retain(|id| id.tm != tm);
@@ -164,7 +184,7 @@ impl LeaseTable {
             for key in &keys {
                 self.rows.entry(key.clone()).or_default().queue.push_back(id);
             }
-            self.queued.insert(id, keys);
+            self.queued.insert(id, Queued { epoch: self.epoch, keys });
         }
         self.grant_free(ids);
         Some(decided)
@@ -173,14 +193,12 @@ impl LeaseTable {
     /// Grants those of `candidates` that nothing stands in the way of, and those that this frees in turn.
     fn grant_free(&mut self, mut candidates: BTreeSet<RequestId>) {
         while let Some(id) = candidates.pop_first() {
-            let is_free = |key| {
-                let row: &Row = &self.rows[key];
-                row.queue.front() == Some(&id) && row.holder.is_none_or(|holder| holder.tm == id.tm)
-            };
-            if !self.queued.get(&id).is_some_and(|keys| keys.iter().all(is_free)) {
+            let is_first =
+                |queued: &Queued| queued.keys.iter().all(|key| self.rows[key].queue.front() == Some(&id));
+            if !self.queued.get(&id).is_some_and(is_first) || self.blockers(id).next().is_some() {
                 continue;
             }
-            for key in self.queued.remove(&id).into_iter().flatten() {
+            for key in self.queued.remove(&id).into_iter().flat_map(|queued| queued.keys) {
                 let row = self.rows.get_mut(&key).expect("a queued key has a row");
                 row.holder = row.queue.pop_front();
                 candidates.extend(row.queue.front());
@@ -188,44 +206,79 @@ impl LeaseTable {
         }
     }
 
-    /// What `tm` needs to know of the table as it is now.
-    pub fn standing(&self, tm: TmId) -> Standing {
-        let mut waits = Vec::new();
-        let mut recalls = Vec::new();
-        for (&id, keys) in &self.queued {
-            let rows = keys.iter().map(|key| (key, &self.rows[key]));
-            if id.tm == tm {
-                let blockers: BTreeSet<_> = rows
-                    .flat_map(|(_, row)| {
-                        let holder = row.holder.map(|holder| Blocker::Holder(holder.tm));
-                        holder.into_iter().chain(row.queue.front().map(|first| Blocker::Ahead(first.tm)))
-                    })
-                    .filter(|blocker| blocker.tm() != tm)
-                    .collect();
-                waits.push(Wait { request: id.sequence, blockers: blockers.into_iter().collect() });
-            } else {
-                recalls.extend(rows.filter(|(_, row)| row.queue.front() == Some(&id)).filter_map(
-                    |(key, row)| {
-                        row.holder
-                            .filter(|holder| holder.tm == tm)
-                            .map(|holder| (key.clone(), holder.sequence))
-                    },
-                ));
+    /// Whether `first` comes before `second` in the one order of all requests. Both must be queued.
+    fn precedes(&self, first: RequestId, second: RequestId) -> bool {
+        (self.queued[&first].epoch, first) < (self.queued[&second].epoch, second)
+    }
+
+    /// The rows in the ranges of the request `id`.
+    fn rows_in_ranges(&self, id: RequestId) -> impl Iterator<Item = (&Key, &Row)> {
+        self.ranges.get(&id).into_iter().flatten().flat_map(|range| self.rows.range(range.clone()))
+    }
+
+    /// The other TMs that stand in the way of the queued request `id`, with repeats.
+    fn blockers(&self, id: RequestId) -> impl Iterator<Item = Blocker> {
+        let keys = &self.queued[&id].keys;
+        let own_rows = keys.iter().map(|key| &self.rows[key]);
+        let rows = own_rows.chain(self.rows_in_ranges(id).map(|(_, row)| row)).flat_map(move |row| {
+            let ahead =
+                row.queue.iter().find(|other| other.tm != id.tm).filter(|&&other| self.precedes(other, id));
+            row.holder
+                .map(|holder| Blocker::Holder(holder.tm))
+                .into_iter()
+                .chain(ahead.map(|it| Blocker::Ahead(it.tm)))
+        });
+        let ranges = self.ranges.iter().filter_map(move |(&other, ranges)| {
+            let blocker = match self.queued.contains_key(&other) {
+                true => self.precedes(other, id).then_some(Blocker::Ahead(other.tm))?,
+                false => (!self.undecided.contains_key(&other)).then_some(Blocker::Holder(other.tm))?,
+            };
+            // The keys are sorted, so the first from a range's start on decides.
+            let has_a_key = |range: &KeyRange| {
+                keys.get(keys.partition_point(|key| key < range.start()))
+                    .is_some_and(|key| range.includes(key))
+            };
+            ranges.iter().any(has_a_key).then_some(blocker)
+        });
+        rows.chain(ranges).filter(move |blocker| blocker.tm() != id.tm)
+    }
+
+    /// The keys that `tm` holds and another TM's request wants next, each with its grant.
+    fn recalls(&self, tm: TmId) -> Vec<(Key, Sequence)> {
+        let wanted = self.queued.iter().filter(|(id, _)| id.tm != tm).flat_map(|(id, queued)| {
+            let rows = queued.keys.iter().map(|key| (key, &self.rows[key]));
+            rows.filter(move |(_, row)| row.queue.front() == Some(id)).chain(self.rows_in_ranges(*id))
+        });
+        let (mut recalls, mut size_bytes) = (BTreeMap::new(), 0);
+        for (key, row) in wanted {
+            if let Some(holder) = row.holder.filter(|holder| holder.tm == tm)
+                && recalls.insert(key.clone(), holder.sequence).is_none()
+            {
+                size_bytes += key.footprint_bytes();
+            }
+            if size_bytes >= limits::RECALL_BYTES {
+                break;
             }
         }
-        let mut recall_bytes = 0;
-        recalls.retain(|(key, _)| {
-            recall_bytes += key.footprint_bytes();
-            recall_bytes <= limits::RECALL_BYTES
+        recalls.into_iter().collect()
+    }
+
+    /// What `tm` needs to know of the table as it is now.
+    pub fn standing(&self, tm: TmId) -> Standing {
+        let queued = self.queued.keys().filter(|id| id.tm == tm).map(|&id| {
+            let mut blockers = BTreeSet::new();
+            blockers.extend(self.blockers(id));
+            Wait { request: id.sequence, blockers: blockers.into_iter().collect() }
         });
         let undecided = self.undecided.keys().filter(|id| id.tm == tm);
-        waits.extend(undecided.map(|id| Wait { request: id.sequence, blockers: Vec::new() }));
         Standing {
             revision: self.revision,
             frontier: self.frontier.clone(),
             logs: self.logs.clone(),
-            waits,
-            recalls,
+            waits: queued
+                .chain(undecided.map(|id| Wait { request: id.sequence, blockers: Vec::new() }))
+                .collect(),
+            recalls: self.recalls(tm),
         }
     }
 
@@ -251,6 +304,10 @@ impl LeaseTable {
 
     /// The requests that are not yet granted: those in the queues, then those that wait for an epoch.
     pub fn requests(&self) -> impl Iterator<Item = (TmId, &[Key])> {
-        self.queued.iter().chain(&self.undecided).map(|(id, keys)| (id.tm, keys.as_slice()))
+        self.queued
+            .iter()
+            .map(|(id, queued)| (id, &queued.keys))
+            .chain(&self.undecided)
+            .map(|(id, keys)| (id.tm, keys.as_slice()))
     }
 }

@@ -12,7 +12,7 @@ use crate::{Event, FenceCause, LogId, ServerId};
 impl TransactionManager {
     pub(super) fn advance(&mut self) {
         let has_majority = self.look_for_majority();
-        self.replica.apply(self.donor.retained_bytes(&self.context), self.context.limits.record_bytes);
+        self.replica.apply(&self.context, self.donor.retained_bytes(&self.context));
         if self.own.is_none() && has_majority {
             self.open_log();
         }
@@ -93,9 +93,13 @@ impl TransactionManager {
         let Some(OwnLog { writer, holder, .. }) = &mut self.own else { return };
         let granted = holder.take_grants(context, replica.applied(), writer.executed_length());
         let has_new_leases = granted.is_some();
-        for job in granted.into_iter().flatten().chain(std::mem::take(&mut self.parked)) {
+        for job in granted.into_iter().flatten() {
+            writer.execute(context, replica, peers, holder.granted_version(), job);
+        }
+        holder.let_go_of_ranges(writer.executed_length());
+        for job in std::mem::take(&mut self.parked) {
             match holder.try_use(&job.transaction) {
-                true => writer.execute(context, replica, peers, job),
+                true => writer.execute(context, replica, peers, holder.granted_version(), job),
                 false => self.parked.push(job),
             }
         }

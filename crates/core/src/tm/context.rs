@@ -194,7 +194,8 @@ impl Context {
     ) -> Option<Job> {
         let full =
             self.job_count >= self.limits.waiting_transactions || self.job_bytes >= self.limits.waiting_bytes;
-        let size_bytes = transaction.size_bytes() + 64 * transaction.keys().count();
+        let size_bytes =
+            transaction.size_bytes() + 64 * (transaction.keys().count() + transaction.ranges().count());
         let job = Job { ticket, size_bytes, id, transaction };
         self.job_count += 1;
         self.job_bytes += size_bytes;
@@ -206,7 +207,7 @@ impl Context {
     }
 
     pub(super) fn reply(&mut self, job: Job, answer: Answer) {
-        if matches!(answer, Answer::Ended(_)) {
+        if matches!(answer, Answer::Ended(_) | Answer::Scanned(..)) {
             self.reach(CrashPoint::BeforeReply);
         }
         self.job_count -= 1;

@@ -6,6 +6,9 @@
 //!
 //! A grant is the answer to one request, which is forgotten when the grant is used. Seeing the same grant
 //! again therefore does nothing, even after its release.
+//!
+//! A range keeps every other TM from writing in it, so it is never kept: it serves the transactions that
+//! asked for it, and goes back.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -16,7 +19,7 @@ use super::context::{Context, Job};
 use super::lm_link::LmLink;
 use super::{CrashPoint, Unavailable};
 use crate::lease::{Command, Sequence, Standing, Step};
-use crate::{Event, Frontier, Key, LogId, Transaction, limits};
+use crate::{Event, Frontier, Key, KeyRange, LogId, Transaction, Version, limits};
 
 /// How many of a grant's keys its event names.
 const EVENT_KEYS: usize = 4;
@@ -35,6 +38,11 @@ pub(super) struct Holder {
     requested: BTreeMap<Key, Sequence>,
     /// Keys that are no longer used, and the length that must be committed before they are released.
     releasing: VecDeque<(u64, Vec<(Key, Sequence)>)>,
+    /// The grants whose ranges are in use this instant.
+    ranges_in_use: Vec<Sequence>,
+    /// Like `releasing`, for the ranges of a grant.
+    releasing_ranges: VecDeque<(u64, Sequence)>,
+    granted_version: Version,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -46,6 +54,7 @@ struct Lease {
 #[derive(Clone, Debug, Default)]
 struct Request {
     keys: BTreeSet<Key>,
+    ranges: BTreeSet<KeyRange>,
     size_bytes: usize,
     jobs: Vec<Job>,
     /// The grant's frontier, and when it came.
@@ -59,7 +68,17 @@ impl Request {
                 self.size_bytes += key.footprint_bytes();
             }
         }
+        for range in job.transaction.ranges() {
+            if self.ranges.insert(range.clone()) {
+                self.size_bytes += range.footprint_bytes();
+            }
+        }
         self.jobs.push(job);
+    }
+
+    fn covers(&self, transaction: &Transaction) -> bool {
+        transaction.keys().all(|key| self.keys.contains(key))
+            && transaction.ranges().all(|range| self.ranges.contains(range))
     }
 }
 
@@ -75,6 +94,9 @@ impl Holder {
             request_bytes: 0,
             requested: BTreeMap::new(),
             releasing: VecDeque::new(),
+            ranges_in_use: Vec::new(),
+            releasing_ranges: VecDeque::new(),
+            granted_version: Version(0),
         }
     }
 
@@ -84,7 +106,15 @@ impl Holder {
 
     /// Whether the transaction may execute now. If so, its leases count as used.
     pub(super) fn try_use(&mut self, transaction: &Transaction) -> bool {
-        transaction.keys().all(|key| self.held.get_mut(key).map(|lease| lease.used_lately = true).is_some())
+        transaction.ranges().next().is_none()
+            && transaction
+                .keys()
+                .all(|key| self.held.get_mut(key).map(|lease| lease.used_lately = true).is_some())
+    }
+
+    /// The greatest version in the frontier of any grant that was used.
+    pub(super) fn granted_version(&self) -> Version {
+        self.granted_version
     }
 
     pub(super) fn propose(&mut self, context: &Context, lms: &mut LmLink, step: Step) -> Sequence {
@@ -116,6 +146,7 @@ impl Holder {
             let has_room = |&index: &usize| {
                 drafts[index].size_bytes < context.limits.batch_bytes
                     && drafts[index].keys.len() < limits::TRANSACTION_OPERATIONS
+                    && drafts[index].ranges.len() < limits::TRANSACTION_RANGES
             };
             let index = sharing.filter(has_room).unwrap_or_else(|| {
                 drafts.push(Request::default());
@@ -127,7 +158,12 @@ impl Holder {
             self.request_bytes += drafts[index].size_bytes;
         }
         for request in drafts {
-            let sequence = self.propose(context, lms, Step::Request(request.keys.iter().cloned().collect()));
+            let keys = request.keys.iter().cloned().collect();
+            let step = match request.ranges.is_empty() {
+                true => Step::Request(keys),
+                false => Step::RequestWithRanges(keys, request.ranges.iter().cloned().collect()),
+            };
+            let sequence = self.propose(context, lms, step);
             self.requested.extend(request.keys.iter().map(|key| (key.clone(), sequence)));
             self.requests.insert(sequence, request);
         }
@@ -136,9 +172,7 @@ impl Holder {
 
     fn covering_request(&mut self, transaction: &Transaction) -> Option<&mut Request> {
         let sequence = transaction.keys().find_map(|key| self.requested.get(key))?;
-        self.requests
-            .get_mut(sequence)
-            .filter(|request| transaction.keys().all(|key| request.keys.contains(key)))
+        self.requests.get_mut(sequence).filter(|request| request.covers(transaction))
     }
 
     /// Takes note of grants. Returns whether there were any.
@@ -172,14 +206,16 @@ impl Holder {
         };
         let over: Vec<_> = self.requests.extract_if(.., is_over).collect();
         let mut ready = None;
-        for (grant, Request { keys, size_bytes, jobs, granted }) in over {
+        for (grant, Request { keys, ranges, size_bytes, jobs, granted }) in over {
+            self.ranges_in_use.extend((!ranges.is_empty()).then_some(grant));
             self.request_bytes -= size_bytes;
             for key in &keys {
                 if self.requested.get(key) == Some(&grant) {
                     self.requested.remove(key);
                 }
             }
-            if granted.is_some_and(|(frontier, _)| applied.covers(&frontier)) {
+            if let Some((frontier, _)) = granted.filter(|(frontier, _)| applied.covers(frontier)) {
+                self.granted_version = self.granted_version.max(frontier.version());
                 let first_keys = keys.iter().take(EVENT_KEYS).cloned().collect();
                 context.emit(Event::Granted { keys: first_keys, key_count: keys.len() });
                 context.reach(CrashPoint::AfterGrant);
@@ -212,6 +248,11 @@ impl Holder {
         }
     }
 
+    /// Lets go of the ranges of the grants just taken, whose transactions must have been executed.
+    pub(super) fn let_go_of_ranges(&mut self, executed: u64) {
+        self.releasing_ranges.extend(self.ranges_in_use.drain(..).map(|grant| (executed, grant)));
+    }
+
     /// Lets go of recalled keys. A recall of a grant that is not yet in use waits for a later call, so that
     /// the transactions that asked for it run first.
     pub(super) fn obey_recalls(&mut self, standing: &Standing, executed: u64) {
@@ -237,6 +278,11 @@ impl Holder {
     /// Sends the releases whose entries are committed.
     pub(super) fn release(&mut self, context: &mut Context, lms: &mut LmLink, applied: &Frontier) {
         let committed = applied.get(self.log.tm).length;
+        while let Some((_, grant)) =
+            self.releasing_ranges.pop_front_if(|(executed, _)| *executed <= committed)
+        {
+            self.propose(context, lms, Step::ReleaseRanges { grant, frontier: applied.clone() });
+        }
         let (mut keys, mut size_bytes) = (Vec::new(), 0);
         while let Some((_, ready)) = self.releasing.pop_front_if(|(executed, _)| *executed <= committed) {
             context.reach(CrashPoint::BeforeRelease);

@@ -9,7 +9,7 @@ use super::donor::Donor;
 use super::holder::Holder;
 use super::lm_link::LmLink;
 use super::peers::Peers;
-use super::replica::Replica;
+use super::replica::{Claims, Replica};
 use super::sealer::Sealer;
 use super::takeover::{Backoff, Waits};
 use super::writer::Writer;
@@ -93,7 +93,9 @@ impl TransactionManager {
         let is_entries = matches!(record, DiskRecord::Entries(..));
         self.replica.recover(record)?;
         if is_entries {
-            self.replica.apply(self.context.limits.retained_bytes, self.context.limits.record_bytes);
+            self.replica.apply(&self.context, self.context.limits.retained_bytes);
+            // There is no telling how old the claims on disk are.
+            self.replica.claims = Claims::default();
         }
         Ok(())
     }
@@ -112,6 +114,7 @@ impl TransactionManager {
             self.has_news = true;
             self.catch_up.handle_tick(&self.replica);
             self.donor.handle_tick(context);
+            self.replica.claims.expire(context);
             if self.announced.get(context.me) != self.replica.known().get(context.me) {
                 self.announced = self.replica.known().clone();
                 self.peers.hurry();

@@ -9,7 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use super::replica::{Chunk, Cursor};
 use crate::lease::Nonce;
-use crate::{Frontier, Generation, Key, LogId, Outcome, Position, TmId, TransactionId, Value};
+use crate::{
+    Access, Age, Frontier, Generation, Item, Key, KeyRange, LogId, Outcome, Position, TmId, TransactionId,
+    Value, Version,
+};
 
 /// The transactions that a TM executed between two flushes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -20,6 +23,48 @@ pub struct Entry {
     pub after: Frontier,
     /// The transactions, in the order of their execution.
     pub transactions: Vec<Executed>,
+    /// The greatest version that its writer had written or applied.
+    pub version: Version,
+    /// What became of claims meanwhile.
+    pub claims: Vec<ClaimUpdate>,
+}
+
+/// A change to the claims of one interactive transaction.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct ClaimUpdate {
+    /// That transaction.
+    pub age: Age,
+    /// The change.
+    pub change: ClaimChange,
+}
+
+/// What becomes of an interactive transaction's claims.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum ClaimChange {
+    /// It claims more, and renews the rest.
+    Take {
+        /// What it claims the keys for.
+        access: Access,
+        /// The keys.
+        keys: Vec<Key>,
+        /// A range that it claims for reading.
+        range: Option<KeyRange>,
+    },
+    /// They are renewed.
+    Renew,
+    /// They all go.
+    Drop,
+}
+
+impl ClaimUpdate {
+    pub(super) fn footprint_bytes(&self) -> usize {
+        let ClaimChange::Take { keys, range, .. } = &self.change else { return 128 };
+        128 + keys
+            .iter()
+            .map(Key::footprint_bytes)
+            .chain(range.iter().map(KeyRange::footprint_bytes))
+            .sum::<usize>()
+    }
 }
 
 /// A transaction with writes, as it is logged.
@@ -29,20 +74,38 @@ pub struct Executed {
     pub id: TransactionId,
     /// Its outcome, which becomes its retry record.
     pub outcome: Arc<Outcome>,
-    /// Its writes. An aborted transaction has none.
-    pub writes: Vec<(Key, Value)>,
+    /// The value that it left in each key that it wrote, with `None` for a deletion. An aborted
+    /// transaction has none.
+    pub writes: Vec<(Key, Option<Value>)>,
 }
 
 impl Executed {
+    /// Each key that it wrote, with the write's version and what the key holds now.
+    pub(super) fn items(&self) -> impl Iterator<Item = (&Key, Version, Option<Item>)> {
+        let version = if let Outcome::Committed { version, .. } = *self.outcome { version } else { None };
+        self.writes.iter().filter_map(move |(key, value)| {
+            let version = version?;
+            Some((key, version, value.clone().map(|value| Item { value, version, writer: self.id })))
+        })
+    }
+
     pub(super) fn footprint_bytes(&self) -> usize {
-        let writes = self.writes.iter().map(|(key, value)| key.footprint_bytes() + value.size_bytes());
-        self.outcome.footprint_bytes() + writes.sum::<usize>()
+        let write_bytes = |(key, value): &(Key, Option<Value>)| {
+            key.footprint_bytes() + value.as_ref().map_or(0, Value::size_bytes)
+        };
+        self.outcome.footprint_bytes() + self.writes.iter().map(write_bytes).sum::<usize>()
     }
 }
 
 impl Entry {
+    /// Its position, if it brings its TM's logs to `length`.
+    pub(super) fn position(&self, length: u64) -> Position {
+        Position { generation: self.generation, length, version: self.version }
+    }
+
     pub(super) fn footprint_bytes(&self) -> usize {
-        128 + self.transactions.iter().map(Executed::footprint_bytes).sum::<usize>()
+        let claims = self.claims.iter().map(ClaimUpdate::footprint_bytes);
+        128 + self.transactions.iter().map(Executed::footprint_bytes).chain(claims).sum::<usize>()
     }
 }
 

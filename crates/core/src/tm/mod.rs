@@ -37,6 +37,9 @@ mod writer;
 pub use context::Settings;
 pub use crash_point::CrashPoint;
 pub use manager::{Time, TransactionManager};
-pub use message::{Entry, Executed, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, Run, TransferId};
+pub use message::{
+    ClaimChange, ClaimUpdate, Entry, Executed, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, Run,
+    TransferId,
+};
 pub use output::{Answer, Output, Ticket, Unavailable};
-pub use replica::{Checkpoint, Chunk, Cursor, DiskRecord, Head, RecoveryError, Store};
+pub use replica::{Checkpoint, Chunk, Cursor, DiskRecord, Head, RecoveryError, Snapshot, Store, Stored};

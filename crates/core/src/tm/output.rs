@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Checkpoint, CrashPoint, DiskRecord, PeerMessage};
+use super::{Checkpoint, CrashPoint, DiskRecord, PeerMessage, Snapshot};
 use crate::lease::Call;
 use crate::{Event, LmId, Outcome, ServerId, TmId};
 
@@ -37,6 +37,8 @@ pub enum Output {
 pub enum Answer {
     /// The transaction ended, in this call or in an earlier one.
     Ended(Arc<Outcome>),
+    /// The transaction has a scan, and committed.
+    Scanned(Arc<Outcome>, Snapshot),
     /// This TM cannot finish the transaction now. It may still take effect.
     Unavailable {
         /// Why not.
@@ -72,4 +74,8 @@ pub enum Unavailable {
     /// It has too much work in flight.
     #[error("is overloaded")]
     Busy,
+    /// An older interactive transaction has claimed a key that this one writes. Waiting helps, and another
+    /// TM does not.
+    #[error("waits for an older open transaction, which has claimed one of the keys")]
+    Claimed,
 }

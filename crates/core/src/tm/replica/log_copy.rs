@@ -53,10 +53,11 @@ impl LogCopy {
         &self.entries[(length - self.start.length - 1) as usize]
     }
 
-    fn position(&self, length: u64) -> Position {
+    /// The position at `length`, which must lie in `start..=length()`.
+    pub(in crate::tm) fn position(&self, length: u64) -> Position {
         match length == self.start.length {
             true => self.start,
-            false => Position { generation: self.entry(length).generation, length },
+            false => self.entry(length).position(length),
         }
     }
 
@@ -109,9 +110,7 @@ impl LogCopy {
             return Err(Mismatch);
         }
         let positions = (run.previous.length + 1..).zip(&run.entries);
-        let held = positions
-            .take_while(|&(length, entry)| self.holds(Position { generation: entry.generation, length }))
-            .count();
+        let held = positions.take_while(|&(length, entry)| self.holds(entry.position(length))).count();
         let Some(first) = run.entries.get(held) else {
             self.learn(run.decided);
             return Ok(None);

@@ -5,15 +5,19 @@
 //! reported with it includes every entry that it acknowledged. A committed entry and a seal each need a
 //! majority, so some replica saw both, and the seal includes the entry.
 
+mod claims;
 mod durable;
 mod log_copy;
+mod snapshot;
 mod store;
 
 use std::collections::VecDeque;
 
+pub(super) use claims::Claims;
 pub use durable::{Checkpoint, DiskRecord, RecoveryError};
 pub(super) use log_copy::LogCopy;
-pub use store::{Chunk, Cursor, Head, Store};
+pub use snapshot::Snapshot;
+pub use store::{Chunk, Cursor, Head, Store, Stored};
 
 use super::context::Context;
 use super::{PeerAnswer, Receipt, Run};
@@ -23,6 +27,7 @@ use crate::{Frontier, Generation, LogId, Position, TmId};
 pub(super) struct Replica {
     copies: Vec<LogCopy>,
     store: Store,
+    pub(super) claims: Claims,
     /// Everything that this replica knows to be decided, whether it has the entries or not.
     known: Frontier,
     /// The bytes of each write that is not yet on disk, by its number.
@@ -37,6 +42,7 @@ impl Replica {
         Replica {
             copies: vec![LogCopy::default(); tm_count],
             store: Store::default(),
+            claims: Claims::default(),
             known: Frontier::default(),
             unflushed: VecDeque::new(),
             unflushed_bytes: 0,
@@ -176,7 +182,7 @@ impl Replica {
     }
 
     /// Applies every decided entry whose turn has come, then drops what is no longer needed.
-    pub(super) fn apply(&mut self, retained_bytes: usize, record_bytes: usize) {
+    pub(super) fn apply(&mut self, context: &Context, retained_bytes: usize) {
         let mut progress = true;
         while std::mem::take(&mut progress) {
             for (tm, copy) in (0..).map(TmId).zip(&self.copies) {
@@ -186,11 +192,15 @@ impl Replica {
                         break;
                     }
                     self.store.apply(tm, length, entry);
+                    // A TM's own updates took effect as it made them.
+                    for update in entry.claims.iter().filter(|_| tm != context.me) {
+                        self.claims.apply(context, update);
+                    }
                     progress = true;
                 }
             }
         }
-        self.store.trim_records(record_bytes);
+        self.store.trim_records(context.limits.record_bytes);
         for (tm, copy) in (0..).map(TmId).zip(&mut self.copies) {
             copy.trim(self.store.applied().get(tm).length, retained_bytes);
         }

@@ -4,9 +4,10 @@
 //! checkpoint is pinned while commits go on.
 //!
 //! Two stores can be merged. Each frontier includes everything that its entries depend on, so their union
-//! does too, and of two writes to one key the later has the greater version. A replica therefore takes
-//! *any* peer's checkpoint. Waiting for one that covers its own frontier could take forever: with the
-//! third replica dead, each of the other two may be ahead on a log whose entries it has already dropped.
+//! does too. An item survives the merge unless the other store has applied its write and no longer has it,
+//! so a deletion needs no tombstone. A replica therefore takes *any* peer's checkpoint. Waiting for one
+//! that covers its own frontier could take forever: with the third replica dead, each of the other two may
+//! be ahead on a log whose entries it has already dropped.
 
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
@@ -14,25 +15,37 @@ use std::sync::Arc;
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
-use crate::tm::{Entry, Executed};
-use crate::{Frontier, Item, Key, Outcome, Position, TmId, TransactionId, Version};
+use super::Snapshot;
+use crate::tm::Entry;
+use crate::{Frontier, Item, Key, KeyRange, Outcome, TmId, TransactionId};
 
 /// The keys and values at one frontier.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Store {
     head: Head,
-    items: OrdMap<Key, Item>,
+    items: OrdMap<Key, Stored>,
     item_bytes: usize,
     records: OrdMap<TransactionId, Arc<Outcome>>,
     record_bytes: usize,
+}
+
+/// An item, and the TM whose log has its write.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Stored {
+    pub(super) item: Item,
+    pub(super) origin: TmId,
+}
+
+impl Stored {
+    fn is_in(&self, frontier: &Frontier) -> bool {
+        self.item.version <= frontier.get(self.origin).version
+    }
 }
 
 /// The part of a store that does not grow with its contents.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Head {
     applied: Frontier,
-    /// The greatest version applied.
-    latest: Version,
     /// The greatest id whose record was dropped.
     floor: Option<TransactionId>,
 }
@@ -43,7 +56,7 @@ pub enum Chunk {
     /// The first piece.
     Head(Head),
     /// Some keys.
-    Items(Vec<(Key, Item)>),
+    Items(Vec<(Key, Stored)>),
     /// Some retry records.
     Records(Vec<(TransactionId, Arc<Outcome>)>),
 }
@@ -66,8 +79,8 @@ impl Head {
     }
 }
 
-fn item_bytes(key: &Key, item: &Item) -> usize {
-    key.footprint_bytes() + item.value.size_bytes()
+fn item_bytes(key: &Key, stored: &Stored) -> usize {
+    key.footprint_bytes() + stored.item.value.size_bytes()
 }
 
 impl Store {
@@ -78,12 +91,12 @@ impl Store {
 
     /// What `key` holds.
     pub fn get(&self, key: &Key) -> Option<&Item> {
-        self.items.get(key)
+        self.items.get(key).map(|stored| &stored.item)
     }
 
     /// Every key and what it holds, in key order.
     pub fn items(&self) -> impl ExactSizeIterator<Item = (&Key, &Item)> {
-        self.items.iter()
+        self.items.iter().map(|(key, stored)| (key, &stored.item))
     }
 
     /// A hash of every key and item, which is the same in every process of one build.
@@ -103,8 +116,8 @@ impl Store {
         self.head.floor
     }
 
-    pub(in crate::tm) fn latest_version(&self) -> Version {
-        self.head.latest
+    pub(in crate::tm) fn snapshot(&self, range: KeyRange) -> Snapshot {
+        Snapshot { items: self.items.clone(), range }
     }
 
     pub(super) fn footprint_bytes(&self) -> usize {
@@ -112,25 +125,25 @@ impl Store {
     }
 
     pub(super) fn apply(&mut self, tm: TmId, length: u64, entry: &Entry) {
-        for Executed { id, outcome, writes } in &entry.transactions {
-            if let Outcome::Committed { version: Some(version), .. } = **outcome {
-                self.head.latest = self.head.latest.max(version);
-                for (key, value) in writes {
-                    self.put_item(key.clone(), Item { value: value.clone(), version, writer: *id });
-                }
+        for executed in &entry.transactions {
+            for (key, version, item) in executed.items() {
+                let old = self.set(key, item.map(|item| Stored { item, origin: tm }));
+                let is_in_order = old.is_none_or(|old| old.item.version < version);
+                assert!(is_in_order, "the writes of {key:?} were applied out of order");
             }
-            self.put_record(*id, outcome.clone());
+            self.put_record(executed.id, executed.outcome.clone());
         }
-        self.head.applied.advance(tm, Position { generation: entry.generation, length });
+        self.head.applied.advance(tm, entry.position(length));
     }
 
-    fn put_item(&mut self, key: Key, item: Item) {
-        self.item_bytes += item_bytes(&key, &item);
-        let version = item.version;
-        if let Some(old) = self.items.insert(key.clone(), item) {
-            assert!(old.version <= version, "the writes of {key:?} were applied out of order");
-            self.item_bytes -= item_bytes(&key, &old);
-        }
+    /// Returns what the key held before.
+    fn set(&mut self, key: &Key, stored: Option<Stored>) -> Option<Stored> {
+        self.item_bytes += stored.as_ref().map_or(0, |stored| item_bytes(key, stored));
+        let old = match stored {
+            Some(stored) => self.items.insert(key.clone(), stored),
+            None => self.items.remove(key),
+        };
+        old.inspect(|old| self.item_bytes -= item_bytes(key, old))
     }
 
     fn put_record(&mut self, id: TransactionId, outcome: Arc<Outcome>) {
@@ -152,14 +165,21 @@ impl Store {
     /// Adds everything that `other` has applied.
     pub(super) fn merge(&mut self, other: Store) {
         let own = std::mem::replace(self, other);
-        self.head.applied.merge(&own.head.applied);
-        self.head.latest = self.head.latest.max(own.head.latest);
-        self.head.floor = self.head.floor.max(own.head.floor);
-        for (key, item) in own.items {
-            if self.get(&key).is_none_or(|theirs| theirs.version < item.version) {
-                self.put_item(key, item);
+        let was_deleted = |(key, theirs): &(&Key, &Stored)| {
+            theirs.is_in(&own.head.applied) && !own.items.contains_key(*key)
+        };
+        for (key, _) in self.items.clone().iter().filter(was_deleted) {
+            self.set(key, None);
+        }
+        // Of two writes to one key, the later one's log has applied the earlier. So a write that the other
+        // store has not applied is later than whatever it has.
+        for (key, stored) in own.items {
+            if !stored.is_in(&self.head.applied) {
+                self.set(&key, Some(stored));
             }
         }
+        self.head.applied.merge(&own.head.applied);
+        self.head.floor = self.head.floor.max(own.head.floor);
         for (id, outcome) in own.records {
             self.put_record(id, outcome);
         }
@@ -186,7 +206,9 @@ impl Store {
     pub(in crate::tm) fn absorb(&mut self, chunk: Chunk) {
         match chunk {
             Chunk::Head(head) => self.head = head,
-            Chunk::Items(items) => items.into_iter().for_each(|(key, item)| self.put_item(key, item)),
+            Chunk::Items(items) => {
+                items.into_iter().for_each(|(key, stored)| _ = self.set(&key, Some(stored)))
+            }
             Chunk::Records(records) => records.into_iter().for_each(|(id, it)| self.put_record(id, it)),
         }
     }

@@ -7,18 +7,22 @@
 //! - Without, it is a majority that says "not fenced" to a round sent after the execution. The entries
 //!   that it read from must be committed too, or a seal could still drop them.
 
+mod evaluate;
 mod overlay;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use self::evaluate::{Effects, claim_update, evaluate};
 use self::overlay::Overlay;
 use super::context::{Context, Job};
 use super::feed::Feed;
 use super::peers::Peers;
 use super::replica::Replica;
-use super::{Answer, CrashPoint, Entry, Executed, PeerCall, Receipt, Round, Run, Store, Unavailable};
-use crate::{LogId, Outcome, Position, TmId};
+use super::{
+    Answer, ClaimUpdate, CrashPoint, Entry, Executed, PeerCall, Receipt, Round, Run, Store, Unavailable,
+};
+use crate::{Age, LogId, Outcome, Position, TmId, Transaction, Version};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Writer {
@@ -28,8 +32,11 @@ pub(super) struct Writer {
     /// The last entry closed, or else the end of the previous log.
     last: Position,
     overlay: Overlay,
+    /// The greatest version that this log has given out.
+    version: Version,
     /// The transactions of the next entry.
     open: Vec<Executed>,
+    open_claims: Vec<ClaimUpdate>,
     open_bytes: usize,
     /// The closed entries that the overlay still has, each with its length and bytes.
     unapplied: VecDeque<(u64, Arc<Entry>, usize)>,
@@ -44,7 +51,7 @@ pub(super) struct Writer {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Waiter {
     job: Job,
-    outcome: Arc<Outcome>,
+    answer: Answer,
 }
 
 impl Writer {
@@ -55,7 +62,9 @@ impl Writer {
             base: base.length,
             last: base,
             overlay: Overlay::default(),
+            version: base.version,
             open: Vec::new(),
+            open_claims: Vec::new(),
             open_bytes: 0,
             unapplied: VecDeque::new(),
             unapplied_bytes: 0,
@@ -71,51 +80,124 @@ impl Writer {
 
     /// The length that includes every transaction executed so far.
     pub(super) fn executed_length(&self) -> u64 {
-        self.last.length + u64::from(!self.open.is_empty())
+        self.last.length + u64::from(self.open_bytes > 0)
     }
 
-    /// Executes a transaction whose leases this log holds.
+    /// Executes a transaction whose leases this log holds. `granted` is the greatest version in the
+    /// frontiers of its grants.
     pub(super) fn execute(
         &mut self,
         context: &mut Context,
         replica: &mut Replica,
         peers: &mut Peers,
+        granted: Version,
         job: Job,
     ) {
+        let is_full =
+            self.unapplied_bytes > context.limits.uncommitted_bytes || replica.disk_is_behind(context);
         let store = replica.store();
-        if job.transaction.is_read_only() {
-            let (outcome, entry) = self.overlay.read(store, &job.transaction);
-            self.confirming.push_back((
-                peers.next_round(),
-                entry,
-                Waiter { job, outcome: Arc::new(outcome) },
-            ));
+        let is_claimed = || {
+            job.transaction.claim.is_none()
+                && replica.claims.against_writes(Age(job.id), &job.transaction).is_some()
+        };
+        if job.transaction.is_read_only() && !(is_full && job.transaction.claim.is_some()) {
+            let (answer, entry) = self.read(context, replica, granted, &job.transaction);
+            self.confirming.push_back((peers.next_round(), entry, Waiter { job, answer }));
+        } else if job.transaction.is_read_only() {
+            context.turn_away(job, Unavailable::Busy);
         } else if let Some((outcome, entry)) = self.overlay.record(store, job.id) {
-            self.committing.entry(entry).or_default().push(Waiter { job, outcome });
+            self.committing.entry(entry).or_default().push(Waiter { job, answer: Answer::Ended(outcome) });
         } else if let Some(refusal) = check_stamp(context, store, &job) {
             context.reply(job, refusal);
-        } else if self.unapplied_bytes > context.limits.uncommitted_bytes || replica.disk_is_behind(context) {
+        } else if is_full {
             context.turn_away(job, Unavailable::Busy);
+        } else if is_claimed() {
+            // A one-shot transaction has read nothing that could go stale, so it can simply come again.
+            context.turn_away(job, Unavailable::Claimed);
         } else {
-            let entry = self.last.length + 1;
-            let executed = self.overlay.write(replica.store(), job.id, &job.transaction, entry);
-            self.committing.entry(entry).or_default().push(Waiter { job, outcome: executed.outcome.clone() });
-            self.open_bytes += executed.footprint_bytes();
-            self.open.push(executed);
-            if self.open_bytes >= context.limits.batch_bytes {
-                self.close_entry(context, replica);
+            self.write(context, replica, job);
+        }
+        if self.open_bytes >= context.limits.batch_bytes.max(1) {
+            self.close_entry(context, replica);
+        }
+    }
+
+    /// The answer to a transaction with no writes, and the last entry that it read from.
+    fn read(
+        &mut self,
+        context: &Context,
+        replica: &mut Replica,
+        granted: Version,
+        transaction: &Transaction,
+    ) -> (Answer, u64) {
+        let mut view = self.overlay.view(replica.store());
+        let result = evaluate(&mut view, &replica.claims, transaction);
+        let snapshot = transaction.scan.as_ref().filter(|_| result.is_ok()).map(|range| view.snapshot(range));
+        let source = view.source;
+        // These are all writes that the next holder applies first, so its own have greater versions. What
+        // else this TM has applied may be unknown to that holder.
+        let as_of = granted.max(replica.applied().get(self.log.tm).version).max(source.version);
+        self.update_claims(context, replica, transaction, result.is_err());
+        let outcome = Arc::new(match result {
+            Ok(Effects { reads, .. }) => Outcome::Committed { reads, version: None, as_of },
+            Err(cause) => Outcome::Aborted { cause, as_of },
+        });
+        match snapshot {
+            Some(snapshot) => (Answer::Scanned(outcome, snapshot), source.entry),
+            None => (Answer::Ended(outcome), source.entry),
+        }
+    }
+
+    /// An abort is logged too, or a late copy of the call could commit after the client heard of it.
+    fn write(&mut self, context: &Context, replica: &mut Replica, job: Job) {
+        // The holder of a key has applied every earlier write of it, so this is at least their version.
+        let as_of = self.version.max(replica.applied().version());
+        let result = evaluate(&mut self.overlay.view(replica.store()), &replica.claims, &job.transaction);
+        self.update_claims(context, replica, &job.transaction, result.is_err());
+        let (outcome, writes) = match result {
+            Ok(Effects { reads, writes }) => {
+                self.version = Version(as_of.0 + 1);
+                (Outcome::Committed { reads, version: Some(self.version), as_of }, writes)
             }
+            Err(cause) => (Outcome::Aborted { cause, as_of }, Vec::new()),
+        };
+        let (entry, executed) =
+            (self.last.length + 1, Executed { id: job.id, outcome: Arc::new(outcome), writes });
+        self.overlay.insert(&executed, entry);
+        self.committing
+            .entry(entry)
+            .or_default()
+            .push(Waiter { job, answer: Answer::Ended(executed.outcome.clone()) });
+        self.open_bytes += executed.footprint_bytes();
+        self.open.push(executed);
+    }
+
+    /// No answer waits for this to be committed, but the next release does.
+    fn update_claims(
+        &mut self,
+        context: &Context,
+        replica: &mut Replica,
+        transaction: &Transaction,
+        is_aborted: bool,
+    ) {
+        if let Some(update) = claim_update(transaction, is_aborted) {
+            replica.claims.apply(context, &update);
+            self.open_bytes += update.footprint_bytes();
+            self.open_claims.push(update);
         }
     }
 
     fn close_entry(&mut self, context: &mut Context, replica: &mut Replica) {
-        context.reach(CrashPoint::BeforeFlush);
-        let generation = self.log.generation;
-        let transactions = std::mem::take(&mut self.open);
-        let entry = Arc::new(Entry { generation, after: replica.applied().clone(), transactions });
+        if !self.open.is_empty() {
+            context.reach(CrashPoint::BeforeFlush);
+        }
+        let (generation, after) = (self.log.generation, replica.applied().clone());
+        let (transactions, claims) = (std::mem::take(&mut self.open), std::mem::take(&mut self.open_claims));
+        let version = self.version.max(after.version());
+        let entry = Arc::new(Entry { generation, after, transactions, version, claims });
         let decided = replica.copy(self.log.tm).decided();
         let run = Run { previous: self.last, entries: vec![entry.clone()], decided };
-        self.last = Position { generation, length: run.end() };
+        self.last = entry.position(run.end());
         replica.handle_append(context, self.log.tm, generation, &run);
         assert_eq!(replica.copy(self.log.tm).last(), self.last, "a writer's own replica takes its entries");
         self.unapplied_bytes += self.open_bytes;
@@ -134,15 +216,16 @@ impl Writer {
         }
         self.feeds[from.index()].handle_receipt(context, receipt);
         let length = context.reached_by_majority(self.feeds.iter().map(Feed::held));
-        if length > self.base {
-            replica.learn_position(self.log.tm, Position { generation: self.log.generation, length });
+        let copy = replica.copy(self.log.tm);
+        if length > copy.decided().length {
+            replica.learn_position(self.log.tm, copy.position(length));
         }
     }
 
     /// Puts what was executed into an entry, and sends entries on. They go out before this TM's own
     /// flush, which is safe because no later start of it writes to this log.
     pub(super) fn replicate(&mut self, context: &mut Context, replica: &mut Replica) {
-        if !self.open.is_empty() {
+        if self.open_bytes > 0 {
             self.close_entry(context, replica);
         }
         // A TM that is to die after its flush holds its entries back, so that every such run is the same.
@@ -170,9 +253,7 @@ impl Writer {
             self.committing.entry(entry).or_default().push(waiter);
         }
         while let Some(waiters) = self.committing.first_entry().filter(|waiters| *waiters.key() <= applied) {
-            for Waiter { job, outcome } in waiters.remove() {
-                context.reply(job, Answer::Ended(outcome));
-            }
+            waiters.remove().into_iter().for_each(|Waiter { job, answer }| context.reply(job, answer));
         }
     }
 

@@ -1,0 +1,145 @@
+//! Ranges of keys.
+
+use std::fmt;
+use std::ops::{Bound, RangeBounds};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Key, Version};
+
+/// The keys from a start up to an end, in the order of their UTF-8 bytes.
+///
+/// ```
+/// # use dadtkv_core::KeyRange;
+/// assert!(KeyRange::prefix("stock/").includes(&"stock/pears".into()));
+/// assert!(!KeyRange::between("a", "b").includes(&"b".into()));
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct KeyRange {
+    start: Key,
+    end: Option<Key>,
+}
+
+impl KeyRange {
+    /// Every key.
+    pub fn all() -> Self {
+        Self::starting_at("")
+    }
+
+    /// `start` and every key after it.
+    pub fn starting_at(start: impl Into<Key>) -> Self {
+        KeyRange { start: start.into(), end: None }
+    }
+
+    /// The keys from `start` on that come before `end`. There are none if `end` does not come later.
+    pub fn between(start: impl Into<Key>, end: impl Into<Key>) -> Self {
+        KeyRange { start: start.into(), end: Some(end.into()) }
+    }
+
+    /// The keys that begin with `prefix`.
+    pub fn prefix(prefix: impl Into<Key>) -> Self {
+        let start = prefix.into();
+        let mut end = start.as_str().to_owned();
+        while let Some(last) = end.pop() {
+            if let Some(next) = (last..=char::MAX).nth(1) {
+                end.push(next);
+                return Self::between(start, end);
+            }
+        }
+        Self::starting_at(start)
+    }
+
+    /// The first key that it can include.
+    pub fn start(&self) -> &Key {
+        &self.start
+    }
+
+    /// The first key after it, unless it has no end.
+    pub fn end(&self) -> Option<&Key> {
+        self.end.as_ref()
+    }
+
+    /// Whether `key` lies in it.
+    pub fn includes(&self, key: &Key) -> bool {
+        self.contains(key)
+    }
+
+    /// The part of it that follows `key`, which it must include.
+    #[must_use]
+    pub fn after(&self, key: &Key) -> Self {
+        KeyRange { start: format!("{}\0", key.as_str()).into(), end: self.end.clone() }
+    }
+
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        self.start.footprint_bytes() + self.end().map_or(0, Key::footprint_bytes)
+    }
+}
+
+impl RangeBounds<Key> for KeyRange {
+    fn start_bound(&self) -> Bound<&Key> {
+        Bound::Included(&self.start)
+    }
+
+    fn end_bound(&self) -> Bound<&Key> {
+        // Maps panic at a range that ends before it starts.
+        self.end().map_or(Bound::Unbounded, |end| Bound::Excluded(end.max(&self.start)))
+    }
+}
+
+impl fmt::Display for KeyRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.start.as_str(), &self.end) {
+            ("", None) => write!(f, "all keys"),
+            (_, None) => write!(f, "the keys from \"{}\" on", self.start),
+            (_, Some(end)) => write!(f, "the keys from \"{}\" up to \"{end}\"", self.start),
+        }
+    }
+}
+
+/// Stands for the contents of a range, to tell later whether they have changed.
+///
+/// It is exact, not a hash. Any write to a range that was scanned has a greater version than all that the
+/// scan saw, and a change that leaves no such version behind is a deletion, which lowers the count.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Summary {
+    /// How many keys are present.
+    pub count: u64,
+    /// The greatest of their versions, or 0 if there are none.
+    pub latest: Version,
+}
+
+impl FromIterator<Version> for Summary {
+    fn from_iter<I: IntoIterator<Item = Version>>(versions: I) -> Self {
+        let add = |so_far: Summary, version| Summary {
+            count: so_far.count + 1,
+            latest: so_far.latest.max(version),
+        };
+        versions.into_iter().fold(Summary::default(), add)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn a_prefix_includes_just_the_keys_that_start_with_it() {
+        let letters = ["", "\0", "a", "b", "\u{7f}", "\u{d7ff}", "\u{e000}", "\u{10ffff}"];
+        let pairs: Vec<String> = letters.iter().flat_map(|a| letters.map(|b| format!("{a}{b}"))).collect();
+        for prefix in &pairs {
+            for key in pairs.iter().flat_map(|pair| letters.map(|c| format!("{pair}{c}"))) {
+                let is_included = KeyRange::prefix(prefix.as_str()).includes(&key.as_str().into());
+                assert_eq!(is_included, key.starts_with(prefix), "{prefix:?} {key:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_backward_range_is_empty() {
+        let keys: BTreeSet<Key> = ["a", "b", "c"].map(Key::from).into();
+        assert_eq!(keys.range(KeyRange::between("c", "a")).count(), 0);
+        assert_eq!(keys.range(KeyRange::all().after(&"a".into())).count(), 2);
+    }
+}

@@ -1,0 +1,105 @@
+//! The [claims](crate::claim) of open interactive transactions, as one replica knows them.
+//!
+//! Changes travel in entries, and a TM applies a lease's earlier entries before it uses the lease. So the
+//! holder of a key knows every claim on it. Each replica times expiry by its own clock, and keeps claims in
+//! memory alone.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use crate::tm::context::Context;
+use crate::tm::{ClaimChange, ClaimUpdate};
+use crate::{Access, Age, Key, KeyRange, Transaction};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(in crate::tm) struct Claims {
+    owners: BTreeMap<Age, Owner>,
+    by_key: BTreeMap<Key, BTreeMap<Age, Access>>,
+    /// The owners that have claimed a range, which is always for reading.
+    scanners: BTreeSet<Age>,
+    size_bytes: usize,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+struct Owner {
+    renewed_at: Duration,
+    keys: Vec<Key>,
+    ranges: BTreeSet<KeyRange>,
+    size_bytes: usize,
+}
+
+impl Claims {
+    pub(in crate::tm) fn apply(&mut self, context: &Context, ClaimUpdate { age, change }: &ClaimUpdate) {
+        match change {
+            ClaimChange::Take { access, keys, range } if self.size_bytes < context.limits.claim_bytes => {
+                let owner = self.owners.entry(*age).or_default();
+                self.size_bytes -= owner.size_bytes;
+                for key in keys {
+                    let claimed =
+                        self.by_key.entry(key.clone()).or_default().entry(*age).or_insert_with(|| {
+                            owner.keys.push(key.clone());
+                            owner.size_bytes += 2 * key.footprint_bytes();
+                            *access
+                        });
+                    *claimed = (*claimed).max(*access);
+                }
+                if let Some(range) = range.as_ref().filter(|range| owner.ranges.insert((*range).clone())) {
+                    owner.size_bytes += range.footprint_bytes();
+                    self.scanners.insert(*age);
+                }
+                // Even an owner with no keys takes room.
+                owner.size_bytes = owner.size_bytes.max(size_of::<Owner>());
+                owner.renewed_at = context.now;
+                self.size_bytes += owner.size_bytes;
+            }
+            ClaimChange::Take { .. } | ClaimChange::Renew => {
+                self.owners.entry(*age).and_modify(|owner| owner.renewed_at = context.now);
+            }
+            ClaimChange::Drop => self.remove(*age),
+        }
+    }
+
+    fn remove(&mut self, age: Age) {
+        let Some(owner) = self.owners.remove(&age) else { return };
+        self.size_bytes -= owner.size_bytes;
+        self.scanners.remove(&age);
+        for key in owner.keys {
+            let claimants = self.by_key.get_mut(&key).expect("an owner's keys are indexed");
+            claimants.remove(&age);
+            if claimants.is_empty() {
+                self.by_key.remove(&key);
+            }
+        }
+    }
+
+    pub(in crate::tm) fn expire(&mut self, context: &Context) {
+        let is_expired =
+            |(_, owner): &(_, &Owner)| context.since(owner.renewed_at) >= context.limits.claim_lifetime;
+        let expired: Vec<Age> = self.owners.iter().filter(is_expired).map(|(age, _)| *age).collect();
+        expired.into_iter().for_each(|age| self.remove(age));
+    }
+
+    /// A key that `transaction` writes, and that one older than `age` has claimed.
+    pub(in crate::tm) fn against_writes<'a>(
+        &self,
+        age: Age,
+        transaction: &'a Transaction,
+    ) -> Option<&'a Key> {
+        let is_claimed = |key: &&Key| {
+            let mut ranges = self.scanners.range(..age).flat_map(|older| &self.owners[older].ranges);
+            self.by_key.get(*key).is_some_and(|claimants| claimants.range(..age).next().is_some())
+                || ranges.any(|range| range.includes(key))
+        };
+        transaction.writes.iter().map(|(key, _)| key).find(is_claimed)
+    }
+
+    /// A key that `transaction` depends on, and that one older than `age` has claimed for writing.
+    pub(in crate::tm) fn against_reads(&self, age: Age, transaction: &Transaction) -> Option<&Key> {
+        let single = transaction.observed_keys().filter_map(|key| self.by_key.get_key_value(key));
+        let mut claimed =
+            single.chain(transaction.ranges().flat_map(|range| self.by_key.range(range.clone())));
+        let found =
+            claimed.find(|(_, claimants)| claimants.range(..age).any(|(_, access)| *access == Access::Write));
+        found.map(|(key, _)| key)
+    }
+}

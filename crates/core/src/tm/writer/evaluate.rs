@@ -1,0 +1,79 @@
+//! What a transaction means: its conditions, reads and writes, worked out against one view.
+
+use std::collections::BTreeMap;
+
+use super::overlay::View;
+use crate::tm::replica::Claims;
+use crate::tm::{ClaimChange, ClaimUpdate};
+use crate::{
+    AbortCause, Access, Change, Claim, ClaimAction, Condition, Item, Key, Transaction, Value, limits,
+};
+
+/// What a transaction finds and leaves if it commits.
+pub(super) struct Effects {
+    pub(super) reads: Vec<Option<Item>>,
+    /// The last value of each key that it writes. `None` is a deletion.
+    pub(super) writes: Vec<(Key, Option<Value>)>,
+}
+
+pub(super) fn evaluate(
+    view: &mut View<'_>,
+    claims: &Claims,
+    transaction: &Transaction,
+) -> Result<Effects, AbortCause> {
+    for (index, condition) in (0..).zip(&transaction.conditions) {
+        let holds = match condition {
+            Condition::Key(key, test) => test.passes(view.get(key)),
+            Condition::Range(range, summary) => view.snapshot(range).summary() == *summary,
+        };
+        if !holds {
+            return Err(AbortCause::ConditionFailed { index, condition: condition.clone() });
+        }
+    }
+    if let Some(Claim { age, action: ClaimAction::Commit }) = transaction.claim
+        && let Some(key) =
+            claims.against_writes(age, transaction).or_else(|| claims.against_reads(age, transaction))
+    {
+        return Err(AbortCause::Claimed(key.clone()));
+    }
+    let reads: Vec<_> = transaction.reads.iter().map(|key| view.get(key).cloned()).collect();
+    let size_bytes: usize = reads.iter().flatten().map(|item| item.value.size_bytes()).sum();
+    if size_bytes > limits::RESULT_BYTES {
+        return Err(AbortCause::ResultTooLarge { size_bytes: size_bytes as u64 });
+    }
+    let mut writes: BTreeMap<&Key, Option<Value>> = BTreeMap::new();
+    for (key, change) in &transaction.writes {
+        let value = match change {
+            Change::Put(value) => Some(value.clone()),
+            Change::Delete => None,
+            Change::Add(amount) => {
+                let before =
+                    writes.get(key).map_or_else(|| view.get(key).map(|item| &item.value), Option::as_ref);
+                let integer = before.map_or(Some(0), Value::as_integer);
+                let integer = integer.ok_or_else(|| AbortCause::NotAnInteger(key.clone()))?;
+                Some(integer.checked_add(*amount).ok_or_else(|| AbortCause::Overflow(key.clone()))?.into())
+            }
+        };
+        writes.insert(key, value);
+    }
+    Ok(Effects { reads, writes: writes.into_iter().map(|(key, value)| (key.clone(), value)).collect() })
+}
+
+/// What a transaction does to claims, if it is a step of an interactive one.
+pub(super) fn claim_update(transaction: &Transaction, is_aborted: bool) -> Option<ClaimUpdate> {
+    let Claim { age, action } = transaction.claim.as_ref()?;
+    let change = match action {
+        _ if is_aborted => ClaimChange::Drop,
+        ClaimAction::Read => ClaimChange::Take {
+            access: Access::Read,
+            keys: transaction.reads.clone(),
+            range: transaction.scan.clone(),
+        },
+        ClaimAction::Write(keys) => {
+            ClaimChange::Take { access: Access::Write, keys: keys.clone(), range: None }
+        }
+        ClaimAction::Renew => ClaimChange::Renew,
+        ClaimAction::Commit | ClaimAction::Drop(_) => ClaimChange::Drop,
+    };
+    Some(ClaimUpdate { age: *age, change })
+}
