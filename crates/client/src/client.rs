@@ -6,11 +6,10 @@ use std::time::{Duration, SystemTime};
 
 use dadtkv_core::retry::{Attempts, Failure, Next, Router, Stamper};
 use dadtkv_proto::Reply;
-use dadtkv_proto::v1::TransactRequest;
 use tokio::time::{Instant, sleep};
 
-use crate::connection::Connection;
-use crate::{Endpoint, Error, Outcome, SetupError, Transaction, TransactionId, Trouble};
+use crate::connection::{Connection, Pages};
+use crate::{Endpoint, Error, Outcome, SetupError, Transaction, TransactionId, Trouble, Unavailable};
 
 /// Whose turn it is to be a new client's first TM. It starts anywhere, so that processes spread out too.
 static TURN: LazyLock<AtomicUsize> = LazyLock::new(|| AtomicUsize::new(rand::random::<u16>().into()));
@@ -28,11 +27,22 @@ pub struct Options {
     pub timeout: Duration,
     /// How long a TM that shows signs of life may take before the next is tried. 2 s by default.
     pub attempt_timeout: Duration,
+    /// How long the claims of an interactive transaction are renewed after its last call. One that is left
+    /// open holds younger ones up for this long, and up to three seconds more. 15 s by default.
+    pub idle_timeout: Duration,
+    /// How long [`Client::run`] goes on trying again after conflicts. 60 s by default.
+    pub conflict_timeout: Duration,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Options { first: None, timeout: Duration::from_secs(10), attempt_timeout: Duration::from_secs(2) }
+        Options {
+            first: None,
+            timeout: Duration::from_secs(10),
+            attempt_timeout: Duration::from_secs(2),
+            idle_timeout: Duration::from_secs(15),
+            conflict_timeout: Duration::from_secs(60),
+        }
     }
 }
 
@@ -104,6 +114,19 @@ impl Client {
     /// effect once, and every call that gets an outcome gets the first. An id must never be used for
     /// another transaction. [`Error::may_have_run`] speaks of one call, not of the earlier ones.
     pub async fn transact_as(&self, id: TransactionId, transaction: &Transaction) -> Result<Outcome, Error> {
+        Ok(self.call(id, transaction).await?.0)
+    }
+
+    pub(crate) fn options(&self) -> &Options {
+        &self.0.options
+    }
+
+    /// Tries the TMs until one gives an outcome. A scan that commits comes with its stream.
+    pub(crate) async fn call(
+        &self,
+        id: TransactionId,
+        transaction: &Transaction,
+    ) -> Result<(Outcome, Option<Pages>), Error> {
         transaction.check_size()?;
         let Shared { connections, options, router, stamper, .. } = &*self.0;
         let deadline = self.now() + options.timeout.min(LONGEST_TIMEOUT);
@@ -123,27 +146,29 @@ impl Client {
                     return Err(Error::GaveUp { may_have_run, troubles: troubles.collect() });
                 }
             };
-            let request = TransactRequest::new(id, transaction);
-            let trouble = match connections[tm].transact(request, Instant::now() + timeout).await {
-                Ok(Reply::Ended(outcome)) => {
+            let trouble = match connections[tm].attempt(id, transaction, Instant::now() + timeout).await {
+                Ok((Reply::Ended(outcome), pages)) => {
                     attempts.handle_success(&mut lock(router), tm);
-                    return Ok(outcome);
+                    return Ok((outcome, pages));
                 }
-                Ok(Reply::BadStamp(stamp)) if stamp.expired => {
+                Ok((Reply::BadStamp(stamp), _)) if stamp.expired => {
                     lock(stamper).handle_expired(self.now(), stamp.good_stamp_ns);
                     return Err(Error::Expired);
                 }
                 // It may be that TM's clock which is wrong.
-                Ok(Reply::BadStamp(_)) => {
+                Ok((Reply::BadStamp(_), _)) => {
                     lock(stamper).handle_ahead();
                     Trouble::ClockAhead
                 }
-                Ok(Reply::Unavailable { cause, unreachable }) => Trouble::Unavailable { cause, unreachable },
+                Ok((Reply::Unavailable { cause, unreachable }, _)) => {
+                    Trouble::Unavailable { cause, unreachable }
+                }
                 Err(trouble) => trouble,
             };
             let failure = match trouble {
                 Trouble::Unreachable(_) | Trouble::NotATransactionManager => Failure::NotSent,
                 Trouble::Silent => Failure::Silent,
+                Trouble::Unavailable { cause: Some(Unavailable::Claimed), .. } => Failure::Blocked,
                 Trouble::Broken(_) | Trouble::Unavailable { .. } | Trouble::ClockAhead => Failure::Refused,
             };
             attempts.handle_failure(&mut lock(router), self.now(), tm, failure);

@@ -5,15 +5,15 @@ use std::iter::successors;
 use std::time::Duration;
 
 use dadtkv_core::limits;
-use dadtkv_proto::Reply;
-use dadtkv_proto::v1::TransactRequest;
 use dadtkv_proto::v1::store_client::StoreClient;
+use dadtkv_proto::v1::{ScanRequest, ScanResponse, ScannedItem, TransactRequest};
+use dadtkv_proto::{Malformed, Reply};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout_at};
 use tonic::transport::Channel;
-use tonic::{Code, ConnectError};
+use tonic::{Code, ConnectError, Streaming};
 
-use crate::{Endpoint, Trouble, Unavailable};
+use crate::{Endpoint, Item, Key, Summary, Transaction, TransactionId, Trouble, Unavailable};
 
 /// How long a call goes without a sign of life before the server is asked for one. A TM may rightly take
 /// long over a transaction, and this is what tells a slow one from a frozen one.
@@ -63,18 +63,31 @@ impl Connection {
         }
     }
 
-    pub(crate) async fn transact(
+    /// One attempt at a transaction. A scan that commits comes with its stream.
+    pub(crate) async fn attempt(
         &self,
-        request: TransactRequest,
+        id: TransactionId,
+        transaction: &Transaction,
         deadline: Instant,
-    ) -> Result<Reply, Trouble> {
-        let channel = timeout_at(deadline, self.channel()).await;
+    ) -> Result<(Reply, Option<Pages>), Trouble> {
+        let channel = match transaction.scan {
+            // Pages that nobody reads yet would use up a shared connection's window, and stall other calls.
+            Some(_) => timeout_at(deadline, connect(&self.endpoint)).await,
+            None => timeout_at(deadline, self.channel()).await,
+        };
         let channel = channel.map_err(|_| Trouble::Unreachable("timed out".to_owned()))??;
         let mut store = StoreClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES);
-        match timeout_at(deadline, store.transact(request)).await.map_err(|_| Trouble::Silent)? {
-            Ok(response) => {
-                Reply::try_from(response.into_inner()).map_err(|error| Trouble::Broken(error.to_string()))
-            }
+        let call = async {
+            let Some(request) = ScanRequest::new(id, transaction) else {
+                return Ok((store.transact(TransactRequest::new(id, transaction)).await?.into_inner(), None));
+            };
+            let mut stream = store.scan(request).await?.into_inner();
+            let ScanResponse { response, summary, .. } = stream.message().await?.unwrap_or_default();
+            let pages = summary.map(|summary| Pages { summary: summary.into(), stream });
+            Ok::<_, tonic::Status>((response.unwrap_or_default(), pages))
+        };
+        match timeout_at(deadline, call).await.map_err(|_| Trouble::Silent)? {
+            Ok((response, pages)) => Ok((Reply::try_from(response)?, pages)),
             Err(status) if status.code() == Code::Unimplemented => Err(Trouble::NotATransactionManager),
             // One with a source comes from the connection, and not from the server.
             Err(status) if status.code() == Code::ResourceExhausted && status.source().is_none() => {
@@ -87,5 +100,27 @@ impl Connection {
                 Err(trouble_of(&status))
             }
         }
+    }
+}
+
+/// The rest of a scan's stream, after its first message.
+#[derive(Debug)]
+pub(crate) struct Pages {
+    pub(crate) summary: Summary,
+    stream: Streaming<ScanResponse>,
+}
+
+impl Pages {
+    /// The next page, which the caller knows to be due.
+    pub(crate) async fn next(&mut self) -> Result<Vec<(Key, Item)>, Trouble> {
+        let page = self.stream.message().await.map_err(|status| trouble_of(&status))?;
+        let page = page.ok_or_else(|| Trouble::Broken("the scan ended early".to_owned()))?;
+        Ok(page.items.into_iter().map(ScannedItem::into_parts).collect::<Result<_, _>>()?)
+    }
+}
+
+impl From<Malformed> for Trouble {
+    fn from(error: Malformed) -> Self {
+        Trouble::Broken(error.to_string())
     }
 }

@@ -1,8 +1,9 @@
-//! What can go wrong. An abort is not among it: that is an [`Outcome`](crate::Outcome).
+//! What can go wrong. The abort of a one-shot transaction is not among it: that is an
+//! [`Outcome`](crate::Outcome).
 
 use std::fmt;
 
-use crate::{Oversize, Unavailable};
+use crate::{AbortCause, Condition, Oversize, Unavailable};
 
 /// Why a client could not be made.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -43,13 +44,38 @@ pub enum Error {
     /// Its id is so old that the TMs may have forgotten its outcome, so they will not run it now.
     #[error("the transaction's id is too old to be run or looked up; is this machine's clock behind?")]
     Expired,
+    /// An interactive transaction lost to another: something that it read has changed, or an older one has
+    /// a claim in its way. It is over, and had no effect. Running it again may well succeed.
+    #[error("the transaction is over, because {}", Lost(.0))]
+    Conflict(AbortCause),
+    /// An interactive transaction is over for a cause that another attempt would meet too. It had no effect.
+    #[error("the transaction is over, because {0}")]
+    Aborted(AbortCause),
+    /// The interactive transaction was aborted by its user, or its commit has been sent.
+    #[error("the transaction is no longer open")]
+    Closed,
+    /// A scan's TM was lost, and the range has changed since, so no other has the same snapshot.
+    #[error("the scan broke off, and its keys have changed since it began")]
+    SnapshotLost,
 }
 
 impl Error {
+    /// What the abort of a step means for its interactive transaction.
+    pub(crate) fn of_abort(cause: AbortCause) -> Self {
+        match cause {
+            AbortCause::ConditionFailed { .. } | AbortCause::Claimed(_) => Error::Conflict(cause),
+            _ => Error::Aborted(cause),
+        }
+    }
+
     /// Whether the transaction may have taken effect, or may still. If not, it certainly never will.
     pub fn may_have_run(&self) -> bool {
         match self {
-            Error::TooLarge(_) => false,
+            Error::TooLarge(_)
+            | Error::Conflict(_)
+            | Error::Aborted(_)
+            | Error::Closed
+            | Error::SnapshotLost => false,
             Error::GaveUp { may_have_run, .. } => *may_have_run,
             Error::Expired => true,
         }
@@ -103,6 +129,23 @@ impl fmt::Display for Trouble {
 }
 
 impl std::error::Error for Trouble {}
+
+/// Says what an interactive transaction lost to. Its user never saw the conditions that stand for its reads.
+struct Lost<'a>(&'a AbortCause);
+
+impl fmt::Display for Lost<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            AbortCause::ConditionFailed { condition: Condition::Key(key, _), .. } => {
+                write!(f, "{key} has changed since it was read")
+            }
+            AbortCause::ConditionFailed { condition: Condition::Range(range, _), .. } => {
+                write!(f, "{range} have changed since they were scanned")
+            }
+            other => other.fmt(f),
+        }
+    }
+}
 
 struct Troubles<'a>(&'a [(String, Trouble)]);
 

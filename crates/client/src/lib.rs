@@ -11,7 +11,7 @@
 //! let client = Client::new(["127.0.0.1:10001", "127.0.0.1:10002", "127.0.0.1:10003"])?;
 //! match client.transact(&Transaction::new().read("stock").write("stock", 12)).await {
 //!     Ok(Outcome::Committed { reads, .. }) => println!("the stock was {:?}", reads[0]),
-//!     Ok(Outcome::Aborted(cause)) => println!("nothing changed: {cause}"),
+//!     Ok(Outcome::Aborted { cause, .. }) => println!("nothing changed: {cause}"),
 //!     Err(error) if error.may_have_run() => println!("it may yet take effect: {error}"),
 //!     Err(error) => println!("nothing changed: {error}"),
 //! }
@@ -19,19 +19,26 @@
 //! # }
 //! ```
 //!
-//! It needs a Tokio runtime.
+//! A transaction that reads, decides and writes is a closure for [`Client::run`], or an [`Interactive`] of
+//! your own. [`Client::scan`] streams a range of keys. The library needs a Tokio runtime.
 
 mod client;
 mod connection;
 mod endpoint;
 mod error;
+mod interactive;
+mod run;
+mod scan;
 mod status;
 
 pub use client::{Client, Options};
 pub use dadtkv_core::tm::Unavailable;
 pub use dadtkv_core::{
-    AbortCause, Item, Key, Outcome, Oversize, Transaction, TransactionId, Value, Version, limits,
+    AbortCause, Change, Condition, Item, Key, KeyRange, Outcome, Oversize, Summary, Test, Transaction,
+    TransactionId, Value, Version, limits,
 };
 pub use endpoint::Endpoint;
 pub use error::{Error, SetupError, Trouble};
+pub use interactive::Interactive;
+pub use scan::{InteractiveScan, Scan};
 pub use status::{LeaseRequest, LmStatus, Status, StatusQuery, TierStatus, TmStatus, status};

@@ -110,9 +110,7 @@ pub async fn status(endpoint: &Endpoint, query: &StatusQuery) -> Result<Status, 
             MonitorClient::new(connect(endpoint).await?).max_decoding_message_size(limits::MESSAGE_BYTES);
         let response = monitor.status(request).await.map_err(|status| trouble_of(&status))?.into_inner();
         let tier = match response.tier {
-            Some(Tier::Tm(tm)) => {
-                TierStatus::Tm(tm_status(tm).map_err(|error| Trouble::Broken(error.to_string()))?)
-            }
+            Some(Tier::Tm(tm)) => TierStatus::Tm(tm_status(tm)?),
             Some(Tier::Lm(lm)) => TierStatus::Lm(lm_status(lm)),
             None => return Err(Trouble::Broken("it is of an unknown tier".to_owned())),
         };
@@ -128,7 +126,7 @@ fn keys(texts: Vec<String>) -> Vec<Key> {
 
 fn tm_status(status: v1::TmStatus) -> Result<TmStatus, Malformed> {
     let v1::TmStatus { key_count, items, lease_count, leases, applied, digest } = status;
-    let items = items.into_iter().map(v1::Write::into_parts).collect::<Result<_, _>>()?;
+    let items = items.into_iter().map(v1::KeyValue::into_parts).collect::<Result<_, _>>()?;
     Ok(TmStatus { key_count, items, lease_count, leases: keys(leases), applied, digest })
 }
 

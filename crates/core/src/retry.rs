@@ -20,6 +20,16 @@ const DOUBLINGS: u32 = 4;
 /// How far stamps may run ahead of a clock that was set back.
 const CLOCK_SLACK_NS: u64 = 1_000_000_000;
 
+/// How long to wait before an interactive transaction runs again after its `conflicts`-th conflict. `chance`
+/// is any random number, which keeps rivals from coming back in step.
+pub fn pause_after_conflict(conflicts: u32, chance: u32) -> Duration {
+    let longest = Duration::from_millis(2) * (1 << conflicts.min(7));
+    longest / 1000 * (chance % 1000)
+}
+
+/// How often an open interactive transaction renews its claims. They last three times as long.
+pub const RENEWAL: Duration = Duration::from_secs(1);
+
 /// Gives out the ids of one client.
 #[derive(Clone, Debug)]
 pub struct Stamper {

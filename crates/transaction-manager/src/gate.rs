@@ -22,7 +22,7 @@ use crate::limits::{CALL_OVERHEAD_BYTES, CALLS_BYTES, REPLIES_BYTES, REQUEST_BYT
 /// A gRPC message opens with a flag and its length.
 const PREFIX_BYTES: usize = 5;
 
-/// A service of unary calls, behind a budget of its own.
+/// A service whose calls send one message, behind a budget of its own.
 #[derive(Clone)]
 pub(crate) struct Gate<S> {
     service: S,

@@ -7,6 +7,7 @@
 mod driver;
 mod gate;
 mod limits;
+mod scan;
 mod services;
 
 use std::convert::Infallible;

@@ -1,6 +1,8 @@
 //! The bounds on what clients can make a TM hold outside its state machine, each with its reason and what
 //! happens past it.
 
+use std::time::Duration;
+
 use dadtkv_core::limits::{TRANSACTION_BYTES, TRANSACTION_OPERATIONS};
 
 const KIB: usize = 1 << 10;
@@ -8,7 +10,7 @@ const MIB: usize = 1 << 20;
 
 /// The largest request: the largest transaction, and the wrapping of each read and write. A larger one is
 /// refused as invalid, and none of it is kept.
-pub(crate) const REQUEST_BYTES: usize = TRANSACTION_BYTES + 32 * TRANSACTION_OPERATIONS;
+pub(crate) const REQUEST_BYTES: usize = TRANSACTION_BYTES + 40 * TRANSACTION_OPERATIONS;
 
 /// The most bytes of calls in flight to one service, over all connections. Further calls are told that the
 /// TM is busy.
@@ -28,3 +30,13 @@ pub(crate) const STATUS_CALLS: usize = 4;
 
 /// The most requests between the services and the driver. Further callers wait.
 pub(crate) const QUEUED_REQUESTS: usize = 1024;
+
+/// The most scans that are streamed at once. Each keeps what has changed in the store since its snapshot.
+/// Further ones are told that the TM is busy.
+pub(crate) const SCANS: usize = 64;
+
+/// A page of a scan is sent once it has this many bytes.
+pub(crate) const PAGE_BYTES: usize = 256 * KIB;
+
+/// How long a scan waits for its client to take a page. Then it ends early, and lets its snapshot go.
+pub(crate) const SCAN_PATIENCE: Duration = Duration::from_secs(60);

@@ -3,19 +3,20 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
-use dadtkv_core::tm::{Answer, Store, Unavailable};
+use dadtkv_core::tm::{Answer, Snapshot, Store, Unavailable};
 use dadtkv_core::{Key, ServerId, TmId, Transaction, TransactionId, limits};
-use dadtkv_proto::Reply;
 use dadtkv_proto::v1::monitor_server::{Monitor, MonitorServer};
 use dadtkv_proto::v1::store_server::{self, StoreServer};
 use dadtkv_proto::v1::{self, status_response};
+use dadtkv_proto::{Malformed, Reply};
 use dadtkv_transport::{Conditions, Roster};
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 use tonic::service::Routes;
 use tonic::{Response, Status};
 
 use crate::gate::{Gate, Replies};
-use crate::limits::{QUEUED_REQUESTS, REQUEST_BYTES, STATUS_CALLS};
+use crate::limits::{QUEUED_REQUESTS, REQUEST_BYTES, SCANS, STATUS_CALLS};
+use crate::scan::{self, Pages};
 
 pub(crate) enum Request {
     Transact { id: TransactionId, transaction: Transaction, caller: oneshot::Sender<Answer> },
@@ -38,6 +39,7 @@ struct Services {
     requests: mpsc::Sender<Request>,
     replies: Replies,
     status_turns: Arc<Semaphore>,
+    scan_turns: Arc<Semaphore>,
 }
 
 pub(crate) fn routes(
@@ -47,7 +49,8 @@ pub(crate) fn routes(
 ) -> (Routes, mpsc::Receiver<Request>) {
     let (requests, receiver) = mpsc::channel(QUEUED_REQUESTS);
     let (replies, status_turns) = (Replies::new(), Arc::new(Semaphore::new(STATUS_CALLS)));
-    let services = Services { me, roster, conditions, requests, replies, status_turns };
+    let scan_turns = Arc::new(Semaphore::new(SCANS));
+    let services = Services { me, roster, conditions, requests, replies, status_turns, scan_turns };
     let store = StoreServer::new(services.clone()).max_decoding_message_size(REQUEST_BYTES);
     let monitor = MonitorServer::new(services).max_decoding_message_size(REQUEST_BYTES);
     // Each has its own gate, so that an overloaded TM still gives its status.
@@ -80,6 +83,28 @@ impl Services {
         answer.await.map_err(|_| Status::unavailable("the server is stopping"))
     }
 
+    /// Runs a transaction. A scan that commits comes with its snapshot.
+    async fn run(
+        &self,
+        request: Result<(TransactionId, Transaction), Malformed>,
+    ) -> Result<(Reply, Option<Snapshot>), Status> {
+        let (id, transaction) = request.map_err(|error| Status::invalid_argument(error.to_string()))?;
+        transaction.check_size().map_err(|error| Status::invalid_argument(error.to_string()))?;
+        Ok(match self.ask(|caller| Request::Transact { id, transaction, caller }).await? {
+            Answer::Ended(outcome) => (Reply::Ended(Arc::unwrap_or_clone(outcome)), None),
+            Answer::Scanned(outcome, snapshot) => {
+                (Reply::Ended(Arc::unwrap_or_clone(outcome)), Some(snapshot))
+            }
+            Answer::Unavailable { cause, unreachable } => {
+                let unreachable = unreachable.into_iter().map(|server| self.name(server)).collect();
+                (Reply::Unavailable { cause: Some(cause), unreachable }, None)
+            }
+            Answer::BadStamp { expired, good_stamp_ns } => {
+                (Reply::BadStamp(v1::BadStamp { expired, good_stamp_ns }), None)
+            }
+        })
+    }
+
     fn name(&self, server: ServerId) -> String {
         self.roster.name(server).to_owned()
     }
@@ -100,7 +125,7 @@ impl Services {
         };
         let items =
             items.take(limit).take_while(|(key, item)| fits(key.as_str().len() + item.value.size_bytes()));
-        let items = items.map(|(key, item)| v1::Write::new(key, &item.value)).collect();
+        let items = items.map(|(key, item)| v1::KeyValue::new(key, &item.value)).collect();
         leases.sort_unstable();
         let listed = leases.iter().take(limit).take_while(|key| fits(key.as_str().len()));
         let applied = store.applied().iter().filter(|(_, position)| position.length > 0);
@@ -121,20 +146,22 @@ impl store_server::Store for Services {
         &self,
         request: tonic::Request<v1::TransactRequest>,
     ) -> Result<Response<v1::TransactResponse>, Status> {
-        let (id, transaction) =
-            request.into_inner().into_parts().map_err(|error| Status::invalid_argument(error.to_string()))?;
-        transaction.check_size().map_err(|error| Status::invalid_argument(error.to_string()))?;
-        let reply = match self.ask(|caller| Request::Transact { id, transaction, caller }).await? {
-            Answer::Ended(outcome) => Reply::Ended(Arc::unwrap_or_clone(outcome)),
-            Answer::Unavailable { cause, unreachable } => Reply::Unavailable {
-                cause: Some(cause),
-                unreachable: unreachable.into_iter().map(|server| self.name(server)).collect(),
-            },
-            Answer::BadStamp { expired, good_stamp_ns } => {
-                Reply::BadStamp(v1::BadStamp { expired, good_stamp_ns })
-            }
-        };
+        let (reply, _) = self.run(request.into_inner().into_parts()).await?;
         Ok(self.replies.admit(reply.into()).await)
+    }
+
+    type ScanStream = Pages;
+
+    async fn scan(&self, request: tonic::Request<v1::ScanRequest>) -> Result<Response<Pages>, Status> {
+        let request = request.into_inner().into_parts();
+        if request.as_ref().is_ok_and(|(_, transaction)| !transaction.is_read_only()) {
+            return Err(Status::invalid_argument("the transaction of a scan cannot have writes"));
+        }
+        let turn = self.scan_turns.clone().try_acquire_owned();
+        let turn =
+            turn.map_err(|_| Status::resource_exhausted("the server is busy: too many scans are open"))?;
+        let (reply, snapshot) = self.run(request).await?;
+        Ok(Response::new(scan::stream(reply, snapshot, turn).await?))
     }
 }
 

@@ -1,0 +1,263 @@
+//! Interactive transactions. [`Workspace`] says what each step is, and this runs the steps.
+
+use std::sync::{Arc, Weak};
+
+use dadtkv_core::retry::RENEWAL;
+use dadtkv_core::{Age, Workspace};
+use tokio::sync::{Mutex, MutexGuard};
+use tokio::time::{Instant, sleep_until, timeout};
+
+use crate::{
+    Client, Error, InteractiveScan, Item, Key, KeyRange, Outcome, Scan, Transaction, TransactionId, Value,
+};
+
+/// A transaction that reads, decides and writes, over several calls.
+///
+/// Its reads are consistent with each other and with its own writes, which nobody else sees before the
+/// commit. It lives in the client alone, so it outlasts any TM. In a conflict with another open transaction
+/// the older one wins, and the younger gets [`Error::Conflict`], at its commit or at a read. No call ever
+/// waits for another transaction. [`Client::run`] tries again after a conflict.
+///
+/// Clones are handles on the same transaction. Dropping the last one aborts it, if it is still open. A call
+/// that fails for any cause but [`Error::Conflict`] and [`Error::Aborted`] leaves it open.
+#[derive(Clone, Debug)]
+pub struct Interactive(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    client: Client,
+    age: Age,
+    state: Mutex<State>,
+}
+
+#[derive(Debug)]
+struct State {
+    workspace: Workspace,
+    phase: Phase,
+    /// When its last call ended, once it has made one.
+    used_at: Option<Instant>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Phase {
+    Open,
+    /// The commit may have reached a TM under this id.
+    Committing(TransactionId),
+    Committed,
+    /// It had no effect, and every later call gets this error.
+    Over(Error),
+}
+
+impl Client {
+    /// Begins an interactive transaction. That fixes its age, and contacts nobody.
+    ///
+    /// ```no_run
+    /// # use dadtkv_client::{Client, Error};
+    /// # async fn example(client: Client) -> Result<(), Error> {
+    /// let tx = client.begin();
+    /// if tx.get("seat/7").await?.is_none() {
+    ///     tx.put("seat/7", "taken").await?;
+    /// }
+    /// tx.commit().await
+    /// # }
+    /// ```
+    pub fn begin(&self) -> Interactive {
+        Interactive::new(self, Age(self.new_id()))
+    }
+}
+
+impl Interactive {
+    fn new(client: &Client, age: Age) -> Self {
+        let state = Mutex::new(State { workspace: Workspace::new(age), phase: Phase::Open, used_at: None });
+        Interactive(Arc::new(Shared { client: client.clone(), age, state }))
+    }
+
+    /// Aborts this transaction if it is open, and begins an empty one of the same age. A transaction that
+    /// is run again this way becomes the oldest in time, and then cannot lose.
+    pub async fn restart(&self) -> Interactive {
+        self.abort().await;
+        Interactive::new(&self.0.client, self.0.age)
+    }
+
+    /// What `key` holds, or `None` if it is absent.
+    pub async fn get(&self, key: impl Into<Key>) -> Result<Option<Value>, Error> {
+        Ok(self.get_many([key]).await?.pop().flatten())
+    }
+
+    /// What each of `keys` holds. Every read checks all the earlier ones, so many keys are much cheaper in
+    /// one call than one by one.
+    pub async fn get_many(
+        &self,
+        keys: impl IntoIterator<Item = impl Into<Key>>,
+    ) -> Result<Vec<Option<Value>>, Error> {
+        let keys: Vec<Key> = keys.into_iter().map(Into::into).collect();
+        let mut state = self.open().await?;
+        if let Some(step) = state.workspace.read_step(&keys) {
+            let reads = self.step(&mut state, &step).await?;
+            state.workspace.handle_read(step, reads);
+        }
+        Ok(keys.iter().map(|key| state.workspace.lookup(key).flatten().cloned()).collect())
+    }
+
+    /// Gives `key` a value, as of the commit.
+    pub async fn put(&self, key: impl Into<Key>, value: impl Into<Value>) -> Result<(), Error> {
+        self.write(key.into(), Some(value.into())).await
+    }
+
+    /// Makes `key` absent, as of the commit.
+    pub async fn delete(&self, key: impl Into<Key>) -> Result<(), Error> {
+        self.write(key.into(), None).await
+    }
+
+    async fn write(&self, key: Key, value: Option<Value>) -> Result<(), Error> {
+        let mut state = self.open().await?;
+        if let Some(step) = state.workspace.write_step(&key, value.as_ref())? {
+            self.step(&mut state, &step).await?;
+        }
+        state.workspace.handle_write(key, value);
+        Ok(())
+    }
+
+    /// Scans `range`. The commit requires that nothing in all of it has changed, however much was read.
+    /// Other calls may be made while the scan is open.
+    pub async fn scan(&self, range: KeyRange) -> Result<InteractiveScan, Error> {
+        let mut state = self.open().await?;
+        let begun = Scan::begin(&self.0.client, &state.workspace.scan_step(range.clone())).await;
+        let scan = state.note(begun)?;
+        let own =
+            state.workspace.writes_in(&range).map(|(key, value)| (key.clone(), value.clone())).collect();
+        state.workspace.handle_scan(range, scan.summary());
+        Ok(InteractiveScan::new(scan, own))
+    }
+
+    /// Commits, if all that was read is unchanged and no older transaction has a conflicting claim.
+    ///
+    /// If the error [may have run](Error::may_have_run), call this again to learn the outcome. The
+    /// transaction takes effect once, however often it is called.
+    pub async fn commit(&self) -> Result<(), Error> {
+        let Shared { client, state, .. } = &*self.0;
+        let mut state = state.lock().await;
+        let (id, is_repeat) = match &state.phase {
+            Phase::Open if state.workspace.is_empty() => {
+                state.phase = Phase::Committed;
+                return Ok(());
+            }
+            Phase::Open => (client.new_id(), false),
+            Phase::Committing(id) => (*id, true),
+            Phase::Committed => return Ok(()),
+            Phase::Over(error) => return Err(error.clone()),
+        };
+        // This is set first, in case the caller drops the future.
+        state.phase = Phase::Committing(id);
+        let result = match client.transact_as(id, &state.workspace.commit_step()).await {
+            Err(Error::GaveUp { troubles, .. }) if is_repeat => {
+                Err(Error::GaveUp { may_have_run: true, troubles })
+            }
+            result => result.and_then(reads_of),
+        };
+        match &result {
+            Ok(_) => state.phase = Phase::Committed,
+            Err(error) if !error.may_have_run() => state.phase = Phase::Open,
+            Err(_) => {}
+        }
+        state.note(result).map(drop)
+    }
+
+    /// Ends the transaction with no effect, and drops its claims. It does nothing once the commit was sent.
+    pub async fn abort(&self) {
+        let mut state = self.0.state.lock().await;
+        if let Some(step) = state.close() {
+            drop_claims(&self.0.client, &step).await;
+        }
+    }
+
+    pub(crate) async fn phase(&self) -> Phase {
+        self.0.state.lock().await.phase.clone()
+    }
+
+    /// Takes the transaction for one call.
+    async fn open(&self) -> Result<MutexGuard<'_, State>, Error> {
+        let mut state = self.0.state.lock().await;
+        match &state.phase {
+            Phase::Open => {}
+            Phase::Committing(_) | Phase::Committed => return Err(Error::Closed),
+            Phase::Over(error) => return Err(error.clone()),
+        }
+        if state.used_at.replace(Instant::now()).is_none() {
+            tokio::spawn(renew(Arc::downgrade(&self.0), self.0.client.clone(), state.workspace.renew_step()));
+        }
+        Ok(state)
+    }
+
+    async fn step(&self, state: &mut State, step: &Transaction) -> Result<Vec<Option<Item>>, Error> {
+        state.note(self.0.client.transact(step).await.and_then(reads_of))
+    }
+}
+
+impl State {
+    /// Takes note of how a step ended.
+    fn note<T>(&mut self, result: Result<T, Error>) -> Result<T, Error> {
+        self.used_at = self.used_at.map(|_| Instant::now());
+        match (result, &self.phase) {
+            (Err(error @ (Error::Conflict(_) | Error::Aborted(_))), _) => {
+                self.phase = Phase::Over(error.clone());
+                Err(error)
+            }
+            // Only a commit can have an effect.
+            (Err(Error::GaveUp { troubles, .. }), Phase::Open) => {
+                Err(Error::GaveUp { may_have_run: false, troubles })
+            }
+            (result, _) => result,
+        }
+    }
+
+    /// Ends an open transaction, and returns the step that drops its claims if it may have any.
+    fn close(&mut self) -> Option<Transaction> {
+        matches!(self.phase, Phase::Open).then(|| self.phase = Phase::Over(Error::Closed))?;
+        self.used_at.map(|_| self.workspace.abort_step())
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        if let (Some(step), Ok(runtime)) =
+            (self.state.get_mut().close(), tokio::runtime::Handle::try_current())
+        {
+            let client = self.client.clone();
+            runtime.spawn(async move { drop_claims(&client, &step).await });
+        }
+    }
+}
+
+fn reads_of(outcome: Outcome) -> Result<Vec<Option<Item>>, Error> {
+    match outcome {
+        Outcome::Committed { reads, .. } => Ok(reads),
+        Outcome::Aborted { cause, .. } => Err(Error::of_abort(cause)),
+    }
+}
+
+/// Claims that cannot be dropped soon expire by themselves.
+async fn drop_claims(client: &Client, step: &Transaction) {
+    drop(timeout(3 * RENEWAL, client.transact(step)).await);
+}
+
+/// Renews a transaction's claims for as long as it is open and in use.
+async fn renew(transaction: Weak<Shared>, client: Client, step: Transaction) {
+    let mut due = Instant::now();
+    loop {
+        due = Instant::now().max(due + RENEWAL);
+        sleep_until(due).await;
+        let Some(shared) = transaction.upgrade() else { return };
+        // A transaction that is locked is in the middle of a call.
+        let is_in_use = match shared.state.try_lock() {
+            Ok(state) if !matches!(state.phase, Phase::Open) => return,
+            Ok(state) => state.used_at.is_some_and(|at| at.elapsed() < client.options().idle_timeout),
+            Err(_) => true,
+        };
+        drop(shared);
+        if is_in_use {
+            // A failure costs only fairness.
+            drop(client.transact(&step).await);
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! Streams a scan's snapshot to its client, a page at a time and no faster than the client reads.
+
+use dadtkv_core::tm::Snapshot;
+use dadtkv_proto::Reply;
+use dadtkv_proto::v1::{ScanResponse, ScannedItem};
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
+
+use crate::limits::{PAGE_BYTES, SCAN_PATIENCE};
+
+type Page = Result<ScanResponse, Status>;
+pub(crate) type Pages = ReceiverStream<Page>;
+
+/// The reply, and then the snapshot's items if there is one. `turn` is given back with the snapshot.
+pub(crate) async fn stream(
+    reply: Reply,
+    snapshot: Option<Snapshot>,
+    turn: OwnedSemaphorePermit,
+) -> Result<Pages, Status> {
+    let pinned = snapshot.clone();
+    // This takes time in proportion to the range, which commits must not wait for.
+    let summary = tokio::task::spawn_blocking(move || pinned.map(|snapshot| snapshot.summary().into())).await;
+    let summary = summary.map_err(|error| Status::internal(error.to_string()))?;
+    let (sender, pages) = mpsc::channel(1);
+    let first = ScanResponse { response: Some(reply.into()), summary, items: Vec::new() };
+    sender.try_send(Ok(first)).expect("the channel is new");
+    if let Some(snapshot) = snapshot {
+        tokio::spawn(async move {
+            send_items(&snapshot, &sender).await;
+            drop(turn);
+        });
+    }
+    Ok(ReceiverStream::new(pages))
+}
+
+async fn send_items(snapshot: &Snapshot, sender: &mpsc::Sender<Page>) {
+    let mut items = snapshot.items().peekable();
+    while items.peek().is_some() {
+        let (mut page, mut size_bytes) = (ScanResponse::default(), 0);
+        while let Some((key, item)) = items.next_if(|_| size_bytes < PAGE_BYTES) {
+            size_bytes += key.as_str().len() + item.value.size_bytes() + 64;
+            page.items.push(ScannedItem::new(key, item));
+        }
+        if sender.send_timeout(Ok(page), SCAN_PATIENCE).await.is_err() {
+            return;
+        }
+    }
+}
