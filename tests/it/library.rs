@@ -88,7 +88,7 @@ async fn the_largest_values_pass_and_a_result_past_the_limit_aborts() {
         matches!(read, Outcome::Committed { reads, .. } if reads[0].as_ref().unwrap().value == largest.into())
     );
     let greedy = client.transact(&swap("k", 2).read("a").read("b")).await.unwrap();
-    assert!(matches!(greedy, Outcome::Aborted(AbortCause::ResultTooLarge { .. })));
+    assert!(matches!(greedy, Outcome::Aborted { cause: AbortCause::ResultTooLarge { .. }, .. }));
     assert_eq!(commit(&client, Transaction::new().read("k")).await, [Some(1)]);
 }
 

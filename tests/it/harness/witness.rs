@@ -47,7 +47,7 @@ impl Witness {
             Ok(outcome @ Outcome::Committed { .. }) => Ending::from(outcome.clone()),
             Ok(aborted) => panic!("{aborted:?}"),
             Err(error) if error.may_have_run() => Ending::Unknown,
-            Err(_) => Ending::Aborted,
+            Err(_) => Ending::Aborted(None),
         };
         self.writer.borrow_mut().write(&Record::End { id, at_ns: now_ns(), ending }).unwrap();
         result.map(|_| self.commit_count.update(|count| count + 1))

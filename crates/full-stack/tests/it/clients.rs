@@ -69,7 +69,7 @@ impl Users {
         let ending = match client.transact_as(id, transaction).await {
             Ok(outcome) => outcome.into(),
             Err(error) if error.may_have_run() => Ending::Unknown,
-            Err(_) => Ending::Aborted,
+            Err(_) => Ending::Aborted(None),
         };
         let is_committed = matches!(ending, Ending::Committed { .. });
         self.records.borrow_mut().push(Record::End { id, at_ns: self.now_ns(), ending });
