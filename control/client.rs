@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use dadtkv_client::{Client, Item, Options, Outcome, Transaction};
 use dadtkv_history::{Ending, JsonValue, Record, now_ns};
-use dadtkv_scenario::{Command, Script, ScriptReader};
+use dadtkv_scenario::{Command, Script, ScriptReader, puts};
 use serde_json::{Map, Value as Json, json};
 use tokio::sync::mpsc;
 
@@ -195,17 +195,20 @@ impl Player {
 /// What a call's result means for the history, and why it is not a commit.
 pub(crate) fn ending_of(result: Result<Outcome, dadtkv_client::Error>) -> (Ending, Option<String>) {
     match result {
-        Ok(Outcome::Aborted(cause)) => (Ending::Aborted, Some(cause.to_string())),
+        Ok(Outcome::Aborted { cause, as_of }) => {
+            let text = cause.to_string();
+            (Ending::Aborted(Some((cause, as_of))), Some(text))
+        }
         Ok(committed) => (committed.into(), None),
         Err(error) if error.may_have_run() => (Ending::Unknown, Some(error.to_string())),
-        Err(error) => (Ending::Aborted, Some(error.to_string())),
+        Err(error) => (Ending::Aborted(None), Some(error.to_string())),
     }
 }
 
 fn outcome_word(ending: &Ending) -> &'static str {
     match ending {
         Ending::Committed { .. } => "committed",
-        Ending::Aborted => "aborted",
+        Ending::Aborted(_) => "aborted",
         Ending::Unknown => "unknown",
     }
 }
@@ -213,7 +216,7 @@ fn outcome_word(ending: &Ending) -> &'static str {
 fn reads_of(ending: &Ending) -> &[Option<Item>] {
     match ending {
         Ending::Committed { reads, .. } => reads,
-        Ending::Aborted | Ending::Unknown => &[],
+        Ending::Aborted(_) | Ending::Unknown => &[],
     }
 }
 
@@ -234,7 +237,7 @@ pub(crate) fn describe(transaction: &Transaction, ending: &Ending, limit: usize)
     let mut parts = Vec::new();
     if !reads_of(ending).is_empty() {
         let read = |(key, item): (_, &Option<Item>)| match item {
-            Some(item) => format!("{key} = {}", status::brief(&item.value)),
+            Some(item) => format!("{key} = {}", item.value.brief()),
             None => format!("{key} absent"),
         };
         let shown = reads.iter().zip(reads_of(ending)).take(limit).map(read);
@@ -242,7 +245,7 @@ pub(crate) fn describe(transaction: &Transaction, ending: &Ending, limit: usize)
     }
     if !writes.is_empty() {
         let verb = if matches!(ending, Ending::Committed { .. }) { "wrote" } else { "meant to write" };
-        let shown = writes.iter().take(limit).map(|(key, value)| format!("{key} = {}", status::brief(value)));
+        let shown = puts(transaction).take(limit).map(|(key, value)| format!("{key} = {}", value.brief()));
         parts.push(format!("{verb} {}", output::list(shown, writes.len() as u64)));
     }
     match parts.is_empty() {

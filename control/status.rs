@@ -74,7 +74,7 @@ impl View {
         }
         match &status.tier {
             TierStatus::Tm(tm) => {
-                let items = tm.items.iter().map(|(key, value)| format!("{key} = {}", brief(value)));
+                let items = tm.items.iter().map(|(key, value)| format!("{key} = {}", value.brief()));
                 parts.push(if tm.key_count == 0 { "no keys".to_owned() } else { list(items, tm.key_count) });
                 if tm.lease_count > 0 {
                     parts.push(format!("holds {}", list(&tm.leases, tm.lease_count)));
@@ -121,14 +121,5 @@ impl View {
                 })
             }
         }
-    }
-}
-
-/// A value, or just its size if it would swamp the line.
-pub(crate) fn brief(value: &dadtkv_client::Value) -> String {
-    const LONGEST_BYTES: usize = 64;
-    match value.size_bytes() {
-        ..=LONGEST_BYTES => value.to_string(),
-        size_bytes => format!("({size_bytes} bytes)"),
     }
 }

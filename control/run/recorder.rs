@@ -20,7 +20,7 @@ impl Tally {
     fn count(&mut self, ending: &Ending) {
         match ending {
             Ending::Committed { .. } => self.committed += 1,
-            Ending::Aborted => self.aborted += 1,
+            Ending::Aborted(_) => self.aborted += 1,
             Ending::Unknown => self.unknown += 1,
         }
     }

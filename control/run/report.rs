@@ -9,7 +9,6 @@ use serde_json::{Map, Value as Json, json};
 use super::ending::Replicas;
 use super::recorder::{SlotTally, Tallies, Tally};
 use crate::output::list;
-use crate::status::brief;
 
 /// How many of the store's keys people are shown.
 const SHOWN_KEYS: usize = 20;
@@ -87,7 +86,7 @@ impl fmt::Display for Report {
                     Some(disagreement) => writeln!(f, "Replicas      DISAGREE: {disagreement}")?,
                 }
                 let items =
-                    store.iter().take(SHOWN_KEYS).map(|(key, value)| format!("{key} = {}", brief(value)));
+                    store.iter().take(SHOWN_KEYS).map(|(key, value)| format!("{key} = {}", value.brief()));
                 let items =
                     if store.is_empty() { "empty".to_owned() } else { list(items, store.len() as u64) };
                 let caveat = if *is_current { "" } else { " (as applied; no transaction could confirm it)" };

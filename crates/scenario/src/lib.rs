@@ -21,5 +21,5 @@ pub use cluster::{Cluster, Server, Tier};
 pub use plan::Plan;
 pub use problem::{Problem, Problems};
 pub use scenario::{Client, Scenario};
-pub use script::{Command, Script, ScriptLine, ScriptReader};
+pub use script::{Command, Script, ScriptLine, ScriptReader, puts};
 pub use slot::{Crash, LinkFault, SlotPlan};

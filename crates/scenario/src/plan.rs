@@ -171,7 +171,7 @@ fn crash_points_json(SlotPlan { slot, crashes, .. }: SlotPlan) -> impl Iterator<
 fn serialize_commands<S: Serializer>(commands: &[Command], serializer: S) -> Result<S::Ok, S::Error> {
     serializer.collect_seq(commands.iter().map(|command| match command {
         Command::Transact(transaction) => {
-            let writes = transaction.writes.iter();
+            let writes = crate::puts(transaction);
             let writes: Map<_, _> =
                 writes.map(|(key, value)| (key.as_str().to_owned(), value.as_integer().into())).collect();
             json!({ "reads": transaction.reads, "writes": writes })

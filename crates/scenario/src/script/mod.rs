@@ -7,7 +7,7 @@ use std::io::BufRead;
 use std::path::Path;
 use std::time::Duration;
 
-use dadtkv_core::Transaction;
+use dadtkv_core::{Change, Key, Transaction, Value};
 
 use crate::lines::{self, Lines};
 use crate::problem::{Findings, Problem, Problems};
@@ -15,7 +15,7 @@ use crate::problem::{Findings, Problem, Problems};
 /// One line of a script.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
-    /// `T`: run a transaction. It is within the store's limits, and writes no key twice.
+    /// `T`: run a transaction. It is within the store's limits, and gives each key at most one integer.
     Transact(Transaction),
     /// `W`: wait.
     Wait(Duration),
@@ -27,16 +27,24 @@ pub enum Command {
 impl fmt::Display for Command {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Command::Transact(Transaction { reads, writes, .. }) => {
-                let reads: Vec<_> = reads.iter().map(|key| format!("\"{key}\"")).collect();
+            Command::Transact(transaction) => {
+                let reads: Vec<_> = transaction.reads.iter().map(|key| format!("\"{key}\"")).collect();
                 let writes: Vec<_> =
-                    writes.iter().map(|(key, value)| format!("<\"{key}\",{value}>")).collect();
+                    puts(transaction).map(|(key, value)| format!("<\"{key}\",{value}>")).collect();
                 write!(f, "T ({}) ({})", reads.join(","), writes.join(","))
             }
             Command::Wait(duration) => write!(f, "W {}", duration.as_millis()),
             Command::Status => write!(f, "S"),
         }
     }
+}
+
+/// The keys that `transaction` gives values to. A script's transaction has no other kind of write.
+pub fn puts(transaction: &Transaction) -> impl Iterator<Item = (&Key, &Value)> {
+    transaction.writes.iter().filter_map(|(key, change)| match change {
+        Change::Put(value) => Some((key, value)),
+        Change::Add(_) | Change::Delete => None,
+    })
 }
 
 /// What a client does.

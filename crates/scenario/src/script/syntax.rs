@@ -42,7 +42,7 @@ fn transaction(cursor: &mut Cursor, line: &Line, findings: &mut Findings) -> Res
             findings.warning(line, key.flaw(cause));
         }
     }
-    transaction.writes = writes.into_iter().map(|(key, value)| (key.into(), value.into())).collect();
+    let transaction = writes.into_iter().fold(transaction, |all, (key, value)| all.write(key, value));
 
     if let Err(oversize) = transaction.check_size() {
         findings.error(line, cursor::whole(&line.text).flaw(oversize.to_string()));
