@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use dadtkv_core::{Item, Key, Transaction, TransactionId, Value, Version};
+use dadtkv_core::{Change, Item, Key, Transaction, TransactionId, Value, Version};
 use foldhash::fast::RandomState;
 use indexmap::{IndexMap, IndexSet};
 
@@ -166,6 +166,9 @@ impl History {
         let mut writes: Vec<Write> = writes
             .into_iter()
             .rev()
+            .filter_map(
+                |(key, change)| if let Change::Put(value) = change { Some((key, value)) } else { None },
+            )
             .map(|(key, value)| Write {
                 key: intern(&mut self.keys, key),
                 value: intern(&mut self.values, value),
@@ -188,14 +191,14 @@ impl History {
             return Err(RecordError::EndBeforeCall(id, call.line));
         }
         let fate = match ending {
-            Ending::Committed { reads, version } => {
+            Ending::Committed { reads, version, .. } => {
                 let found = reads.into_iter().map(|item| {
                     let Item { value, version, writer } = item?;
                     Some(Found { value: intern(&mut self.values, value), version, writer })
                 });
                 Fate::Committed { results: Span::append(&mut self.results, found), version }
             }
-            Ending::Aborted => Fate::Aborted,
+            Ending::Aborted(_) => Fate::Aborted,
             Ending::Unknown => Fate::Unknown,
         };
         call.end = Some(End { line, at_ns, fate });

@@ -15,7 +15,8 @@
 //! ] {
 //!     let id = TransactionId { stamp_ns: at_ns, client: 1 };
 //!     history.push(Record::Call { client: "c1".into(), id, at_ns, transaction })?;
-//!     history.push(Record::End { id, at_ns: at_ns + 5, ending: Ending::Committed { reads, version } })?;
+//!     let ending = Ending::Committed { reads, version, as_of: Version(0), scanned: vec![] };
+//!     history.push(Record::End { id, at_ns: at_ns + 5, ending })?;
 //! }
 //! assert_eq!(history.check().violations[0].kind, ViolationKind::StaleRead);
 //! # Ok::<(), dadtkv_history::RecordError>(())

@@ -1,15 +1,11 @@
 //! What a client records about each call.
 
-use dadtkv_core::{Item, Outcome, Transaction, TransactionId, Version};
+use dadtkv_core::{AbortCause, Item, Key, Outcome, Transaction, TransactionId, Version};
 use rustix::time::{ClockId, clock_gettime};
-use serde::{Deserialize, Serialize};
-
-use crate::json::Line;
 
 /// The beginning or the end of a call. Its serde form is a line of the file, and needs a format that
 /// describes itself, such as JSON.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(into = "Line", try_from = "Line")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Record {
     /// A client is about to send a transaction. Its retries are part of this one call.
     ///
@@ -22,7 +18,7 @@ pub enum Record {
         id: TransactionId,
         /// A time before anything was sent.
         at_ns: u64,
-        /// What was asked.
+        /// What was asked. Its claim is not recorded.
         transaction: Transaction,
     },
     /// The call has returned. A call with no end counts as [`Ending::Unknown`].
@@ -45,18 +41,31 @@ pub enum Ending {
         reads: Vec<Option<Item>>,
         /// The version of its writes, if it has any.
         version: Option<Version>,
+        /// The latest version that it could see, or [`Ending::UNPLACED`].
+        as_of: Version,
+        /// All that its scan found, in key order.
+        scanned: Vec<(Key, Item)>,
     },
-    /// It had no effect, and never will.
-    Aborted,
+    /// It had no effect, and never will. If it ran, this has the cause and the latest version that it
+    /// could see.
+    Aborted(Option<(AbortCause, Version)>),
     /// It may take effect at any time after the call, even after the end, or never.
     Unknown,
 }
 
+impl Ending {
+    /// The `as_of` of a line that has no `asOf`. No store gives it, since no write could follow.
+    pub const UNPLACED: Version = Version(u64::MAX);
+}
+
+/// An outcome does not hold what a scan found, so the caller fills in `scanned`.
 impl From<Outcome> for Ending {
     fn from(outcome: Outcome) -> Self {
         match outcome {
-            Outcome::Committed { reads, version } => Ending::Committed { reads, version },
-            Outcome::Aborted(_) => Ending::Aborted,
+            Outcome::Committed { reads, version, as_of } => {
+                Ending::Committed { reads, version, as_of, scanned: Vec::new() }
+            }
+            Outcome::Aborted { cause, as_of } => Ending::Aborted(Some((cause, as_of))),
         }
     }
 }
