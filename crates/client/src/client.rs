@@ -28,7 +28,7 @@ pub struct Options {
     /// How long a TM that shows signs of life may take before the next is tried. 2 s by default.
     pub attempt_timeout: Duration,
     /// How long the claims of an interactive transaction are renewed after its last call. One that is left
-    /// open holds younger ones up for this long, and up to three seconds more. 15 s by default.
+    /// open holds younger ones up for this long, and about three seconds more. 15 s by default.
     pub idle_timeout: Duration,
     /// How long [`Client::run`] goes on trying again after conflicts. 60 s by default.
     pub conflict_timeout: Duration,
@@ -62,12 +62,18 @@ struct Shared {
 }
 
 /// No update of these locks' contents can be left half done, so poison means nothing.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Client {
     /// A client of the TMs at these URLs, with the default options. It connects when it first needs to.
+    ///
+    /// ```
+    /// # use dadtkv_client::Client;
+    /// assert!(Client::new(["http://127.0.0.1:10001", "localhost:10002"]).is_ok());
+    /// assert!(Client::new(["localhost"]).unwrap_err().to_string().contains("port"));
+    /// ```
     pub fn new(urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, SetupError> {
         let endpoints = urls.into_iter().map(|url| Endpoint::new(url.as_ref()));
         Self::with_options(endpoints.collect::<Result<_, _>>()?, Options::default())

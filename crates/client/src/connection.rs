@@ -20,12 +20,18 @@ use crate::{Endpoint, Item, Key, Summary, Transaction, TransactionId, Trouble, U
 const PING_AFTER: Duration = Duration::from_millis(250);
 /// How long the server has to give that sign.
 const PING_TIMEOUT: Duration = Duration::from_millis(750);
+/// The same for a scan. It has more patience, since to leave its TM may cost it its snapshot.
+const SCAN_PING_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) async fn connect(endpoint: &Endpoint) -> Result<Channel, Trouble> {
+    connect_with(endpoint, PING_TIMEOUT).await
+}
+
+async fn connect_with(endpoint: &Endpoint, ping_timeout: Duration) -> Result<Channel, Trouble> {
     let channel = Channel::builder(endpoint.uri.clone())
         .connect_timeout(PING_AFTER + PING_TIMEOUT)
         .http2_keep_alive_interval(PING_AFTER)
-        .keep_alive_timeout(PING_TIMEOUT);
+        .keep_alive_timeout(ping_timeout);
     (endpoint.connect)(channel).await.map_err(|error| Trouble::Unreachable(root_cause(&error)))
 }
 
@@ -72,7 +78,7 @@ impl Connection {
     ) -> Result<(Reply, Option<Pages>), Trouble> {
         let channel = match transaction.scan {
             // Pages that nobody reads yet would use up a shared connection's window, and stall other calls.
-            Some(_) => timeout_at(deadline, connect(&self.endpoint)).await,
+            Some(_) => timeout_at(deadline, connect_with(&self.endpoint, SCAN_PING_TIMEOUT)).await,
             None => timeout_at(deadline, self.channel()).await,
         };
         let channel = channel.map_err(|_| Trouble::Unreachable("timed out".to_owned()))??;
@@ -83,7 +89,8 @@ impl Connection {
             };
             let mut stream = store.scan(request).await?.into_inner();
             let ScanResponse { response, summary, .. } = stream.message().await?.unwrap_or_default();
-            let pages = summary.map(|summary| Pages { summary: summary.into(), stream });
+            let tm = self.endpoint.name().to_owned();
+            let pages = summary.map(|summary| Pages { tm, summary: summary.into(), stream });
             Ok::<_, tonic::Status>((response.unwrap_or_default(), pages))
         };
         match timeout_at(deadline, call).await.map_err(|_| Trouble::Silent)? {
@@ -106,6 +113,7 @@ impl Connection {
 /// The rest of a scan's stream, after its first message.
 #[derive(Debug)]
 pub(crate) struct Pages {
+    pub(crate) tm: String,
     pub(crate) summary: Summary,
     stream: Streaming<ScanResponse>,
 }

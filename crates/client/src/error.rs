@@ -68,7 +68,26 @@ impl Error {
         }
     }
 
+    /// The same error, for a call that writes nothing and so leaves nothing in doubt.
+    pub(crate) fn without_effect(self) -> Self {
+        match self {
+            Error::GaveUp { troubles, .. } => Error::GaveUp { may_have_run: false, troubles },
+            other => other,
+        }
+    }
+
     /// Whether the transaction may have taken effect, or may still. If not, it certainly never will.
+    ///
+    /// ```
+    /// # use dadtkv_client::{Client, Error, Transaction, limits};
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() {
+    /// # let client = Client::new(["127.0.0.1:10001"]).unwrap();
+    /// let oversize = Transaction::new().write("film", vec![0; limits::VALUE_BYTES + 1]);
+    /// let error = client.transact(&oversize).await.unwrap_err();
+    /// assert!(matches!(error, Error::TooLarge(_)) && !error.may_have_run());
+    /// # }
+    /// ```
     pub fn may_have_run(&self) -> bool {
         match self {
             Error::TooLarge(_)

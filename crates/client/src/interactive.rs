@@ -1,12 +1,14 @@
 //! Interactive transactions. [`Workspace`] says what each step is, and this runs the steps.
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use dadtkv_core::retry::RENEWAL;
 use dadtkv_core::{Age, Workspace};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep_until, timeout};
 
+use crate::client::lock;
 use crate::{
     Client, Error, InteractiveScan, Item, Key, KeyRange, Outcome, Scan, Transaction, TransactionId, Value,
 };
@@ -18,24 +20,26 @@ use crate::{
 /// the older one wins, and the younger gets [`Error::Conflict`], at its commit or at a read. No call ever
 /// waits for another transaction. [`Client::run`] tries again after a conflict.
 ///
-/// Clones are handles on the same transaction. Dropping the last one aborts it, if it is still open. A call
-/// that fails for any cause but [`Error::Conflict`] and [`Error::Aborted`] leaves it open.
+/// Clones and open scans are handles on the same transaction. Dropping the last one aborts it, if it is still
+/// open. A call before the commit leaves it open if its future is dropped, or if it fails for any cause but
+/// [`Error::Conflict`] and [`Error::Aborted`].
 #[derive(Clone, Debug)]
 pub struct Interactive(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
     client: Client,
-    age: Age,
+    /// It is locked for the length of a call.
     state: Mutex<State>,
+    /// When a call last began or ended.
+    used_at: std::sync::Mutex<Instant>,
 }
 
 #[derive(Debug)]
 struct State {
     workspace: Workspace,
     phase: Phase,
-    /// When its last call ended, once it has made one.
-    used_at: Option<Instant>,
+    may_have_claims: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -62,21 +66,21 @@ impl Client {
     /// # }
     /// ```
     pub fn begin(&self) -> Interactive {
-        Interactive::new(self, Age(self.new_id()))
+        Interactive::new(self, Workspace::new(Age(self.new_id())))
     }
 }
 
 impl Interactive {
-    fn new(client: &Client, age: Age) -> Self {
-        let state = Mutex::new(State { workspace: Workspace::new(age), phase: Phase::Open, used_at: None });
-        Interactive(Arc::new(Shared { client: client.clone(), age, state }))
+    fn new(client: &Client, workspace: Workspace) -> Self {
+        let state = Mutex::new(State { workspace, phase: Phase::Open, may_have_claims: false });
+        Interactive(Arc::new(Shared { client: client.clone(), state, used_at: Instant::now().into() }))
     }
 
     /// Aborts this transaction if it is open, and begins an empty one of the same age. A transaction that
     /// is run again this way becomes the oldest in time, and then cannot lose.
     pub async fn restart(&self) -> Interactive {
         self.abort().await;
-        Interactive::new(&self.0.client, self.0.age)
+        Interactive::new(&self.0.client, self.0.state.lock().await.workspace.next_attempt())
     }
 
     /// What `key` holds, or `None` if it is absent.
@@ -123,11 +127,11 @@ impl Interactive {
     pub async fn scan(&self, range: KeyRange) -> Result<InteractiveScan, Error> {
         let mut state = self.open().await?;
         let begun = Scan::begin(&self.0.client, &state.workspace.scan_step(range.clone())).await;
-        let scan = state.note(begun)?;
+        let scan = self.note(&mut state, begun)?;
         let own =
             state.workspace.writes_in(&range).map(|(key, value)| (key.clone(), value.clone())).collect();
         state.workspace.handle_scan(range, scan.summary());
-        Ok(InteractiveScan::new(scan, own))
+        Ok(InteractiveScan::new(self.clone(), scan, own))
     }
 
     /// Commits, if all that was read is unchanged and no older transaction has a conflicting claim.
@@ -147,9 +151,13 @@ impl Interactive {
             Phase::Committed => return Ok(()),
             Phase::Over(error) => return Err(error.clone()),
         };
-        // This is set first, in case the caller drops the future.
-        state.phase = Phase::Committing(id);
-        let result = match client.transact_as(id, &state.workspace.commit_step()).await {
+        self.touch();
+        let step = state.workspace.commit_step();
+        // This is set first, in case the caller drops the future. With no writes, nothing is ever in doubt.
+        if !step.is_read_only() {
+            state.phase = Phase::Committing(id);
+        }
+        let result = match client.transact_as(id, &step).await {
             Err(Error::GaveUp { troubles, .. }) if is_repeat => {
                 Err(Error::GaveUp { may_have_run: true, troubles })
             }
@@ -160,15 +168,38 @@ impl Interactive {
             Err(error) if !error.may_have_run() => state.phase = Phase::Open,
             Err(_) => {}
         }
-        state.note(result).map(drop)
+        self.note(&mut state, result).map(drop)
     }
 
     /// Ends the transaction with no effect, and drops its claims. It does nothing once the commit was sent.
+    ///
+    /// ```
+    /// # use dadtkv_client::{Client, Error};
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() {
+    /// # let client = Client::new(["127.0.0.1:10001"]).unwrap();
+    /// let tx = client.begin();
+    /// tx.abort().await;
+    /// assert_eq!(tx.commit().await, Err(Error::Closed));
+    /// # }
+    /// ```
     pub async fn abort(&self) {
+        self.end(Error::Closed).await;
+    }
+
+    /// Ends the transaction with `error`, and returns whether it was open.
+    pub(crate) async fn end(&self, error: Error) -> bool {
         let mut state = self.0.state.lock().await;
-        if let Some(step) = state.close() {
+        let was_open = matches!(state.phase, Phase::Open);
+        if let Some(step) = state.close(error) {
             drop_claims(&self.0.client, &step).await;
         }
+        was_open
+    }
+
+    /// Takes note that the transaction's user is at work.
+    pub(crate) fn touch(&self) {
+        *lock(&self.0.used_at) = Instant::now();
     }
 
     pub(crate) async fn phase(&self) -> Phase {
@@ -183,45 +214,44 @@ impl Interactive {
             Phase::Committing(_) | Phase::Committed => return Err(Error::Closed),
             Phase::Over(error) => return Err(error.clone()),
         }
-        if state.used_at.replace(Instant::now()).is_none() {
+        self.touch();
+        if !std::mem::replace(&mut state.may_have_claims, true) {
             tokio::spawn(renew(Arc::downgrade(&self.0), self.0.client.clone(), state.workspace.renew_step()));
         }
         Ok(state)
     }
 
     async fn step(&self, state: &mut State, step: &Transaction) -> Result<Vec<Option<Item>>, Error> {
-        state.note(self.0.client.transact(step).await.and_then(reads_of))
+        self.note(state, self.0.client.transact(step).await.and_then(reads_of))
+    }
+
+    /// Takes note of how a step ended.
+    fn note<T>(&self, state: &mut State, result: Result<T, Error>) -> Result<T, Error> {
+        self.touch();
+        match (result, &state.phase) {
+            (Err(error @ (Error::Conflict(_) | Error::Aborted(_))), _) => {
+                state.phase = Phase::Over(error.clone());
+                Err(error)
+            }
+            // Only a commit with writes can have an effect.
+            (Err(error), Phase::Open) => Err(error.without_effect()),
+            (result, _) => result,
+        }
     }
 }
 
 impl State {
-    /// Takes note of how a step ended.
-    fn note<T>(&mut self, result: Result<T, Error>) -> Result<T, Error> {
-        self.used_at = self.used_at.map(|_| Instant::now());
-        match (result, &self.phase) {
-            (Err(error @ (Error::Conflict(_) | Error::Aborted(_))), _) => {
-                self.phase = Phase::Over(error.clone());
-                Err(error)
-            }
-            // Only a commit can have an effect.
-            (Err(Error::GaveUp { troubles, .. }), Phase::Open) => {
-                Err(Error::GaveUp { may_have_run: false, troubles })
-            }
-            (result, _) => result,
-        }
-    }
-
     /// Ends an open transaction, and returns the step that drops its claims if it may have any.
-    fn close(&mut self) -> Option<Transaction> {
-        matches!(self.phase, Phase::Open).then(|| self.phase = Phase::Over(Error::Closed))?;
-        self.used_at.map(|_| self.workspace.abort_step())
+    fn close(&mut self, error: Error) -> Option<Transaction> {
+        matches!(self.phase, Phase::Open).then(|| self.phase = Phase::Over(error))?;
+        self.may_have_claims.then(|| self.workspace.abort_step())
     }
 }
 
 impl Drop for Shared {
     fn drop(&mut self) {
         if let (Some(step), Ok(runtime)) =
-            (self.state.get_mut().close(), tokio::runtime::Handle::try_current())
+            (self.state.get_mut().close(Error::Closed), tokio::runtime::Handle::try_current())
         {
             let client = self.client.clone();
             runtime.spawn(async move { drop_claims(&client, &step).await });
@@ -248,12 +278,14 @@ async fn renew(transaction: Weak<Shared>, client: Client, step: Transaction) {
         due = Instant::now().max(due + RENEWAL);
         sleep_until(due).await;
         let Some(shared) = transaction.upgrade() else { return };
-        // A transaction that is locked is in the middle of a call.
-        let is_in_use = match shared.state.try_lock() {
+        let call_time = match shared.state.try_lock() {
             Ok(state) if !matches!(state.phase, Phase::Open) => return,
-            Ok(state) => state.used_at.is_some_and(|at| at.elapsed() < client.options().idle_timeout),
-            Err(_) => true,
+            Ok(_) => Duration::ZERO,
+            // It is in the middle of a call. One whose future is no longer polled stays so for ever.
+            Err(_) => client.options().timeout,
         };
+        let longest = call_time.saturating_add(client.options().idle_timeout);
+        let is_in_use = lock(&shared.used_at).elapsed() < longest;
         drop(shared);
         if is_in_use {
             // A failure costs only fairness.

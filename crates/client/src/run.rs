@@ -39,6 +39,22 @@ impl Client {
     }
 
     /// Like [`run`](Self::run), for a `body` that has errors of its own.
+    ///
+    /// ```
+    /// # use dadtkv_client::Client;
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() {
+    /// # let db = Client::new(["127.0.0.1:10001"]).unwrap();
+    /// let order = "a dozen";
+    /// let result: Result<(), Box<dyn std::error::Error>> = db
+    ///     .try_run(|tx| async move {
+    ///         let count: i64 = order.parse()?;
+    ///         Ok(tx.put("order", count).await?)
+    ///     })
+    ///     .await;
+    /// assert!(result.unwrap_err().is::<std::num::ParseIntError>());
+    /// # }
+    /// ```
     pub async fn try_run<T, E, F>(&self, mut body: impl FnMut(Interactive) -> F) -> Result<T, E>
     where
         E: From<Error>,

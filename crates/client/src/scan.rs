@@ -4,7 +4,9 @@ use std::iter::Peekable;
 use std::vec;
 
 use crate::connection::Pages;
-use crate::{Client, Condition, Error, Item, Key, KeyRange, Outcome, Summary, Transaction, Value, Version};
+use crate::{
+    Client, Condition, Error, Interactive, Item, Key, KeyRange, Outcome, Summary, Transaction, Value, Version,
+};
 
 /// How often in a row a scan goes to another TM without getting a page there.
 const RESUMPTIONS: u32 = 3;
@@ -52,7 +54,7 @@ impl Scan {
     /// Runs a transaction that has a scan and no writes.
     pub(crate) async fn begin(client: &Client, transaction: &Transaction) -> Result<Self, Error> {
         let range = transaction.scan.clone().expect("the transaction has a scan");
-        match client.call(client.new_id(), transaction).await? {
+        match client.call(client.new_id(), transaction).await.map_err(Error::without_effect)? {
             (Outcome::Committed { as_of, .. }, Some(pages)) => {
                 let (summary, rest) = (pages.summary, (range.clone(), pages.summary.count));
                 Ok(Scan {
@@ -80,8 +82,16 @@ impl Scan {
         self.as_of
     }
 
-    /// The next key and what it holds, or `None` after the last.
+    /// The next key and what it holds, or `None` after the last. No key is lost if the future is dropped.
     pub async fn next(&mut self) -> Result<Option<(Key, Item)>, Error> {
+        self.advance().await.map_err(|error| match error {
+            Error::Conflict(_) => Error::SnapshotLost,
+            other => other,
+        })
+    }
+
+    /// Like [`next`](Self::next), but a lost snapshot is the conflict that names the range.
+    async fn advance(&mut self) -> Result<Option<(Key, Item)>, Error> {
         let mut resumptions = 0;
         while self.page.len() == 0 && self.rest.1 > 0 {
             match self.pages.next().await {
@@ -98,7 +108,7 @@ impl Scan {
                 Err(trouble) => {
                     return Err(Error::GaveUp {
                         may_have_run: false,
-                        troubles: vec![("the scan's TM".to_owned(), trouble)],
+                        troubles: vec![(self.pages.tm.clone(), trouble)],
                     });
                 }
             }
@@ -110,18 +120,16 @@ impl Scan {
         let mut transaction = Transaction::new();
         transaction.conditions.push(Condition::Range(self.range.clone(), self.summary));
         transaction.scan = Some(self.rest.0.clone());
-        self.pages = match Scan::begin(&self.client, &transaction).await {
-            Err(Error::Conflict(_)) => return Err(Error::SnapshotLost),
-            resumed => resumed?.pages,
-        };
+        self.pages = Scan::begin(&self.client, &transaction).await?.pages;
         Ok(())
     }
 }
 
-/// A scan in an [`Interactive`](crate::Interactive) transaction. It shows the transaction's own writes, as
-/// they were when the scan began.
+/// A scan in an [`Interactive`] transaction. It shows the transaction's own writes, as they were when the
+/// scan began. If its snapshot is lost, the transaction ends with [`Error::Conflict`].
 #[derive(Debug)]
 pub struct InteractiveScan {
+    transaction: Interactive,
     scan: Scan,
     /// The next stored key, if it has been fetched.
     stored: Option<(Key, Item)>,
@@ -129,15 +137,23 @@ pub struct InteractiveScan {
 }
 
 impl InteractiveScan {
-    pub(crate) fn new(scan: Scan, own: Vec<(Key, Option<Value>)>) -> Self {
-        InteractiveScan { scan, stored: None, own: own.into_iter().peekable() }
+    pub(crate) fn new(transaction: Interactive, scan: Scan, own: Vec<(Key, Option<Value>)>) -> Self {
+        InteractiveScan { transaction, scan, stored: None, own: own.into_iter().peekable() }
     }
 
     /// The next key and its value, or `None` after the last.
     pub async fn next(&mut self) -> Result<Option<(Key, Value)>, Error> {
+        self.transaction.touch();
         loop {
             if self.stored.is_none() {
-                self.stored = self.scan.next().await?;
+                self.stored = match self.scan.advance().await {
+                    Err(conflict @ Error::Conflict(_)) => {
+                        // A conflict says that the transaction had no effect, and this one may have committed.
+                        let was_open = self.transaction.end(conflict.clone()).await;
+                        return Err(if was_open { conflict } else { Error::SnapshotLost });
+                    }
+                    next => next?,
+                };
             }
             let comes_first =
                 |(key, _): &(Key, _)| self.stored.as_ref().is_none_or(|(stored, _)| key <= stored);
