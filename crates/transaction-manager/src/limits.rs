@@ -38,5 +38,8 @@ pub(crate) const SCANS: usize = 64;
 /// A page of a scan is sent once it has this many bytes.
 pub(crate) const PAGE_BYTES: usize = 256 * KIB;
 
+/// What an item of a page counts for besides its key and value: its version, its writer and their wrapping.
+pub(crate) const ITEM_OVERHEAD_BYTES: usize = 64;
+
 /// How long a scan waits for its client to take a page. Then it ends early, and lets its snapshot go.
 pub(crate) const SCAN_PATIENCE: Duration = Duration::from_secs(60);

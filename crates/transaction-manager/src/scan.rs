@@ -7,7 +7,7 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use crate::limits::{PAGE_BYTES, SCAN_PATIENCE};
+use crate::limits::{ITEM_OVERHEAD_BYTES, PAGE_BYTES, SCAN_PATIENCE};
 
 type Page = Result<ScanResponse, Status>;
 pub(crate) type Pages = ReceiverStream<Page>;
@@ -18,10 +18,12 @@ pub(crate) async fn stream(
     snapshot: Option<Snapshot>,
     turn: OwnedSemaphorePermit,
 ) -> Result<Pages, Status> {
-    let pinned = snapshot.clone();
     // This takes time in proportion to the range, which commits must not wait for.
-    let summary = tokio::task::spawn_blocking(move || pinned.map(|snapshot| snapshot.summary().into())).await;
-    let summary = summary.map_err(|error| Status::internal(error.to_string()))?;
+    // The turn goes with the work, which runs on if its caller hangs up.
+    let summed = tokio::task::spawn_blocking(move || {
+        (snapshot.as_ref().map(|snapshot| snapshot.summary().into()), snapshot, turn)
+    });
+    let (summary, snapshot, turn) = summed.await.map_err(|error| Status::internal(error.to_string()))?;
     let (sender, pages) = mpsc::channel(1);
     let first = ScanResponse { response: Some(reply.into()), summary, items: Vec::new() };
     sender.try_send(Ok(first)).expect("the channel is new");
@@ -39,7 +41,7 @@ async fn send_items(snapshot: &Snapshot, sender: &mpsc::Sender<Page>) {
     while items.peek().is_some() {
         let (mut page, mut size_bytes) = (ScanResponse::default(), 0);
         while let Some((key, item)) = items.next_if(|_| size_bytes < PAGE_BYTES) {
-            size_bytes += key.as_str().len() + item.value.size_bytes() + 64;
+            size_bytes += key.as_str().len() + item.value.size_bytes() + ITEM_OVERHEAD_BYTES;
             page.items.push(ScannedItem::new(key, item));
         }
         if sender.send_timeout(Ok(page), SCAN_PATIENCE).await.is_err() {
