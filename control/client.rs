@@ -11,7 +11,7 @@ use serde_json::{Map, Value as Json, json};
 use tokio::sync::mpsc;
 
 use crate::supervision::{self, Notice, Order, child};
-use crate::target::{Contact, Target};
+use crate::target::{ClientArguments, Contact};
 use crate::{BAD_INPUT, logging, output, status};
 
 /// How many keys of each server a script's `S` shows.
@@ -24,7 +24,7 @@ pub(crate) struct Arguments {
     /// The script, or - to read standard input and answer each line as it comes
     script: PathBuf,
     #[command(flatten)]
-    target: Target,
+    client: ClientArguments,
     /// Run the script once, and not in a loop
     #[arg(long)]
     once: bool,
@@ -34,12 +34,6 @@ pub(crate) struct Arguments {
     /// Make waits this many times shorter
     #[arg(long, value_name = "N", default_value_t = 1.0, value_parser = parse_speed)]
     speed: f64,
-    /// Give a transaction up after this long [default: 10000]
-    #[arg(long, value_name = "MS", value_parser = clap::value_parser!(u64).range(1..))]
-    timeout_ms: Option<u64>,
-    /// Try the next transaction manager after this long [default: 2000]
-    #[arg(long, value_name = "MS", value_parser = clap::value_parser!(u64).range(1..))]
-    attempt_timeout_ms: Option<u64>,
     /// The client's name in the history of the run that started it.
     #[arg(long = supervision::FLAG, hide = true, require_equals = true)]
     supervised: Option<String>,
@@ -52,12 +46,8 @@ pub(crate) fn parse_speed(text: &str) -> Result<f64, String> {
 
 pub(crate) async fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let script = (arguments.script != Path::new("-")).then(|| Script::load(&arguments.script)).transpose()?;
-    let contacts = arguments.target.contacts()?;
-    let mut options = Options::default();
-    options.timeout = arguments.timeout_ms.map_or(options.timeout, Duration::from_millis);
-    options.attempt_timeout =
-        arguments.attempt_timeout_ms.map_or(options.attempt_timeout, Duration::from_millis);
-    let client = arguments.target.client(&contacts, options).await?;
+    let contacts = arguments.client.target.contacts()?;
+    let client = arguments.client.connect_to(&contacts, Options::default()).await?;
     let mut player = Player { client, contacts, arguments, has_failed: false, is_heard: true };
     match script {
         Some(script) if player.arguments.supervised.is_some() => player.play_supervised(&script).await,
@@ -184,7 +174,7 @@ impl Player {
             return Ok(());
         }
         self.is_heard = match (self.arguments.json, &cause) {
-            (true, _) => output::print(to_json(transaction, &ending, cause.as_deref()))?,
+            (true, _) => output::print(output::json(&to_json(transaction, &ending, cause.as_deref()))?)?,
             (false, _) => output::print(describe(transaction, &ending, usize::MAX))?,
         };
         cause.inspect(|cause| output::note(cause));

@@ -1,11 +1,16 @@
 //! `control`, the one binary of DADTKV: it runs clusters, scenarios and clients, and judges histories.
 
+mod access;
+mod bank;
 mod check;
 mod client;
+mod console;
 mod logging;
 mod node;
 mod output;
 mod run;
+mod shell;
+mod spelling;
 mod status;
 mod supervision;
 mod target;
@@ -30,6 +35,18 @@ enum Command {
     Node(node::Arguments),
     /// Run a script against a cluster
     Client(client::Arguments),
+    /// Show what a key holds
+    Get(access::Get),
+    /// Give a key a value
+    Put(access::Put),
+    /// Make a key absent
+    Delete(access::Delete),
+    /// List keys and their values in order, from one snapshot
+    Scan(access::Scan),
+    /// Read and write keys a line at a time, with transactions
+    Shell(shell::Arguments),
+    /// Deposit, withdraw and see balances, in transactions
+    Bank(bank::Arguments),
     /// Ask every server for its own view
     Status(status::Arguments),
     /// Check a recorded history for strict serializability
@@ -54,6 +71,12 @@ async fn main() -> ExitCode {
         Command::Up(arguments) => up::main(arguments).await,
         Command::Node(arguments) => node::main(arguments).await,
         Command::Client(arguments) => client::main(arguments).await,
+        Command::Get(arguments) => access::get(arguments).await,
+        Command::Put(arguments) => access::put(arguments).await,
+        Command::Delete(arguments) => access::delete(arguments).await,
+        Command::Scan(arguments) => access::scan(arguments).await,
+        Command::Shell(arguments) => shell::main(arguments).await,
+        Command::Bank(arguments) => bank::main(arguments).await,
         Command::Status(arguments) => status::main(arguments).await,
         Command::Verify(arguments) => verify::main(arguments),
     };

@@ -1,17 +1,79 @@
 //! Printing that survives a closed pipe, as after `| head`.
 
-use std::fmt::Display;
+use std::fmt::{Display, Write as _};
 use std::io::{self, Write};
+use std::ops::ControlFlow;
 
 use anyhow::Context;
+use serde::Serialize;
+use tokio::io::AsyncWriteExt;
+
+/// How much a [`Printer`] gathers before it writes. It is the size of a pipe.
+const BATCH_BYTES: usize = 64 << 10;
 
 /// Prints a line of results at once. Returns whether anyone is still reading.
 pub(crate) fn print(line: impl Display) -> anyhow::Result<bool> {
+    write(format!("{line}\n").as_bytes())
+}
+
+/// Writes just these bytes. Returns whether anyone is still reading.
+pub(crate) fn write(bytes: &[u8]) -> anyhow::Result<bool> {
     let mut output = io::stdout().lock();
-    match output.write_all(format!("{line}\n").as_bytes()).and_then(|()| output.flush()) {
+    was_heard(output.write_all(bytes).and_then(|()| output.flush()))
+}
+
+fn was_heard(written: io::Result<()>) -> anyhow::Result<bool> {
+    match written {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
         written => written.map(|()| true).context("cannot write to standard output"),
     }
+}
+
+/// Prints lines in batches. A slow reader holds up the caller, but not the runtime's other tasks, which keep
+/// connections and claims alive.
+pub(crate) struct Printer {
+    output: tokio::io::Stdout,
+    batch: String,
+    is_heard: bool,
+}
+
+impl Printer {
+    pub(crate) fn new() -> Self {
+        Printer { output: tokio::io::stdout(), batch: String::new(), is_heard: true }
+    }
+
+    pub(crate) fn is_heard(&self) -> bool {
+        self.is_heard
+    }
+
+    pub(crate) async fn line(&mut self, line: impl Display) -> anyhow::Result<()> {
+        writeln!(self.batch, "{line}")?;
+        if self.batch.len() < BATCH_BYTES { Ok(()) } else { self.flush().await.map(drop) }
+    }
+
+    /// Breaks if nobody is reading any more.
+    pub(crate) async fn flush(&mut self) -> anyhow::Result<ControlFlow<()>> {
+        let batch = std::mem::take(&mut self.batch);
+        let written = async {
+            self.output.write_all(batch.as_bytes()).await?;
+            self.output.flush().await
+        };
+        self.is_heard = self.is_heard && was_heard(written.await)?;
+        Ok(if self.is_heard { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+    }
+}
+
+/// One line of JSON with no control character in it. JSON itself lets some pass that terminals obey.
+pub(crate) fn json(object: &impl Serialize) -> anyhow::Result<String> {
+    let text = serde_json::to_string(object)?;
+    let mut escaped = String::with_capacity(text.len());
+    for c in text.chars() {
+        match c.is_control() {
+            true => write!(escaped, "\\u{:04x}", u32::from(c))?,
+            false => escaped.push(c),
+        }
+    }
+    Ok(escaped)
 }
 
 /// Prints a line on standard error. If that fails, there is nowhere left to say so.

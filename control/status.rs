@@ -25,7 +25,7 @@ pub(crate) struct Arguments {
 pub(crate) async fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let views = survey(&arguments.target.contacts()?, arguments.limit).await;
     match arguments.json {
-        true => output::print(Json::Array(views.iter().map(View::to_json).collect()))?,
+        true => output::print(output::json(&views.iter().map(View::to_json).collect::<Json>())?)?,
         false => output::print(table(&views))?,
     };
     Ok(ExitCode::SUCCESS)

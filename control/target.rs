@@ -1,6 +1,7 @@
 //! The options that say which cluster a command talks to.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use dadtkv_client::{Client, Endpoint, Options};
 use dadtkv_scenario::{Cluster, Tier};
@@ -18,6 +19,19 @@ pub(crate) struct Target {
     /// The transaction manager to try first, by name or URL
     #[arg(long, value_name = "TM")]
     via: Option<String>,
+}
+
+/// The options of a command that runs transactions.
+#[derive(clap::Args)]
+pub(crate) struct ClientArguments {
+    #[command(flatten)]
+    pub(crate) target: Target,
+    /// Give a transaction up after this long [default: 10000]
+    #[arg(long, value_name = "MS", value_parser = clap::value_parser!(u64).range(1..))]
+    timeout_ms: Option<u64>,
+    /// Try the next transaction manager after this long [default: 2000]
+    #[arg(long, value_name = "MS", value_parser = clap::value_parser!(u64).range(1..))]
+    attempt_timeout_ms: Option<u64>,
 }
 
 /// A server to talk to.
@@ -47,9 +61,23 @@ impl Target {
         }
         self.endpoints.iter().map(|url| Ok(Contact { endpoint: Endpoint::new(url)?, tier: None })).collect()
     }
+}
 
-    pub(crate) async fn client(&self, contacts: &[Contact], mut options: Options) -> anyhow::Result<Client> {
-        if let Some(via) = &self.via {
+impl ClientArguments {
+    /// A client with `options`, but for those that the arguments set.
+    pub(crate) async fn connect(&self, options: Options) -> anyhow::Result<Client> {
+        self.connect_to(&self.target.contacts()?, options).await
+    }
+
+    pub(crate) async fn connect_to(
+        &self,
+        contacts: &[Contact],
+        mut options: Options,
+    ) -> anyhow::Result<Client> {
+        options.timeout = self.timeout_ms.map_or(options.timeout, Duration::from_millis);
+        options.attempt_timeout =
+            self.attempt_timeout_ms.map_or(options.attempt_timeout, Duration::from_millis);
+        if let Some(via) = &self.target.via {
             options.first = find(via, contacts).await?.map(|tm| tm.name().to_owned());
         }
         Ok(Client::with_options(tms(contacts), options)?)

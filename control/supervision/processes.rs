@@ -21,6 +21,7 @@ use super::{Notice, Order};
 const QUEUED_NOTICES: usize = 1024;
 
 /// Something that a child did.
+#[expect(clippy::large_enum_variant, reason = "nearly all news is of the large kind")]
 pub(crate) enum News {
     Notice(Notice),
     /// It exited without being killed from here. All its notices came first.

@@ -1,0 +1,189 @@
+//! What the everyday commands and the shell print, as text or as JSON, and the exit status that it implies.
+
+use std::ops::ControlFlow;
+use std::process::ExitCode;
+
+use dadtkv_client::{AbortCause, Condition, Error, Item, Key, Value, Version};
+use dadtkv_history::JsonValue;
+use serde::Serialize;
+use serde_json::json;
+
+use crate::output::{self, Printer};
+use crate::{BAD_INPUT, spelling};
+
+/// The exit status after a write that may have taken effect, or may still.
+const UNKNOWN_OUTCOME: u8 = 3;
+
+/// A key and what it holds.
+pub(crate) struct Entry {
+    pub(crate) key: Key,
+    pub(crate) value: Option<Value>,
+    /// Interactive transactions show no versions.
+    pub(crate) version: Option<Version>,
+}
+
+impl Entry {
+    pub(super) fn stored(key: Key, item: Option<Item>) -> Self {
+        let (value, version) = item.map(|item| (item.value, item.version)).unzip();
+        Entry { key, value, version }
+    }
+}
+
+/// Why a command did not do its work.
+pub(crate) enum Failure {
+    /// It made no sense, and was not tried.
+    Mistake(String),
+    /// It had no effect, because this did not hold.
+    Condition(Condition),
+    /// It had no effect.
+    Aborted(String),
+    /// It may have taken effect, or may still.
+    Unknown(String),
+}
+
+impl Failure {
+    /// The failure of a call that could have changed nothing.
+    pub(crate) fn with_no_effect(error: Error) -> Self {
+        match error {
+            Error::TooLarge(_) => Failure::Mistake(error.to_string()),
+            _ => Failure::Aborted(error.to_string()),
+        }
+    }
+
+    pub(crate) fn of_commit(error: Error) -> Self {
+        if error.may_have_run() { Failure::Unknown(error.to_string()) } else { Self::with_no_effect(error) }
+    }
+
+    pub(crate) fn exit_status(&self) -> u8 {
+        match self {
+            Failure::Condition(_) | Failure::Aborted(_) => 1,
+            Failure::Mistake(_) => BAD_INPUT,
+            Failure::Unknown(_) => UNKNOWN_OUTCOME,
+        }
+    }
+}
+
+impl From<AbortCause> for Failure {
+    fn from(cause: AbortCause) -> Self {
+        match cause {
+            AbortCause::ConditionFailed { condition, .. } => Failure::Condition(condition),
+            _ => Failure::Aborted(cause.to_string()),
+        }
+    }
+}
+
+pub(crate) struct Answers {
+    printer: Printer,
+    is_json: bool,
+}
+
+impl Answers {
+    pub(super) fn new(is_json: bool) -> Self {
+        Answers { printer: Printer::new(), is_json }
+    }
+
+    async fn json(&mut self, object: impl Serialize) -> anyhow::Result<()> {
+        self.printer.line(output::json(&object)?).await
+    }
+
+    pub(crate) async fn entry(&mut self, Entry { key, value, version }: &Entry) -> anyhow::Result<()> {
+        #[derive(Serialize)]
+        struct EntryJson<'a> {
+            key: &'a Key,
+            value: Option<JsonValue>,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            version: &'a Option<Version>,
+        }
+
+        let line = match value {
+            _ if self.is_json => {
+                output::json(&EntryJson { key, value: value.clone().map(JsonValue), version })?
+            }
+            Some(value) => format!("{} = {}", spelling::key(key), spelling::value(value)),
+            None => format!("{} is absent", spelling::key(key)),
+        };
+        self.printer.line(line).await
+    }
+
+    /// Prints what `next` gives until it ends, `limit` is reached or nobody reads on. Returns how many.
+    pub(crate) async fn entries(
+        &mut self,
+        mut next: impl AsyncFnMut() -> Result<Option<Entry>, Error>,
+        limit: Option<u64>,
+    ) -> anyhow::Result<Result<u64, Failure>> {
+        let mut count = 0;
+        while limit != Some(count) && self.printer.is_heard() {
+            match next().await {
+                Ok(Some(entry)) => self.entry(&entry).await?,
+                Ok(None) => break,
+                Err(error) => return Ok(Err(Failure::with_no_effect(error))),
+            }
+            count += 1;
+        }
+        Ok(Ok(count))
+    }
+
+    /// Marks the end of a listing that other answers will follow.
+    pub(crate) async fn count(&mut self, count: u64) -> anyhow::Result<()> {
+        match self.is_json {
+            true => self.json(json!({"count": count})).await,
+            false => {
+                self.printer.line(format!("({count} {})", if count == 1 { "key" } else { "keys" })).await
+            }
+        }
+    }
+
+    pub(crate) async fn outcome(&mut self, word: &str, version: Option<Version>) -> anyhow::Result<()> {
+        match (self.is_json, version) {
+            (true, Some(version)) => self.json(json!({"outcome": word, "version": version})).await,
+            (true, None) => self.json(json!({"outcome": word})).await,
+            (false, _) => self.printer.line(word).await,
+        }
+    }
+
+    pub(crate) async fn help(&mut self, text: &str) -> anyhow::Result<()> {
+        if self.is_json { self.json(json!({"help": text})).await } else { self.printer.line(text).await }
+    }
+
+    /// Says why on standard error, and as JSON too if that is wanted.
+    pub(crate) async fn failure(&mut self, failure: &Failure) -> anyhow::Result<()> {
+        let (message, object) = match failure {
+            Failure::Mistake(cause) => (format!("error: {cause}"), json!({"error": cause})),
+            Failure::Condition(condition) => {
+                let (cause, failed) =
+                    (format!("the condition that {condition} failed"), condition.to_string());
+                (
+                    format!("aborted: {cause}"),
+                    json!({"outcome": "aborted", "cause": cause, "condition": failed}),
+                )
+            }
+            Failure::Aborted(cause) => {
+                (format!("aborted: {cause}"), json!({"outcome": "aborted", "cause": cause}))
+            }
+            Failure::Unknown(cause) => (
+                format!("unknown, and may take effect: {cause}"),
+                json!({"outcome": "unknown", "cause": cause}),
+            ),
+        };
+        if self.is_json {
+            self.json(object).await?;
+        }
+        // The message follows what was listed before it.
+        let flushed = self.flush().await;
+        output::note(message);
+        flushed.map(drop)
+    }
+
+    /// Breaks if nobody reads the answers any more.
+    pub(crate) async fn flush(&mut self) -> anyhow::Result<ControlFlow<()>> {
+        self.printer.flush().await
+    }
+
+    /// Ends a command that has a process to itself.
+    pub(super) async fn finish(mut self, result: Result<(), Failure>) -> anyhow::Result<ExitCode> {
+        match result {
+            Ok(()) => self.flush().await.map(|_| ExitCode::SUCCESS),
+            Err(failure) => self.failure(&failure).await.map(|()| failure.exit_status().into()),
+        }
+    }
+}
