@@ -27,6 +27,8 @@ pub enum Access {
 pub struct Claim {
     /// The interactive transaction.
     pub age: Age,
+    /// How often it has been run before. A late step of an earlier attempt leaves the claims alone.
+    pub attempt: u32,
     /// What the step does to its claims.
     pub action: ClaimAction,
 }

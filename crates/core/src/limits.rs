@@ -72,6 +72,9 @@ pub struct Limits {
     pub lease_bytes: usize,
     /// The most lease requests that are not yet granted. Further transactions wait their turn.
     pub requests: usize,
+    /// The most such requests with ranges, each of which the table compares with every other request.
+    /// Further transactions wait their turn.
+    pub range_requests: usize,
     /// The most bytes of keys in such requests. Further transactions wait their turn.
     pub request_bytes: usize,
     /// The bytes of claims. Past it new ones are not recorded, which costs only fairness.
@@ -112,6 +115,7 @@ impl Default for Limits {
             record_bytes: 64 * MIB,
             lease_bytes: 32 * MIB,
             requests: 1024,
+            range_requests: 16,
             request_bytes: 16 * MIB,
             claim_bytes: 32 * MIB,
             claim_lifetime: Duration::from_secs(3),

@@ -18,6 +18,7 @@ use crate::{
 #[derive(Clone, Debug)]
 pub struct Workspace {
     age: Age,
+    attempt: u32,
     reads: BTreeMap<Key, Option<Item>>,
     ranges: BTreeMap<KeyRange, Summary>,
     /// `None` is a deletion.
@@ -34,15 +35,22 @@ fn change_to(value: Option<&Value>) -> Change {
 }
 
 impl Workspace {
-    /// An empty workspace. A retry passes the age of the first attempt.
+    /// The empty workspace of a first attempt.
     pub fn new(age: Age) -> Self {
         Workspace {
             age,
+            attempt: 0,
             reads: BTreeMap::new(),
             ranges: BTreeMap::new(),
             writes: BTreeMap::new(),
             written_bytes: 0,
         }
+    }
+
+    /// The empty workspace of the next attempt, which keeps the age.
+    #[must_use]
+    pub fn next_attempt(&self) -> Self {
+        Workspace { attempt: self.attempt.saturating_add(1), ..Self::new(self.age) }
     }
 
     /// Whether it has read and written nothing.
@@ -62,7 +70,10 @@ impl Workspace {
     }
 
     fn step(&self, action: ClaimAction) -> Transaction {
-        Transaction { claim: Some(Claim { age: self.age, action }), ..Transaction::new() }
+        Transaction {
+            claim: Some(Claim { age: self.age, attempt: self.attempt, action }),
+            ..Transaction::new()
+        }
     }
 
     fn validated_step(&self, action: ClaimAction) -> Transaction {

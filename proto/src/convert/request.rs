@@ -24,7 +24,7 @@ fn change_of(v1::Write { key, change }: v1::Write) -> Result<(Key, Change), Malf
 }
 
 impl From<&Claim> for v1::Claim {
-    fn from(Claim { age, action }: &Claim) -> Self {
+    fn from(Claim { age, attempt, action }: &Claim) -> Self {
         let keys = |keys: &[Key]| claim::Keys { keys: keys.iter().map(text).collect() };
         let action = match action {
             ClaimAction::Read => claim::Action::Read(v1::Empty {}),
@@ -33,14 +33,14 @@ impl From<&Claim> for v1::Claim {
             ClaimAction::Commit => claim::Action::Commit(v1::Empty {}),
             ClaimAction::Drop(claimed) => claim::Action::Drop(keys(claimed)),
         };
-        v1::Claim { age: Some(age.0.into()), action: Some(action) }
+        v1::Claim { age: Some(age.0.into()), attempt: *attempt, action: Some(action) }
     }
 }
 
 impl TryFrom<v1::Claim> for Claim {
     type Error = Malformed;
 
-    fn try_from(v1::Claim { age, action }: v1::Claim) -> Result<Self, Malformed> {
+    fn try_from(v1::Claim { age, attempt, action }: v1::Claim) -> Result<Self, Malformed> {
         let keys = |list: claim::Keys| list.keys.into_iter().map(Key::from).collect();
         let action = match action.ok_or(Malformed("the action of a claim"))? {
             claim::Action::Read(_) => ClaimAction::Read,
@@ -49,7 +49,7 @@ impl TryFrom<v1::Claim> for Claim {
             claim::Action::Commit(_) => ClaimAction::Commit,
             claim::Action::Drop(claimed) => ClaimAction::Drop(keys(claimed)),
         };
-        Ok(Claim { age: Age(age.ok_or(Malformed("the age of a claim"))?.into()), action })
+        Ok(Claim { age: Age(age.ok_or(Malformed("the age of a claim"))?.into()), attempt, action })
     }
 }
 

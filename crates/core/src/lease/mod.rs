@@ -13,6 +13,7 @@
 
 mod command;
 mod desk;
+mod queues;
 mod standing;
 mod table;
 

@@ -59,11 +59,19 @@ pub struct LogState {
     pub sealed: bool,
     /// The last of its steps that the table took.
     pub taken: Sequence,
+    /// The last of those that released keys.
+    pub released: Sequence,
 }
 
 impl Default for LogState {
     fn default() -> Self {
-        LogState { generation: Generation(0), nonce: Nonce(0), sealed: true, taken: Sequence(0) }
+        LogState {
+            generation: Generation(0),
+            nonce: Nonce(0),
+            sealed: true,
+            taken: Sequence(0),
+            released: Sequence(0),
+        }
     }
 }
 

@@ -125,7 +125,7 @@ impl Holder {
 
     /// Requests the leases of `jobs`, and returns those that have to wait for room.
     ///
-    /// Transactions share a request only if they share a key, so that a key which is slow to come holds up
+    /// Transactions share a request only if they share a key or their ranges, so that a key which is slow to come holds up
     /// no transaction that has nothing to do with it.
     pub(super) fn request(&mut self, context: &Context, lms: &mut LmLink, jobs: Vec<Job>) -> Vec<Job> {
         let mut drafts: Vec<Request> = Vec::new();
@@ -136,17 +136,26 @@ impl Holder {
                 request.jobs.push(job);
                 continue;
             }
+            let has_ranges = job.transaction.ranges().next().is_some();
+            let same_ranges = || {
+                drafts.iter().position(|draft| job.transaction.ranges().all(|it| draft.ranges.contains(it)))
+            };
+            let sharing = match has_ranges {
+                true => same_ranges(),
+                false => job.transaction.keys().find_map(|key| drafted.get(key).copied()),
+            };
+            let with_ranges =
+                || self.requests.values().chain(&drafts).filter(|it| !it.ranges.is_empty()).count();
             if self.requests.len() + drafts.len() >= context.limits.requests
                 || self.request_bytes >= context.limits.request_bytes
+                || (has_ranges && sharing.is_none() && with_ranges() >= context.limits.range_requests)
             {
                 left_over.push(job);
                 continue;
             }
-            let sharing = job.transaction.keys().find_map(|key| drafted.get(key).copied());
             let has_room = |&index: &usize| {
                 drafts[index].size_bytes < context.limits.batch_bytes
                     && drafts[index].keys.len() < limits::TRANSACTION_OPERATIONS
-                    && drafts[index].ranges.len() < limits::TRANSACTION_RANGES
             };
             let index = sharing.filter(has_room).unwrap_or_else(|| {
                 drafts.push(Request::default());

@@ -34,6 +34,8 @@ pub struct Entry {
 pub struct ClaimUpdate {
     /// That transaction.
     pub age: Age,
+    /// Which of its attempts made the change.
+    pub attempt: u32,
     /// The change.
     pub change: ClaimChange,
 }

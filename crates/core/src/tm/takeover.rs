@@ -14,7 +14,7 @@ use crate::{FenceCause, LogId, ServerId};
 /// How long other logs have stood in the way of this TM's requests.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Waits {
-    since: BTreeMap<(Sequence, Blocker, LogId), Duration>,
+    since: BTreeMap<(Sequence, Blocker, LogId, Sequence), Duration>,
     /// The earliest of `since` for each blocker.
     longest: BTreeMap<(Blocker, LogId), Duration>,
 }
@@ -24,9 +24,13 @@ impl Waits {
         let old = std::mem::take(self);
         for wait in &standing.waits {
             for &blocker in &wait.blockers {
-                let log = LogId { tm: blocker.tm(), generation: standing.log(blocker.tm()).generation };
-                let since = old.since.get(&(wait.request, blocker, log)).copied().unwrap_or(context.now);
-                self.since.insert((wait.request, blocker, log), since);
+                let state = standing.log(blocker.tm());
+                let log = LogId { tm: blocker.tm(), generation: state.generation };
+                // A holder of many keys releases them in parts, and each part starts the wait anew.
+                let released = if let Blocker::Holder(_) = blocker { state.released } else { Sequence(0) };
+                let since =
+                    old.since.get(&(wait.request, blocker, log, released)).copied().unwrap_or(context.now);
+                self.since.insert((wait.request, blocker, log, released), since);
                 self.longest.entry((blocker, log)).and_modify(|at| *at = since.min(*at)).or_insert(since);
             }
         }

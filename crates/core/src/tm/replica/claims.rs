@@ -2,7 +2,7 @@
 //!
 //! Changes travel in entries, and a TM applies a lease's earlier entries before it uses the lease. So the
 //! holder of a key knows every claim on it. Each replica times expiry by its own clock, and keeps claims in
-//! memory alone.
+//! memory alone. It remembers expired ones for a while, since their renewals may only be late.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -10,6 +10,9 @@ use std::time::Duration;
 use crate::tm::context::Context;
 use crate::tm::{ClaimChange, ClaimUpdate};
 use crate::{Access, Age, Key, KeyRange, Transaction};
+
+/// For how many lifetimes after its last renewal a claim can still be renewed.
+const LIFETIMES_REMEMBERED: u32 = 20;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(in crate::tm) struct Claims {
@@ -22,14 +25,26 @@ pub(in crate::tm) struct Claims {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct Owner {
+    attempt: u32,
     renewed_at: Duration,
+    has_expired: bool,
     keys: Vec<Key>,
     ranges: BTreeSet<KeyRange>,
     size_bytes: usize,
 }
 
 impl Claims {
-    pub(in crate::tm) fn apply(&mut self, context: &Context, ClaimUpdate { age, change }: &ClaimUpdate) {
+    pub(in crate::tm) fn apply(
+        &mut self,
+        context: &Context,
+        ClaimUpdate { age, attempt, change }: &ClaimUpdate,
+    ) {
+        match self.owners.get_mut(age) {
+            Some(owner) if owner.attempt > *attempt => return,
+            Some(owner) if owner.attempt < *attempt => self.remove(*age),
+            Some(owner) => (owner.renewed_at, owner.has_expired) = (context.now, false),
+            None => {}
+        }
         match change {
             ClaimChange::Take { access, keys, range } if self.size_bytes < context.limits.claim_bytes => {
                 let owner = self.owners.entry(*age).or_default();
@@ -49,12 +64,10 @@ impl Claims {
                 }
                 // Even an owner with no keys takes room.
                 owner.size_bytes = owner.size_bytes.max(size_of::<Owner>());
-                owner.renewed_at = context.now;
+                (owner.attempt, owner.renewed_at) = (*attempt, context.now);
                 self.size_bytes += owner.size_bytes;
             }
-            ClaimChange::Take { .. } | ClaimChange::Renew => {
-                self.owners.entry(*age).and_modify(|owner| owner.renewed_at = context.now);
-            }
+            ClaimChange::Take { .. } | ClaimChange::Renew => {}
             ClaimChange::Drop => self.remove(*age),
         }
     }
@@ -73,10 +86,26 @@ impl Claims {
     }
 
     pub(in crate::tm) fn expire(&mut self, context: &Context) {
-        let is_expired =
-            |(_, owner): &(_, &Owner)| context.since(owner.renewed_at) >= context.limits.claim_lifetime;
-        let expired: Vec<Age> = self.owners.iter().filter(is_expired).map(|(age, _)| *age).collect();
-        expired.into_iter().for_each(|age| self.remove(age));
+        let is_crowded = self.size_bytes >= context.limits.claim_bytes / 2;
+        let remembered = context.limits.claim_lifetime * if is_crowded { 1 } else { LIFETIMES_REMEMBERED };
+        let mut forgotten = Vec::new();
+        for (age, owner) in &mut self.owners {
+            owner.has_expired = context.since(owner.renewed_at) >= context.limits.claim_lifetime;
+            forgotten.extend((context.since(owner.renewed_at) >= remembered).then_some(*age));
+        }
+        forgotten.into_iter().for_each(|age| self.remove(age));
+    }
+
+    /// The live claims among `claimants` that are older than `age`.
+    fn older<'a>(
+        &'a self,
+        claimants: &'a BTreeMap<Age, Access>,
+        age: Age,
+    ) -> impl Iterator<Item = Access> + 'a {
+        claimants
+            .range(..age)
+            .filter(|(older, _)| !self.owners[*older].has_expired)
+            .map(|(_, access)| *access)
     }
 
     /// A key that `transaction` writes, and that one older than `age` has claimed.
@@ -86,8 +115,9 @@ impl Claims {
         transaction: &'a Transaction,
     ) -> Option<&'a Key> {
         let is_claimed = |key: &&Key| {
-            let mut ranges = self.scanners.range(..age).flat_map(|older| &self.owners[older].ranges);
-            self.by_key.get(*key).is_some_and(|claimants| claimants.range(..age).next().is_some())
+            let scanners = self.scanners.range(..age).map(|older| &self.owners[older]);
+            let mut ranges = scanners.filter(|owner| !owner.has_expired).flat_map(|owner| &owner.ranges);
+            self.by_key.get(*key).is_some_and(|claimants| self.older(claimants, age).next().is_some())
                 || ranges.any(|range| range.includes(key))
         };
         transaction.writes.iter().map(|(key, _)| key).find(is_claimed)
@@ -99,7 +129,7 @@ impl Claims {
         let mut claimed =
             single.chain(transaction.ranges().flat_map(|range| self.by_key.range(range.clone())));
         let found =
-            claimed.find(|(_, claimants)| claimants.range(..age).any(|(_, access)| *access == Access::Write));
+            claimed.find(|(_, claimants)| self.older(claimants, age).any(|access| access == Access::Write));
         found.map(|(key, _)| key)
     }
 }

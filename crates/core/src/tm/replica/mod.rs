@@ -8,6 +8,8 @@
 mod claims;
 mod durable;
 mod log_copy;
+#[cfg(test)]
+mod merge_tests;
 mod snapshot;
 mod store;
 

@@ -30,7 +30,7 @@ pub(super) fn evaluate(
             return Err(AbortCause::ConditionFailed { index, condition: condition.clone() });
         }
     }
-    if let Some(Claim { age, action: ClaimAction::Commit }) = transaction.claim
+    if let Some(Claim { age, action: ClaimAction::Commit, .. }) = transaction.claim
         && let Some(key) =
             claims.against_writes(age, transaction).or_else(|| claims.against_reads(age, transaction))
     {
@@ -61,7 +61,7 @@ pub(super) fn evaluate(
 
 /// What a transaction does to claims, if it is a step of an interactive one.
 pub(super) fn claim_update(transaction: &Transaction, is_aborted: bool) -> Option<ClaimUpdate> {
-    let Claim { age, action } = transaction.claim.as_ref()?;
+    let Claim { age, attempt, action } = transaction.claim.as_ref()?;
     let change = match action {
         _ if is_aborted => ClaimChange::Drop,
         ClaimAction::Read => ClaimChange::Take {
@@ -75,5 +75,5 @@ pub(super) fn claim_update(transaction: &Transaction, is_aborted: bool) -> Optio
         ClaimAction::Renew => ClaimChange::Renew,
         ClaimAction::Commit | ClaimAction::Drop(_) => ClaimChange::Drop,
     };
-    Some(ClaimUpdate { age: *age, change })
+    Some(ClaimUpdate { age: *age, attempt: *attempt, change })
 }
