@@ -37,10 +37,16 @@ impl Logs {
             let tm = WRITERS[dice.below(WRITERS.len())];
             let (generation, previous) = (generations[tm.index()], logs.decided.get(tm));
             let id = dice.id();
-            let writes = dice.list(|dice| (Key::from(dice.below(12).to_string()), dice.value()));
-            let outcome = Arc::new(Outcome::Committed { reads: dice.reads(), version: Some(version) });
-            let transactions = vec![Executed { id, outcome, writes: writes.clone() }];
-            let entries = vec![Arc::new(Entry { generation, after: logs.decided.clone(), transactions })];
+            let writes = dice.list(|dice| {
+                (Key::from(dice.below(12).to_string()), (dice.below(4) > 0).then(|| dice.value()))
+            });
+            // A logged transaction has one write for each key.
+            let writes = BTreeMap::from_iter(writes);
+            let as_of = Version(version.0 - 1);
+            let outcome = Arc::new(Outcome::Committed { reads: dice.reads(), version: Some(version), as_of });
+            let transactions = vec![Executed { id, outcome, writes: writes.clone().into_iter().collect() }];
+            let (after, claims) = (logs.decided.clone(), dice.list(Dice::claim_update));
+            let entries = vec![Arc::new(Entry { generation, after, transactions, version, claims })];
             queues[tm.index()]
                 .push_back(DiskRecord::Entries(tm, Run { previous, entries, decided: previous }));
             if dice.below(5) == 0 {
@@ -48,9 +54,13 @@ impl Logs {
                 generations[tm.index()] = generation.next();
                 continue;
             }
-            logs.decided.advance(tm, Position { generation, length: previous.length + 1 });
-            logs.items
-                .extend(writes.into_iter().map(|(key, value)| (key, Item { value, version, writer: id })));
+            logs.decided.advance(tm, Position { generation, length: previous.length + 1, version });
+            for (key, value) in writes {
+                match value {
+                    Some(value) => logs.items.insert(key, Item { value, version, writer: id }),
+                    None => logs.items.remove(&key),
+                };
+            }
         }
         while queues.iter().any(|queue| !queue.is_empty()) {
             logs.records.extend(queues[dice.below(WRITERS.len())].pop_front());

@@ -7,14 +7,24 @@ use dadtkv_core::lease::{
     Blocker, Call, Command, LogState, Nonce, Report, Revision, Sequence, Standing, Step, Wait,
 };
 use dadtkv_core::tm::{
-    Chunk, Cursor, DiskRecord, Entry, Executed, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, Run,
-    TransferId,
+    Chunk, ClaimChange, ClaimUpdate, Cursor, DiskRecord, Entry, Executed, PeerAnswer, PeerCall, PeerMessage,
+    Receipt, Round, Run, TransferId,
 };
 use dadtkv_core::{
-    AbortCause, Frontier, Generation, Item, Key, LmId, LogId, Outcome, Position, TmId, TransactionId, Value,
-    Version,
+    AbortCause, Access, Age, Condition, Frontier, Generation, Item, Key, KeyRange, LmId, LogId, Outcome,
+    Position, Summary, Test, TmId, TransactionId, Value, Version,
 };
 use foldhash::quality::FixedState;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// Makes a value whose fields are private, as only a store or a decoder can.
+pub(crate) fn from_fields<T: DeserializeOwned>(fields: impl Serialize) -> T {
+    let bytes = postcard::to_stdvec(&fields).unwrap();
+    let (value, rest) = postcard::take_from_bytes(&bytes).unwrap();
+    assert!(rest.is_empty(), "the type has fewer fields");
+    value
+}
 
 pub(crate) struct Dice {
     seed: u64,
@@ -63,10 +73,25 @@ impl Dice {
         self.list(|dice| PIECES[dice.below(PIECES.len())]).concat().into()
     }
 
+    fn range(&mut self) -> KeyRange {
+        match self.flip() {
+            true => KeyRange::starting_at(self.key()),
+            false => KeyRange::between(self.key(), self.key()),
+        }
+    }
+
+    fn version(&mut self) -> Version {
+        Version(self.number())
+    }
+
+    fn integer(&mut self) -> i64 {
+        let number = self.number() as i64;
+        if self.flip() { number } else { !number }
+    }
+
     pub(crate) fn value(&mut self) -> Value {
         match self.below(3) {
-            0 => Value::Integer(self.number() as i64),
-            1 => Value::Integer(!self.number() as i64),
+            0 | 1 => Value::Integer(self.integer()),
             _ => self.bytes().into(),
         }
     }
@@ -76,20 +101,57 @@ impl Dice {
     }
 
     fn item(&mut self) -> Item {
-        Item { value: self.value(), version: Version(self.number()), writer: self.id() }
+        Item { value: self.value(), version: self.version(), writer: self.id() }
     }
 
     pub(crate) fn reads(&mut self) -> Vec<Option<Item>> {
         self.list(|dice| dice.maybe(Self::item))
     }
 
-    fn outcome(&mut self) -> Arc<Outcome> {
-        Arc::new(match self.flip() {
-            true => {
-                Outcome::Committed { reads: self.reads(), version: self.maybe(Self::number).map(Version) }
+    fn condition(&mut self) -> Condition {
+        let test = match self.below(7) {
+            0 => Test::Absent,
+            1 => Test::Present,
+            2 => Test::Equals(self.value()),
+            3 => Test::Version(self.version()),
+            4 => Test::AtLeast(self.integer()),
+            5 => Test::AtMost(self.integer()),
+            _ => {
+                return Condition::Range(
+                    self.range(),
+                    Summary { count: self.number(), latest: self.version() },
+                );
             }
-            false => Outcome::Aborted(AbortCause::ResultTooLarge { size_bytes: self.number() }),
+        };
+        Condition::Key(self.key(), test)
+    }
+
+    fn abort_cause(&mut self) -> AbortCause {
+        match self.below(6) {
+            0 => AbortCause::ResultTooLarge { size_bytes: self.number() },
+            1 => AbortCause::Overflow(self.key()),
+            2 => AbortCause::NotAnInteger(self.key()),
+            3 => AbortCause::Claimed(self.key()),
+            _ => AbortCause::ConditionFailed { index: self.number() as u32, condition: self.condition() },
+        }
+    }
+
+    fn outcome(&mut self) -> Arc<Outcome> {
+        let as_of = self.version();
+        Arc::new(match self.flip() {
+            true => Outcome::Committed { reads: self.reads(), version: self.maybe(Self::version), as_of },
+            false => Outcome::Aborted { cause: self.abort_cause(), as_of },
         })
+    }
+
+    pub(crate) fn claim_update(&mut self) -> ClaimUpdate {
+        let access = [Access::Read, Access::Write][self.below(2)];
+        let change = match self.below(3) {
+            0 => ClaimChange::Take { access, keys: self.list(Self::key), range: self.maybe(Self::range) },
+            1 => ClaimChange::Renew,
+            _ => ClaimChange::Drop,
+        };
+        ClaimUpdate { age: Age(self.id()), attempt: self.number() as u32, change }
     }
 
     fn tm(&mut self) -> TmId {
@@ -105,7 +167,7 @@ impl Dice {
     }
 
     fn position(&mut self) -> Position {
-        Position { generation: self.generation(), length: self.number() }
+        Position { generation: self.generation(), length: self.number(), version: self.version() }
     }
 
     fn frontier(&mut self) -> Frontier {
@@ -118,23 +180,20 @@ impl Dice {
         let executed = |dice: &mut Self| Executed {
             id: dice.id(),
             outcome: dice.outcome(),
-            writes: dice.list(|dice| (dice.key(), dice.value())),
+            writes: dice.list(|dice| (dice.key(), dice.maybe(Self::value))),
         };
         let entries = self.list(|dice| {
             let (generation, after) = (dice.generation(), dice.frontier());
-            Arc::new(Entry { generation, after, transactions: dice.list(executed) })
+            let (version, claims) = (dice.version(), dice.list(Self::claim_update));
+            Arc::new(Entry { generation, after, transactions: dice.list(executed), version, claims })
         });
         Run { previous: self.position(), entries, decided: self.position() }
     }
 
     fn chunk(&mut self) -> Chunk {
         match self.below(3) {
-            // The fields of a head are private, so only a store or a decoder can make one.
-            0 => {
-                let fields = (self.frontier(), Version(self.number()), self.maybe(Self::id));
-                Chunk::Head(postcard::from_bytes(&postcard::to_stdvec(&fields).unwrap()).unwrap())
-            }
-            1 => Chunk::Items(self.list(|dice| (dice.key(), dice.item()))),
+            0 => Chunk::Head(from_fields((self.frontier(), self.maybe(Self::id)))),
+            1 => Chunk::Items(self.list(|dice| (dice.key(), from_fields((dice.item(), dice.tm()))))),
             _ => Chunk::Records(self.list(|dice| (dice.id(), dice.outcome()))),
         }
     }
@@ -191,11 +250,13 @@ impl Dice {
 
     fn command(&mut self) -> Command {
         let (log, sequence) = (self.log(), Sequence(self.number()));
-        let step = match self.below(5) {
+        let step = match self.below(7) {
             0 => return Command::Open { tm: log.tm, previous: log.generation, nonce: Nonce(self.number()) },
             1 => return Command::Seal { log, end: self.maybe(Self::position) },
             2 => Step::Request(self.list(Self::key)),
             3 => Step::Release { keys: self.grants(), frontier: self.frontier() },
+            4 => Step::RequestWithRanges(self.list(Self::key), self.list(Self::range)),
+            5 => Step::ReleaseRanges { grant: Sequence(self.number()), frontier: self.frontier() },
             _ => Step::Confirm,
         };
         Command::Step { log, sequence, step }
@@ -217,6 +278,7 @@ impl Dice {
                 nonce: Nonce(dice.number()),
                 sealed: dice.flip(),
                 taken: Sequence(dice.number()),
+                released: Sequence(dice.number()),
             }),
             waits: dice.list(|dice| Wait {
                 request: Sequence(dice.number()),

@@ -2,10 +2,15 @@
 
 use std::sync::Arc;
 
-use dadtkv_core::tm::{Chunk, DiskRecord, Entry, Executed, Run, Settings, TransactionManager};
-use dadtkv_core::{
-    AbortCause, Frontier, Generation, Item, LogId, Outcome, Position, TmId, TransactionId, Value, Version,
+use dadtkv_core::tm::{
+    Chunk, ClaimChange, ClaimUpdate, DiskRecord, Entry, Executed, Run, Settings, TransactionManager,
 };
+use dadtkv_core::{
+    AbortCause, Access, Age, Condition, Frontier, Generation, Item, KeyRange, LogId, Outcome, Position,
+    Summary, Test, TmId, TransactionId, Value, Version,
+};
+
+use crate::dice::from_fields;
 
 const ID: TransactionId = TransactionId { stamp_ns: 300, client: 7 };
 const ID_BYTES: &[u8] = &[0xac, 0x02, 7];
@@ -16,40 +21,69 @@ fn assert_stored_as(record: DiskRecord, pieces: &[&[u8]]) {
     assert_eq!(postcard::from_bytes(&pieces.concat()), Ok(record));
 }
 
-fn position(generation: u64, length: u64) -> Position {
-    Position { generation: Generation(generation), length }
+fn position(generation: u64, length: u64, version: u64) -> Position {
+    Position { generation: Generation(generation), length, version: Version(version) }
 }
 
 fn frontier() -> Frontier {
     let mut frontier = Frontier::default();
-    frontier.advance(TmId(1), position(2, 5));
+    frontier.advance(TmId(1), position(2, 5, 7));
     frontier
 }
 
 #[test]
 fn entries() {
     let read = Item { value: Value::Integer(-3), version: Version(8), writer: ID };
+    let (reads, version) = (vec![None, Some(read)], Version(11));
     let executed = Executed {
         id: ID,
-        outcome: Arc::new(Outcome::Committed { reads: vec![None, Some(read)], version: Some(Version(9)) }),
-        writes: vec![("k".into(), vec![0xff, 0].into())],
+        outcome: Arc::new(Outcome::Committed { reads, version: Some(version), as_of: Version(10) }),
+        writes: vec![("k".into(), Some(vec![0xff, 0].into())), ("l".into(), None)],
     };
-    let entry = Entry { generation: Generation(3), after: frontier(), transactions: vec![executed] };
-    let run = Run { previous: position(2, 6), entries: vec![Arc::new(entry)], decided: position(1, 4) };
+    let (transactions, claims) = (vec![executed], Vec::new());
+    let entry = Entry { generation: Generation(3), after: frontier(), transactions, version, claims };
+    let run = Run { previous: position(2, 6, 9), entries: vec![Arc::new(entry)], decided: position(1, 4, 5) };
     assert_stored_as(
         DiskRecord::Entries(TmId(1), run),
         &[
-            &[0, 1, 2, 6],                // the kind, the TM and `previous`
-            &[1, 3, 2, 0, 0, 2, 5],       // one entry, its generation and `after`
-            &[1],                         // one transaction
-            ID_BYTES,                     // its id
-            &[0, 2, 0, 1, 0, 5, 8],       // committed, with an absent key and -3 at version 8
-            ID_BYTES,                     // the writer of that
-            &[1, 9],                      // its version
-            &[1, 1, b'k', 1, 2, 0xff, 0], // one write, of two bytes
-            &[1, 4],                      // `decided`
+            &[0, 1, 2, 6, 9],                // the kind, the TM and `previous`
+            &[1, 3, 2, 0, 0, 0, 2, 5, 7],    // one entry, its generation and `after`
+            &[1],                            // one transaction
+            ID_BYTES,                        // its id
+            &[0, 2, 0, 1, 0, 5, 8],          // committed, with an absent key and -3 at version 8
+            ID_BYTES,                        // the writer of that
+            &[1, 11, 10],                    // its version and `as_of`
+            &[2, 1, b'k', 1, 1, 2, 0xff, 0], // two writes: one of two bytes
+            &[1, b'l', 0],                   // and a deletion
+            &[11, 0],                        // the entry's version, and no claims
+            &[1, 4, 5],                      // `decided`
         ],
     );
+}
+
+#[test]
+fn the_claims_of_an_entry() {
+    let take = |access, range| ClaimChange::Take { access, keys: vec!["k".into()], range };
+    let changes: [(_, &[u8]); 4] = [
+        (take(Access::Read, Some(KeyRange::between("a", "b"))), &[0, 0, 1, 1, b'k', 1, 1, b'a', 1, 1, b'b']),
+        (take(Access::Write, None), &[0, 1, 1, 1, b'k', 0]),
+        (ClaimChange::Renew, &[1]),
+        (ClaimChange::Drop, &[2]),
+    ];
+    for (change, bytes) in changes {
+        let entry = Entry {
+            generation: Generation(3),
+            after: Frontier::default(),
+            transactions: Vec::new(),
+            version: Version(9),
+            claims: vec![ClaimUpdate { age: Age(ID), attempt: 12, change }],
+        };
+        let (previous, decided) = (position(2, 6, 9), position(1, 4, 5));
+        assert_stored_as(
+            DiskRecord::Entries(TmId(1), Run { previous, entries: vec![Arc::new(entry)], decided }),
+            &[&[0, 1, 2, 6, 9], &[1, 3, 0, 0, 9, 1], ID_BYTES, &[12], bytes, &[1, 4, 5]],
+        );
+    }
 }
 
 #[test]
@@ -62,7 +96,7 @@ fn a_fence() {
 
 #[test]
 fn the_head_of_a_store() {
-    let pieces: &[&[u8]] = &[&[2, 0], &[2, 0, 0, 2, 5], &[9], &[1], ID_BYTES];
+    let pieces: &[&[u8]] = &[&[2, 0], &[2, 0, 0, 0, 2, 5, 7], &[1], ID_BYTES];
     let record: DiskRecord = postcard::from_bytes(&pieces.concat()).unwrap();
     assert_stored_as(record.clone(), pieces);
 
@@ -77,17 +111,44 @@ fn the_head_of_a_store() {
 fn the_items_of_a_store() {
     let item = Item { value: Value::Integer(64), version: Version(8), writer: ID };
     assert_stored_as(
-        DiskRecord::Store(Chunk::Items(vec![("é".into(), item)])),
-        &[&[2, 1, 1], &[2, 0xc3, 0xa9], &[0, 0x80, 1], &[8], ID_BYTES],
+        DiskRecord::Store(Chunk::Items(vec![("é".into(), from_fields((item, TmId(3))))])),
+        &[&[2, 1, 1], &[2, 0xc3, 0xa9], &[0, 0x80, 1], &[8], ID_BYTES, &[3]],
     );
 }
 
 #[test]
 fn the_retry_records_of_a_store() {
-    let aborted = Outcome::Aborted(AbortCause::ResultTooLarge { size_bytes: 100 });
-    let committed = Outcome::Committed { reads: Vec::new(), version: None };
+    let as_of = Version(9);
+    let aborted = Outcome::Aborted { cause: AbortCause::ResultTooLarge { size_bytes: 100 }, as_of };
+    let committed = Outcome::Committed { reads: Vec::new(), version: None, as_of };
     assert_stored_as(
         DiskRecord::Store(Chunk::Records(vec![(ID, Arc::new(aborted)), (ID, Arc::new(committed))])),
-        &[&[2, 2, 2], ID_BYTES, &[1, 0, 100], ID_BYTES, &[0, 0, 0]],
+        &[&[2, 2, 2], ID_BYTES, &[1, 0, 100, 9], ID_BYTES, &[0, 0, 0, 9]],
     );
+}
+
+#[test]
+fn the_causes_of_an_abort() {
+    let failed = |condition| AbortCause::ConditionFailed { index: 6, condition };
+    let failed_test = |test| failed(Condition::Key("k".into(), test));
+    let summary = Summary { count: 4, latest: Version(8) };
+    let causes: [(_, &[u8]); 10] = [
+        (failed_test(Test::Absent), &[1, 6, 0, 1, b'k', 0]),
+        (failed_test(Test::Present), &[1, 6, 0, 1, b'k', 1]),
+        (failed_test(Test::Equals(Value::Integer(4))), &[1, 6, 0, 1, b'k', 2, 0, 8]),
+        (failed_test(Test::Version(Version(8))), &[1, 6, 0, 1, b'k', 3, 8]),
+        (failed_test(Test::AtLeast(-4)), &[1, 6, 0, 1, b'k', 4, 7]),
+        (failed_test(Test::AtMost(4)), &[1, 6, 0, 1, b'k', 5, 8]),
+        (failed(Condition::Range(KeyRange::starting_at("k"), summary)), &[1, 6, 1, 1, b'k', 0, 4, 8]),
+        (AbortCause::Overflow("k".into()), &[2, 1, b'k']),
+        (AbortCause::NotAnInteger("k".into()), &[3, 1, b'k']),
+        (AbortCause::Claimed("k".into()), &[4, 1, b'k']),
+    ];
+    for (cause, bytes) in causes {
+        let aborted = Arc::new(Outcome::Aborted { cause, as_of: Version(9) });
+        assert_stored_as(
+            DiskRecord::Store(Chunk::Records(vec![(ID, aborted)])),
+            &[&[2, 2, 1], ID_BYTES, &[1], bytes, &[9]],
+        );
+    }
 }

@@ -2,7 +2,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use dadtkv_core::lease::{Batch, Command, LeaseTable, Nonce, Revision, Sequence, Slot, Step};
-use dadtkv_core::{Generation, LogId, TmId};
+use dadtkv_core::{Frontier, Generation, KeyRange, LogId, Position, TmId, Version};
 use dadtkv_storage::Journal;
 use dadtkv_storage::simulation::{Fault, MemoryDisk};
 use futures_util::{FutureExt, poll, stream};
@@ -228,10 +228,49 @@ async fn the_stored_format_stays_the_same() {
     let snapshot = machine.get_snapshot_builder().await.build_snapshot().await.unwrap();
 
     let pieces = store.state().contents.checkpoint(&snapshot).chain([Record::Truncate { from: 2 }.encode()]);
-    let hex: Vec<String> =
-        pieces.map(|piece| piece.iter().map(|byte| format!("{byte:02x}")).collect()).collect();
-    let snapshot = "01030105000101000000010200010012";
-    let table = "01041201010000010107000101016b010001000000";
+    let hex: Vec<String> = pieces.map(|piece| hex(&piece)).collect();
+    let snapshot = "01030105000101000000010200010013";
+    let table = "01041301010000010107000100000101016b01000000";
     let (vote, entry, truncate) = ("0100050101", "01010500020101090200000007010001010001016b00", "010202");
     assert_eq!(hex, [snapshot, table, vote, entry, truncate]);
+}
+
+/// Entries hold such commands, and checkpoints such tables.
+#[test]
+fn the_stored_format_of_ranges_and_positions_stays_the_same() {
+    let log = |tm| LogId { tm: TmId(tm), generation: Generation(1) };
+    let open = |tm| Command::Open { tm: TmId(tm), previous: Generation(0), nonce: Nonce(7) };
+    let step = |tm, sequence, step| Command::Step { log: log(tm), sequence: Sequence(sequence), step };
+    let granted = step(0, 1, Step::RequestWithRanges(Vec::new(), vec![KeyRange::all()]));
+    let queued = step(1, 1, Step::RequestWithRanges(vec!["k".into()], vec![KeyRange::between("a", "c")]));
+    let mut table = LeaseTable::new(2);
+    table.apply(Batch { slot: None, commands: vec![open(0), open(1), granted, queued.clone()] });
+    let release = step(0, 2, Step::Release { keys: Vec::new(), frontier: Frontier::default() });
+    let undecided = step(0, 3, Step::RequestWithRanges(vec!["l".into()], vec![KeyRange::all()]));
+    table.apply(Batch { slot: Some(Slot(0)), commands: vec![release, undecided] });
+    let pieces = [
+        "02010000",                     // the revision, epoch, slot and frontier
+        "0201070003020107000100",       // the logs
+        "01000301016c010000",           // the undecided request
+        "020000",                       // no TM holds a key
+        "01016b010101",                 // the queue of `k`
+        "0101010101016b",               // the request in that queue
+        "0200010100000101010161010163", // the ranges
+    ];
+    assert_eq!(hex(&postcard::to_stdvec(&table).unwrap()), pieces.concat());
+
+    let position = Position { generation: Generation(1), length: 2, version: Version(3) };
+    let mut frontier = Frontier::default();
+    frontier.advance(TmId(0), position);
+    for (command, bytes) in [
+        (queued, "010101010301016b010161010163"),
+        (step(0, 2, Step::ReleaseRanges { grant: Sequence(1), frontier }), "01000102040101010203"),
+        (Command::Seal { log: log(0), end: Some(position) }, "02000101010203"),
+    ] {
+        assert_eq!(hex(&postcard::to_stdvec(&command).unwrap()), bytes);
+    }
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

@@ -1,26 +1,30 @@
-//! TMs that compete for the leases on two keys.
+//! TMs that compete for the leases on two keys, and on a range with one of them in it.
 //!
-//! Replication is taken as the seal model finds it: an entry is committed only before its log's seal,
-//! and a seal keeps every committed entry and any number of the others.
+//! Replication is taken as the seal model finds it: an entry is committed and a round confirmed only
+//! before its log's seal, and a seal keeps every committed entry and any number of the others.
 
 mod node;
 mod properties;
+mod scans;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use stateright::{Model, Property};
 
 use self::node::{Input, Node};
+use self::scans::{Moment, SCAN};
 use super::cache::{Cache, Hashed};
 use super::lms::Lms;
 use crate::lease::{Command, Standing};
-use crate::{Position, TmId};
+use crate::{TmId, TransactionId};
 
 /// The most that happens in one schedule.
 #[derive(Clone, Copy, Debug, Default)]
 struct Size {
-    /// The transactions of each TM, which come in this order and at any time. A letter is a key.
+    /// The transactions of each TM, which come in this order and at any time. A letter is a key,
+    /// and [`SCAN`] is a scan.
     scripts: &'static [&'static [&'static str]],
     seals: u8,
     give_ups: u8,
@@ -37,6 +41,8 @@ struct State {
     commands: Vec<Hashed<Command>>,
     /// The standings on their way, oldest first. One that its TM would ignore is dropped.
     standings: Vec<Hashed<(TmId, Standing)>>,
+    /// How things stood when each scan was last executed in a log that was not sealed.
+    scans: BTreeMap<TransactionId, Moment>,
     seals_left: u8,
     give_ups_left: u8,
     evictions_left: u8,
@@ -77,9 +83,15 @@ impl State {
         }
     }
 
+    /// Whether `node` writes a log that is not sealed.
+    fn is_unsealed(&self, node: &Node) -> bool {
+        node.tm.log().is_some_and(|log| Some(log) == self.lms.open_log(node.me()))
+    }
+
     /// What happens sooner or later if messages get through, with no timeout and no new transaction.
     fn deliveries(&self) -> impl Iterator<Item = Action> {
         let commits = self.nodes.iter().filter(|node| self.decided_length(node) < self.live_length(node));
+        let rounds = self.nodes.iter().filter(|node| node.awaits_round() && self.is_unsealed(node));
         let entries = self.nodes.iter().flat_map(move |node| {
             self.nodes.iter().filter(move |writer| writer.me() != node.me()).filter_map(move |writer| {
                 let held = node.tm.replica.copy(writer.me()).length();
@@ -89,6 +101,7 @@ impl State {
         });
         (self.standings.iter().cloned().map(Action::Report))
             .chain(commits.map(|node| Action::Give(node.me(), Hashed::new(Input::Commit))))
+            .chain(rounds.map(|node| Action::Give(node.me(), Hashed::new(Input::Confirm))))
             .chain(entries)
             .chain(self.commands.iter().cloned().map(Action::Decide))
     }
@@ -98,10 +111,7 @@ impl State {
         self.lms.open_log(node.me()).into_iter().flat_map(move |log| {
             (self.decided_length(node)..=self.live_length(node)).map(move |length| {
                 let is_in_log = length > 0 && node.own_copy().entry(length).generation == log.generation;
-                Command::Seal {
-                    log,
-                    end: is_in_log.then_some(Position { generation: log.generation, length }),
-                }
+                Command::Seal { log, end: is_in_log.then(|| node.own_copy().position(length)) }
             })
         })
     }
@@ -115,6 +125,7 @@ impl LeaseModel {
         next.give_ups_left -= u8::from(matches!(**input, Input::GiveUpGrants));
         next.evictions_left -= u8::from(matches!(**input, Input::Evict));
         step.sent.iter().for_each(|command| command.add_to(&mut next.commands));
+        next.note_scans(&state.nodes[to.index()], &step.server);
         if let Input::Standing(_) = **input {
             next.standings
                 .retain(|sent| sent.0 != to || self.nodes.step(&step.server, &report(sent)).is_some());
@@ -153,6 +164,7 @@ impl Model for LeaseModel {
             lms: Hashed::new(lms),
             commands: Vec::new(),
             standings: Vec::new(),
+            scans: BTreeMap::new(),
             seals_left: self.size.seals,
             give_ups_left: self.size.give_ups,
             evictions_left: self.size.evictions,
@@ -214,6 +226,21 @@ fn opposite_orders_and_an_eviction() {
 #[test]
 fn three_tms() {
     check(Size { scripts: &[&["a"], &["ab"], &["b"]], standings: 2, ..Size::default() });
+}
+
+#[test]
+fn a_scan_a_seal_and_a_grant_given_up() {
+    check(Size { scripts: &[&["a", SCAN], &["ab"]], seals: 1, give_ups: 1, standings: 2, ..Size::default() });
+}
+
+#[test]
+fn a_scan_beside_writes_outside_and_in_its_range() {
+    check(Size { scripts: &[&[SCAN], &["b", "a", "a"]], standings: usize::MAX, ..Size::default() });
+}
+
+#[test]
+fn two_scans_and_a_writer() {
+    check(Size { scripts: &[&[SCAN], &["ab"], &[SCAN]], standings: 2, ..Size::default() });
 }
 
 #[test]

@@ -1,32 +1,45 @@
 //! One TM of the lease model: a whole [`TransactionManager`], with a disk that never waits.
 //!
-//! What it says to other TMs is dropped. The model tells it instead when its entries are committed, and
-//! hands it the decided entries of the others.
+//! What it says to other TMs is dropped. The model tells it instead when its entries are committed and its
+//! rounds confirmed, and hands it the decided entries of the others.
 
 use std::hash::{Hash, Hasher};
 use std::time::Duration;
 
+use super::scans::{SCAN, range};
 use crate::lease::{Call, Command, Report, Standing};
 use crate::tm::manager::OwnLog;
 use crate::tm::model::cache::{Hashed, Server};
 use crate::tm::model::{NONCE, new_tm};
 use crate::tm::replica::LogCopy;
-use crate::tm::{Answer, Output, PeerAnswer, PeerMessage, Receipt, Round, Run, Ticket, TransactionManager};
-use crate::{Generation, LmId, Position, TmId, Transaction, TransactionId};
+use crate::tm::{
+    Answer, Output, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, Run, Ticket, TransactionManager,
+};
+use crate::{Frontier, Generation, Item, Key, LmId, Outcome, TmId, Transaction, TransactionId, Version};
 
 #[derive(Debug, Hash)]
 pub(super) enum Input {
-    /// A client's transaction, which reads and writes a key for each letter.
+    /// A client's transaction, which is a [`SCAN`] or else reads and writes a key for each letter.
     Transaction(&'static str),
     Standing(Standing),
     /// A majority has the TM's next entry.
     Commit,
+    /// A majority has answered the TM's latest round with "not fenced".
+    Confirm,
     /// A decided entry of another TM.
     Entry(TmId, Run),
     /// The time is up for grants whose frontier is not applied.
     GiveUpGrants,
     /// The TM has too many leases, and lets go of them all.
     Evict,
+}
+
+/// What the client of a scan was told.
+#[derive(Clone, Hash)]
+pub(super) struct Scanned {
+    pub(super) id: TransactionId,
+    pub(super) items: Vec<(Key, Item)>,
+    pub(super) as_of: Version,
 }
 
 #[derive(Clone)]
@@ -37,17 +50,22 @@ pub(super) struct Node {
     pub(super) turned_away: usize,
     /// Each entry of its own, as another TM gets it once it is decided.
     pub(super) entries: Vec<Hashed<Input>>,
+    /// The scans that its log has executed and not yet answered.
+    pub(super) scanning: Vec<TransactionId>,
+    pub(super) scanned: Vec<Scanned>,
+    /// The latest round that it has sent.
+    round: Round,
 }
 
 /// Leaves out the parts that only talk to other TMs or wait for time to pass.
 impl Hash for Node {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        let Node { tm, submitted, committed, turned_away, entries: _ } = self;
+        let Node { tm, submitted, committed, turned_away, entries: _, scanning: _, scanned, round: _ } = self;
         tm.context.tms().for_each(|writer| tm.replica.copy(writer).hash(hasher));
         (tm.context.me, tm.replica.known(), tm.store(), &tm.lms, &tm.parked, tm.last_opened).hash(hasher);
         // A holder keeps its leases in a hash map, which has no hash of its own.
         tm.own.as_ref().map(|own| (&own.writer, format!("{:?}", own.holder))).hash(hasher);
-        (submitted, committed, turned_away).hash(hasher);
+        (&tm.peers, submitted, committed, turned_away, scanned).hash(hasher);
     }
 }
 
@@ -55,10 +73,18 @@ impl Node {
     /// A TM that has all others in reach, and has opened the log that `standing` shows.
     pub(super) fn new(me: TmId, standing: Standing) -> Self {
         let tm = new_tm(me, standing.logs.len());
-        let mut node = Node { tm, submitted: 0, committed: 0, turned_away: 0, entries: Vec::new() };
+        let mut node = Node {
+            tm,
+            submitted: 0,
+            committed: 0,
+            turned_away: 0,
+            entries: Vec::new(),
+            scanning: Vec::new(),
+            scanned: Vec::new(),
+            round: Round(0),
+        };
         node.settle();
-        let (known, fenced) = (standing.frontier.clone(), Generation(0));
-        node.hear_from_all(PeerAnswer::Pong { nonce: NONCE, round: Round(1), known, fenced });
+        node.confirm();
         node.handle(&Input::Standing(standing));
         assert!(node.tm.is_ready());
         node
@@ -68,8 +94,22 @@ impl Node {
         self.tm.context.me
     }
 
+    /// The id of its transaction `number`, counted from 1.
+    fn id(&self, number: u64) -> TransactionId {
+        TransactionId { stamp_ns: number, client: self.me().0.into() }
+    }
+
     pub(super) fn own_copy(&self) -> &LogCopy {
         self.tm.replica.copy(self.me())
+    }
+
+    pub(super) fn awaits_round(&self) -> bool {
+        self.tm.peers.confirmed() < self.round
+    }
+
+    fn confirm(&mut self) {
+        let (known, fenced) = (Frontier::default(), Generation(0));
+        self.hear_from_all(PeerAnswer::Pong { nonce: NONCE, round: self.round, known, fenced });
     }
 
     fn hear_from_all(&mut self, answer: PeerAnswer) {
@@ -86,14 +126,23 @@ impl Node {
                 Output::ToLm(_, Call::Propose(commands)) => sent.extend(commands),
                 Output::Write(_) => self.tm.handle_flushed(self.tm.context.flushed() + 1),
                 Output::Reply(_, Answer::Ended(_)) => self.committed += 1,
+                Output::Reply(Ticket(number), Answer::Scanned(outcome, snapshot)) => {
+                    let Outcome::Committed { as_of, .. } = *outcome else { panic!("nothing here aborts") };
+                    let items = snapshot.items().map(|(key, item)| (key.clone(), item.clone())).collect();
+                    self.scanned.push(Scanned { id: self.id(number), items, as_of });
+                    self.committed += 1;
+                }
+                Output::ToTm(_, PeerMessage::Call(PeerCall::Ping { round, .. })) => self.round = round,
                 Output::Reply(_, Answer::Unavailable { .. }) => self.turned_away += 1,
                 Output::ToTm(..) | Output::ToLm(_, Call::Poll { .. }) | Output::Event(_) => {}
                 output => panic!("the model has no place for {output:?}"),
             }
         }
+        let executed = self.tm.own.iter().flat_map(|own| own.writer.clone().take_jobs());
+        self.scanning = executed.filter(|job| job.transaction.scan.is_some()).map(|job| job.id).collect();
         let copy = self.own_copy();
         let decided_entry = |length| {
-            let decided = Position { generation: copy.entry(length).generation, length };
+            let decided = copy.position(length);
             Hashed::new(Input::Entry(self.me(), Run { decided, ..copy.run(length - 1, length, usize::MAX) }))
         };
         self.entries = (1..=copy.length()).map(decided_entry).collect();
@@ -126,9 +175,12 @@ impl Server for Node {
         match input {
             Input::Transaction(keys) => {
                 self.submitted += 1;
-                let id = TransactionId { stamp_ns: self.submitted as u64, client: self.me().0.into() };
-                let keys = keys.chars().map(String::from);
-                let transaction = keys.fold(Transaction::new(), |it, key| it.read(&*key).write(key, 0));
+                let id = self.id(self.submitted as u64);
+                let transaction = match *keys {
+                    SCAN => Transaction { scan: Some(range()), ..Transaction::new() },
+                    keys => (keys.chars().map(String::from))
+                        .fold(Transaction::new(), |it, key| it.read(&*key).write(key, 0)),
+                };
                 self.tm.handle_transaction(Ticket(id.stamp_ns), id, transaction);
             }
             Input::Standing(standing) => {
@@ -139,6 +191,7 @@ impl Server for Node {
                 let generation = self.own_copy().last().generation;
                 self.hear_from_all(PeerAnswer::Appended { generation, receipt });
             }
+            Input::Confirm => self.confirm(),
             Input::Entry(writer, run) => {
                 let pulled = PeerAnswer::Pulled { runs: vec![(*writer, run.clone())], gone: false };
                 self.tm.handle_peer(*writer, PeerMessage::Answer(pulled));

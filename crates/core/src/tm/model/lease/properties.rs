@@ -3,6 +3,7 @@
 use stateright::{Model, Property};
 
 use super::node::Node;
+use super::scans::{self, SCAN};
 use super::{LeaseModel, Size, State};
 use crate::lease::{Command, Sequence, Step};
 use crate::tm::{Entry, Executed};
@@ -41,7 +42,9 @@ pub(super) fn at(size: Size) -> Vec<Property<LeaseModel>> {
         // No step can be undone, so deliveries run out, and this says that they leave nobody waiting.
         always("no deadlock", |model, state| {
             let is_answered = |node: &Node| node.committed + node.turned_away == node.submitted;
-            (state.nodes.iter().all(|node| is_answered(node)) && state.lms.table.requests().next().is_none())
+            (state.nodes.iter().all(|node| is_answered(node))
+                && state.lms.table.requests().next().is_none()
+                && state.granted_ranges().next().is_none())
                 || state.deliveries().any(|action| model.next_state(state, action).is_some())
         }),
     ];
@@ -55,7 +58,8 @@ pub(super) fn at(size: Size) -> Vec<Property<LeaseModel>> {
         state.standings.iter().any(|sent| !sent.1.recalls.is_empty())
     });
     let can_cross = size.seals + size.give_ups + size.evictions > 0;
-    let asks_twice = size.scripts.iter().any(|script| script.len() > 1);
+    let asks_twice =
+        size.scripts.iter().any(|script| script.iter().filter(|keys| **keys != SCAN).count() > 1);
     sometimes(can_cross && asks_twice, "a release crosses a newer grant", |_, state| {
         state.commands.iter().filter(|command| !state.lms.settles(command)).any(|command| {
             let Command::Step { log, step: Step::Release { keys, .. }, .. } = &**command else {
@@ -84,13 +88,14 @@ pub(super) fn at(size: Size) -> Vec<Property<LeaseModel>> {
     sometimes(size.give_ups > 0, "a grant is given up", |_, state| {
         state.nodes.iter().any(|node| node.turned_away > 0)
     });
+    properties.extend(scans::properties(size));
     properties
 }
 
 impl State {
     /// The leases that TMs would execute under, in logs that are not sealed.
-    fn usable_leases(&self) -> impl Iterator<Item = (&Node, &Key)> {
-        let unsealed = self.nodes.iter().filter(|node| node.tm.log() == self.lms.open_log(node.me()));
+    pub(super) fn usable_leases(&self) -> impl Iterator<Item = (&Node, &Key)> {
+        let unsealed = self.nodes.iter().filter(|node| self.is_unsealed(node));
         unsealed.flat_map(|node| node.tm.leases().map(move |key| (&**node, key)))
     }
 
@@ -102,7 +107,7 @@ impl State {
         })
     }
 
-    fn live_transactions(&self) -> impl Iterator<Item = &Executed> {
+    pub(super) fn live_transactions(&self) -> impl Iterator<Item = &Executed> {
         self.live_entries().flat_map(|(.., entry)| &entry.transactions)
     }
 }

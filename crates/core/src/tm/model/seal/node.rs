@@ -18,7 +18,7 @@ use crate::tm::writer::Writer;
 use crate::tm::{
     Answer, Output, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, Ticket, TransactionManager,
 };
-use crate::{FenceCause, LmId, LogId, Outcome, Position, TmId, Transaction, TransactionId};
+use crate::{FenceCause, LmId, LogId, Outcome, Position, TmId, Transaction, TransactionId, Version};
 
 const KEY: &str = "key";
 
@@ -144,7 +144,7 @@ impl Node {
         let writer = &mut own.as_mut().expect("only a writer executes").writer;
         let id = TransactionId { stamp_ns: number, client: writer.log().generation.0 };
         let job = context.admit(Ticket(number), id, transaction).expect("there is room");
-        writer.execute(context, replica, peers, job);
+        writer.execute(context, replica, peers, Version(0), job);
     }
 
     fn handle_peer(&mut self, from: TmId, message: PeerMessage) {
@@ -160,7 +160,7 @@ impl Node {
 
     fn advance(&mut self) {
         let TransactionManager { context, replica, peers, sealer, lms, own, .. } = &mut self.tm;
-        replica.apply(context.limits.retained_bytes, context.limits.record_bytes);
+        replica.apply(context, context.limits.retained_bytes);
         if let Some(OwnLog { writer, .. }) = own {
             writer.replicate(context, replica);
             writer.answer(context, replica, peers.confirmed());
