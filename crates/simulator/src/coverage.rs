@@ -48,6 +48,12 @@ paths! {
     CatchingUp: "a client is turned away by a TM that is catching up",
     BackingOff: "a client is turned away by a TM that backs off",
     Busy: "a client is turned away by a busy TM",
+    ScanCommits: "a scan gets its snapshot",
+    KeyConditionFails: "a condition on a key fails",
+    RangeConditionFails: "a scanned range has changed",
+    AddFails: "an add overflows, or finds bytes",
+    YoungerLoses: "a commit loses to an older claim",
+    OneShotWaits: "a one-shot write waits for an older claim",
     ClientGivesUp: "a client gives up at its deadline",
 }
 

@@ -6,13 +6,18 @@
 //! Two things drive a world. [`run_seed`] draws a cluster, a workload and faults from a seed. The scripts
 //! in `tests/scripts` spell out one schedule each.
 
+mod caller;
 mod client;
 mod coverage;
 mod nemesis;
 mod plan;
+mod session;
 mod trial;
+mod workload;
 mod world;
 
+pub use caller::ending_of;
 pub use coverage::{Coverage, Path};
+pub use session::{Operation, Session, Step};
 pub use trial::{Failure, run_seed};
 pub use world::{CallId, ClientNews, Link, Setup, Trace, Weather, World};

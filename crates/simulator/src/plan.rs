@@ -11,6 +11,7 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 use crate::nemesis::Fault;
+use crate::workload::Workload;
 use crate::{Setup, Weather};
 
 #[derive(Clone, Debug)]
@@ -27,21 +28,6 @@ pub(crate) struct Plan {
     pub(crate) storm: Duration,
     /// With per-slot epochs, the length of a slot.
     pub(crate) slot_length: Option<Duration>,
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct Workload {
-    pub(crate) client_count: usize,
-    pub(crate) key_count: usize,
-    /// The most reads, and the most writes, of one transaction.
-    pub(crate) width: usize,
-    pub(crate) read_only_share: f64,
-    /// The share of keys that a client picks from a few of its own, which keeps leases in one place.
-    pub(crate) locality: f64,
-    /// The longest pause of a client between bursts of transactions.
-    pub(crate) longest_pause: Duration,
-    pub(crate) timeout: Duration,
-    pub(crate) attempt_timeout: Duration,
 }
 
 struct Dice(Xoshiro256PlusPlus);
@@ -68,6 +54,8 @@ impl Dice {
             (&mut limits.checkpoint_bytes, &[1, 4000]),
             (&mut limits.record_bytes, &[0, 1000, 5000]),
             (&mut limits.lease_bytes, &[0, 70, 200]),
+            (&mut limits.claim_bytes, &[0, 400]),
+            (&mut limits.range_requests, &[1]),
             (&mut limits.requests, &[1, 2]),
             (&mut limits.request_bytes, &[1, 300]),
             (&mut limits.retained_bytes, &[0, 1000, 4000]),
@@ -78,6 +66,7 @@ impl Dice {
             }
         }
         limits.lag_entries = self.pick(&[0, 4, 1024, 1024]);
+        limits.claim_lifetime = self.millis(&[100, 500, 3000]);
         limits.stamp_skew = self.millis(&[2000, 600_000]);
         (limits.silence, limits.patience) = (self.millis(&[250, 600]), self.millis(&[300, 600, 1200]));
         limits
@@ -105,6 +94,9 @@ impl Plan {
             key_count: dice.pick(&[1, 2, 3, 6, 12]),
             width: dice.pick(&[1, 2, 3]),
             read_only_share: dice.pick(&[0.1, 0.3, 0.6]),
+            richness: dice.pick(&[0.0, 0.3, 0.6]),
+            scan_share: dice.pick(&[0.0, 0.1, 0.4]),
+            interactive_share: dice.pick(&[0.0, 0.0, 0.3, 0.8]),
             locality: dice.pick(&[0.0, 0.7, 0.95]),
             longest_pause: dice.millis(&[100, 300, 600]),
             timeout: dice.millis(&[1500, 10_000]),
@@ -120,7 +112,22 @@ impl Plan {
             storm: dice.millis(&[2000, 4000]),
             slot_length: dice.0.random_bool(0.1).then(|| dice.millis(&[50, 300])),
         };
-        if dice.0.random_bool(0.15) { plan.aimed_at_seals(&mut dice) } else { plan }
+        match dice.0.random_range(0..100) {
+            ..15 => plan.aimed_at_seals(&mut dice),
+            15..20 => plan.aimed_at_merges(&mut dice),
+            _ => plan,
+        }
+    }
+
+    /// Two replicas are each ahead of the other only if they commit apart, and drop entries at once.
+    fn aimed_at_merges(mut self, dice: &mut Dice) -> Self {
+        let limits = Limits { retained_bytes: 0, transfer_retained_bytes: 0, ..Limits::default() };
+        self.setup.tms = vec![limits; dice.pick(&[3, 5])];
+        (self.workload.client_count, self.workload.key_count, self.workload.locality) = (4, 12, 0.95);
+        (self.workload.read_only_share, self.workload.richness, self.workload.scan_share) = (0.1, 0.6, 0.0);
+        self.faults = vec![Fault::OneWayCut, Fault::OneWayCut, Fault::OneWayCut, Fault::Bounce];
+        (self.fault_interval, self.longest_fault) = (dice.millis(&[60, 150]), dice.millis(&[600]));
+        self
     }
 
     /// Races between rival sealers and a live writer need many things at once, so some runs see to those.
@@ -131,7 +138,7 @@ impl Plan {
         (self.workload.read_only_share, self.workload.attempt_timeout) = (0.1, Duration::from_millis(40));
         self.faults = vec![Fault::Siege, Fault::Siege, Fault::Siege, Fault::Ambush];
         (self.fault_interval, self.longest_fault) = (dice.millis(&[60, 150]), dice.millis(&[200, 600]));
-        self.slot_length = None;
+        (self.workload.interactive_share, self.slot_length) = (0.0, None);
         self
     }
 }

@@ -13,14 +13,14 @@ use std::time::Duration;
 
 use dadtkv_core::lease::Slot;
 use dadtkv_core::{ServerId, majority};
-use dadtkv_history::History;
+use dadtkv_history::{Ending, History};
 use rand::seq::IndexedRandom;
 
 use crate::client::Client;
 use crate::nemesis::{self, Fault, Nemesis};
 use crate::plan::Plan;
 use crate::world::Clock;
-use crate::{ClientNews, Coverage, Trace, Weather, World};
+use crate::{Coverage, Trace, Weather, World};
 
 /// How long a healed cluster has, in simulated time, to do what it must.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -79,7 +79,7 @@ impl Trial {
 
         let Weather { latency, flush_time, .. } = self.plan.weather;
         self.world.set_weather(Weather { latency, flush_time, ..Weather::default() });
-        self.clients.iter_mut().for_each(|client| client.clock = Clock::default());
+        self.clients.iter_mut().for_each(|client| client.caller.clock = Clock::default());
         let servers = self.world.servers();
         let (tms, lms): (Vec<ServerId>, Vec<ServerId>) =
             servers.iter().partition(|it| matches!(it, ServerId::Tm(_)));
@@ -92,16 +92,27 @@ impl Trial {
 
         self.await_that("the replicas do not come to agree", |trial| trial.world.replicas_agree());
         self.world.check_end();
+        self.check_history();
+        self.world.coverage().clone()
+    }
+
+    /// First as the clients saw it, and then with what the logs say of the calls that they gave up on.
+    fn check_history(&mut self) {
         let verdict = self.history.check();
         assert!(verdict.is_strictly_serializable(), "{verdict}");
-        self.world.coverage().clone()
+        for (id, step) in self.clients.iter().flat_map(|client| &client.caller.unknown) {
+            let ending = self.world.final_outcome(*id).map_or(Ending::Aborted(None), |it| it.clone().into());
+            self.history.settle(*id, step.translate(ending)).expect("the call ended as unknown");
+        }
+        let verdict = self.history.check();
+        assert!(verdict.is_strictly_serializable() && verdict.unverified == 0, "{verdict}");
     }
 
     fn storm(&mut self) {
         let mut nemesis = Nemesis::new(&self.plan);
         for client in self.clients.iter_mut().filter(|_| self.plan.faults.contains(&Fault::ClockJump)) {
             if self.world.env.chance(0.3) {
-                client.clock = nemesis::jumped_clock(&mut self.world);
+                client.caller.clock = nemesis::jumped_clock(&mut self.world);
             }
         }
         while self.world.now() < self.plan.storm {
@@ -130,8 +141,7 @@ impl Trial {
         let slot = |length: Duration| Slot(self.world.now().div_duration_f64(length) as u32 + 1);
         self.world.set_slot(self.plan.slot_length.map(slot));
         while let Some(news) = self.world.run(until) {
-            let (ClientNews::Answer(call, _) | ClientNews::Broken(call) | ClientNews::Alarm(call)) = news;
-            self.clients[call.client].handle(&mut self.world, &mut self.history, news);
+            self.clients[news.call().client].handle(&mut self.world, &mut self.history, news);
         }
     }
 }

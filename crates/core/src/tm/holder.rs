@@ -225,8 +225,10 @@ impl Holder {
             }
             if let Some((frontier, _)) = granted.filter(|(frontier, _)| applied.covers(frontier)) {
                 self.granted_version = self.granted_version.max(frontier.version());
-                let first_keys = keys.iter().take(EVENT_KEYS).cloned().collect();
-                context.emit(Event::Granted { keys: first_keys, key_count: keys.len() });
+                if !keys.is_empty() {
+                    let first_keys = keys.iter().take(EVENT_KEYS).cloned().collect();
+                    context.emit(Event::Granted { keys: first_keys, key_count: keys.len() });
+                }
                 context.reach(CrashPoint::AfterGrant);
                 keys.into_iter().for_each(|key| self.hold(key, grant));
                 ready.get_or_insert_with(Vec::new).extend(jobs);

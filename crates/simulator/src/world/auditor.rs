@@ -86,7 +86,7 @@ impl Auditor {
     /// A seal promises no entry that is not on a majority's disks.
     pub(crate) fn see_decision(&mut self, standing: &Standing, coverage: &mut Coverage) {
         for (tm, state) in (0..).map(TmId).zip(&standing.logs) {
-            let Position { generation, length } = standing.frontier.get(tm);
+            let Position { generation, length, .. } = standing.frontier.get(tm);
             let (log, end) = (LogId { tm, generation: state.generation }, (LogId { tm, generation }, length));
             assert!(
                 length == 0 || self.is_on_majority(&end),
@@ -115,7 +115,7 @@ impl Auditor {
         let digest = store.digest();
         let first = *self.digests.entry(store.applied().clone()).or_insert(digest);
         assert_eq!(first, digest, "{tm:?} differs from another replica at {:?}", store.applied());
-        for (writer, Position { generation, length }) in
+        for (writer, Position { generation, length, .. }) in
             store.applied().iter().filter(|(_, it)| it.length > 0)
         {
             let place = (LogId { tm: writer, generation }, length);
@@ -127,23 +127,29 @@ impl Auditor {
         }
     }
 
-    /// With `applied` as the end of every log that is not sealed: no transaction took effect twice, and
-    /// each acknowledged one did once, with the outcome that its client heard.
-    pub(crate) fn check_end(&self, applied: &Frontier) {
+    /// The outcome of `id` at each of its places that is final, with `applied` as the end of every log that
+    /// is not sealed.
+    pub(crate) fn final_outcomes(
+        &self,
+        id: TransactionId,
+        applied: &Frontier,
+    ) -> impl Iterator<Item = &Outcome> {
         let is_final = |(log, length): &&Place| {
             *length <= self.seals.get(log).copied().unwrap_or_else(|| applied.get(log.tm).length)
         };
-        for (id, places) in &self.places {
-            let finals: Vec<&Place> = places.iter().filter(is_final).collect();
-            assert!(finals.len() <= 1, "{id} took effect at each of {finals:?}");
-            if let Some(heard) = self.acknowledged.get(id) {
-                let place = finals.first().unwrap_or_else(|| panic!("{id} was acknowledged, and then lost"));
-                let logged = self.entries[*place].0.transactions.iter().find(|it| it.id == *id);
-                assert_eq!(
-                    logged.map(|it| &it.outcome),
-                    Some(heard),
-                    "{id} took effect with another outcome"
-                );
+        let entries =
+            self.places.get(&id).into_iter().flatten().filter(is_final).map(|place| &self.entries[place].0);
+        entries.filter_map(move |entry| Some(&*entry.transactions.iter().find(|it| it.id == id)?.outcome))
+    }
+
+    /// No transaction took effect twice, and each acknowledged one did once, as its client heard.
+    pub(crate) fn check_end(&self, applied: &Frontier) {
+        for &id in self.places.keys() {
+            let outcomes: Vec<&Outcome> = self.final_outcomes(id, applied).collect();
+            assert!(outcomes.len() <= 1, "{id} took effect {} times", outcomes.len());
+            if let Some(heard) = self.acknowledged.get(&id) {
+                assert!(!outcomes.is_empty(), "{id} was acknowledged, and then lost");
+                assert_eq!(outcomes[0], &**heard, "{id} took effect with another outcome");
             }
         }
     }

@@ -14,7 +14,7 @@ use std::time::Duration;
 use dadtkv_core::lease::LeaseTable;
 use dadtkv_core::limits::Limits;
 use dadtkv_core::tm::{Answer, TransactionManager};
-use dadtkv_core::{Event, LmId, ServerId, TmId, Transaction, TransactionId};
+use dadtkv_core::{Event, LmId, Outcome, ServerId, TmId, Transaction, TransactionId};
 
 pub(crate) use self::env::Env;
 use self::env::Happening;
@@ -48,6 +48,14 @@ pub enum ClientNews {
     Broken(CallId),
     /// An [alarm](World::set_alarm) rings.
     Alarm(CallId),
+}
+
+impl ClientNews {
+    /// The attempt that it is about.
+    pub fn call(&self) -> CallId {
+        let (ClientNews::Answer(call, _) | ClientNews::Broken(call) | ClientNews::Alarm(call)) = self;
+        *call
+    }
 }
 
 /// A cluster. It panics as soon as an invariant is broken.
@@ -145,6 +153,11 @@ impl World {
     pub fn check_end(&self) {
         assert!(self.replicas_agree(), "the replicas have not caught up with each other");
         self.env.auditor.check_end(self.tm(TmId(0)).expect("it runs").store().applied());
+    }
+
+    /// The outcome that the logs have for `id`, once the replicas agree.
+    pub(crate) fn final_outcome(&self, id: TransactionId) -> Option<&Outcome> {
+        self.env.auditor.final_outcomes(id, self.tm(TmId(0))?.store().applied()).next()
     }
 
     fn handle(&mut self, happening: Happening) -> Option<ClientNews> {

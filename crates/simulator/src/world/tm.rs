@@ -9,7 +9,9 @@ use dadtkv_core::tm::{
     Answer, Chunk, CrashPoint, DiskRecord, Output, PeerAnswer, PeerCall, PeerMessage, Settings, Ticket, Time,
     TransactionManager, Unavailable,
 };
-use dadtkv_core::{Event, FenceCause, Frontier, ServerId, TmId, Transaction, TransactionId};
+use dadtkv_core::{
+    AbortCause, Condition, Event, FenceCause, Frontier, Outcome, ServerId, TmId, Transaction, TransactionId,
+};
 use dadtkv_storage::simulation::MemoryDisk;
 use rand::RngExt;
 
@@ -255,7 +257,20 @@ impl Process {
                 Unavailable::NoLmMajority => Path::NoLmMajority,
                 Unavailable::CatchingUp => Path::CatchingUp,
                 Unavailable::BackingOff => Path::BackingOff,
+                Unavailable::Claimed => Path::OneShotWaits,
                 _ => Path::Busy,
+            },
+            Output::Reply(_, Answer::Scanned(..)) => Path::ScanCommits,
+            Output::Reply(_, Answer::Ended(outcome)) => match &**outcome {
+                Outcome::Committed { .. } => return None,
+                Outcome::Aborted { cause, .. } => match cause {
+                    AbortCause::ConditionFailed { condition: Condition::Key(..), .. } => {
+                        Path::KeyConditionFails
+                    }
+                    AbortCause::ConditionFailed { .. } => Path::RangeConditionFails,
+                    AbortCause::Claimed(_) => Path::YoungerLoses,
+                    _ => Path::AddFails,
+                },
             },
             _ => return None,
         })

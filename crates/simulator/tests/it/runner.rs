@@ -4,19 +4,20 @@
 //! TMs reported and what clients heard. Invariants are checked all along. At its end a script's faults are
 //! lifted, and its history and final state are checked too.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::error::Error;
 use std::fmt::Write;
 use std::str::FromStr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use dadtkv_core::lease::Slot;
 use dadtkv_core::limits::Limits;
 use dadtkv_core::tm::{Answer, CrashPoint};
-use dadtkv_core::{Event, LmId, Outcome, ServerId, TmId, Transaction, TransactionId};
+use dadtkv_core::{Age, Event, KeyRange, LmId, ServerId, TmId, Transaction, TransactionId};
 use dadtkv_history::{Ending, History, Record};
-use dadtkv_simulator::{CallId, ClientNews, Link, Path, Setup, Weather, World};
+use dadtkv_simulator::{
+    CallId, ClientNews, Link, Operation, Path, Session, Setup, Step, Weather, World, ending_of,
+};
 
 type Fallible<T> = Result<T, Box<dyn Error>>;
 
@@ -26,6 +27,14 @@ pub(crate) enum Command {
     Cluster(usize, usize, #[arg(optional)] Vec<(String, usize)>),
     /// `call a TM1 x y=1`: a transaction named `a`, which reads `x` and writes `y`.
     Call(String, Server, #[arg(optional)] Vec<String>, #[arg(optional)] Vec<(String, i64)>),
+    /// `delete a TM1 x`: a transaction that deletes these keys.
+    Delete(String, Server, Vec<String>),
+    /// `scan a TM1 k`: a scan of the keys with this prefix, or of all.
+    Scan(String, Server, Option<String>),
+    /// `begin T0 T1`: interactive transactions, each older than the next.
+    Begin(Vec<String>),
+    /// `step T0 TM1 get x`: or `put x=1`, `scan k`, `renew`, `commit`, `abort`.
+    Step(String, Server, String, Option<String>, #[arg(optional)] Vec<(String, i64)>),
     /// `retry a TM2`: the same transaction again, under its id.
     Retry(String, Server),
     /// Kills these servers, with all that they have not flushed.
@@ -94,7 +103,9 @@ fn joined(items: impl IntoIterator<Item = impl ToString>) -> String {
 struct Call {
     name: String,
     id: TransactionId,
-    transaction: Transaction,
+    step: Step,
+    /// The interactive transaction that it is a step of.
+    session: Option<String>,
     has_ended: bool,
 }
 
@@ -102,6 +113,7 @@ struct Call {
 pub(crate) struct Runner {
     world: Option<World>,
     calls: Vec<Call>,
+    sessions: BTreeMap<String, Session>,
     history: History,
     output: String,
 }
@@ -131,18 +143,26 @@ impl Runner {
         Ok(())
     }
 
-    fn begin(&mut self, name: &str, tm: TmId, transaction: Transaction) {
-        let client = self.calls.len() as u64;
+    fn begin(&mut self, name: &str, tm: TmId, step: impl Into<Step>) {
+        let (client, step) = (self.calls.len() as u64, step.into());
         let (id, at_ns) = (self.world().new_id(client), self.world().now().as_nanos() as u64);
-        self.history
-            .push(Record::Call { client: name.into(), id, at_ns, transaction: transaction.clone() })
-            .unwrap();
-        self.calls.push(Call { name: name.to_owned(), id, transaction, has_ended: false });
+        let transaction = step.expected.clone();
+        self.history.push(Record::Call { client: name.into(), id, at_ns, transaction }).unwrap();
+        self.calls.push(Call { name: name.to_owned(), id, step, session: None, has_ended: false });
         self.send(self.calls.len() - 1, tm);
     }
 
+    /// Takes a step of an interactive transaction, and gives it time to end.
+    fn step(&mut self, session: &str, tm: TmId, verb: &str, operation: &Operation) -> Fallible<()> {
+        let step = self.sessions.get_mut(session).ok_or("it has not begun")?.begin(operation);
+        self.begin(&format!("{session} {verb}"), tm, step.ok_or("that needs no TM")?);
+        self.calls.last_mut().unwrap().session = Some(session.to_owned());
+        self.wait(30);
+        Ok(())
+    }
+
     fn send(&mut self, client: usize, tm: TmId) {
-        let (id, transaction) = (self.calls[client].id, self.calls[client].transaction.clone());
+        let (id, transaction) = (self.calls[client].id, self.calls[client].step.sent.clone());
         self.world().call(CallId { client, attempt: tm.0.into() }, tm, id, transaction);
     }
 
@@ -171,8 +191,7 @@ impl Runner {
     }
 
     fn hear(&mut self, call: CallId, answer: Answer) -> String {
-        let outcome = match answer {
-            Answer::Ended(outcome) => Arc::unwrap_or_clone(outcome),
+        let ending = match answer {
             Answer::Unavailable { cause, unreachable } if unreachable.is_empty() => {
                 return format!("it {cause}");
             }
@@ -182,22 +201,17 @@ impl Runner {
             Answer::BadStamp { expired, .. } => {
                 return if expired { "id too old" } else { "id too new" }.to_owned();
             }
+            answer => ending_of(answer).unwrap(),
         };
         let at_ns = self.world().now().as_nanos() as u64;
-        let Call { id, transaction, has_ended, .. } = &mut self.calls[call.client];
+        let Call { id, step, session, has_ended, .. } = &mut self.calls[call.client];
         if !std::mem::replace(has_ended, true) {
-            self.history.push(Record::End { id: *id, at_ns, ending: Ending::from(outcome.clone()) }).unwrap();
+            self.history
+                .push(Record::End { id: *id, at_ns, ending: step.translate(ending.clone()) })
+                .unwrap();
+            session.as_ref().inspect(|it| self.sessions.get_mut(*it).unwrap().finish(&step.sent, &ending));
         }
-        let Outcome::Committed { reads, version } = outcome else { return format!("{outcome:?}") };
-        let reads = transaction.reads.iter().zip(reads).map(|(key, item)| match item {
-            Some(item) => format!(", read {key}={}", item.value),
-            None => format!(", read no {key}"),
-        });
-        format!(
-            "committed{}{}",
-            version.map_or(String::new(), |it| format!(" as version {it}")),
-            reads.collect::<String>()
-        )
+        tell(&step.sent, ending)
     }
 
     fn show(&mut self) {
@@ -216,6 +230,26 @@ impl Runner {
     fn set_links(&mut self, from: Server, to: &[Server], link: Link) {
         to.iter().for_each(|to| self.world().set_link(from.0, to.0, link));
     }
+}
+
+fn tell(transaction: &Transaction, ending: Ending) -> String {
+    let (reads, version, scanned) = match ending {
+        Ending::Committed { reads, version, scanned, .. } => (reads, version, scanned),
+        Ending::Aborted(Some((cause, _))) => return format!("aborted: {cause}"),
+        other => return format!("{other:?}"),
+    };
+    let mut text =
+        version.map_or("committed".to_owned(), |version| format!("committed as version {version}"));
+    for (key, item) in transaction.reads.iter().zip(reads) {
+        text += &item.map_or(format!(", read no {key}"), |item| format!(", read {key}={}", item.value));
+    }
+    if transaction.scan.is_some() {
+        text += &format!(
+            ", found [{}]",
+            joined(scanned.iter().map(|(key, item)| format!("{key}={}", item.value)))
+        );
+    }
+    text
 }
 
 fn describe(event: &Event) -> String {
@@ -246,6 +280,39 @@ impl goldenscript::Runner for Runner {
                     tm.tm(),
                     writes.iter().fold(reading, |it, (key, value)| it.write(key.as_str(), *value)),
                 );
+            }
+            Command::Delete(name, tm, keys) => {
+                self.begin(
+                    name,
+                    tm.tm(),
+                    keys.iter().fold(Transaction::new(), |it, key| it.delete(key.as_str())),
+                );
+            }
+            Command::Scan(name, tm, prefix) => {
+                let mut transaction = Transaction::new();
+                transaction.scan = Some(KeyRange::prefix(prefix.as_deref().unwrap_or_default()));
+                self.begin(name, tm.tm(), transaction);
+            }
+            Command::Begin(names) => {
+                for name in names {
+                    let age = Age(self.world().new_id(0));
+                    self.sessions.insert(name.clone(), Session::new(age));
+                    self.wait(1);
+                }
+            }
+            Command::Step(session, tm, verb, key, writes) => {
+                let operation = match (verb.as_str(), key.as_deref(), writes.as_slice()) {
+                    ("get", Some(key), []) => Operation::Read(key.into()),
+                    ("scan", Some(prefix), []) => Operation::Scan(KeyRange::prefix(prefix)),
+                    ("put", None, [(key, value)]) => {
+                        Operation::Write(key.as_str().into(), Some((*value).into()))
+                    }
+                    ("renew", None, []) => Operation::Renew,
+                    ("commit", None, []) => Operation::Commit,
+                    ("abort", None, []) => Operation::Abort,
+                    _ => return Err("no such step".into()),
+                };
+                self.step(session, tm.tm(), verb, &operation)?;
             }
             Command::Retry(name, tm) => {
                 self.send(
@@ -299,7 +366,7 @@ impl goldenscript::Runner for Runner {
         world.set_weather(Weather::default());
         world.set_slot(None);
         self.wait(3000);
-        let keys: BTreeSet<_> = self.calls.iter().flat_map(|call| call.transaction.keys()).cloned().collect();
+        let keys: BTreeSet<_> = self.calls.iter().flat_map(|call| call.step.sent.keys()).cloned().collect();
         self.begin("the final read", TmId(0), keys.into_iter().fold(Transaction::new(), Transaction::read));
         self.wait(3000);
         assert!(self.calls.last().unwrap().has_ended, "the cluster does not recover:\n{}", self.output);

@@ -1,0 +1,168 @@
+//! Gets one transaction at a time through to a TM, with the shipping retry rules, and records it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dadtkv_core::retry::{Attempts, Failure, Next, Router, Stamper};
+use dadtkv_core::tm::{Answer, Unavailable};
+use dadtkv_core::{ServerId, TmId, TransactionId};
+use dadtkv_history::{Ending, History, Record};
+
+use crate::world::Clock;
+use crate::{CallId, ClientNews, Path, Step, World};
+
+/// The ending that `answer` tells of, if it is final.
+pub fn ending_of(answer: Answer) -> Option<Ending> {
+    let (outcome, snapshot) = match answer {
+        Answer::Ended(outcome) => (outcome, None),
+        Answer::Scanned(outcome, snapshot) => (outcome, Some(snapshot)),
+        Answer::Unavailable { .. } | Answer::BadStamp { .. } => return None,
+    };
+    let mut ending = Ending::from(Arc::unwrap_or_clone(outcome));
+    if let (Ending::Committed { scanned, .. }, Some(snapshot)) = (&mut ending, snapshot) {
+        scanned.extend(snapshot.items().map(|(key, item)| (key.clone(), item.clone())));
+    }
+    Some(ending)
+}
+
+pub(crate) struct Caller {
+    /// News of any other attempt is out of date.
+    call: CallId,
+    router: Router,
+    stamper: Stamper,
+    /// Only its wall clock is ever wrong.
+    pub(crate) clock: Clock,
+    pub(crate) timeout: Duration,
+    pub(crate) attempt_timeout: Duration,
+    running: Option<Running>,
+    /// The calls with writes that ended as unknown.
+    pub(crate) unknown: Vec<(TransactionId, Step)>,
+}
+
+struct Running {
+    id: TransactionId,
+    step: Step,
+    attempts: Attempts,
+    /// The TM whose answer it waits for.
+    asked: Option<usize>,
+}
+
+/// What a piece of news comes to.
+pub(crate) enum Progress {
+    /// A pause between two calls is over.
+    Awake,
+    Ended(Step, Ending),
+}
+
+impl Caller {
+    pub(crate) fn new(world: &World, client: usize, timeout: Duration, attempt_timeout: Duration) -> Self {
+        let tm_count = world.tm_ids().count();
+        Caller {
+            call: CallId { client, attempt: 0 },
+            router: Router::new(tm_count, client % tm_count),
+            stamper: Stamper::new(client as u64),
+            clock: Clock::default(),
+            timeout,
+            attempt_timeout,
+            running: None,
+            unknown: Vec::new(),
+        }
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.running.is_none()
+    }
+
+    pub(crate) fn new_id(&mut self, world: &World) -> TransactionId {
+        self.stamper.next_id(world.now(), self.clock.read(world.now()).wall_ns)
+    }
+
+    pub(crate) fn wait(&mut self, world: &mut World, delay: Duration) {
+        self.call.attempt += 1;
+        world.set_alarm(self.call, delay);
+    }
+
+    pub(crate) fn begin(&mut self, world: &mut World, history: &mut History, step: Step) {
+        let (id, client) = (self.new_id(world), format!("c{}", self.call.client));
+        let (at_ns, transaction) = (world.now().as_nanos() as u64, step.expected.clone());
+        history.push(Record::Call { client, id, at_ns, transaction }).expect("the id is new");
+        let attempts = Attempts::new(&self.router, world.now() + self.timeout, self.attempt_timeout);
+        self.running = Some(Running { id, step, attempts, asked: None });
+        self.wait(world, Duration::ZERO);
+    }
+
+    pub(crate) fn handle(
+        &mut self,
+        world: &mut World,
+        history: &mut History,
+        news: ClientNews,
+    ) -> Option<Progress> {
+        if news.call() != self.call {
+            return None;
+        }
+        if self.running.is_none() {
+            return Some(Progress::Awake);
+        }
+        let ending = self.conclude(world, news).or_else(|| self.attempt(world))?;
+        let Running { id, step, .. } = self.running.take()?;
+        if ending == Ending::Unknown && !step.sent.is_read_only() {
+            self.unknown.push((id, step.clone()));
+        }
+        let (at_ns, ending) = (world.now().as_nanos() as u64, step.translate(ending));
+        history.push(Record::End { id, at_ns, ending: ending.clone() }).expect("the call is open");
+        Some(Progress::Ended(step, ending))
+    }
+
+    /// Takes the end of the attempt that is out, if there is one.
+    fn conclude(&mut self, world: &World, news: ClientNews) -> Option<Ending> {
+        let running = self.running.as_mut()?;
+        let tm = running.asked.take()?;
+        let failure = match news {
+            ClientNews::Answer(_, Answer::BadStamp { expired: true, good_stamp_ns }) => {
+                self.stamper.handle_expired(world.now(), good_stamp_ns);
+                return Some(Ending::Unknown);
+            }
+            ClientNews::Answer(_, Answer::BadStamp { expired: false, .. }) => {
+                self.stamper.handle_ahead();
+                Failure::Refused
+            }
+            ClientNews::Answer(_, Answer::Unavailable { cause: Unavailable::Claimed, .. }) => {
+                Failure::Blocked
+            }
+            ClientNews::Answer(_, Answer::Unavailable { .. }) | ClientNews::Broken(_) => Failure::Refused,
+            ClientNews::Alarm(_) => Failure::Silent,
+            ClientNews::Answer(_, answer) => {
+                running.attempts.handle_success(&mut self.router, tm);
+                return ending_of(answer);
+            }
+        };
+        running.attempts.handle_failure(&mut self.router, world.now(), tm, failure);
+        None
+    }
+
+    fn attempt(&mut self, world: &mut World) -> Option<Ending> {
+        let running = self.running.as_mut()?;
+        loop {
+            match running.attempts.poll(&self.router, world.now()) {
+                Next::Send(tm, _) if !world.is_up(ServerId::Tm(TmId(tm as u16))) && world.env.chance(0.8) => {
+                    running.attempts.handle_failure(&mut self.router, world.now(), tm, Failure::NotSent);
+                }
+                Next::Send(tm, timeout) => {
+                    let (id, transaction) = (running.id, running.step.sent.clone());
+                    running.asked = Some(tm);
+                    self.wait(world, timeout);
+                    world.call(self.call, TmId(tm as u16), id, transaction);
+                    return None;
+                }
+                Next::Pause(pause) => {
+                    self.wait(world, pause);
+                    return None;
+                }
+                Next::GiveUp { may_have_run } => {
+                    world.env.coverage.hit(Path::ClientGivesUp);
+                    return Some(if may_have_run { Ending::Unknown } else { Ending::Aborted(None) });
+                }
+            }
+        }
+    }
+}
