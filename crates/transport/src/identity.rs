@@ -67,16 +67,18 @@ impl Identity {
         }
 
         let damaged = |cause: String| Error::DamagedIdentity { path: directory.join(FILE), cause };
+        // Serde's message may repeat text from the file as it is.
+        let malformed = |error: serde_json::Error| damaged(error.to_string().escape_debug().to_string());
         let (json, _) = str::from_utf8(bytes)
             .ok()
             .and_then(|text| text.strip_suffix('\n')?.rsplit_once('\n'))
             .filter(|(json, checksum)| *checksum == checksum_line(json))
             .ok_or_else(|| damaged("its checksum is wrong or missing".into()))?;
-        let AnyFormat { format } = serde_json::from_str(json).map_err(|error| damaged(error.to_string()))?;
+        let AnyFormat { format } = serde_json::from_str(json).map_err(malformed)?;
         if format != FORMAT {
             return Err(Error::UnknownFormat { path: directory.into(), found: format, supported: FORMAT });
         }
-        serde_json::from_str(json).map_err(|error| damaged(error.to_string()))
+        serde_json::from_str(json).map_err(malformed)
     }
 }
 

@@ -68,6 +68,15 @@ async fn any_flip_or_cut_of_the_identity_is_refused() {
 }
 
 #[tokio::test]
+async fn text_from_a_malformed_identity_cannot_steer_a_terminal() {
+    let cluster = founded().await;
+    let json = r#"{"format":1,"seat":{"name":"a","tier":"\u001b[2J"}}"#;
+    let text = format!("{json}\ncrc32 {:08x}\n", crc32fast::hash(json.as_bytes()));
+    fs::write(cluster.data("a").join("identity"), text).unwrap();
+    assert_refused(cluster.bind("a").await, r"unknown variant `\u{1b}[2J`");
+}
+
+#[tokio::test]
 async fn an_identity_with_no_journal_is_refused() {
     let cluster = founded().await;
     for entry in fs::read_dir(cluster.data("a")).unwrap().map(Result::unwrap) {
