@@ -2,7 +2,6 @@
 //!
 //! They are read from the conditions at each use, so a change holds from the next parcel on.
 
-use std::future::pending;
 use std::time::Duration;
 
 use tokio::sync::watch;
@@ -47,13 +46,6 @@ impl Impairment {
 
     pub(crate) fn delay(&self) -> Duration {
         self.faults(&self.conditions.borrow()).fold(Duration::ZERO, |sum, it| sum.saturating_add(it.delay))
-    }
-
-    /// Waits until the faults may have changed.
-    pub(crate) async fn changed(&mut self) {
-        if self.conditions.changed().await.is_err() {
-            pending().await
-        }
     }
 
     fn faults<'a>(&'a self, conditions: &'a Conditions) -> impl Iterator<Item = &'a LinkFault> {

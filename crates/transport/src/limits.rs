@@ -65,5 +65,8 @@ pub(crate) const LINK_PING_TIMEOUT: Duration = Duration::from_secs(3);
 /// Both of those times for accepted connections. They only free memory, so they are kind to slow clients.
 pub(crate) const ACCEPTED_PING_PERIOD: Duration = Duration::from_secs(20);
 
+/// How often a message that a link fault delays looks whether the fault has ended.
+pub(crate) const DELAY_RECHECK: Duration = Duration::from_millis(20);
+
 /// The least time between two log lines about the same trouble. Those in between are left out.
 pub(crate) const LOG_INTERVAL: Duration = Duration::from_secs(10);

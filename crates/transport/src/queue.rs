@@ -18,7 +18,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
 use crate::impairment::{Fate, Impairment};
-use crate::limits::{BATCH_BYTES, PARCEL_OVERHEAD_BYTES, QUEUE_BYTES};
+use crate::limits::{BATCH_BYTES, DELAY_RECHECK, PARCEL_OVERHEAD_BYTES, QUEUE_BYTES};
 use crate::{CallError, lock};
 
 pub(crate) struct Queue {
@@ -103,17 +103,12 @@ impl Queue {
 
     /// Yields whatever is ready whenever the connection can take more. A queue has one such stream.
     pub(crate) fn frames(self: Arc<Self>) -> impl Stream<Item = Frame> {
-        stream::unfold((self.impairment.clone(), self), |(mut impairment, queue)| async {
+        stream::unfold(self, |queue| async {
             loop {
-                let next = lock(&queue.state).take_batch(&impairment);
+                let next = lock(&queue.state).take_batch(&queue.impairment);
                 match next {
-                    Next::Batch(parcels) => return Some((Frame { parcels }, (impairment, queue))),
-                    Next::DueIn(wait) => tokio::select! {
-                        biased;
-                        () = queue.changed.notified() => {}
-                        () = impairment.changed() => {}
-                        () = sleep(wait) => {}
-                    },
+                    Next::Batch(parcels) => return Some((Frame { parcels }, queue)),
+                    Next::DueIn(wait) => sleep(wait.min(DELAY_RECHECK)).await,
                     Next::Empty => queue.changed.notified().await,
                     Next::Closed => return None,
                 }

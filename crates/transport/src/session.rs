@@ -3,7 +3,7 @@
 //! Answers return on the connection that carried their calls. So a call fails exactly when that breaks,
 //! and an answer never waits behind a full inbox.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
@@ -19,7 +19,7 @@ use crate::{CallError, lock};
 
 pub(crate) struct Session {
     pub(crate) queue: Arc<Queue>,
-    calls: Mutex<HashMap<u64, oneshot::Sender<Result<Bytes, CallError>>>>,
+    calls: Mutex<BTreeMap<u64, oneshot::Sender<Result<Bytes, CallError>>>>,
     next_call: AtomicU64,
     closed: CancellationToken,
 }

@@ -35,7 +35,7 @@ pub struct LinkFault {
     pub to: String,
     /// The chance that a message is lost without a trace. From 100 up, all are.
     pub loss_percent: u8,
-    /// How late the others are. Those that still wait when the fault ends leave at once.
+    /// How late the others are. Those that still wait when the fault ends are let go.
     pub delay: Duration,
 }
 

@@ -43,7 +43,7 @@ pub(crate) type Tally = BTreeMap<Mark, usize>;
 /// What is left of a host whose server is crashed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Crash {
-    /// It refuses connections, and its cache still has what was written.
+    /// It closes its connections and refuses new ones, and its cache still has what was written.
     Kill,
     /// It is silent, and has lost or torn what was not synced.
     PowerLoss,
@@ -139,9 +139,14 @@ impl Cluster {
 
     pub(crate) fn crash(&mut self, node: &Node, crash: Crash) {
         node.is_up.set(false);
+        let orphans = machine::orphans_of(|| self.sim.crash(node.name()));
         match crash {
-            Crash::Kill => self.sim.bounce(node.name()),
-            Crash::PowerLoss => self.sim.crash(node.name()),
+            Crash::Kill => {
+                node.orphans.borrow_mut().extend(orphans);
+                self.sim.bounce(node.name());
+            }
+            // Outside any host, this sends nothing.
+            Crash::PowerLoss => drop(orphans),
         }
         // A step is whole, so this is how a process comes to die between a write and its sync.
         if let Some(mut stepper) = node.stepper.take() {

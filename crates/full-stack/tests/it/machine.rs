@@ -1,6 +1,7 @@
 //! Puts servers and clients on turmoil's sockets and clock, and catches what they would only print.
 
 use std::cell::RefCell;
+use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Once;
 use std::time::Duration;
@@ -12,6 +13,7 @@ use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
 use hyper_util::rt::TokioIo;
 use rand::RngExt;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tonic::codegen::{Context, Poll, Service};
 use tonic::transport::Uri;
 use tracing_subscriber::EnvFilter;
@@ -24,6 +26,8 @@ const PORT: u16 = 10_000;
 
 thread_local! {
     static PANIC: RefCell<Option<String>> = const { RefCell::new(None) };
+    /// While a server is being crashed, takes the connections that it drops.
+    static ORPHANS: RefCell<Option<Vec<TcpStream>>> = const { RefCell::new(None) };
 }
 
 struct Turmoil(RefCell<Dice>);
@@ -32,7 +36,10 @@ impl Simulated for Turmoil {
     fn listen(&self, _: &str) -> BoxFuture<'static, io::Result<Port>> {
         let accept = |listener: TcpListener| async {
             let accepted = listener.accept().await;
-            Some((accepted.map(|(stream, peer)| Connection { stream: Box::new(stream), peer }), listener))
+            Some((
+                accepted.map(|(stream, peer)| Connection { stream: Box::new(Socket(Some(stream))), peer }),
+                listener,
+            ))
         };
         async move { Ok(stream::unfold(TcpListener::bind(("0.0.0.0", PORT)).await?, accept).boxed()) }.boxed()
     }
@@ -41,7 +48,7 @@ impl Simulated for Turmoil {
         let connect = TcpStream::connect(address.to_owned());
         Box::pin(async {
             let stream = connect.await?;
-            Ok(Connection { peer: stream.peer_addr()?, stream: Box::new(stream) })
+            Ok(Connection { peer: stream.peer_addr()?, stream: Box::new(Socket(Some(stream))) })
         })
     }
 
@@ -66,7 +73,12 @@ pub(crate) fn enter(dice: Dice) {
         if let Ok(filter) = EnvFilter::try_from_default_env() {
             let time: fn(&mut Writer<'_>) -> fmt::Result =
                 |line| turmoil::sim_elapsed().map_or(Ok(()), |time| write!(line, "{time:.3?}"));
-            tracing_subscriber::fmt().with_ansi(false).with_env_filter(filter).with_timer(time).with_test_writer().init();
+            tracing_subscriber::fmt()
+                .with_ansi(false)
+                .with_env_filter(filter)
+                .with_timer(time)
+                .with_test_writer()
+                .init();
         }
     });
     PANIC.take();
@@ -78,6 +90,16 @@ pub(crate) fn take_panic() -> Option<String> {
     PANIC.take()
 }
 
+/// Runs `crash`, and returns the connections that the server had, still open and in a fixed order. Tokio drops
+/// its tasks in the order of their ids, which depend on all else that the process has run.
+pub(crate) fn orphans_of(crash: impl FnOnce()) -> Vec<TcpStream> {
+    ORPHANS.set(Some(Vec::new()));
+    crash();
+    let mut orphans = ORPHANS.take().unwrap();
+    orphans.sort_by_key(|stream| (stream.local_addr().ok(), stream.peer_addr().ok()));
+    orphans
+}
+
 pub(crate) fn address(host: &str) -> String {
     format!("{host}:{PORT}")
 }
@@ -86,6 +108,49 @@ pub(crate) fn address(host: &str) -> String {
 pub(crate) fn endpoint(host: &str) -> Endpoint {
     let endpoint = Endpoint::new(&address(host)).unwrap().named(host);
     endpoint.connected_by(|settings| async move { settings.connect_with_connector(Connector).await }.boxed())
+}
+
+/// A server's connection. It is empty only while it is dropped.
+struct Socket(Option<TcpStream>);
+
+impl Socket {
+    fn stream(&mut self) -> Pin<&mut TcpStream> {
+        Pin::new(self.0.as_mut().unwrap())
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        ORPHANS.with_borrow_mut(|orphans| orphans.as_mut().map(|orphans| orphans.extend(self.0.take())));
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        self.stream().poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.stream().poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.stream().poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.stream().poll_shutdown(context)
+    }
 }
 
 struct Connector;

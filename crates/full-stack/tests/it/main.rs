@@ -6,13 +6,16 @@
 //!
 //! | variable | meaning |
 //! | --- | --- |
-//! | `DADTKV_SEEDS` | `7` or `100..400`: what `sweep::seeds_pass` runs in place of its fixed sample |
+//! | `DADTKV_SEEDS` | `7` or `100..400`: what the tests of `sweep` run in place of their fixed sample |
 //! | `RUST_LOG` | shows the faults (`it=info`) and the servers' logs, with `--nocapture` |
 //!
 //! A seed decides the sizes, the workload, the faults, all latencies, what each power loss keeps, and every
-//! random number of the servers. Two things are beyond it. Tokio wakes the waiters of one of its watch
-//! channels in a random order, and outside openraft a server has two such channels that can have several: its
-//! conditions, and an LM's progress of flushes. And h2 forgets a reset stream by the real clock.
+//! random number of the servers. So a run can be replayed, as long as the code stays the same. Three things
+//! are beyond the seed, and could make a replay differ:
+//!
+//! - h2 forgets a reset stream by the real clock.
+//! - Tokio wakes several waiters for an LM's progress of flushes in a random order.
+//! - A TM whose disk fails hangs up on its waiting clients in the order of a hash map.
 
 mod clients;
 mod cluster;

@@ -10,6 +10,7 @@ use dadtkv_storage::Directory;
 use dadtkv_storage::simulation::{MemoryDisk, Stepper};
 use dadtkv_transport::{Conditions, Member, Server, Stage, Tier};
 use tokio::sync::watch;
+use turmoil::net::TcpStream;
 
 use crate::plan::Setup;
 
@@ -25,6 +26,8 @@ pub(crate) struct Node {
     /// Whether its disk was told to fail, which is the one good reason for a server to stop.
     pub(crate) is_disk_failing: Cell<bool>,
     pub(crate) stepper: RefCell<Option<Stepper>>,
+    /// The connections of a killed process, for the host to close.
+    pub(crate) orphans: RefCell<Vec<TcpStream>>,
     /// Why its server stopped, until someone has looked.
     pub(crate) failure: RefCell<Option<String>>,
 }
@@ -40,6 +43,7 @@ impl Node {
             is_disk_stalled: Cell::new(false),
             is_disk_failing: Cell::new(false),
             stepper: RefCell::default(),
+            orphans: RefCell::default(),
             failure: RefCell::default(),
         }
     }
@@ -54,6 +58,7 @@ impl Node {
 
     /// What the host does from one boot to the next. turmoil delivers nothing to a host that has finished.
     pub(crate) async fn boot(self: Rc<Self>, members: Vec<Member>, setup: Setup) -> turmoil::Result {
+        self.orphans.take();
         if self.is_up.get() {
             let Err(error) = self.serve(members, setup).await;
             self.failure.replace(Some(error.to_string()));
