@@ -72,7 +72,6 @@ async fn bad_options_and_the_wrong_tier_are_refused() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-#[ignore = "writes most of a gigabyte"]
 async fn a_snapshot_of_100_mb_transfers() {
     let mut group = Group::new(3, without_timeouts()).await;
     group.stop(2).await;
