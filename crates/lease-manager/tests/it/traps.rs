@@ -85,6 +85,13 @@ async fn largest_call_to_catch_up(options: Options) -> usize {
     for sequence in 1..=12 {
         group.decide(0, sequence, &request(sequence, 128, 4096)).await;
     }
+    // The leader keeps entries until a call that carries them has failed, and the call that waits for its retry
+    // may be one with none. A change of conditions ends that wait.
+    for _ in 0..3 {
+        let started = relay.wires().started(0, 2);
+        group.impose(0, Default::default());
+        eventually("the leader called", async || (relay.wires().started(0, 2) > started).then_some(())).await;
+    }
     relay.wires().largest_call_bytes = 0;
     relay.wires().cut.clear();
     group.options.snapshot_after_bytes = usize::MAX;
