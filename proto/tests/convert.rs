@@ -147,7 +147,7 @@ fn reply() -> impl Strategy<Value = Reply> {
         1 => (option::of(select(CAUSES)), vec(text(), 0..3))
             .prop_map(|(cause, unreachable)| Reply::Unavailable { cause, unreachable }),
         1 => (any::<bool>(), number())
-            .prop_map(|(expired, good_stamp_ns)| Reply::BadStamp(v1::BadStamp { expired, good_stamp_ns })),
+            .prop_map(|(expired, good_stamp_ns)| Reply::BadStamp(v1::BadStamp { expired, good_stamp_ns, clock_ns: good_stamp_ns / 2 })),
     ]
 }
 

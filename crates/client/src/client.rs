@@ -158,7 +158,7 @@ impl Client {
                     return Ok((outcome, pages));
                 }
                 Ok((Reply::BadStamp(stamp), _)) if stamp.expired => {
-                    lock(stamper).handle_expired(self.now(), stamp.good_stamp_ns);
+                    lock(stamper).handle_expired(self.now(), stamp.good_stamp_ns, stamp.clock_ns);
                     return Err(Error::Expired);
                 }
                 // It may be that TM's clock which is wrong.

@@ -35,8 +35,23 @@ pub const RENEWAL: Duration = Duration::from_secs(1);
 pub struct Stamper {
     client: u64,
     last_ns: u64,
-    /// A stamp that a TM advised, and when.
-    advice: Option<(u64, Duration)>,
+    advice: Option<Advice>,
+}
+
+/// What a TM said when a stamp was too old, and when.
+#[derive(Clone, Copy, Debug)]
+struct Advice {
+    good_stamp_ns: u64,
+    clock_ns: u64,
+    at: Duration,
+}
+
+impl Advice {
+    /// The TM's clock runs on. The good stamp does not: if it is ahead of that clock, because a wrong clock
+    /// once raised the floor, it stays where it is until the time gets there.
+    fn stamp_ns(self, now: Duration) -> u64 {
+        self.good_stamp_ns.max(self.clock_ns.saturating_add(now.saturating_sub(self.at).as_nanos() as u64))
+    }
 }
 
 impl Stamper {
@@ -47,10 +62,7 @@ impl Stamper {
 
     /// An id that this client has not used, whatever its clocks do.
     pub fn next_id(&mut self, now: Duration, wall_ns: u64) -> TransactionId {
-        let advised = |(stamp_ns, at): (u64, Duration)| {
-            stamp_ns.saturating_add(now.saturating_sub(at).as_nanos() as u64)
-        };
-        let best_ns = wall_ns.max(self.advice.map_or(0, advised));
+        let best_ns = wall_ns.max(self.advice.map_or(0, |advice| advice.stamp_ns(now)));
         if self.last_ns > best_ns.saturating_add(CLOCK_SLACK_NS) {
             // The clock was set back, and TMs may refuse stamps that go on from the old time. Under a new
             // number, stamps can be used again.
@@ -62,8 +74,8 @@ impl Stamper {
     }
 
     /// Takes a TM's word that a stamp was too old, so that a slow clock does not fail every transaction.
-    pub fn handle_expired(&mut self, now: Duration, good_stamp_ns: u64) {
-        self.advice = Some((good_stamp_ns, now));
+    pub fn handle_expired(&mut self, now: Duration, good_stamp_ns: u64, clock_ns: u64) {
+        self.advice = Some(Advice { good_stamp_ns, clock_ns, at: now });
     }
 
     /// Takes a TM's word that a stamp was far in the future. Advice from a TM with a wrong clock ends here.
@@ -208,10 +220,17 @@ mod tests {
     #[test]
     fn a_slow_clock_follows_a_tm_until_another_says_that_is_ahead() {
         let mut stamper = Stamper::new(7);
-        stamper.handle_expired(SECOND, 9_000_000_000);
+        stamper.handle_expired(SECOND, 9_000_000_000, 9_000_000_000);
         assert_eq!(stamper.next_id(2 * SECOND, 5).stamp_ns, 10_000_000_000);
         stamper.handle_ahead();
         assert_eq!(stamper.next_id(2 * SECOND, 6).stamp_ns, 6);
+    }
+
+    #[test]
+    fn a_floor_in_the_future_does_not_carry_stamps_further_ahead() {
+        let (mut stamper, hour_ns) = (Stamper::new(7), 3_600_000_000_000);
+        stamper.handle_expired(Duration::ZERO, hour_ns, 0);
+        assert_eq!(stamper.next_id(1800 * SECOND, hour_ns / 2).stamp_ns, hour_ns);
     }
 
     #[test]

@@ -118,8 +118,8 @@ impl Caller {
         let running = self.running.as_mut()?;
         let tm = running.asked.take()?;
         let failure = match news {
-            ClientNews::Answer(_, Answer::BadStamp { expired: true, good_stamp_ns }) => {
-                self.stamper.handle_expired(world.now(), good_stamp_ns);
+            ClientNews::Answer(_, Answer::BadStamp { expired: true, good_stamp_ns, clock_ns }) => {
+                self.stamper.handle_expired(world.now(), good_stamp_ns, clock_ns);
                 return Some(Ending::Unknown);
             }
             ClientNews::Answer(_, Answer::BadStamp { expired: false, .. }) => {

@@ -99,8 +99,8 @@ impl Services {
                 let unreachable = unreachable.into_iter().map(|server| self.name(server)).collect();
                 (Reply::Unavailable { cause: Some(cause), unreachable }, None)
             }
-            Answer::BadStamp { expired, good_stamp_ns } => {
-                (Reply::BadStamp(v1::BadStamp { expired, good_stamp_ns }), None)
+            Answer::BadStamp { expired, good_stamp_ns, clock_ns } => {
+                (Reply::BadStamp(v1::BadStamp { expired, good_stamp_ns, clock_ns }), None)
             }
         })
     }

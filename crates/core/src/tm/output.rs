@@ -52,6 +52,8 @@ pub enum Answer {
         expired: bool,
         /// A stamp that this TM would take now.
         good_stamp_ns: u64,
+        /// This TM's wall clock.
+        clock_ns: u64,
     },
 }
 

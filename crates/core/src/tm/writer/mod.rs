@@ -273,6 +273,9 @@ fn check_stamp(context: &Context, store: &Store, job: &Job) -> Option<Answer> {
         if context.wall_ns > floor_ns { context.wall_ns } else { floor_ns.saturating_add(HEADROOM_NS) };
     let expired = Some(job.id) <= store.floor();
     let ahead_ns = job.id.stamp_ns.saturating_sub(good_stamp_ns);
-    (expired || u128::from(ahead_ns) > context.limits.stamp_skew.as_nanos())
-        .then_some(Answer::BadStamp { expired, good_stamp_ns })
+    (expired || u128::from(ahead_ns) > context.limits.stamp_skew.as_nanos()).then_some(Answer::BadStamp {
+        expired,
+        good_stamp_ns,
+        clock_ns: context.wall_ns,
+    })
 }
