@@ -90,7 +90,7 @@ impl Connection {
             let mut stream = store.scan(request).await?.into_inner();
             let ScanResponse { response, summary, .. } = stream.message().await?.unwrap_or_default();
             let tm = self.endpoint.name().to_owned();
-            let pages = summary.map(|summary| Pages { tm, summary: summary.into(), stream });
+            let pages = summary.map(|summary| Pages { tm, summary: summary.into(), stream, _store: store });
             Ok::<_, tonic::Status>((response.unwrap_or_default(), pages))
         };
         match timeout_at(deadline, call).await.map_err(|_| Trouble::Silent)? {
@@ -116,6 +116,8 @@ pub(crate) struct Pages {
     pub(crate) tm: String,
     pub(crate) summary: Summary,
     stream: Streaming<ScanResponse>,
+    /// A connection that has only a stream left counts as idle, and would never ask a frozen TM for a sign.
+    _store: StoreClient<Channel>,
 }
 
 impl Pages {
