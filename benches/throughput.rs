@@ -4,6 +4,8 @@
 //! `cargo bench --bench throughput [-- SECONDS]` gives each workload a new cluster, warms it up, and
 //! measures for that long. A transaction reads two keys and writes both. The data lies in the system's
 //! temporary folder, so `TMPDIR` chooses the disk.
+//!
+//! The last workload is interactive: each client reads one shared counter and writes it back, through `run`.
 
 #[path = "../tests/it/harness/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
@@ -15,7 +17,7 @@ use std::time::{Duration, Instant};
 use dadtkv_client::{Client, Transaction};
 use futures_util::future::join_all;
 
-use crate::harness::{Cluster, commit};
+use crate::harness::{Cluster, commit, counter};
 
 const DEFAULT_SECONDS: u64 = 5;
 /// Every latency is kept, so the time is bounded.
@@ -24,6 +26,7 @@ const MOST_SECONDS: u64 = 120;
 const WARM_UP: Duration = Duration::from_secs(1);
 /// What a key holds before any caller has written it.
 const FIRST_VALUE: i64 = 0;
+const COUNTER_CLIENTS: usize = 32;
 
 struct Workload {
     name: &'static str,
@@ -111,13 +114,32 @@ impl Workload {
         check(writes, &commit(&clients[0], keys.fold(Transaction::new(), Transaction::read)).await);
         cluster.assert_replicas_agree().await;
 
-        latencies.sort_unstable();
-        let percentile_ms = |percent: usize| {
-            latencies.get(latencies.len() * percent / 100).map_or(f64::NAN, |it| it.as_secs_f64() * 1e3)
-        };
-        let rate = latencies.len() as f64 / time.as_secs_f64();
-        println!("{:28}{rate:>12.0}{:>10.2}{:>10.2}", self.name, percentile_ms(50), percentile_ms(99));
+        print_row(self.name, latencies, time);
     }
+}
+
+async fn measure_counter(time: Duration) {
+    let cluster = Cluster::found(3, 3).await;
+    let start = Instant::now() + WARM_UP;
+    let end = start + time;
+    let clients = counter::contend(cluster.clients(COUNTER_CLIENTS), move |_| Instant::now() >= end).await;
+    cluster.assert_replicas_agree().await;
+
+    let is_measured = |increment: &&counter::Increment| (start..end).contains(&increment.ended_at);
+    let latencies = clients.iter().flatten().filter(is_measured).map(|increment| increment.latency);
+    print_row(&format!("{COUNTER_CLIENTS} clients, one counter"), latencies.collect(), time);
+    let fewest = clients.iter().map(|own| own.iter().filter(is_measured).count()).min().unwrap_or(0);
+    let most_retries = counter::most_retries(&clients);
+    println!("  most retries of one transaction: {most_retries}; fewest commits of one client: {fewest}");
+}
+
+fn print_row(name: &str, mut latencies: Vec<Duration>, time: Duration) {
+    latencies.sort_unstable();
+    let percentile_ms = |percent: usize| {
+        latencies.get(latencies.len() * percent / 100).map_or(f64::NAN, |it| it.as_secs_f64() * 1e3)
+    };
+    let rate = latencies.len() as f64 / time.as_secs_f64();
+    println!("{name:28}{rate:>12.0}{:>10.2}{:>10.2}", percentile_ms(50), percentile_ms(99));
 }
 
 /// Values are unique, so the writes of each key must form one chain from its first value to its last. A write
@@ -148,5 +170,6 @@ async fn main() -> ExitCode {
     for workload in &WORKLOADS {
         workload.measure(Duration::from_secs(seconds)).await;
     }
+    measure_counter(Duration::from_secs(seconds)).await;
     ExitCode::SUCCESS
 }

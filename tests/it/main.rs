@@ -2,19 +2,28 @@
 //!
 //! No test asserts a speed. Each waits for the condition that it needs, so that it holds on a loaded machine.
 
+mod access;
+mod bank;
+mod claims;
 mod client_command;
+mod contention;
 mod crashes;
 mod disks;
 mod files;
+mod guide;
 mod harness;
+mod interactive;
 mod library;
 // These read the memory of servers in /proc.
 #[cfg(target_os = "linux")]
 mod limits;
 mod majorities;
 mod node;
+mod one_shot;
 mod run;
+mod scans;
 mod scripted_faults;
+mod shell;
 mod slots;
 mod status;
 mod storm;

@@ -1,20 +1,17 @@
 //! Concurrent clients on shared keys, while servers and the whole cluster are killed, frozen and started again.
 //!
-//! `STORM_SECONDS` sets the length and `STORM_SEED` the seed, which decides the faults and the transactions
-//! but not how they interleave. The clients are paced, so the history grows by at most 100 calls a second.
+//! The clients are paced, so the history grows by at most 100 calls a second.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use dadtkv_client::{Client, Transaction};
 use futures_util::future::join_all;
 use rand::rngs::StdRng;
-use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
-use crate::harness::{Cluster, Witness, until};
+use crate::harness::{Cluster, Witness, storm, until};
 
 const CLIENTS: usize = 6;
 const SHARED_KEYS: u32 = 8;
@@ -22,34 +19,12 @@ const SHARED_KEYS: u32 = 8;
 const PACE: Duration = Duration::from_millis(60);
 /// Short enough that some calls end unknown in a long outage.
 const TIMEOUT: Duration = Duration::from_secs(3);
-/// In every so many steps, the whole cluster is killed once and frozen once.
-const ROUND_STEPS: u32 = 24;
-/// The longest wait for commits between two steps, since none may be possible.
-const LONGEST_CALM: Duration = Duration::from_secs(2);
-
-#[derive(Clone, Copy, PartialEq)]
-enum Fault {
-    Killed,
-    Frozen,
-}
-
-#[derive(Debug, Default)]
-struct Faults {
-    kills: u32,
-    freezes: u32,
-    whole_restarts: u32,
-    whole_freezes: u32,
-}
 
 #[derive(Debug, Default)]
 struct Calls {
     commits: u32,
     unknown: u32,
     not_sent: u32,
-}
-
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} is no number")))
 }
 
 /// Most writes are read by their own transaction, so that one which is lost or repeated changes an answer.
@@ -83,60 +58,9 @@ async fn work(witness: &Witness, client: &Client, index: usize, seed: u64, is_ov
     calls
 }
 
-fn heal(cluster: &mut Cluster, name: &str, fault: Fault) {
-    match fault {
-        Fault::Killed => cluster.revive(name),
-        Fault::Frozen => cluster.thaw(name),
-    }
-}
-
-/// Makes faults for `length`, and then ends them all.
-async fn rage(cluster: &mut Cluster, witness: &Witness, random: &mut StdRng, length: Duration) -> Faults {
-    let (end, names) = (Instant::now() + length, cluster.names());
-    let (mut counts, mut struck) = (Faults::default(), BTreeMap::<&str, Fault>::new());
-    for step in (1..).take_while(|_| Instant::now() < end) {
-        // Some faults meet a cluster that is at work, and the rest one that is still recovering.
-        if random.random_bool(0.5) {
-            drop(timeout(LONGEST_CALM, witness.commits(40)).await);
-        }
-        sleep(Duration::from_millis(random.random_range(10..700))).await;
-        cluster.assert_none_died();
-        let name = names.choose(random).unwrap().as_str();
-        // A tier is mostly left its majority, since little happens without one.
-        let is_spared = struck.keys().any(|other| other[..1] == name[..1]) && random.random_ratio(7, 8);
-        if step % ROUND_STEPS == ROUND_STEPS / 4 {
-            cluster.kill_all();
-            struck.clear();
-            names.iter().for_each(|name| cluster.revive(name));
-            counts.whole_restarts += 1;
-        } else if step % ROUND_STEPS == 0 {
-            let awake = names.iter().filter(|name| !struck.contains_key(name.as_str()));
-            awake.clone().for_each(|name| cluster.freeze(name));
-            sleep(Duration::from_millis(random.random_range(100..2000))).await;
-            awake.for_each(|name| cluster.thaw(name));
-            counts.whole_freezes += 1;
-        } else if struck.contains_key(name) || struck.len() > 2 || is_spared {
-            let name = *struck.keys().choose(random).unwrap();
-            heal(cluster, name, struck.remove(name).unwrap());
-        } else if random.random_bool(0.5) {
-            cluster.kill(name);
-            struck.insert(name, Fault::Killed);
-            counts.kills += 1;
-        } else {
-            cluster.freeze(name);
-            struck.insert(name, Fault::Frozen);
-            counts.freezes += 1;
-        }
-    }
-    struck.into_iter().for_each(|(name, fault)| heal(cluster, name, fault));
-    counts
-}
-
 #[tokio::test]
 async fn a_storm_of_kills_and_freezes_leaves_a_strictly_serializable_history() {
-    let (seconds, seed) = (setting("STORM_SECONDS", 15), setting("STORM_SEED", 1));
-    println!("storm: STORM_SEED={seed} STORM_SECONDS={seconds}");
-    let mut random = StdRng::seed_from_u64(seed);
+    let (length, mut random) = storm::settings();
     // A TM that is away for a second has then missed more than its peers keep.
     let mut cluster = Cluster::found_with(3, 3, "--checkpoint-bytes 4096").await;
     let (witness, tms, is_over) = (Witness::new(&cluster), cluster.tms(), Cell::new(false));
@@ -148,7 +72,7 @@ async fn a_storm_of_kills_and_freezes_leaves_a_strictly_serializable_history() {
         .enumerate()
         .map(|(index, (client, seed))| work(&witness, client, index, *seed, &is_over));
     let (calls, faults) = tokio::join!(join_all(work), async {
-        let faults = rage(&mut cluster, &witness, &mut random, Duration::from_secs(seconds)).await;
+        let faults = storm::rage(&mut cluster, &mut random, length, async || witness.commits(40).await).await;
         is_over.set(true);
         faults
     });
@@ -167,13 +91,7 @@ async fn a_storm_of_kills_and_freezes_leaves_a_strictly_serializable_history() {
     for tm in &tms {
         witness.judge(&cluster.client_at(tm)).await;
     }
-    cluster.assert_replicas_agree().await;
-    cluster.assert_none_died();
-    // A panic in a task or a thread need not end its process.
-    cluster
-        .names()
-        .iter()
-        .for_each(|name| assert!(!cluster.log(name).contains("panicked"), "{name} panicked"));
+    storm::assert_no_damage(&mut cluster).await;
     let received: usize = tms.iter().map(|tm| cluster.log(tm).matches("CheckpointReceived").count()).sum();
     println!("storm: {calls:?}, {faults:?}, checkpoints received: {received}");
     assert!(calls.commits > 0, "the storm tested nothing");

@@ -4,6 +4,9 @@
 //! whose servers are `control node` processes that the test kills and freezes. A [`Witness`] records the
 //! test's own transactions and has them judged. A test that fails keeps its folder, and prints where it is.
 
+pub(crate) mod counter;
+pub(crate) mod storm;
+
 mod cluster;
 mod port;
 mod process;
@@ -13,7 +16,9 @@ mod witness;
 use std::time::{Duration, Instant};
 
 pub(crate) use cluster::Cluster;
-use dadtkv_client::{Client, Outcome, Transaction};
+use dadtkv_client::{Client, Outcome, Transaction, Value};
+#[cfg(target_os = "linux")]
+pub(crate) use process::peak_memory_bytes;
 pub(crate) use process::{Finished, Process};
 pub(crate) use site::Site;
 pub(crate) use witness::Witness;
@@ -51,6 +56,16 @@ pub(crate) fn integers(outcome: &Outcome) -> Vec<Option<i64>> {
 /// Runs a transaction that must commit, and returns the integers that it read.
 pub(crate) async fn commit(client: &Client, transaction: Transaction) -> Vec<Option<i64>> {
     integers(&client.transact(&transaction).await.unwrap_or_else(|error| panic!("{error}")))
+}
+
+/// The integer that an interactive transaction read. An absent key counts as 0.
+pub(crate) fn amount(value: Option<Value>) -> i64 {
+    value.map_or(0, |value| value.as_integer().expect("an integer"))
+}
+
+/// The integers that `keys` hold now.
+pub(crate) async fn stored(client: &Client, keys: &[&str]) -> Vec<Option<i64>> {
+    commit(client, keys.iter().copied().fold(Transaction::new(), Transaction::read)).await
 }
 
 /// A transaction that reads `key` and writes `value` to it.

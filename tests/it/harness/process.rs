@@ -25,6 +25,14 @@ pub(crate) struct Finished {
     pub(crate) stderr: String,
 }
 
+/// The most that a process has had resident.
+#[cfg(target_os = "linux")]
+pub(crate) fn peak_memory_bytes(pid: u32) -> usize {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")).unwrap();
+    peak.trim().parse::<usize>().unwrap() << 10
+}
+
 impl Process {
     /// Starts `control` in `folder`, and adds its output to `label.out` and `label.err` there. The words of
     /// `wrapper`, if any, come before it on the command line.
@@ -55,12 +63,9 @@ impl Process {
         prlimit(Some(Pid::from_child(&self.child)), Resource::Fsize, limit).unwrap();
     }
 
-    /// The most that it has had resident.
     #[cfg(target_os = "linux")]
     pub(super) fn peak_memory_bytes(&self) -> usize {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")).unwrap();
-        peak.trim().parse::<usize>().unwrap() << 10
+        peak_memory_bytes(self.child.id())
     }
 
     pub(crate) fn type_line(&mut self, line: &str) {

@@ -95,8 +95,17 @@ impl Site {
 
     /// A client that knows only `tms`, tries them in that order, and gives up after `timeout`.
     pub(crate) fn client_of(&self, tms: &[&str], timeout: Duration) -> Client {
+        self.client_with(tms, |options| options.timeout = timeout)
+    }
+
+    /// A client that knows only `tms` and tries them in that order. It is patient, unless `adjust` changes that.
+    pub(crate) fn client_with(&self, tms: &[&str], adjust: impl FnOnce(&mut Options)) -> Client {
         let mut options = Options::default();
-        (options.first, options.timeout) = (Some(tms[0].to_owned()), timeout);
+        options.first = Some(tms[0].to_owned());
+        (options.timeout, options.idle_timeout) = (PATIENCE, PATIENCE);
+        // The youngest transaction lets all the others go first.
+        options.conflict_timeout = 4 * PATIENCE;
+        adjust(&mut options);
         Client::with_options(tms.iter().map(|name| self.endpoint(name)).collect(), options).unwrap()
     }
 
@@ -112,6 +121,11 @@ impl Site {
         let place = tms.iter().position(|tm| *tm == first).expect("the site has that TM");
         tms.rotate_left(place);
         self.client_of(&tms, PATIENCE)
+    }
+
+    /// Patient clients of all TMs, which take their first TMs in turn.
+    pub(crate) fn clients(&self, count: usize) -> Vec<Client> {
+        self.tms().iter().cycle().take(count).map(|tm| self.client_via(tm)).collect()
     }
 
     /// The server's view, if it answers now.
