@@ -31,7 +31,12 @@ fn records(transactions: u64, keys: usize) -> impl Iterator<Item = Record> {
             transaction = transaction.write(format!("key-{key}"), value);
             state[key] = Some(Item { value: value.into(), version: Version(number), writer: id });
         }
-        let ending = Ending::Committed { reads, version: Some(Version(number)) };
+        let ending = Ending::Committed {
+            reads,
+            version: Some(Version(number)),
+            as_of: Version(number - 1),
+            scanned: vec![],
+        };
         [
             Record::Call { client: format!("c{client}"), id, at_ns: number * 1000, transaction },
             Record::End { id, at_ns: (number + CLIENTS) * 1000 - 1, ending },
@@ -67,7 +72,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     history.push(Record::End {
         id,
         at_ns,
-        ending: Ending::Committed { reads: vec![None], version: None },
+        ending: Ending::Committed { reads: vec![None], version: None, as_of: Version(0), scanned: vec![] },
     })?;
     let verdict = timed("check with a stale read", || history.check());
     assert_eq!(verdict.violations[0].kind, ViolationKind::StaleRead, "{verdict}");

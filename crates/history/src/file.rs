@@ -148,8 +148,7 @@ impl History {
             Ok(record) => Ok(self.push_line(record, line)?),
             Err(error) if error.is_eof() && !text.ends_with(b"\n") => {
                 self.torn_line = Some(line);
-                let mut writers = self.results.iter().flatten().map(|found| found.writer);
-                let missing = writers.find(|writer| !self.calls.contains_key(writer));
+                let missing = self.named_writers().find(|writer| !self.calls.contains_key(writer));
                 missing.map_or(Ok(()), |writer| Err(LineError::TornCall(writer)))
             }
             Err(error) => Err(malformed(&error)),

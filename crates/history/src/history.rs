@@ -1,15 +1,18 @@
 //! A history in memory: each call joined with its end.
 //!
-//! Keys, values and client names are kept once and named by index, and the reads and writes of all calls
-//! share flat arrays, so a transaction has no allocation of its own. Nothing is judged here, because a
-//! read may be recorded before the call that wrote its value.
+//! Keys, bytes and client names are kept once and named by index, and the parts of all calls share flat
+//! arrays, so a transaction has no allocation of its own. Nothing is judged here, because a read may be
+//! recorded before the call that wrote its value.
 
 use std::ops::Range;
 
-use dadtkv_core::{Change, Item, Key, Transaction, TransactionId, Value, Version};
+use dadtkv_core::{
+    AbortCause, Change, Condition, Item, Key, KeyRange, Transaction, TransactionId, Value, Version,
+};
 use foldhash::fast::RandomState;
 use indexmap::{IndexMap, IndexSet};
 
+use crate::writes::{self, Add, Datum, Net, Write};
 use crate::{Ending, Record, limits};
 
 /// The calls of all clients, ready to be [checked](History::check).
@@ -18,14 +21,22 @@ pub struct History {
     pub(crate) calls: IndexMap<TransactionId, Call, RandomState>,
     pub(crate) clients: IndexSet<String, RandomState>,
     pub(crate) keys: IndexSet<Key, RandomState>,
+    /// The values that are bytes.
     pub(crate) values: IndexSet<Value, RandomState>,
+    pub(crate) conditions: Vec<Condition>,
     /// The key of each read.
     pub(crate) reads: Vec<u32>,
-    pub(crate) results: Vec<Option<Found>>,
     pub(crate) writes: Vec<Write>,
+    pub(crate) adds: Vec<Add>,
+    pub(crate) scans: Vec<KeyRange>,
+    pub(crate) results: Vec<Option<Found>>,
+    /// Each item that a scan found, with its key.
+    pub(crate) scanned: Vec<(u32, Found)>,
+    pub(crate) causes: Vec<AbortCause>,
     /// The last line of the file, if it was cut short and left out.
     pub(crate) torn_line: Option<u64>,
     records: usize,
+    elements: usize,
 }
 
 #[derive(Clone, Debug)]
@@ -33,39 +44,33 @@ pub(crate) struct Call {
     pub(crate) client: u32,
     pub(crate) line: u64,
     pub(crate) at_ns: u64,
+    pub(crate) conditions: Span,
     pub(crate) reads: Span,
-    /// The last write to each key, in the order of the keys' indexes.
+    /// One for each key that it changes, in the order of the keys' indexes.
     pub(crate) writes: Span,
-    pub(crate) end: Option<End>,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct End {
-    pub(crate) line: u64,
-    pub(crate) at_ns: u64,
+    pub(crate) adds: Span,
+    pub(crate) scan: Option<u32>,
+    pub(crate) end_line: Option<u64>,
+    /// The time by which it had certainly run. Only a call that was answered with an outcome has one.
+    pub(crate) ran_by_ns: Option<u64>,
     pub(crate) fate: Fate,
 }
 
-/// An [`Ending`] whose reads are in [`History::results`].
+/// An [`Ending`] whose parts are in the arrays of the [`History`].
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Fate {
-    Committed { results: Span, version: Option<Version> },
-    Aborted,
+    Committed { results: Span, scanned: Span, version: Option<Version>, as_of: Option<Version> },
+    Aborted { cause: u32, as_of: Option<Version> },
+    NeverRan,
     Unknown,
 }
 
-/// An [`Item`] whose value is in [`History::values`].
+/// An [`Item`] whose bytes are in [`History::values`].
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Found {
-    pub(crate) value: u32,
+    pub(crate) value: Datum,
     pub(crate) version: Version,
     pub(crate) writer: TransactionId,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Write {
-    pub(crate) key: u32,
-    pub(crate) value: u32,
 }
 
 /// One call's part of a flat array.
@@ -76,7 +81,7 @@ pub(crate) struct Span {
 }
 
 impl Span {
-    fn append<T>(array: &mut Vec<T>, elements: impl Iterator<Item = T>) -> Span {
+    fn append<T>(array: &mut Vec<T>, elements: impl IntoIterator<Item = T>) -> Span {
         let start = array.len() as u32;
         array.extend(elements);
         Span { start, end: array.len() as u32 }
@@ -84,17 +89,6 @@ impl Span {
 
     pub(crate) fn range(self) -> Range<usize> {
         self.start as usize..self.end as usize
-    }
-}
-
-impl Call {
-    pub(crate) fn fate(&self) -> Fate {
-        self.end.map_or(Fate::Unknown, |end| end.fate)
-    }
-
-    /// The time by which it has certainly taken effect. Only a commit has one.
-    pub(crate) fn committed_at_ns(&self) -> Option<u64> {
-        self.end.filter(|end| matches!(end.fate, Fate::Committed { .. })).map(|end| end.at_ns)
     }
 }
 
@@ -114,8 +108,11 @@ pub enum RecordError {
     /// An end has an earlier time than its call.
     #[error("transaction {0} ends at an earlier time than its call on line {1}")]
     EndBeforeCall(TransactionId, u64),
+    /// A call is given an outcome, and has one already.
+    #[error("the outcome of transaction {0} is already known")]
+    AlreadyKnown(TransactionId),
     /// The history would pass [`limits::HISTORY_ELEMENTS`].
-    #[error("the history has more than {} records, reads and writes", limits::HISTORY_ELEMENTS)]
+    #[error("the history has more than {} records, operations and results", limits::HISTORY_ELEMENTS)]
     TooLarge,
 }
 
@@ -128,16 +125,31 @@ impl History {
         self.push_line(record, self.records as u64 + 2)
     }
 
+    /// The calls whose outcome is unknown, or that have no end, and that are not [settled](Self::settle).
+    pub fn unknown(&self) -> impl Iterator<Item = TransactionId> {
+        self.calls.iter().filter(|(_, call)| matches!(call.fate, Fate::Unknown)).map(|(&id, _)| id)
+    }
+
+    /// Supplies the true ending of an [unknown](Self::unknown) call, which its client never heard.
+    /// `Ending::Aborted(None)` says that it never took effect.
+    ///
+    /// The call may still have run at any time after it began. Once every call that writes is settled,
+    /// nothing is excused for its sake, and the check is exact.
+    pub fn settle(&mut self, id: TransactionId, ending: Ending) -> Result<(), RecordError> {
+        let elements = self.elements_with(result_count(&ending))?;
+        let index = self.calls.get_index_of(&id).ok_or(RecordError::EndWithoutCall(id))?;
+        self.decide(id, index, ending)?;
+        self.elements = elements;
+        Ok(())
+    }
+
     pub(crate) fn push_line(&mut self, record: Record, line: u64) -> Result<(), RecordError> {
-        let added = match &record {
-            Record::Call { transaction, .. } => transaction.reads.len() + transaction.writes.len(),
-            Record::End { ending: Ending::Committed { reads, .. }, .. } => reads.len(),
-            Record::End { .. } => 0,
-        };
-        let held = self.records + self.reads.len() + self.results.len() + self.writes.len();
-        if held + added >= limits::HISTORY_ELEMENTS {
-            return Err(RecordError::TooLarge);
-        }
+        let elements = self.elements_with(match &record {
+            Record::Call { transaction: Transaction { conditions, reads, writes, .. }, .. } => {
+                conditions.len() + reads.len() + writes.len()
+            }
+            Record::End { ending, .. } => result_count(ending),
+        })?;
         match record {
             Record::Call { client, id, at_ns, transaction } => {
                 self.call(client, id, at_ns, transaction, line)?
@@ -145,7 +157,14 @@ impl History {
             Record::End { id, at_ns, ending } => self.end(id, at_ns, ending, line)?,
         }
         self.records += 1;
+        self.elements = elements;
         Ok(())
+    }
+
+    /// The size of the history after one more record with so many parts.
+    fn elements_with(&self, parts: usize) -> Result<usize, RecordError> {
+        let elements = self.elements + 1 + parts;
+        if elements <= limits::HISTORY_ELEMENTS { Ok(elements) } else { Err(RecordError::TooLarge) }
     }
 
     fn call(
@@ -153,63 +172,114 @@ impl History {
         client: String,
         id: TransactionId,
         at_ns: u64,
-        Transaction { reads, writes, .. }: Transaction,
+        Transaction { conditions, reads, writes, scan, .. }: Transaction,
         line: u64,
     ) -> Result<(), RecordError> {
         if let Some(first) = self.calls.get(&id) {
             return Err(RecordError::CalledTwice(id, first.line));
         }
-        let client = intern(&mut self.clients, client);
-        let reads = Span::append(&mut self.reads, reads.into_iter().map(|key| intern(&mut self.keys, key)));
-
-        // The sort is stable, so after the reversal a key's last write comes first and is kept.
-        let mut writes: Vec<Write> = writes
-            .into_iter()
-            .rev()
-            .filter_map(
-                |(key, change)| if let Change::Put(value) = change { Some((key, value)) } else { None },
-            )
-            .map(|(key, value)| Write {
-                key: intern(&mut self.keys, key),
-                value: intern(&mut self.values, value),
-            })
-            .collect();
-        writes.sort_by_key(|write| write.key);
-        writes.dedup_by_key(|write| write.key);
-        let writes = Span::append(&mut self.writes, writes.into_iter());
-
-        self.calls.insert(id, Call { client, line, at_ns, reads, writes, end: None });
+        self.keys.extend(conditions.iter().filter_map(|condition| match condition {
+            Condition::Key(key, _) => Some(key.clone()),
+            Condition::Range(..) => None,
+        }));
+        // A scan counts only in a transaction with no writes.
+        let scan = scan.filter(|_| writes.is_empty());
+        let (writes, adds) = writes::combine(writes.into_iter().map(|(key, change)| Write {
+            key: intern(&mut self.keys, key),
+            net: match change {
+                Change::Put(value) => Net::Set(Some(datum(&mut self.values, value))),
+                Change::Add(amount) => Net::Add(amount.into()),
+                Change::Delete => Net::Set(None),
+            },
+        }));
+        let call = Call {
+            client: intern(&mut self.clients, client),
+            line,
+            at_ns,
+            conditions: Span::append(&mut self.conditions, conditions),
+            reads: Span::append(&mut self.reads, reads.into_iter().map(|key| intern(&mut self.keys, key))),
+            writes: Span::append(&mut self.writes, writes),
+            adds: Span::append(&mut self.adds, adds),
+            scan: scan.map(|range| Span::append(&mut self.scans, [range]).start),
+            end_line: None,
+            ran_by_ns: None,
+            fate: Fate::Unknown,
+        };
+        self.calls.insert(id, call);
         Ok(())
     }
 
     fn end(&mut self, id: TransactionId, at_ns: u64, ending: Ending, line: u64) -> Result<(), RecordError> {
-        let call = self.calls.get_mut(&id).ok_or(RecordError::EndWithoutCall(id))?;
-        if let Some(first) = call.end {
-            return Err(RecordError::EndedTwice(id, first.line));
+        let (index, _, call) = self.calls.get_full(&id).ok_or(RecordError::EndWithoutCall(id))?;
+        if let Some(first_line) = call.end_line {
+            return Err(RecordError::EndedTwice(id, first_line));
         }
         if at_ns < call.at_ns {
             return Err(RecordError::EndBeforeCall(id, call.line));
         }
-        let fate = match ending {
-            Ending::Committed { reads, version, .. } => {
-                let found = reads.into_iter().map(|item| {
-                    let Item { value, version, writer } = item?;
-                    Some(Found { value: intern(&mut self.values, value), version, writer })
-                });
-                Fate::Committed { results: Span::append(&mut self.results, found), version }
-            }
-            Ending::Aborted(_) => Fate::Aborted,
-            Ending::Unknown => Fate::Unknown,
-        };
-        call.end = Some(End { line, at_ns, fate });
+        let has_run = matches!(ending, Ending::Committed { .. } | Ending::Aborted(Some(_)));
+        if ending != Ending::Unknown {
+            self.decide(id, index, ending)?;
+        }
+        let call = &mut self.calls[index];
+        (call.end_line, call.ran_by_ns) = (Some(line), has_run.then_some(at_ns));
         Ok(())
     }
 
-    /// The index in [`History::writes`] of what a call leaves in a key.
+    fn decide(&mut self, id: TransactionId, index: usize, ending: Ending) -> Result<(), RecordError> {
+        if !matches!(self.calls[index].fate, Fate::Unknown) {
+            return Err(RecordError::AlreadyKnown(id));
+        }
+        let mut found = |Item { value, version, writer }| Found {
+            value: datum(&mut self.values, value),
+            version,
+            writer,
+        };
+        self.calls[index].fate = match ending {
+            Ending::Committed { reads, version, as_of, scanned } => Fate::Committed {
+                results: Span::append(&mut self.results, reads.into_iter().map(|item| item.map(&mut found))),
+                scanned: Span::append(
+                    &mut self.scanned,
+                    scanned.into_iter().map(|(key, item)| (intern(&mut self.keys, key), found(item))),
+                ),
+                version,
+                as_of: Ending::placed(as_of),
+            },
+            Ending::Aborted(Some((cause, as_of))) => Fate::Aborted {
+                cause: Span::append(&mut self.causes, [cause]).start,
+                as_of: Ending::placed(as_of),
+            },
+            Ending::Aborted(None) => Fate::NeverRan,
+            Ending::Unknown => Fate::Unknown,
+        };
+        Ok(())
+    }
+
+    /// The index in [`History::writes`] of what a call does to a key.
     pub(crate) fn write_of(&self, call: usize, key: u32) -> Option<usize> {
         let range = self.calls[call].writes.range();
         let offset = self.writes[range.clone()].binary_search_by_key(&key, |write| write.key).ok()?;
         Some(range.start + offset)
+    }
+
+    /// The writer of every item that a read or a scan found.
+    pub(crate) fn named_writers(&self) -> impl Iterator<Item = TransactionId> {
+        let scanned = self.scanned.iter().map(|(_, found)| found);
+        self.results.iter().flatten().chain(scanned).map(|found| found.writer)
+    }
+}
+
+fn result_count(ending: &Ending) -> usize {
+    match ending {
+        Ending::Committed { reads, scanned, .. } => reads.len() + scanned.len(),
+        Ending::Aborted(_) | Ending::Unknown => 0,
+    }
+}
+
+fn datum(values: &mut IndexSet<Value, RandomState>, value: Value) -> Datum {
+    match value {
+        Value::Integer(integer) => Datum::Integer(integer),
+        Value::Bytes(_) => Datum::Bytes(intern(values, value)),
     }
 }
 

@@ -31,6 +31,7 @@ mod json;
 mod record;
 mod text;
 mod verdict;
+mod writes;
 
 pub use file::{LineError, ReadError, Writer};
 pub use history::{History, RecordError};

@@ -4,8 +4,9 @@
 /// escaped as six, and keeps a file of another kind from filling memory. A longer line is refused.
 pub const LINE_BYTES: usize = 128 << 20;
 
-/// The most records, reads, results and writes in a history, all together. Each makes at most three
-/// edges of the order graph, whose indexes have 32 bits. A record past it is refused.
+/// The most records, conditions, reads, writes and results in a history, all together. Each that is on one
+/// key makes at most three edges of the order graph, whose indexes have 32 bits.
+/// A record past it is refused.
 pub const HISTORY_ELEMENTS: usize = 1 << 30;
 
 /// The most violations that a verdict lists, since one fault may spoil every later read. The rest are

@@ -56,6 +56,10 @@ pub enum Ending {
 impl Ending {
     /// The `as_of` of a line that has no `asOf`. No store gives it, since no write could follow.
     pub const UNPLACED: Version = Version(u64::MAX);
+
+    pub(crate) fn placed(as_of: Version) -> Option<Version> {
+        (as_of != Ending::UNPLACED).then_some(as_of)
+    }
 }
 
 /// An outcome does not hold what a scan found, so the caller fills in `scanned`.

@@ -20,6 +20,9 @@ pub struct Verdict {
     pub aborted: u64,
     /// The calls whose outcome is unknown, or that have no end.
     pub unknown: u64,
+    /// The observations that were let pass without proof: only a transaction of unknown outcome can
+    /// explain them, or they cannot be placed for lack of an `as_of`. With none, a good verdict is exact.
+    pub unverified: u64,
     /// The violations found, listed or not. Cycles that share transactions count as one.
     pub violation_count: u64,
     /// The first [`limits::VIOLATIONS`] of them.
@@ -35,6 +38,7 @@ impl Verdict {
             committed: 0,
             aborted: 0,
             unknown: 0,
+            unverified: 0,
             violation_count: 0,
             violations: Vec::new(),
             torn_line,
@@ -44,6 +48,13 @@ impl Verdict {
     /// Whether one order of the transactions explains every answer and respects real time.
     pub fn is_strictly_serializable(&self) -> bool {
         self.strictly_serializable
+    }
+
+    /// Takes the violations of `other` in place of its own.
+    pub(crate) fn adopt_violations(&mut self, other: Verdict) {
+        self.strictly_serializable = other.strictly_serializable;
+        self.violation_count = other.violation_count;
+        self.violations = other.violations;
     }
 
     /// Counts a violation, and pays for its description only if there is room to list it.
@@ -61,6 +72,13 @@ impl fmt::Display for Verdict {
         let Verdict { committed, aborted, unknown, .. } = self;
         let judgement = if self.strictly_serializable { "Strictly" } else { "NOT strictly" };
         write!(f, "{judgement} serializable: {committed} committed, {aborted} aborted, {unknown} unknown.")?;
+        if self.unverified > 0 {
+            let count = self.unverified;
+            write!(
+                f,
+                "\nUnverified observations: {count}. They rest on an unknown outcome, or lack `asOf`."
+            )?;
+        }
         if let Some(line) = self.torn_line {
             write!(f, "\nWarning: line {line} is cut short. The verdict covers the lines before it.")?;
         }
@@ -125,6 +143,8 @@ impl fmt::Display for Culprit {
 pub enum ViolationKind {
     /// A commit has more or fewer results than reads.
     WrongReadCount,
+    /// A scan's items are out of order, repeated, or outside its range.
+    MalformedScan,
     /// A commit has writes and no version.
     MissingVersion,
     /// A read names a writer that was never called, or that does not write the key.
@@ -133,7 +153,7 @@ pub enum ViolationKind {
     AbortedRead,
     /// A read's value is not what its writer left in the key.
     WrongValue,
-    /// One transaction's writes have two versions.
+    /// One transaction's writes have two versions, or its add counted double.
     AppliedTwice,
     /// Two transactions wrote one key under one version.
     SharedVersion,
@@ -147,6 +167,14 @@ pub enum ViolationKind {
     WriteSkew,
     /// A transaction saw one write of another, and missed a second.
     HalfTransaction,
+    /// A scan or a condition on a range missed a key's arrival, change or deletion.
+    Phantom,
+    /// A transaction got past a condition or an add that must fail.
+    WronglyPassed,
+    /// A transaction was aborted for a cause that did not hold, or that was not the first.
+    WronglyFailed,
+    /// A transaction did not see exactly the writes that its `as_of` says it saw.
+    FalseAsOf,
     /// Any other ring of transactions that must each come before the next.
     Cycle,
 }
@@ -166,6 +194,11 @@ impl fmt::Display for ViolationKind {
             ViolationKind::LostUpdate => "Lost update",
             ViolationKind::WriteSkew => "Write skew",
             ViolationKind::HalfTransaction => "Half a transaction",
+            ViolationKind::MalformedScan => "Malformed scan",
+            ViolationKind::Phantom => "Phantom",
+            ViolationKind::WronglyPassed => "Wrongly passed",
+            ViolationKind::WronglyFailed => "Wrongly failed",
+            ViolationKind::FalseAsOf => "False as-of version",
             ViolationKind::Cycle => "Cycle",
         })
     }

@@ -89,7 +89,9 @@ fn shortest_through(order: &Order, knot: &[NodeIndex], start: NodeIndex) -> Vec<
 /// Whoever precedes a write of a key precedes its later writes too, so those between need no mention.
 fn skip_overwrites(mut steps: Vec<Step>) -> Vec<Step> {
     let continues = |before: &Step, step: &Step| match before.reason {
-        Reason::Missed(key) | Reason::Overwritten(key) => step.reason == Reason::Overwritten(key),
+        Reason::Missed(key) | Reason::Phantom(key) | Reason::Overwritten(key) => {
+            step.reason == Reason::Overwritten(key)
+        }
         Reason::Seen(_) | Reason::RealTime => false,
     };
     // A run of overwrites must not be split by the place where the list happens to begin.

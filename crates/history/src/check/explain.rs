@@ -2,17 +2,26 @@
 
 use super::cycle::Step;
 use super::order::Reason;
+use crate::history::Fate;
 use crate::text::printable;
+use crate::writes::Datum;
 use crate::{Culprit, History, Violation, ViolationKind, limits};
 
 pub(super) fn culprit(history: &History, index: usize) -> Culprit {
     let (&id, call) = history.calls.get_index(index).expect("an index of a call");
     let client = history.clients[call.client as usize].clone();
-    Culprit { id, client, line: call.line, end_line: call.end.map(|end| end.line) }
+    Culprit { id, client, line: call.line, end_line: call.end_line }
 }
 
 pub(super) fn key_text(history: &History, key: u32) -> String {
     format!("\"{}\"", printable(history.keys[key as usize].as_str()))
+}
+
+pub(super) fn value_text(history: &History, value: Datum) -> String {
+    match value {
+        Datum::Integer(integer) => integer.to_string(),
+        Datum::Bytes(bytes) => printable(&history.values[bytes as usize]),
+    }
 }
 
 /// A violation that names each of `calls` once.
@@ -47,8 +56,9 @@ fn kind(steps: &[Step]) -> ViolationKind {
             ViolationKind::LostUpdate
         }
         (Reason::Missed(_), Reason::Missed(_)) => ViolationKind::WriteSkew,
-        (Reason::Missed(_), Reason::Seen(_)) => ViolationKind::HalfTransaction,
-        (Reason::Missed(_), Reason::RealTime) => ViolationKind::StaleRead,
+        (Reason::Missed(_) | Reason::Phantom(_), Reason::Seen(_)) => ViolationKind::HalfTransaction,
+        (Reason::Missed(_) | Reason::Phantom(_), Reason::RealTime) => ViolationKind::StaleRead,
+        (Reason::Phantom(_), _) | (_, Reason::Phantom(_)) => ViolationKind::Phantom,
         (Reason::Seen(_), Reason::RealTime) => ViolationKind::FutureRead,
         _ => ViolationKind::Cycle,
     }
@@ -58,9 +68,13 @@ fn step_text(history: &History, step: &Step) -> String {
     let key = |key| key_text(history, key);
     let reason = match step.reason {
         Reason::Missed(index) => format!("it read {} and did not see the latter's write", key(index)),
+        Reason::Phantom(index) => format!("it read a range without the latter's write of {}", key(index)),
         Reason::Seen(index) => format!("the latter read its write of {}", key(index)),
         Reason::Overwritten(index) => format!("its write of {} has the lower version", key(index)),
-        Reason::RealTime => "it had committed before the latter was called".into(),
+        Reason::RealTime => match history.calls[step.from].fate {
+            Fate::Aborted { .. } => "it had been aborted before the latter was called".into(),
+            _ => "it had committed before the latter was called".into(),
+        },
     };
     format!("{} precedes {}: {reason}.", culprit(history, step.from), culprit(history, step.to))
 }

@@ -1,64 +1,91 @@
 //! Tests the versions and writers that the store reported against what the clients asked for.
 //!
 //! A witness that passes gives each transaction at most one version, each key a strict order of writes,
-//! and each read a write of the same value by another transaction that was not aborted.
+//! and each item a write by another transaction that was not aborted. The item has the value that was
+//! put, or else the one value that all readers of that add agree on.
+
+use std::ops::Range;
 
 use dadtkv_core::Version;
 
-use super::explain::{culprit, key_text, violation};
+use super::explain::{culprit, key_text, value_text, violation};
 use crate::history::{Fate, Found};
-use crate::text::printable;
+use crate::writes::{Datum, Net};
 use crate::{History, Verdict, ViolationKind};
 
-/// Who read from whom, and the order of the writes. Transactions are indexes of [`History::calls`].
+/// The writes that are known to have taken effect. Transactions are indexes of [`History::calls`].
 pub(super) struct Witness {
-    /// The reads of committed transactions.
-    pub(super) reads: Vec<Observation>,
-    /// The writes that took effect, sorted.
-    pub(super) writes: Vec<Effect>,
+    /// One for each call.
+    pub(super) places: Vec<Place>,
+    /// Sorted by key, and then by version.
+    pub(super) effects: Vec<Effect>,
+    /// Where the effects of each key begin, and where the last ones end.
+    starts: Vec<u32>,
+    /// One for each of [`History::writes`].
+    pub(super) sightings: Vec<Option<Sighting>>,
 }
 
-pub(super) struct Observation {
-    pub(super) reader: u32,
-    pub(super) key: u32,
-    /// `None` if the key was absent.
-    pub(super) source: Option<Source>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Source {
-    pub(super) writer: u32,
-    /// An index of [`History::writes`].
-    pub(super) write: u32,
+/// Where a transaction stands among the others, as far as that is known.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    /// The version of its writes, by its own word or by a reader's.
+    pub(super) version: Option<Version>,
+    /// Its `as_of`. A writer that reported none saw all that is below its own version.
+    pub(super) as_of: Option<Version>,
+    /// The earliest end of itself and its readers.
+    pub(super) ran_by_ns: u64,
+    /// Who gave the version.
+    told_by: u32,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Effect {
     pub(super) key: u32,
-    version: Version,
-    pub(super) source: Source,
+    pub(super) version: Version,
+    pub(super) writer: u32,
+    /// An index of [`History::writes`].
+    pub(super) write: u32,
 }
 
-/// A transaction's version, and who reported it: the transaction itself, or else its first reader.
+/// What the readers of one write found.
 #[derive(Clone, Copy)]
-struct Claim {
-    version: Version,
-    by: usize,
+pub(super) struct Sighting {
+    pub(super) value: Datum,
+    /// The first of them.
+    pub(super) reader: u32,
+    /// The greatest version as of which it was still the key's last write.
+    pub(super) until: Version,
+}
+
+impl Witness {
+    /// The part of [`Witness::effects`] that writes `key`.
+    pub(super) fn effects_of(&self, key: u32) -> Range<usize> {
+        self.starts[key as usize] as usize..self.starts[key as usize + 1] as usize
+    }
+
+    pub(super) fn sighting(&self, effect: &Effect) -> Option<Sighting> {
+        self.sightings[effect.write as usize]
+    }
 }
 
 struct Test<'a> {
     history: &'a History,
     verdict: &'a mut Verdict,
-    claims: Vec<Option<Claim>>,
+    places: Vec<Place>,
+    sightings: Vec<Option<Sighting>>,
 }
 
 /// Returns the witness if it holds, and otherwise reports each flaw.
 pub(super) fn test(history: &History, verdict: &mut Verdict) -> Option<Witness> {
-    let mut test = Test { history, verdict, claims: vec![None; history.calls.len()] };
-    test.claim_own_versions();
-    let reads = test.trace_reads();
-    let writes = test.order_writes();
-    verdict.is_strictly_serializable().then_some(Witness { reads, writes })
+    let mut test = Test { history, verdict, places: Vec::new(), sightings: vec![None; history.writes.len()] };
+    test.take_own_places();
+    test.trace_items();
+    test.place_writers();
+    let effects = test.order_writes();
+    let Test { places, sightings, .. } = test;
+    let start = |key| effects.partition_point(|effect| (effect.key as usize) < key) as u32;
+    let starts = (0..=history.keys.len()).map(start).collect();
+    verdict.is_strictly_serializable().then_some(Witness { places, effects, starts, sightings })
 }
 
 impl Test<'_> {
@@ -66,12 +93,18 @@ impl Test<'_> {
         self.verdict.report(|| violation(self.history, kind, calls, explain()));
     }
 
-    fn claim_own_versions(&mut self) {
+    fn take_own_places(&mut self) {
         let history = self.history;
         for (index, call) in history.calls.values().enumerate() {
-            let Fate::Committed { version, .. } = call.fate() else { continue };
-            self.claims[index] = version.map(|version| Claim { version, by: index });
-            if version.is_none() && !call.writes.range().is_empty() {
+            let has_writes = !call.writes.range().is_empty();
+            let (version, as_of) = match call.fate {
+                Fate::Committed { version, as_of, .. } => (version.filter(|_| has_writes), as_of),
+                Fate::Aborted { as_of, .. } => (None, as_of),
+                Fate::NeverRan | Fate::Unknown => (None, None),
+            };
+            let ran_by_ns = call.ran_by_ns.unwrap_or(u64::MAX);
+            self.places.push(Place { version, as_of, ran_by_ns, told_by: index as u32 });
+            if matches!(call.fate, Fate::Committed { .. }) && has_writes && version.is_none() {
                 self.report(ViolationKind::MissingVersion, &[index], || {
                     format!("{} committed writes, and was given no version.", culprit(history, index))
                 });
@@ -79,11 +112,10 @@ impl Test<'_> {
         }
     }
 
-    fn trace_reads(&mut self) -> Vec<Observation> {
+    fn trace_items(&mut self) {
         let history = self.history;
-        let mut observations = Vec::with_capacity(history.results.len());
         for (reader, call) in history.calls.values().enumerate() {
-            let Fate::Committed { results, .. } = call.fate() else { continue };
+            let Fate::Committed { results, scanned, as_of, .. } = call.fate else { continue };
             let (keys, results) = (&history.reads[call.reads.range()], &history.results[results.range()]);
             if keys.len() != results.len() {
                 self.report(ViolationKind::WrongReadCount, &[reader], || {
@@ -92,22 +124,17 @@ impl Test<'_> {
                 });
                 continue;
             }
-            for (&key, result) in keys.iter().zip(results) {
-                let source = match result.map(|found| self.trace(reader, key, found)) {
-                    None => None,
-                    Some(Ok(source)) => Some(source),
-                    Some(Err(Reported)) => continue,
-                };
-                observations.push(Observation { reader: reader as u32, key, source });
+            let read = keys.iter().zip(results).filter_map(|(&key, &result)| Some((key, result?)));
+            for (key, found) in read.chain(history.scanned[scanned.range()].iter().copied()) {
+                self.trace(reader, as_of, key, found);
             }
         }
-        observations
     }
 
-    /// Finds the write that a read says it saw.
-    fn trace(&mut self, reader: usize, key: u32, found: Found) -> Result<Source, Reported> {
+    /// Finds the write that an item says it comes from.
+    fn trace(&mut self, reader: usize, as_of: Option<Version>, key: u32, found: Found) {
         let history = self.history;
-        let value = |index: u32| printable(&history.values[index as usize]);
+        let value = |value| value_text(history, value);
         let mut refute = |kind, calls: &[usize], objection: &dyn Fn() -> String| {
             self.verdict.report(|| {
                 let writer = match history.calls.get_index_of(&found.writer) {
@@ -119,7 +146,6 @@ impl Test<'_> {
                     format!("{reader} read {key} = {} at version {}", value(found.value), found.version);
                 violation(history, kind, calls, format!("{read} from {writer}, {}.", objection()))
             });
-            Err(Reported)
         };
 
         let Some(writer) = history.calls.get_index_of(&found.writer) else {
@@ -132,39 +158,78 @@ impl Test<'_> {
         if writer == reader {
             return refute(ViolationKind::FutureRead, &both, &|| "but reads come before own writes".into());
         }
-        if matches!(history.calls[writer].fate(), Fate::Aborted) {
+        if matches!(history.calls[writer].fate, Fate::Aborted { .. } | Fate::NeverRan) {
             return refute(ViolationKind::AbortedRead, &both, &|| "which was aborted".into());
         }
-        let written = history.writes[write].value;
-        if written != found.value {
-            return refute(ViolationKind::WrongValue, &both, &|| format!("which wrote {}", value(written)));
+        match (history.writes[write].net, found.value) {
+            (Net::Set(None), _) => {
+                return refute(ViolationKind::WrongValue, &both, &|| "which deleted it".into());
+            }
+            (Net::Set(Some(put)), _) if put != found.value => {
+                return refute(ViolationKind::WrongValue, &both, &|| format!("which wrote {}", value(put)));
+            }
+            (Net::Add(_), Datum::Bytes(_)) => {
+                return refute(ViolationKind::WrongValue, &both, &|| "which added to it".into());
+            }
+            _ => {}
         }
-        let Claim { version, by } =
-            *self.claims[writer].get_or_insert(Claim { version: found.version, by: reader });
-        if version != found.version {
+
+        let place = &mut self.places[writer];
+        if place.version.is_none() {
+            (place.version, place.told_by) = (Some(found.version), reader as u32);
+        }
+        place.ran_by_ns = place.ran_by_ns.min(history.calls[reader].ran_by_ns.unwrap_or(u64::MAX));
+        if let Some(version) = place.version.filter(|&version| version != found.version) {
+            let by = place.told_by as usize;
             return refute(ViolationKind::AppliedTwice, &[reader, writer, by], &|| match by == writer {
                 true => format!("which committed at version {version}"),
                 false => format!("which {} saw at version {version}", culprit(history, by)),
             });
         }
-        Ok(Source { writer: writer as u32, write: write as u32 })
+
+        let first = Sighting { value: found.value, reader: reader as u32, until: found.version };
+        let sighting = self.sightings[write].get_or_insert(first);
+        sighting.until = sighting.until.max(as_of.unwrap_or_default());
+        if sighting.value != found.value {
+            let other = sighting.reader as usize;
+            refute(ViolationKind::WrongValue, &[reader, writer, other], &|| {
+                format!("from which {} read {}", culprit(history, other), value(sighting.value))
+            });
+        }
+    }
+
+    fn place_writers(&mut self) {
+        let history = self.history;
+        for index in 0..self.places.len() {
+            let Place { version: Some(version), as_of, .. } = &mut self.places[index] else { continue };
+            let (version, as_of) = (*version, *as_of.get_or_insert(Version(version.0.saturating_sub(1))));
+            if version <= as_of {
+                self.report(ViolationKind::FalseAsOf, &[index], || {
+                    let writer = culprit(history, index);
+                    format!(
+                        "{writer} ran as of version {as_of}, and its own version {version} is no greater."
+                    )
+                });
+            }
+        }
     }
 
     fn order_writes(&mut self) -> Vec<Effect> {
         let history = self.history;
         let mut effects = Vec::with_capacity(history.writes.len());
-        for (writer, (call, claim)) in history.calls.values().zip(&self.claims).enumerate() {
-            let Some(Claim { version, .. }) = *claim else { continue };
+        for (writer, (call, place)) in history.calls.values().zip(&self.places).enumerate() {
+            let Some(version) = place.version else { continue };
             effects.extend(call.writes.range().map(|write| Effect {
                 key: history.writes[write].key,
                 version,
-                source: Source { writer: writer as u32, write: write as u32 },
+                writer: writer as u32,
+                write: write as u32,
             }));
         }
         effects.sort_unstable();
         for [first, second] in effects.array_windows() {
             if (first.key, first.version) == (second.key, second.version) {
-                let writers = [first, second].map(|effect| effect.source.writer as usize);
+                let writers = [first, second].map(|effect| effect.writer as usize);
                 self.report(ViolationKind::SharedVersion, &writers, || {
                     let [one, other] = writers.map(|writer| culprit(history, writer));
                     let key = key_text(history, first.key);
@@ -175,6 +240,3 @@ impl Test<'_> {
         effects
     }
 }
-
-/// A read was refuted, and the verdict has been told.
-struct Reported;

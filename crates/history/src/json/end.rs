@@ -55,7 +55,6 @@ enum JsonCause {
 
 impl JsonEnd {
     pub(super) fn new(id: TransactionId, at_ns: u64, ending: Ending) -> Result<Self, Misfit> {
-        let placed = |as_of| Some(as_of).filter(|&as_of| as_of != Ending::UNPLACED);
         let bare = |outcome| JsonEnd {
             id,
             at_ns,
@@ -71,12 +70,14 @@ impl JsonEnd {
                 reads: reads.into_iter().map(|item| item.map(JsonItem::from)).collect(),
                 scanned: scanned.into_iter().map(|(key, item)| (key, item.into())).collect(),
                 version,
-                as_of: placed(as_of),
+                as_of: Ending::placed(as_of),
                 ..bare(JsonOutcome::Committed)
             },
-            Ending::Aborted(Some((cause, as_of))) => {
-                JsonEnd { cause: Some(cause.try_into()?), as_of: placed(as_of), ..bare(JsonOutcome::Aborted) }
-            }
+            Ending::Aborted(Some((cause, as_of))) => JsonEnd {
+                cause: Some(cause.try_into()?),
+                as_of: Ending::placed(as_of),
+                ..bare(JsonOutcome::Aborted)
+            },
             Ending::Aborted(None) => bare(JsonOutcome::Aborted),
             Ending::Unknown => bare(JsonOutcome::Unknown),
         })

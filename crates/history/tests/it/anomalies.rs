@@ -75,7 +75,7 @@ fn a_retry_applied_twice() {
 
 #[test]
 fn reads_of_writes_that_never_happened() {
-    let story = start().run(2, 2..3, write("x", 6), Ending::Aborted);
+    let story = start().run(2, 2..3, write("x", 6), Ending::Aborted(None));
     story.clone().run(3, 4..5, read("x"), saw(&[item(5, 10, 1)])).passes();
     story.clone().run(3, 4..5, read("x"), saw(&[item(6, 20, 2)])).fails(AbortedRead, &[2, 3]);
     story.clone().run(3, 4..5, read("x"), saw(&[item(6, 20, 9)])).fails(UnwrittenRead, &[3]);
@@ -116,7 +116,7 @@ fn an_unknown_write_may_come_long_after_its_end_and_then_stays() {
     let story = start()
         .run(2, 2..3, write("x", 6), Ending::Unknown)
         .call(3, 2, write("x", 7))
-        .run(4, 2..3, write("x", 8), Ending::Aborted)
+        .run(4, 2..3, write("x", 8), Ending::Aborted(None))
         .run(5, 4..5, read("x"), saw(&[item(5, 10, 1)]))
         .run(6, 6..7, read("x"), saw(&[item(6, 20, 2)]));
     let verdict = story.clone().passes();
@@ -142,7 +142,7 @@ fn a_verdict_explains_itself_in_words_and_in_json() {
     ]);
     let expected = json!({
         "strictlySerializable": false, "committed": 2, "aborted": 0, "unknown": 0, "tornLine": null,
-        "violationCount": 1,
+        "unverified": 0, "violationCount": 1,
         "violations": [{"kind": "staleRead", "transactions": transactions, "explanation": explanation}],
     });
     assert_eq!(serde_json::to_value(&verdict).unwrap(), expected);

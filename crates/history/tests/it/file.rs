@@ -2,17 +2,17 @@
 
 use std::fs;
 
-use dadtkv_core::{Item, Version};
+use dadtkv_core::{AbortCause, Item, KeyRange, Test, Transaction, Version};
 use dadtkv_history::{Ending, History, LineError, ReadError, Record, Writer, limits, now_ns};
 use tempfile::NamedTempFile;
 
-use crate::story::{id, read, saw, wrote};
+use crate::story::{aborted, add, at, failed, found, id, item, read, saw, scan, unchanged, wrote};
 
 const HEADER: &str = r#"{"format":"dadtkv-history","version":1}"#;
 const CALL: &str = r#"{"call":{"id":"1-c","atNs":5,"client":"c1"}}"#;
 const END: &str = r#"{"end":{"id":"1-c","atNs":6,"outcome":"committed"}}"#;
 
-/// Files like this exist, so this text must never change.
+/// Reads and puts with no `asOf`, as a person might write them.
 const VERSION_1: &str = r#"{"format":"dadtkv-history","version":1}
 {"call":{"id":"1-c","atNs":10,"client":"c1","reads":["é"],"writes":[{"key":"é","value":-7},{"key":"t","value":"7\n"},{"key":"b","value":{"base64":"/wA="}}]}}
 {"end":{"id":"1-c","atNs":20,"outcome":"committed","reads":[null],"version":3}}
@@ -24,14 +24,15 @@ const VERSION_1: &str = r#"{"format":"dadtkv-history","version":1}
 {"end":{"id":"2-c","atNs":40,"outcome":"committed","reads":[{"value":-7,"version":3,"writer":"1-c"}]}}
 "#;
 
+fn call(number: u64, at_ns: u64, transaction: Transaction) -> Record {
+    Record::Call { client: format!("c{number}"), id: id(number), at_ns, transaction }
+}
+
+fn end(number: u64, at_ns: u64, ending: Ending) -> Record {
+    Record::End { id: id(number), at_ns, ending }
+}
+
 fn version_1_records() -> Vec<Record> {
-    let call = |number, at_ns, transaction| Record::Call {
-        client: format!("c{number}"),
-        id: id(number),
-        at_ns,
-        transaction,
-    };
-    let end = |number, at_ns, ending| Record::End { id: id(number), at_ns, ending };
     vec![
         call(1, 10, read("é").write("é", -7).write("t", b"7\n".to_vec()).write("b", vec![0xff, 0])),
         end(1, 20, wrote(3, &[None])),
@@ -39,7 +40,7 @@ fn version_1_records() -> Vec<Record> {
         call(3, 30, read("é")),
         call(4, 30, read("é")),
         end(4, 40, Ending::Unknown),
-        end(3, 40, Ending::Aborted),
+        end(3, 40, Ending::Aborted(None)),
         end(2, 40, saw(&[Some(Item { value: (-7).into(), version: Version(3), writer: id(1) })])),
     ]
 }
@@ -68,6 +69,50 @@ fn version_1_is_written_and_read_exactly() {
     assert_eq!(records.collect::<Vec<_>>(), version_1_records());
     let verdict = History::read(&file).unwrap().check();
     assert_eq!(verdict.to_string(), "Strictly serializable: 2 committed, 1 aborted, 1 unknown.");
+}
+
+#[test]
+fn every_operation_and_cause_has_its_exact_text() {
+    let conditional = unchanged(KeyRange::between("a", "b"), 2, 7)
+        .require("a", Test::Absent)
+        .require("b", Test::Present)
+        .require("c", Test::Equals(1.into()))
+        .require("d", Test::Version(Version(2)))
+        .require("e", Test::AtLeast(3))
+        .require("f", Test::AtMost(4));
+    let conditions = r#""conditions":[{"unchanged":{"range":{"start":"a","end":"b"},"count":2,"latest":7}},{"absent":{"key":"a"}},{"present":{"key":"b"}},{"equals":{"key":"c","value":1}},{"version":{"key":"d","version":2}},{"atLeast":{"key":"e","bound":3}},{"atMost":{"key":"f","bound":4}}]"#;
+    let calls = [
+        (conditional.clone(), conditions),
+        (add("x", -1).delete("y"), r#""writes":[{"key":"x","add":-1},{"key":"y","delete":true}]"#),
+        (scan(KeyRange::all()), r#""scan":{"start":""}"#),
+    ];
+    let commits = [
+        (at(2, wrote(3, &[])), r#""version":3,"asOf":2"#),
+        (
+            found(4, &[("x", item(5, 3, 2))]),
+            r#""scanned":[["x",{"value":5,"version":3,"writer":"2-c"}]],"asOf":4"#,
+        ),
+    ];
+    let aborts = [
+        (failed(4, &conditional, 1), r#"{"conditionFailed":{"index":1,"condition":{"absent":{"key":"a"}}}}"#),
+        (aborted(4, AbortCause::Overflow("x".into())), r#"{"overflow":{"key":"x"}}"#),
+        (aborted(4, AbortCause::NotAnInteger("x".into())), r#"{"notAnInteger":{"key":"x"}}"#),
+        (aborted(4, AbortCause::Claimed("x".into())), r#"{"claimed":{"key":"x"}}"#),
+        (aborted(4, AbortCause::ResultTooLarge { size_bytes: 9 }), r#"{"resultTooLarge":{"sizeBytes":9}}"#),
+    ];
+    let with = |line: &str, fields: &str| line.replace("}}", &format!(",{fields}}}}}"));
+    let calls = calls.map(|(transaction, fields)| (call(1, 5, transaction), with(CALL, fields)));
+    let commits = commits.map(|(ending, fields)| (end(1, 6, ending), with(END, fields)));
+    let aborts = aborts.map(|(ending, cause)| {
+        (
+            end(1, 6, ending),
+            with(&END.replace("committed", "aborted"), &format!(r#""cause":{cause},"asOf":4"#)),
+        )
+    });
+    for (record, line) in calls.into_iter().chain(commits).chain(aborts) {
+        assert_eq!(serde_json::to_string(&record).unwrap(), line);
+        assert_eq!(serde_json::from_str::<Record>(&line).unwrap(), record);
+    }
 }
 
 #[test]
@@ -123,6 +168,9 @@ fn a_bad_line_is_refused_with_its_cause() {
         (END.replace("outcome", "out\\u001bcome"), "unknown field `out\\u{1b}come`"),
         (END.replace("committed", "done"), "unknown variant `done`"),
         (END.replace("\"committed\"", "\"aborted\",\"version\":1"), "only a committed"),
+        (END.replace("\"committed\"", "\"unknown\",\"asOf\":1"), "has `asOf`"),
+        (END.replace("}}", r#","cause":{"claimed":{"key":"x"}}}}"#), "only an aborted"),
+        (write(r#"1,"add":1"#), "exactly one of"),
         (END.replace("1-c", "one"), "hexadecimal"),
         (write("1.5"), "64-bit signed integer"),
         (write("9223372036854775808"), "64-bit signed integer"),

@@ -4,5 +4,8 @@ mod anomalies;
 mod cross_check;
 mod file;
 mod generate;
+mod operations;
 mod properties;
+mod store;
 mod story;
+mod unknown;

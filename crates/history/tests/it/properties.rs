@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use dadtkv_core::{Item, Transaction, TransactionId, Value, Version};
+use dadtkv_core::{
+    AbortCause, Change, Condition, Item, KeyRange, Summary, Test, Transaction, TransactionId, Value, Version,
+};
 use dadtkv_history::{Ending, History, ReadError, Record, Writer};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -36,6 +38,45 @@ fn value(random: &mut StdRng) -> Value {
     }
 }
 
+fn range(random: &mut StdRng) -> KeyRange {
+    if random.random() {
+        KeyRange::starting_at(text(random))
+    } else {
+        KeyRange::between(text(random), text(random))
+    }
+}
+
+fn condition(random: &mut StdRng) -> Condition {
+    let (version, bound) = (Version(number(random)), number(random) as i64);
+    let tests = [
+        Test::Absent,
+        Test::Present,
+        Test::Equals(value(random)),
+        Test::Version(version),
+        Test::AtLeast(bound),
+        Test::AtMost(bound),
+    ];
+    match random.random_ratio(1, 4) {
+        true => Condition::Range(range(random), Summary { count: number(random), latest: version }),
+        false => Condition::Key(text(random).into(), tests.choose(random).unwrap().clone()),
+    }
+}
+
+fn change(random: &mut StdRng) -> Change {
+    [Change::Put(value(random)), Change::Add(number(random) as i64), Change::Delete]
+        .choose(random)
+        .unwrap()
+        .clone()
+}
+
+fn cause(random: &mut StdRng) -> AbortCause {
+    match random.random_range(0..3) {
+        0 => AbortCause::ConditionFailed { index: random.random_range(0..3), condition: condition(random) },
+        1 => AbortCause::Overflow(text(random).into()),
+        _ => AbortCause::ResultTooLarge { size_bytes: number(random) },
+    }
+}
+
 /// Each call is followed by its end, but the answers are arbitrary.
 fn records(random: &mut StdRng) -> Vec<Record> {
     let ids = list(random, |random| TransactionId { stamp_ns: number(random), client: random.random() });
@@ -43,7 +84,9 @@ fn records(random: &mut StdRng) -> Vec<Record> {
     for &id in &ids {
         let mut transaction = Transaction::new();
         transaction.reads = list(random, |random| text(random).into());
-        transaction.writes = list(random, |random| (text(random).into(), value(random)));
+        transaction.writes = list(random, |random| (text(random).into(), change(random)));
+        transaction.conditions = list(random, condition);
+        transaction.scan = random.random_bool(0.5).then(|| range(random));
         let item = |random: &mut StdRng| Item {
             value: value(random),
             version: Version(number(random)),
@@ -51,7 +94,14 @@ fn records(random: &mut StdRng) -> Vec<Record> {
         };
         let reads = transaction.reads.iter().map(|_| random.random_bool(0.5).then(|| item(random))).collect();
         let version = (!transaction.is_read_only()).then(|| Version(number(random)));
-        let endings = [Ending::Committed { reads, version }, Ending::Aborted, Ending::Unknown];
+        let scanned = Vec::from_iter(random.random_bool(0.2).then(|| (text(random).into(), item(random))));
+        let as_of = Version(number(random));
+        let endings = [
+            Ending::Committed { reads, version, as_of, scanned },
+            Ending::Aborted(Some((cause(random), as_of))),
+            Ending::Aborted(None),
+            Ending::Unknown,
+        ];
         let (ending, at_ns) = (endings.choose(random).unwrap().clone(), number(random));
         records.push(Record::Call { client: text(random), id, at_ns, transaction });
         records.push(Record::End { id, at_ns: at_ns.max(number(random)), ending });
