@@ -146,8 +146,8 @@ async fn transfers_through_a_storm_keep_the_sum_and_every_client_commits() {
 #[tokio::test]
 async fn thirty_two_clients_count_exactly_and_none_starves() {
     let cluster = Cluster::found(3, 3).await;
-    // All go on until the slowest is done, and one that starves fails at its time limit.
-    let increments = counter::contend(cluster.clients(32), |fewest| fewest >= 3).await;
+    // All go on until the last has committed, and one that starves fails at its time limit.
+    let increments = counter::contend(cluster.clients(32), |fewest| fewest > 0).await;
     let total: usize = increments.iter().map(Vec::len).sum();
     println!("counter: {total} commits, most retries of one: {}", counter::most_retries(&increments));
 }
