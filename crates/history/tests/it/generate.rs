@@ -102,6 +102,8 @@ fn execute(random: &mut StdRng, store: &mut Store, id: TransactionId, transactio
         true => Err(AbortCause::Claimed(key(random))),
         false => run.writes(transaction),
     });
+    // An `as_of` holds for the keys that it was to write, even if it never got to them.
+    run.used.extend(transaction.writes.iter().map(|(key, _)| slot(key)));
     let as_of = Version(run.latest().0 + random.random_range(0..2));
     let version =
         result.as_ref().ok().filter(|writes| !writes.is_empty()).map(|writes| {
