@@ -36,6 +36,12 @@ impl From<String> for Key {
     }
 }
 
+impl From<&String> for Key {
+    fn from(text: &String) -> Self {
+        Key(text.into())
+    }
+}
+
 impl From<&Key> for Key {
     fn from(key: &Key) -> Self {
         key.clone()
@@ -121,6 +127,12 @@ impl From<Vec<u8>> for Value {
 impl From<&str> for Value {
     fn from(text: &str) -> Self {
         text.as_bytes().to_vec().into()
+    }
+}
+
+impl From<String> for Value {
+    fn from(text: String) -> Self {
+        text.into_bytes().into()
     }
 }
 

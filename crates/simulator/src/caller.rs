@@ -51,7 +51,7 @@ struct Running {
 pub(crate) enum Progress {
     /// A pause between two calls is over.
     Awake,
-    Ended(Step, Ending),
+    Ended(Box<Step>, Ending),
 }
 
 impl Caller {
@@ -110,7 +110,7 @@ impl Caller {
         }
         let (at_ns, ending) = (world.now().as_nanos() as u64, step.translate(ending));
         history.push(Record::End { id, at_ns, ending: ending.clone() }).expect("the call is open");
-        Some(Progress::Ended(step, ending))
+        Some(Progress::Ended(Box::new(step), ending))
     }
 
     /// Takes the end of the attempt that is out, if there is one.

@@ -39,12 +39,13 @@ impl Packet {
             Packet::Peer { message: PeerMessage::Call(PeerCall::Fence { log: fenced }), .. } => {
                 *fenced == log
             }
-            Packet::Peer { message: PeerMessage::Answer(answer), .. } => match answer {
-                PeerAnswer::Pong { fenced: generation, .. } | PeerAnswer::Refused { generation } => {
-                    *generation >= log.generation
-                }
-                _ => false,
-            },
+            Packet::Peer {
+                message:
+                    PeerMessage::Answer(
+                        PeerAnswer::Pong { fenced: generation, .. } | PeerAnswer::Refused { generation },
+                    ),
+                ..
+            } => *generation >= log.generation,
             Packet::Report { report, .. } => report.standing.as_ref().is_some_and(|it| it.is_sealed(log)),
             _ => false,
         }
