@@ -88,7 +88,11 @@ impl Client {
             }
         }
         if let Some(errands) = self.errands.as_mut().filter(|_| self.is_on_errand) {
-            if !has_committed {
+            // A TM that keeps no records can only say "unknown" to the retry of a write that got through.
+            let is_unheard = |(id, _): &(_, _)| {
+                ending == Ending::Unknown && !step.sent.is_read_only() && world.env.auditor.has_committed(*id)
+            };
+            if !has_committed && !self.caller.unknown.last().is_some_and(is_unheard) {
                 // With room for hardly any retry records, rivals make each other's ids expire. Only less
                 // contention helps then.
                 self.open = None;

@@ -70,6 +70,11 @@ impl Auditor {
         self.entries.get(place).is_some_and(|(_, disks)| disks.len() >= majority(self.tm_count))
     }
 
+    /// Whether some TM has answered that `id` committed, whether or not its client heard.
+    pub(crate) fn has_committed(&self, id: TransactionId) -> bool {
+        self.acknowledged.get(&id).is_some_and(|outcome| matches!(**outcome, Outcome::Committed { .. }))
+    }
+
     pub(crate) fn was_logged(&self, id: TransactionId) -> bool {
         self.places.contains_key(&id)
     }
