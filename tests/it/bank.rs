@@ -193,9 +193,9 @@ async fn only_a_commit_that_a_tm_may_have_got_is_unknown() {
     cluster.freeze("TM1");
     play(&mut first, "COMMIT -> COMMIT UNKNOWN").await;
     cluster.kill("TM1");
-    tokio::join!(
-        play(&mut first, "BEGIN -> OK\nDEPOSIT A.x 1 -> ABORTED"),
-        play(&mut second, "COMMIT -> COMMIT ABORTED")
-    );
+    // The second must commit after it has seen its connection break. A commit that it wrote to the dead one
+    // would rightly be unknown. The first's deposit gives it a whole time limit to notice.
+    play(&mut first, "BEGIN -> OK\nDEPOSIT A.x 1 -> ABORTED").await;
+    play(&mut second, "COMMIT -> COMMIT ABORTED").await;
     second.0.finish().await.exits(0).mentions(&["TM1 cannot be reached"]);
 }
