@@ -2,6 +2,7 @@
 
 mod access;
 mod bank;
+mod bench;
 mod check;
 mod client;
 mod console;
@@ -49,6 +50,8 @@ enum Command {
     Bank(bank::Arguments),
     /// Ask every server for its own view
     Status(status::Arguments),
+    /// Measure the throughput and latency of a cluster, with keys of its own
+    Bench(bench::Arguments),
     /// Check a recorded history for strict serializability
     Verify(verify::Arguments),
 }
@@ -78,6 +81,7 @@ async fn main() -> ExitCode {
         Command::Shell(arguments) => shell::main(arguments).await,
         Command::Bank(arguments) => bank::main(arguments).await,
         Command::Status(arguments) => status::main(arguments).await,
+        Command::Bench(arguments) => bench::main(arguments).await,
         Command::Verify(arguments) => verify::main(arguments),
     };
     result.unwrap_or_else(|error| {

@@ -4,6 +4,7 @@
 
 mod access;
 mod bank;
+mod bench;
 mod claims;
 mod client_command;
 mod contention;
