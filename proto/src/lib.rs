@@ -1,5 +1,7 @@
 //! The gRPC services of DADTKV.
 
+pub mod wire;
+
 mod convert;
 
 pub use convert::{Malformed, Reply};

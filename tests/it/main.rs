@@ -28,6 +28,9 @@ mod shell;
 mod slots;
 mod status;
 mod storm;
+// These read the memory of servers in /proc.
+#[cfg(target_os = "linux")]
+mod stream;
 // These look for processes in /proc.
 #[cfg(target_os = "linux")]
 mod supervision;

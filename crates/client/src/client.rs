@@ -8,6 +8,7 @@ use dadtkv_core::retry::{Attempts, Failure, Next, Router, Stamper};
 use dadtkv_proto::Reply;
 use tokio::time::{Instant, sleep};
 
+use crate::calls::Span;
 use crate::connection::{Connection, Pages};
 use crate::{Endpoint, Error, Outcome, SetupError, Transaction, TransactionId, Trouble, Unavailable};
 
@@ -47,6 +48,7 @@ impl Default for Options {
 }
 
 /// A handle on a cluster. Clones share its connections, and any number of calls may run at once.
+/// Those that are ready together travel together, so one client for many tasks is cheaper than one for each.
 ///
 /// A client keeps to one TM while that one works, because a TM commits fastest on keys that it has used.
 #[derive(Clone, Debug)]
@@ -105,13 +107,18 @@ impl Client {
     /// A commit is on the disks of a majority of TMs by then. If the future is dropped, the transaction may
     /// still take effect.
     pub async fn transact(&self, transaction: &Transaction) -> Result<Outcome, Error> {
-        self.transact_as(self.new_id(), transaction).await
+        let now = self.now();
+        Ok(self.call_at(now, self.id_at(now), transaction).await?.0)
     }
 
     /// An id for [`transact_as`](Self::transact_as) that no other transaction has.
     pub fn new_id(&self) -> TransactionId {
+        self.id_at(self.now())
+    }
+
+    fn id_at(&self, now: Duration) -> TransactionId {
         let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        lock(&self.0.stamper).next_id(self.now(), wall.as_nanos() as u64)
+        lock(&self.0.stamper).next_id(now, wall.as_nanos() as u64)
     }
 
     /// Runs a transaction under an id that the caller keeps.
@@ -120,7 +127,7 @@ impl Client {
     /// effect once, and every call that gets an outcome gets the first. An id must never be used for
     /// another transaction. [`Error::may_have_run`] speaks of one call, not of the earlier ones.
     pub async fn transact_as(&self, id: TransactionId, transaction: &Transaction) -> Result<Outcome, Error> {
-        Ok(self.call(id, transaction).await?.0)
+        Ok(self.call_at(self.now(), id, transaction).await?.0)
     }
 
     pub(crate) fn options(&self) -> &Options {
@@ -132,27 +139,39 @@ impl Client {
         &self,
         id: TransactionId,
         transaction: &Transaction,
-    ) -> Result<(Outcome, Option<Pages>), Error> {
+    ) -> Result<(Outcome, Option<Box<Pages>>), Error> {
+        self.call_at(self.now(), id, transaction).await
+    }
+
+    /// The caller reads the clock, so that a transaction which succeeds at once reads it only once.
+    async fn call_at(
+        &self,
+        mut now: Duration,
+        id: TransactionId,
+        transaction: &Transaction,
+    ) -> Result<(Outcome, Option<Box<Pages>>), Error> {
         transaction.check_size()?;
-        let Shared { connections, options, router, stamper, .. } = &*self.0;
-        let deadline = self.now() + options.timeout.min(LONGEST_TIMEOUT);
+        let Shared { connections, options, created_at, router, stamper } = &*self.0;
+        let deadline = now + options.timeout.min(LONGEST_TIMEOUT);
         let mut attempts = Attempts::new(&lock(router), deadline, options.attempt_timeout);
         let mut troubles: Vec<Option<Trouble>> = Vec::new();
         loop {
-            let next = attempts.poll(&lock(router), self.now());
+            let next = attempts.poll(&lock(router), now);
             let (tm, timeout) = match next {
                 Next::Send(tm, timeout) => (tm, timeout),
                 Next::Pause(pause) => {
                     sleep(pause).await;
+                    now = self.now();
                     continue;
                 }
                 Next::GiveUp { may_have_run } => {
-                    let named = connections.iter().map(|connection| connection.endpoint.name().to_owned());
+                    let named = connections.iter().map(|connection| connection.name().to_owned());
                     let troubles = named.zip(troubles).filter_map(|(name, trouble)| Some((name, trouble?)));
                     return Err(Error::GaveUp { may_have_run, troubles: troubles.collect() });
                 }
             };
-            let trouble = match connections[tm].attempt(id, transaction, Instant::now() + timeout).await {
+            let span = Span { start: *created_at + now, deadline: *created_at + (now + timeout) };
+            let trouble = match connections[tm].attempt(id, transaction, span).await {
                 Ok((Reply::Ended(outcome), pages)) => {
                     attempts.handle_success(&mut lock(router), tm);
                     return Ok((outcome, pages));
@@ -177,10 +196,11 @@ impl Client {
                 Trouble::Unavailable { cause: Some(Unavailable::Claimed), .. } => Failure::Blocked,
                 Trouble::Broken(_) | Trouble::Unavailable { .. } | Trouble::ClockAhead => Failure::Refused,
             };
-            attempts.handle_failure(&mut lock(router), self.now(), tm, failure);
+            now = self.now();
+            attempts.handle_failure(&mut lock(router), now, tm, failure);
             troubles.resize(connections.len(), None);
             // An attempt that the deadline cut short says less than the one before it.
-            if troubles[tm].is_none() || self.now() < deadline {
+            if troubles[tm].is_none() || now < deadline {
                 troubles[tm] = Some(trouble);
             }
         }

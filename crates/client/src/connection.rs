@@ -2,24 +2,31 @@
 
 use std::error::Error;
 use std::iter::successors;
+use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use dadtkv_core::limits;
 use dadtkv_proto::v1::store_client::StoreClient;
-use dadtkv_proto::v1::{ScanRequest, ScanResponse, ScannedItem, TransactRequest};
+use dadtkv_proto::v1::{ScanRequest, ScanResponse, ScannedItem};
+use dadtkv_proto::wire::{self, Verbatim};
 use dadtkv_proto::{Malformed, Reply};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout_at};
+use tonic::client::Grpc;
+use tonic::codegen::http::uri::PathAndQuery;
 use tonic::transport::Channel;
 use tonic::{Code, ConnectError, Streaming};
 
+use crate::calls::Span;
+use crate::stream::SharedStream;
 use crate::{Endpoint, Item, Key, Summary, Transaction, TransactionId, Trouble, Unavailable};
 
 /// How long a call goes without a sign of life before the server is asked for one. A TM may rightly take
 /// long over a transaction, and this is what tells a slow one from a frozen one.
 const PING_AFTER: Duration = Duration::from_millis(250);
 /// How long the server has to give that sign.
-const PING_TIMEOUT: Duration = Duration::from_millis(750);
+pub(crate) const PING_TIMEOUT: Duration = Duration::from_millis(750);
 /// The same for a scan. It has more patience, since to leave its TM may cost it its snapshot.
 const SCAN_PING_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -49,64 +56,122 @@ fn root_cause(error: &dyn Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
+/// The channel to one TM, which its stream and its single calls share.
 #[derive(Debug)]
-pub(crate) struct Connection {
-    pub(crate) endpoint: Endpoint,
+pub(crate) struct Line {
+    endpoint: Endpoint,
     channel: Mutex<Option<Channel>>,
 }
 
-impl Connection {
-    pub(crate) fn new(endpoint: Endpoint) -> Self {
-        Connection { endpoint, channel: Mutex::new(None) }
+impl Line {
+    /// Connecting is a step of its own, so that a failure there is known to have sent nothing.
+    pub(crate) async fn open(&self) -> Result<Grpc<Channel>, Trouble> {
+        let mut channel = self.channel.lock().await;
+        let channel = match &*channel {
+            Some(open) => open.clone(),
+            None => channel.insert(connect(&self.endpoint).await?).clone(),
+        };
+        Ok(Grpc::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES))
     }
 
-    /// Connecting is a step of its own, so that a failure there is known to have sent nothing.
-    async fn channel(&self) -> Result<Channel, Trouble> {
-        let mut channel = self.channel.lock().await;
-        match &*channel {
-            Some(open) => Ok(open.clone()),
-            None => Ok(channel.insert(connect(&self.endpoint).await?).clone()),
+    pub(crate) fn is_open(&self) -> bool {
+        self.channel.try_lock().is_ok_and(|channel| channel.is_some())
+    }
+
+    /// What a failed call says about the TM. Unless that refused it, the next call gets a new connection.
+    pub(crate) fn handle_failure(&self, status: &tonic::Status) -> Trouble {
+        match status.code() {
+            Code::Unimplemented => Trouble::NotATransactionManager,
+            // One with a source comes from the connection, and not from the server.
+            Code::ResourceExhausted if status.source().is_none() => {
+                Trouble::Unavailable { cause: Some(Unavailable::Busy), unreachable: Vec::new() }
+            }
+            _ => {
+                if let Ok(mut channel) = self.channel.try_lock() {
+                    *channel = None;
+                }
+                trouble_of(status)
+            }
         }
     }
 
-    /// One attempt at a transaction. A scan that commits comes with its stream.
-    pub(crate) async fn attempt(
-        &self,
-        id: TransactionId,
-        transaction: &Transaction,
-        deadline: Instant,
-    ) -> Result<(Reply, Option<Pages>), Trouble> {
-        let channel = match transaction.scan {
-            // Pages that nobody reads yet would use up a shared connection's window, and stall other calls.
-            Some(_) => timeout_at(deadline, connect_with(&self.endpoint, SCAN_PING_TIMEOUT)).await,
-            None => timeout_at(deadline, self.channel()).await,
+    async fn transact(&self, request: &wire::Request<'_>, deadline: Instant) -> Result<Reply, Trouble> {
+        let mut grpc = timeout_at(deadline, self.open()).await.map_err(|_| connecting_timed_out())??;
+        let mut message = Vec::with_capacity(request.size_bytes());
+        request.write(&mut message);
+        let call = async {
+            ready(&mut grpc).await?;
+            grpc.unary(tonic::Request::new(message), PathAndQuery::from_static(wire::TRANSACT), Verbatim)
+                .await
         };
-        let channel = channel.map_err(|_| Trouble::Unreachable("timed out".to_owned()))??;
+        let response = timeout_at(deadline, call).await.map_err(|_| Trouble::Silent)?;
+        let message: Bytes = response.map_err(|status| self.handle_failure(&status))?.into_inner();
+        Ok(wire::read_response(&message)?)
+    }
+
+    async fn scan(&self, request: ScanRequest, deadline: Instant) -> Result<Attempted, Trouble> {
+        // Pages that nobody reads yet would use up a shared connection's window, and stall other calls.
+        let channel = timeout_at(deadline, connect_with(&self.endpoint, SCAN_PING_TIMEOUT)).await;
+        let channel = channel.map_err(|_| connecting_timed_out())??;
         let mut store = StoreClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES);
         let call = async {
-            let Some(request) = ScanRequest::new(id, transaction) else {
-                return Ok((store.transact(TransactRequest::new(id, transaction)).await?.into_inner(), None));
-            };
             let mut stream = store.scan(request).await?.into_inner();
             let ScanResponse { response, summary, .. } = stream.message().await?.unwrap_or_default();
             let tm = self.endpoint.name().to_owned();
             let pages = summary.map(|summary| Pages { tm, summary: summary.into(), stream, _store: store });
-            Ok::<_, tonic::Status>((response.unwrap_or_default(), pages))
+            Ok((response.unwrap_or_default(), pages))
         };
-        match timeout_at(deadline, call).await.map_err(|_| Trouble::Silent)? {
-            Ok((response, pages)) => Ok((Reply::try_from(response)?, pages)),
-            Err(status) if status.code() == Code::Unimplemented => Err(Trouble::NotATransactionManager),
-            // One with a source comes from the connection, and not from the server.
-            Err(status) if status.code() == Code::ResourceExhausted && status.source().is_none() => {
-                Err(Trouble::Unavailable { cause: Some(Unavailable::Busy), unreachable: Vec::new() })
-            }
-            Err(status) => {
-                if let Ok(mut channel) = self.channel.try_lock() {
-                    *channel = None;
-                }
-                Err(trouble_of(&status))
-            }
+        let answer = timeout_at(deadline, call).await.map_err(|_| Trouble::Silent)?;
+        let (response, pages) = answer.map_err(|status| self.handle_failure(&status))?;
+        Ok((Reply::try_from(response)?, pages.map(Box::new)))
+    }
+}
+
+pub(crate) async fn ready(grpc: &mut Grpc<Channel>) -> Result<(), tonic::Status> {
+    grpc.ready().await.map_err(|error| tonic::Status::from_error(error.into()))
+}
+
+pub(crate) fn connecting_timed_out() -> Trouble {
+    Trouble::Unreachable("timed out".to_owned())
+}
+
+/// A TM's reply. A scan that commits comes with its stream.
+type Attempted = (Reply, Option<Box<Pages>>);
+
+#[derive(Debug)]
+pub(crate) struct Connection {
+    line: Arc<Line>,
+    stream: SharedStream,
+}
+
+impl Connection {
+    pub(crate) fn new(endpoint: Endpoint) -> Self {
+        let line = Arc::new(Line { endpoint, channel: Mutex::new(None) });
+        Connection { stream: SharedStream::new(line.clone()), line }
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        self.line.endpoint.name()
+    }
+
+    /// One attempt at a transaction. The rarer ways are boxed, or every call's future would have their size.
+    pub(crate) async fn attempt(
+        &self,
+        id: TransactionId,
+        transaction: &Transaction,
+        span: Span,
+    ) -> Result<Attempted, Trouble> {
+        if let Some(scan) =
+            ScanRequest::new(id, transaction).map(|it| Box::pin(self.line.scan(it, span.deadline)))
+        {
+            return scan.await;
         }
+        let request = wire::Request::new(id, transaction);
+        let reply = match self.stream.transact(&request, span).await {
+            Some(reply) => reply,
+            None => Box::pin(self.line.transact(&request, span.deadline)).await,
+        };
+        Ok((reply?, None))
     }
 }
 
@@ -126,6 +191,12 @@ impl Pages {
         let page = self.stream.message().await.map_err(|status| trouble_of(&status))?;
         let page = page.ok_or_else(|| Trouble::Broken("the scan ended early".to_owned()))?;
         Ok(page.items.into_iter().map(ScannedItem::into_parts).collect::<Result<_, _>>()?)
+    }
+}
+
+impl From<wire::Unreadable> for Trouble {
+    fn from(error: wire::Unreadable) -> Self {
+        Trouble::Broken(error.to_string())
     }
 }
 

@@ -22,6 +22,7 @@
 //! A transaction that reads, decides and writes is a closure for [`Client::run`], or an [`Interactive`] of
 //! your own. [`Client::scan`] streams a range of keys. The library needs a Tokio runtime.
 
+mod calls;
 mod client;
 mod connection;
 mod endpoint;
@@ -30,6 +31,7 @@ mod interactive;
 mod run;
 mod scan;
 mod status;
+mod stream;
 
 pub use client::{Client, Options};
 pub use dadtkv_core::tm::Unavailable;

@@ -21,7 +21,7 @@ pub struct Scan {
     range: KeyRange,
     summary: Summary,
     as_of: Version,
-    pages: Pages,
+    pages: Box<Pages>,
     page: vec::IntoIter<(Key, Item)>,
     /// The part of the range that has not been received, and how many keys it has.
     rest: (KeyRange, u64),

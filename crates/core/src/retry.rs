@@ -108,9 +108,9 @@ impl Router {
     }
 
     /// The best TM that is not yet `tried`.
-    fn pick(&self, now: Duration, tried: &[bool]) -> Option<usize> {
+    fn pick(&self, now: Duration, tried: &[usize]) -> Option<usize> {
         let in_turn = (0..self.tms.len()).map(|offset| (self.home + offset) % self.tms.len());
-        in_turn.filter(|&tm| !tried[tm]).min_by_key(|&tm| {
+        in_turn.filter(|tm| !tried.contains(tm)).min_by_key(|&tm| {
             let Shunned { until, silences } = self.tms[tm];
             (now < until).then_some(silences)
         })
@@ -150,7 +150,10 @@ pub struct Attempts {
     deadline: Duration,
     attempt_timeout: Duration,
     /// The TMs that have had their turn since the last pause.
-    tried: Vec<bool>,
+    tried: Vec<usize>,
+    /// The TM whose turn it is. It joins `tried` at the next poll, so a first attempt allocates nothing.
+    trying: Option<usize>,
+    tm_count: usize,
     pause: Duration,
     silences: u32,
     may_have_run: bool,
@@ -160,8 +163,16 @@ impl Attempts {
     /// `attempt_timeout` is how long the first TM gets. It doubles each time that all TMs were silent, so
     /// that a slow transaction gets through in the end.
     pub fn new(router: &Router, deadline: Duration, attempt_timeout: Duration) -> Self {
-        let tried = vec![false; router.tms.len()];
-        Attempts { deadline, attempt_timeout, tried, pause: FIRST_PAUSE, silences: 0, may_have_run: false }
+        Attempts {
+            deadline,
+            attempt_timeout,
+            tried: Vec::new(),
+            trying: None,
+            tm_count: router.tms.len(),
+            pause: FIRST_PAUSE,
+            silences: 0,
+            may_have_run: false,
+        }
     }
 
     /// What to do now. After a `Send`, report how it went before asking again.
@@ -170,12 +181,13 @@ impl Attempts {
         if left.is_zero() {
             return Next::GiveUp { may_have_run: self.may_have_run };
         }
+        self.tried.extend(self.trying.take());
         if let Some(tm) = router.pick(now, &self.tried) {
-            self.tried[tm] = true;
-            let laps = self.silences / self.tried.len() as u32;
+            self.trying = Some(tm);
+            let laps = self.silences / self.tm_count as u32;
             return Next::Send(tm, self.attempt_timeout.saturating_mul(1 << laps.min(DOUBLINGS)).min(left));
         }
-        self.tried.fill(false);
+        self.tried.clear();
         let pause = self.pause.min(left);
         self.pause = (2 * self.pause).min(LONGEST_PAUSE);
         Next::Pause(pause)
@@ -192,7 +204,7 @@ impl Attempts {
         let shunned = &mut router.tms[tm];
         *shunned = match failure {
             Failure::NotSent | Failure::Refused => Shunned { until: now + SHUN, silences: 0 },
-            Failure::Blocked => return self.tried.fill(true),
+            Failure::Blocked => return self.tried.extend(0..self.tm_count),
             Failure::Silent => {
                 self.silences += 1;
                 // Calls that were out together fail together, and count as one silence.

@@ -1,18 +1,19 @@
 //! The one task that owns the TM's state machine. It never waits for a disk or a peer.
 
-use std::collections::HashMap;
 use std::convert::Infallible;
 use std::time::Duration;
 
 use dadtkv_core::ServerId;
-use dadtkv_core::tm::{Answer, CrashPoint, Output, Ticket, Time, TransactionManager};
+use dadtkv_core::tm::{CrashPoint, Output, Time, TransactionManager};
 use dadtkv_storage::{CheckpointMode, Journal, Writer};
 use dadtkv_transport::{Inbox, Incoming, Network, Stage, machine};
 use serde::Serialize;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use crate::Error;
+use crate::callers::{Caller, Callers};
+use crate::limits::SCRATCH_BYTES;
 use crate::services::{Request, View};
 
 /// The most inputs of one kind that are taken before the outputs get their turn.
@@ -28,8 +29,8 @@ pub(crate) struct Driver {
     network: Network,
     stage: Stage,
     die: fn(CrashPoint) -> !,
-    callers: HashMap<Ticket, oneshot::Sender<Answer>>,
-    last_ticket: Ticket,
+    callers: Callers,
+    scratch: Vec<u8>,
     started_at: Instant,
 }
 
@@ -52,8 +53,8 @@ impl Driver {
     ) -> Self {
         let (flushed, flushes) = mpsc::unbounded_channel();
         let writer = journal.start(move |result| drop(flushed.send(result)));
-        let (callers, last_ticket, started_at) = (HashMap::new(), Ticket(0), Instant::now());
-        Driver { manager, writer, flushes, network, stage, die, callers, last_ticket, started_at }
+        let (callers, scratch, started_at) = (Callers::default(), vec![0; SCRATCH_BYTES], Instant::now());
+        Driver { manager, writer, flushes, network, stage, die, callers, scratch, started_at }
     }
 
     pub(crate) async fn run(
@@ -83,7 +84,11 @@ impl Driver {
             for incoming in std::iter::from_fn(|| inbox.try_recv()).take(INPUTS_PER_TURN) {
                 self.handle_incoming(incoming);
             }
-            for request in std::iter::from_fn(|| requests.try_recv().ok()).take(INPUTS_PER_TURN) {
+            let mut call_count = 0;
+            while call_count < INPUTS_PER_TURN
+                && let Ok(request) = requests.try_recv()
+            {
+                call_count += request.call_count();
                 self.handle_request(request);
             }
             while let Some(output) = self.manager.poll_output() {
@@ -145,9 +150,13 @@ impl Driver {
     fn handle_request(&mut self, request: Request) {
         match request {
             Request::Transact { id, transaction, caller } => {
-                self.last_ticket.0 += 1;
-                self.callers.insert(self.last_ticket, caller);
-                self.manager.handle_transaction(self.last_ticket, id, transaction);
+                self.manager.handle_transaction(self.callers.admit(Caller::Single(caller)), id, transaction);
+            }
+            Request::TransactMany { calls, outbox } => {
+                for (label, id, transaction) in calls {
+                    let ticket = self.callers.admit(Caller::Streamed(outbox.clone(), label));
+                    self.manager.handle_transaction(ticket, id, transaction);
+                }
             }
             Request::View(caller) => {
                 let (store, leases) =
@@ -159,10 +168,14 @@ impl Driver {
 
     fn carry_out(&mut self, output: Output) {
         match output {
-            Output::ToTm(tm, message) => self.network.send(ServerId::Tm(tm), encode(&message).into()),
-            Output::ToLm(lm, call) => self.network.send(ServerId::Lm(lm), encode(&call).into()),
+            Output::ToTm(tm, message) => {
+                self.network.send(ServerId::Tm(tm), encode_in(&mut self.scratch, &message).into())
+            }
+            Output::ToLm(lm, call) => {
+                self.network.send(ServerId::Lm(lm), encode_in(&mut self.scratch, &call).into())
+            }
             Output::Write(record) => {
-                self.writer.append(encode(&record));
+                self.writer.append(encode_in(&mut self.scratch, &record));
             }
             Output::Checkpoint(checkpoint) => {
                 let mode =
@@ -170,10 +183,7 @@ impl Driver {
                 tracing::info!(applied = ?self.manager.store().applied(), ?mode, "writing a checkpoint");
                 self.writer.checkpoint(checkpoint.map(|record| encode(&record)), mode);
             }
-            Output::Reply(ticket, answer) => {
-                // The client may have hung up.
-                drop(self.callers.remove(&ticket).expect("a ticket is answered once").send(answer));
-            }
+            Output::Reply(ticket, answer) => self.callers.answer(ticket, answer),
             Output::Crash(point) => (self.die)(point),
             Output::Event(event) => {
                 match event {
@@ -184,6 +194,11 @@ impl Driver {
             }
         }
     }
+}
+
+/// One allocation of the right size, where a vector that grows from empty would take a dozen.
+fn encode_in(scratch: &mut [u8], value: &impl Serialize) -> Vec<u8> {
+    postcard::to_slice(value, scratch).map_or_else(|_| encode(value), |bytes| bytes.to_vec())
 }
 
 fn encode(value: &impl Serialize) -> Vec<u8> {

@@ -1,54 +1,43 @@
 //! Bounds the memory of a service's calls, from the first byte of a request to the last of its reply.
 //!
-//! tonic buffers every request whole before a service sees it, however many there are. So the gate reads the
-//! length that opens a gRPC message, and keeps the rest only if it has room. A call never waits for room:
-//! its unread bytes would use up the window of its connection, and stall the calls that are to make room.
+//! The gate reads the length that opens a gRPC message, and keeps the rest only if it has room. A call never
+//! waits for room: its unread bytes would use up the window of its connection, and stall the calls that are to
+//! make room.
 
-use std::convert::Infallible;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
-use bytes::Bytes;
-use http_body_util::{BodyExt, Full};
+use bytes::{Buf, Bytes, BytesMut};
+use http_body_util::BodyExt;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::Status;
 use tonic::body::Body;
-use tonic::codegen::http::{Request, Response};
-use tonic::codegen::{BoxFuture, Service};
-use tonic::server::NamedService;
 
+use crate::grpc::{PREFIX_BYTES, invalid};
 use crate::limits::{CALL_OVERHEAD_BYTES, CALLS_BYTES, REPLIES_BYTES, REQUEST_BYTES};
 
-/// A gRPC message opens with a flag and its length.
-const PREFIX_BYTES: usize = 5;
+/// Bytes of a budget, which return to it when this is dropped.
+pub(crate) type Room = OwnedSemaphorePermit;
 
-/// A service whose calls send one message, behind a budget of its own.
-#[derive(Clone)]
-pub(crate) struct Gate<S> {
-    service: S,
-    room: Arc<Semaphore>,
-}
+/// The budget for the calls to one service.
+pub(crate) struct Gate(Arc<Semaphore>);
 
 /// The budget for large replies.
-#[derive(Clone)]
 pub(crate) struct Replies(Arc<Semaphore>);
 
-/// Room in a budget, which returns when the last clone is dropped.
-#[derive(Clone)]
-struct Share {
-    _permit: Arc<OwnedSemaphorePermit>,
+struct Counted<R> {
+    bytes: Vec<u8>,
+    _room: R,
 }
 
-/// Bytes of a reply, which keep their room until the connection has sent them.
-struct Counted {
-    bytes: Bytes,
-    _shares: (Share, Option<Share>),
-}
-
-impl AsRef<[u8]> for Counted {
+impl<R> AsRef<[u8]> for Counted<R> {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
+}
+
+/// Bytes of a reply, which keep their room until the connection has sent them.
+pub(crate) fn counted(bytes: Vec<u8>, room: impl Send + 'static) -> Bytes {
+    Bytes::from_owner(Counted { bytes, _room: room })
 }
 
 impl Replies {
@@ -56,86 +45,115 @@ impl Replies {
         Replies(Arc::new(Semaphore::new(REPLIES_BYTES)))
     }
 
-    /// Waits until there is room to encode `message`.
-    pub(crate) async fn admit<T: prost::Message>(&self, message: T) -> tonic::Response<T> {
-        let size_bytes = message.encoded_len().min(REPLIES_BYTES);
-        let mut response = tonic::Response::new(message);
-        if size_bytes > CALL_OVERHEAD_BYTES {
-            let permit = self.0.clone().acquire_many_owned(size_bytes as u32).await;
-            response
-                .extensions_mut()
-                .insert(Share { _permit: Arc::new(permit.expect("it is never closed")) });
+    /// Whether a reply of this size must be admitted before it is encoded.
+    pub(crate) fn is_large(size_bytes: usize) -> bool {
+        size_bytes > CALL_OVERHEAD_BYTES
+    }
+
+    /// Waits until there is room to encode a reply.
+    pub(crate) fn admit(&self, size_bytes: usize) -> impl Future<Output = Room> + use<> {
+        let room = self.0.clone().acquire_many_owned(size_bytes.min(REPLIES_BYTES) as u32);
+        async { room.await.expect("it is never closed") }
+    }
+}
+
+impl Gate {
+    pub(crate) fn new() -> Self {
+        Gate(Arc::new(Semaphore::new(CALLS_BYTES)))
+    }
+
+    /// Room for calls of this size, if there is that much.
+    pub(crate) fn take(&self, size_bytes: usize) -> Option<Room> {
+        self.0.clone().try_acquire_many_owned(size_bytes.try_into().ok()?).ok()
+    }
+
+    /// Reads the one message of a request, if there is room for it.
+    pub(crate) async fn receive(&self, mut body: Body) -> Result<(Bytes, Room), Status> {
+        let received = self.read(&mut body).await;
+        if received.is_err() {
+            // A stream that is left unread is reset, and many resets cost a client its connection.
+            while let Some(Ok(_)) = body.frame().await {}
         }
-        response
-    }
-}
-
-impl<S> Gate<S> {
-    pub(crate) fn new(service: S) -> Self {
-        Gate { service, room: Arc::new(Semaphore::new(CALLS_BYTES)) }
-    }
-}
-
-impl<S: NamedService> NamedService for Gate<S> {
-    const NAME: &'static str = S::NAME;
-}
-
-impl<S> Service<Request<Body>> for Gate<S>
-where
-    S: Service<Request<Body>, Response = Response<Body>, Error = Infallible> + Clone + Send + 'static,
-    S::Future: Send,
-{
-    type Response = Response<Body>;
-    type Error = Infallible;
-    type Future = BoxFuture<Response<Body>, Infallible>;
-
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        self.service.poll_ready(context)
+        received
     }
 
-    fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let Gate { mut service, room } = self.clone();
-        Box::pin(async move {
-            let (head, mut body) = request.into_parts();
-            let (message, call) = match receive(&mut body, &room).await {
-                Ok(received) => received,
-                Err(refusal) => {
-                    // A stream that is left unread is reset, and many resets cost a client its connection.
-                    while let Some(Ok(_)) = body.frame().await {}
-                    return Ok(refusal.into_http());
-                }
-            };
-            let mut response = service.call(Request::from_parts(head, Body::new(Full::new(message)))).await?;
-            let shares = (call, response.extensions_mut().remove::<Share>());
-            let count = move |bytes| Bytes::from_owner(Counted { bytes, _shares: shares.clone() });
-            Ok(response.map(|body| Body::new(body.map_frame(move |frame| frame.map_data(&count)))))
-        })
-    }
-}
-
-/// Reads the one message of a request, if there is room for it.
-async fn receive(body: &mut Body, room: &Arc<Semaphore>) -> Result<(Bytes, Share), Status> {
-    let take = |size_bytes: usize| {
-        let taken = room.clone().try_acquire_many_owned(size_bytes as u32);
-        taken.map_err(|_| Status::resource_exhausted("the server is busy: too many calls are in flight"))
-    };
-    let mut permit = take(CALL_OVERHEAD_BYTES)?;
-    let (mut message, mut declared_bytes) = (Vec::new(), None);
-    while let Some(frame) = body.frame().await {
-        message.extend_from_slice(&frame?.into_data().unwrap_or_default());
-        if let (None, Some(&[_, length @ ..])) = (declared_bytes, message.first_chunk::<PREFIX_BYTES>()) {
-            let size_bytes = u32::from_be_bytes(length) as usize;
-            if size_bytes > REQUEST_BYTES {
-                let cause = format!("{size_bytes} bytes in a request, and the limit is {REQUEST_BYTES}");
-                return Err(Status::invalid_argument(cause));
+    async fn read(&self, body: &mut Body) -> Result<(Bytes, Room), Status> {
+        let busy = || Status::resource_exhausted("the server is busy: too many calls are in flight");
+        let mut room = self.take(CALL_OVERHEAD_BYTES).ok_or_else(busy)?;
+        // Most messages come in one piece, and are not copied.
+        let (mut whole, mut pieces, mut declared_bytes) = (Bytes::new(), BytesMut::new(), None);
+        while let Some(frame) = body.frame().await {
+            let piece = frame?.into_data().unwrap_or_default();
+            if whole.is_empty() && pieces.is_empty() {
+                whole = piece;
+            } else if !piece.is_empty() {
+                pieces.reserve((PREFIX_BYTES + declared_bytes.unwrap_or(0)).saturating_sub(pieces.len()));
+                pieces.extend_from_slice(&std::mem::take(&mut whole));
+                pieces.extend_from_slice(&piece);
             }
-            permit.merge(take(size_bytes)?);
-            message.reserve_exact((PREFIX_BYTES + size_bytes).saturating_sub(message.len()));
-            declared_bytes = Some(size_bytes);
+            let message: &[u8] = if pieces.is_empty() { &whole } else { &pieces };
+            if let (None, Some(&prefix)) = (declared_bytes, message.first_chunk()) {
+                let size_bytes = declared_size_bytes(prefix)?;
+                room.merge(self.take(size_bytes).ok_or_else(busy)?);
+                declared_bytes = Some(size_bytes);
+            }
+            if message.len() > PREFIX_BYTES + declared_bytes.unwrap_or(0) {
+                return Err(invalid("the request has more than one message"));
+            }
         }
-        if message.len() > PREFIX_BYTES + declared_bytes.unwrap_or(0) {
-            return Err(Status::invalid_argument("the request has more than one message"));
+        let mut message = if pieces.is_empty() { whole } else { pieces.freeze() };
+        if declared_bytes.is_none_or(|size_bytes| message.len() < PREFIX_BYTES + size_bytes) {
+            return Err(invalid("the request ends before its message does"));
+        }
+        message.advance(PREFIX_BYTES);
+        Ok((message, room))
+    }
+}
+
+fn declared_size_bytes([flag, length @ ..]: [u8; PREFIX_BYTES]) -> Result<usize, Status> {
+    match u32::from_be_bytes(length) as usize {
+        _ if flag != 0 => Err(Status::unimplemented("the server takes no compressed messages")),
+        size_bytes @ ..=REQUEST_BYTES => Ok(size_bytes),
+        size_bytes => {
+            Err(invalid(format!("{size_bytes} bytes in a request, and the limit is {REQUEST_BYTES}")))
         }
     }
-    Ok((message.into(), Share { _permit: Arc::new(permit) }))
+}
+
+#[cfg(test)]
+mod tests {
+    use http_body::Frame;
+    use http_body_util::StreamBody;
+
+    use super::*;
+
+    async fn receive(pieces: &[&[u8]]) -> Result<Bytes, Status> {
+        let frame = |piece: &&[u8]| Ok::<_, Status>(Frame::data(Bytes::copy_from_slice(piece)));
+        let body = StreamBody::new(tokio_stream::iter(Vec::from_iter(pieces.iter().map(frame))));
+        Ok(Gate::new().receive(Body::new(body)).await?.0)
+    }
+
+    #[tokio::test]
+    async fn a_message_is_the_same_however_it_is_cut() {
+        let bytes = b"\0\0\0\0\x03abc";
+        for second in 0..=bytes.len() {
+            for first in 0..=second {
+                let pieces = [&bytes[..first], &bytes[first..second], &bytes[second..]];
+                assert_eq!(receive(&pieces).await.unwrap(), "abc");
+            }
+        }
+    }
+
+    #[tokio::test]
+    async fn anything_but_one_plain_message_is_refused_with_the_cause() {
+        for (bytes, cause) in [
+            (&b""[..], "ends before"),
+            (b"\0\0\0\0\x03ab", "ends before"),
+            (b"\0\0\0\0\x01ab", "more than one"),
+            (b"\x01\0\0\0\x01a", "compressed"),
+        ] {
+            let refusal = receive(&[bytes]).await.unwrap_err();
+            assert!(refusal.message().contains(cause), "{refusal}");
+        }
+    }
 }

@@ -2,13 +2,17 @@
 //!
 //! Every rule is in [`dadtkv_core::tm`]. This crate only carries things to and from it: one task (`driver`)
 //! owns the state machine, the gRPC services (`services`) hand it what clients send as far as there
-//! is room (`gate`), and the journal's own threads flush what it writes.
+//! is room (`gate`), a call or a batch of them (`stream`) at a time, and the journal's own threads flush what
+//! it writes.
 
+mod callers;
 mod driver;
 mod gate;
+mod grpc;
 mod limits;
 mod scan;
 mod services;
+mod stream;
 
 use std::convert::Infallible;
 

@@ -24,11 +24,31 @@ pub(crate) const CALL_OVERHEAD_BYTES: usize = 4 * KIB;
 /// Further replies wait their turn.
 pub(crate) const REPLIES_BYTES: usize = 64 * MIB;
 
+/// The most streams of calls that are open at once. Each may buffer a message of calls and a few of answers,
+/// which [`CALLS_BYTES`] does not count. Further ones are refused, and the library then makes single calls.
+pub(crate) const STREAMS: usize = 256;
+
+/// The bytes of one stream's calls whose answers are not yet on their way, which is about 6,000 small ones.
+/// Past it the stream is not read, so a client that takes no answers holds only this much of [`CALLS_BYTES`].
+pub(crate) const STREAM_CALLS_BYTES: usize = 4 * MIB;
+
+/// What a call on a stream counts for besides its request and its keys: its ticket and its outcome.
+pub(crate) const STREAMED_CALL_OVERHEAD_BYTES: usize = 256;
+
+/// What each key of such a call counts for besides its text: its place in the transaction and in the outcome.
+pub(crate) const STREAMED_KEY_OVERHEAD_BYTES: usize = 96;
+
+/// A message of answers is sent once it has this many bytes, since the client sees none until it has all.
+pub(crate) const ANSWERS_BYTES: usize = 64 * KIB;
+
+/// The buffer in which the driver encodes, which has room for a full batch. A larger value is encoded twice.
+pub(crate) const SCRATCH_BYTES: usize = 2 * MIB;
+
 /// The most statuses that are worked out at once, since each copies the list of leases and takes a thread.
 /// Further ones wait their turn.
 pub(crate) const STATUS_CALLS: usize = 4;
 
-/// The most requests between the services and the driver. Further callers wait.
+/// The most calls, or batches of them, between the services and the driver. Further callers wait.
 pub(crate) const QUEUED_REQUESTS: usize = 1024;
 
 /// The most scans that are streamed at once. Each keeps what has changed in the store since its snapshot.

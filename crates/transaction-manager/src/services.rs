@@ -2,25 +2,43 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
-use dadtkv_core::tm::{Answer, Snapshot, Store, Unavailable};
+use bytes::Bytes;
+use dadtkv_core::tm::{Answer, Store, Unavailable};
 use dadtkv_core::{Key, ServerId, TmId, Transaction, TransactionId, limits};
-use dadtkv_proto::v1::monitor_server::{Monitor, MonitorServer};
-use dadtkv_proto::v1::store_server::{self, StoreServer};
-use dadtkv_proto::v1::{self, status_response};
-use dadtkv_proto::{Malformed, Reply};
+use dadtkv_proto::v1::{self, monitor_server, status_response, store_server};
+use dadtkv_proto::wire;
 use dadtkv_transport::{Conditions, Roster};
-use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use prost::Message;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
+use tokio_stream::StreamExt;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::codegen::{BoxFuture, Service, http};
+use tonic::server::NamedService;
 use tonic::service::Routes;
-use tonic::{Response, Status};
 
-use crate::gate::{Gate, Replies};
-use crate::limits::{QUEUED_REQUESTS, REQUEST_BYTES, SCANS, STATUS_CALLS};
-use crate::scan::{self, Pages};
+use crate::callers::{Label, Outbox, response_to};
+use crate::gate::{Gate, Replies, Room, counted};
+use crate::grpc::{self, Response, invalid, stopping};
+use crate::limits::{QUEUED_REQUESTS, SCANS, STATUS_CALLS, STREAMS};
+use crate::scan;
+use crate::stream::CallStream;
 
 pub(crate) enum Request {
     Transact { id: TransactionId, transaction: Transaction, caller: oneshot::Sender<Answer> },
+    TransactMany { calls: Vec<(Label, TransactionId, Transaction)>, outbox: Arc<Outbox> },
     View(oneshot::Sender<View>),
+}
+
+impl Request {
+    pub(crate) fn call_count(&self) -> usize {
+        match self {
+            Request::TransactMany { calls, .. } => calls.len(),
+            Request::Transact { .. } | Request::View(_) => 1,
+        }
+    }
 }
 
 /// The TM at one instant.
@@ -31,15 +49,53 @@ pub(crate) struct View {
     pub(crate) is_ready: bool,
 }
 
-#[derive(Clone)]
-struct Services {
+pub(crate) struct Services {
     me: TmId,
-    roster: Roster,
     conditions: watch::Receiver<Conditions>,
-    requests: mpsc::Sender<Request>,
-    replies: Replies,
+    pub(crate) roster: Roster,
+    pub(crate) requests: mpsc::Sender<Request>,
+    pub(crate) replies: Replies,
+    pub(crate) store_gate: Gate,
+    /// It has a gate of its own, so that an overloaded TM still gives its status.
+    monitor_gate: Gate,
     status_turns: Arc<Semaphore>,
     scan_turns: Arc<Semaphore>,
+    stream_turns: Arc<Semaphore>,
+}
+
+/// One of the two services, for tonic's router, which knows a service by its type.
+#[derive(Clone)]
+struct Route<const IS_STORE: bool>(Arc<Services>);
+
+impl<const IS_STORE: bool> NamedService for Route<IS_STORE> {
+    const NAME: &'static str =
+        if IS_STORE { store_server::SERVICE_NAME } else { monitor_server::SERVICE_NAME };
+}
+
+impl<const IS_STORE: bool> Service<http::Request<Body>> for Route<IS_STORE> {
+    type Response = Response;
+    type Error = Infallible;
+    type Future = BoxFuture<Response, Infallible>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
+        fn boxed(
+            call: impl Future<Output = Result<Response, Status>> + Send + 'static,
+        ) -> BoxFuture<Response, Infallible> {
+            Box::pin(async { Ok(call.await.unwrap_or_else(Status::into_http)) })
+        }
+        let (services, (head, body)) = (self.0.clone(), request.into_parts());
+        match head.uri.path() {
+            wire::TRANSACT => boxed(services.transact(body)),
+            wire::TRANSACT_MANY => boxed(services.transact_many(body)),
+            "/dadtkv.v1.Store/Scan" => boxed(services.scan(body)),
+            "/dadtkv.v1.Monitor/Status" => boxed(services.status(body)),
+            _ => boxed(async { Err(Status::unimplemented("the server has no such method")) }),
+        }
+    }
 }
 
 pub(crate) fn routes(
@@ -48,26 +104,29 @@ pub(crate) fn routes(
     conditions: watch::Receiver<Conditions>,
 ) -> (Routes, mpsc::Receiver<Request>) {
     let (requests, receiver) = mpsc::channel(QUEUED_REQUESTS);
-    let (replies, status_turns) = (Replies::new(), Arc::new(Semaphore::new(STATUS_CALLS)));
-    let scan_turns = Arc::new(Semaphore::new(SCANS));
-    let services = Services { me, roster, conditions, requests, replies, status_turns, scan_turns };
-    let store = StoreServer::new(services.clone()).max_decoding_message_size(REQUEST_BYTES);
-    let monitor = MonitorServer::new(services).max_decoding_message_size(REQUEST_BYTES);
-    // Each has its own gate, so that an overloaded TM still gives its status.
-    (Routes::new(Gate::new(store)).add_service(Gate::new(monitor)), receiver)
+    let services = Arc::new(Services {
+        me,
+        conditions,
+        roster,
+        requests,
+        replies: Replies::new(),
+        store_gate: Gate::new(),
+        monitor_gate: Gate::new(),
+        status_turns: Arc::new(Semaphore::new(STATUS_CALLS)),
+        scan_turns: Arc::new(Semaphore::new(SCANS)),
+        stream_turns: Arc::new(Semaphore::new(STREAMS)),
+    });
+    (Routes::new(Route::<true>(services.clone())).add_service(Route::<false>(services)), receiver)
 }
 
 /// Answers in the driver's place while the cluster is being founded.
 pub(crate) async fn stand_in(requests: &mut mpsc::Receiver<Request>) -> Infallible {
+    let not_yet = || Answer::Unavailable { cause: Unavailable::CatchingUp, unreachable: Vec::new() };
     while let Some(request) = requests.recv().await {
         match request {
-            Request::Transact { caller, .. } => {
-                drop(
-                    caller.send(Answer::Unavailable {
-                        cause: Unavailable::CatchingUp,
-                        unreachable: Vec::new(),
-                    }),
-                );
+            Request::Transact { caller, .. } => drop(caller.send(not_yet())),
+            Request::TransactMany { calls, outbox } => {
+                calls.into_iter().for_each(|(label, ..)| outbox.push(label, not_yet()));
             }
             Request::View(caller) => drop(caller.send(View::default())),
         }
@@ -75,38 +134,85 @@ pub(crate) async fn stand_in(requests: &mut mpsc::Receiver<Request>) -> Infallib
     std::future::pending().await
 }
 
+fn take_turn(turns: &Arc<Semaphore>, what: &str) -> Result<OwnedSemaphorePermit, Status> {
+    let turn = turns.clone().try_acquire_owned();
+    turn.map_err(|_| Status::resource_exhausted(format!("the server is busy: too many {what} are open")))
+}
+
 impl Services {
+    async fn transact(self: Arc<Self>, body: Body) -> Result<Response, Status> {
+        let (message, room) = self.store_gate.receive(body).await?;
+        let (id, transaction) = wire::read_request(&message).map_err(invalid)?;
+        // It is part of its connection's buffer, which it would keep from being used again.
+        drop(message);
+        transaction.check_size().map_err(invalid)?;
+        let answer = self.ask(|caller| Request::Transact { id, transaction, caller }).await?;
+        let response = response_to(&answer, &self.roster);
+        Ok(self.reply(room, response.size_bytes(), |bytes| response.write(bytes)).await)
+    }
+
+    async fn transact_many(self: Arc<Self>, body: Body) -> Result<Response, Status> {
+        let turn = take_turn(&self.stream_turns, "streams")?;
+        Ok(grpc::respond(CallStream::new(self, body, turn)))
+    }
+
+    async fn scan(self: Arc<Self>, body: Body) -> Result<Response, Status> {
+        let (message, room) = self.store_gate.receive(body).await?;
+        let (id, transaction) =
+            v1::ScanRequest::decode(message).map_err(invalid)?.into_parts().map_err(invalid)?;
+        if !transaction.is_read_only() {
+            return Err(invalid("the transaction of a scan cannot have writes"));
+        }
+        transaction.check_size().map_err(invalid)?;
+        let turn = take_turn(&self.scan_turns, "scans")?;
+        let answer = self.ask(|caller| Request::Transact { id, transaction, caller }).await?;
+        let response = response_to(&answer, &self.roster).into();
+        let snapshot = if let Answer::Scanned(_, snapshot) = answer { Some(snapshot) } else { None };
+        Ok(grpc::respond(scan::stream(response, snapshot, turn).await?.map(move |page| {
+            let _held_until_the_last_page = &room;
+            Ok(Bytes::from(grpc::frame(page.encoded_len(), |bytes| page.encode_raw(bytes))))
+        })))
+    }
+
+    async fn status(self: Arc<Self>, body: Body) -> Result<Response, Status> {
+        let (message, room) = self.monitor_gate.receive(body).await?;
+        let request = v1::StatusRequest::decode(message).map_err(invalid)?;
+        let turn = self.status_turns.clone().acquire_owned().await.expect("it is never closed");
+        let view = self.ask(Request::View).await?;
+        let (ready, services) = (view.is_ready, self.clone());
+        // Sorting and hashing take time in proportion to the store, which commits must not wait for.
+        // The turn goes with the work, which runs on if its caller hangs up.
+        let described = tokio::task::spawn_blocking(move || (services.describe(view, request), turn));
+        let (status, _turn) = described.await.map_err(|error| Status::internal(error.to_string()))?;
+        let Conditions { slot, suspected, .. } = self.conditions.borrow().clone();
+        let response = v1::StatusResponse {
+            name: self.name(self.me),
+            slot: slot.0,
+            suspected,
+            ready,
+            tier: Some(status_response::Tier::Tm(status)),
+        };
+        Ok(self.reply(room, response.encoded_len(), |bytes| response.encode_raw(bytes)).await)
+    }
+
     async fn ask<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request) -> Result<T, Status> {
         let (caller, answer) = oneshot::channel();
         // If this fails the caller is dropped with it, which the next line reports.
         drop(self.requests.send(request(caller)).await);
-        answer.await.map_err(|_| Status::unavailable("the server is stopping"))
+        answer.await.map_err(|_| stopping())
     }
 
-    /// Runs a transaction. A scan that commits comes with its snapshot.
-    async fn run(
-        &self,
-        request: Result<(TransactionId, Transaction), Malformed>,
-    ) -> Result<(Reply, Option<Snapshot>), Status> {
-        let (id, transaction) = request.map_err(|error| Status::invalid_argument(error.to_string()))?;
-        transaction.check_size().map_err(|error| Status::invalid_argument(error.to_string()))?;
-        Ok(match self.ask(|caller| Request::Transact { id, transaction, caller }).await? {
-            Answer::Ended(outcome) => (Reply::Ended(Arc::unwrap_or_clone(outcome)), None),
-            Answer::Scanned(outcome, snapshot) => {
-                (Reply::Ended(Arc::unwrap_or_clone(outcome)), Some(snapshot))
-            }
-            Answer::Unavailable { cause, unreachable } => {
-                let unreachable = unreachable.into_iter().map(|server| self.name(server)).collect();
-                (Reply::Unavailable { cause: Some(cause), unreachable }, None)
-            }
-            Answer::BadStamp { expired, good_stamp_ns, clock_ns } => {
-                (Reply::BadStamp(v1::BadStamp { expired, good_stamp_ns, clock_ns }), None)
-            }
-        })
+    /// Waits until there is room to encode a call's one reply.
+    async fn reply(&self, call: Room, size_bytes: usize, write: impl FnOnce(&mut Vec<u8>)) -> Response {
+        let reply = match Replies::is_large(size_bytes) {
+            true => Some(self.replies.admit(size_bytes).await),
+            false => None,
+        };
+        grpc::respond(tokio_stream::once(Ok(counted(grpc::frame(size_bytes, write), (call, reply)))))
     }
 
-    fn name(&self, server: ServerId) -> String {
-        self.roster.name(server).to_owned()
+    fn name(&self, tm: TmId) -> String {
+        self.roster.name(ServerId::Tm(tm)).to_owned()
     }
 
     fn describe(&self, View { store, mut leases, .. }: View, request: v1::StatusRequest) -> v1::TmStatus {
@@ -134,59 +240,8 @@ impl Services {
             items,
             lease_count: leases.len() as u64,
             leases: listed.map(|key| key.as_str().to_owned()).collect(),
-            applied: applied.map(|(tm, position)| (self.name(ServerId::Tm(tm)), position.length)).collect(),
+            applied: applied.map(|(tm, position)| (self.name(tm), position.length)).collect(),
             digest: request.digest.then(|| store.digest()),
         }
-    }
-}
-
-#[tonic::async_trait]
-impl store_server::Store for Services {
-    async fn transact(
-        &self,
-        request: tonic::Request<v1::TransactRequest>,
-    ) -> Result<Response<v1::TransactResponse>, Status> {
-        let (reply, _) = self.run(request.into_inner().into_parts()).await?;
-        Ok(self.replies.admit(reply.into()).await)
-    }
-
-    type ScanStream = Pages;
-
-    async fn scan(&self, request: tonic::Request<v1::ScanRequest>) -> Result<Response<Pages>, Status> {
-        let request = request.into_inner().into_parts();
-        if request.as_ref().is_ok_and(|(_, transaction)| !transaction.is_read_only()) {
-            return Err(Status::invalid_argument("the transaction of a scan cannot have writes"));
-        }
-        let turn = self.scan_turns.clone().try_acquire_owned();
-        let turn =
-            turn.map_err(|_| Status::resource_exhausted("the server is busy: too many scans are open"))?;
-        let (reply, snapshot) = self.run(request).await?;
-        Ok(Response::new(scan::stream(reply, snapshot, turn).await?))
-    }
-}
-
-#[tonic::async_trait]
-impl Monitor for Services {
-    async fn status(
-        &self,
-        request: tonic::Request<v1::StatusRequest>,
-    ) -> Result<Response<v1::StatusResponse>, Status> {
-        let turn = self.status_turns.clone().acquire_owned().await.expect("it is never closed");
-        let view = self.ask(Request::View).await?;
-        let (ready, services) = (view.is_ready, self.clone());
-        // Sorting and hashing take time in proportion to the store, which commits must not wait for.
-        // The turn goes with the work, which runs on if its caller hangs up.
-        let described =
-            tokio::task::spawn_blocking(move || (services.describe(view, request.into_inner()), turn));
-        let (status, _turn) = described.await.map_err(|error| Status::internal(error.to_string()))?;
-        let Conditions { slot, suspected, .. } = self.conditions.borrow().clone();
-        let response = v1::StatusResponse {
-            name: self.name(ServerId::Tm(self.me)),
-            slot: slot.0,
-            suspected,
-            ready,
-            tier: Some(status_response::Tier::Tm(status)),
-        };
-        Ok(self.replies.admit(response).await)
     }
 }

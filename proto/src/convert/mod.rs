@@ -11,7 +11,7 @@ use crate::v1::{self, condition, value};
 /// A message lacks a field that it needs, or has one that only a later version knows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0} is missing, or of an unknown kind")]
-pub struct Malformed(&'static str);
+pub struct Malformed(pub(crate) &'static str);
 
 fn text(key: &Key) -> String {
     key.as_str().to_owned()

@@ -1,0 +1,38 @@
+//! Transactions and their answers, straight between `core`'s types and protobuf's bytes.
+//!
+//! This writes the same bytes as the generated types, and reads any bytes as they do, but makes no string or
+//! struct on the way. It reads by itself only the usual form of a message: known fields, in their order, each
+//! once. Anything else is handed to the generated types, so protobuf's rules for merging, unknown fields and
+//! errors are prost's alone. Nothing that is read refers to its message, which a stored value would keep alive.
+
+mod codec;
+mod fields;
+mod request;
+mod response;
+
+pub use codec::Verbatim;
+use prost::DecodeError;
+pub use request::{Call, Request, read_request, take_call};
+pub use response::{Answer, Response, read_response, take_answer, write_refusal};
+
+use crate::Malformed;
+
+/// The path of `Store.Transact`.
+pub const TRANSACT: &str = "/dadtkv.v1.Store/Transact";
+
+/// The path of `Store.TransactMany`.
+pub const TRANSACT_MANY: &str = "/dadtkv.v1.Store/TransactMany";
+
+/// The largest message of calls, since a TM buffers one for each stream. A larger one ends its stream.
+pub const CALLS_MESSAGE_BYTES: usize = 1 << 20;
+
+/// Why bytes are not the message that they should be.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unreadable {
+    /// They break protobuf's rules.
+    #[error(transparent)]
+    Protobuf(#[from] DecodeError),
+    /// The message lacks something.
+    #[error(transparent)]
+    Malformed(#[from] Malformed),
+}

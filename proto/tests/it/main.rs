@@ -1,0 +1,5 @@
+//! The public messages, between `core`'s types and the wire.
+
+mod convert;
+mod samples;
+mod wire;
