@@ -100,6 +100,11 @@ impl Plan {
         Ok(Plan { workload, caller_count, keys })
     }
 
+    /// What the callers do.
+    pub fn workload(&self) -> Workload {
+        self.workload
+    }
+
     /// How many callers there are.
     pub fn caller_count(&self) -> usize {
         self.caller_count

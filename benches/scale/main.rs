@@ -1,0 +1,97 @@
+//! How DADTKV behaves as keys, callers and time grow, and as load moves.
+//!
+//! `cargo bench --bench scale [-- NAME… | --help]`. Each measurement gets new clusters of three TMs and three
+//! LMs as real processes, and checks its load. The data lies in the system's temporary folder, so `TMPDIR`
+//! chooses the disk.
+
+#[path = "../rig/mod.rs"]
+mod rig;
+
+mod callers;
+mod counter;
+mod follow;
+mod million;
+mod servers;
+mod soak;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Context;
+use clap::{Parser, ValueEnum};
+use dadtkv_load::limits;
+use serde_json::json;
+
+use crate::rig::Hardware;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Measurement {
+    /// The time that leases take to follow a load to another TM
+    Follow,
+    /// Throughput, memory, checkpoints and a restart with ten times the keys
+    Million,
+    /// Throughput and seals with ten times the callers
+    Callers,
+    /// Interactive transactions that contend for one counter
+    Counter,
+    /// Memory and disk over a long full load
+    Soak,
+}
+
+/// Measures DADTKV as keys, callers and time grow
+#[derive(Parser)]
+struct Arguments {
+    /// What to measure
+    #[arg(value_name = "NAME", value_delimiter = ',', default_value = "follow,million,callers,counter")]
+    measurements: Vec<Measurement>,
+    /// How long a throughput is measured
+    #[arg(long, default_value = "5", value_parser = limits::parse_seconds)]
+    seconds: Duration,
+    /// How long `soak` lasts
+    #[arg(long, default_value = "600", value_parser = limits::parse_seconds)]
+    soak_seconds: Duration,
+    /// How many callers there are. `callers` compares this with ten times as many
+    #[arg(long, default_value_t = 256)]
+    callers: usize,
+    /// How many keys `uniform` draws from. `million` compares this with ten times as many, and `follow` moves a tenth
+    #[arg(long, default_value_t = 100_000)]
+    keys: usize,
+    /// Print one JSON object, and the text on standard error
+    #[arg(long)]
+    json: bool,
+    /// Cargo passes it
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+impl Arguments {
+    fn say(&self, line: impl std::fmt::Display) {
+        if self.json { eprintln!("{line}") } else { println!("{line}") }
+    }
+}
+
+async fn measure(arguments: Arguments) -> anyhow::Result<()> {
+    let hardware = Hardware::survey();
+    arguments.say(&hardware);
+    let mut report = json!({"hardware": hardware});
+    for measurement in &arguments.measurements {
+        let name = measurement.to_possible_value().expect("each has a name").get_name().to_owned();
+        arguments.say(format_args!("\n{name}"));
+        let figures = match measurement {
+            Measurement::Follow => follow::measure(&arguments).await,
+            Measurement::Million => million::measure(&arguments).await,
+            Measurement::Callers => callers::measure(&arguments).await,
+            Measurement::Counter => Ok(counter::measure(&arguments).await),
+            Measurement::Soak => soak::measure(&arguments).await,
+        };
+        report[&name] = figures.with_context(|| name.clone())?;
+    }
+    if arguments.json {
+        println!("{report}");
+    }
+    Ok(())
+}
+
+fn main() -> ExitCode {
+    rig::run(measure(Arguments::parse()))
+}

@@ -1,0 +1,118 @@
+//! What is compared, and how rounds become a ratio. A ratio above 1 means that DADTKV is better.
+
+use std::collections::BTreeMap;
+use std::str::FromStr;
+
+use dadtkv_load::Workload;
+
+use crate::rig::Sample;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Contest {
+    Steady(Workload),
+    /// `local`, while the holder of the keys, or etcd's leader, is killed.
+    Failover,
+}
+
+/// A store, and where its callers go.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Side {
+    Dadtkv,
+    EtcdLeader,
+    EtcdSpread,
+    /// The two members that will outlive the leader, so that no caller loses its connection.
+    EtcdSurvivors,
+}
+
+impl Side {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Side::Dadtkv => "dadtkv",
+            Side::EtcdLeader => "etcdLeader",
+            Side::EtcdSpread => "etcdSpread",
+            Side::EtcdSurvivors => "etcdSurvivors",
+        }
+    }
+}
+
+impl FromStr for Contest {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "failover" => Ok(Contest::Failover),
+            _ => text.parse().map(Contest::Steady).map_err(|names| format!("{names}, and also failover")),
+        }
+    }
+}
+
+impl Contest {
+    pub(crate) fn all() -> Vec<Contest> {
+        Workload::ALL.into_iter().map(Contest::Steady).chain([Contest::Failover]).collect()
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Contest::Steady(workload) => workload.name(),
+            Contest::Failover => "failover",
+        }
+    }
+
+    pub(crate) fn sides(self) -> &'static [Side] {
+        match self {
+            // One caller cannot be spread, and a follower would only add a hop.
+            Contest::Steady(Workload::Latency) => &[Side::Dadtkv, Side::EtcdLeader],
+            Contest::Steady(_) => &[Side::Dadtkv, Side::EtcdLeader, Side::EtcdSpread],
+            Contest::Failover => &[Side::Dadtkv, Side::EtcdSurvivors],
+        }
+    }
+
+    /// Every call to etcd is a plain one, so its rounds of `local` serve for `localUnary` too.
+    pub(crate) fn as_run_by(self, side: Side) -> Contest {
+        match self {
+            Contest::Steady(Workload::LocalUnary) if side != Side::Dadtkv => Contest::Steady(Workload::Local),
+            _ => self,
+        }
+    }
+
+    /// More is better.
+    fn merit(self, Sample { figures, .. }: &Sample) -> f64 {
+        match self {
+            _ if figures.commits == 0 => 0.0,
+            Contest::Steady(Workload::Latency) => 1.0 / figures.p50_ms,
+            Contest::Steady(_) => figures.commits_per_second,
+            Contest::Failover => 1.0 / figures.longest_gap_ms,
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Results(BTreeMap<(Contest, Side), Vec<Sample>>);
+
+impl Results {
+    pub(crate) fn add(&mut self, contest: Contest, side: Side, sample: Sample) {
+        self.0.entry((contest.as_run_by(side), side)).or_default().push(sample);
+    }
+
+    pub(crate) fn rounds(&self, contest: Contest, side: Side) -> &[Sample] {
+        self.0.get(&(contest.as_run_by(side), side)).map_or(&[], Vec::as_slice)
+    }
+
+    /// The middle round by the contest's figure. Of two, DADTKV gets the worse and etcd the better.
+    pub(crate) fn median(&self, contest: Contest, side: Side) -> Option<Sample> {
+        let mut rounds = self.rounds(contest, side).to_vec();
+        rounds.sort_by(|one, other| contest.merit(one).total_cmp(&contest.merit(other)));
+        rounds.get(rounds.len().saturating_sub(usize::from(side == Side::Dadtkv)) / 2).copied()
+    }
+
+    /// The side on which etcd has its best median.
+    pub(crate) fn rival(&self, contest: Contest) -> Option<(Side, Sample)> {
+        let sides = contest.sides().iter().filter(|side| **side != Side::Dadtkv);
+        let medians = sides.filter_map(|side| Some((*side, self.median(contest, *side)?)));
+        medians.max_by(|one, other| contest.merit(&one.1).total_cmp(&contest.merit(&other.1)))
+    }
+
+    pub(crate) fn ratio(&self, contest: Contest) -> Option<f64> {
+        Some(contest.merit(&self.median(contest, Side::Dadtkv)?) / contest.merit(&self.rival(contest)?.1))
+    }
+}

@@ -1,0 +1,94 @@
+//! One round of one contest on one store, which is started for it and ended after it.
+
+use std::time::Duration;
+
+use dadtkv_load::{Library, Plan, Store, Unary, Workload};
+use rustix::process::Signal;
+use tokio::time::sleep;
+
+use crate::Arguments;
+use crate::contest::{Contest, Side};
+use crate::etcd::{Etcd, MEMBERS, Members};
+use crate::rig::harness::{Cluster, until};
+use crate::rig::{self, Sample};
+
+/// How long a failover is watched once commits flow again, so that a second gap is seen too.
+const AFTERMATH: Duration = Duration::from_secs(1);
+const HOLDER: &str = "TM1";
+
+pub(crate) async fn run(contest: Contest, side: Side, arguments: &Arguments) -> anyhow::Result<Sample> {
+    let workload = match contest {
+        Contest::Steady(workload) => workload,
+        Contest::Failover => Workload::Local,
+    };
+    let (plan, time) = (rig::plan(workload, arguments.callers, arguments.keys)?, arguments.seconds);
+    match side {
+        Side::Dadtkv if contest == Contest::Failover => lose_holder(&plan, time).await,
+        Side::Dadtkv => on_dadtkv(&plan, time).await,
+        _ => on_etcd(&plan, time, side, arguments.etcd_connections.into()).await,
+    }
+}
+
+async fn on_dadtkv(plan: &Plan, time: Duration) -> anyhow::Result<Sample> {
+    let mut cluster = Cluster::found(3, 3).await;
+    let sample = if plan.workload() == Workload::LocalUnary {
+        let stores: Result<Vec<_>, _> = cluster.tms().iter().map(|tm| Unary::new(&cluster.url(tm))).collect();
+        rig::measure(plan, &stores?, time).await?
+    } else {
+        rig::measure(plan, &rig::libraries(&cluster), time).await?
+    };
+    cluster.assert_none_died();
+    cluster.assert_replicas_agree().await;
+    Ok(sample)
+}
+
+/// Every caller is at the holder, and every key is held there, so nothing commits until it is replaced.
+async fn lose_holder(plan: &Plan, time: Duration) -> anyhow::Result<Sample> {
+    let mut cluster = Cluster::found(3, 3).await;
+    let (stores, holder) = ([Library::new(cluster.client_via(HOLDER))], cluster.take(HOLDER));
+    let kill = async || {
+        let holds_all = async || rig::lease_count(&cluster, HOLDER).await == Some(plan.keys().len());
+        until("one TM to hold every key", holds_all).await;
+        holder.signal(Signal::KILL);
+    };
+    fail_over(plan, &stores, time, kill).await
+}
+
+async fn on_etcd(plan: &Plan, time: Duration, side: Side, connection_count: usize) -> anyhow::Result<Sample> {
+    let mut members = Members::start()?;
+    let leader = members.leader().await;
+    let targets = MEMBERS.into_iter().filter(|member| match side {
+        Side::EtcdLeader => *member == leader,
+        Side::EtcdSurvivors => *member != leader,
+        _ => true,
+    });
+    let stores = members.connect(&Vec::from_iter(targets), connection_count).await?;
+    if side == Side::EtcdSurvivors {
+        let kill = async || {
+            assert_eq!(members.leader().await, leader, "etcd changed its leader unasked");
+            members.kill(leader);
+        };
+        return fail_over(plan, &Vec::from_iter(stores.into_iter().map(Etcd::hasty)), time, kill).await;
+    }
+    let sample = rig::measure(plan, &stores, time).await?;
+    members.ensure_none_died()?;
+    Ok(sample)
+}
+
+async fn fail_over(
+    plan: &Plan,
+    stores: &[impl Store],
+    time: Duration,
+    kill: impl AsyncFnOnce(),
+) -> anyhow::Result<Sample> {
+    let load = rig::warm_up(plan, stores, time).await?;
+    let stretch = async {
+        kill().await;
+        // Each caller may yet get one answer that was on its way.
+        let enough = load.commits() + 2 * plan.caller_count() as u64;
+        until("commits to flow again", async || load.commits() > enough || load.has_failed()).await;
+        sleep(AFTERMATH.min(time)).await;
+    };
+    let (figures, usage) = rig::observe(&load, stretch).await;
+    Ok(Sample { figures, usage, checked: load.finish(&stores[0]).await? })
+}
