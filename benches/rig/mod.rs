@@ -26,6 +26,8 @@ const PREFIX: &str = "workload/";
 const WARM_UP: Duration = Duration::from_secs(1);
 /// The same for many keys that all callers share.
 const UNIFORM_WARM_UP: Duration = Duration::from_secs(2);
+/// Finding the servers holds the callers up. This keeps that out of the gaps.
+const SETTLING: Duration = Duration::from_millis(50);
 
 /// One load, measured and checked.
 #[derive(Clone, Copy, Serialize)]
@@ -67,12 +69,13 @@ pub(crate) async fn warm_up(plan: &Plan, stores: &[impl Store], time: Duration) 
 }
 
 /// What `load` does and costs while `stretch` runs. The servers are all children of this process.
-pub(crate) async fn observe(load: &Load, stretch: impl Future<Output = ()>) -> (Figures, Usage) {
+pub(crate) async fn observe(load: &Load, stretch: impl AsyncFnOnce()) -> (Figures, Usage) {
     let (servers, callers) = (processes::children(), Process::own());
+    sleep(SETTLING).await;
     let servers_seconds = || servers.iter().map(Process::cpu_seconds).sum::<f64>();
     let before = (servers_seconds(), callers.cpu_seconds());
     load.take_figures();
-    stretch.await;
+    stretch().await;
     let figures = load.take_figures();
     let usage = Usage {
         server_cores: (servers_seconds() - before.0) / figures.seconds,
@@ -84,7 +87,7 @@ pub(crate) async fn observe(load: &Load, stretch: impl Future<Output = ()>) -> (
 
 pub(crate) async fn measure(plan: &Plan, stores: &[impl Store], time: Duration) -> anyhow::Result<Sample> {
     let load = warm_up(plan, stores, time).await?;
-    let (figures, usage) = observe(&load, sleep(time)).await;
+    let (figures, usage) = observe(&load, async || sleep(time).await).await;
     Ok(Sample { figures, usage, checked: load.finish(&stores[0]).await? })
 }
 

@@ -32,7 +32,7 @@ pub(crate) async fn measure(arguments: &Arguments) -> anyhow::Result<Json> {
     let mut cluster = Cluster::found(3, 3).await;
     let stores = rig::libraries(&cluster);
     let load = rig::warm_up(&plans[1], &stores, seconds).await?;
-    let (figures, usage) = rig::observe(&load, sleep(seconds)).await;
+    let (figures, usage) = rig::observe(&load, async || sleep(seconds).await).await;
     let ratio = figures.commits_per_second / baseline.figures.commits_per_second;
     arguments.say(format_args!("  {many} keys: {}; {ratio:.2} of the throughput", summary(&figures)));
     let checkpoints = watch_checkpoints(&cluster, &load, arguments).await;

@@ -82,7 +82,7 @@ async fn fail_over(
     kill: impl AsyncFnOnce(),
 ) -> anyhow::Result<Sample> {
     let load = rig::warm_up(plan, stores, time).await?;
-    let stretch = async {
+    let stretch = async || {
         kill().await;
         // Each caller may yet get one answer that was on its way.
         let enough = load.commits() + 2 * plan.caller_count() as u64;
