@@ -70,6 +70,13 @@ pub struct Limits {
     pub record_bytes: usize,
     /// The bytes of keys that a TM holds leases on. Past it, it releases those that it has not used lately.
     pub lease_bytes: usize,
+    /// The bytes of keys that other TMs are known to have requested. Past it some are forgotten, and the TM that
+    /// last wrote them is taken for their holder.
+    pub hint_bytes: usize,
+    /// Only a smaller transaction is forwarded. A larger one moves its leases, which costs little beside it.
+    pub forward_bytes: usize,
+    /// How long only one TM's clients must have used some keys before their holder lets the leases go there.
+    pub follow: Duration,
     /// The most lease requests that are not yet granted. Further transactions wait their turn.
     pub requests: usize,
     /// The most such requests with ranges, each of which the table compares with every other request.
@@ -98,6 +105,8 @@ pub struct Limits {
     /// transaction waits for a TM that is behind, or for LMs that decide nothing, before it is sent
     /// elsewhere.
     pub patience: Duration,
+    /// How many times longer `silence` and `patience` may become while round trips, flushes or the LMs are slow.
+    pub stretch: u32,
 }
 
 impl Default for Limits {
@@ -113,7 +122,10 @@ impl Default for Limits {
             transfer_retained_bytes: 128 * MIB,
             checkpoint_bytes: 16 * MIB,
             record_bytes: 64 * MIB,
-            lease_bytes: 32 * MIB,
+            lease_bytes: 96 * MIB,
+            hint_bytes: 8 * MIB,
+            forward_bytes: 64 * KIB,
+            follow: Duration::from_millis(500),
             requests: 1024,
             range_requests: 16,
             request_bytes: 16 * MIB,
@@ -126,6 +138,7 @@ impl Default for Limits {
             retry: Duration::from_millis(150),
             silence: Duration::from_millis(600),
             patience: Duration::from_millis(1200),
+            stretch: 4,
         }
     }
 }

@@ -20,7 +20,7 @@ pub fn ending_of(answer: Answer) -> Option<Ending> {
     };
     let mut ending = Ending::from(Arc::unwrap_or_clone(outcome));
     if let (Ending::Committed { scanned, .. }, Some(snapshot)) = (&mut ending, snapshot) {
-        scanned.extend(snapshot.items().map(|(key, item)| (key.clone(), item.clone())));
+        scanned.extend(snapshot.items().map(|(key, item)| (key.clone(), item)));
     }
     Some(ending)
 }

@@ -54,6 +54,7 @@ impl Dice {
             (&mut limits.checkpoint_bytes, &[1, 4000]),
             (&mut limits.record_bytes, &[0, 1000, 5000]),
             (&mut limits.lease_bytes, &[0, 70, 200]),
+            (&mut limits.hint_bytes, &[0, 150]),
             (&mut limits.claim_bytes, &[0, 400]),
             (&mut limits.range_requests, &[1]),
             (&mut limits.requests, &[1, 2]),
@@ -65,6 +66,10 @@ impl Dice {
                 *limit = self.pick(tiny);
             }
         }
+        // Forwarding keeps leases still, and it is their moves that have the most races.
+        limits.forward_bytes = self.pick(&[0, 300, limits.forward_bytes, limits.forward_bytes]);
+        limits.follow = self.millis(&[0, 100, 500]);
+        limits.stretch = self.pick(&[1, 4]);
         limits.lag_entries = self.pick(&[0, 4, 1024, 1024]);
         limits.claim_lifetime = self.millis(&[100, 500, 3000]);
         limits.stamp_skew = self.millis(&[2000, 600_000]);
@@ -121,7 +126,8 @@ impl Plan {
 
     /// Two replicas are each ahead of the other only if they commit apart, and drop entries at once.
     fn aimed_at_merges(mut self, dice: &mut Dice) -> Self {
-        let limits = Limits { retained_bytes: 0, transfer_retained_bytes: 0, ..Limits::default() };
+        let limits =
+            Limits { retained_bytes: 0, transfer_retained_bytes: 0, forward_bytes: 0, ..Limits::default() };
         self.setup.tms = vec![limits; dice.pick(&[3, 5])];
         (self.workload.client_count, self.workload.key_count, self.workload.locality) = (4, 12, 0.95);
         (self.workload.read_only_share, self.workload.richness, self.workload.scan_share) = (0.1, 0.6, 0.0);
@@ -132,7 +138,8 @@ impl Plan {
 
     /// Races between rival sealers and a live writer need many things at once, so some runs see to those.
     fn aimed_at_seals(mut self, dice: &mut Dice) -> Self {
-        self.setup.tms = vec![Limits::default(); dice.pick(&[3, 5, 5, 5])];
+        let limits = Limits { forward_bytes: dice.pick(&[0, 0, 0, 1000]), ..Limits::default() };
+        self.setup.tms = vec![limits; dice.pick(&[3, 5, 5, 5])];
         (self.weather.reorders, self.weather.secrecy) = (true, 0.995);
         (self.workload.client_count, self.workload.key_count) = (6, dice.pick(&[2, 6]));
         (self.workload.read_only_share, self.workload.attempt_timeout) = (0.1, Duration::from_millis(40));

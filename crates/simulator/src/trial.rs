@@ -101,7 +101,7 @@ impl Trial {
         let verdict = self.history.check();
         assert!(verdict.is_strictly_serializable(), "{verdict}");
         for (id, step) in self.clients.iter().flat_map(|client| &client.caller.unknown) {
-            let ending = self.world.final_outcome(*id).map_or(Ending::Aborted(None), |it| it.clone().into());
+            let ending = self.world.final_outcome(*id).map_or(Ending::Aborted(None), Ending::from);
             self.history.settle(*id, step.translate(ending)).expect("the call ended as unknown");
         }
         let verdict = self.history.check();

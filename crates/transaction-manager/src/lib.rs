@@ -71,7 +71,7 @@ pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Inf
         let (Recovered::CheckpointChunk(bytes) | Recovered::Record(bytes)) = recovered;
         Ok(manager.recover(postcard::from_bytes(bytes)?)?)
     })?;
-    tracing::info!(applied = ?manager.store().applied(), keys = manager.store().items().len(), "recovered");
+    tracing::info!(applied = ?manager.store().applied(), keys = manager.store().key_count(), "recovered");
 
     let (routes, mut requests) = services::routes(me, roster, stage.conditions.clone());
     let (network, inbox) = tokio::select! {

@@ -236,7 +236,7 @@ impl Services {
         let listed = leases.iter().take(limit).take_while(|key| fits(key.as_str().len()));
         let applied = store.applied().iter().filter(|(_, position)| position.length > 0);
         v1::TmStatus {
-            key_count: store.items().len() as u64,
+            key_count: store.key_count() as u64,
             items,
             lease_count: leases.len() as u64,
             leases: listed.map(|key| key.as_str().to_owned()).collect(),

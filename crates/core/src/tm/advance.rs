@@ -1,11 +1,12 @@
 //! What a TM does after its inputs, in the order that gets a transaction through in one pass.
 
-use super::context::Job;
+use super::forwarder::Survey;
 use super::holder::Holder;
+use super::job::Job;
 use super::manager::OwnLog;
 use super::takeover::Waits;
 use super::writer::Writer;
-use super::{Answer, TransactionManager, Unavailable};
+use super::{Answer, CrashPoint, TransactionManager, Unavailable};
 use crate::lease::{Command, Step};
 use crate::{Event, FenceCause, LogId, ServerId};
 
@@ -19,11 +20,16 @@ impl TransactionManager {
         if let Some(own) = &mut self.own {
             own.writer.answer(&mut self.context, &self.replica, self.peers.confirmed());
         }
+        if std::mem::take(&mut self.forwards_are_in_doubt) {
+            self.forwarder.take_back(&self.context, &self.peers, &mut self.parked);
+        }
         self.answer_from_records();
         if !has_majority {
             self.turn_away_all();
         }
+        self.refuse_unwelcome();
         self.execute();
+        self.forward();
         self.request_leases();
         if has_majority {
             self.take_over();
@@ -41,6 +47,7 @@ impl TransactionManager {
         replica.checkpoint_if_due(context);
         peers.advance(context, replica.known());
         lms.advance(context);
+        context.send_verdicts();
     }
 
     fn look_for_majority(&mut self) -> bool {
@@ -82,9 +89,33 @@ impl TransactionManager {
         let store = self.replica.store();
         let is_retry = |job: &mut Job| !job.transaction.is_read_only() && store.record(job.id).is_some();
         for job in self.parked.extract_if(.., is_retry) {
-            let outcome = store.record(job.id).expect("it was just seen").clone();
+            let outcome = store.record(job.id).expect("it was just seen");
             self.context.reply(job, Answer::Ended(outcome));
         }
+    }
+
+    /// Gives back the forwards whose keys are not here, or would be better off at their own TM.
+    fn refuse_unwelcome(&mut self) {
+        let Self { context, lms, own, .. } = self;
+        if self.parked.iter().all(|job| job.source(context) == context.me) {
+            return;
+        }
+        // Leases cannot move without the LMs. A TM that is to die before a release needs one to happen.
+        let (may_yield, must_yield) =
+            (lms.has_majority(context), context.crash_point == Some(CrashPoint::BeforeRelease));
+        let is_unwelcome = |job: &mut Job| {
+            job.source(context) != context.me
+                && (must_yield
+                    || !own.as_ref().is_some_and(|own| own.holder.welcomes(context, job, may_yield)))
+        };
+        let unwelcome: Vec<Job> = self.parked.extract_if(.., is_unwelcome).collect();
+        unwelcome.into_iter().for_each(|job| context.refuse(job));
+    }
+
+    fn forward(&mut self) {
+        let holder = self.own.as_mut().map(|own| &mut own.holder);
+        let survey = Survey { peers: &self.peers, store: self.replica.store(), holder };
+        self.parked = self.forwarder.route(&mut self.context, survey, std::mem::take(&mut self.parked));
     }
 
     /// Executes the transactions that got their grant, then those that need none.
@@ -98,7 +129,7 @@ impl TransactionManager {
         }
         holder.let_go_of_ranges(writer.executed_length());
         for job in std::mem::take(&mut self.parked) {
-            match holder.try_use(&job.transaction) {
+            match holder.try_use(context, &job) {
                 true => writer.execute(context, replica, peers, holder.granted_version(), job),
                 false => self.parked.push(job),
             }
@@ -121,6 +152,7 @@ impl TransactionManager {
         if let Some(own) = self.own.as_mut().filter(|_| is_caught_up) {
             self.unfit_since = None;
             self.parked = own.holder.request(&self.context, &mut self.lms, std::mem::take(&mut self.parked));
+            self.forwarder.announce(&mut self.context, own.holder.take_unannounced());
         } else {
             let since = *self.unfit_since.get_or_insert(self.context.now);
             if self.context.since(since) >= self.context.limits.patience {

@@ -1,15 +1,20 @@
 //! What every part of a TM shares: who it is, the time, and the way out.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
+use super::job::{Caller, Job};
+use super::pace::Pace;
 use super::{
-    Answer, Checkpoint, CrashPoint, DiskRecord, Output, PeerAnswer, PeerCall, PeerMessage, Ticket,
-    Unavailable,
+    Answer, Checkpoint, CrashPoint, DiskRecord, ForwardId, Output, PeerAnswer, PeerCall, PeerMessage,
+    Unavailable, Verdict,
 };
 use crate::lease::{Call, Nonce};
 use crate::limits::Limits;
-use crate::{Event, LmId, ServerId, TmId, Transaction, TransactionId, majority};
+use crate::{Event, LmId, ServerId, TmId, majority};
+
+/// A timeout is at least this many times the wait that was measured.
+const MARGIN: u32 = 4;
 
 /// What a TM is told when it starts.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -26,15 +31,6 @@ pub struct Settings {
     pub limits: Limits,
 }
 
-/// A client's transaction that waits for its answer.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Job {
-    ticket: Ticket,
-    size_bytes: usize,
-    pub(super) id: TransactionId,
-    pub(super) transaction: Transaction,
-}
-
 #[derive(Clone, Debug)]
 pub(super) struct Context {
     pub(super) me: TmId,
@@ -47,6 +43,8 @@ pub(super) struct Context {
     pub(super) wall_ns: u64,
     pub(super) suspected: BTreeSet<ServerId>,
     pub(super) crash_point: Option<CrashPoint>,
+    pub(super) has_per_slot_epochs: bool,
+    pub(super) pace: Pace,
     pub(super) outputs: VecDeque<Output>,
     /// A TM is one of its own replicas, and talks to itself as to any other.
     pub(super) to_self: VecDeque<PeerMessage>,
@@ -54,8 +52,16 @@ pub(super) struct Context {
     flushed: u64,
     /// Answers that vouch for the disk, each with the write that it waits for.
     held_back: VecDeque<(u64, TmId, PeerAnswer)>,
+    /// Answers to forwards, gathered into one message for each caller.
+    verdicts: BTreeMap<(TmId, Nonce), Verdicts>,
     job_count: usize,
     job_bytes: usize,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Verdicts {
+    list: Vec<(ForwardId, Verdict)>,
+    size_bytes: usize,
 }
 
 impl Context {
@@ -66,16 +72,19 @@ impl Context {
             tm_count,
             lm_count,
             nonce,
+            pace: Pace::new(tm_count, limits.patience),
             limits,
             now: Duration::ZERO,
             wall_ns: 0,
             suspected: BTreeSet::new(),
             crash_point: None,
+            has_per_slot_epochs: false,
             outputs: VecDeque::new(),
             to_self: VecDeque::new(),
             written: 0,
             flushed: 0,
             held_back: VecDeque::new(),
+            verdicts: BTreeMap::new(),
             job_count: 0,
             job_bytes: 0,
         }
@@ -83,6 +92,11 @@ impl Context {
 
     pub(super) fn tms(&self) -> impl Iterator<Item = TmId> + use<> {
         (0..).map(TmId).take(self.tm_count)
+    }
+
+    pub(super) fn others(&self) -> impl Iterator<Item = TmId> + use<> {
+        let me = self.me;
+        self.tms().filter(move |&tm| tm != me)
     }
 
     pub(super) fn lms(&self) -> impl Iterator<Item = LmId> + use<> {
@@ -108,9 +122,31 @@ impl Context {
         self.suspected.contains(&server)
     }
 
+    /// `timeout`, or more if what it waits for has lately taken `measured`.
+    pub(super) fn stretched(&self, timeout: Duration, measured: Duration) -> Duration {
+        (measured * MARGIN).min(timeout * self.limits.stretch).max(timeout)
+    }
+
     /// Whether a server that last answered at `heard_at` counts as in reach.
     pub(super) fn reaches(&self, server: ServerId, heard_at: Option<Duration>) -> bool {
-        !self.suspects(server) && heard_at.is_some_and(|at| self.since(at) < self.limits.silence)
+        let measured = match server {
+            ServerId::Tm(tm) => self.pace.round_trip(tm),
+            ServerId::Lm(_) => self.pace.slowest(),
+        };
+        let is_recent = |at| {
+            self.since(at) < self.limits.silence
+                || self.since(at) < self.stretched(self.limits.silence, measured)
+        };
+        !self.suspects(server) && heard_at.is_some_and(is_recent)
+    }
+
+    /// Whether `job` is of a kind to be forwarded. A TM that is to die at a crash point runs its own
+    /// transactions, or it might never get there.
+    pub(super) fn forwards(&self, job: &Job) -> bool {
+        job.size_bytes < self.limits.forward_bytes
+            && job.transaction.ranges().next().is_none()
+            && !self.has_per_slot_epochs
+            && self.crash_point.is_none()
     }
 
     pub(super) fn call(&mut self, to: TmId, call: PeerCall) {
@@ -154,6 +190,7 @@ impl Context {
     pub(super) fn write(&mut self, record: DiskRecord) -> u64 {
         self.outputs.push_back(Output::Write(record));
         self.written += 1;
+        self.pace.handle_write(self.now, self.written);
         self.written
     }
 
@@ -170,6 +207,7 @@ impl Context {
     pub(super) fn handle_flushed(&mut self, count: u64) {
         assert!(count <= self.written, "the disk reported a write that was never asked for");
         self.flushed = self.flushed.max(count);
+        self.pace.handle_flushed(self.now, count);
         while let Some((_, to, answer)) = self.held_back.pop_front_if(|(write, ..)| *write <= count) {
             self.answer(to, answer);
         }
@@ -186,19 +224,11 @@ impl Context {
     }
 
     /// Counts a transaction as waiting until [`reply`](Self::reply), or turns it away.
-    pub(super) fn admit(
-        &mut self,
-        ticket: Ticket,
-        id: TransactionId,
-        transaction: Transaction,
-    ) -> Option<Job> {
+    pub(super) fn admit(&mut self, job: Job) -> Option<Job> {
         let full =
             self.job_count >= self.limits.waiting_transactions || self.job_bytes >= self.limits.waiting_bytes;
-        let size_bytes =
-            transaction.size_bytes() + 64 * (transaction.keys().count() + transaction.ranges().count());
-        let job = Job { ticket, size_bytes, id, transaction };
         self.job_count += 1;
-        self.job_bytes += size_bytes;
+        self.job_bytes += job.size_bytes;
         if full {
             self.turn_away(job, Unavailable::Busy);
             return None;
@@ -212,7 +242,37 @@ impl Context {
         }
         self.job_count -= 1;
         self.job_bytes -= job.size_bytes;
-        self.outputs.push_back(Output::Reply(job.ticket, answer));
+        let (tm, nonce, number) = match job.caller {
+            Caller::Client(ticket) => return self.outputs.push_back(Output::Reply(ticket, answer)),
+            Caller::Peer(tm, nonce, number) => (tm, nonce, number),
+        };
+        let (verdict, size_bytes) = match answer {
+            Answer::Ended(outcome) => {
+                let size_bytes = outcome.footprint_bytes();
+                (Verdict::Ended(outcome), size_bytes)
+            }
+            Answer::Unavailable { cause: Unavailable::Claimed, .. } => {
+                (Verdict::Claimed, size_of::<Verdict>())
+            }
+            _ => (Verdict::Refused, size_of::<Verdict>()),
+        };
+        let verdicts = self.verdicts.entry((tm, nonce)).or_default();
+        verdicts.list.push((number, verdict));
+        verdicts.size_bytes += size_bytes;
+        if verdicts.size_bytes >= self.limits.batch_bytes {
+            self.send_verdicts();
+        }
+    }
+
+    pub(super) fn send_verdicts(&mut self) {
+        while let Some(((tm, nonce), verdicts)) = self.verdicts.pop_first() {
+            self.answer(tm, PeerAnswer::Forwarded { nonce, verdicts: verdicts.list });
+        }
+    }
+
+    /// Gives a forwarded transaction back to its own TM.
+    pub(super) fn refuse(&mut self, job: Job) {
+        self.turn_away(job, Unavailable::Busy);
     }
 
     /// Sends a client elsewhere, for a cause that no other server is to blame for.

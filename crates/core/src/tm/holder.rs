@@ -13,13 +13,13 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use indexmap::IndexMap;
-
-use super::context::{Context, Job};
+use super::context::Context;
+use super::held::Held;
+use super::job::Job;
 use super::lm_link::LmLink;
 use super::{CrashPoint, Unavailable};
 use crate::lease::{Command, Sequence, Standing, Step};
-use crate::{Event, Frontier, Key, KeyRange, LogId, Transaction, Version, limits};
+use crate::{Event, Frontier, Key, KeyRange, LogId, TmId, Transaction, Version, limits};
 
 /// How many of a grant's keys its event names.
 const EVENT_KEYS: usize = 4;
@@ -28,14 +28,13 @@ const EVENT_KEYS: usize = 4;
 pub(super) struct Holder {
     log: LogId,
     last_step: Sequence,
-    held: IndexMap<Key, Lease, foldhash::fast::RandomState>,
-    held_bytes: usize,
-    /// Where the search for idle leases goes on.
-    hand: usize,
+    held: Held,
     requests: BTreeMap<Sequence, Request>,
     request_bytes: usize,
     /// The latest of `requests` that names each key.
     requested: BTreeMap<Key, Sequence>,
+    /// The keys requested since the other TMs were last told.
+    unannounced: Vec<Key>,
     /// Keys that are no longer used, and the length that must be committed before they are released.
     releasing: VecDeque<(u64, Vec<(Key, Sequence)>)>,
     /// The grants whose ranges are in use this instant.
@@ -45,10 +44,11 @@ pub(super) struct Holder {
     granted_version: Version,
 }
 
-#[derive(Clone, Copy, Debug)]
-struct Lease {
-    grant: Sequence,
-    used_lately: bool,
+/// How far a TM is with a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Possession {
+    Held,
+    Requested,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -87,12 +87,11 @@ impl Holder {
         Holder {
             log,
             last_step: Sequence(0),
-            held: IndexMap::default(),
-            held_bytes: 0,
-            hand: 0,
+            held: Held::default(),
             requests: BTreeMap::new(),
             request_bytes: 0,
             requested: BTreeMap::new(),
+            unannounced: Vec::new(),
             releasing: VecDeque::new(),
             ranges_in_use: Vec::new(),
             releasing_ranges: VecDeque::new(),
@@ -104,12 +103,34 @@ impl Holder {
         self.held.keys()
     }
 
-    /// Whether the transaction may execute now. If so, its leases count as used.
-    pub(super) fn try_use(&mut self, transaction: &Transaction) -> bool {
-        transaction.ranges().next().is_none()
-            && transaction
-                .keys()
-                .all(|key| self.held.get_mut(key).map(|lease| lease.used_lately = true).is_some())
+    pub(super) fn possession(&self, key: &Key) -> Option<Possession> {
+        let requested = || self.requested.contains_key(key).then_some(Possession::Requested);
+        self.held.grant(key).map(|_| Possession::Held).or_else(requested)
+    }
+
+    /// Whether the transaction may execute now. Its leases count as used.
+    pub(super) fn try_use(&mut self, context: &Context, job: &Job) -> bool {
+        let source = job.source(context);
+        job.transaction.ranges().next().is_none()
+            && job.transaction.keys().all(|key| self.held.try_use(context, key, source))
+    }
+
+    /// Whether a forwarded transaction belongs here: some key of it is on its way here, or is held and should
+    /// stay. With `may_yield` false, all that are held should.
+    pub(super) fn welcomes(&self, context: &Context, job: &Job, may_yield: bool) -> bool {
+        job.transaction.keys().any(|key| match self.held.has_moved(context, key, job.source(context)) {
+            Some(has_moved) => !(has_moved && may_yield),
+            None => self.requested.contains_key(key),
+        })
+    }
+
+    /// Takes note that a client of another TM than `tm` wants a key that `tm` seems to hold.
+    pub(super) fn handle_contest(&mut self, context: &Context, tm: TmId) {
+        self.held.demand.handle_contest(context, tm);
+    }
+
+    pub(super) fn take_unannounced(&mut self) -> Vec<Key> {
+        std::mem::take(&mut self.unannounced)
     }
 
     /// The greatest version in the frontier of any grant that was used.
@@ -174,6 +195,7 @@ impl Holder {
             };
             let sequence = self.propose(context, lms, step);
             self.requested.extend(request.keys.iter().map(|key| (key.clone(), sequence)));
+            self.unannounced.extend(request.keys.iter().cloned());
             self.requests.insert(sequence, request);
         }
         left_over
@@ -230,7 +252,8 @@ impl Holder {
                     context.emit(Event::Granted { keys: first_keys, key_count: keys.len() });
                 }
                 context.reach(CrashPoint::AfterGrant);
-                keys.into_iter().for_each(|key| self.hold(key, grant));
+                keys.into_iter().for_each(|key| self.held.insert(context, key, grant));
+                jobs.iter().for_each(|job| _ = self.try_use(context, job));
                 ready.get_or_insert_with(Vec::new).extend(jobs);
             } else {
                 jobs.into_iter().for_each(|job| context.turn_away(job, Unavailable::CatchingUp));
@@ -240,20 +263,9 @@ impl Holder {
         ready
     }
 
-    fn hold(&mut self, key: Key, grant: Sequence) {
-        let size_bytes = key.footprint_bytes();
-        if self.held.insert(key, Lease { grant, used_lately: true }).is_none() {
-            self.held_bytes += size_bytes;
-        }
-    }
-
     /// Stops using `keys`. They are released once the log is committed up to `executed`.
     fn let_go(&mut self, keys: Vec<(Key, Sequence)>, executed: u64) {
-        for (key, _) in &keys {
-            if self.held.swap_remove(key).is_some() {
-                self.held_bytes -= key.footprint_bytes();
-            }
-        }
+        keys.iter().for_each(|(key, _)| self.held.remove(key));
         if !keys.is_empty() {
             self.releasing.push_back((executed, keys));
         }
@@ -267,22 +279,13 @@ impl Holder {
     /// Lets go of recalled keys. A recall of a grant that is not yet in use waits for a later call, so that
     /// the transactions that asked for it run first.
     pub(super) fn obey_recalls(&mut self, standing: &Standing, executed: u64) {
-        let is_held =
-            |(key, grant): &&(Key, Sequence)| self.held.get(key).is_some_and(|lease| lease.grant == *grant);
+        let is_held = |(key, grant): &&(Key, Sequence)| self.held.grant(key) == Some(*grant);
         self.let_go(standing.recalls.iter().filter(is_held).cloned().collect(), executed);
     }
 
     /// Lets go of leases that were not used lately, while there are too many.
     pub(super) fn let_go_of_idle(&mut self, context: &Context, executed: u64) {
-        let mut idle = Vec::new();
-        while self.held_bytes > context.limits.lease_bytes {
-            self.hand = (self.hand + 1) % self.held.len();
-            if !std::mem::take(&mut self.held[self.hand].used_lately) {
-                let (key, lease) = self.held.swap_remove_index(self.hand).expect("the hand is in range");
-                self.held_bytes -= key.footprint_bytes();
-                idle.push((key, lease.grant));
-            }
-        }
+        let idle = self.held.remove_idle(context.limits.lease_bytes);
         self.let_go(idle, executed);
     }
 

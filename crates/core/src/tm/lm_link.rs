@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::context::Context;
 use crate::lease::{Call, Command, Report, Standing};
-use crate::{LmId, LogId, ServerId};
+use crate::{LmId, LogId, ServerId, majority};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct LmLink {
@@ -56,6 +56,10 @@ impl LmLink {
         context.reaches(ServerId::Lm(lm), self.views[lm.index()].heard_at)
     }
 
+    pub(super) fn has_majority(&self, context: &Context) -> bool {
+        context.lms().filter(|&lm| self.reaches(context, lm)).count() >= majority(context.lm_count)
+    }
+
     /// Whether a majority of LMs decided something a moment ago.
     pub(super) fn just_decided(&self, context: &Context) -> bool {
         self.decided_at.is_some_and(|at| context.since(at) <= context.limits.heartbeat)
@@ -64,7 +68,9 @@ impl LmLink {
     /// Whether this TM has waited in vain for the LMs.
     pub(super) fn is_stalled(&self, context: &Context) -> bool {
         let is_waiting = self.standing.is_none() || !self.commands.is_empty();
-        is_waiting && context.since(self.progress_at) >= context.limits.patience
+        is_waiting
+            && context.since(self.progress_at)
+                >= context.stretched(context.limits.patience, context.pace.slowest())
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -93,7 +99,7 @@ impl LmLink {
     }
 
     /// Returns whether the report brought a newer standing.
-    pub(super) fn handle_report(&mut self, context: &Context, from: LmId, report: Report) -> bool {
+    pub(super) fn handle_report(&mut self, context: &mut Context, from: LmId, report: Report) -> bool {
         let old = std::mem::replace(
             &mut self.views[from.index()],
             View { leader: report.leader, heard_at: Some(context.now) },
@@ -109,6 +115,7 @@ impl LmLink {
         let waiting = self.commands.len();
         self.drop_commands(|command| standing.settles(command));
         if self.commands.len() < waiting {
+            context.pace.handle_decision(context.since(self.progress_at));
             (self.progress_at, self.resent_at) = (context.now, context.now);
         }
         self.decided_at = known.map(|_| context.now);

@@ -4,9 +4,11 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::catch_up::CatchUp;
-use super::context::{Context, Job};
+use super::context::Context;
 use super::donor::Donor;
+use super::forwarder::Forwarder;
 use super::holder::Holder;
+use super::job::{Caller, Job};
 use super::lm_link::LmLink;
 use super::peers::Peers;
 use super::replica::{Claims, Replica};
@@ -14,7 +16,8 @@ use super::sealer::Sealer;
 use super::takeover::{Backoff, Waits};
 use super::writer::Writer;
 use super::{
-    CrashPoint, DiskRecord, Output, PeerAnswer, PeerCall, PeerMessage, RecoveryError, Settings, Store, Ticket,
+    CrashPoint, DiskRecord, Forward, Output, PeerAnswer, PeerCall, PeerMessage, RecoveryError, Settings,
+    Store, Ticket,
 };
 use crate::lease::Report;
 use crate::{Event, Frontier, Generation, Key, LmId, LogId, ServerId, TmId, Transaction, TransactionId};
@@ -39,6 +42,9 @@ pub struct TransactionManager {
     pub(super) catch_up: CatchUp,
     pub(super) donor: Donor,
     pub(super) backoff: Backoff,
+    pub(super) forwarder: Forwarder,
+    /// Whether something has happened that may have lost forwards, or made them overdue.
+    pub(super) forwards_are_in_doubt: bool,
     pub(super) own: Option<OwnLog>,
     /// The latest log that this start has written. A log that was given up is never taken up again.
     pub(super) last_opened: Generation,
@@ -76,6 +82,8 @@ impl TransactionManager {
             catch_up: CatchUp::default(),
             donor: Donor::default(),
             backoff: Backoff::default(),
+            forwarder: Forwarder::default(),
+            forwards_are_in_doubt: false,
             own: None,
             last_opened: Generation(0),
             parked: Vec::new(),
@@ -111,7 +119,8 @@ impl TransactionManager {
         // The driver's timer is never exact, and an early one should not skip a tick.
         if context.since(self.ticked_at) >= context.limits.tick * 3 / 4 {
             self.ticked_at = context.now;
-            self.has_news = true;
+            (self.has_news, self.forwards_are_in_doubt) = (true, true);
+            context.pace.handle_tick();
             self.catch_up.handle_tick(&self.replica);
             self.donor.handle_tick(context);
             self.replica.claims.expire(context);
@@ -125,7 +134,7 @@ impl TransactionManager {
     /// Takes a client's transaction, which must have passed [`Transaction::check_size`].
     pub fn handle_transaction(&mut self, ticket: Ticket, id: TransactionId, transaction: Transaction) {
         self.has_news = true;
-        self.parked.extend(self.context.admit(ticket, id, transaction));
+        self.parked.extend(self.context.admit(Job::new(Caller::Client(ticket), id, transaction)));
     }
 
     /// Takes word that the first `count` writes and checkpoints are on disk.
@@ -144,6 +153,7 @@ impl TransactionManager {
     pub fn handle_suspicions(&mut self, mut suspected: BTreeSet<ServerId>) {
         suspected.remove(&ServerId::Tm(self.context.me));
         self.context.suspected = suspected;
+        self.forwards_are_in_doubt = true;
         self.handle_link_up();
     }
 
@@ -151,6 +161,12 @@ impl TransactionManager {
     pub fn handle_crash_point(&mut self, point: Option<CrashPoint>) {
         self.has_news = true;
         self.context.crash_point = point;
+    }
+
+    /// Takes word of whether lease requests wait for the next slot. Nothing is forwarded then, so that every
+    /// handover can be watched.
+    pub fn handle_per_slot_epochs(&mut self, has_per_slot_epochs: bool) {
+        self.context.has_per_slot_epochs = has_per_slot_epochs;
     }
 
     /// Takes a hint that some server can be reached again.
@@ -162,7 +178,7 @@ impl TransactionManager {
 
     /// Takes a hint that `server` cannot be reached, which saves waiting for its silence.
     pub fn handle_link_down(&mut self, server: ServerId) {
-        self.has_news = true;
+        (self.has_news, self.forwards_are_in_doubt) = (true, true);
         match server {
             ServerId::Tm(tm) => self.peers.handle_link_down(tm),
             ServerId::Lm(lm) => self.lms.handle_link_down(lm),
@@ -172,7 +188,7 @@ impl TransactionManager {
     /// Takes a message from an LM.
     pub fn handle_report(&mut self, from: LmId, report: Report) {
         self.has_news = true;
-        if !self.lms.handle_report(&self.context, from, report) {
+        if !self.lms.handle_report(&mut self.context, from, report) {
             return;
         }
         let standing = self.lms.standing().expect("one has just come");
@@ -205,7 +221,8 @@ impl TransactionManager {
             PeerCall::Ping { nonce, round, known } => {
                 replica.learn(&known);
                 let (known, fenced) = (replica.known().clone(), replica.copy(from).fenced());
-                context.answer(from, PeerAnswer::Pong { nonce, round, known, fenced });
+                let lease_count = self.own.as_ref().map_or(0, |own| own.holder.keys().len() as u64);
+                context.answer(from, PeerAnswer::Pong { nonce, round, known, fenced, lease_count });
             }
             PeerCall::Append { generation, run } => replica.handle_append(context, from, generation, &run),
             PeerCall::Fence { log } => {
@@ -222,17 +239,28 @@ impl TransactionManager {
             PeerCall::ContinueTransfer { transfer, cursor } => {
                 donor.handle_continue(context, from, transfer, cursor)
             }
+            PeerCall::Forward { nonce, forwards } => {
+                for Forward { number, id, transaction } in forwards {
+                    self.parked.extend(context.admit(Job::new(
+                        Caller::Peer(from, nonce, number),
+                        id,
+                        transaction,
+                    )));
+                }
+            }
+            PeerCall::Wanted { keys } => self.forwarder.hints.handle_wanted(context, from, keys),
         }
     }
 
     fn handle_answer(&mut self, from: TmId, answer: PeerAnswer) {
         let Self { context, replica, sealer, catch_up, .. } = self;
         match answer {
-            PeerAnswer::Pong { nonce, round, known, fenced } => {
+            PeerAnswer::Pong { nonce, round, known, fenced, lease_count } => {
                 replica.learn(&known);
+                self.forwarder.handle_lease_count(context, from, lease_count);
                 // The fence comes first, so that only "not fenced" can confirm a read.
                 self.handle_fence(fenced);
-                self.peers.handle_pong(&self.context, from, nonce, round);
+                self.peers.handle_pong(&mut self.context, from, nonce, round);
             }
             PeerAnswer::Appended { generation, receipt } => {
                 if let Some(own) = self.own.as_mut().filter(|own| own.writer.log().generation == generation) {
@@ -246,6 +274,9 @@ impl TransactionManager {
             PeerAnswer::Pulled { runs, gone } => catch_up.handle_pulled(context, replica, from, &runs, gone),
             PeerAnswer::Transferred { transfer, cursor, chunk, next } => {
                 catch_up.handle_chunk(context, replica, from, (transfer, cursor), chunk, next);
+            }
+            PeerAnswer::Forwarded { nonce, verdicts } => {
+                self.forwarder.handle_verdicts(context, nonce, verdicts, &mut self.parked);
             }
         }
     }

@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::Record;
 use super::replica::{Chunk, Cursor};
 use crate::lease::Nonce;
 use crate::{
-    Access, Age, Frontier, Generation, Item, Key, KeyRange, LogId, Outcome, Position, TmId, TransactionId,
-    Value, Version,
+    Access, Age, Frontier, Generation, Item, Key, KeyRange, LogId, Outcome, Position, TmId, Transaction,
+    TransactionId, Value, Version,
 };
 
 /// The transactions that a TM executed between two flushes.
@@ -74,17 +75,27 @@ impl ClaimUpdate {
 pub struct Executed {
     /// Its id.
     pub id: TransactionId,
-    /// Its outcome, which becomes its retry record.
-    pub outcome: Arc<Outcome>,
+    /// Its outcome.
+    pub record: Record,
     /// The value that it left in each key that it wrote, with `None` for a deletion. An aborted
     /// transaction has none.
     pub writes: Vec<(Key, Option<Value>)>,
 }
 
 impl Executed {
+    /// The transaction `id`, which came to `outcome` and left `writes`.
+    pub fn new(id: TransactionId, outcome: &Arc<Outcome>, writes: Vec<(Key, Option<Value>)>) -> Self {
+        Executed { id, record: Record::new(id, outcome), writes }
+    }
+
+    /// How it ended.
+    pub fn outcome(&self) -> Arc<Outcome> {
+        self.record.outcome(self.id)
+    }
+
     /// Each key that it wrote, with the write's version and what the key holds now.
     pub(super) fn items(&self) -> impl Iterator<Item = (&Key, Version, Option<Item>)> {
-        let version = if let Outcome::Committed { version, .. } = *self.outcome { version } else { None };
+        let version = self.record.version();
         self.writes.iter().filter_map(move |(key, value)| {
             let version = version?;
             Some((key, version, value.clone().map(|value| Item { value, version, writer: self.id })))
@@ -95,7 +106,7 @@ impl Executed {
         let write_bytes = |(key, value): &(Key, Option<Value>)| {
             key.footprint_bytes() + value.as_ref().map_or(0, Value::size_bytes)
         };
-        self.outcome.footprint_bytes() + self.writes.iter().map(write_bytes).sum::<usize>()
+        self.record.footprint_bytes() + self.writes.iter().map(write_bytes).sum::<usize>()
     }
 }
 
@@ -151,6 +162,32 @@ pub struct TransferId {
     pub number: u64,
 }
 
+/// Numbers the transactions that one start of a TM has forwarded.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct ForwardId(pub u64);
+
+/// A client's transaction, on its way to the TM that seems to hold its keys.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Forward {
+    /// Pairs it with its [`Verdict`].
+    pub number: ForwardId,
+    /// The client's id for it.
+    pub id: TransactionId,
+    /// The transaction, which has no ranges.
+    pub transaction: Transaction,
+}
+
+/// What became of a [`Forward`].
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Verdict {
+    /// It ended, with all the proof that a client would have been given.
+    Ended(Arc<Outcome>),
+    /// It has to wait for an older interactive transaction.
+    Claimed,
+    /// Its own TM should see to it. It may still take effect here.
+    Refused,
+}
+
 /// A message between TMs.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum PeerMessage {
@@ -180,6 +217,10 @@ pub enum PeerCall {
     BeginTransfer { applied: Frontier },
     /// Send the chunk at `cursor`.
     ContinueTransfer { transfer: TransferId, cursor: Cursor },
+    /// Run these transactions for the clients of this start of the caller.
+    Forward { nonce: Nonce, forwards: Vec<Forward> },
+    /// The caller has requested these keys. It gets no answer.
+    Wanted { keys: Vec<Key> },
 }
 
 /// The answer to a [`PeerCall`].
@@ -187,7 +228,8 @@ pub enum PeerCall {
 #[allow(missing_docs, reason = "each variant explains its fields")]
 pub enum PeerAnswer {
     /// Answers `Ping`. `fenced` is the latest generation of the caller that is fenced here.
-    Pong { nonce: Nonce, round: Round, known: Frontier, fenced: Generation },
+    /// `lease_count` is how many keys this TM holds.
+    Pong { nonce: Nonce, round: Round, known: Frontier, fenced: Generation, lease_count: u64 },
     /// Answers `Append` for a log that was not fenced when the call came.
     Appended { generation: Generation, receipt: Receipt },
     /// Answers `Append` for a fenced log.
@@ -202,4 +244,6 @@ pub enum PeerAnswer {
     Pulled { runs: Vec<(TmId, Run)>, gone: bool },
     /// The chunk of a checkpoint at `cursor`, and where the next one starts.
     Transferred { transfer: TransferId, cursor: Cursor, chunk: Chunk, next: Option<Cursor> },
+    /// Answers `Forward`, for some of its transactions or for those of several.
+    Forwarded { nonce: Nonce, verdicts: Vec<(ForwardId, Verdict)> },
 }

@@ -51,10 +51,11 @@ impl Peers {
         self.confirmed
     }
 
-    pub(super) fn handle_pong(&mut self, context: &Context, from: TmId, nonce: Nonce, round: Round) {
+    pub(super) fn handle_pong(&mut self, context: &mut Context, from: TmId, nonce: Nonce, round: Round) {
         // Rounds count from 1 at each start, so an answer to an earlier start would seem fresh.
         let peer = &mut self.peers[from.index()];
         if nonce == context.nonce && round > peer.answered {
+            context.pace.handle_pong(context.now, from, round);
             *peer = Peer { answered: round, heard_at: Some(context.now) };
             self.confirmed = context.reached_by_majority(self.peers.iter().map(|peer| peer.answered));
         }
@@ -75,6 +76,7 @@ impl Peers {
             self.sent.0 += 1;
             self.sent_at = Some(context.now);
             self.wanted = false;
+            context.pace.handle_ping(context.now, self.sent);
             for tm in context.tms() {
                 context.call(
                     tm,

@@ -40,9 +40,10 @@ impl Waits {
     pub(super) fn hopeless(&self, context: &Context, peers: &Peers) -> Vec<(LogId, FenceCause)> {
         let judge = |(&(blocker, log), &since): (&(Blocker, LogId), &Duration)| {
             // A TM that is only ahead in the queue may be waiting too, and needs time for its own seal.
+            let patience = context.stretched(context.limits.patience, context.pace.slowest());
             let patience = match blocker {
-                Blocker::Holder(_) => context.limits.patience,
-                Blocker::Ahead(_) => 3 * context.limits.patience,
+                Blocker::Holder(_) => patience,
+                Blocker::Ahead(_) => 3 * patience,
             };
             let cause = if context.suspects(ServerId::Tm(log.tm)) {
                 FenceCause::Suspected

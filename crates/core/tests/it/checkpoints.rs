@@ -44,7 +44,7 @@ impl Logs {
             let writes = BTreeMap::from_iter(writes);
             let as_of = Version(version.0 - 1);
             let outcome = Arc::new(Outcome::Committed { reads: dice.reads(), version: Some(version), as_of });
-            let transactions = vec![Executed { id, outcome, writes: writes.clone().into_iter().collect() }];
+            let transactions = vec![Executed::new(id, &outcome, writes.clone().into_iter().collect())];
             let (after, claims) = (logs.decided.clone(), dice.list(Dice::claim_update));
             let entries = vec![Arc::new(Entry { generation, after, transactions, version, claims })];
             queues[tm.index()]
@@ -126,7 +126,10 @@ fn a_checkpoint_at_any_record_recovers_the_same_replica() {
         recover(&mut recovered, later);
         ping(&mut recovered, &logs.decided);
         assert_eq!(recovered.store().applied(), &logs.decided, "seed {seed}");
-        assert!(recovered.store().items().eq(&logs.items), "seed {seed}");
+        assert!(
+            recovered.store().items().map(|(key, item)| (key.clone(), item)).eq(logs.items),
+            "seed {seed}"
+        );
     }
     let reached = [with_floor, with_entries, with_many_chunks];
     assert!(reached.iter().all(|&count| count > SEEDS / 20), "{reached:?}");

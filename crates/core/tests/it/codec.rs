@@ -2,10 +2,12 @@
 
 use std::fmt::Debug;
 
+use dadtkv_core::Outcome;
+use dadtkv_core::tm::Record;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::dice::Dice;
+use crate::dice::{Dice, from_fields};
 
 const SEEDS: u64 = 2000;
 
@@ -60,4 +62,25 @@ fn lease_calls_read_back_and_damage_is_survived() {
 #[test]
 fn lease_reports_read_back_and_damage_is_survived() {
     check(Dice::report);
+}
+
+#[test]
+fn a_record_gives_its_outcome_back_and_any_bytes_give_some() {
+    let mut packed = 0;
+    for seed in 0..10 * SEEDS {
+        let mut dice = Dice::new(seed);
+        let (mut id, outcome) = (dice.id(), dice.outcome());
+        if let Outcome::Committed { reads, .. } = &*outcome
+            && let Some(item) = reads.iter().flatten().next().filter(|_| dice.flip())
+        {
+            id.client = item.writer.client;
+        }
+        let bytes = postcard::to_stdvec(&Record::new(id, &outcome)).unwrap();
+        assert_eq!(postcard::from_bytes::<Record>(&bytes).unwrap().outcome(id), outcome, "seed {seed}");
+        packed += u64::from(bytes[0] == 1 && bytes.len() > 16);
+
+        let garbage: Record = from_fields((1_u8, dice.bytes().into_iter().take(46).collect::<Vec<_>>()));
+        assert!(matches!(*garbage.outcome(id), Outcome::Committed { .. }));
+    }
+    assert!(packed > SEEDS / 10, "only {packed} records with reads were packed");
 }

@@ -7,12 +7,12 @@ use dadtkv_core::lease::{
     Blocker, Call, Command, LogState, Nonce, Report, Revision, Sequence, Standing, Step, Wait,
 };
 use dadtkv_core::tm::{
-    Chunk, ClaimChange, ClaimUpdate, Cursor, DiskRecord, Entry, Executed, PeerAnswer, PeerCall, PeerMessage,
-    Receipt, Round, Run, TransferId,
+    Chunk, ClaimChange, ClaimUpdate, Cursor, DiskRecord, Entry, Executed, Forward, ForwardId, PeerAnswer,
+    PeerCall, PeerMessage, Receipt, Record, Round, Run, TransferId, Verdict,
 };
 use dadtkv_core::{
     AbortCause, Access, Age, Condition, Frontier, Generation, Item, Key, KeyRange, LmId, LogId, Outcome,
-    Position, Summary, Test, TmId, TransactionId, Value, Version,
+    Position, Summary, Test, TmId, Transaction, TransactionId, Value, Version,
 };
 use foldhash::quality::FixedState;
 use serde::Serialize;
@@ -136,10 +136,12 @@ impl Dice {
         }
     }
 
-    fn outcome(&mut self) -> Arc<Outcome> {
+    pub(crate) fn outcome(&mut self) -> Arc<Outcome> {
         let as_of = self.version();
+        let version =
+            if self.flip() { Some(Version(as_of.0.wrapping_add(1))) } else { self.maybe(Self::version) };
         Arc::new(match self.flip() {
-            true => Outcome::Committed { reads: self.reads(), version: self.maybe(Self::version), as_of },
+            true => Outcome::Committed { reads: self.reads(), version, as_of },
             false => Outcome::Aborted { cause: self.abort_cause(), as_of },
         })
     }
@@ -177,10 +179,8 @@ impl Dice {
     }
 
     fn run(&mut self) -> Run {
-        let executed = |dice: &mut Self| Executed {
-            id: dice.id(),
-            outcome: dice.outcome(),
-            writes: dice.list(|dice| (dice.key(), dice.maybe(Self::value))),
+        let executed = |dice: &mut Self| {
+            Executed::new(dice.id(), &dice.outcome(), dice.list(|dice| (dice.key(), dice.maybe(Self::value))))
         };
         let entries = self.list(|dice| {
             let (generation, after) = (dice.generation(), dice.frontier());
@@ -194,7 +194,7 @@ impl Dice {
         match self.below(3) {
             0 => Chunk::Head(from_fields((self.frontier(), self.maybe(Self::id)))),
             1 => Chunk::Items(self.list(|dice| (dice.key(), from_fields((dice.item(), dice.tm()))))),
-            _ => Chunk::Records(self.list(|dice| (dice.id(), dice.outcome()))),
+            _ => Chunk::Records(self.list(|dice| (dice.id(), Record::new(dice.id(), &dice.outcome())))),
         }
     }
 
@@ -214,6 +214,17 @@ impl Dice {
         }
     }
 
+    fn forward(&mut self) -> Forward {
+        let mut transaction = Transaction::new().read(self.key()).add(self.key(), self.integer());
+        transaction.conditions = self.list(Self::condition);
+        Forward { number: ForwardId(self.number()), id: self.id(), transaction }
+    }
+
+    fn verdict(&mut self) -> (ForwardId, Verdict) {
+        let verdicts = [Verdict::Ended(self.outcome()), Verdict::Claimed, Verdict::Refused];
+        (ForwardId(self.number()), verdicts[self.below(3)].clone())
+    }
+
     pub(crate) fn peer_message(&mut self) -> PeerMessage {
         use PeerMessage::{Answer, Call};
 
@@ -221,7 +232,7 @@ impl Dice {
         let (log, generation, cursor) = (self.log(), self.generation(), self.cursor());
         let transfer = TransferId { nonce, number: self.number() };
         let receipt = [Receipt::Holds, Receipt::Lacks][self.below(2)](self.number());
-        match self.below(16) {
+        match self.below(19) {
             0 => Call(PeerCall::Ping { nonce, round, known }),
             1 => Call(PeerCall::Append { generation, run: self.run() }),
             2 => Call(PeerCall::Fence { log }),
@@ -230,13 +241,22 @@ impl Dice {
             5 => Call(PeerCall::Pull { held: self.frontier(), known }),
             6 => Call(PeerCall::BeginTransfer { applied: known }),
             7 => Call(PeerCall::ContinueTransfer { transfer, cursor }),
-            8 => Answer(PeerAnswer::Pong { nonce, round, known, fenced: generation }),
+            8 => Answer(PeerAnswer::Pong {
+                nonce,
+                round,
+                known,
+                fenced: generation,
+                lease_count: self.number(),
+            }),
             9 => Answer(PeerAnswer::Appended { generation, receipt }),
             10 => Answer(PeerAnswer::Refused { generation }),
             11 => Answer(PeerAnswer::Fenced { log, end: self.maybe(Self::position) }),
             12 => Answer(PeerAnswer::Fetched { log, run: self.run() }),
             13 => Answer(PeerAnswer::Copied { log, receipt }),
             14 => Answer(PeerAnswer::Pulled { runs: self.list(|it| (it.tm(), it.run())), gone: self.flip() }),
+            15 => Call(PeerCall::Forward { nonce, forwards: self.list(Self::forward) }),
+            16 => Call(PeerCall::Wanted { keys: self.list(Self::key) }),
+            17 => Answer(PeerAnswer::Forwarded { nonce, verdicts: self.list(Self::verdict) }),
             _ => {
                 let (chunk, next) = (self.chunk(), self.maybe(Self::cursor));
                 Answer(PeerAnswer::Transferred { transfer, cursor, chunk, next })

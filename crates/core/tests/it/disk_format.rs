@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dadtkv_core::tm::{
-    Chunk, ClaimChange, ClaimUpdate, DiskRecord, Entry, Executed, Run, Settings, TransactionManager,
+    Chunk, ClaimChange, ClaimUpdate, DiskRecord, Entry, Executed, Record, Run, Settings, TransactionManager,
 };
 use dadtkv_core::{
     AbortCause, Access, Age, Condition, Frontier, Generation, Item, KeyRange, LogId, Outcome, Position,
@@ -25,6 +25,10 @@ fn position(generation: u64, length: u64, version: u64) -> Position {
     Position { generation: Generation(generation), length, version: Version(version) }
 }
 
+fn record(outcome: Outcome) -> (TransactionId, Record) {
+    (ID, Record::new(ID, &Arc::new(outcome)))
+}
+
 fn frontier() -> Frontier {
     let mut frontier = Frontier::default();
     frontier.advance(TmId(1), position(2, 5, 7));
@@ -34,12 +38,13 @@ fn frontier() -> Frontier {
 #[test]
 fn entries() {
     let read = Item { value: Value::Integer(-3), version: Version(8), writer: ID };
-    let (reads, version) = (vec![None, Some(read)], Version(11));
-    let executed = Executed {
-        id: ID,
-        outcome: Arc::new(Outcome::Committed { reads, version: Some(version), as_of: Version(10) }),
-        writes: vec![("k".into(), Some(vec![0xff, 0].into())), ("l".into(), None)],
-    };
+    let other = Item { writer: TransactionId { stamp_ns: 200, client: 9 }, ..read.clone() };
+    let (reads, version) = (vec![None, Some(read), Some(other)], Version(11));
+    let executed = Executed::new(
+        ID,
+        &Arc::new(Outcome::Committed { reads, version: Some(version), as_of: Version(10) }),
+        vec![("k".into(), Some(vec![0xff, 0].into())), ("l".into(), None)],
+    );
     let (transactions, claims) = (vec![executed], Vec::new());
     let entry = Entry { generation: Generation(3), after: frontier(), transactions, version, claims };
     let run = Run { previous: position(2, 6, 9), entries: vec![Arc::new(entry)], decided: position(1, 4, 5) };
@@ -50,9 +55,10 @@ fn entries() {
             &[1, 3, 2, 0, 0, 0, 2, 5, 7],    // one entry, its generation and `after`
             &[1],                            // one transaction
             ID_BYTES,                        // its id
-            &[0, 2, 0, 1, 0, 5, 8],          // committed, with an absent key and -3 at version 8
-            ID_BYTES,                        // the writer of that
-            &[1, 11, 10],                    // its version and `as_of`
+            &[1, 19, 11, 0],                 // a packed record of 19 bytes: its version, and an absent key
+            &[1, 5, 3, 0],                   // -3, three versions back, by the same client
+            &[2, 5, 3, 0xc8, 1],             // the same, 100 ns earlier,
+            &[9, 0, 0, 0, 0, 0, 0, 0],       // by another client
             &[2, 1, b'k', 1, 1, 2, 0xff, 0], // two writes: one of two bytes
             &[1, b'l', 0],                   // and a deletion
             &[11, 0],                        // the entry's version, and no claims
@@ -120,10 +126,19 @@ fn the_items_of_a_store() {
 fn the_retry_records_of_a_store() {
     let as_of = Version(9);
     let aborted = Outcome::Aborted { cause: AbortCause::ResultTooLarge { size_bytes: 100 }, as_of };
-    let committed = Outcome::Committed { reads: Vec::new(), version: None, as_of };
+    let reads = vec![Some(Item { value: vec![0xff].into(), version: Version(8), writer: ID })];
+    let committed = Outcome::Committed { reads, version: Some(Version(10)), as_of };
     assert_stored_as(
-        DiskRecord::Store(Chunk::Records(vec![(ID, Arc::new(aborted)), (ID, Arc::new(committed))])),
-        &[&[2, 2, 2], ID_BYTES, &[1, 0, 100, 9], ID_BYTES, &[0, 0, 0, 9]],
+        DiskRecord::Store(Chunk::Records([aborted, committed].map(record).into())),
+        &[
+            &[2, 2, 2],
+            ID_BYTES,
+            &[0, 1, 0, 100, 9],
+            ID_BYTES,
+            &[0, 0, 1, 1, 1, 1, 0xff, 8],
+            ID_BYTES,
+            &[1, 10, 9],
+        ],
     );
 }
 
@@ -145,10 +160,10 @@ fn the_causes_of_an_abort() {
         (AbortCause::Claimed("k".into()), &[4, 1, b'k']),
     ];
     for (cause, bytes) in causes {
-        let aborted = Arc::new(Outcome::Aborted { cause, as_of: Version(9) });
+        let aborted = record(Outcome::Aborted { cause, as_of: Version(9) });
         assert_stored_as(
-            DiskRecord::Store(Chunk::Records(vec![(ID, aborted)])),
-            &[&[2, 2, 1], ID_BYTES, &[1], bytes, &[9]],
+            DiskRecord::Store(Chunk::Records(vec![aborted])),
+            &[&[2, 2, 1], ID_BYTES, &[0, 1], bytes, &[9]],
         );
     }
 }

@@ -138,23 +138,23 @@ impl Auditor {
         &self,
         id: TransactionId,
         applied: &Frontier,
-    ) -> impl Iterator<Item = &Outcome> {
+    ) -> impl Iterator<Item = Arc<Outcome>> {
         let is_final = |(log, length): &&Place| {
             *length <= self.seals.get(log).copied().unwrap_or_else(|| applied.get(log.tm).length)
         };
         let entries =
             self.places.get(&id).into_iter().flatten().filter(is_final).map(|place| &self.entries[place].0);
-        entries.filter_map(move |entry| Some(&*entry.transactions.iter().find(|it| it.id == id)?.outcome))
+        entries.filter_map(move |entry| Some(entry.transactions.iter().find(|it| it.id == id)?.outcome()))
     }
 
     /// No transaction took effect twice, and each acknowledged one did once, as its client heard.
     pub(crate) fn check_end(&self, applied: &Frontier) {
         for &id in self.places.keys() {
-            let outcomes: Vec<&Outcome> = self.final_outcomes(id, applied).collect();
+            let outcomes: Vec<Arc<Outcome>> = self.final_outcomes(id, applied).collect();
             assert!(outcomes.len() <= 1, "{id} took effect {} times", outcomes.len());
             if let Some(heard) = self.acknowledged.get(&id) {
                 assert!(!outcomes.is_empty(), "{id} was acknowledged, and then lost");
-                assert_eq!(outcomes[0], &**heard, "{id} took effect with another outcome");
+                assert_eq!(&outcomes[0], heard, "{id} took effect with another outcome");
             }
         }
     }

@@ -9,6 +9,7 @@ mod network;
 mod tm;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use dadtkv_core::lease::LeaseTable;
@@ -156,8 +157,12 @@ impl World {
     }
 
     /// The outcome that the logs have for `id`, once the replicas agree.
-    pub(crate) fn final_outcome(&self, id: TransactionId) -> Option<&Outcome> {
-        self.env.auditor.final_outcomes(id, self.tm(TmId(0))?.store().applied()).next()
+    pub(crate) fn final_outcome(&self, id: TransactionId) -> Option<Outcome> {
+        self.env
+            .auditor
+            .final_outcomes(id, self.tm(TmId(0))?.store().applied())
+            .next()
+            .map(Arc::unwrap_or_clone)
     }
 
     fn handle(&mut self, happening: Happening) -> Option<ClientNews> {

@@ -7,7 +7,7 @@ use dadtkv_core::lease::Nonce;
 use dadtkv_core::limits::Limits;
 use dadtkv_core::tm::{
     Answer, Chunk, CrashPoint, DiskRecord, Output, PeerAnswer, PeerCall, PeerMessage, Settings, Ticket, Time,
-    TransactionManager, Unavailable,
+    TransactionManager, Unavailable, Verdict,
 };
 use dadtkv_core::{
     AbortCause, Condition, Event, FenceCause, Frontier, Outcome, ServerId, TmId, Transaction, TransactionId,
@@ -45,6 +45,7 @@ pub(crate) struct Tm {
     pub(crate) clock: Clock,
     pub(crate) suspected: BTreeSet<ServerId>,
     pub(crate) disk_is_stalled: bool,
+    pub(crate) has_per_slot_epochs: bool,
     pub(crate) process: Option<Process>,
     /// Counts the starts.
     pub(crate) start: u64,
@@ -72,7 +73,17 @@ struct OpenCall {
 impl Tm {
     pub(crate) fn new(env: &mut Env, id: TmId, limits: Limits) -> Self {
         let (clock, suspected, disk) = (Clock::default(), BTreeSet::new(), disk::format(env.dice.random()));
-        Tm { id, limits, clock, suspected, disk_is_stalled: false, process: None, start: 0, disk }
+        Tm {
+            id,
+            limits,
+            clock,
+            suspected,
+            disk_is_stalled: false,
+            has_per_slot_epochs: false,
+            process: None,
+            start: 0,
+            disk,
+        }
     }
 
     pub(crate) fn boot(&mut self, env: &mut Env, tm_count: usize, lm_count: usize) {
@@ -120,6 +131,7 @@ impl Tm {
     pub(crate) fn input(&mut self, env: &mut Env, feed: impl FnOnce(&mut TransactionManager)) {
         let Some(process) = &mut self.process else { return };
         process.manager.handle_time(self.clock.read(env.now));
+        process.manager.handle_per_slot_epochs(self.has_per_slot_epochs);
         feed(&mut process.manager);
         if !std::mem::replace(&mut process.has_work, true) {
             let delay = if env.weather.reorders && env.chance(0.2) { env.latency() } else { Duration::ZERO };
@@ -141,6 +153,17 @@ impl Tm {
             && let PeerMessage::Answer(PeerAnswer::Transferred { chunk: Chunk::Head(head), .. }) = &message
         {
             process.offered = head.applied().clone();
+        }
+        if let Some(process) = &self.process
+            && let PeerMessage::Answer(PeerAnswer::Forwarded { nonce, verdicts }) = &message
+        {
+            for (_, verdict) in verdicts {
+                env.coverage.hit(match verdict {
+                    _ if *nonce != process.nonce => Path::LateVerdict,
+                    Verdict::Ended(_) | Verdict::Claimed => Path::ForwardRuns,
+                    Verdict::Refused => Path::ForwardRefused,
+                });
+            }
         }
         self.input(env, |manager| manager.handle_peer(from, message));
     }

@@ -23,7 +23,8 @@ type Fallible<T> = Result<T, Box<dyn Error>>;
 
 #[derive(goldenscript::Command)]
 pub(crate) enum Command {
-    /// `cluster 3 1 batch_bytes=1`: this many TMs and LMs, ready for work, with these limits.
+    /// `cluster 3 1 batch_bytes=1`: this many TMs and LMs, ready for work, with these limits. Nothing
+    /// is forwarded unless `forward_bytes` is among them, so that a script can move a lease with one call.
     Cluster(usize, usize, #[arg(optional)] Vec<(String, usize)>),
     /// `call a TM1 x y=1`: a transaction named `a`, which reads `x` and writes `y`.
     Call(String, Server, #[arg(optional)] Vec<String>, #[arg(optional)] Vec<(String, i64)>),
@@ -124,7 +125,7 @@ impl Runner {
     }
 
     fn found(&mut self, tm_count: usize, lm_count: usize, settings: &[(String, usize)]) -> Fallible<()> {
-        let mut limits = Limits::default();
+        let mut limits = Limits { forward_bytes: 0, ..Limits::default() };
         for (setting, value) in settings {
             *match setting.as_str() {
                 "waiting_transactions" => &mut limits.waiting_transactions,
@@ -133,6 +134,7 @@ impl Runner {
                 "retained_bytes" => &mut limits.retained_bytes,
                 "checkpoint_bytes" => &mut limits.checkpoint_bytes,
                 "record_bytes" => &mut limits.record_bytes,
+                "forward_bytes" => &mut limits.forward_bytes,
                 "lease_bytes" => &mut limits.lease_bytes,
                 _ => return Err(format!("no limit is called {setting}").into()),
             } = *value;

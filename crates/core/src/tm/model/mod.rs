@@ -22,9 +22,11 @@ use crate::limits::Limits;
 
 const NONCE: Nonce = Nonce(1);
 
-/// A TM with an empty disk. One LM stands for the whole group.
+/// A TM with an empty disk. One LM stands for the whole group. It forwards nothing, so that leases move
+/// at every chance, and its timeouts are fixed.
 fn new_tm(me: TmId, tm_count: usize) -> TransactionManager {
-    TransactionManager::new(Settings { me, tm_count, lm_count: 1, nonce: NONCE, limits: Limits::default() })
+    let limits = Limits { forward_bytes: 0, hint_bytes: 0, stretch: 1, ..Limits::default() };
+    TransactionManager::new(Settings { me, tm_count, lm_count: 1, nonce: NONCE, limits })
 }
 
 /// Visits every state of `model`, and panics with a schedule if a property fails. `expanded` must count

@@ -57,7 +57,7 @@ impl Iterator for Checkpoint {
     fn next(&mut self) -> Option<DiskRecord> {
         let Some(cursor) = self.cursor.take() else { return self.rest.next() };
         let (chunk, next) = self.store.chunk(&cursor, self.chunk_bytes);
-        self.cursor = next;
+        self.cursor = next.inspect(|next| self.store.forget_before(next));
         Some(DiskRecord::Store(chunk))
     }
 }

@@ -44,11 +44,11 @@ fn history(below: &mut impl FnMut(usize) -> usize) -> Vec<Logged> {
             let as_of = version.max(frontier.version());
             version = Version(as_of.0 + 1);
             let mut value = || (below(5) > 1).then(|| Value::from(vec![0; below(8)]));
-            transactions.push(Executed {
-                id: TransactionId { stamp_ns: index as u64, client: number as u64 },
-                outcome: Arc::new(Outcome::Committed { reads: Vec::new(), version: Some(version), as_of }),
-                writes: keys.into_iter().map(|key| (key, value())).collect(),
-            });
+            transactions.push(Executed::new(
+                TransactionId { stamp_ns: index as u64, client: number as u64 },
+                &Arc::new(Outcome::Committed { reads: Vec::new(), version: Some(version), as_of }),
+                keys.into_iter().map(|key| (key, value())).collect(),
+            ));
         }
         let (generation, after) = (Generation(1), frontier.clone());
         let entry = Entry { generation, after, transactions, version, claims: Vec::new() };

@@ -12,6 +12,8 @@ mod log_copy;
 mod merge_tests;
 mod snapshot;
 mod store;
+mod stored;
+mod tree;
 
 use std::collections::VecDeque;
 
@@ -19,7 +21,8 @@ pub(super) use claims::Claims;
 pub use durable::{Checkpoint, DiskRecord, RecoveryError};
 pub(super) use log_copy::LogCopy;
 pub use snapshot::Snapshot;
-pub use store::{Chunk, Cursor, Head, Store, Stored};
+pub use store::{Chunk, Cursor, Head, Store};
+pub use stored::Stored;
 
 use super::context::Context;
 use super::{PeerAnswer, Receipt, Run};

@@ -12,34 +12,21 @@
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 
-use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
-use super::Snapshot;
-use crate::tm::Entry;
+use super::tree::Tree;
+use super::{Snapshot, Stored};
+use crate::tm::{Entry, Record};
 use crate::{Frontier, Item, Key, KeyRange, Outcome, TmId, TransactionId};
 
 /// The keys and values at one frontier.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Store {
     head: Head,
-    items: OrdMap<Key, Stored>,
+    items: Tree<Key, Stored>,
     item_bytes: usize,
-    records: OrdMap<TransactionId, Arc<Outcome>>,
+    records: Tree<TransactionId, Record>,
     record_bytes: usize,
-}
-
-/// An item, and the TM whose log has its write.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Stored {
-    pub(super) item: Item,
-    pub(super) origin: TmId,
-}
-
-impl Stored {
-    fn is_in(&self, frontier: &Frontier) -> bool {
-        self.item.version <= frontier.get(self.origin).version
-    }
 }
 
 /// The part of a store that does not grow with its contents.
@@ -58,7 +45,7 @@ pub enum Chunk {
     /// Some keys.
     Items(Vec<(Key, Stored)>),
     /// Some retry records.
-    Records(Vec<(TransactionId, Arc<Outcome>)>),
+    Records(Vec<(TransactionId, Record)>),
 }
 
 /// Where a [`Chunk`] starts.
@@ -80,7 +67,7 @@ impl Head {
 }
 
 fn item_bytes(key: &Key, stored: &Stored) -> usize {
-    key.footprint_bytes() + stored.item.value.size_bytes()
+    key.footprint_bytes() + stored.value_bytes()
 }
 
 impl Store {
@@ -90,13 +77,23 @@ impl Store {
     }
 
     /// What `key` holds.
-    pub fn get(&self, key: &Key) -> Option<&Item> {
-        self.items.get(key).map(|stored| &stored.item)
+    pub fn get(&self, key: &Key) -> Option<Item> {
+        self.items.get(key).map(Stored::item)
+    }
+
+    /// The TM that last wrote `key`, if it is present.
+    pub(in crate::tm) fn origin(&self, key: &Key) -> Option<TmId> {
+        self.items.get(key).map(Stored::origin)
     }
 
     /// Every key and what it holds, in key order.
-    pub fn items(&self) -> impl ExactSizeIterator<Item = (&Key, &Item)> {
-        self.items.iter().map(|(key, stored)| (key, &stored.item))
+    pub fn items(&self) -> impl Iterator<Item = (&Key, Item)> {
+        self.items.iter().map(|(key, stored)| (key, stored.item()))
+    }
+
+    /// How many keys are present.
+    pub fn key_count(&self) -> usize {
+        self.items.len()
     }
 
     /// A hash of every key and item, which is the same in every process of one build.
@@ -107,8 +104,8 @@ impl Store {
     }
 
     /// The outcome of the transaction `id`, if its retry record is here.
-    pub fn record(&self, id: TransactionId) -> Option<&Arc<Outcome>> {
-        self.records.get(&id)
+    pub fn record(&self, id: TransactionId) -> Option<Arc<Outcome>> {
+        self.records.get(&id).map(|record| record.outcome(id))
     }
 
     /// An id at or below the floor that has no record may have been executed all the same.
@@ -127,11 +124,11 @@ impl Store {
     pub(super) fn apply(&mut self, tm: TmId, length: u64, entry: &Entry) {
         for executed in &entry.transactions {
             for (key, version, item) in executed.items() {
-                let old = self.set(key, item.map(|item| Stored { item, origin: tm }));
-                let is_in_order = old.is_none_or(|old| old.item.version < version);
+                let old = self.set(key, item.map(|item| Stored::new(item, tm)));
+                let is_in_order = old.is_none_or(|old| old.version() < version);
                 assert!(is_in_order, "the writes of {key:?} were applied out of order");
             }
-            self.put_record(executed.id, executed.outcome.clone());
+            self.put_record(executed.id, executed.record.clone());
         }
         self.head.applied.advance(tm, entry.position(length));
     }
@@ -140,55 +137,60 @@ impl Store {
     fn set(&mut self, key: &Key, stored: Option<Stored>) -> Option<Stored> {
         self.item_bytes += stored.as_ref().map_or(0, |stored| item_bytes(key, stored));
         let old = match stored {
-            Some(stored) => self.items.insert(key.clone(), stored),
+            Some(stored) => self.items.insert(key, stored),
             None => self.items.remove(key),
         };
         old.inspect(|old| self.item_bytes -= item_bytes(key, old))
     }
 
-    fn put_record(&mut self, id: TransactionId, outcome: Arc<Outcome>) {
-        self.record_bytes += outcome.footprint_bytes();
-        if let Some(old) = self.records.insert(id, outcome) {
+    fn put_record(&mut self, id: TransactionId, record: Record) {
+        self.record_bytes += record.footprint_bytes();
+        if let Some(old) = self.records.insert(&id, record) {
             self.record_bytes -= old.footprint_bytes();
         }
     }
 
     /// Drops the oldest retry records until at most `keep_bytes` are left.
     pub(super) fn trim_records(&mut self, keep_bytes: usize) {
-        while self.record_bytes > keep_bytes {
-            let id = self.records.get_min().expect("bytes were counted").0;
-            self.record_bytes -= self.records.remove(&id).expect("it was just seen").footprint_bytes();
-            self.head.floor = self.head.floor.max(Some(id));
+        if self.record_bytes <= keep_bytes {
+            return;
         }
+        self.records.remove_front(|id, record| {
+            let goes = self.record_bytes > keep_bytes;
+            if goes {
+                self.record_bytes -= record.footprint_bytes();
+                self.head.floor = self.head.floor.max(Some(*id));
+            }
+            goes
+        });
     }
 
     /// Adds everything that `other` has applied.
     pub(super) fn merge(&mut self, other: Store) {
         let own = std::mem::replace(self, other);
-        let was_deleted = |(key, theirs): &(&Key, &Stored)| {
-            theirs.is_in(&own.head.applied) && !own.items.contains_key(*key)
-        };
+        let was_deleted =
+            |(key, theirs): &&(Key, Stored)| theirs.is_in(&own.head.applied) && own.items.get(key).is_none();
         for (key, _) in self.items.clone().iter().filter(was_deleted) {
             self.set(key, None);
         }
         // Of two writes to one key, the later one's log has applied the earlier. So a write that the other
         // store has not applied is later than whatever it has.
-        for (key, stored) in own.items {
+        for (key, stored) in own.items.iter() {
             if !stored.is_in(&self.head.applied) {
-                self.set(&key, Some(stored));
+                self.set(key, Some(stored.clone()));
             }
         }
         self.head.applied.merge(&own.head.applied);
         self.head.floor = self.head.floor.max(own.head.floor);
-        for (id, outcome) in own.records {
-            self.put_record(id, outcome);
+        for (id, record) in own.records.iter() {
+            self.put_record(*id, record.clone());
         }
     }
 
     /// The chunk at `cursor`, cut once it reaches `budget_bytes`, and where the next one starts.
     pub(in crate::tm) fn chunk(&self, cursor: &Cursor, budget_bytes: usize) -> (Chunk, Option<Cursor>) {
-        let first_item = || self.items.get_min().map(|(key, _)| Cursor::Items(key.clone()));
-        let first_record = || self.records.get_min().map(|(id, _)| Cursor::Records(*id));
+        let first_item = || self.items.iter().next().map(|(key, _)| Cursor::Items(key.clone()));
+        let first_record = || self.records.iter().next().map(|(id, _)| Cursor::Records(*id));
         match cursor {
             Cursor::Head => (Chunk::Head(self.head.clone()), first_item().or_else(first_record)),
             Cursor::Items(key) => {
@@ -198,6 +200,19 @@ impl Store {
             Cursor::Records(id) => {
                 let (records, next) = slice(&self.records, id, budget_bytes, |_, it| it.footprint_bytes());
                 (Chunk::Records(records), next.map(Cursor::Records))
+            }
+        }
+    }
+
+    /// Lets go of the keys before `cursor`, in a clone that is good only for its later chunks from then on. The
+    /// store that it was cloned from then need not copy them when it writes.
+    pub(super) fn forget_before(&mut self, cursor: &Cursor) {
+        match cursor {
+            Cursor::Head => {}
+            Cursor::Items(next) => self.items.remove_front(|key, _| key < next),
+            Cursor::Records(next) => {
+                self.items = Tree::default();
+                self.records.remove_front(|id, _| id < next);
             }
         }
     }
@@ -216,14 +231,14 @@ impl Store {
 
 /// The pairs from `from` on until they reach `budget_bytes`, and the first key left out.
 fn slice<K: Ord + Clone, V: Clone>(
-    map: &OrdMap<K, V>,
+    map: &Tree<K, V>,
     from: &K,
     budget_bytes: usize,
     size_bytes: impl Fn(&K, &V) -> usize,
 ) -> (Vec<(K, V)>, Option<K>) {
     let mut pairs = Vec::new();
     let mut total_bytes = 0;
-    for (key, value) in map.range(from.clone()..) {
+    for (key, value) in map.iter_from(from) {
         if total_bytes >= budget_bytes && !pairs.is_empty() {
             return (pairs, Some(key.clone()));
         }

@@ -23,7 +23,7 @@ pub(super) fn evaluate(
 ) -> Result<Effects, AbortCause> {
     for (index, condition) in (0..).zip(&transaction.conditions) {
         let holds = match condition {
-            Condition::Key(key, test) => test.passes(view.get(key)),
+            Condition::Key(key, test) => test.passes(view.get(key).as_ref()),
             Condition::Range(range, summary) => view.snapshot(range).summary() == *summary,
         };
         if !holds {
@@ -36,7 +36,7 @@ pub(super) fn evaluate(
     {
         return Err(AbortCause::Claimed(key.clone()));
     }
-    let reads: Vec<_> = transaction.reads.iter().map(|key| view.get(key).cloned()).collect();
+    let reads: Vec<_> = transaction.reads.iter().map(|key| view.get(key)).collect();
     let size_bytes: usize = reads.iter().flatten().map(|item| item.value.size_bytes()).sum();
     if size_bytes > limits::RESULT_BYTES {
         return Err(AbortCause::ResultTooLarge { size_bytes: size_bytes as u64 });
@@ -48,8 +48,8 @@ pub(super) fn evaluate(
             Change::Delete => None,
             Change::Add(amount) => {
                 let before =
-                    writes.get(key).map_or_else(|| view.get(key).map(|item| &item.value), Option::as_ref);
-                let integer = before.map_or(Some(0), Value::as_integer);
+                    writes.get(key).map_or_else(|| view.get(key).map(|item| item.value), Option::clone);
+                let integer = before.as_ref().map_or(Some(0), Value::as_integer);
                 let integer = integer.ok_or_else(|| AbortCause::NotAnInteger(key.clone()))?;
                 Some(integer.checked_add(*amount).ok_or_else(|| AbortCause::Overflow(key.clone()))?.into())
             }

@@ -15,8 +15,9 @@ use std::sync::Arc;
 
 use self::evaluate::{Effects, claim_update, evaluate};
 use self::overlay::Overlay;
-use super::context::{Context, Job};
+use super::context::Context;
 use super::feed::Feed;
+use super::job::Job;
 use super::peers::Peers;
 use super::replica::Replica;
 use super::{
@@ -161,13 +162,10 @@ impl Writer {
             }
             Err(cause) => (Outcome::Aborted { cause, as_of }, Vec::new()),
         };
-        let (entry, executed) =
-            (self.last.length + 1, Executed { id: job.id, outcome: Arc::new(outcome), writes });
+        let (entry, outcome) = (self.last.length + 1, Arc::new(outcome));
+        let executed = Executed::new(job.id, &outcome, writes);
         self.overlay.insert(&executed, entry);
-        self.committing
-            .entry(entry)
-            .or_default()
-            .push(Waiter { job, answer: Answer::Ended(executed.outcome.clone()) });
+        self.committing.entry(entry).or_default().push(Waiter { job, answer: Answer::Ended(outcome) });
         self.open_bytes += executed.footprint_bytes();
         self.open.push(executed);
     }

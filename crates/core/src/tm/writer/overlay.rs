@@ -6,14 +6,14 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::tm::{Entry, Executed, Snapshot, Store};
+use crate::tm::{Entry, Executed, Record, Snapshot, Store};
 use crate::{Item, Key, KeyRange, Outcome, TransactionId, Version};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Overlay {
     /// `None` is a deletion.
     items: BTreeMap<Key, (Option<Item>, Source)>,
-    records: BTreeMap<TransactionId, (Arc<Outcome>, u64)>,
+    records: BTreeMap<TransactionId, (Record, u64)>,
 }
 
 /// An uncommitted write: its entry, and its version. The default is no write at all.
@@ -31,18 +31,18 @@ pub(super) struct View<'a> {
     pub(super) source: Source,
 }
 
-impl<'a> View<'a> {
-    pub(super) fn get(&mut self, key: &Key) -> Option<&'a Item> {
+impl View<'_> {
+    pub(super) fn get(&mut self, key: &Key) -> Option<Item> {
         let Some((item, source)) = self.overlay.items.get(key) else { return self.store.get(key) };
         self.source = self.source.max(*source);
-        item.as_ref()
+        item.clone()
     }
 
     pub(super) fn snapshot(&mut self, range: &KeyRange) -> Snapshot {
         let mut snapshot = self.store.snapshot(range.clone());
         for (key, (item, source)) in self.overlay.items.range(range.clone()) {
             self.source = self.source.max(*source);
-            snapshot.set(key.clone(), item.clone());
+            snapshot.set(key, item.clone());
         }
         snapshot
     }
@@ -55,7 +55,8 @@ impl Overlay {
 
     /// The outcome of an earlier run of `id`, and the entry that it waits for.
     pub(super) fn record(&self, store: &Store, id: TransactionId) -> Option<(Arc<Outcome>, u64)> {
-        self.records.get(&id).cloned().or_else(|| store.record(id).map(|outcome| (outcome.clone(), 0)))
+        let own = self.records.get(&id).map(|(record, entry)| (record.outcome(id), *entry));
+        own.or_else(|| Some((store.record(id)?, 0)))
     }
 
     /// Adds a transaction of the entry `entry`.
@@ -63,7 +64,7 @@ impl Overlay {
         for (key, version, item) in executed.items() {
             self.items.insert(key.clone(), (item, Source { entry, version }));
         }
-        self.records.insert(executed.id, (executed.outcome.clone(), entry));
+        self.records.insert(executed.id, (executed.record.clone(), entry));
     }
 
     /// Forgets the entry at `length`, which the store has applied.

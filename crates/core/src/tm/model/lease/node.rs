@@ -109,7 +109,13 @@ impl Node {
 
     fn confirm(&mut self) {
         let (known, fenced) = (Frontier::default(), Generation(0));
-        self.hear_from_all(PeerAnswer::Pong { nonce: NONCE, round: self.round, known, fenced });
+        self.hear_from_all(PeerAnswer::Pong {
+            nonce: NONCE,
+            round: self.round,
+            known,
+            fenced,
+            lease_count: 0,
+        });
     }
 
     fn hear_from_all(&mut self, answer: PeerAnswer) {
@@ -128,7 +134,7 @@ impl Node {
                 Output::Reply(_, Answer::Ended(_)) => self.committed += 1,
                 Output::Reply(Ticket(number), Answer::Scanned(outcome, snapshot)) => {
                     let Outcome::Committed { as_of, .. } = *outcome else { panic!("nothing here aborts") };
-                    let items = snapshot.items().map(|(key, item)| (key.clone(), item.clone())).collect();
+                    let items = snapshot.items().map(|(key, item)| (key.clone(), item)).collect();
                     self.scanned.push(Scanned { id: self.id(number), items, as_of });
                     self.committed += 1;
                 }

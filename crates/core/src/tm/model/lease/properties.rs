@@ -28,8 +28,8 @@ pub(super) fn at(size: Size) -> Vec<Property<LeaseModel>> {
         // A lease can come, be used and go within one step, where only its entry tells of it.
         always("no two transactions overwrite the same write", |_, state| {
             let mut overwritten = Vec::new();
-            for Executed { outcome, writes, .. } in state.live_transactions() {
-                let Outcome::Committed { reads, .. } = &**outcome else { return false };
+            for executed @ Executed { writes, .. } in state.live_transactions() {
+                let Outcome::Committed { reads, .. } = &*executed.outcome() else { return false };
                 let versions = reads.iter().map(|item| item.as_ref().map(|item| item.version));
                 overwritten.extend(writes.iter().map(|(key, _)| key).zip(versions));
             }

@@ -1,0 +1,48 @@
+//! Guesses which other TM holds a key. A wrong guess costs one hop.
+//!
+//! A TM tells all others which keys it requests. It does not wait for the grant, or the holder that it
+//! recalls would ask for them back before it heard. Where no such word is kept, the guess is the TM that
+//! last wrote the key, which the store knows at no cost.
+
+use indexmap::IndexMap;
+
+use super::context::Context;
+use super::replica::Store;
+use crate::{Key, TmId};
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Hints {
+    wanted_by: IndexMap<Key, TmId, foldhash::fast::RandomState>,
+    size_bytes: usize,
+    /// Where the next hint is dropped when there are too many.
+    hand: usize,
+}
+
+impl Hints {
+    pub(super) fn handle_wanted(&mut self, context: &Context, tm: TmId, keys: Vec<Key>) {
+        for key in keys {
+            let size_bytes = key.footprint_bytes();
+            if self.wanted_by.insert(key, tm).is_none() {
+                self.size_bytes += size_bytes;
+            }
+            while self.size_bytes > context.limits.hint_bytes {
+                self.hand = (self.hand + 1) % self.wanted_by.len();
+                let (old, _) = self.wanted_by.swap_remove_index(self.hand).expect("the hand is in range");
+                self.size_bytes -= old.footprint_bytes();
+            }
+        }
+    }
+
+    /// Takes note that this TM has requested `key`, after whoever did before.
+    pub(super) fn forget(&mut self, key: &Key) {
+        if self.wanted_by.swap_remove(key).is_some() {
+            self.size_bytes -= key.footprint_bytes();
+        }
+    }
+
+    /// The TM that has `key`, or soon will. The last writer says nothing about a key that this TM
+    /// `has_requested` since.
+    pub(super) fn holder(&self, store: &Store, key: &Key, has_requested: bool) -> Option<TmId> {
+        self.wanted_by.get(key).copied().or_else(|| if has_requested { None } else { store.origin(key) })
+    }
+}
