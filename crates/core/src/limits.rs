@@ -70,10 +70,11 @@ pub struct Limits {
     pub record_bytes: usize,
     /// The bytes of keys that a TM holds leases on. Past it, it releases those that it has not used lately.
     pub lease_bytes: usize,
-    /// The bytes of keys that other TMs are known to have requested. Past it some are forgotten, and the TM that
-    /// last wrote them is taken for their holder.
+    /// The bytes of keys that other TMs are known to have requested. Past it some are forgotten, and their
+    /// holder is guessed.
     pub hint_bytes: usize,
-    /// Only a smaller transaction is forwarded. A larger one moves its leases, which costs little beside it.
+    /// Only a smaller transaction is forwarded, and a read only if its result is smaller too. A larger one moves
+    /// its leases, which costs little beside it.
     pub forward_bytes: usize,
     /// How long only one TM's clients must have used some keys before their holder lets the leases go there.
     pub follow: Duration,

@@ -31,22 +31,25 @@ pub(crate) struct Label {
 /// The callers that wait for the state machine.
 #[derive(Default)]
 pub(crate) struct Callers {
-    waiting: Slab<Caller>,
+    waiting: Slab<(Ticket, Caller)>,
     /// The high bits of a ticket, which tell it from those that had its place before.
     admitted: u64,
 }
 
 impl Callers {
     pub(crate) fn admit(&mut self, caller: Caller) -> Ticket {
-        let place = self.waiting.insert(caller) as u64;
+        let place = self.waiting.vacant_key() as u64;
         assert!(place < 1 << PLACE_BITS, "the calls in flight are bounded");
         self.admitted += 1;
-        Ticket(self.admitted << PLACE_BITS | place)
+        let ticket = Ticket(self.admitted << PLACE_BITS | place);
+        self.waiting.insert((ticket, caller));
+        ticket
     }
 
     pub(crate) fn answer(&mut self, ticket: Ticket, answer: Answer) {
         let place = (ticket.0 % (1 << PLACE_BITS)) as usize;
-        match self.waiting.try_remove(place).expect("a ticket is answered once") {
+        let waiting = self.waiting.try_remove(place).filter(|(admitted, _)| *admitted == ticket);
+        match waiting.expect("a ticket is answered once").1 {
             // The client may have hung up.
             Caller::Single(caller) => drop(caller.send(answer)),
             Caller::Streamed(outbox, label) => outbox.push(label, answer),

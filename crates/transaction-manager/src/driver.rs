@@ -118,6 +118,7 @@ impl Driver {
                 let suspected = conditions.suspected.iter().filter_map(|name| self.network.roster().id(name));
                 self.manager.handle_suspicions(suspected.collect());
                 self.manager.handle_crash_point(conditions.crash_point);
+                self.manager.handle_per_slot_epochs(conditions.per_slot_epochs);
             }
             Input::Tick => {}
             Input::Incoming(incoming) => self.handle_incoming(incoming),

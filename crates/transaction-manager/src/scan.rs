@@ -38,7 +38,7 @@ async fn send_items(snapshot: &Snapshot, sender: &mpsc::Sender<ScanResponse>) {
         let (mut page, mut size_bytes) = (ScanResponse::default(), 0);
         while let Some((key, item)) = items.next_if(|_| size_bytes < PAGE_BYTES) {
             size_bytes += key.as_str().len() + item.value.size_bytes() + ITEM_OVERHEAD_BYTES;
-            page.items.push(ScannedItem::new(key, item));
+            page.items.push(ScannedItem::new(key, &item));
         }
         if sender.send_timeout(page, SCAN_PATIENCE).await.is_err() {
             return;

@@ -51,6 +51,7 @@ pub(crate) struct CallStream {
     large_answers: VecDeque<(Label, Answer)>,
     /// The wait for room for the first of those.
     admission: Option<Pin<Box<dyn Future<Output = Room> + Send>>>,
+    has_sent_small: bool,
     _turn: OwnedSemaphorePermit,
 }
 
@@ -67,6 +68,7 @@ impl CallStream {
             answers: VecDeque::new(),
             large_answers: VecDeque::new(),
             admission: None,
+            has_sent_small: false,
             services,
             _turn: turn,
         }
@@ -194,12 +196,19 @@ impl Stream for CallStream {
     fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let stream = self.get_mut();
         stream.outbox.take(&mut stream.answers, context.waker());
+        // Under load small answers are always ready, and must not keep a large one from its turn.
+        if take(&mut stream.has_sent_small)
+            && let Poll::Ready(message) = stream.poll_large_answer(context)
+        {
+            return Poll::Ready(Some(Ok(message)));
+        }
         let message =
             grpc::frame((USUAL_ANSWER_BYTES * stream.answers.len()).min(ANSWERS_BYTES), |message| {
                 stream.write_answers(message);
                 stream.pass_calls_on(context, message);
             });
         if message.len() > PREFIX_BYTES {
+            stream.has_sent_small = true;
             return Poll::Ready(Some(Ok(message.into())));
         }
         match &stream.ending {

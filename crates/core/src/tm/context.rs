@@ -247,7 +247,10 @@ impl Context {
             Caller::Peer(tm, nonce, number) => (tm, nonce, number),
         };
         let (verdict, size_bytes) = match answer {
-            Answer::Ended(outcome) => {
+            // The bound on uncommitted entries covers the results of writes. Nothing covers those of reads.
+            Answer::Ended(outcome)
+                if outcome.footprint_bytes() < self.limits.forward_bytes || !job.transaction.is_read_only() =>
+            {
                 let size_bytes = outcome.footprint_bytes();
                 (Verdict::Ended(outcome), size_bytes)
             }

@@ -14,9 +14,9 @@ use std::time::Duration;
 use super::context::Context;
 use crate::TmId;
 
-/// How many uses in a row show a key to be one source's own. With three sources that draw at random, a pair
-/// of keys gets there once in five million uses.
-const STREAK: u8 = 8;
+/// How many uses in a row show a key to be one source's own. A read and a write are two uses. With three sources
+/// that draw at random, a pair of keys gets there once in five million transactions that do both.
+const STREAK: u8 = 16;
 
 /// A coarse time that wraps after 70 minutes, to keep a lease small. A key that has been idle for just that
 /// long stays put for a moment more.
@@ -63,10 +63,11 @@ pub(super) struct Demand {
 
 impl Demand {
     pub(super) fn handle_use(&mut self, context: &Context, usage: &mut Usage, source: TmId) {
-        if usage.source != source {
-            if usage.streak > 0 {
-                self.handle_contest(context, usage.source);
-            }
+        if usage.source != source && usage.streak == 0 {
+            // It was fetched for that source's sake, perhaps from there, and should be free to go back.
+            (usage.source, usage.streak) = (source, STREAK);
+        } else if usage.source != source {
+            self.handle_contest(context, usage.source);
             (usage.source, usage.streak, usage.rival_at) = (source, 0, usage.used_at);
         }
         usage.streak = STREAK.min(usage.streak + 1);

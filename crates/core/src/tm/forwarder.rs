@@ -99,6 +99,10 @@ impl Forwarder {
             let possession = holder.as_ref().and_then(|holder| holder.possession(key));
             if possession.is_some() {
                 best = best.max(rank(context.me));
+            } else if job.transaction.is_read_only() && self.hints.may_have_forgotten(key) {
+                // Keys that are only read have no last writer to show where they went.
+                let in_reach = context.others().filter(|&tm| peers.reaches(context, tm));
+                best = best.max(in_reach.filter_map(rank).filter(|(size, _)| size.is_some()).max());
             }
             if possession != Some(Possession::Held)
                 && let Some(tm) = self.hints.holder(store, key, possession.is_some())

@@ -16,6 +16,7 @@ pub(super) struct Hints {
     size_bytes: usize,
     /// Where the next hint is dropped when there are too many.
     hand: usize,
+    has_dropped_any: bool,
 }
 
 impl Hints {
@@ -29,6 +30,7 @@ impl Hints {
                 self.hand = (self.hand + 1) % self.wanted_by.len();
                 let (old, _) = self.wanted_by.swap_remove_index(self.hand).expect("the hand is in range");
                 self.size_bytes -= old.footprint_bytes();
+                self.has_dropped_any = true;
             }
         }
     }
@@ -38,6 +40,11 @@ impl Hints {
         if self.wanted_by.swap_remove(key).is_some() {
             self.size_bytes -= key.footprint_bytes();
         }
+    }
+
+    /// Whether some TM may have requested `key` without that being known here any more.
+    pub(super) fn may_have_forgotten(&self, key: &Key) -> bool {
+        self.has_dropped_any && !self.wanted_by.contains_key(key)
     }
 
     /// The TM that has `key`, or soon will. The last writer says nothing about a key that this TM

@@ -115,12 +115,15 @@ impl Holder {
             && job.transaction.keys().all(|key| self.held.try_use(context, key, source))
     }
 
-    /// Whether a forwarded transaction belongs here: some key of it is on its way here, or is held and should
-    /// stay. With `may_yield` false, all that are held should.
+    /// Whether a forwarded transaction belongs here: some key of it is held and should stay, or is on its way
+    /// here for another source. With `may_yield` false, all that are held should stay.
     pub(super) fn welcomes(&self, context: &Context, job: &Job, may_yield: bool) -> bool {
-        job.transaction.keys().any(|key| match self.held.has_moved(context, key, job.source(context)) {
+        let source = job.source(context);
+        let is_for_another =
+            |sequence| self.requests[sequence].jobs.first().is_some_and(|it| it.source(context) != source);
+        job.transaction.keys().any(|key| match self.held.has_moved(context, key, source) {
             Some(has_moved) => !(has_moved && may_yield),
-            None => self.requested.contains_key(key),
+            None => self.requested.get(key).is_some_and(is_for_another),
         })
     }
 

@@ -114,10 +114,12 @@ impl Sealer {
         lms: &mut LmLink,
     ) {
         self.seals.retain(|&log, seal| {
- while let Some(next) = step(log, seal, context, replica, peers, lms) {
- seal.phase = next; }
+            while let Some(next) = step(log, seal, context, replica, peers, lms) {
+                seal.phase = next;
+            }
             // The wait that called for this seal may be long over by the time that a majority answers.
-            !matches!(seal.phase, Phase::Checking { since, .. } if context.since(since) >= context.limits.silence)
+            let Phase::Checking { since, .. } = seal.phase else { return true };
+            context.since(since) < context.limits.silence
         });
     }
 }
