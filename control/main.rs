@@ -22,6 +22,10 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+/// The system's allocator took a tenth of a busy TM's time.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A strictly serializable, replicated key-value store in which every node takes writes
 #[derive(Parser)]
 #[command(name = "control", version)]

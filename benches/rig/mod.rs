@@ -20,6 +20,10 @@ pub(crate) use self::hardware::Hardware;
 use self::harness::Cluster;
 use self::processes::Process;
 
+/// The callers of both stores share the cores with their servers, so they should cost little.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// With a key's seven digits, it makes 16 bytes.
 const PREFIX: &str = "workload/";
 /// Time for connections to open and for leases to settle, unless the measured time is shorter.

@@ -17,6 +17,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use dadtkv_proto::Reply;
 use dadtkv_proto::wire::{self, Verbatim};
+use tokio::runtime::{self, Handle};
 use tokio::sync::{Notify, SetOnce};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 use tokio_stream::Stream;
@@ -56,6 +57,8 @@ struct Shared {
 #[derive(Debug, Default)]
 struct State {
     phase: Phase,
+    /// Where the stream's task runs.
+    runtime: Option<runtime::Id>,
     /// How many streams have closed. The connection may still ask one of those for messages.
     closed_count: u64,
     calls: Calls,
@@ -126,11 +129,13 @@ impl SharedStream {
     }
 
     fn enter(&self, request: &wire::Request<'_>, span: Span, waker: &Waker) -> Entry<'_> {
-        let mut state = lock(&self.0.state);
+        let (runtime, mut state) = (Handle::current().id(), lock(&self.0.state));
         let last_call_at = state.last_call_at;
         state.last_call_at = last_call_at.max(Some(span.start));
         let is_within = |since: Option<Instant>, time| since.is_some_and(|since| span.start < since + time);
         match state.phase {
+            // Another runtime may be idle, and would then neither answer the call nor time it out.
+            Phase::Open { .. } | Phase::Opening(_) if state.runtime != Some(runtime) => Entry::GoSingly,
             Phase::Open { alarm } => {
                 let Some(tag) = state.calls.add(request, span.deadline, waker) else {
                     return Entry::GoSingly;
@@ -150,7 +155,7 @@ impl SharedStream {
             }
             Phase::Closed => {
                 let opened = Opened::default();
-                state.phase = Phase::Opening(opened.clone());
+                (state.phase, state.runtime) = (Phase::Opening(opened.clone()), Some(runtime));
                 let trouble = Trouble::Broken("the client's runtime has stopped".to_owned());
                 let session = Session { shared: self.0.clone(), number: state.closed_count, trouble };
                 // A runtime that is stopping drops the session at once, and that takes the lock.

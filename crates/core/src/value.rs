@@ -1,6 +1,7 @@
 //! Keys, values and versions.
 
 use std::borrow::Borrow;
+use std::cmp::Ordering;
 use std::fmt;
 
 use bytes::Bytes;
@@ -8,12 +9,37 @@ use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
 /// The name of a value: any text. Cloning never allocates.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Key(SmolStr);
 
+/// The order of `str`. Most keys are short, and a call to `memcmp` costs more than comparing them.
+impl Ord for Key {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        let (mut left, mut right) = (self.0.as_bytes(), other.0.as_bytes());
+        while let (Some((a, left_rest)), Some((b, right_rest))) =
+            (left.split_first_chunk(), right.split_first_chunk())
+        {
+            if a != b {
+                return u64::from_be_bytes(*a).cmp(&u64::from_be_bytes(*b));
+            }
+            (left, right) = (left_rest, right_rest);
+        }
+        left.iter().cmp(right)
+    }
+}
+
+impl PartialOrd for Key {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
 impl Key {
     /// The key's text.
+    #[inline]
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -156,5 +182,19 @@ pub struct Version(pub u64);
 impl fmt::Display for Version {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_have_the_order_of_their_text() {
+        let pieces = ["", "\0", "a", "é", "aaaaaaa", "aaaaaaaa", "baaaaaaa", "aaaaaaab"];
+        let texts = Vec::from_iter(pieces.iter().flat_map(|a| pieces.map(|b| format!("{a}{b}"))));
+        for (a, b) in texts.iter().flat_map(|a| texts.iter().map(move |b| (a, b))) {
+            assert_eq!(Key::from(a).cmp(&Key::from(b)), a.cmp(b), "{a:?} {b:?}");
+        }
     }
 }

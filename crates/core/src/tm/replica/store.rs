@@ -105,6 +105,8 @@ impl Store {
 
     /// The outcome of the transaction `id`, if its retry record is here.
     pub fn record(&self, id: TransactionId) -> Option<Arc<Outcome>> {
+        // Nearly every id that is asked for is new, and later than all that are here.
+        self.records.last_key().filter(|last| id <= **last)?;
         self.records.get(&id).map(|record| record.outcome(id))
     }
 

@@ -32,7 +32,11 @@ enum Node<K, V> {
 type Child<K, V> = (K, Arc<Node<K, V>>);
 
 fn child_index<K: Ord, V>(children: &[Child<K, V>], key: &K) -> usize {
-    children[1..].partition_point(|(start, _)| start <= key)
+    match children.last() {
+        // Retry records come nearly in order.
+        Some((start, _)) if start <= key => children.len() - 1,
+        _ => children[1..].partition_point(|(start, _)| start <= key),
+    }
 }
 
 /// Inserts `pair`, and returns the upper half if that was one too many.
@@ -195,6 +199,16 @@ impl<K: Ord + Clone, V: Clone> Tree<K, V> {
 impl<K, V> Tree<K, V> {
     pub(in crate::tm) fn len(&self) -> usize {
         self.len
+    }
+
+    pub(in crate::tm) fn last_key(&self) -> Option<&K> {
+        let mut node = &*self.root;
+        loop {
+            match node {
+                Node::Branch(children) => node = &children.last()?.1,
+                Node::Leaf(pairs) => return pairs.last().map(|(key, _)| key),
+            }
+        }
     }
 
     pub(in crate::tm) fn iter(&self) -> Iter<'_, K, V> {

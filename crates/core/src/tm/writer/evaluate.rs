@@ -1,7 +1,5 @@
 //! What a transaction means: its conditions, reads and writes, worked out against one view.
 
-use std::collections::BTreeMap;
-
 use super::overlay::View;
 use crate::tm::replica::Claims;
 use crate::tm::{ClaimChange, ClaimUpdate};
@@ -41,22 +39,37 @@ pub(super) fn evaluate(
     if size_bytes > limits::RESULT_BYTES {
         return Err(AbortCause::ResultTooLarge { size_bytes: size_bytes as u64 });
     }
-    let mut writes: BTreeMap<&Key, Option<Value>> = BTreeMap::new();
-    for (key, change) in &transaction.writes {
+    Ok(Effects { reads, writes: last_values(view, &transaction.writes).map_err(|(_, cause)| cause)? })
+}
+
+/// What `writes` leave in each key, or else the first that fails and its place.
+fn last_values(
+    view: &mut View<'_>,
+    writes: &[(Key, Change)],
+) -> Result<Vec<(Key, Option<Value>)>, (usize, AbortCause)> {
+    let mut order = Vec::from_iter(0..writes.len());
+    order.sort_by_key(|&index| &writes[index].0);
+    let (mut values, mut failures) = (Vec::<(Key, Option<Value>)>::with_capacity(writes.len()), Vec::new());
+    for index in order {
+        let (key, change) = &writes[index];
+        let earlier = values.pop_if(|(last, _)| last == key).map(|(_, value)| value);
         let value = match change {
             Change::Put(value) => Some(value.clone()),
             Change::Delete => None,
             Change::Add(amount) => {
-                let before =
-                    writes.get(key).map_or_else(|| view.get(key).map(|item| item.value), Option::clone);
-                let integer = before.as_ref().map_or(Some(0), Value::as_integer);
-                let integer = integer.ok_or_else(|| AbortCause::NotAnInteger(key.clone()))?;
-                Some(integer.checked_add(*amount).ok_or_else(|| AbortCause::Overflow(key.clone()))?.into())
+                let before = earlier.unwrap_or_else(|| view.get(key).map(|item| item.value));
+                add(key, before, *amount).map_err(|cause| failures.push((index, cause))).ok()
             }
         };
-        writes.insert(key, value);
+        values.push((key.clone(), value));
     }
-    Ok(Effects { reads, writes: writes.into_iter().map(|(key, value)| (key.clone(), value)).collect() })
+    failures.into_iter().min_by_key(|(index, _)| *index).map_or(Ok(values), Err)
+}
+
+fn add(key: &Key, before: Option<Value>, amount: i64) -> Result<Value, AbortCause> {
+    let integer = before.as_ref().map_or(Some(0), Value::as_integer);
+    let integer = integer.ok_or_else(|| AbortCause::NotAnInteger(key.clone()))?;
+    Ok(integer.checked_add(amount).ok_or_else(|| AbortCause::Overflow(key.clone()))?.into())
 }
 
 /// What a transaction does to claims, if it is a step of an interactive one.

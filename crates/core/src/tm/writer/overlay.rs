@@ -4,16 +4,26 @@
 //! it is in, so that an answer which depends on it can wait for that entry.
 
 use std::collections::BTreeMap;
+use std::collections::hash_map::Entry as Slot;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
+
+use foldhash::HashMap;
 
 use crate::tm::{Entry, Executed, Record, Snapshot, Store};
 use crate::{Item, Key, KeyRange, Outcome, TransactionId, Version};
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Overlay {
     /// `None` is a deletion.
-    items: BTreeMap<Key, (Option<Item>, Source)>,
-    records: BTreeMap<TransactionId, (Record, u64)>,
+    items: HashMap<Key, (Option<Item>, Source)>,
+    records: HashMap<TransactionId, (Record, u64)>,
+}
+
+impl Hash for Overlay {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (BTreeMap::from_iter(&self.items), BTreeMap::from_iter(&self.records)).hash(state);
+    }
 }
 
 /// An uncommitted write: its entry, and its version. The default is no write at all.
@@ -40,7 +50,7 @@ impl View<'_> {
 
     pub(super) fn snapshot(&mut self, range: &KeyRange) -> Snapshot {
         let mut snapshot = self.store.snapshot(range.clone());
-        for (key, (item, source)) in self.overlay.items.range(range.clone()) {
+        for (key, (item, source)) in self.overlay.items.iter().filter(|(key, _)| range.includes(key)) {
             self.source = self.source.max(*source);
             snapshot.set(key, item.clone());
         }
@@ -72,8 +82,10 @@ impl Overlay {
         for Executed { id, writes, .. } in &entry.transactions {
             self.records.remove(id);
             for (key, _) in writes {
-                if self.items.get(key).is_some_and(|(_, source)| source.entry == length) {
-                    self.items.remove(key);
+                if let Slot::Occupied(slot) = self.items.entry(key.clone())
+                    && slot.get().1.entry == length
+                {
+                    slot.remove();
                 }
             }
         }
