@@ -1,5 +1,6 @@
 //! `control node`: runs one server.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -7,6 +8,7 @@ use anyhow::Context;
 use dadtkv_core::ServerId;
 use dadtkv_scenario::{Cluster, Tier};
 use dadtkv_transport::{Member, Server, Stage};
+use metrics_exporter_prometheus::PrometheusBuilder;
 use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -26,6 +28,9 @@ pub(crate) struct Arguments {
     /// For a transaction manager, how many bytes of log are worth a checkpoint
     #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(u32).range(1..))]
     checkpoint_bytes: Option<u32>,
+    /// Serve Prometheus metrics at this address, such as 127.0.0.1:9100
+    #[arg(long, value_name = "ADDRESS")]
+    metrics: Option<SocketAddr>,
     #[arg(long = supervision::FLAG, hide = true)]
     supervised: bool,
 }
@@ -56,11 +61,16 @@ async fn serve(arguments: &Arguments, stage: Stage) -> anyhow::Result<std::conve
     let member = |server: &dadtkv_scenario::Server| Member {
         name: server.name.clone(),
         address: server.address(),
+        partition: server.partition.clone(),
         tier: match server.tier {
             Tier::Tm => dadtkv_transport::Tier::Tm,
             Tier::Lm => dadtkv_transport::Tier::Lm,
         },
     };
+    if let Some(address) = arguments.metrics {
+        let installed = PrometheusBuilder::new().with_http_listener(address).install();
+        installed.with_context(|| format!("cannot serve metrics at {address}"))?;
+    }
     let served = async {
         let server = Server::bind(name, cluster.servers().iter().map(member).collect(), data).await?;
         if arguments.supervised {

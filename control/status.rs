@@ -74,10 +74,18 @@ impl View {
         }
         match &status.tier {
             TierStatus::Tm(tm) => {
+                parts.extend(tm.partition.iter().map(|name| format!("partition {}", name.escape_debug())));
                 let items = tm.items.iter().map(|(key, value)| format!("{key} = {}", value.brief()));
                 parts.push(if tm.key_count == 0 { "no keys".to_owned() } else { list(items, tm.key_count) });
                 if tm.lease_count > 0 {
                     parts.push(format!("holds {}", list(&tm.leases, tm.lease_count)));
+                }
+                let undecided = tm.undecided.iter().map(|it| {
+                    let state = it.state.map_or("unknown".to_owned(), |state| state.to_string());
+                    format!("{} ({state}, home {})", it.id, it.home.escape_debug())
+                });
+                if tm.undecided_count > 0 {
+                    parts.push(format!("undecided: {}", list(undecided, tm.undecided_count)));
                 }
             }
             TierStatus::Lm(lm) => {
@@ -103,10 +111,15 @@ impl View {
         match tier {
             TierStatus::Tm(tm) => {
                 let item = |(key, value): &(_, dadtkv_client::Value)| json!({"key": key, "value": JsonValue(value.clone())});
+                let undecided = tm.undecided.iter().map(|it| {
+                    json!({"id": it.id.to_string(), "state": it.state.map(|it| it.to_string()), "home": it.home})
+                });
                 json!({
                     "instanceId": name, "type": "TM", "state": "N", "currentTimeSlot": slot, "suspected": suspected,
                     "keyCount": tm.key_count, "currentState": tm.items.iter().map(item).collect::<Json>(),
                     "leaseCount": tm.lease_count, "leases": tm.leases, "applied": tm.applied, "ready": ready,
+                    "partition": tm.partition, "undecidedCount": tm.undecided_count,
+                    "undecided": undecided.collect::<Json>(),
                 })
             }
             TierStatus::Lm(lm) => {

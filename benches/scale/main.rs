@@ -1,7 +1,7 @@
 //! How DADTKV behaves as keys, callers and time grow, and as load moves.
 //!
-//! `cargo bench --bench scale [-- NAME… | --help]`. Each measurement gets new clusters of three TMs and three
-//! LMs as real processes, and checks its load. The data lies in the system's temporary folder, so `TMPDIR`
+//! `cargo bench --bench scale [-- NAME… | --help]`. Each measurement gets new clusters of three LMs, and three TMs
+//! in each partition, as real processes, and checks its load. The data lies in the system's temporary folder, so `TMPDIR`
 //! chooses the disk.
 
 #[path = "../rig/mod.rs"]
@@ -11,6 +11,7 @@ mod callers;
 mod counter;
 mod follow;
 mod million;
+mod partitions;
 mod servers;
 mod soak;
 
@@ -34,6 +35,8 @@ enum Measurement {
     Callers,
     /// Interactive transactions that contend for one counter
     Counter,
+    /// The cost of a commit across partitions, and the work of each server as partitions are added
+    Partitions,
     /// Memory and disk over a long full load
     Soak,
 }
@@ -42,7 +45,11 @@ enum Measurement {
 #[derive(Parser)]
 struct Arguments {
     /// What to measure
-    #[arg(value_name = "NAME", value_delimiter = ',', default_value = "follow,million,callers,counter")]
+    #[arg(
+        value_name = "NAME",
+        value_delimiter = ',',
+        default_value = "follow,million,callers,counter,partitions"
+    )]
     measurements: Vec<Measurement>,
     /// How long a throughput is measured
     #[arg(long, default_value = "5", value_parser = limits::parse_seconds)]
@@ -82,6 +89,7 @@ async fn measure(arguments: Arguments) -> anyhow::Result<()> {
             Measurement::Million => million::measure(&arguments).await,
             Measurement::Callers => callers::measure(&arguments).await,
             Measurement::Counter => Ok(counter::measure(&arguments).await),
+            Measurement::Partitions => partitions::measure(&arguments).await,
             Measurement::Soak => soak::measure(&arguments).await,
         };
         report[&name] = figures.with_context(|| name.clone())?;

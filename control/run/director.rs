@@ -253,13 +253,10 @@ impl<'a> Director<'a> {
     async fn look_at_replicas(&mut self, with_read: bool) -> anyhow::Result<ending::Replicas> {
         self.lift_faults().await?;
         let (alive, keys) = (self.servers.running(&self.processes), ending::keys(self.scenario));
-        let has_majority = |tier| {
-            let alive = alive.iter().filter(|contact| contact.tier == Some(tier)).count();
-            alive >= dadtkv_core::majority(self.scenario.cluster.tier(tier).count())
-        };
-        let can_read = with_read && has_majority(Tier::Tm) && has_majority(Tier::Lm);
-        let mut is_current = can_read;
-        for keys in keys.chunks(ending::KEYS_PER_CALL).filter(|_| can_read) {
+        let mut readable = ending::readable(&self.scenario.cluster, &alive, &keys);
+        readable.retain(|_| with_read);
+        let mut is_current = with_read && readable.len() == keys.len();
+        for keys in readable.chunks(ending::KEYS_PER_CALL) {
             let records = self.finish(ending::read(&alive, keys)).await??;
             is_current &= self.recorder.record_own(records)?;
         }

@@ -1,12 +1,13 @@
 //! What a run asks of the servers once its slots are over.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::Context;
 use dadtkv_client::{Client, Endpoint, Key, StatusQuery, TierStatus, TmStatus, Transaction, Value};
+use dadtkv_core::{Placement, majority};
 use dadtkv_history::{Record, now_ns};
-use dadtkv_scenario::{Command, Scenario};
+use dadtkv_scenario::{Cluster, Command, Scenario, Server, Tier};
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
@@ -42,6 +43,18 @@ pub(super) fn keys(scenario: &Scenario) -> Vec<Key> {
     transactions.flat_map(Transaction::keys).collect::<BTreeSet<_>>().into_iter().cloned().collect()
 }
 
+/// Those of `keys` that a transaction can read, which takes a majority of their partition and of the LMs.
+pub(super) fn readable(cluster: &Cluster, alive: &[Contact], keys: &[Key]) -> Vec<Key> {
+    let is_alive = |server: &&&Server| alive.iter().any(|contact| contact.endpoint.name() == server.name);
+    let has_majority =
+        |servers: &Vec<&Server>| servers.iter().filter(is_alive).count() >= majority(servers.len());
+    let (partitions, has_lms) = (cluster.partitions(), has_majority(&cluster.tier(Tier::Lm).collect()));
+    let placement =
+        Placement::new(partitions.keys().map(|name| name.unwrap_or_default().to_owned()).collect());
+    let is_up: Vec<bool> = partitions.values().map(has_majority).collect();
+    keys.iter().filter(|key| has_lms && is_up[placement.of_key(key).index()]).cloned().collect()
+}
+
 /// Reads `keys` in a transaction. In the history, that exposes a lost write which no script read again. It
 /// also seals the log of a dead holder, whose last commits the replicas could not apply otherwise.
 pub(super) async fn read(alive: &[Contact], keys: &[Key]) -> anyhow::Result<[Record; 2]> {
@@ -53,20 +66,20 @@ pub(super) async fn read(alive: &[Contact], keys: &[Key]) -> anyhow::Result<[Rec
     Ok([Record::Call { client: OWN_NAME.into(), id, at_ns: called_ns, transaction }, end])
 }
 
-/// Waits for the live TMs to have applied the same entries, and compares their stores.
+/// Waits for the live TMs of each partition to have applied the same entries, and compares their stores.
 pub(super) async fn compare(alive: &[Contact], keys: &[Key], is_current: bool) -> anyhow::Result<Replicas> {
     let tms = target::tms(alive);
     let names = tms.iter().map(|tm| tm.name().to_owned()).collect();
     let deadline = Instant::now() + PATIENCE;
     let mut query = StatusQuery::default();
     (query.limit, query.digest, query.timeout) = (0, true, PATIENCE);
-    let disagreement = loop {
+    let (disagreement, views) = loop {
         let answers = join_all(tms.iter().map(|tm| ask(tm, &query))).await;
         match answers.into_iter().collect::<anyhow::Result<Vec<_>>>() {
             Ok(views) => match difference(&tms, &views) {
                 Some(Difference::Behind(_)) if Instant::now() < deadline => {}
-                Some(Difference::Behind(text) | Difference::Diverged(text)) => break Some(text),
-                None => break None,
+                Some(Difference::Behind(text) | Difference::Diverged(text)) => break (Some(text), views),
+                None => break (None, views),
             },
             // A TM that was started in the last slot may not listen yet.
             Err(_) if Instant::now() < deadline => {}
@@ -75,10 +88,14 @@ pub(super) async fn compare(alive: &[Contact], keys: &[Key], is_current: bool) -
         sleep(POLL).await;
     };
     let mut store = Vec::new();
-    for (tm, keys) in tms.first().into_iter().cycle().zip(keys.chunks(KEYS_PER_CALL)) {
-        (query.limit, query.digest, query.keys) = (u64::MAX, false, keys.to_vec());
-        store.extend(ask(tm, &query).await?.items);
+    let one_of_each: BTreeMap<_, _> = views.iter().map(|view| &view.partition).zip(&tms).rev().collect();
+    for tm in one_of_each.into_values() {
+        for keys in keys.chunks(KEYS_PER_CALL) {
+            (query.limit, query.digest, query.keys) = (u64::MAX, false, keys.to_vec());
+            store.extend(ask(tm, &query).await?.items);
+        }
     }
+    store.sort_by(|a, b| a.0.cmp(&b.0));
     Ok(Replicas { names, disagreement, store, is_current })
 }
 
@@ -98,13 +115,16 @@ enum Difference {
 }
 
 fn difference(tms: &[Endpoint], views: &[TmStatus]) -> Option<Difference> {
-    let mut named = tms.iter().zip(views);
-    let (first, expected) = named.next()?;
-    if let Some((other, view)) = named.clone().find(|(_, view)| view.applied != expected.applied) {
+    let named = tms.iter().zip(views);
+    let first_of_partition = |view: &TmStatus| named.clone().find(|(_, it)| it.partition == view.partition);
+    let mut pairs = named.clone().filter_map(|(other, view)| Some((first_of_partition(view)?, other, view)));
+    let is_behind =
+        |((_, expected), _, view): &((_, &TmStatus), _, &TmStatus)| view.applied != expected.applied;
+    if let Some(((first, expected), other, view)) = pairs.clone().find(is_behind) {
         let text = format!("{first} has applied {:?}, and {other} {:?}", expected.applied, view.applied);
         return Some(Difference::Behind(text));
     }
-    let (other, _) = named.find(|(_, view)| view.digest != expected.digest)?;
+    let ((first, _), other, _) = pairs.find(|((_, expected), _, view)| view.digest != expected.digest)?;
     Some(Difference::Diverged(format!(
         "{first} and {other} applied the same entries, but their stores differ"
     )))
@@ -130,5 +150,8 @@ mod tests {
         ));
         let diverged = difference(&tms, &[view(5, 7), view(5, 7), view(5, 8)]);
         assert!(matches!(diverged, Some(Difference::Diverged(text)) if text.starts_with("a:1 and c:1")));
+        let mut elsewhere = view(4, 8);
+        elsewhere.partition = Some("B".to_owned());
+        assert_eq!(difference(&tms, &[view(5, 7), elsewhere, view(5, 7)]), None);
     }
 }

@@ -42,7 +42,7 @@ fn starts(file: &[u8]) -> bool {
     disk.replace_file("identity", Some(file));
     let before = disk.files();
 
-    let members = SEATS.map(|(name, tier)| Member { name: name.into(), tier, address: "127.0.0.1:0".into() });
+    let members = SEATS.map(|(name, tier)| Member::new(name, tier, "127.0.0.1:0"));
     let server = RUNTIME.block_on(Server::in_directory("TM1", members.to_vec(), directory));
     assert!(disk.files() == before, "the directory was changed");
     match &server {

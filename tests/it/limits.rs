@@ -93,7 +93,7 @@ async fn small_requests_for_large_results_take_turns() {
     let call =
         async |_| drop(raw.clone().transact(TransactRequest::new(client.new_id(), &read)).await.unwrap());
     join_all((0..64).map(call)).await;
-    let growth = cluster.peak_memory_bytes("TM1") - before;
+    let growth = cluster.peak_memory_bytes("TM1").saturating_sub(before);
     assert!(growth < 128 * MIB, "replies of 256 MiB in all took {} MiB", growth / MIB);
 }
 
@@ -107,7 +107,7 @@ async fn a_replica_that_is_frozen_under_load_costs_the_others_no_growth_and_catc
     let before = peaks();
     write_mebibytes(&cluster, (0..96).map(|n| n % 4)).await;
     for (after, before) in peaks().into_iter().zip(before) {
-        assert!(after - before < 48 * MIB, "96 MiB of writes took {} MiB", (after - before) / MIB);
+        assert!(after < before + 48 * MIB, "96 MiB of writes took {} MiB", (after - before) / MIB);
     }
 
     cluster.thaw("TM3");

@@ -19,8 +19,12 @@ mod library;
 #[cfg(target_os = "linux")]
 mod limits;
 mod majorities;
+mod metrics;
 mod node;
 mod one_shot;
+mod partition_examples;
+mod partition_faults;
+mod partitions;
 mod run;
 mod scans;
 mod scripted_faults;

@@ -1,6 +1,6 @@
 //! What the store does, and says, while a tier has no majority.
 
-use dadtkv_client::{Client, Error, Transaction, Trouble, Unavailable};
+use dadtkv_client::{Client, Error, Test, Transaction, Trouble, Unavailable};
 
 use crate::harness::{BRIEFLY, Cluster, commit, eventually, integers, swap};
 
@@ -53,8 +53,9 @@ async fn with_no_majority_of_lms_a_holder_serves_its_keys_even_when_they_are_wan
     let down: Vec<&str> = ["LM1", "LM2", "LM3"].into_iter().filter(|lm| *lm != leader).collect();
     down.iter().for_each(|lm| cluster.kill(lm));
 
+    let too_large_to_forward = Transaction::new().require("k", Test::Equals(vec![0; 1 << 17].into()));
     for _ in 0..2 {
-        refusal(&rival, &Transaction::new().read("k"), Unavailable::NoLmMajority, &down).await;
+        refusal(&rival, &too_large_to_forward, Unavailable::NoLmMajority, &down).await;
         assert_eq!(commit(&holder, swap("k", value + 1)).await, [Some(value)]);
         value += 1;
     }

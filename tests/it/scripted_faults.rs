@@ -11,7 +11,7 @@ const RUN: &str = "run configuration.txt --out out --json";
 
 #[tokio::test]
 async fn a_tm_dies_at_each_crash_point_and_nothing_is_lost_or_applied_twice() {
-    for &point in CrashPoint::ALL {
+    for &point in CrashPoint::ALL.iter().filter(|point| !point.needs_partitions()) {
         let site = Site::new(3, 1);
         // The suspicion is what makes TM1 seal a log.
         let faults = if point == CrashPoint::MidSeal { "F 1 N N N N (TM1,TM2)" } else { "" };

@@ -11,7 +11,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::time::sleep;
 
-use crate::harness::{Cluster, Witness, storm, until};
+use crate::harness::{Cluster, Site, Witness, storm, until};
 
 const CLIENTS: usize = 6;
 const SHARED_KEYS: u32 = 8;
@@ -60,11 +60,23 @@ async fn work(witness: &Witness, client: &Client, index: usize, seed: u64, is_ov
 
 #[tokio::test]
 async fn a_storm_of_kills_and_freezes_leaves_a_strictly_serializable_history() {
+    weather(Site::new(3, 3)).await;
+}
+
+#[tokio::test]
+async fn two_partitions_come_through_a_storm_with_nothing_undecided() {
+    weather(Site::partitioned(2, 3, 3)).await;
+}
+
+async fn weather(site: Site) {
     let (length, mut random) = storm::settings();
     // A TM that is away for a second has then missed more than its peers keep.
-    let mut cluster = Cluster::found_with(3, 3, "--checkpoint-bytes 4096").await;
+    let mut cluster = Cluster::at(site, "--checkpoint-bytes 4096").started().await;
     let (witness, tms, is_over) = (Witness::new(&cluster), cluster.tms(), Cell::new(false));
-    let client = |index: usize| cluster.client_of(&[0, 1, 2].map(|step| &*tms[(index + step) % 3]), TIMEOUT);
+    let client = |index: usize| {
+        let in_turn = tms.iter().map(String::as_str).cycle().skip(index).take(tms.len());
+        cluster.client_of(&Vec::from_iter(in_turn), TIMEOUT)
+    };
     let clients: Vec<_> = (0..CLIENTS).map(|index| (client(index), random.random())).collect();
 
     let work = clients

@@ -135,10 +135,7 @@ async fn a_stream_is_answered_while_the_cluster_is_being_founded() {
     cluster.revive("TM1");
     let messages = stream::iter([vec![call(7, TransactionId::default(), &swap("k", 1))]]);
     let (results, _) = read_to_end(open(&raw_client(&cluster).await, messages).await.unwrap()).await;
-    assert_eq!(
-        results[&7],
-        Ok(Reply::Unavailable { cause: Some(Unavailable::CatchingUp), unreachable: vec![] })
-    );
+    assert_eq!(results[&7], Ok(Reply::unavailable(Unavailable::CatchingUp)));
 }
 
 #[tokio::test]
@@ -161,7 +158,7 @@ async fn a_client_that_takes_no_answers_is_not_read_and_holds_nobody_up() {
     while let Ok(Ok(())) = timeout(BRIEFLY, sent.changed()).await {}
     assert!(*sent.borrow() < MESSAGES, "the TM read all the calls");
     count_up(&client, 10, 0..3).await;
-    let growth = cluster.peak_memory_bytes("TM1") - before;
+    let growth = cluster.peak_memory_bytes("TM1").saturating_sub(before);
     assert!(growth < 40 * MIB, "it took {} MiB", growth / MIB);
 
     let (results, error) = read_to_end(unread).await;
@@ -176,7 +173,7 @@ async fn large_results_on_a_stream_take_turns() {
     let (before, read) = (cluster.peak_memory_bytes("TM1"), Transaction::new().read("large"));
     let large = join_all((0..64).map(async |_| drop(client.transact(&read).await.unwrap())));
     join(large, count_up(&client, 10, 0..3)).await;
-    let growth = cluster.peak_memory_bytes("TM1") - before;
+    let growth = cluster.peak_memory_bytes("TM1").saturating_sub(before);
     assert!(growth < 128 * MIB, "replies of 256 MiB in all took {} MiB", growth / MIB);
 }
 

@@ -1,16 +1,17 @@
 //! Runs transactions. [`dadtkv_core::retry`] decides where and when, and this carries it out.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use dadtkv_core::retry::{Attempts, Failure, Next, Router, Stamper};
+use dadtkv_core::{PartitionId, Placement};
 use dadtkv_proto::Reply;
 use tokio::time::{Instant, sleep};
 
 use crate::calls::Span;
 use crate::connection::{Connection, Pages};
-use crate::{Endpoint, Error, Outcome, SetupError, Transaction, TransactionId, Trouble, Unavailable};
+use crate::{Endpoint, Error, Outcome, SetupError, Transaction, TransactionId, Trouble};
 
 /// Whose turn it is to be a new client's first TM. It starts anywhere, so that processes spread out too.
 static TURN: LazyLock<AtomicUsize> = LazyLock::new(|| AtomicUsize::new(rand::random::<u16>().into()));
@@ -51,6 +52,7 @@ impl Default for Options {
 /// Those that are ready together travel together, so one client for many tasks is cheaper than one for each.
 ///
 /// A client keeps to one TM while that one works, because a TM commits fastest on keys that it has used.
+/// In a cluster of several partitions it keeps to one TM of each, which it finds as it goes.
 #[derive(Clone, Debug)]
 pub struct Client(Arc<Shared>);
 
@@ -61,11 +63,19 @@ struct Shared {
     created_at: Instant,
     router: Mutex<Router>,
     stamper: Mutex<Stamper>,
+    /// Known once a TM has said that there are several partitions.
+    placement: OnceLock<Placement>,
 }
 
 /// No update of these locks' contents can be left half done, so poison means nothing.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Any TM is as good as another for a transaction that needs several partitions.
+fn only_partition(placement: &Placement, transaction: &Transaction) -> Option<PartitionId> {
+    let mut needed = placement.of_transaction(transaction);
+    needed.next().filter(|_| needed.next().is_none())
 }
 
 impl Client {
@@ -97,6 +107,7 @@ impl Client {
             router: Mutex::new(Router::new(endpoints.len(), home)),
             stamper: Mutex::new(Stamper::new(rand::random())),
             connections: endpoints.into_iter().map(Connection::new).collect(),
+            placement: OnceLock::new(),
             options,
             created_at: Instant::now(),
         })))
@@ -151,9 +162,10 @@ impl Client {
         transaction: &Transaction,
     ) -> Result<(Outcome, Option<Box<Pages>>), Error> {
         transaction.check_size()?;
-        let Shared { connections, options, created_at, router, stamper } = &*self.0;
+        let Shared { connections, options, created_at, router, stamper, placement } = &*self.0;
         let deadline = now + options.timeout.min(LONGEST_TIMEOUT);
-        let mut attempts = Attempts::new(&lock(router), deadline, options.attempt_timeout);
+        let goal = placement.get().and_then(|placement| only_partition(placement, transaction));
+        let mut attempts = Attempts::new(&lock(router), deadline, options.attempt_timeout).toward(goal);
         let mut troubles: Vec<Option<Trouble>> = Vec::new();
         loop {
             let next = attempts.poll(&lock(router), now);
@@ -171,7 +183,12 @@ impl Client {
                 }
             };
             let span = Span { start: *created_at + now, deadline: *created_at + (now + timeout) };
-            let trouble = match connections[tm].attempt(id, transaction, span).await {
+            let attempted = connections[tm].attempt(id, transaction, span).await;
+            if let Some((layout, partition)) = connections[tm].layout() {
+                placement.get_or_init(|| layout.clone());
+                lock(router).handle_partition(tm, *partition);
+            }
+            let trouble = match attempted {
                 Ok((Reply::Ended(outcome), pages)) => {
                     attempts.handle_success(&mut lock(router), tm);
                     return Ok((outcome, pages));
@@ -185,7 +202,10 @@ impl Client {
                     lock(stamper).handle_ahead();
                     Trouble::ClockAhead
                 }
-                Ok((Reply::Unavailable { cause, unreachable }, _)) => {
+                Ok((Reply::Unavailable { partition: Some(partition), unreachable, .. }, _)) => {
+                    Trouble::NoPartition { partition, unreachable }
+                }
+                Ok((Reply::Unavailable { cause, unreachable, partition: None }, _)) => {
                     Trouble::Unavailable { cause, unreachable }
                 }
                 Err(trouble) => trouble,
@@ -193,7 +213,8 @@ impl Client {
             let failure = match trouble {
                 Trouble::Unreachable(_) | Trouble::NotATransactionManager => Failure::NotSent,
                 Trouble::Silent => Failure::Silent,
-                Trouble::Unavailable { cause: Some(Unavailable::Claimed), .. } => Failure::Blocked,
+                Trouble::NoPartition { .. } => Failure::Stranded,
+                Trouble::Unavailable { cause: Some(cause), .. } => cause.into(),
                 Trouble::Broken(_) | Trouble::Unavailable { .. } | Trouble::ClockAhead => Failure::Refused,
             };
             now = self.now();

@@ -2,15 +2,16 @@
 
 use std::error::Error;
 use std::iter::successors;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use dadtkv_core::limits;
+use dadtkv_core::{PartitionId, Placement, limits};
 use dadtkv_proto::v1::store_client::StoreClient;
-use dadtkv_proto::v1::{ScanRequest, ScanResponse, ScannedItem};
+use dadtkv_proto::v1::{Layout, ScanRequest, ScanResponse, ScannedItem};
 use dadtkv_proto::wire::{self, Verbatim};
 use dadtkv_proto::{Malformed, Reply};
+use prost::Message;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout_at};
 use tonic::client::Grpc;
@@ -61,9 +62,29 @@ fn root_cause(error: &dyn Error) -> String {
 pub(crate) struct Line {
     endpoint: Endpoint,
     channel: Mutex<Option<Channel>>,
+    /// Where keys live and which partition the TM is of, once it has said that there are several.
+    layout: OnceLock<(Placement, PartitionId)>,
+}
+
+fn layout_in<T>(response: &tonic::Response<T>) -> Option<(Placement, PartitionId)> {
+    let bytes = response.metadata().get_bin(wire::LAYOUT_HEADER)?.to_bytes().ok()?;
+    let Layout { partitions, partition } = Layout::decode(bytes).ok()?;
+    let placement =
+        (1..=limits::TIER_SERVERS).contains(&partitions.len()).then(|| Placement::new(partitions))?;
+    placement.id(&partition).map(|partition| (placement, partition))
 }
 
 impl Line {
+    /// Takes what the headers of `response` say, and gives its body.
+    pub(crate) fn learn_from<T>(&self, response: tonic::Response<T>) -> T {
+        if self.layout.get().is_none()
+            && let Some(layout) = layout_in(&response)
+        {
+            self.layout.get_or_init(|| layout);
+        }
+        response.into_inner()
+    }
+
     /// Connecting is a step of its own, so that a failure there is known to have sent nothing.
     pub(crate) async fn open(&self) -> Result<Grpc<Channel>, Trouble> {
         let mut channel = self.channel.lock().await;
@@ -105,7 +126,7 @@ impl Line {
                 .await
         };
         let response = timeout_at(deadline, call).await.map_err(|_| Trouble::Silent)?;
-        let message: Bytes = response.map_err(|status| self.handle_failure(&status))?.into_inner();
+        let message: Bytes = self.learn_from(response.map_err(|status| self.handle_failure(&status))?);
         Ok(wire::read_response(&message)?)
     }
 
@@ -115,7 +136,7 @@ impl Line {
         let channel = channel.map_err(|_| connecting_timed_out())??;
         let mut store = StoreClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES);
         let call = async {
-            let mut stream = store.scan(request).await?.into_inner();
+            let mut stream = self.learn_from(store.scan(request).await?);
             let ScanResponse { response, summary, .. } = stream.message().await?.unwrap_or_default();
             let tm = self.endpoint.name().to_owned();
             let pages = summary.map(|summary| Pages { tm, summary: summary.into(), stream, _store: store });
@@ -146,12 +167,16 @@ pub(crate) struct Connection {
 
 impl Connection {
     pub(crate) fn new(endpoint: Endpoint) -> Self {
-        let line = Arc::new(Line { endpoint, channel: Mutex::new(None) });
+        let line = Arc::new(Line { endpoint, channel: Mutex::new(None), layout: OnceLock::new() });
         Connection { stream: SharedStream::new(line.clone()), line }
     }
 
     pub(crate) fn name(&self) -> &str {
         self.line.endpoint.name()
+    }
+
+    pub(crate) fn layout(&self) -> Option<&(Placement, PartitionId)> {
+        self.line.layout.get()
     }
 
     /// One attempt at a transaction. The rarer ways are boxed, or every call's future would have their size.

@@ -120,6 +120,13 @@ pub enum Trouble {
         /// The servers that it cannot reach.
         unreachable: Vec<String>,
     },
+    /// The transaction waits for a partition that does not answer this TM.
+    NoPartition {
+        /// The partition's name.
+        partition: String,
+        /// Its TMs.
+        unreachable: Vec<String>,
+    },
     /// It finds the id's stamp far in the future.
     ClockAhead,
 }
@@ -133,6 +140,9 @@ impl fmt::Display for Trouble {
             Trouble::Broken(cause) => write!(f, "broke off the call ({cause})"),
             Trouble::NotATransactionManager => write!(f, "is not a transaction manager"),
             Trouble::ClockAhead => write!(f, "finds this machine's clock far ahead of its own"),
+            Trouble::NoPartition { partition, unreachable } => {
+                write!(f, "gets no answer from partition {partition} ({})", unreachable.join(", "))
+            }
             Trouble::Unavailable { cause, unreachable } => {
                 match cause {
                     Some(cause) => write!(f, "{cause}")?,

@@ -43,4 +43,6 @@ pub use endpoint::Endpoint;
 pub use error::{Error, SetupError, Trouble};
 pub use interactive::Interactive;
 pub use scan::{InteractiveScan, Scan};
-pub use status::{LeaseRequest, LmStatus, Status, StatusQuery, TierStatus, TmStatus, status};
+pub use status::{
+    LeaseRequest, LmStatus, Status, StatusQuery, TierStatus, TmStatus, Undecided, UndecidedState, status,
+};

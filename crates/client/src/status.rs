@@ -1,16 +1,18 @@
 //! Asks one server for its own view. That is not a transaction, and may be out of date.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::time::Duration;
 
 use dadtkv_core::limits;
 use dadtkv_proto::Malformed;
 use dadtkv_proto::v1::monitor_client::MonitorClient;
 use dadtkv_proto::v1::status_response::Tier;
+use dadtkv_proto::v1::undecided::State;
 use dadtkv_proto::v1::{self, StatusRequest};
 
 use crate::connection::{connect, trouble_of};
-use crate::{Endpoint, Key, Trouble, Value};
+use crate::{Endpoint, Key, TransactionId, Trouble, Value};
 
 /// What to ask a server for.
 #[derive(Clone, Debug)]
@@ -73,6 +75,44 @@ pub struct TmStatus {
     pub applied: BTreeMap<String, u64>,
     /// A hash of its store, if that was asked for. TMs that applied the same entries have the same one.
     pub digest: Option<u64>,
+    /// Its partition, if the cluster names any.
+    pub partition: Option<String>,
+    /// How many intents and decisions it keeps, of commits across partitions that have not ended everywhere.
+    pub undecided_count: u64,
+    /// The first of those.
+    pub undecided: Vec<Undecided>,
+}
+
+/// What a partition keeps of a commit across partitions that has not ended everywhere.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Undecided {
+    /// The transaction.
+    pub id: TransactionId,
+    /// How far it has got here, unless only a later version of this library knows that state.
+    pub state: Option<UndecidedState>,
+    /// The partition that decides it.
+    pub home: String,
+}
+
+/// How far a commit across partitions has got in one partition. It displays as its name, in lower case.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum UndecidedState {
+    /// The partition has voted, and keeps the keys as they are until it learns the outcome.
+    Voted,
+    /// The partition is to decide, and has not.
+    Pending,
+    /// The partition has decided to commit, and waits for every other to confirm.
+    Committed,
+    /// The partition has decided to abort, and waits for every other to confirm.
+    Aborted,
+}
+
+impl fmt::Display for UndecidedState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
 }
 
 /// A lease manager's view.
@@ -125,9 +165,41 @@ fn keys(texts: Vec<String>) -> Vec<Key> {
 }
 
 fn tm_status(status: v1::TmStatus) -> Result<TmStatus, Malformed> {
-    let v1::TmStatus { key_count, items, lease_count, leases, applied, digest } = status;
+    let v1::TmStatus {
+        key_count,
+        items,
+        lease_count,
+        leases,
+        applied,
+        digest,
+        partition,
+        undecided_count,
+        undecided,
+    } = status;
     let items = items.into_iter().map(v1::KeyValue::into_parts).collect::<Result<_, _>>()?;
-    Ok(TmStatus { key_count, items, lease_count, leases: keys(leases), applied, digest })
+    let (leases, undecided) = (keys(leases), undecided.into_iter().map(undecided_of).collect());
+    Ok(TmStatus {
+        key_count,
+        items,
+        lease_count,
+        leases,
+        applied,
+        digest,
+        partition,
+        undecided_count,
+        undecided,
+    })
+}
+
+fn undecided_of(message: v1::Undecided) -> Undecided {
+    let state = match message.state() {
+        State::Unspecified => None,
+        State::Voted => Some(UndecidedState::Voted),
+        State::Pending => Some(UndecidedState::Pending),
+        State::Committed => Some(UndecidedState::Committed),
+        State::Aborted => Some(UndecidedState::Aborted),
+    };
+    Undecided { id: message.id.unwrap_or_default().into(), state, home: message.home }
 }
 
 fn lm_status(v1::LmStatus { leader, epoch, request_count, requests }: v1::LmStatus) -> LmStatus {

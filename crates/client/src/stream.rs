@@ -259,7 +259,7 @@ impl Session {
         };
         let opened = timeout(OPENING, opening).await.ok();
         match opened.map(|opened| opened.map_err(|status| self.shared.line.handle_failure(&status))) {
-            Some(Ok(answers)) => self.hand_out(answers.into_inner()).await,
+            Some(Ok(answers)) => self.hand_out(self.shared.line.learn_from(answers)).await,
             None | Some(Err(Trouble::NotATransactionManager | Trouble::Unavailable { .. })) => {
                 let mut state = lock(&self.shared.state);
                 state.refused_at = Some(Instant::now());

@@ -35,6 +35,9 @@ pub struct Seat {
     pub name: String,
     /// Its kind.
     pub tier: Tier,
+    /// The partition of a TM, in a cluster that has `G` lines.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub partition: Option<String>,
 }
 
 /// Names one data directory, from its first use until it is wiped.
@@ -181,7 +184,8 @@ impl Charter {
         const PRIME: u128 = (1 << 88) + 0x13b;
         let bytes = self.0.iter().flat_map(|(seat, member)| {
             // 0xff is in no UTF-8 text, so it marks the end of the name.
-            seat.name.bytes().chain([0xff, seat.tier as u8]).chain(member.0.to_be_bytes())
+            let partition = seat.partition.iter().flat_map(|name| name.bytes().chain([0xff]));
+            seat.name.bytes().chain([0xff, seat.tier as u8]).chain(partition).chain(member.0.to_be_bytes())
         });
         ClusterId(bytes.fold(OFFSET_BASIS, |hash, byte| (hash ^ u128::from(byte)).wrapping_mul(PRIME)))
     }
@@ -223,7 +227,8 @@ impl fmt::Display for Tier {
 
 impl fmt::Display for Seat {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {:?}", self.tier, self.name)
+        write!(f, "{} {:?}", self.tier, self.name)?;
+        self.partition.iter().try_for_each(|partition| write!(f, " of partition {partition:?}"))
     }
 }
 
@@ -252,7 +257,7 @@ mod tests {
     use super::*;
 
     fn seats(names: &str) -> Vec<Seat> {
-        names.chars().map(|name| Seat { name: name.into(), tier: Tier::Tm }).collect()
+        names.chars().map(|name| Seat { name: name.into(), tier: Tier::Tm, partition: None }).collect()
     }
 
     fn charter(names: &str, ids: &[u128]) -> Charter {
@@ -338,7 +343,10 @@ mod tests {
         let base = charter("ab", &[1, 2]);
         let mut other_tier = base.clone();
         other_tier.0[1].0.tier = Tier::Lm;
-        for other in [charter("ab", &[1, 3]), charter("ac", &[1, 2]), charter("ba", &[2, 1]), other_tier] {
+        let mut other_partition = base.clone();
+        other_partition.0[1].0.partition = Some("B".into());
+        let others = [charter("ab", &[1, 3]), charter("ac", &[1, 2]), charter("ba", &[2, 1])];
+        for other in others.into_iter().chain([other_tier, other_partition]) {
             assert_ne!(other.cluster_id(), base.cluster_id());
         }
     }

@@ -33,6 +33,9 @@ pub const MESSAGE_BYTES: usize = 64 * MIB;
 /// configuration with more is refused.
 pub const TIER_SERVERS: usize = 64;
 
+// A set of partitions is one bit for each, and each has a TM.
+const _: () = assert!(TIER_SERVERS <= u64::BITS as usize);
+
 /// The most bytes of recalled keys in one standing. The rest follow once those are released.
 pub const RECALL_BYTES: usize = 4 * MIB;
 
@@ -106,7 +109,16 @@ pub struct Limits {
     /// transaction waits for a TM that is behind, or for LMs that decide nothing, before it is sent
     /// elsewhere.
     pub patience: Duration,
-    /// How many times longer `silence` and `patience` may become while round trips, flushes or the LMs are slow.
+    /// The most intents and decisions in a partition's store. Further commits across partitions wait to begin.
+    pub undecided: usize,
+    /// How long a partition gives no sign of life before a transaction that needs it is turned away. Also how long
+    /// a transaction waits for an intent before its client is told to come again.
+    pub partition_silence: Duration,
+    /// How long a partition that does give signs of life has for a vote. Then the attempt is aborted.
+    pub step_deadline: Duration,
+    /// How long an attempt stays pending with no word from its coordinator. Then it is aborted.
+    pub pending_lifetime: Duration,
+    /// How many times longer the times above may become while round trips, flushes or the LMs are slow.
     pub stretch: u32,
 }
 
@@ -139,6 +151,10 @@ impl Default for Limits {
             retry: Duration::from_millis(150),
             silence: Duration::from_millis(600),
             patience: Duration::from_millis(1200),
+            undecided: 65_536,
+            partition_silence: Duration::from_millis(1500),
+            step_deadline: Duration::from_secs(5),
+            pending_lifetime: Duration::from_millis(1500),
             stretch: 4,
         }
     }

@@ -108,13 +108,17 @@ pub struct Summary {
     pub latest: Version,
 }
 
+impl Summary {
+    /// The summary of these keys and `other`'s together, which must have none in common.
+    #[must_use]
+    pub fn with(self, other: Summary) -> Summary {
+        Summary { count: self.count + other.count, latest: self.latest.max(other.latest) }
+    }
+}
+
 impl FromIterator<Version> for Summary {
     fn from_iter<I: IntoIterator<Item = Version>>(versions: I) -> Self {
-        let add = |so_far: Summary, version| Summary {
-            count: so_far.count + 1,
-            latest: so_far.latest.max(version),
-        };
-        versions.into_iter().fold(Summary::default(), add)
+        versions.into_iter().fold(Summary::default(), |all, latest| all.with(Summary { count: 1, latest }))
     }
 }
 

@@ -6,7 +6,8 @@
 use std::hash::BuildHasher;
 use std::time::Duration;
 
-use crate::TransactionId;
+use crate::tm::Unavailable;
+use crate::{PartitionId, TransactionId};
 
 /// The first pause after every TM has failed in turn. It doubles up to [`LONGEST_PAUSE`].
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
@@ -92,6 +93,8 @@ impl Stamper {
 pub struct Router {
     home: usize,
     tms: Vec<Shunned>,
+    /// The partition of each TM, where that is known.
+    partitions: Vec<Option<PartitionId>>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -104,15 +107,22 @@ impl Router {
     /// A router over `tm_count` TMs, which prefers the one at `home`.
     pub fn new(tm_count: usize, home: usize) -> Self {
         assert!(home < tm_count, "the first TM to try is one of the list");
-        Router { home, tms: vec![Shunned::default(); tm_count] }
+        Router { home, tms: vec![Shunned::default(); tm_count], partitions: vec![None; tm_count] }
+    }
+
+    /// Takes word of the partition that `tm` belongs to.
+    pub fn handle_partition(&mut self, tm: usize, partition: PartitionId) {
+        self.partitions[tm] = Some(partition);
     }
 
     /// The best TM that is not yet `tried`.
-    fn pick(&self, now: Duration, tried: &[usize]) -> Option<usize> {
+    fn pick(&self, now: Duration, tried: &[usize], goal: Option<PartitionId>) -> Option<usize> {
         let in_turn = (0..self.tms.len()).map(|offset| (self.home + offset) % self.tms.len());
         in_turn.filter(|tm| !tried.contains(tm)).min_by_key(|&tm| {
             let Shunned { until, silences } = self.tms[tm];
-            (now < until).then_some(silences)
+            // A TM of an unknown partition comes before one of the wrong partition, and so becomes known.
+            let detour = goal.map(|goal| self.partitions[tm].map_or(1, |it| 2 * u8::from(it != goal)));
+            ((now < until).then_some(silences), detour)
         })
     }
 }
@@ -128,6 +138,18 @@ pub enum Failure {
     Silent,
     /// The transaction has to wait for another, which it would have to at any TM.
     Blocked,
+    /// The TM is well, but cannot get through to another partition. Another TM might.
+    Stranded,
+}
+
+impl From<Unavailable> for Failure {
+    fn from(cause: Unavailable) -> Self {
+        match cause {
+            Unavailable::Claimed => Failure::Blocked,
+            Unavailable::NoPartition | Unavailable::Undecided => Failure::Stranded,
+            _ => Failure::Refused,
+        }
+    }
 }
 
 /// What a client does next.
@@ -154,6 +176,7 @@ pub struct Attempts {
     /// The TM whose turn it is. It joins `tried` at the next poll, so a first attempt allocates nothing.
     trying: Option<usize>,
     tm_count: usize,
+    goal: Option<PartitionId>,
     pause: Duration,
     silences: u32,
     may_have_run: bool,
@@ -169,10 +192,17 @@ impl Attempts {
             tried: Vec::new(),
             trying: None,
             tm_count: router.tms.len(),
+            goal: None,
             pause: FIRST_PAUSE,
             silences: 0,
             may_have_run: false,
         }
+    }
+
+    /// Tries the TMs of `partition` first, which saves a hop. Any other would pass the transaction on.
+    #[must_use]
+    pub fn toward(self, partition: Option<PartitionId>) -> Self {
+        Attempts { goal: partition, ..self }
     }
 
     /// What to do now. After a `Send`, report how it went before asking again.
@@ -182,7 +212,7 @@ impl Attempts {
             return Next::GiveUp { may_have_run: self.may_have_run };
         }
         self.tried.extend(self.trying.take());
-        if let Some(tm) = router.pick(now, &self.tried) {
+        if let Some(tm) = router.pick(now, &self.tried, self.goal) {
             self.trying = Some(tm);
             let laps = self.silences / self.tm_count as u32;
             return Next::Send(tm, self.attempt_timeout.saturating_mul(1 << laps.min(DOUBLINGS)).min(left));
@@ -205,6 +235,7 @@ impl Attempts {
         *shunned = match failure {
             Failure::NotSent | Failure::Refused => Shunned { until: now + SHUN, silences: 0 },
             Failure::Blocked => return self.tried.extend(0..self.tm_count),
+            Failure::Stranded => return,
             Failure::Silent => {
                 self.silences += 1;
                 // Calls that were out together fail together, and count as one silence.
@@ -254,6 +285,17 @@ mod tests {
         Attempts::new(&router, 99 * SECOND, SECOND).handle_failure(&mut router, SECOND, 2, Failure::Silent);
         assert_eq!(first_choice(&router, 2 * SECOND), Next::Send(0, SECOND));
         assert_eq!(first_choice(&router, 9 * SECOND), Next::Send(2, SECOND));
+    }
+
+    #[test]
+    fn the_tms_of_the_right_partition_come_first_and_the_others_after() {
+        let mut router = Router::new(4, 3);
+        (0..4).for_each(|tm| router.handle_partition(tm, PartitionId(u16::from(tm == 1 || tm == 2))));
+        let mut attempts = Attempts::new(&router, 99 * SECOND, SECOND).toward(Some(PartitionId(1)));
+        assert_eq!(
+            [(); 4].map(|()| attempts.poll(&router, SECOND)),
+            [1, 2, 3, 0].map(|tm| Next::Send(tm, SECOND))
+        );
     }
 
     #[test]

@@ -114,6 +114,11 @@ impl Value {
         }
     }
 
+    /// The bytes, unless it is an integer.
+    pub fn as_bytes(&self) -> Option<&[u8]> {
+        if let Value::Bytes(bytes) = self { Some(bytes) } else { None }
+    }
+
     /// The value as text, or just its size if it would swamp a line.
     pub fn brief(&self) -> String {
         const LONGEST_BYTES: usize = 64;

@@ -28,3 +28,7 @@ pub(crate) const SLOWEST_BYTES_PER_SECOND: usize = MIB;
 /// The most bytes of a snapshot in one piece of a checkpoint, which is read whole. The rest goes in
 /// further pieces.
 pub(crate) const CHECKPOINT_CHUNK_BYTES: usize = MIB;
+
+/// The largest call with entries that is repeated when it seems lost. A larger one may only be slow, and waits for
+/// its timeout.
+pub(crate) const REPEATED_BYTES: usize = 64 << 10;

@@ -6,6 +6,9 @@
 //! A call with entries or a snapshot that fails early still takes up its whole time, unless the peer
 //! shows life. Openraft would otherwise retry at once and for ever, even as a leader that has lost its
 //! quorum. If that leader can send but not hear, each retry renews its lease with the followers.
+//!
+//! For the same reason a lost call is not simply made again sooner. A small one is repeated only when the peer has
+//! answered some later call, such as a heartbeat.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,6 +17,8 @@ use bytes::Bytes;
 use dadtkv_core::lease::Command;
 use dadtkv_core::{LmId, ServerId};
 use dadtkv_transport::{CallError, Conditions, Network};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::RPCOption;
 use openraft::raft::{
@@ -22,10 +27,10 @@ use openraft::raft::{
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2};
 use serde::de::DeserializeOwned;
 use tokio::sync::{Notify, watch};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::Options;
-use crate::limits::SLOWEST_BYTES_PER_SECOND;
+use crate::limits::{REPEATED_BYTES, SLOWEST_BYTES_PER_SECOND};
 use crate::raft::{NodeId, Snapshot, Types, Vote, lm_id};
 use crate::wire::{Chunk, ChunkAnswer, Request, encode};
 
@@ -109,16 +114,32 @@ impl Peers {
         Ok(answer)
     }
 
-    /// A call that openraft repeats until it succeeds. `work_bytes` is what the peer has to store.
+    /// A call that openraft repeats until it succeeds. `work_bytes` is what the peer has to store, and
+    /// `may_repeat` says whether a second copy does no harm.
     async fn replicate<T: DeserializeOwned>(
         &self,
         to: LmId,
         request: Bytes,
         work_bytes: usize,
+        may_repeat: bool,
     ) -> Result<T, Failure> {
         let sign_of_life = self.signs_of_life.get(to.index()).ok_or(Failure::Unknown)?.notified();
         let for_size = Duration::from_secs((work_bytes / SLOWEST_BYTES_PER_SECOND) as u64);
-        let failure = match self.call_within(self.options.call_timeout + for_size, to, request).await {
+        let call = || self.call_within(self.options.call_timeout + for_size, to, request.clone());
+        let mut copies = FuturesUnordered::from_iter([call()]);
+        let result = loop {
+            let is_overtaken = async {
+                sleep(self.options.heartbeat_interval).await;
+                self.signs_of_life[to.index()].notified().await;
+            };
+            tokio::select! {
+                biased;
+                result = copies.next() => break result.expect("one is out"),
+                () = is_overtaken, if may_repeat && work_bytes <= REPEATED_BYTES => copies.push(call()),
+            }
+        };
+        drop(copies);
+        let failure = match result {
             Ok(answer) => return Ok(answer),
             Err(failure) => failure,
         };
@@ -136,7 +157,7 @@ impl Peers {
             let is_last = end == table.len();
             let chunk = Chunk { vote, meta: meta.clone(), offset, data: table.slice(offset..end), is_last };
             let work_bytes = if is_last { table.len() } else { end - offset };
-            match self.replicate(to, encode(&Request::Chunk(chunk)), work_bytes).await? {
+            match self.replicate(to, encode(&Request::Chunk(chunk)), work_bytes, false).await? {
                 ChunkAnswer::Next if !is_last => offset = end,
                 ChunkAnswer::Next | ChunkAnswer::OutOfPlace => return Err(Failure::SnapshotLost),
                 ChunkAnswer::Done(vote) => {
@@ -172,7 +193,7 @@ impl RaftNetworkV2<Types> for Peer {
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
         let request = encode(&Request::Append(request));
         let work_bytes = request.len();
-        Ok(self.peers.replicate(self.id, request, work_bytes).await?)
+        Ok(self.peers.replicate(self.id, request, work_bytes, true).await?)
     }
 
     async fn vote(

@@ -36,7 +36,7 @@ pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Inf
     };
     let config = Arc::new(options.raft_config()?);
     let (store, _close) = Store::open(server.directory(), &options)?;
-    let machine = StateMachine::new(store.clone(), roster.tm_count())?;
+    let machine = StateMachine::new(store.clone(), &roster.partitions())?;
 
     let (shown_leader, leader) = watch::channel(None);
     let monitor =

@@ -100,6 +100,13 @@ impl Plan {
         Ok(Plan { workload, caller_count, keys })
     }
 
+    /// Puts `prefix` of each key's place before that key. A caller with keys of its own has two in a row.
+    #[must_use]
+    pub fn prefixed<'a>(self, prefix: impl Fn(usize) -> &'a str) -> Plan {
+        let key = |(place, key): (usize, &Key)| format!("{}{}", prefix(place), key.as_str()).into();
+        Plan { keys: self.keys.iter().enumerate().map(key).collect(), ..self }
+    }
+
     /// What the callers do.
     pub fn workload(&self) -> Workload {
         self.workload

@@ -1,6 +1,6 @@
 //! The servers of a configuration, and how they are moved onto one machine.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
 use std::path::Path;
 use std::{fmt, io};
@@ -24,8 +24,6 @@ pub enum Tier {
 }
 
 impl Tier {
-    pub(crate) const BOTH: [Tier; 2] = [Tier::Tm, Tier::Lm];
-
     /// The tier's letter in a `P` line.
     pub(crate) fn letter(self) -> char {
         match self {
@@ -52,6 +50,8 @@ pub struct Server {
     pub host: String,
     /// Its port, which is not 0.
     pub port: u16,
+    /// The partition of a TM, if the configuration has `G` lines.
+    pub partition: Option<String>,
 }
 
 impl Server {
@@ -82,7 +82,7 @@ impl fmt::Display for Server {
 
 /// At least one server of each tier, with distinct names and addresses.
 ///
-/// It displays as `P` lines that [`Cluster::load`] reads back.
+/// It displays as `P` and `G` lines that [`Cluster::load`] reads back.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cluster {
     pub(crate) servers: Vec<Server>,
@@ -106,6 +106,7 @@ impl Cluster {
                 tier,
                 host: LOOPBACK.into(),
                 port: base + n,
+                partition: None,
             })
         };
         Cluster { servers: [(Tier::Tm, 10000), (Tier::Lm, 10010)].into_iter().flat_map(three).collect() }
@@ -119,6 +120,13 @@ impl Cluster {
     /// The servers of one tier, in the order of their `P` lines.
     pub fn tier(&self, tier: Tier) -> impl Iterator<Item = &Server> + Clone {
         self.servers.iter().filter(move |server| server.tier == tier)
+    }
+
+    /// The TMs of each partition. With no `G` lines there is one, which has no name.
+    pub fn partitions(&self) -> BTreeMap<Option<&str>, Vec<&Server>> {
+        let mut partitions = BTreeMap::<_, Vec<_>>::new();
+        self.tier(Tier::Tm).for_each(|tm| partitions.entry(tm.partition.as_deref()).or_default().push(tm));
+        partitions
     }
 
     /// The server of exactly this name.
@@ -172,7 +180,11 @@ impl Cluster {
 
 impl fmt::Display for Cluster {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.servers.iter().try_for_each(|server| writeln!(f, "{server}"))
+        self.servers.iter().try_for_each(|server| writeln!(f, "{server}"))?;
+        for (name, tms) in self.partitions().into_iter().filter_map(|(name, tms)| Some((name?, tms))) {
+            writeln!(f, "G {name} {}", Vec::from_iter(tms.iter().map(|tm| tm.name.as_str())).join(" "))?;
+        }
+        Ok(())
     }
 }
 

@@ -35,7 +35,9 @@ impl<'a> Plan<'a> {
         writeln!(f, "{}", counted(self.servers.len(), "server"))?;
         let width = self.servers.iter().map(|server| server.name.chars().count()).max().unwrap_or(0);
         for server in &self.servers {
-            writeln!(f, "  {:width$}  {}  {}", server.name, server.tier, server.url())?;
+            let partition = server.partition.as_ref().map(|name| format!("  partition {name}"));
+            let (name, tier, url) = (&server.name, server.tier, server.url());
+            writeln!(f, "  {name:width$}  {tier}  {url}{}", partition.unwrap_or_default())?;
         }
         Ok(())
     }
@@ -89,12 +91,14 @@ impl<'a> Plan<'a> {
             faults.push(format!("{} frozen", plan.frozen.join(", ")));
         }
         let works = |server: &&Server| !plan.is_crashed(&server.name) && !plan.is_frozen(&server.name);
-        for tier in Tier::BOTH {
-            let servers = self.scenario.cluster.tier(tier);
-            if servers.clone().filter(works).count() < majority(servers.count()) {
-                faults.push(format!("no majority of {tier}s"));
-            }
+        let lacks_majority =
+            |servers: Vec<&Server>| servers.iter().copied().filter(works).count() < majority(servers.len());
+        for (partition, tms) in self.scenario.cluster.partitions() {
+            let place = partition.map(|name| format!(" in partition {name}")).unwrap_or_default();
+            faults.extend(lacks_majority(tms).then(|| format!("no majority of TMs{place}")));
         }
+        let lms = self.scenario.cluster.tier(Tier::Lm).collect();
+        faults.extend(lacks_majority(lms).then(|| "no majority of LMs".to_owned()));
         faults.extend(plan.suspicions.iter().map(|(first, second)| format!("{first} suspects {second}")));
         faults.extend(plan.link_faults.iter().map(ToString::to_string));
         faults.extend(plan.crashes.iter().map(ToString::to_string));
@@ -138,10 +142,9 @@ impl Serialize for Plan<'_> {
         }
 
         let Scenario { clients, slot_count, slot_length, wall_time, .. } = self.scenario;
-        let servers = self.servers.iter();
         let clients = clients.iter();
         PlanJson {
-            servers: servers.map(|it| json!({ "name": it.name, "type": it.tier, "url": it.url() })).collect(),
+            servers: self.servers.iter().map(server_json).collect(),
             clients: clients.map(|it| ClientJson { name: &it.name, commands: &it.script.commands }).collect(),
             slot_count: *slot_count,
             slot_ms: slot_length.as_millis(),
@@ -153,6 +156,14 @@ impl Serialize for Plan<'_> {
         }
         .serialize(serializer)
     }
+}
+
+fn server_json(server: &Server) -> Value {
+    let mut json = json!({ "name": server.name, "type": server.tier, "url": server.url() });
+    if let Some(partition) = &server.partition {
+        json["partition"] = json!(partition);
+    }
+    json
 }
 
 fn link_faults_json(SlotPlan { slot, link_faults, .. }: SlotPlan) -> impl Iterator<Item = Value> {

@@ -1,29 +1,14 @@
 //! Gets one transaction at a time through to a TM, with the shipping retry rules, and records it.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use dadtkv_core::retry::{Attempts, Failure, Next, Router, Stamper};
-use dadtkv_core::tm::{Answer, Unavailable};
+use dadtkv_core::tm::Answer;
 use dadtkv_core::{ServerId, TmId, TransactionId};
 use dadtkv_history::{Ending, History, Record};
 
 use crate::world::Clock;
 use crate::{CallId, ClientNews, Path, Step, World};
-
-/// The ending that `answer` tells of, if it is final.
-pub fn ending_of(answer: Answer) -> Option<Ending> {
-    let (outcome, snapshot) = match answer {
-        Answer::Ended(outcome) => (outcome, None),
-        Answer::Scanned(outcome, snapshot) => (outcome, Some(snapshot)),
-        Answer::Unavailable { .. } | Answer::BadStamp { .. } => return None,
-    };
-    let mut ending = Ending::from(Arc::unwrap_or_clone(outcome));
-    if let (Ending::Committed { scanned, .. }, Some(snapshot)) = (&mut ending, snapshot) {
-        scanned.extend(snapshot.items().map(|(key, item)| (key.clone(), item)));
-    }
-    Some(ending)
-}
 
 pub(crate) struct Caller {
     /// News of any other attempt is out of date.
@@ -57,9 +42,14 @@ pub(crate) enum Progress {
 impl Caller {
     pub(crate) fn new(world: &World, client: usize, timeout: Duration, attempt_timeout: Duration) -> Self {
         let tm_count = world.tm_ids().count();
+        let mut router = Router::new(tm_count, client % tm_count);
+        // Some clients know the partitions, and some call any TM.
+        for tm in world.tm_ids().filter(|_| client % 2 == 1) {
+            router.handle_partition(tm.index(), world.partitions().of_tm(tm));
+        }
         Caller {
             call: CallId { client, attempt: 0 },
-            router: Router::new(tm_count, client % tm_count),
+            router,
             stamper: Stamper::new(client as u64),
             clock: Clock::default(),
             timeout,
@@ -86,7 +76,8 @@ impl Caller {
         let (id, client) = (self.new_id(world), format!("c{}", self.call.client));
         let (at_ns, transaction) = (world.now().as_nanos() as u64, step.expected.clone());
         history.push(Record::Call { client, id, at_ns, transaction }).expect("the id is new");
-        let attempts = Attempts::new(&self.router, world.now() + self.timeout, self.attempt_timeout);
+        let attempts = Attempts::new(&self.router, world.now() + self.timeout, self.attempt_timeout)
+            .toward(world.partitions().placement().home(id, &step.sent));
         self.running = Some(Running { id, step, attempts, asked: None });
         self.wait(world, Duration::ZERO);
     }
@@ -126,14 +117,12 @@ impl Caller {
                 self.stamper.handle_ahead();
                 Failure::Refused
             }
-            ClientNews::Answer(_, Answer::Unavailable { cause: Unavailable::Claimed, .. }) => {
-                Failure::Blocked
-            }
-            ClientNews::Answer(_, Answer::Unavailable { .. }) | ClientNews::Broken(_) => Failure::Refused,
+            ClientNews::Answer(_, Answer::Unavailable { cause, .. }) => cause.into(),
+            ClientNews::Broken(_) => Failure::Refused,
             ClientNews::Alarm(_) => Failure::Silent,
             ClientNews::Answer(_, answer) => {
                 running.attempts.handle_success(&mut self.router, tm);
-                return ending_of(answer);
+                return world.ending_of(answer);
             }
         };
         running.attempts.handle_failure(&mut self.router, world.now(), tm, failure);

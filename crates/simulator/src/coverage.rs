@@ -57,6 +57,15 @@ paths! {
     AddFails: "an add overflows, or finds bytes",
     YoungerLoses: "a commit loses to an older claim",
     OneShotWaits: "a one-shot write waits for an older claim",
+    Relayed: "a TM passes a whole transaction to another partition",
+    CommitAcross: "a transaction commits across partitions",
+    Veto: "a partition vetoes a transaction",
+    ScanAcross: "a scan gets snapshots from several partitions",
+    AttemptAbandoned: "an attempt is aborted for want of a vote or a coordinator",
+    IntentAskedAbout: "a participant asks the home about an intent",
+    LedgerRecovered: "a TM starts from a checkpoint with intents or decisions",
+    NoPartition: "a client is turned away for want of a partition",
+    Undecided: "a client is turned away while an intent stands",
     ClientGivesUp: "a client gives up at its deadline",
 }
 

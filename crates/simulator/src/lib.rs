@@ -16,8 +16,8 @@ mod trial;
 mod workload;
 mod world;
 
-pub use caller::ending_of;
 pub use coverage::{Coverage, Path};
+pub use plan::lettered_partitions;
 pub use session::{Operation, Session, Step};
 pub use trial::{Failure, run_seed};
 pub use world::{CallId, ClientNews, Link, Setup, Trace, Weather, World};

@@ -148,7 +148,11 @@ fn strike(world: &mut World, fault: Fault) -> Vec<Cure> {
             vec![kill(world, if fault == Fault::Crash { victim } else { ServerId::Tm(tm) }, loses_power)]
         }
         Fault::CrashPoint => {
-            let point = CrashPoint::ALL.choose(&mut world.env.dice).copied();
+            let is_reachable =
+                |point: &&CrashPoint| world.partitions().count() > 1 || !point.needs_partitions();
+            let point = Vec::from_iter(CrashPoint::ALL.iter().filter(is_reachable).copied())
+                .choose(&mut world.env.dice)
+                .copied();
             world.set_crash_point(tm, point);
             tms.into_iter().map(|tm| Cure::Start(ServerId::Tm(tm))).collect()
         }

@@ -6,8 +6,9 @@
 use std::time::Duration;
 
 use dadtkv_core::limits::Limits;
+use dadtkv_core::{PartitionId, Partitions, Placement};
 use rand::rngs::Xoshiro256PlusPlus;
-use rand::seq::IndexedRandom;
+use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 use crate::nemesis::Fault;
@@ -28,6 +29,13 @@ pub(crate) struct Plan {
     pub(crate) storm: Duration,
     /// With per-slot epochs, the length of a slot.
     pub(crate) slot_length: Option<Duration>,
+}
+
+/// Partitions called A, B and so on, from the index of each TM's.
+pub fn lettered_partitions(of_tm: &[u16]) -> Partitions {
+    let count = of_tm.iter().max().map_or(0, |last| usize::from(*last) + 1);
+    let names = ('A'..).take(count).map(String::from).collect();
+    Partitions::new(Placement::new(names), of_tm.iter().copied().map(PartitionId).collect())
 }
 
 struct Dice(Xoshiro256PlusPlus);
@@ -56,6 +64,7 @@ impl Dice {
             (&mut limits.lease_bytes, &[0, 70, 200]),
             (&mut limits.hint_bytes, &[0, 150]),
             (&mut limits.claim_bytes, &[0, 400]),
+            (&mut limits.undecided, &[2, 6]),
             (&mut limits.range_requests, &[1]),
             (&mut limits.requests, &[1, 2]),
             (&mut limits.request_bytes, &[1, 300]),
@@ -72,6 +81,7 @@ impl Dice {
         limits.stretch = self.pick(&[1, 4]);
         limits.lag_entries = self.pick(&[0, 4, 1024, 1024]);
         limits.claim_lifetime = self.millis(&[100, 500, 3000]);
+        limits.pending_lifetime = self.millis(&[400, 1500]);
         limits.stamp_skew = self.millis(&[2000, 600_000]);
         (limits.silence, limits.patience) = (self.millis(&[250, 600]), self.millis(&[300, 600, 1200]));
         limits
@@ -84,7 +94,9 @@ impl Plan {
         let tm_count = dice.pick(&[1, 2, 3, 3, 3, 3, 3, 4, 5, 5]);
         let (shared, is_mixed) = (dice.limits(), dice.0.random_bool(0.2));
         let tms = (0..tm_count).map(|_| if is_mixed { dice.limits() } else { shared.clone() }).collect();
-        let setup = Setup { seed: dice.0.random(), tms, lm_count: dice.pick(&[1, 1, 2, 3, 3, 3, 4, 5]) };
+        let partitions = Partitions::single(tm_count);
+        let setup =
+            Setup { seed: dice.0.random(), tms, partitions, lm_count: dice.pick(&[1, 1, 2, 3, 3, 3, 4, 5]) };
         let weather = Weather {
             latency: (Duration::from_micros(50), dice.millis(&[1, 3, 10, 20])),
             flush_time: (Duration::from_micros(100), dice.millis(&[1, 5, 30])),
@@ -120,15 +132,56 @@ impl Plan {
         match dice.0.random_range(0..100) {
             ..15 => plan.aimed_at_seals(&mut dice),
             15..20 => plan.aimed_at_merges(&mut dice),
+            20..23 => plan.aimed_at_merges(&mut dice).split(&mut dice, &[3, 1]),
+            23..33 => plan.aimed_at_commits(&mut dice),
+            33..55 => {
+                let sizes =
+                    Vec::from_iter((0..dice.pick(&[2, 2, 3, 4])).map(|_| dice.pick(&[1, 1, 2, 3, 3])));
+                plan.split(&mut dice, &sizes)
+            }
             _ => plan,
         }
+    }
+
+    fn with_tms(&mut self, limits: Limits, count: usize) {
+        (self.setup.tms, self.setup.partitions) = (vec![limits; count], Partitions::single(count));
+    }
+
+    /// The same on partitions of these sizes, whose TMs stand in any order.
+    fn split(mut self, dice: &mut Dice, sizes: &[usize]) -> Self {
+        let mut of_tm = Vec::from_iter((0..).zip(sizes).flat_map(|(partition, size)| vec![partition; *size]));
+        of_tm.shuffle(&mut dice.0);
+        self.setup.tms = self.setup.tms.iter().cycle().take(of_tm.len()).cloned().collect();
+        self.setup.partitions = lettered_partitions(&of_tm);
+        self.workload.key_count = self.workload.key_count.max(2);
+        // If each step of a commit waited several slots for its leases, no client's patience would be enough.
+        for limits in self.setup.tms.iter_mut().filter(|_| self.slot_length.is_some()) {
+            let Limits { lease_bytes, requests, request_bytes, .. } = Limits::default();
+            (limits.lease_bytes, limits.requests, limits.request_bytes) =
+                (lease_bytes, requests, request_bytes);
+        }
+        self
+    }
+
+    /// Hasty retries give a transaction rival coordinators, which die at every step while its record is dropped.
+    fn aimed_at_commits(mut self, dice: &mut Dice) -> Self {
+        let record_bytes = dice.pick(&[0, 1000, Limits::default().record_bytes]);
+        self.with_tms(Limits { record_bytes, pending_lifetime: dice.millis(&[400]), ..Limits::default() }, 1);
+        (self.workload.client_count, self.workload.key_count) = (4, dice.pick(&[2, 4, 6]));
+        (self.workload.locality, self.workload.attempt_timeout) = (0.0, dice.millis(&[40, 300]));
+        self.weather.latency.1 = dice.millis(&[1, 3]);
+        self.faults =
+            vec![Fault::CrashPoint, Fault::CrashPoint, Fault::Bounce, Fault::Freeze, Fault::OneWayCut];
+        self.slot_length = None;
+        let sizes = dice.pick(&[&[1, 1][..], &[3, 1], &[3, 3], &[1, 1, 1]]);
+        self.split(dice, sizes)
     }
 
     /// Two replicas are each ahead of the other only if they commit apart, and drop entries at once.
     fn aimed_at_merges(mut self, dice: &mut Dice) -> Self {
         let limits =
             Limits { retained_bytes: 0, transfer_retained_bytes: 0, forward_bytes: 0, ..Limits::default() };
-        self.setup.tms = vec![limits; dice.pick(&[3, 5])];
+        self.with_tms(limits, dice.pick(&[3, 5]));
         (self.workload.client_count, self.workload.key_count, self.workload.locality) = (4, 12, 0.95);
         (self.workload.read_only_share, self.workload.richness, self.workload.scan_share) = (0.1, 0.6, 0.0);
         self.faults = vec![Fault::OneWayCut, Fault::OneWayCut, Fault::OneWayCut, Fault::Bounce];
@@ -139,7 +192,7 @@ impl Plan {
     /// Races between rival sealers and a live writer need many things at once, so some runs see to those.
     fn aimed_at_seals(mut self, dice: &mut Dice) -> Self {
         let limits = Limits { forward_bytes: dice.pick(&[0, 0, 0, 1000]), ..Limits::default() };
-        self.setup.tms = vec![limits; dice.pick(&[3, 5, 5, 5])];
+        self.with_tms(limits, dice.pick(&[3, 5, 5, 5]));
         (self.weather.reorders, self.weather.secrecy) = (true, 0.995);
         (self.workload.client_count, self.workload.key_count) = (6, dice.pick(&[2, 6]));
         (self.workload.read_only_share, self.workload.attempt_timeout) = (0.1, Duration::from_millis(40));

@@ -1,9 +1,10 @@
 //! The run of one seed, in three acts.
 //!
 //! 1. Clients work through a storm of faults.
-//! 2. A bare majority of each tier is healed, and every other fault stays for good. Every client must get
+//! 2. A bare majority of the LMs and of each partition is healed, and every other fault stays for good. Every client must get
 //!    a read and a write through, as the guarantee of progress says.
-//! 3. The rest is healed. Every client must get through again, and the replicas must come to agree.
+//! 3. The rest is healed. Every client must get through again, and the replicas must come to agree, with no
+//!    intent or decision left.
 //!
 //! Invariants are checked all along, and the history at the end.
 
@@ -81,11 +82,12 @@ impl Trial {
         self.world.set_weather(Weather { latency, flush_time, ..Weather::default() });
         self.clients.iter_mut().for_each(|client| client.caller.clock = Clock::default());
         let servers = self.world.servers();
-        let (tms, lms): (Vec<ServerId>, Vec<ServerId>) =
-            servers.iter().partition(|it| matches!(it, ServerId::Tm(_)));
+        let lms = Vec::from_iter(servers.iter().copied().filter(|it| matches!(it, ServerId::Lm(_))));
+        let partitions = self.world.partitions().clone();
+        let tms = partitions.placement().ids().map(|it| partitions.members(it).map(ServerId::Tm).collect());
         let mut healed = Vec::new();
-        for tier in [tms, lms] {
-            healed.extend(tier.sample(&mut self.world.env.dice, majority(tier.len())));
+        for group in tms.chain([lms]) {
+            healed.extend(group.sample(&mut self.world.env.dice, majority(group.len())));
         }
         self.recover(&healed);
         self.recover(&servers);

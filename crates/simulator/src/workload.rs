@@ -28,8 +28,9 @@ pub(crate) struct Workload {
     pub(crate) attempt_timeout: Duration,
 }
 
+/// The first few name their partitions, and the rest go by their hash.
 pub(crate) fn key(index: usize) -> Key {
-    format!("k{index:02}").into()
+    format!("{}{index:02}", ["A.", "B.", "B.", "C."].get(index).unwrap_or(&"k")).into()
 }
 
 /// Draws the work of one client.

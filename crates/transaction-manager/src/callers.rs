@@ -1,16 +1,18 @@
 //! The way back from the driver to whoever made a call.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::task::Waker;
 
-use dadtkv_core::tm::{Answer, Ticket};
+use dadtkv_core::Outcome;
+use dadtkv_core::tm::{Answer, Ticket, Unavailable};
 use dadtkv_proto::{Reply, v1, wire};
 use dadtkv_transport::Roster;
 use slab::Slab;
 use tokio::sync::oneshot;
 
 use crate::gate::Room;
+use crate::limits::{COPIES_BYTES, COPY_BYTES};
 
 /// The low bits of a ticket are its caller's place. The gate lets in far fewer calls than they can count.
 const PLACE_BITS: u32 = 24;
@@ -34,6 +36,28 @@ pub(crate) struct Callers {
     waiting: Slab<(Ticket, Caller)>,
     /// The high bits of a ticket, which tell it from those that had its place before.
     admitted: u64,
+}
+
+/// The large outcomes that clients have yet to take. One that came from another partition is a copy of its own.
+#[derive(Default)]
+pub(crate) struct Copies(Vec<(Weak<Outcome>, usize)>);
+
+impl Copies {
+    /// Gives `answer` back if there is room for it, and otherwise word to come again.
+    pub(crate) fn admit(&mut self, answer: Answer) -> Answer {
+        let (Answer::Ended(outcome) | Answer::Pinned(outcome, _)) = &answer else { return answer };
+        let Outcome::Committed { reads, .. } = &**outcome else { return answer };
+        let size_bytes = reads.iter().flatten().map(|item| item.value.size_bytes()).sum();
+        if size_bytes < COPY_BYTES {
+            return answer;
+        }
+        self.0.retain(|(outcome, _)| outcome.strong_count() > 0);
+        if self.0.iter().map(|(_, size_bytes)| size_bytes).sum::<usize>() >= COPIES_BYTES {
+            return Answer::Unavailable { cause: Unavailable::Busy, unreachable: Vec::new() };
+        }
+        self.0.push((Arc::downgrade(outcome), size_bytes));
+        answer
+    }
 }
 
 impl Callers {
@@ -108,13 +132,44 @@ impl Outbox {
 /// What a client is told of `answer`.
 pub(crate) fn response_to<'a>(answer: &'a Answer, roster: &Roster) -> wire::Response<'a> {
     match *answer {
-        Answer::Ended(ref outcome) | Answer::Scanned(ref outcome, _) => outcome.as_ref().into(),
+        Answer::Ended(ref outcome) | Answer::Scanned(ref outcome, _) | Answer::Pinned(ref outcome, _) => {
+            outcome.as_ref().into()
+        }
         Answer::Unavailable { cause, ref unreachable } => {
+            let is_elsewhere = matches!(cause, Unavailable::NoPartition | Unavailable::Undecided);
+            let partition = unreachable.first().and_then(|&tm| roster.member(tm).partition.clone());
+            let partition = partition.filter(|_| is_elsewhere);
             let unreachable = unreachable.iter().map(|&server| roster.name(server).to_owned()).collect();
-            Reply::Unavailable { cause: Some(cause), unreachable }.into()
+            Reply::Unavailable { cause: Some(cause), unreachable, partition }.into()
         }
         Answer::BadStamp { expired, good_stamp_ns, clock_ns } => {
             Reply::BadStamp(v1::BadStamp { expired, good_stamp_ns, clock_ns }).into()
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dadtkv_core::{Item, Version};
+
+    use super::*;
+
+    #[test]
+    fn copies_are_turned_away_until_earlier_ones_are_taken() {
+        let item = Item {
+            value: vec![0; COPIES_BYTES / 16].into(),
+            version: Version(1),
+            writer: Default::default(),
+        };
+        let outcome = Outcome::Committed { reads: vec![Some(item)], version: None, as_of: Version(1) };
+        let mut copies = Copies::default();
+        let mut admit = || {
+            Some(copies.admit(Answer::Ended(outcome.clone().into())))
+                .filter(|it| matches!(it, Answer::Ended(_)))
+        };
+        let mut untaken = Vec::from_iter(std::iter::from_fn(&mut admit).take(99));
+        assert_eq!(untaken.len(), 16);
+        untaken.pop();
+        assert!(admit().is_some());
     }
 }

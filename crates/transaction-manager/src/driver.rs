@@ -4,17 +4,20 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use dadtkv_core::ServerId;
-use dadtkv_core::tm::{CrashPoint, Output, Time, TransactionManager};
+use dadtkv_core::tm::{CrashPoint, Output, Pin, Time, TransactionManager};
 use dadtkv_storage::{CheckpointMode, Journal, Writer};
 use dadtkv_transport::{Inbox, Incoming, Network, Stage, machine};
 use serde::Serialize;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use crate::Error;
-use crate::callers::{Caller, Callers};
+use crate::callers::{Caller, Callers, Copies};
 use crate::limits::SCRATCH_BYTES;
-use crate::services::{Request, View};
+use crate::pins::{Finding, Pins, Question};
+use crate::services::Request;
+use crate::status::View;
 
 /// The most inputs of one kind that are taken before the outputs get their turn.
 const INPUTS_PER_TURN: usize = 1024;
@@ -30,6 +33,11 @@ pub(crate) struct Driver {
     stage: Stage,
     die: fn(CrashPoint) -> !,
     callers: Callers,
+    /// With one partition, a large result shares its memory with the store.
+    copies: Option<Copies>,
+    pins: Pins,
+    /// The questions about pinned snapshots that are being asked or answered.
+    questions: JoinSet<()>,
     scratch: Vec<u8>,
     started_at: Instant,
 }
@@ -54,7 +62,22 @@ impl Driver {
         let (flushed, flushes) = mpsc::unbounded_channel();
         let writer = journal.start(move |result| drop(flushed.send(result)));
         let (callers, scratch, started_at) = (Callers::default(), vec![0; SCRATCH_BYTES], Instant::now());
-        Driver { manager, writer, flushes, network, stage, die, callers, scratch, started_at }
+        let copies = (network.roster().partitions().count() > 1).then(Copies::default);
+        let (pins, questions) = (Pins::default(), JoinSet::new());
+        Driver {
+            manager,
+            writer,
+            flushes,
+            network,
+            stage,
+            die,
+            callers,
+            copies,
+            pins,
+            questions,
+            scratch,
+            started_at,
+        }
     }
 
     pub(crate) async fn run(
@@ -120,7 +143,7 @@ impl Driver {
                 self.manager.handle_crash_point(conditions.crash_point);
                 self.manager.handle_per_slot_epochs(conditions.per_slot_epochs);
             }
-            Input::Tick => {}
+            Input::Tick => self.pins.expire(),
             Input::Incoming(incoming) => self.handle_incoming(incoming),
             Input::Request(request) => self.handle_request(request),
         }
@@ -142,8 +165,14 @@ impl Driver {
                     tracing::warn!(?from, %error, "dropped an unreadable message");
                 }
             }
-            Incoming::Call { from, .. } => tracing::warn!(?from, "dropped a call that only an LM answers"),
-            Incoming::LinkUp(_) => self.manager.handle_link_up(),
+            Incoming::Call { from, payload, reply } => match postcard::from_bytes(&payload) {
+                Ok((pin, question)) => {
+                    let finding = self.pins.answer(pin, question);
+                    self.spawn(async { reply.send(encode(&finding.await).into()) });
+                }
+                Err(error) => tracing::warn!(?from, %error, "dropped an unreadable call"),
+            },
+            Incoming::LinkUp(server) => self.manager.handle_link_up(server),
             Incoming::LinkDown(server) => self.manager.handle_link_down(server),
         }
     }
@@ -164,7 +193,29 @@ impl Driver {
                     (self.manager.store().clone(), self.manager.leases().cloned().collect());
                 drop(caller.send(View { store, leases, is_ready: self.manager.is_ready() }));
             }
+            Request::Pinned { pin, question, caller } => self.ask(pin, question, caller),
         }
+    }
+
+    fn ask(&mut self, pin: Pin, question: Question, mut caller: oneshot::Sender<Finding>) {
+        let (network, keeper) = (self.network.clone(), ServerId::Tm(pin.tm));
+        if keeper == network.id() {
+            let finding = self.pins.answer(pin, question);
+            return self.spawn(async { drop(caller.send(finding.await)) });
+        }
+        self.spawn(async move {
+            let answer = tokio::select! {
+                answer = network.call(keeper, encode(&(pin, question)).into()) => answer,
+                () = caller.closed() => return,
+            };
+            let finding = answer.ok().and_then(|bytes| postcard::from_bytes(&bytes).ok());
+            drop(caller.send(finding.unwrap_or(Finding::Gone)));
+        });
+    }
+
+    fn spawn(&mut self, task: impl Future<Output = ()> + Send + 'static) {
+        while self.questions.try_join_next().is_some() {}
+        self.questions.spawn(task);
     }
 
     fn carry_out(&mut self, output: Output) {
@@ -184,7 +235,11 @@ impl Driver {
                 tracing::info!(applied = ?self.manager.store().applied(), ?mode, "writing a checkpoint");
                 self.writer.checkpoint(checkpoint.map(|record| encode(&record)), mode);
             }
-            Output::Reply(ticket, answer) => self.callers.answer(ticket, answer),
+            Output::Reply(ticket, answer) => match &mut self.copies {
+                Some(copies) => self.callers.answer(ticket, copies.admit(answer)),
+                None => self.callers.answer(ticket, answer),
+            },
+            Output::Pin(pin, snapshot) => self.pins.keep(pin, snapshot),
             Output::Crash(point) => (self.die)(point),
             Output::Event(event) => {
                 match event {

@@ -10,8 +10,10 @@ mod driver;
 mod gate;
 mod grpc;
 mod limits;
+mod pins;
 mod scan;
 mod services;
+mod status;
 mod stream;
 
 use std::convert::Infallible;
@@ -63,10 +65,10 @@ pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Inf
     let ServerId::Tm(me) = server.id() else {
         return Err(Error::NotTransactionManager(roster.name(server.id()).to_owned()));
     };
-    let (tm_count, lm_count, nonce) = (roster.tm_count(), roster.lm_count(), Nonce(machine::random()));
+    let (partitions, lm_count, nonce) = (roster.partitions(), roster.lm_count(), Nonce(machine::random()));
     let tick = options.limits.tick;
     let mut manager =
-        TransactionManager::new(Settings { me, tm_count, lm_count, nonce, limits: options.limits });
+        TransactionManager::new(Settings { me, partitions, lm_count, nonce, limits: options.limits });
     let journal = Journal::recover(server.directory(), |recovered| {
         let (Recovered::CheckpointChunk(bytes) | Recovered::Record(bytes)) = recovered;
         Ok(manager.recover(postcard::from_bytes(bytes)?)?)

@@ -63,3 +63,22 @@ pub(crate) const ITEM_OVERHEAD_BYTES: usize = 64;
 
 /// How long a scan waits for its client to take a page. Then it ends early, and lets its snapshot go.
 pub(crate) const SCAN_PATIENCE: Duration = Duration::from_secs(60);
+
+/// The most snapshots that are kept for the scans of other TMs. Past it one goes, and its scan has to begin again.
+pub(crate) const PINS: usize = 256;
+
+/// How long such a snapshot is kept with no word from its scan, which may be waiting for its client.
+pub(crate) const PIN_LIFETIME: Duration = SCAN_PATIENCE.saturating_mul(2);
+
+/// How often a scan tells each partition that it still wants its snapshot.
+pub(crate) const PIN_RENEWAL: Duration = Duration::from_secs(20);
+
+/// How long a scan waits for each attempt to ask a partition. After the last it ends, and its client begins again.
+pub(crate) const PIN_TIMEOUTS_MS: [u64; 10] = [200, 200, 200, 400, 400, 400, 800, 800, 1600, 3200];
+
+/// In a cluster of several partitions, the most bytes of large results that clients have yet to take. Further
+/// calls with such a result are told that the TM is busy.
+pub(crate) const COPIES_BYTES: usize = 128 * MIB;
+
+/// The smallest result that counts as large there. The bound on calls covers the rest.
+pub(crate) const COPY_BYTES: usize = 16 * KIB;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use dadtkv_core::tm::{Answer, Store, Unavailable};
-use dadtkv_core::{Key, ServerId, TmId, Transaction, TransactionId, limits};
+use dadtkv_core::tm::{Answer, Pin, Unavailable};
+use dadtkv_core::{ServerId, TmId, Transaction, TransactionId};
 use dadtkv_proto::v1::{self, monitor_server, status_response, store_server};
 use dadtkv_proto::wire;
 use dadtkv_transport::{Conditions, Roster};
@@ -16,6 +16,7 @@ use tokio_stream::StreamExt;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::{BoxFuture, Service, http};
+use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::server::NamedService;
 use tonic::service::Routes;
 
@@ -23,36 +24,33 @@ use crate::callers::{Label, Outbox, response_to};
 use crate::gate::{Gate, Replies, Room, counted};
 use crate::grpc::{self, Response, invalid, stopping};
 use crate::limits::{QUEUED_REQUESTS, SCANS, STATUS_CALLS, STREAMS};
+use crate::pins::{Finding, Question};
 use crate::scan;
+use crate::status::{View, describe};
 use crate::stream::CallStream;
 
 pub(crate) enum Request {
     Transact { id: TransactionId, transaction: Transaction, caller: oneshot::Sender<Answer> },
     TransactMany { calls: Vec<(Label, TransactionId, Transaction)>, outbox: Arc<Outbox> },
     View(oneshot::Sender<View>),
+    Pinned { pin: Pin, question: Question, caller: oneshot::Sender<Finding> },
 }
 
 impl Request {
     pub(crate) fn call_count(&self) -> usize {
         match self {
             Request::TransactMany { calls, .. } => calls.len(),
-            Request::Transact { .. } | Request::View(_) => 1,
+            Request::Transact { .. } | Request::View(_) | Request::Pinned { .. } => 1,
         }
     }
-}
-
-/// The TM at one instant.
-#[derive(Default)]
-pub(crate) struct View {
-    pub(crate) store: Store,
-    pub(crate) leases: Vec<Key>,
-    pub(crate) is_ready: bool,
 }
 
 pub(crate) struct Services {
     me: TmId,
     conditions: watch::Receiver<Conditions>,
     pub(crate) roster: Roster,
+    /// Tells clients where keys live, if there is more than one place.
+    layout: http::HeaderMap,
     pub(crate) requests: mpsc::Sender<Request>,
     pub(crate) replies: Replies,
     pub(crate) store_gate: Gate,
@@ -107,6 +105,7 @@ pub(crate) fn routes(
     let services = Arc::new(Services {
         me,
         conditions,
+        layout: layout_header(me, &roster),
         roster,
         requests,
         replies: Replies::new(),
@@ -119,6 +118,17 @@ pub(crate) fn routes(
     (Routes::new(Route::<true>(services.clone())).add_service(Route::<false>(services)), receiver)
 }
 
+fn layout_header(me: TmId, roster: &Roster) -> http::HeaderMap {
+    let (partitions, mut metadata) = (roster.partitions(), MetadataMap::new());
+    let name = |partition| partitions.placement().name(partition).to_owned();
+    if partitions.count() > 1 {
+        let all = partitions.placement().ids().map(name).collect();
+        let layout = v1::Layout { partitions: all, partition: name(partitions.of_tm(me)) };
+        metadata.insert_bin(wire::LAYOUT_HEADER, MetadataValue::from_bytes(&layout.encode_to_vec()));
+    }
+    metadata.into_headers()
+}
+
 /// Answers in the driver's place while the cluster is being founded.
 pub(crate) async fn stand_in(requests: &mut mpsc::Receiver<Request>) -> Infallible {
     let not_yet = || Answer::Unavailable { cause: Unavailable::CatchingUp, unreachable: Vec::new() };
@@ -129,6 +139,7 @@ pub(crate) async fn stand_in(requests: &mut mpsc::Receiver<Request>) -> Infallib
                 calls.into_iter().for_each(|(label, ..)| outbox.push(label, not_yet()));
             }
             Request::View(caller) => drop(caller.send(View::default())),
+            Request::Pinned { .. } => {}
         }
     }
     std::future::pending().await
@@ -148,12 +159,17 @@ impl Services {
         transaction.check_size().map_err(invalid)?;
         let answer = self.ask(|caller| Request::Transact { id, transaction, caller }).await?;
         let response = response_to(&answer, &self.roster);
-        Ok(self.reply(room, response.size_bytes(), |bytes| response.write(bytes)).await)
+        Ok(self.with_layout(self.reply(room, response.size_bytes(), |bytes| response.write(bytes)).await))
+    }
+
+    fn with_layout(&self, mut response: Response) -> Response {
+        self.layout.iter().for_each(|(name, value)| drop(response.headers_mut().insert(name, value.clone())));
+        response
     }
 
     async fn transact_many(self: Arc<Self>, body: Body) -> Result<Response, Status> {
         let turn = take_turn(&self.stream_turns, "streams")?;
-        Ok(grpc::respond(CallStream::new(self, body, turn)))
+        Ok(self.with_layout(grpc::respond(CallStream::new(self.clone(), body, turn))))
     }
 
     async fn scan(self: Arc<Self>, body: Body) -> Result<Response, Status> {
@@ -166,12 +182,11 @@ impl Services {
         transaction.check_size().map_err(invalid)?;
         let turn = take_turn(&self.scan_turns, "scans")?;
         let answer = self.ask(|caller| Request::Transact { id, transaction, caller }).await?;
-        let response = response_to(&answer, &self.roster).into();
-        let snapshot = if let Answer::Scanned(_, snapshot) = answer { Some(snapshot) } else { None };
-        Ok(grpc::respond(scan::stream(response, snapshot, turn).await?.map(move |page| {
+        let pages = scan::stream(answer, self.roster.clone(), self.requests.clone(), turn);
+        Ok(self.with_layout(grpc::respond(pages.map(move |page| {
             let _held_until_the_last_page = &room;
             Ok(Bytes::from(grpc::frame(page.encoded_len(), |bytes| page.encode_raw(bytes))))
-        })))
+        }))))
     }
 
     async fn status(self: Arc<Self>, body: Body) -> Result<Response, Status> {
@@ -182,11 +197,13 @@ impl Services {
         let (ready, services) = (view.is_ready, self.clone());
         // Sorting and hashing take time in proportion to the store, which commits must not wait for.
         // The turn goes with the work, which runs on if its caller hangs up.
-        let described = tokio::task::spawn_blocking(move || (services.describe(view, request), turn));
+        let described = tokio::task::spawn_blocking(move || {
+            (describe(services.me, &services.roster, view, request), turn)
+        });
         let (status, _turn) = described.await.map_err(|error| Status::internal(error.to_string()))?;
         let Conditions { slot, suspected, .. } = self.conditions.borrow().clone();
         let response = v1::StatusResponse {
-            name: self.name(self.me),
+            name: self.roster.name(ServerId::Tm(self.me)).to_owned(),
             slot: slot.0,
             suspected,
             ready,
@@ -209,39 +226,5 @@ impl Services {
             false => None,
         };
         grpc::respond(tokio_stream::once(Ok(counted(grpc::frame(size_bytes, write), (call, reply)))))
-    }
-
-    fn name(&self, tm: TmId) -> String {
-        self.roster.name(ServerId::Tm(tm)).to_owned()
-    }
-
-    fn describe(&self, View { store, mut leases, .. }: View, request: v1::StatusRequest) -> v1::TmStatus {
-        let limit = usize::try_from(request.limit).unwrap_or(usize::MAX);
-        let mut named: Vec<Key> = request.keys.into_iter().map(Key::from).collect();
-        named.sort_unstable();
-        named.dedup();
-        let items: Box<dyn Iterator<Item = _>> = match named.is_empty() {
-            true => Box::new(store.items()),
-            false => Box::new(named.iter().filter_map(|key| Some((key, store.get(key)?)))),
-        };
-        let mut total_bytes = 0;
-        let mut fits = |size_bytes: usize| {
-            total_bytes += size_bytes + 32;
-            total_bytes <= limits::MESSAGE_BYTES / 2
-        };
-        let items =
-            items.take(limit).take_while(|(key, item)| fits(key.as_str().len() + item.value.size_bytes()));
-        let items = items.map(|(key, item)| v1::KeyValue::new(key, &item.value)).collect();
-        leases.sort_unstable();
-        let listed = leases.iter().take(limit).take_while(|key| fits(key.as_str().len()));
-        let applied = store.applied().iter().filter(|(_, position)| position.length > 0);
-        v1::TmStatus {
-            key_count: store.key_count() as u64,
-            items,
-            lease_count: leases.len() as u64,
-            leases: listed.map(|key| key.as_str().to_owned()).collect(),
-            applied: applied.map(|(tm, position)| (self.name(tm), position.length)).collect(),
-            digest: request.digest.then(|| store.digest()),
-        }
     }
 }

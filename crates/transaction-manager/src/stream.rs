@@ -156,8 +156,7 @@ impl CallStream {
             self.owed_bytes += batch_bytes;
             return self.outbox.hold(room);
         }
-        let busy = Reply::Unavailable { cause: Some(Unavailable::Busy), unreachable: Vec::new() };
-        let busy = wire::Response::from(busy);
+        let busy = wire::Response::from(Reply::unavailable(Unavailable::Busy));
         take(&mut self.batch).into_iter().for_each(|(label, ..)| busy.write_answer(label.tag, message));
     }
 

@@ -37,7 +37,7 @@ pub enum Error {
     OtherMember { path: PathBuf, owner: Seat, claimant: Seat },
 
     #[error(
-        "the data directory {path:?} belongs to a cluster founded with other servers: \
+        "the data directory {path:?} belongs to a cluster founded with other servers or partitions: \
          the configuration {difference}"
     )]
     OtherServers { path: PathBuf, difference: Difference },

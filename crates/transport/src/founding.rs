@@ -81,12 +81,12 @@ async fn ask(node: &Node, peer: &Member) -> Result<Introduction, String> {
 
 /// This server's own answer.
 pub(crate) fn introduce(node: &Node) -> wire::Introduction {
-    let encode_seat = |Seat { name, tier }| {
+    let encode_seat = |Seat { name, tier, partition }| {
         let tier = match tier {
             Tier::Tm => wire::Tier::Tm,
             Tier::Lm => wire::Tier::Lm,
         };
-        wire::Seat { name, tier: tier.into() }
+        wire::Seat { name, tier: tier.into(), partition }
     };
     let founders = node.credentials.get().into_iter().flat_map(|credentials| &credentials.charter.0);
     wire::Introduction {
@@ -105,7 +105,7 @@ fn decode(introduction: wire::Introduction) -> Option<Introduction> {
             wire::Tier::Lm => Tier::Lm,
             wire::Tier::Unspecified => return None,
         };
-        Some(Seat { name: seat.name, tier })
+        Some(Seat { name: seat.name, tier, partition: seat.partition })
     };
     let decode_id = |id: String| MemberId::try_from(id).ok();
     let seats: Vec<_> = introduction.seats.into_iter().map(decode_seat).collect::<Option<_>>()?;

@@ -108,7 +108,8 @@ mod tests {
 
     #[test]
     fn every_field_of_a_greeting_is_checked() {
-        let founder = |name: &str, id| (Seat { name: name.into(), tier: Tier::Tm }, MemberId(id));
+        let founder =
+            |name: &str, id| (Seat { name: name.into(), tier: Tier::Tm, partition: None }, MemberId(id));
         let charter = Charter(vec![founder("a", 1), founder("b", 2)]);
         let mut metadata = MetadataMap::new();
         assert_eq!(read(&metadata), Err(Refusal::Malformed));

@@ -45,7 +45,8 @@ impl Identity {
             return Ok(identity);
         };
         let identity = Self::decode(&bytes, &path)?;
-        if identity.seat != seat {
+        // A change of partition is for the charter to refuse, which can name all that has changed.
+        if (&identity.seat.name, identity.seat.tier) != (&seat.name, seat.tier) {
             return Err(Error::OtherMember { path, owner: identity.seat, claimant: seat });
         }
         if !Journal::exists(directory)? {

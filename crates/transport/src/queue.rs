@@ -25,6 +25,7 @@ pub(crate) struct Queue {
     state: Mutex<State>,
     changed: Notify,
     impairment: Impairment,
+    sent: metrics::Counter,
 }
 
 /// A parcel's place in its queue.
@@ -62,7 +63,8 @@ pub(crate) fn cost(parcel: &Parcel) -> usize {
 
 impl Queue {
     pub(crate) fn new(impairment: Impairment) -> Self {
-        Self { state: Mutex::default(), changed: Notify::new(), impairment }
+        let sent = metrics::counter!("dadtkv_peer_messages_total");
+        Self { state: Mutex::default(), changed: Notify::new(), impairment, sent }
     }
 
     pub(crate) fn push(&self, parcel: Parcel) -> Result<Ticket, CallError> {
@@ -86,6 +88,7 @@ impl Queue {
         }
         state.parcels.insert(ticket, Waiting { parcel, late_since: (fate == Fate::Late).then(Instant::now) });
         drop(state);
+        self.sent.increment(1);
         self.changed.notify_one();
         Ok(ticket)
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use dadtkv_core::identity::{Difference, Seat, Tier};
 use dadtkv_core::limits::TIER_SERVERS;
-use dadtkv_core::{LmId, ServerId, TmId};
+use dadtkv_core::{LmId, Partitions, ServerId, TmId};
 
 use crate::Error;
 
@@ -17,6 +17,8 @@ pub struct Member {
     pub tier: Tier,
     /// Where it listens, as `host:port`.
     pub address: String,
+    /// The partition of a TM, in a cluster that names its partitions.
+    pub partition: Option<String>,
 }
 
 /// All servers of a cluster. Ids follow the order that the cluster was founded with.
@@ -27,8 +29,13 @@ pub struct Roster {
 }
 
 impl Member {
+    /// A server that is in no named partition.
+    pub fn new(name: impl Into<String>, tier: Tier, address: impl Into<String>) -> Self {
+        Member { name: name.into(), tier, address: address.into(), partition: None }
+    }
+
     pub(crate) fn seat(&self) -> Seat {
-        Seat { name: self.name.clone(), tier: self.tier }
+        Seat { name: self.name.clone(), tier: self.tier, partition: self.partition.clone() }
     }
 }
 
@@ -66,6 +73,11 @@ impl Roster {
     /// How many transaction managers there are.
     pub fn tm_count(&self) -> usize {
         self.tms.len()
+    }
+
+    /// The partitions of the transaction managers. Panics if there is no such server.
+    pub fn partitions(&self) -> Partitions {
+        Partitions::named(self.tms.iter().map(|tm| tm.partition.as_deref().unwrap_or_default()))
     }
 
     /// How many lease managers there are.

@@ -19,19 +19,30 @@ pub enum Reply {
         cause: Option<Unavailable>,
         /// The servers that the TM cannot reach.
         unreachable: Vec<String>,
+        /// Their partition, if it is one that the transaction waits for.
+        partition: Option<String>,
     },
     /// The TM refuses the id's stamp.
     BadStamp(v1::BadStamp),
 }
 
-const CAUSES: [(Unavailable, Cause); 6] = [
+const CAUSES: [(Unavailable, Cause); 8] = [
     (Unavailable::NoTmMajority, Cause::NoTmMajority),
     (Unavailable::NoLmMajority, Cause::NoLmMajority),
     (Unavailable::CatchingUp, Cause::CatchingUp),
     (Unavailable::BackingOff, Cause::BackingOff),
     (Unavailable::Busy, Cause::Busy),
     (Unavailable::Claimed, Cause::Claimed),
+    (Unavailable::NoPartition, Cause::NoPartition),
+    (Unavailable::Undecided, Cause::Undecided),
 ];
+
+impl Reply {
+    /// The TM cannot finish the transaction now, and no other server is to blame.
+    pub fn unavailable(cause: Unavailable) -> Self {
+        Reply::Unavailable { cause: Some(cause), unreachable: Vec::new(), partition: None }
+    }
+}
 
 fn abort_message(cause: AbortCause) -> Option<aborted::Cause> {
     Some(match cause {
@@ -73,9 +84,13 @@ impl From<Reply> for v1::TransactResponse {
             Reply::Ended(Outcome::Aborted { cause, as_of }) => {
                 Answer::Aborted(v1::Aborted { cause: abort_message(cause), as_of: as_of.0 })
             }
-            Reply::Unavailable { cause, unreachable } => {
+            Reply::Unavailable { cause, unreachable, partition } => {
                 let cause = CAUSES.iter().find(|pair| Some(pair.0) == cause).map(|pair| pair.1);
-                Answer::Unavailable(v1::Unavailable { cause: cause.unwrap_or_default().into(), unreachable })
+                Answer::Unavailable(v1::Unavailable {
+                    cause: cause.unwrap_or_default().into(),
+                    unreachable,
+                    partition,
+                })
             }
             Reply::BadStamp(bad_stamp) => Answer::BadStamp(bad_stamp),
         };
@@ -103,6 +118,7 @@ impl TryFrom<v1::TransactResponse> for Reply {
             Answer::Unavailable(unavailable) => Reply::Unavailable {
                 cause: CAUSES.iter().find(|pair| pair.1 == unavailable.cause()).map(|pair| pair.0),
                 unreachable: unavailable.unreachable,
+                partition: unavailable.partition,
             },
             Answer::BadStamp(bad_stamp) => Reply::BadStamp(bad_stamp),
         })

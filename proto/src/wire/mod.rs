@@ -36,3 +36,6 @@ pub enum Unreadable {
     #[error(transparent)]
     Malformed(#[from] Malformed),
 }
+
+/// The header in which a TM gives its [`Layout`](crate::v1::Layout).
+pub const LAYOUT_HEADER: &str = "dadtkv-layout-bin";

@@ -30,6 +30,8 @@ const CAUSES: &[Unavailable] = &[
     Unavailable::BackingOff,
     Unavailable::Busy,
     Unavailable::Claimed,
+    Unavailable::NoPartition,
+    Unavailable::Undecided,
 ];
 
 /// Protobuf leaves a zero off the wire, so zeros must be common.
@@ -132,8 +134,8 @@ pub(crate) fn reply() -> impl Strategy<Value = Reply> {
             .prop_map(|(reads, version, as_of)| Reply::Ended(Outcome::Committed { reads, version, as_of })),
         3 => (abort_cause(), version())
             .prop_map(|(cause, as_of)| Reply::Ended(Outcome::Aborted { cause, as_of })),
-        1 => (option::of(select(CAUSES)), vec(text(), 0..3))
-            .prop_map(|(cause, unreachable)| Reply::Unavailable { cause, unreachable }),
+        1 => (option::of(select(CAUSES)), vec(text(), 0..3), option::of(text()))
+            .prop_map(|(cause, unreachable, partition)| Reply::Unavailable { cause, unreachable, partition }),
         1 => (any::<bool>(), number())
             .prop_map(|(expired, good_stamp_ns)| Reply::BadStamp(v1::BadStamp { expired, good_stamp_ns, clock_ns: good_stamp_ns / 2 })),
     ]

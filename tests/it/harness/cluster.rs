@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 
 use rustix::process::Signal;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
+use super::port::Port;
 use super::{Process, Site, until};
 
 pub(crate) struct Cluster {
@@ -12,6 +15,8 @@ pub(crate) struct Cluster {
     running: BTreeMap<String, Process>,
     site: Site,
     node_options: String,
+    /// Where servers give their metrics, if they do.
+    metrics_ports: BTreeMap<String, Port>,
 }
 
 impl Deref for Cluster {
@@ -25,8 +30,36 @@ impl Deref for Cluster {
 impl Cluster {
     /// A cluster of which no server has been started.
     pub(crate) fn new(tm_count: usize, lm_count: usize, node_options: &str) -> Cluster {
-        let site = Site::new(tm_count, lm_count);
-        Cluster { running: BTreeMap::new(), site, node_options: node_options.to_owned() }
+        Cluster::at(Site::new(tm_count, lm_count), node_options)
+    }
+
+    /// The same, for the servers of `site`.
+    pub(crate) fn at(site: Site, node_options: &str) -> Cluster {
+        let node_options = node_options.to_owned();
+        Cluster { running: BTreeMap::new(), site, node_options, metrics_ports: BTreeMap::new() }
+    }
+
+    /// Has every server give its [metrics](Self::metric).
+    pub(crate) fn with_metrics(mut self) -> Cluster {
+        self.metrics_ports = self.names().into_iter().map(|name| (name, Port::claim())).collect();
+        self
+    }
+
+    /// Starts every server, and returns once they are ready.
+    pub(crate) async fn started(mut self) -> Cluster {
+        self.revive_all().await;
+        self
+    }
+
+    /// A series of a server's metrics, which counts as 0 until it has a sample.
+    pub(crate) async fn metric(&self, name: &str, series: &str) -> f64 {
+        let mut socket = TcpStream::connect(("127.0.0.1", self.metrics_ports[name].number)).await.unwrap();
+        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await.unwrap();
+        let mut page = String::new();
+        socket.read_to_string(&mut page).await.unwrap();
+        page.lines()
+            .find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
+            .unwrap_or(0.0)
     }
 
     /// Returns once every server is ready.
@@ -36,9 +69,7 @@ impl Cluster {
 
     /// Every start of a server gets `node_options` on its command line.
     pub(crate) async fn found_with(tm_count: usize, lm_count: usize, node_options: &str) -> Cluster {
-        let mut cluster = Cluster::new(tm_count, lm_count, node_options);
-        cluster.revive_all().await;
-        cluster
+        Cluster::new(tm_count, lm_count, node_options).started().await
     }
 
     /// Starts a server on its directory, `data/NAME`, and does not wait for it.
@@ -48,8 +79,9 @@ impl Cluster {
 
     /// Like [`revive`](Self::revive), through a command that replaces itself with the server.
     pub(crate) fn revive_under(&mut self, wrapper: &str, name: &str) {
-        let process =
-            self.start_as(name, wrapper, &format!("node {name} --data data/{name} {}", self.node_options));
+        let metrics = self.metrics_ports.get(name).map(|port| format!("--metrics 127.0.0.1:{}", port.number));
+        let options = format!("{} {}", self.node_options, metrics.unwrap_or_default());
+        let process = self.start_as(name, wrapper, &format!("node {name} --data data/{name} {options}"));
         assert!(self.running.insert(name.to_owned(), process).is_none(), "{name} was running");
     }
 

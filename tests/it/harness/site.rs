@@ -1,10 +1,12 @@
 //! A temporary folder, with ports for some servers and a `configuration.txt` that lists them.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use dadtkv_client::{Client, Endpoint, LmStatus, Options, Status, StatusQuery, TierStatus, TmStatus};
+use dadtkv_scenario::Tier;
 use tempfile::TempDir;
 
 use super::port::Port;
@@ -14,6 +16,8 @@ pub(crate) struct Site {
     folder: TempDir,
     /// TM1, TM2 and so on, then LM1, LM2 and so on.
     servers: Vec<(String, Port)>,
+    /// The `G` lines.
+    partitions: String,
     command_count: Cell<u32>,
 }
 
@@ -23,16 +27,38 @@ impl Site {
         let site = Site {
             folder: TempDir::with_prefix("dadtkv-").unwrap(),
             servers: names.map(|name| (name, Port::claim())).collect(),
+            partitions: String::new(),
             command_count: Cell::new(0),
         };
         site.configure("");
         site
     }
 
-    /// Makes the configuration the servers' `P` lines, and then `rest`.
+    /// Partitions A, B and so on, each of the next `size` TMs.
+    pub(crate) fn partitioned(count: usize, size: usize, lm_count: usize) -> Site {
+        let mut site = Site::new(count * size, lm_count);
+        let line = |(name, tms): (char, &[String])| format!("G {name} {}\n", tms.join(" "));
+        site.partitions = ('A'..).zip(site.tms().chunks(size)).map(line).collect();
+        site.configure("");
+        site
+    }
+
+    /// The servers and partitions of a configuration, on ports of their own.
+    pub(crate) fn modelled_on(configuration: &str) -> Site {
+        let model = dadtkv_scenario::Cluster::load(configuration.as_ref()).unwrap();
+        let mut site = Site::new(model.tier(Tier::Tm).count(), model.tier(Tier::Lm).count());
+        site.partitions = model.to_string().split_inclusive('\n').filter(|it| it.starts_with('G')).collect();
+        site.configure("");
+        site
+    }
+
+    /// Makes the configuration the servers' `P` and `G` lines, and then `rest`.
     pub(crate) fn configure(&self, rest: &str) {
         let line = |name: &String| format!("P {name} {} {}\n", &name[..1], self.url(name));
-        self.write("configuration.txt", &(self.names().iter().map(line).collect::<String>() + rest));
+        self.write(
+            "configuration.txt",
+            &(self.names().iter().map(line).collect::<String>() + &self.partitions + rest),
+        );
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
@@ -149,19 +175,24 @@ impl Site {
         }
     }
 
-    /// Waits for all TMs to have applied the same entries, and checks that their stores are then the same.
+    /// Waits until no commit across partitions is left unfinished, and the TMs of each partition have applied the
+    /// same entries. Checks that their stores are then the same.
     pub(crate) async fn assert_replicas_agree(&self) {
-        let views = eventually("the TMs to catch up", async || {
-            let mut views = Vec::new();
+        let pairs = eventually("the TMs to catch up", async || {
+            let (mut firsts, mut pairs) = (BTreeMap::new(), Vec::new());
             for tm in self.tms() {
-                views.push(self.tm_status(&tm).await);
+                let view = self.tm_status(&tm).await;
+                pairs.push((firsts.entry(view.partition.clone()).or_insert(view.clone()).clone(), view));
             }
-            views.iter().all(|view| view.applied == views[0].applied).then_some(views)
+            pairs
+                .iter()
+                .all(|(first, it)| it.applied == first.applied && it.undecided_count == 0)
+                .then_some(pairs)
         })
         .await;
         assert!(
-            views.iter().all(|view| view.digest.is_some() && view.digest == views[0].digest),
-            "{views:?}"
+            pairs.iter().all(|(first, it)| it.digest.is_some() && it.digest == first.digest),
+            "{pairs:?}"
         );
     }
 }

@@ -16,7 +16,7 @@ pub struct Revision(pub u64);
 pub struct Standing {
     /// The revision shown.
     pub revision: Revision,
-    /// The maximum over all releases and seals. It must be applied before a new grant is used.
+    /// The maximum over all releases and seals in this TM's partition. It must be applied before a new grant is used.
     pub frontier: Frontier,
     /// The latest log of each TM, in the order of their ids.
     pub logs: Vec<LogState>,

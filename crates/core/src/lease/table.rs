@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::queues::{Candidates, Queues, RequestId, Wanted};
 use super::{Batch, Command, Epoch, LogState, Revision, Sequence, Slot, Standing, Step, Wait};
-use crate::{Frontier, Key, LogId, TmId};
+use crate::{Frontier, Key, LogId, PartitionId, Partitions, TmId};
 
 /// The logs, the leases, and the requests for them.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -18,7 +18,10 @@ pub struct LeaseTable {
     logs: Vec<LogState>,
     /// Requests that wait for their epoch. The map's order is their order within it.
     undecided: BTreeMap<RequestId, Wanted>,
-    queues: Queues,
+    /// The partition of each TM.
+    partitions: Vec<PartitionId>,
+    /// Those of each partition. A range in one says nothing about the keys of another.
+    queues: Vec<Queues>,
 }
 
 /// An epoch that a batch decided.
@@ -31,8 +34,14 @@ pub struct DecidedEpoch {
 }
 
 impl LeaseTable {
-    /// The table of a new cluster.
+    /// The table of a new cluster of one partition.
     pub fn new(tm_count: usize) -> Self {
+        Self::partitioned(&Partitions::single(tm_count))
+    }
+
+    /// The table of a new cluster.
+    pub fn partitioned(partitions: &Partitions) -> Self {
+        let tm_count = partitions.tm_count();
         LeaseTable {
             revision: Revision(0),
             epoch: Epoch(0),
@@ -40,8 +49,13 @@ impl LeaseTable {
             frontier: Frontier::default(),
             logs: vec![LogState::default(); tm_count],
             undecided: BTreeMap::new(),
-            queues: Queues::new(tm_count),
+            partitions: (0..).map(TmId).take(tm_count).map(|tm| partitions.of_tm(tm)).collect(),
+            queues: vec![Queues::new(tm_count); partitions.count()],
         }
+    }
+
+    fn queues_of(&mut self, tm: TmId) -> &mut Queues {
+        &mut self.queues[self.partitions[tm.index()].index()]
     }
 
     /// Applies a decided batch.
@@ -58,7 +72,10 @@ impl LeaseTable {
         if batch.slot.is_none() {
             decided = self.decide_epoch(&mut candidates);
         }
-        self.queues.grant_free(candidates);
+        for (index, queues) in self.queues.iter_mut().enumerate() {
+            let is_own = |id: &RequestId| self.partitions[id.tm.index()].index() == index;
+            queues.grant_free(candidates.extract_if(.., is_own).collect());
+        }
         decided
     }
 
@@ -93,7 +110,7 @@ impl LeaseTable {
                     state.sealed = true;
                     self.frontier.advance(log.tm, end.unwrap_or_default());
                     self.undecided.retain(|id, _| id.tm != log.tm);
-                    self.queues.remove(log.tm, candidates);
+                    self.queues_of(log.tm).remove(log.tm, candidates);
                 }
             }
         }
@@ -114,12 +131,12 @@ impl LeaseTable {
             Step::Release { keys, frontier } => {
                 self.frontier.merge(&frontier);
                 for (key, sequence) in keys {
-                    self.queues.release(&key, RequestId { sequence, ..id }, candidates);
+                    self.queues_of(id.tm).release(&key, RequestId { sequence, ..id }, candidates);
                 }
             }
             Step::ReleaseRanges { grant, frontier } => {
                 self.frontier.merge(&frontier);
-                self.queues.release_ranges(RequestId { sequence: grant, ..id }, candidates);
+                self.queues_of(id.tm).release_ranges(RequestId { sequence: grant, ..id }, candidates);
             }
             Step::Confirm => {}
         }
@@ -133,32 +150,49 @@ impl LeaseTable {
         self.epoch.0 += 1;
         let decided = DecidedEpoch { epoch: self.epoch, requests: requests.len() };
         candidates.extend(requests.keys());
-        requests.into_iter().for_each(|(id, wanted)| self.queues.join(id, self.epoch, wanted));
+        requests.into_iter().for_each(|(id, wanted)| self.queues_of(id.tm).join(id, decided.epoch, wanted));
         Some(decided)
     }
 
     /// What `tm` needs to know of the table as it is now.
     pub fn standing(&self, tm: TmId) -> Standing {
-        let queued = self.queues.waiting().filter(|(id, _)| id.tm == tm).map(|(id, _)| {
+        let partition = self.partitions[tm.index()];
+        let (queues, mut frontier) = (&self.queues[partition.index()], Frontier::default());
+        for (other, position) in
+            self.frontier.iter().filter(|(it, _)| self.partitions[it.index()] == partition)
+        {
+            frontier.advance(other, position);
+        }
+        let queued = queues.waiting().filter(|(id, _)| id.tm == tm).map(|(id, _)| {
             let mut blockers = BTreeSet::new();
-            blockers.extend(self.queues.blockers(id));
+            blockers.extend(queues.blockers(id));
             Wait { request: id.sequence, blockers: blockers.into_iter().collect() }
         });
         let undecided = self.undecided.keys().filter(|id| id.tm == tm);
         Standing {
             revision: self.revision,
-            frontier: self.frontier.clone(),
+            frontier,
             logs: self.logs.clone(),
             waits: queued
                 .chain(undecided.map(|id| Wait { request: id.sequence, blockers: Vec::new() }))
                 .collect(),
-            recalls: self.queues.recalls(tm),
+            recalls: queues.recalls(tm),
         }
     }
 
     /// How many batches were applied.
     pub fn revision(&self) -> Revision {
         self.revision
+    }
+
+    /// The latest log of `tm`.
+    pub fn log(&self, tm: TmId) -> LogState {
+        self.logs[tm.index()]
+    }
+
+    /// The maximum over all releases and seals, in all partitions.
+    pub fn frontier(&self) -> &Frontier {
+        &self.frontier
     }
 
     /// The latest epoch decided.
@@ -173,12 +207,12 @@ impl LeaseTable {
 
     /// The TM that holds `key`, and the grant that it holds it under.
     pub fn grant(&self, key: &Key) -> Option<(TmId, Sequence)> {
-        self.queues.grant(key)
+        self.queues.iter().find_map(|queues| queues.grant(key))
     }
 
     /// The requests that are not yet granted: those in the queues, then those that wait for an epoch.
     pub fn requests(&self) -> impl Iterator<Item = (TmId, &[Key])> {
         let undecided = self.undecided.iter().map(|(id, wanted)| (*id, wanted.keys.as_slice()));
-        self.queues.waiting().chain(undecided).map(|(id, keys)| (id.tm, keys))
+        self.queues.iter().flat_map(Queues::waiting).chain(undecided).map(|(id, keys)| (id.tm, keys))
     }
 }

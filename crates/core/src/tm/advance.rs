@@ -19,6 +19,7 @@ impl TransactionManager {
         }
         if let Some(own) = &mut self.own {
             own.writer.answer(&mut self.context, &self.replica, self.peers.confirmed());
+            self.parked.splice(..0, own.writer.take_free(&self.replica));
         }
         if std::mem::take(&mut self.forwards_are_in_doubt) {
             self.forwarder.take_back(&self.context, &self.peers, &mut self.parked);
@@ -47,6 +48,7 @@ impl TransactionManager {
         replica.checkpoint_if_due(context);
         peers.advance(context, replica.known());
         lms.advance(context);
+        self.coordinator.advance(context);
         context.send_verdicts();
     }
 
@@ -87,7 +89,9 @@ impl TransactionManager {
     /// An applied record is final, so a retry that finds one needs no lease and no majority.
     fn answer_from_records(&mut self) {
         let store = self.replica.store();
-        let is_retry = |job: &mut Job| !job.transaction.is_read_only() && store.record(job.id).is_some();
+        let is_retry = |job: &mut Job| {
+            job.step.is_none() && !job.transaction.is_read_only() && store.record(job.id).is_some()
+        };
         for job in self.parked.extract_if(.., is_retry) {
             let outcome = store.record(job.id).expect("it was just seen");
             self.context.reply(job, Answer::Ended(outcome));

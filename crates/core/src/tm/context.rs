@@ -1,17 +1,17 @@
 //! What every part of a TM shares: who it is, the time, and the way out.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::job::{Caller, Job};
+use super::commit::Hush;
+use super::job::Job;
 use super::pace::Pace;
-use super::{
-    Answer, Checkpoint, CrashPoint, DiskRecord, ForwardId, Output, PeerAnswer, PeerCall, PeerMessage,
-    Unavailable, Verdict,
-};
+use super::replies::Replies;
+use super::{Checkpoint, CrashPoint, DiskRecord, Output, PeerAnswer, PeerCall, PeerMessage, Pin, Snapshot};
 use crate::lease::{Call, Nonce};
 use crate::limits::Limits;
-use crate::{Event, LmId, ServerId, TmId, majority};
+use crate::{Event, LmId, PartitionId, Partitions, ServerId, TmId, majority};
 
 /// A timeout is at least this many times the wait that was measured.
 const MARGIN: u32 = 4;
@@ -21,8 +21,8 @@ const MARGIN: u32 = 4;
 pub struct Settings {
     /// Its own id.
     pub me: TmId,
-    /// How many TMs the cluster has.
-    pub tm_count: usize,
+    /// The TMs of the cluster, and their partitions.
+    pub partitions: Partitions,
     /// How many LMs the cluster has.
     pub lm_count: usize,
     /// A new random number for each start.
@@ -34,6 +34,11 @@ pub struct Settings {
 #[derive(Clone, Debug)]
 pub(super) struct Context {
     pub(super) me: TmId,
+    pub(super) partitions: Partitions,
+    pub(super) partition: PartitionId,
+    /// The TMs of its own partition.
+    members: Arc<[TmId]>,
+    /// How many TMs there are in all, which is the length of a list that goes by their ids.
     pub(super) tm_count: usize,
     pub(super) lm_count: usize,
     pub(super) nonce: Nonce,
@@ -52,23 +57,20 @@ pub(super) struct Context {
     flushed: u64,
     /// Answers that vouch for the disk, each with the write that it waits for.
     held_back: VecDeque<(u64, TmId, PeerAnswer)>,
-    /// Answers to forwards, gathered into one message for each caller.
-    verdicts: BTreeMap<(TmId, Nonce), Verdicts>,
-    job_count: usize,
-    job_bytes: usize,
-}
-
-#[derive(Clone, Debug, Default)]
-struct Verdicts {
-    list: Vec<(ForwardId, Verdict)>,
-    size_bytes: usize,
+    pub(super) replies: Replies,
+    pub(super) hush: Hush,
+    pin_count: u64,
 }
 
 impl Context {
     pub(super) fn new(settings: Settings) -> Self {
-        let Settings { me, tm_count, lm_count, nonce, limits } = settings;
+        let Settings { me, partitions, lm_count, nonce, limits } = settings;
+        let (partition, tm_count) = (partitions.of_tm(me), partitions.tm_count());
         Context {
             me,
+            members: partitions.members(partition).collect(),
+            partitions,
+            partition,
             tm_count,
             lm_count,
             nonce,
@@ -84,14 +86,16 @@ impl Context {
             written: 0,
             flushed: 0,
             held_back: VecDeque::new(),
-            verdicts: BTreeMap::new(),
-            job_count: 0,
-            job_bytes: 0,
+            replies: Replies::default(),
+            hush: Hush::default(),
+            pin_count: 0,
         }
     }
 
-    pub(super) fn tms(&self) -> impl Iterator<Item = TmId> + use<> {
-        (0..).map(TmId).take(self.tm_count)
+    /// The TMs of its own partition.
+    pub(super) fn tms(&self) -> impl ExactSizeIterator<Item = TmId> + use<> {
+        let members = self.members.clone();
+        (0..members.len()).map(move |index| members[index])
     }
 
     pub(super) fn others(&self) -> impl Iterator<Item = TmId> + use<> {
@@ -104,14 +108,14 @@ impl Context {
     }
 
     pub(super) fn majority(&self) -> usize {
-        majority(self.tm_count)
+        majority(self.members.len())
     }
 
-    /// The greatest value that a majority has reached, given one value for each TM.
-    pub(super) fn reached_by_majority<T: Ord + Copy>(&self, values: impl Iterator<Item = T>) -> T {
-        let mut values: Vec<T> = values.collect();
+    /// The greatest value that a majority has reached.
+    pub(super) fn reached_by_majority<T: Ord + Copy>(&self, value_of: impl Fn(TmId) -> T) -> T {
+        let mut values: Vec<T> = self.tms().map(value_of).collect();
         values.sort_unstable();
-        values[self.tm_count - self.majority()]
+        values[values.len() - self.majority()]
     }
 
     pub(super) fn since(&self, then: Duration) -> Duration {
@@ -213,6 +217,14 @@ impl Context {
         }
     }
 
+    /// Has the driver keep `snapshot`, under the name that this returns.
+    pub(super) fn pin(&mut self, snapshot: Snapshot) -> Pin {
+        self.pin_count += 1;
+        let pin = Pin { tm: self.me, nonce: self.nonce, number: self.pin_count };
+        self.outputs.push_back(Output::Pin(pin, snapshot));
+        pin
+    }
+
     pub(super) fn emit(&mut self, event: Event) {
         self.outputs.push_back(Output::Event(event));
     }
@@ -221,65 +233,5 @@ impl Context {
         if self.crash_point == Some(point) {
             self.outputs.push_back(Output::Crash(point));
         }
-    }
-
-    /// Counts a transaction as waiting until [`reply`](Self::reply), or turns it away.
-    pub(super) fn admit(&mut self, job: Job) -> Option<Job> {
-        let full =
-            self.job_count >= self.limits.waiting_transactions || self.job_bytes >= self.limits.waiting_bytes;
-        self.job_count += 1;
-        self.job_bytes += job.size_bytes;
-        if full {
-            self.turn_away(job, Unavailable::Busy);
-            return None;
-        }
-        Some(job)
-    }
-
-    pub(super) fn reply(&mut self, job: Job, answer: Answer) {
-        if matches!(answer, Answer::Ended(_) | Answer::Scanned(..)) {
-            self.reach(CrashPoint::BeforeReply);
-        }
-        self.job_count -= 1;
-        self.job_bytes -= job.size_bytes;
-        let (tm, nonce, number) = match job.caller {
-            Caller::Client(ticket) => return self.outputs.push_back(Output::Reply(ticket, answer)),
-            Caller::Peer(tm, nonce, number) => (tm, nonce, number),
-        };
-        let (verdict, size_bytes) = match answer {
-            // The bound on uncommitted entries covers the results of writes. Nothing covers those of reads.
-            Answer::Ended(outcome)
-                if outcome.footprint_bytes() < self.limits.forward_bytes || !job.transaction.is_read_only() =>
-            {
-                let size_bytes = outcome.footprint_bytes();
-                (Verdict::Ended(outcome), size_bytes)
-            }
-            Answer::Unavailable { cause: Unavailable::Claimed, .. } => {
-                (Verdict::Claimed, size_of::<Verdict>())
-            }
-            _ => (Verdict::Refused, size_of::<Verdict>()),
-        };
-        let verdicts = self.verdicts.entry((tm, nonce)).or_default();
-        verdicts.list.push((number, verdict));
-        verdicts.size_bytes += size_bytes;
-        if verdicts.size_bytes >= self.limits.batch_bytes {
-            self.send_verdicts();
-        }
-    }
-
-    pub(super) fn send_verdicts(&mut self) {
-        while let Some(((tm, nonce), verdicts)) = self.verdicts.pop_first() {
-            self.answer(tm, PeerAnswer::Forwarded { nonce, verdicts: verdicts.list });
-        }
-    }
-
-    /// Gives a forwarded transaction back to its own TM.
-    pub(super) fn refuse(&mut self, job: Job) {
-        self.turn_away(job, Unavailable::Busy);
-    }
-
-    /// Sends a client elsewhere, for a cause that no other server is to blame for.
-    pub(super) fn turn_away(&mut self, job: Job, cause: Unavailable) {
-        self.reply(job, Answer::Unavailable { cause, unreachable: Vec::new() });
     }
 }

@@ -20,10 +20,26 @@ pub enum CrashPoint {
     BeforeRelease,
     /// It has fenced a log on a majority, and has neither copied nor sealed it.
     MidSeal,
+    /// As a coordinator, it has begun an attempt, and has asked for no vote.
+    BeforeVoteRequests,
+    /// As a coordinator, it has the first vote, and has not asked for the rest.
+    MidVoteRequests,
+    /// As a coordinator, it has a decision, and has told nobody.
+    AfterDecision,
+    /// As a coordinator, it has told one participant of a decision, and not the rest.
+    MidOutcome,
+    /// As a participant, it has been asked for a vote, and has done nothing about it.
+    BeforeVote,
+    /// As a participant, it has committed an intent, and has not sent the vote.
+    AfterVote,
+    /// As a participant, it has sent its vote, and dies as the outcome arrives.
+    BeforeOutcome,
+    /// As a participant, it has committed an outcome, and has not confirmed that.
+    BeforeConfirm,
 }
 
 impl CrashPoint {
-    /// Every point, in the order of a transaction's path.
+    /// Every point, in the order of a transaction's path, and then those of a commit across partitions.
     pub const ALL: &[CrashPoint] = &[
         CrashPoint::AfterGrant,
         CrashPoint::BeforeFlush,
@@ -31,7 +47,20 @@ impl CrashPoint {
         CrashPoint::BeforeReply,
         CrashPoint::BeforeRelease,
         CrashPoint::MidSeal,
+        CrashPoint::BeforeVoteRequests,
+        CrashPoint::MidVoteRequests,
+        CrashPoint::AfterDecision,
+        CrashPoint::MidOutcome,
+        CrashPoint::BeforeVote,
+        CrashPoint::AfterVote,
+        CrashPoint::BeforeOutcome,
+        CrashPoint::BeforeConfirm,
     ];
+
+    /// Whether only a commit across partitions gets there.
+    pub fn needs_partitions(self) -> bool {
+        self as u8 >= CrashPoint::BeforeVoteRequests as u8
+    }
 
     /// Its name in a configuration.
     pub fn name(self) -> &'static str {
@@ -42,6 +71,14 @@ impl CrashPoint {
             CrashPoint::BeforeReply => "before-reply",
             CrashPoint::BeforeRelease => "before-release",
             CrashPoint::MidSeal => "mid-seal",
+            CrashPoint::BeforeVoteRequests => "before-vote-requests",
+            CrashPoint::MidVoteRequests => "mid-vote-requests",
+            CrashPoint::AfterDecision => "after-decision",
+            CrashPoint::MidOutcome => "mid-outcome",
+            CrashPoint::BeforeVote => "before-vote",
+            CrashPoint::AfterVote => "after-vote",
+            CrashPoint::BeforeOutcome => "before-outcome",
+            CrashPoint::BeforeConfirm => "before-confirm",
         }
     }
 }

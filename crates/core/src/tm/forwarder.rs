@@ -19,7 +19,7 @@ use super::holder::{Holder, Possession};
 use super::job::Job;
 use super::peers::Peers;
 use super::replica::Store;
-use super::{Answer, Forward, ForwardId, PeerCall, Unavailable, Verdict};
+use super::{Forward, ForwardId, PeerCall, Verdict};
 use crate::lease::Nonce;
 use crate::{Key, TmId};
 
@@ -76,14 +76,14 @@ impl Forwarder {
             batches.resize_with(context.tm_count, Default::default);
             let (forwards, size_bytes) = &mut batches[best.index()];
             let number = ForwardId(self.first.0 + self.out.len() as u64);
-            forwards.push(Forward { number, id: job.id, transaction: job.transaction.clone() });
+            forwards.push(Forward { number, work: job.work() });
             *size_bytes += job.size_bytes;
             self.out.push_back(Some(Out { job, to: best, sent_at: context.now }));
             if *size_bytes >= context.limits.batch_bytes {
                 send(context, best, std::mem::take(&mut batches[best.index()]).0);
             }
         }
-        context.tms().zip(batches).for_each(|(tm, (forwards, _))| send(context, tm, forwards));
+        (0..).map(TmId).zip(batches).for_each(|(tm, (forwards, _))| send(context, tm, forwards));
         staying
     }
 
@@ -152,9 +152,11 @@ impl Forwarder {
                 continue;
             };
             match verdict {
-                Verdict::Ended(outcome) => context.reply(job, Answer::Ended(outcome)),
-                Verdict::Claimed => context.turn_away(job, Unavailable::Claimed),
-                Verdict::Refused => parked.push(job),
+                Verdict::Stepped(_) => context.conclude(job, verdict),
+                _ => match verdict.into_answer() {
+                    Some(answer) => context.reply(job, answer),
+                    None => parked.push(job),
+                },
             }
         }
         self.drop_ended();

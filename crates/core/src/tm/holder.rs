@@ -17,7 +17,7 @@ use super::context::Context;
 use super::held::Held;
 use super::job::Job;
 use super::lm_link::LmLink;
-use super::{CrashPoint, Unavailable};
+use super::{CrashPoint, Unavailable, is_internal_lease};
 use crate::lease::{Command, Sequence, Standing, Step};
 use crate::{Event, Frontier, Key, KeyRange, LogId, TmId, Transaction, Version, limits};
 
@@ -250,9 +250,12 @@ impl Holder {
             }
             if let Some((frontier, _)) = granted.filter(|(frontier, _)| applied.covers(frontier)) {
                 self.granted_version = self.granted_version.max(frontier.version());
-                if !keys.is_empty() {
-                    let first_keys = keys.iter().take(EVENT_KEYS).cloned().collect();
-                    context.emit(Event::Granted { keys: first_keys, key_count: keys.len() });
+                let named = || keys.iter().filter(|key| !is_internal_lease(key));
+                if let key_count @ 1.. = named().count() {
+                    context.emit(Event::Granted {
+                        keys: named().take(EVENT_KEYS).cloned().collect(),
+                        key_count,
+                    });
                 }
                 context.reach(CrashPoint::AfterGrant);
                 keys.into_iter().for_each(|key| self.held.insert(context, key, grant));

@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::catch_up::CatchUp;
+use super::commit::{Coordinator, SetAside};
 use super::context::Context;
 use super::donor::Donor;
 use super::forwarder::Forwarder;
 use super::holder::Holder;
-use super::job::{Caller, Job};
+use super::job::{Caller, Job, Sender};
 use super::lm_link::LmLink;
 use super::peers::Peers;
 use super::replica::{Claims, Replica};
@@ -16,8 +17,8 @@ use super::sealer::Sealer;
 use super::takeover::{Backoff, Waits};
 use super::writer::Writer;
 use super::{
-    CrashPoint, DiskRecord, Forward, Output, PeerAnswer, PeerCall, PeerMessage, RecoveryError, Settings,
-    Store, Ticket,
+    Answer, CrashPoint, DiskRecord, Forward, Output, PeerAnswer, PeerCall, PeerMessage, RecoveryError,
+    Settings, Store, Ticket, Unavailable, Work, is_internal_lease,
 };
 use crate::lease::Report;
 use crate::{Event, Frontier, Generation, Key, LmId, LogId, ServerId, TmId, Transaction, TransactionId};
@@ -43,6 +44,7 @@ pub struct TransactionManager {
     pub(super) donor: Donor,
     pub(super) backoff: Backoff,
     pub(super) forwarder: Forwarder,
+    pub(super) coordinator: Coordinator,
     /// Whether something has happened that may have lost forwards, or made them overdue.
     pub(super) forwards_are_in_doubt: bool,
     pub(super) own: Option<OwnLog>,
@@ -74,8 +76,8 @@ impl TransactionManager {
     /// A TM with an empty disk. If its disk is not empty, [`recover`](Self::recover) comes first.
     pub fn new(settings: Settings) -> Self {
         TransactionManager {
-            replica: Replica::new(settings.tm_count),
-            peers: Peers::new(settings.tm_count),
+            replica: Replica::new(settings.partitions.tm_count()),
+            peers: Peers::new(settings.partitions.tm_count()),
             lms: LmLink::new(settings.lm_count),
             context: Context::new(settings),
             sealer: Sealer::default(),
@@ -83,6 +85,7 @@ impl TransactionManager {
             donor: Donor::default(),
             backoff: Backoff::default(),
             forwarder: Forwarder::default(),
+            coordinator: Coordinator::default(),
             forwards_are_in_doubt: false,
             own: None,
             last_opened: Generation(0),
@@ -121,9 +124,13 @@ impl TransactionManager {
             self.ticked_at = context.now;
             (self.has_news, self.forwards_are_in_doubt) = (true, true);
             context.pace.handle_tick();
+            context.hush.expire(context.now);
             self.catch_up.handle_tick(&self.replica);
             self.donor.handle_tick(context);
             self.replica.claims.expire(context);
+            let mut none = SetAside::default();
+            let set_aside = self.own.as_mut().map_or(&mut none, |own| &mut own.writer.set_aside);
+            self.coordinator.handle_tick(context, self.replica.store().ledger(), set_aside);
             if self.announced.get(context.me) != self.replica.known().get(context.me) {
                 self.announced = self.replica.known().clone();
                 self.peers.hurry();
@@ -134,7 +141,12 @@ impl TransactionManager {
     /// Takes a client's transaction, which must have passed [`Transaction::check_size`].
     pub fn handle_transaction(&mut self, ticket: Ticket, id: TransactionId, transaction: Transaction) {
         self.has_news = true;
-        self.parked.extend(self.context.admit(Job::new(Caller::Client(ticket), id, transaction)));
+        if let Some(earlier) = self.coordinator.handle_retry(ticket, id, &transaction) {
+            let answer = Answer::Unavailable { cause: Unavailable::Undecided, unreachable: Vec::new() };
+            return self.context.outputs.push_back(Output::Reply(earlier, answer));
+        }
+        let job = self.context.admit(Job::new(Caller::Client(ticket), Work::whole(id, transaction)));
+        self.parked.extend(job.and_then(|job| self.coordinator.handle_job(&self.context, job)));
     }
 
     /// Takes word that the first `count` writes and checkpoints are on disk.
@@ -154,13 +166,15 @@ impl TransactionManager {
         suspected.remove(&ServerId::Tm(self.context.me));
         self.context.suspected = suspected;
         self.forwards_are_in_doubt = true;
-        self.handle_link_up();
+        self.hurry();
     }
 
     /// Takes the point at which a scenario makes this TM die, or `None` to call that off.
     pub fn handle_crash_point(&mut self, point: Option<CrashPoint>) {
         self.has_news = true;
-        self.context.crash_point = point;
+        if std::mem::replace(&mut self.context.crash_point, point) == Some(CrashPoint::MidOutcome) {
+            self.coordinator.handle_crash_point_lifted();
+        }
     }
 
     /// Takes word of whether lease requests wait for the next slot. Nothing is forwarded then, so that every
@@ -169,8 +183,15 @@ impl TransactionManager {
         self.context.has_per_slot_epochs = has_per_slot_epochs;
     }
 
-    /// Takes a hint that some server can be reached again.
-    pub fn handle_link_up(&mut self) {
+    /// Takes a hint that `server` can be reached again.
+    pub fn handle_link_up(&mut self, server: ServerId) {
+        self.hurry();
+        if let ServerId::Tm(tm) = server {
+            self.coordinator.handle_link_up(tm);
+        }
+    }
+
+    fn hurry(&mut self) {
         self.has_news = true;
         self.peers.hurry();
         self.lms.hurry();
@@ -180,7 +201,10 @@ impl TransactionManager {
     pub fn handle_link_down(&mut self, server: ServerId) {
         (self.has_news, self.forwards_are_in_doubt) = (true, true);
         match server {
-            ServerId::Tm(tm) => self.peers.handle_link_down(tm),
+            ServerId::Tm(tm) => {
+                self.peers.handle_link_down(tm);
+                self.coordinator.handle_link_down(&self.context, tm);
+            }
             ServerId::Lm(lm) => self.lms.handle_link_down(lm),
         }
     }
@@ -240,16 +264,20 @@ impl TransactionManager {
                 donor.handle_continue(context, from, transfer, cursor)
             }
             PeerCall::Forward { nonce, forwards } => {
-                for Forward { number, id, transaction } in forwards {
-                    self.parked.extend(context.admit(Job::new(
-                        Caller::Peer(from, nonce, number),
-                        id,
-                        transaction,
-                    )));
-                }
+                self.admit(Sender { tm: from, nonce, is_errand: false }, forwards)
             }
+            PeerCall::Errands { nonce, errands } => {
+                self.admit(Sender { tm: from, nonce, is_errand: true }, errands)
+            }
+            PeerCall::Hush { keys, ranges } => context.handle_hush(keys, ranges),
             PeerCall::Wanted { keys } => self.forwarder.hints.handle_wanted(context, from, keys),
         }
+    }
+
+    fn admit(&mut self, sender: Sender, forwards: Vec<Forward>) {
+        let jobs =
+            forwards.into_iter().map(|Forward { number, work }| Job::new(Caller::Tm(sender, number), work));
+        self.parked.extend(jobs.filter_map(|job| self.context.admit(job)));
     }
 
     fn handle_answer(&mut self, from: TmId, answer: PeerAnswer) {
@@ -277,6 +305,9 @@ impl TransactionManager {
             }
             PeerAnswer::Forwarded { nonce, verdicts } => {
                 self.forwarder.handle_verdicts(context, nonce, verdicts, &mut self.parked);
+            }
+            PeerAnswer::ErrandsRun { nonce, verdicts } => {
+                self.coordinator.handle_verdicts(context, (from, nonce), verdicts);
             }
         }
     }
@@ -322,7 +353,7 @@ impl TransactionManager {
 
     /// The keys that this TM would execute on without asking, in no order.
     pub fn leases(&self) -> impl Iterator<Item = &Key> {
-        self.own.iter().flat_map(|own| own.holder.keys())
+        self.own.iter().flat_map(|own| own.holder.keys()).filter(|key| !is_internal_lease(key))
     }
 
     /// Whether this TM has a log to write and a majority in reach.

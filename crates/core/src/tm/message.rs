@@ -7,12 +7,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Record;
 use super::replica::{Chunk, Cursor};
+use super::{Forward, ForwardId, Posting, Record, Verdict};
 use crate::lease::Nonce;
 use crate::{
-    Access, Age, Frontier, Generation, Item, Key, KeyRange, LogId, Outcome, Position, TmId, Transaction,
-    TransactionId, Value, Version,
+    Access, Age, Frontier, Generation, Item, Key, KeyRange, LogId, Outcome, Position, TmId, TransactionId,
+    Value, Version,
 };
 
 /// The transactions that a TM executed between two flushes.
@@ -28,6 +28,8 @@ pub struct Entry {
     pub version: Version,
     /// What became of claims meanwhile.
     pub claims: Vec<ClaimUpdate>,
+    /// What became of commits across partitions meanwhile.
+    pub postings: Vec<Posting>,
 }
 
 /// A change to the claims of one interactive transaction.
@@ -118,7 +120,14 @@ impl Entry {
 
     pub(super) fn footprint_bytes(&self) -> usize {
         let claims = self.claims.iter().map(ClaimUpdate::footprint_bytes);
-        128 + self.transactions.iter().map(Executed::footprint_bytes).chain(claims).sum::<usize>()
+        let postings = self.postings.iter().map(Posting::footprint_bytes);
+        128 + self
+            .transactions
+            .iter()
+            .map(Executed::footprint_bytes)
+            .chain(claims)
+            .chain(postings)
+            .sum::<usize>()
     }
 }
 
@@ -162,32 +171,6 @@ pub struct TransferId {
     pub number: u64,
 }
 
-/// Numbers the transactions that one start of a TM has forwarded.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct ForwardId(pub u64);
-
-/// A client's transaction, on its way to the TM that seems to hold its keys.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Forward {
-    /// Pairs it with its [`Verdict`].
-    pub number: ForwardId,
-    /// The client's id for it.
-    pub id: TransactionId,
-    /// The transaction, which has no ranges.
-    pub transaction: Transaction,
-}
-
-/// What became of a [`Forward`].
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Verdict {
-    /// It ended, with all the proof that a client would have been given.
-    Ended(Arc<Outcome>),
-    /// It has to wait for an older interactive transaction.
-    Claimed,
-    /// Its own TM should see to it. It may still take effect here.
-    Refused,
-}
-
 /// A message between TMs.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum PeerMessage {
@@ -221,6 +204,10 @@ pub enum PeerCall {
     Forward { nonce: Nonce, forwards: Vec<Forward> },
     /// The caller has requested these keys. It gets no answer.
     Wanted { keys: Vec<Key> },
+    /// Have your partition run these for this start of a coordinator, which may be of any partition.
+    Errands { nonce: Nonce, errands: Vec<Forward> },
+    /// For a moment, give no new attempt an intent that writes these. It gets no answer.
+    Hush { keys: Vec<Key>, ranges: Vec<KeyRange> },
 }
 
 /// The answer to a [`PeerCall`].
@@ -246,4 +233,6 @@ pub enum PeerAnswer {
     Transferred { transfer: TransferId, cursor: Cursor, chunk: Chunk, next: Option<Cursor> },
     /// Answers `Forward`, for some of its transactions or for those of several.
     Forwarded { nonce: Nonce, verdicts: Vec<(ForwardId, Verdict)> },
+    /// Answers `Errands` in the same way.
+    ErrandsRun { nonce: Nonce, verdicts: Vec<(ForwardId, Verdict)> },
 }

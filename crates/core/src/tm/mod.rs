@@ -10,6 +10,7 @@
 //! | `replica` | stores every TM's entries and fences, and applies what is decided |
 //! | `sealer`, `takeover` | takes leases from a log whose writer does not release them |
 //! | `catch_up`, `donor` | moves entries and checkpoints to a replica that is behind |
+//! | `commit` | takes a transaction through the partitions that it needs |
 //! | `peers`, `lm_link`, `pace` | keeps in touch with the other TMs and with the LMs, and measures how slow they are |
 //!
 //! The driver feeds inputs to the `handle_*` methods of [`TransactionManager`], as many as it has, and then
@@ -17,6 +18,7 @@
 
 mod advance;
 mod catch_up;
+mod commit;
 mod context;
 mod crash_point;
 mod demand;
@@ -37,18 +39,26 @@ mod pace;
 mod peers;
 mod record;
 mod replica;
+mod replies;
 mod resend;
 mod sealer;
 mod takeover;
+mod verdict;
 mod writer;
 
+pub use commit::{Attempt, Pin, Progress, Ruling, Step, Vote, is_internal_lease};
 pub use context::Settings;
 pub use crash_point::CrashPoint;
+pub use job::Work;
 pub use manager::{Time, TransactionManager};
 pub use message::{
-    ClaimChange, ClaimUpdate, Entry, Executed, Forward, ForwardId, PeerAnswer, PeerCall, PeerMessage,
-    Receipt, Round, Run, TransferId, Verdict,
+    ClaimChange, ClaimUpdate, Entry, Executed, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, Run,
+    TransferId,
 };
 pub use output::{Answer, Output, Ticket, Unavailable};
 pub use record::Record;
-pub use replica::{Checkpoint, Chunk, Cursor, DiskRecord, Head, RecoveryError, Snapshot, Store, Stored};
+pub use replica::{
+    Checkpoint, Chunk, Cursor, Decision, DiskRecord, Head, Intent, Name, Pact, Posting, RecoveryError, Row,
+    Snapshot, Store, Stored,
+};
+pub use verdict::{Forward, ForwardId, Verdict};

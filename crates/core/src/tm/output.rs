@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Checkpoint, CrashPoint, DiskRecord, PeerMessage, Snapshot};
+use super::{Checkpoint, CrashPoint, DiskRecord, PeerMessage, Pin, Snapshot};
 use crate::lease::Call;
 use crate::{Event, LmId, Outcome, ServerId, TmId};
 
@@ -26,6 +26,8 @@ pub enum Output {
     Checkpoint(Box<Checkpoint>),
     /// Answer a client. Each ticket gets exactly one answer.
     Reply(Ticket, Answer),
+    /// Keep this snapshot for a while, for the TM whose client is to get it.
+    Pin(Pin, Snapshot),
     /// Tell whoever watches.
     Event(Event),
     /// Die now, and do nothing that follows. It comes only after the TM was given this crash point.
@@ -39,6 +41,9 @@ pub enum Answer {
     Ended(Arc<Outcome>),
     /// The transaction has a scan, and committed.
     Scanned(Arc<Outcome>, Snapshot),
+    /// The transaction has a scan of other partitions, and committed. What it found is the items of these
+    /// snapshots, merged. Any of them may be lost with its TM, and then the scan has to be run again.
+    Pinned(Arc<Outcome>, Vec<Pin>),
     /// This TM cannot finish the transaction now. It may still take effect.
     Unavailable {
         /// Why not.
@@ -80,4 +85,10 @@ pub enum Unavailable {
     /// TM does not.
     #[error("waits for an older open transaction, which has claimed one of the keys")]
     Claimed,
+    /// The transaction needs a partition that gives no sign of life.
+    #[error("gets no answer from a partition that the transaction needs")]
+    NoPartition,
+    /// A commit across partitions is slow to end: the transaction's own, or one that has its keys.
+    #[error("waits for a commit across partitions")]
+    Undecided,
 }

@@ -57,7 +57,7 @@ impl Peers {
         if nonce == context.nonce && round > peer.answered {
             context.pace.handle_pong(context.now, from, round);
             *peer = Peer { answered: round, heard_at: Some(context.now) };
-            self.confirmed = context.reached_by_majority(self.peers.iter().map(|peer| peer.answered));
+            self.confirmed = context.reached_by_majority(|tm| self.peers[tm.index()].answered);
         }
     }
 

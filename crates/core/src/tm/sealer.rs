@@ -165,7 +165,10 @@ fn step(
                 answer.inspect(|held| feed.handle_receipt(context, Receipt::Holds(held.length)));
                 feed
             };
-            Some(Phase::Copying { end: *end, feeds: context.tms().map(feed).collect() })
+            Some(Phase::Copying {
+                end: *end,
+                feeds: (0..).map(TmId).take(context.tm_count).map(feed).collect(),
+            })
         }
         Phase::Fetching { source, .. } if !fetch.is_out() => {
             fetch.handle_called(context);
@@ -175,13 +178,13 @@ fn step(
         // The source may be dead. Another majority gives another length, which is just as safe.
         Phase::Fetching { .. } => fetch.expire(context).then(Phase::fencing),
         Phase::Copying { end, feeds } => {
-            if context.reached_by_majority(feeds.iter().map(Feed::held)) >= end.length {
+            if context.reached_by_majority(|tm| feeds[tm.index()].held()) >= end.length {
                 lms.propose(context, Command::Seal { log, end: Some(*end) });
                 return Some(Phase::Proposed);
             }
             // If the entries are gone from here, a rival's shorter seal won, and a standing will say so.
-            for (tm, feed) in context.tms().zip(feeds).filter(|_| copy.holds(*end)) {
-                while let Some(run) = feed.poll(context, copy, end.length) {
+            for tm in context.tms().filter(|_| copy.holds(*end)) {
+                while let Some(run) = feeds[tm.index()].poll(context, copy, end.length) {
                     context.call(tm, PeerCall::Copy { log, run });
                 }
             }

@@ -46,7 +46,14 @@ impl Logs {
             let outcome = Arc::new(Outcome::Committed { reads: dice.reads(), version: Some(version), as_of });
             let transactions = vec![Executed::new(id, &outcome, writes.clone().into_iter().collect())];
             let (after, claims) = (logs.decided.clone(), dice.list(Dice::claim_update));
-            let entries = vec![Arc::new(Entry { generation, after, transactions, version, claims })];
+            let entries = vec![Arc::new(Entry {
+                generation,
+                after,
+                transactions,
+                version,
+                claims,
+                postings: Vec::new(),
+            })];
             queues[tm.index()]
                 .push_back(DiskRecord::Entries(tm, Run { previous, entries, decided: previous }));
             if dice.below(5) == 0 {
@@ -102,7 +109,13 @@ fn a_checkpoint_at_any_record_recovers_the_same_replica() {
             record_bytes: dice.below(4000),
             ..Limits::default()
         };
-        let settings = Settings { me: REPLICA, tm_count: 4, lm_count: 1, nonce: Nonce(0), limits };
+        let settings = Settings {
+            me: REPLICA,
+            partitions: dadtkv_core::Partitions::single(4),
+            lm_count: 1,
+            nonce: Nonce(0),
+            limits,
+        };
         let [mut original, mut recovered] = [settings.clone(), settings].map(TransactionManager::new);
 
         recover(&mut original, earlier);

@@ -185,7 +185,14 @@ impl Dice {
         let entries = self.list(|dice| {
             let (generation, after) = (dice.generation(), dice.frontier());
             let (version, claims) = (dice.version(), dice.list(Self::claim_update));
-            Arc::new(Entry { generation, after, transactions: dice.list(executed), version, claims })
+            Arc::new(Entry {
+                generation,
+                after,
+                transactions: dice.list(executed),
+                version,
+                claims,
+                postings: Vec::new(),
+            })
         });
         Run { previous: self.position(), entries, decided: self.position() }
     }
@@ -193,7 +200,9 @@ impl Dice {
     fn chunk(&mut self) -> Chunk {
         match self.below(3) {
             0 => Chunk::Head(from_fields((self.frontier(), self.maybe(Self::id)))),
-            1 => Chunk::Items(self.list(|dice| (dice.key(), from_fields((dice.item(), dice.tm()))))),
+            1 => Chunk::Items(
+                self.list(|dice| (dice.key(), from_fields((dice.item(), dice.tm(), dice.number())))),
+            ),
             _ => Chunk::Records(self.list(|dice| (dice.id(), Record::new(dice.id(), &dice.outcome())))),
         }
     }
@@ -217,7 +226,10 @@ impl Dice {
     fn forward(&mut self) -> Forward {
         let mut transaction = Transaction::new().read(self.key()).add(self.key(), self.integer());
         transaction.conditions = self.list(Self::condition);
-        Forward { number: ForwardId(self.number()), id: self.id(), transaction }
+        Forward {
+            number: ForwardId(self.number()),
+            work: dadtkv_core::tm::Work::whole(self.id(), transaction),
+        }
     }
 
     fn verdict(&mut self) -> (ForwardId, Verdict) {

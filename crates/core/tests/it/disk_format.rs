@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use dadtkv_core::tm::{
-    Chunk, ClaimChange, ClaimUpdate, DiskRecord, Entry, Executed, Record, Run, Settings, TransactionManager,
+    Attempt, Chunk, ClaimChange, ClaimUpdate, Decision, DiskRecord, Entry, Executed, Intent, Name, Pact,
+    Posting, Record, Ruling, Run, Settings, TransactionManager,
 };
 use dadtkv_core::{
-    AbortCause, Access, Age, Condition, Frontier, Generation, Item, KeyRange, LogId, Outcome, Position,
-    Summary, Test, TmId, TransactionId, Value, Version,
+    AbortCause, Access, Age, Condition, Frontier, Generation, Item, KeyRange, LogId, Outcome, PartitionId,
+    Partitions, Position, Summary, Test, TmId, TransactionId, Value, Version,
 };
 
 use crate::dice::from_fields;
@@ -46,7 +47,14 @@ fn entries() {
         vec![("k".into(), Some(vec![0xff, 0].into())), ("l".into(), None)],
     );
     let (transactions, claims) = (vec![executed], Vec::new());
-    let entry = Entry { generation: Generation(3), after: frontier(), transactions, version, claims };
+    let entry = Entry {
+        generation: Generation(3),
+        after: frontier(),
+        transactions,
+        version,
+        claims,
+        postings: Vec::new(),
+    };
     let run = Run { previous: position(2, 6, 9), entries: vec![Arc::new(entry)], decided: position(1, 4, 5) };
     assert_stored_as(
         DiskRecord::Entries(TmId(1), run),
@@ -61,7 +69,7 @@ fn entries() {
             &[9, 0, 0, 0, 0, 0, 0, 0],       // by another client
             &[2, 1, b'k', 1, 1, 2, 0xff, 0], // two writes: one of two bytes
             &[1, b'l', 0],                   // and a deletion
-            &[11, 0],                        // the entry's version, and no claims
+            &[11, 0, 0],                     // the entry's version, no claims and no postings
             &[1, 4, 5],                      // `decided`
         ],
     );
@@ -83,11 +91,12 @@ fn the_claims_of_an_entry() {
             transactions: Vec::new(),
             version: Version(9),
             claims: vec![ClaimUpdate { age: Age(ID), attempt: 12, change }],
+            postings: Vec::new(),
         };
         let (previous, decided) = (position(2, 6, 9), position(1, 4, 5));
         assert_stored_as(
             DiskRecord::Entries(TmId(1), Run { previous, entries: vec![Arc::new(entry)], decided }),
-            &[&[0, 1, 2, 6, 9], &[1, 3, 0, 0, 9, 1], ID_BYTES, &[12], bytes, &[1, 4, 5]],
+            &[&[0, 1, 2, 6, 9], &[1, 3, 0, 0, 9, 1], ID_BYTES, &[12], bytes, &[0], &[1, 4, 5]],
         );
     }
 }
@@ -107,7 +116,13 @@ fn the_head_of_a_store() {
     assert_stored_as(record.clone(), pieces);
 
     let limits = Default::default();
-    let settings = Settings { me: TmId(0), tm_count: 2, lm_count: 1, nonce: Default::default(), limits };
+    let settings = Settings {
+        me: TmId(0),
+        partitions: Partitions::single(2),
+        lm_count: 1,
+        nonce: Default::default(),
+        limits,
+    };
     let mut manager = TransactionManager::new(settings);
     manager.recover(record).unwrap();
     assert_eq!((manager.store().applied(), manager.store().floor()), (&frontier(), Some(ID)));
@@ -117,8 +132,8 @@ fn the_head_of_a_store() {
 fn the_items_of_a_store() {
     let item = Item { value: Value::Integer(64), version: Version(8), writer: ID };
     assert_stored_as(
-        DiskRecord::Store(Chunk::Items(vec![("é".into(), from_fields((item, TmId(3))))])),
-        &[&[2, 1, 1], &[2, 0xc3, 0xa9], &[0, 0x80, 1], &[8], ID_BYTES, &[3]],
+        DiskRecord::Store(Chunk::Items(vec![("é".into(), from_fields((item, TmId(3), 5_u64)))])),
+        &[&[2, 1, 1], &[2, 0xc3, 0xa9], &[0, 0x80, 1], &[8], ID_BYTES, &[3, 5]],
     );
 }
 
@@ -166,4 +181,37 @@ fn the_causes_of_an_abort() {
             &[&[2, 2, 1], ID_BYTES, &[0, 1], bytes, &[9]],
         );
     }
+}
+
+#[test]
+fn the_ledger_of_a_store_and_its_postings() {
+    let attempt = Attempt { id: ID, number: Version(6), home: PartitionId(2), digest: 9 };
+    let attempt_bytes = &[ID_BYTES, &[6, 2, 9]].concat()[..];
+    let intent = Intent {
+        attempt,
+        leases: vec!["k".into()],
+        ranges: vec![KeyRange::all()],
+        writes: vec![("k".into(), None)],
+        lost_to: Some("l".into()),
+    };
+    let outcome = Arc::new(Outcome::Committed { reads: Vec::new(), version: None, as_of: Version(9) });
+    let decision =
+        Decision { attempt, outcome, has_writes: false, parts: vec![(PartitionId(1), vec!["k".into()])] };
+    let pacts: [(_, u8, &[u8]); 3] = [
+        (Pact::Intent(intent.into()), 0, &[1, 1, b'k', 1, 0, 0, 1, 1, b'k', 0, 1, 1, b'l']),
+        (Pact::Pending(attempt), 1, &[]),
+        (Pact::Decided(decision.into()), 2, &[0, 0, 0, 9, 0, 1, 1, 1, 1, b'k']),
+    ];
+    for (pact, kind, rest) in pacts {
+        assert_stored_as(
+            DiskRecord::Store(Chunk::Ledger(vec![(
+                Name::Decision(ID),
+                from_fields((pact, Version(8), TmId(3))),
+            )])),
+            &[&[2, 3, 1, 1], ID_BYTES, &[kind], attempt_bytes, rest, &[8, 3]],
+        );
+    }
+    let commit = Some(Ruling { is_commit: true, as_of: Version(9) });
+    let posting = Posting { place: 4, version: Version(11), name: Name::Intent(attempt), pact: None, commit };
+    assert_eq!(postcard::to_stdvec(&posting).unwrap(), [&[4, 11, 0], attempt_bytes, &[0, 1, 1, 9]].concat());
 }

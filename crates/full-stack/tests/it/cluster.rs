@@ -77,10 +77,8 @@ impl Cluster {
             .build();
         let tms = (1..=setup.tm_count).map(|number| (format!("TM{number}"), Tier::Tm));
         let lms = (1..=setup.lm_count).map(|number| (format!("LM{number}"), Tier::Lm));
-        let members: Vec<_> = tms
-            .chain(lms)
-            .map(|(name, tier)| Member { address: machine::address(&name), name, tier })
-            .collect();
+        let members: Vec<_> =
+            tms.chain(lms).map(|(name, tier)| Member::new(&name, tier, machine::address(&name))).collect();
         let node = |member: &Member| Rc::new(Node::new(member.clone(), MemoryDisk::new(dice.random())));
         let nodes: Vec<_> = members.iter().map(node).collect();
         for node in &nodes {

@@ -5,6 +5,7 @@ use std::io;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
+use dadtkv_core::Partitions;
 use dadtkv_core::lease::LeaseTable;
 use dadtkv_storage::CheckpointMode;
 use futures_util::{Stream, TryStreamExt};
@@ -67,13 +68,13 @@ impl State {
 
 impl StateMachine {
     /// Starts from the store's snapshot. Openraft applies the entries after it.
-    pub(crate) fn new(store: Store, tm_count: usize) -> Result<Self, Error> {
+    pub(crate) fn new(store: Store, partitions: &Partitions) -> Result<Self, Error> {
         let state = match store.snapshot() {
             Some(snapshot) => State::restore(&snapshot).map_err(|error| {
                 Error::Consensus(format!("the stored lease table cannot be read: {error}"))
             })?,
             None => State {
-                table: LeaseTable::new(tm_count),
+                table: LeaseTable::partitioned(partitions),
                 applied: SnapshotMeta::default(),
                 growth: Growth::default(),
             },

@@ -51,7 +51,7 @@ impl Site {
             } else {
                 ("TM1".into(), Tier::Tm)
             };
-            Member { name, tier, address: listener.local_addr().unwrap().to_string() }
+            Member::new(name, tier, listener.local_addr().unwrap().to_string())
         };
         Site {
             members: listeners.iter().enumerate().map(member).collect(),

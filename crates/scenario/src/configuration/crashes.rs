@@ -54,5 +54,10 @@ fn parse(reader: &mut Reader, line: &Line, cursor: &mut Cursor) -> Result<Option
         reader.findings.error(line, flaw.help("the state `C` of an `F` line kills an LM"));
         return Ok(None);
     }
+    let partitions = &reader.processes.partitions;
+    if point.needs_partitions() && partitions.values().all(|it| Some(it) == partitions.get(&server)) {
+        let cause = format!("only a commit across partitions gets to {point}, and there is one partition");
+        reader.findings.warning(line, written.flaw(cause));
+    }
     Ok(Some(CrashLine { server, point, line: line.number }))
 }

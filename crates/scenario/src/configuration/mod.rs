@@ -7,6 +7,7 @@ mod address;
 mod crashes;
 mod faults;
 mod links;
+mod partitions;
 mod processes;
 mod schedule;
 mod setting;
@@ -15,7 +16,7 @@ use std::time::Duration;
 
 use jiff::civil::Time;
 
-use crate::cursor::{self, Cursor};
+use crate::cursor::Cursor;
 use crate::limits;
 use crate::lines::Line;
 use crate::problem::Findings;
@@ -26,14 +27,14 @@ pub(crate) use schedule::Schedule;
 use schedule::{Reader, SlotLine};
 use setting::Setting;
 
-const CONFIGURATION_FORM: &str = "a line of a configuration starts with P (process), S (slot count), \
-                                  D (slot length), T (wall time), F (faults), L (link fault), \
+const CONFIGURATION_FORM: &str = "a line of a configuration starts with P (process), G (partition), \
+                                  S (slot count), D (slot length), T (wall time), F (faults), L (link fault), \
                                   X (crash point) or #";
 
 /// How much of a configuration is wanted.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Scope {
-    /// The `P` lines. A line of no known kind is still an error, since it may be a misspelt `P` line.
+    /// The `P` and `G` lines. A line of no known kind is still an error, since it may be a misspelt `P` line.
     Processes,
     Everything,
 }
@@ -53,7 +54,7 @@ impl<'a> Configuration<'a> {
         let mut slot_count = Setting::new("slot count", "S 10");
         let mut slot_length = Setting::new("slot length in milliseconds", "D 1000");
         let mut wall_time = Setting::new("wall time", "T 12:10:15");
-        let mut slot_lines = Vec::new();
+        let (mut slot_lines, mut partition_lines) = (Vec::new(), Vec::new());
 
         for line in lines {
             let mut cursor = Cursor::new(&line.text);
@@ -72,15 +73,13 @@ impl<'a> Configuration<'a> {
                 }
                 Some('T') => wall_time.read(line, cursor, findings, setting::time_of_day),
                 Some(kind @ ('F' | 'L' | 'X')) => slot_lines.push(SlotLine { kind, line, cursor }),
-                Some('G') => {
-                    let flaw = cursor::whole(&line.text).flaw("`G` lines are not supported");
-                    findings.error(line, flaw.help(CONFIGURATION_FORM));
-                }
+                Some('G') => partition_lines.push((line, cursor)),
                 _ => findings.error(line, start.expected("a kind of line").help(CONFIGURATION_FORM)),
             }
         }
 
         processes.require_both_tiers(findings);
+        processes.partitions = partitions::read(partition_lines, &processes, findings);
         if scope == Scope::Everything {
             slot_count.require(findings);
             slot_length.require(findings);

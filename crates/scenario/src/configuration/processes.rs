@@ -29,13 +29,23 @@ pub(crate) struct ClientLine<'a> {
     pub(crate) script: Token<'a>,
 }
 
+/// A server's name and tier, and where they stand.
+#[derive(Clone, Copy)]
+pub(super) struct Declared<'a> {
+    pub(super) line: &'a Line,
+    pub(super) name: Token<'a>,
+    pub(super) tier: Tier,
+}
+
 /// The `P` lines so far.
 #[derive(Default)]
 pub(crate) struct Processes<'a> {
     pub(crate) clients: Vec<ClientLine<'a>>,
+    /// The partition of each TM, by its place among the servers' lines.
+    pub(super) partitions: HashMap<usize, &'a str>,
     servers: Vec<Server>,
-    /// The name and tier of each server, those with a broken address too.
-    declared: Vec<(&'a str, Tier)>,
+    /// Each server, those with a broken address too.
+    declared: Vec<Declared<'a>>,
     /// The role and line of each name, in lower case, since some file systems ignore case.
     names: HashMap<String, (Role, usize)>,
     /// Whether a line was dropped that may have been a server's.
@@ -62,7 +72,7 @@ impl<'a> Processes<'a> {
                 .error(line, flaw.help("each server and client needs its own name, and case does not count"));
         }
         let rest = match tier {
-            Some(tier) => self.add_server(name.text, tier, &mut cursor),
+            Some(tier) => self.add_server(Declared { line, name, tier }, &mut cursor),
             None => script_path(&mut cursor)
                 .map(|script| self.clients.push(ClientLine { line, name: name.text, script })),
         };
@@ -70,7 +80,7 @@ impl<'a> Processes<'a> {
     }
 
     fn count(&self, tier: Tier) -> usize {
-        self.declared.iter().filter(|&&(_, declared)| declared == tier).count()
+        self.declared.iter().filter(|declared| declared.tier == tier).count()
     }
 
     fn check_room(&self, name: Token, tier: Option<Tier>) -> Result<(), Flaw> {
@@ -85,15 +95,16 @@ impl<'a> Processes<'a> {
         }
     }
 
-    fn add_server(&mut self, name: &'a str, tier: Tier, cursor: &mut Cursor) -> Result<(), Flaw> {
-        self.declared.push((name, tier));
+    fn add_server(&mut self, declared: Declared<'a>, cursor: &mut Cursor) -> Result<(), Flaw> {
+        let Declared { name, tier, .. } = declared;
+        self.declared.push(declared);
         let url = cursor.word("the server's URL", &[])?;
         let (host, port) = address::parse(url)?;
         if let Some(owner) = self.servers.iter().find(|server| server.host == host && server.port == port) {
             let cause = format!("{} already has the address {}", quoted(&owner.name), owner.address());
             return Err(url.flaw(cause).help("give each server a port of its own"));
         }
-        self.servers.push(Server { name: name.to_owned(), tier, host, port });
+        self.servers.push(Server { name: name.text.to_owned(), tier, host, port, partition: None });
         Ok(())
     }
 
@@ -109,18 +120,26 @@ impl<'a> Processes<'a> {
     /// The servers' names in order, unless an error leaves it in doubt which servers there are.
     pub(super) fn server_names(&self) -> Option<impl ExactSizeIterator<Item = &'a str>> {
         let known = !self.incomplete && !self.declared.is_empty();
-        known.then(|| self.declared.iter().map(|&(name, _)| name))
+        known.then(|| self.declared.iter().map(|declared| declared.name.text))
     }
 
     pub(super) fn tier(&self, server: usize) -> Tier {
-        self.declared[server].1
+        self.declared[server].tier
+    }
+
+    /// Each TM, with its place among the servers' lines.
+    pub(super) fn tms(&self) -> impl Iterator<Item = (usize, Declared<'a>)> {
+        self.declared.iter().copied().enumerate().filter(|(_, declared)| declared.tier == Tier::Tm)
     }
 
     pub(super) fn role(&self, name: &str) -> Option<Role> {
         self.names.get(&name.to_lowercase()).map(|&(role, _)| role)
     }
 
-    pub(crate) fn into_cluster(self) -> Cluster {
+    pub(crate) fn into_cluster(mut self) -> Cluster {
+        for (server, partition) in self.partitions {
+            self.servers[server].partition = Some(partition.to_owned());
+        }
         Cluster { servers: self.servers }
     }
 }

@@ -112,7 +112,6 @@ fn each_bad_line_is_one_error() {
     for (line, cause) in [
         ("servers: 3", "expected a kind of line, but found `servers:`"),
         ("W 500", "expected a kind of line"),
-        ("G A TM1 TM2", "`G` lines are not supported"),
         ("P", "expected a name"),
         ("P TM3 Q a:1", "expected T (transaction manager)"),
         ("P TM3 T", "expected the server's URL"),

@@ -6,6 +6,7 @@ mod encodings;
 mod faults;
 mod folder;
 mod lookup;
+mod partitions;
 mod properties;
 mod reports;
 mod script;

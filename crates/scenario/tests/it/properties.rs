@@ -84,7 +84,13 @@ fn servers() -> impl Strategy<Value = Vec<Server>> {
     btree_map(1..=u16::MAX, ("[a-zA-Zé_][a-z0-9._-]{0,8}", host), 2..8).prop_map(|by_port| {
         let servers = by_port.into_iter().zip([Tier::Lm, Tier::Tm].into_iter().cycle());
         servers
-            .map(|((port, (name, host)), tier)| Server { name: format!("{name}-{port}"), tier, host, port })
+            .map(|((port, (name, host)), tier)| Server {
+                name: format!("{name}-{port}"),
+                tier,
+                host,
+                port,
+                partition: None,
+            })
             .collect()
     })
 }

@@ -4,9 +4,9 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use dadtkv_core::lease::{LeaseTable, Standing};
+use dadtkv_core::lease::LeaseTable;
 use dadtkv_core::tm::{DiskRecord, Entry, Store, TransactionManager};
-use dadtkv_core::{Frontier, LogId, Outcome, Position, TmId, TransactionId, majority};
+use dadtkv_core::{Frontier, LogId, Outcome, Partitions, Position, TmId, TransactionId, majority};
 
 use crate::{Coverage, Path};
 
@@ -14,7 +14,7 @@ use crate::{Coverage, Path};
 type Place = (LogId, u64);
 
 pub(crate) struct Auditor {
-    tm_count: usize,
+    partitions: Partitions,
     /// Every entry ever written, and the TMs that have had it on disk.
     entries: BTreeMap<Place, (Arc<Entry>, BTreeSet<TmId>)>,
     /// Where each transaction was logged. Only one of those places may become final.
@@ -33,14 +33,21 @@ fn entries_of(record: &DiskRecord) -> impl Iterator<Item = (Place, &Arc<Entry>)>
     })
 }
 
+/// The transactions that end in `entry`: those of its own partition, and those that it is the home of.
+fn records_of(entry: &Entry) -> impl Iterator<Item = (TransactionId, Arc<Outcome>)> {
+    let decided =
+        entry.postings.iter().filter_map(|posting| posting.record().map(|(id, it)| (id, it.clone())));
+    entry.transactions.iter().map(|executed| (executed.id, executed.outcome())).chain(decided)
+}
+
 fn log_of(tm: TmId, entry: &Arc<Entry>) -> LogId {
     LogId { tm, generation: entry.generation }
 }
 
 impl Auditor {
-    pub(crate) fn new(tm_count: usize) -> Self {
+    pub(crate) fn new(partitions: Partitions) -> Self {
         Auditor {
-            tm_count,
+            partitions,
             entries: BTreeMap::new(),
             places: BTreeMap::new(),
             acknowledged: BTreeMap::new(),
@@ -53,7 +60,7 @@ impl Auditor {
     pub(crate) fn see_write(&mut self, record: &DiskRecord) {
         for (place, entry) in entries_of(record) {
             let (first, _) = self.entries.entry(place).or_insert_with(|| {
-                entry.transactions.iter().for_each(|it| self.places.entry(it.id).or_default().push(place));
+                records_of(entry).for_each(|(id, _)| self.places.entry(id).or_default().push(place));
                 (entry.clone(), BTreeSet::new())
             });
             assert_eq!(first, entry, "two entries were written at {place:?}");
@@ -67,7 +74,8 @@ impl Auditor {
     }
 
     fn is_on_majority(&self, place: &Place) -> bool {
-        self.entries.get(place).is_some_and(|(_, disks)| disks.len() >= majority(self.tm_count))
+        let member_count = self.partitions.members(self.partitions.of_tm(place.0.tm)).count();
+        self.entries.get(place).is_some_and(|(_, disks)| disks.len() >= majority(member_count))
     }
 
     /// Whether some TM has answered that `id` committed, whether or not its client heard.
@@ -89,9 +97,9 @@ impl Auditor {
     }
 
     /// A seal promises no entry that is not on a majority's disks.
-    pub(crate) fn see_decision(&mut self, standing: &Standing, coverage: &mut Coverage) {
-        for (tm, state) in (0..).map(TmId).zip(&standing.logs) {
-            let Position { generation, length, .. } = standing.frontier.get(tm);
+    pub(crate) fn see_decision(&mut self, table: &LeaseTable, coverage: &mut Coverage) {
+        for tm in (0..).map(TmId).take(self.partitions.tm_count()) {
+            let (state, Position { generation, length, .. }) = (table.log(tm), table.frontier().get(tm));
             let (log, end) = (LogId { tm, generation: state.generation }, (LogId { tm, generation }, length));
             assert!(
                 length == 0 || self.is_on_majority(&end),
@@ -117,7 +125,9 @@ impl Auditor {
 
     /// Replicas that have applied the same entries have the same store, at whatever times they had.
     pub(crate) fn check_store(&mut self, tm: TmId, store: &Store) {
-        let digest = store.digest();
+        let (digest, partition) = (store.digest(), self.partitions.of_tm(tm));
+        let stray = store.items().find(|(key, _)| self.partitions.placement().of_key(key) != partition);
+        assert_eq!(stray, None, "{tm:?} stores a key of another partition");
         let first = *self.digests.entry(store.applied().clone()).or_insert(digest);
         assert_eq!(first, digest, "{tm:?} differs from another replica at {:?}", store.applied());
         for (writer, Position { generation, length, .. }) in
@@ -144,7 +154,7 @@ impl Auditor {
         };
         let entries =
             self.places.get(&id).into_iter().flatten().filter(is_final).map(|place| &self.entries[place].0);
-        entries.filter_map(move |entry| Some(entry.transactions.iter().find(|it| it.id == id)?.outcome()))
+        entries.filter_map(move |entry| Some(records_of(entry).find(|(other, _)| *other == id)?.1))
     }
 
     /// No transaction took effect twice, and each acknowledged one did once, as its client heard.

@@ -5,7 +5,8 @@ use std::fmt::Arguments;
 use std::time::Duration;
 
 use dadtkv_core::lease::Batch;
-use dadtkv_core::{Event, LmId, ServerId, TmId};
+use dadtkv_core::tm::{Pin, Snapshot};
+use dadtkv_core::{Event, LmId, Partitions, ServerId, TmId};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -59,6 +60,9 @@ pub(crate) struct Env {
     pub(crate) dice: Xoshiro256PlusPlus,
     pub(crate) weather: Weather,
     pub(crate) routes: Routes,
+    pub(crate) partitions: Partitions,
+    /// Every snapshot that a TM was told to keep.
+    pub(crate) pins: BTreeMap<Pin, Snapshot>,
     pub(crate) auditor: Auditor,
     pub(crate) coverage: Coverage,
     pub(crate) events: Vec<(ServerId, Event)>,
@@ -69,13 +73,15 @@ pub(crate) struct Env {
 }
 
 impl Env {
-    pub(crate) fn new(seed: u64, tm_count: usize) -> Self {
+    pub(crate) fn new(seed: u64, partitions: Partitions) -> Self {
         Env {
             now: Duration::ZERO,
             dice: Xoshiro256PlusPlus::seed_from_u64(seed),
             weather: Weather::default(),
             routes: Routes::new(),
-            auditor: Auditor::new(tm_count),
+            auditor: Auditor::new(partitions.clone()),
+            partitions,
+            pins: BTreeMap::new(),
             coverage: Coverage::default(),
             events: Vec::new(),
             trace: None,

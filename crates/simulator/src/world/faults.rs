@@ -43,9 +43,9 @@ impl World {
             return;
         }
         self.env.note(format_args!("{server:?} starts"));
-        let (tm_count, lm_count) = (self.tms.len(), self.lms.members.len());
+        let lm_count = self.lms.members.len();
         match server {
-            ServerId::Tm(tm) => self.tms[tm.index()].boot(&mut self.env, tm_count, lm_count),
+            ServerId::Tm(tm) => self.tms[tm.index()].boot(&mut self.env, lm_count),
             ServerId::Lm(lm) => self.lms.restart(&mut self.env, lm),
         }
         self.hint(server, true);

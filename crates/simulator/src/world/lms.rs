@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use dadtkv_core::lease::{Batch, Call, Command, Desk, LeaseTable, Nonce, Slot, Step};
-use dadtkv_core::{Event, LmId, ServerId, TmId, majority};
+use dadtkv_core::{Event, LmId, Partitions, ServerId, TmId, majority};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
@@ -28,7 +28,6 @@ pub(crate) struct Lms {
     pub(crate) members: Vec<Lm>,
     /// With per-slot epochs, the slot.
     pub(crate) slot: Option<Slot>,
-    tm_count: usize,
     leader: LmId,
     waiting: Vec<Command>,
     is_deciding: bool,
@@ -46,8 +45,8 @@ pub(crate) struct Lm {
 }
 
 impl Lm {
-    fn new(tm_count: usize) -> Self {
-        let (table, desk) = (LeaseTable::new(tm_count), Desk::default());
+    fn new(partitions: &Partitions) -> Self {
+        let (table, desk) = (LeaseTable::partitioned(partitions), Desk::default());
         Lm { is_running: true, suspected: BTreeSet::new(), table, desk, heard: None }
     }
 
@@ -57,13 +56,12 @@ impl Lm {
 }
 
 impl Lms {
-    pub(crate) fn new(tm_count: usize, lm_count: usize) -> Self {
+    pub(crate) fn new(partitions: &Partitions, lm_count: usize) -> Self {
         Lms {
             log: Vec::new(),
-            table: LeaseTable::new(tm_count),
-            members: (0..lm_count).map(|_| Lm::new(tm_count)).collect(),
+            table: LeaseTable::partitioned(partitions),
+            members: (0..lm_count).map(|_| Lm::new(partitions)).collect(),
             slot: None,
-            tm_count,
             leader: LmId(0),
             waiting: Vec::new(),
             is_deciding: false,
@@ -79,7 +77,7 @@ impl Lms {
     pub(crate) fn restart(&mut self, env: &mut Env, lm: LmId) {
         let member = &mut self.members[lm.index()];
         let kept = env.dice.random_range(0..=member.table.revision().0) as usize;
-        *member = Lm { suspected: std::mem::take(&mut member.suspected), ..Lm::new(self.tm_count) };
+        *member = Lm { suspected: std::mem::take(&mut member.suspected), ..Lm::new(&env.partitions) };
         self.log[..kept].iter().for_each(|batch| _ = member.table.apply(batch.clone()));
     }
 
@@ -187,12 +185,12 @@ impl Lms {
             }
             if let Command::Seal { log, end: Some(end) } = *command
                 && after.log(log.tm).generation == log.generation
-                && after.frontier.get(log.tm) != end
+                && self.table.frontier().get(log.tm) != end
             {
                 env.coverage.hit(Path::RivalSeals);
             }
         }
-        env.auditor.see_decision(&after, &mut env.coverage);
+        env.auditor.see_decision(&self.table, &mut env.coverage);
         self.log.push(batch);
     }
 

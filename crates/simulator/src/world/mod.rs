@@ -6,6 +6,7 @@ mod env;
 mod faults;
 mod lms;
 mod network;
+mod sightings;
 mod tm;
 
 use std::collections::BTreeMap;
@@ -15,7 +16,8 @@ use std::time::Duration;
 use dadtkv_core::lease::LeaseTable;
 use dadtkv_core::limits::Limits;
 use dadtkv_core::tm::{Answer, TransactionManager};
-use dadtkv_core::{Event, LmId, Outcome, ServerId, TmId, Transaction, TransactionId};
+use dadtkv_core::{Event, Frontier, LmId, Outcome, Partitions, ServerId, TmId, Transaction, TransactionId};
+use dadtkv_history::Ending;
 
 pub(crate) use self::env::Env;
 use self::env::Happening;
@@ -36,6 +38,8 @@ pub struct Setup {
     pub seed: u64,
     /// The limits of each TM.
     pub tms: Vec<Limits>,
+    /// Their partitions.
+    pub partitions: Partitions,
     /// How many LMs there are.
     pub lm_count: usize,
 }
@@ -70,9 +74,9 @@ pub struct World {
 
 impl World {
     /// A founded cluster, whose servers have all just started.
-    pub fn new(Setup { seed, tms, lm_count }: Setup) -> Self {
-        let mut env = Env::new(seed, tms.len());
-        let lms = Lms::new(tms.len(), lm_count);
+    pub fn new(Setup { seed, tms, partitions, lm_count }: Setup) -> Self {
+        let lms = Lms::new(&partitions, lm_count);
+        let mut env = Env::new(seed, partitions);
         let tms = (0..).map(TmId).zip(tms).map(|(id, limits)| Tm::new(&mut env, id, limits)).collect();
         let mut world = World { env, tms, lms, frozen: BTreeMap::new() };
         for server in world.servers() {
@@ -143,26 +147,56 @@ impl World {
         None
     }
 
-    /// Whether all TMs run and have applied the same entries.
+    /// The partitions of the TMs.
+    pub fn partitions(&self) -> &Partitions {
+        &self.env.partitions
+    }
+
+    /// The ending that `answer` tells of, if it is final.
+    pub fn ending_of(&self, answer: Answer) -> Option<Ending> {
+        let (outcome, snapshots) = match answer {
+            Answer::Ended(outcome) => (outcome, Vec::new()),
+            Answer::Scanned(outcome, snapshot) => (outcome, vec![snapshot]),
+            Answer::Pinned(outcome, pins) => {
+                (outcome, pins.iter().map(|pin| self.env.pins[pin].clone()).collect())
+            }
+            Answer::Unavailable { .. } | Answer::BadStamp { .. } => return None,
+        };
+        let mut ending = Ending::from(Arc::unwrap_or_clone(outcome));
+        if let Ending::Committed { scanned, .. } = &mut ending {
+            scanned.extend(snapshots.iter().flat_map(|it| it.items()).map(|(key, item)| (key.clone(), item)));
+            scanned.sort_by(|(one, _), (other, _)| one.cmp(other));
+        }
+        Some(ending)
+    }
+
+    /// Whether all TMs run, those of each partition have applied the same entries, and no intent or decision
+    /// is left.
     pub fn replicas_agree(&self) -> bool {
-        let applied = |tm| self.tm(tm).map(|manager| manager.store().applied());
-        self.tm_ids().all(|tm| applied(tm).is_some() && applied(tm) == applied(TmId(0)))
+        let store = |tm| self.tm(tm).map(TransactionManager::store).filter(|it| it.pacts().next().is_none());
+        let applied = |tm| store(tm).map(|store| store.applied());
+        let first_of = |tm| self.partitions().members(self.partitions().of_tm(tm)).next();
+        self.tm_ids().all(|tm| applied(tm).is_some() && applied(tm) == first_of(tm).and_then(applied))
+    }
+
+    fn applied(&self) -> Frontier {
+        let mut applied = Frontier::default();
+        self.tm_ids()
+            .filter_map(|tm| self.tm(tm))
+            .for_each(|manager| applied.merge(manager.store().applied()));
+        applied
     }
 
     /// Checks that nothing acknowledged was lost or took effect twice. The replicas must agree, and have
     /// applied every acknowledged write.
     pub fn check_end(&self) {
         assert!(self.replicas_agree(), "the replicas have not caught up with each other");
-        self.env.auditor.check_end(self.tm(TmId(0)).expect("it runs").store().applied());
+        self.env.auditor.check_end(&self.applied());
     }
 
     /// The outcome that the logs have for `id`, once the replicas agree.
     pub(crate) fn final_outcome(&self, id: TransactionId) -> Option<Outcome> {
-        self.env
-            .auditor
-            .final_outcomes(id, self.tm(TmId(0))?.store().applied())
-            .next()
-            .map(Arc::unwrap_or_clone)
+        self.env.auditor.final_outcomes(id, &self.applied()).next().map(Arc::unwrap_or_clone)
     }
 
     fn handle(&mut self, happening: Happening) -> Option<ClientNews> {
@@ -195,7 +229,7 @@ impl World {
             },
             Happening::LinkHint { tm, about, is_up } => {
                 self.tms[tm.index()].input(env, |manager| match is_up {
-                    true => manager.handle_link_up(),
+                    true => manager.handle_link_up(about),
                     false => manager.handle_link_down(about),
                 })
             }

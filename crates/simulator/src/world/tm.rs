@@ -6,18 +6,17 @@ use std::time::Duration;
 use dadtkv_core::lease::Nonce;
 use dadtkv_core::limits::Limits;
 use dadtkv_core::tm::{
-    Answer, Chunk, CrashPoint, DiskRecord, Output, PeerAnswer, PeerCall, PeerMessage, Settings, Ticket, Time,
-    TransactionManager, Unavailable, Verdict,
+    Answer, Chunk, CrashPoint, DiskRecord, Output, PeerAnswer, PeerMessage, Settings, Ticket, Time,
+    TransactionManager, Verdict,
 };
-use dadtkv_core::{
-    AbortCause, Condition, Event, FenceCause, Frontier, Outcome, ServerId, TmId, Transaction, TransactionId,
-};
+use dadtkv_core::{Frontier, ServerId, TmId, Transaction, TransactionId};
 use dadtkv_storage::simulation::MemoryDisk;
 use rand::RngExt;
 
 use super::disk::{self, OpenDisk, Write};
 use super::env::{Chore, Env, Happening};
 use super::network::{CallId, Packet};
+use super::sightings;
 use crate::Path;
 
 /// How far a node's clocks are from the true time, in microseconds.
@@ -86,13 +85,17 @@ impl Tm {
         }
     }
 
-    pub(crate) fn boot(&mut self, env: &mut Env, tm_count: usize, lm_count: usize) {
+    pub(crate) fn boot(&mut self, env: &mut Env, lm_count: usize) {
         let (me, nonce, limits) = (self.id, Nonce(env.dice.random()), self.limits.clone());
-        let mut manager = TransactionManager::new(Settings { me, tm_count, lm_count, nonce, limits });
+        let partitions = env.partitions.clone();
+        let mut manager = TransactionManager::new(Settings { me, partitions, lm_count, nonce, limits });
         let disk = OpenDisk::recover(&self.disk, |record| {
             env.auditor.see_durable(me, &record);
             if let DiskRecord::Store(Chunk::Head(_)) = record {
                 env.coverage.hit(Path::CheckpointRecovered);
+            }
+            if let DiskRecord::Store(Chunk::Ledger(_)) = record {
+                env.coverage.hit(Path::LedgerRecovered);
             }
             manager.recover(record).unwrap_or_else(|error| panic!("{me:?} cannot recover: {error}"));
         });
@@ -160,8 +163,8 @@ impl Tm {
             for (_, verdict) in verdicts {
                 env.coverage.hit(match verdict {
                     _ if *nonce != process.nonce => Path::LateVerdict,
-                    Verdict::Ended(_) | Verdict::Claimed => Path::ForwardRuns,
                     Verdict::Refused => Path::ForwardRefused,
+                    _ => Path::ForwardRuns,
                 });
             }
         }
@@ -230,8 +233,9 @@ impl Tm {
 
 impl Process {
     fn carry_out(&mut self, env: &mut Env, me: TmId, output: Output) -> Option<CrashPoint> {
-        if let Some(path) = self.path_of(&output) {
-            env.coverage.hit(path);
+        sightings::see_output(&output, &mut env.coverage);
+        if matches!(&output, Output::Checkpoint(it) if it.is_barrier && !self.offered.covers(&self.audited)) {
+            env.coverage.hit(Path::CheckpointsMerged);
         }
         match output {
             Output::ToTm(to, message) => env.send(Packet::Peer { from: me, to, message }),
@@ -253,49 +257,9 @@ impl Process {
                 env.note(format_args!("{me:?} reports {event:?}"));
                 env.events.push((ServerId::Tm(me), event));
             }
+            Output::Pin(pin, snapshot) => _ = env.pins.insert(pin, snapshot),
             Output::Crash(point) => return Some(point),
         }
         None
-    }
-
-    fn path_of(&self, output: &Output) -> Option<Path> {
-        Some(match output {
-            Output::ToTm(_, PeerMessage::Call(PeerCall::Fetch { .. })) => Path::SealFetches,
-            Output::ToTm(_, PeerMessage::Call(PeerCall::Copy { run, .. })) if !run.entries.is_empty() => {
-                Path::SealCopies
-            }
-            Output::Event(Event::Fencing { cause: FenceCause::Silent, .. }) => Path::SealOfSilent,
-            Output::Event(Event::Fencing { cause: FenceCause::Suspected, .. }) => Path::SealOfSuspected,
-            Output::Event(Event::Fencing { cause: FenceCause::NotReleasing, .. }) => Path::SealOfNotReleasing,
-            Output::Event(Event::Fenced { .. }) => Path::FencedWriter,
-            Output::Event(Event::CheckpointReceived { .. }) => Path::CheckpointReceived,
-            Output::Checkpoint(it) if it.is_barrier && !self.offered.covers(&self.audited) => {
-                Path::CheckpointsMerged
-            }
-            Output::Crash(_) => Path::CrashPoint,
-            Output::Reply(_, Answer::BadStamp { expired: true, .. }) => Path::RetryExpired,
-            Output::Reply(_, Answer::BadStamp { expired: false, .. }) => Path::StampAhead,
-            Output::Reply(_, Answer::Unavailable { cause, .. }) => match cause {
-                Unavailable::NoTmMajority => Path::NoTmMajority,
-                Unavailable::NoLmMajority => Path::NoLmMajority,
-                Unavailable::CatchingUp => Path::CatchingUp,
-                Unavailable::BackingOff => Path::BackingOff,
-                Unavailable::Claimed => Path::OneShotWaits,
-                _ => Path::Busy,
-            },
-            Output::Reply(_, Answer::Scanned(..)) => Path::ScanCommits,
-            Output::Reply(_, Answer::Ended(outcome)) => match &**outcome {
-                Outcome::Committed { .. } => return None,
-                Outcome::Aborted { cause, .. } => match cause {
-                    AbortCause::ConditionFailed { condition: Condition::Key(..), .. } => {
-                        Path::KeyConditionFails
-                    }
-                    AbortCause::ConditionFailed { .. } => Path::RangeConditionFails,
-                    AbortCause::Claimed(_) => Path::YoungerLoses,
-                    _ => Path::AddFails,
-                },
-            },
-            _ => return None,
-        })
     }
 }

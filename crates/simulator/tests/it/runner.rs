@@ -12,11 +12,11 @@ use std::time::Duration;
 
 use dadtkv_core::lease::Slot;
 use dadtkv_core::limits::Limits;
-use dadtkv_core::tm::{Answer, CrashPoint};
+use dadtkv_core::tm::{Answer, CrashPoint, Pact};
 use dadtkv_core::{Age, Event, KeyRange, LmId, ServerId, TmId, Transaction, TransactionId};
 use dadtkv_history::{Ending, History, Record};
 use dadtkv_simulator::{
-    CallId, ClientNews, Link, Operation, Path, Session, Setup, Step, Weather, World, ending_of,
+    CallId, ClientNews, Link, Operation, Path, Session, Setup, Step, Weather, World, lettered_partitions,
 };
 
 type Fallible<T> = Result<T, Box<dyn Error>>;
@@ -25,6 +25,7 @@ type Fallible<T> = Result<T, Box<dyn Error>>;
 pub(crate) enum Command {
     /// `cluster 3 1 batch_bytes=1`: this many TMs and LMs, ready for work, with these limits. Nothing
     /// is forwarded unless `forward_bytes` is among them, so that a script can move a lease with one call.
+    /// With `partitions=2`, there are that many TMs in each of A and B.
     Cluster(usize, usize, #[arg(optional)] Vec<(String, usize)>),
     /// `call a TM1 x y=1`: a transaction named `a`, which reads `x` and writes `y`.
     Call(String, Server, #[arg(optional)] Vec<String>, #[arg(optional)] Vec<(String, i64)>),
@@ -125,10 +126,11 @@ impl Runner {
     }
 
     fn found(&mut self, tm_count: usize, lm_count: usize, settings: &[(String, usize)]) -> Fallible<()> {
-        let mut limits = Limits { forward_bytes: 0, ..Limits::default() };
+        let (mut limits, mut partition_count) = (Limits { forward_bytes: 0, ..Limits::default() }, 1);
         for (setting, value) in settings {
             *match setting.as_str() {
                 "waiting_transactions" => &mut limits.waiting_transactions,
+                "partitions" => &mut partition_count,
                 "batch_bytes" => &mut limits.batch_bytes,
                 "backlog_bytes" => &mut limits.backlog_bytes,
                 "retained_bytes" => &mut limits.retained_bytes,
@@ -139,7 +141,10 @@ impl Runner {
                 _ => return Err(format!("no limit is called {setting}").into()),
             } = *value;
         }
-        self.world = Some(World::new(Setup { seed: 0, tms: vec![limits; tm_count], lm_count }));
+        let of_tm =
+            Vec::from_iter((0..partition_count as u16).flat_map(|partition| vec![partition; tm_count]));
+        let (tms, partitions) = (vec![limits; of_tm.len()], lettered_partitions(&of_tm));
+        self.world = Some(World::new(Setup { seed: 0, tms, partitions, lm_count }));
         self.wait(300);
         self.output.clear();
         Ok(())
@@ -203,7 +208,7 @@ impl Runner {
             Answer::BadStamp { expired, .. } => {
                 return if expired { "id too old" } else { "id too new" }.to_owned();
             }
-            answer => ending_of(answer).unwrap(),
+            answer => self.world().ending_of(answer).unwrap(),
         };
         let at_ns = self.world().now().as_nanos() as u64;
         let Call { id, step, session, has_ended, .. } = &mut self.calls[call.client];
@@ -225,7 +230,13 @@ impl Runner {
             };
             let items = joined(manager.store().items().map(|(key, item)| format!("{key}={}", item.value)));
             let leases = joined(manager.leases().collect::<BTreeSet<_>>());
-            writeln!(self.output, "{tm:?} stores [{items}] and holds [{leases}]").unwrap();
+            let pacts = manager.store().pacts().map(|pact| match pact {
+                Pact::Intent(_) => ", with an intent",
+                Pact::Pending(_) => ", with a pending attempt",
+                Pact::Decided(_) => ", with a decision",
+            });
+            let pacts = String::from_iter(pacts);
+            writeln!(self.output, "{tm:?} stores [{items}] and holds [{leases}]{pacts}").unwrap();
         }
     }
 

@@ -1,6 +1,7 @@
 //! The thread that turns the queue into batches, and reports each one after its sync.
 
 use std::sync::mpsc::Receiver;
+use std::time::Instant;
 
 use super::checkpoint_thread::CheckpointThread;
 use super::{CheckpointMode, Command};
@@ -66,7 +67,9 @@ pub(super) fn write_batch(
         next = if batch_bytes < BATCH_BYTES as u64 { queue.try_recv().ok() } else { None };
     }
     if batch_bytes > 0 {
+        let began_at = Instant::now();
         journal.flush()?;
+        metrics::histogram!("dadtkv_flush_seconds").record(began_at.elapsed());
         report(*number);
     }
     Ok(next)

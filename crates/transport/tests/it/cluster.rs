@@ -42,10 +42,7 @@ impl Cluster {
                 port.set_reuseaddr(true).unwrap();
                 port.bind(([127, 0, 0, 1], 0).into()).unwrap();
                 let tier = if Some(name) == names.last() { Tier::Lm } else { Tier::Tm };
-                (
-                    Member { name: name.to_string(), tier, address: port.local_addr().unwrap().to_string() },
-                    port,
-                )
+                (Member::new(name.to_string(), tier, port.local_addr().unwrap().to_string()), port)
             })
             .unzip();
         Self { members, folder: TempDir::new().unwrap(), _ports }

@@ -18,10 +18,7 @@ async fn founders_reach_each_other_as_soon_as_they_have_started() {
         .into_iter()
         .map(|(name, tier)| {
             let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-            (
-                Member { name: name.into(), tier, address: listener.local_addr().unwrap().to_string() },
-                listener,
-            )
+            (Member::new(name, tier, listener.local_addr().unwrap().to_string()), listener)
         })
         .unzip();
     let ids = [ServerId::Tm(TmId(0)), ServerId::Lm(LmId(0)), ServerId::Tm(TmId(1))];

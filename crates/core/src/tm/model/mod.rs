@@ -26,7 +26,13 @@ const NONCE: Nonce = Nonce(1);
 /// at every chance, and its timeouts are fixed.
 fn new_tm(me: TmId, tm_count: usize) -> TransactionManager {
     let limits = Limits { forward_bytes: 0, hint_bytes: 0, stretch: 1, ..Limits::default() };
-    TransactionManager::new(Settings { me, tm_count, lm_count: 1, nonce: NONCE, limits })
+    TransactionManager::new(Settings {
+        me,
+        partitions: crate::Partitions::single(tm_count),
+        lm_count: 1,
+        nonce: NONCE,
+        limits,
+    })
 }
 
 /// Visits every state of `model`, and panics with a schedule if a property fails. `expanded` must count

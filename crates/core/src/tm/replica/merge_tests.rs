@@ -51,7 +51,8 @@ fn history(below: &mut impl FnMut(usize) -> usize) -> Vec<Logged> {
             ));
         }
         let (generation, after) = (Generation(1), frontier.clone());
-        let entry = Entry { generation, after, transactions, version, claims: Vec::new() };
+        let entry =
+            Entry { generation, after, transactions, version, claims: Vec::new(), postings: Vec::new() };
         frontier.advance(tm, entry.position(frontier.get(tm).length + 1));
         history.push(Logged { tm, entry, frontier: frontier.clone() });
     }

@@ -7,6 +7,7 @@
 
 mod claims;
 mod durable;
+mod ledger;
 mod log_copy;
 #[cfg(test)]
 mod merge_tests;
@@ -19,6 +20,8 @@ use std::collections::VecDeque;
 
 pub(super) use claims::Claims;
 pub use durable::{Checkpoint, DiskRecord, RecoveryError};
+pub(super) use ledger::Ledger;
+pub use ledger::{Decision, Intent, Name, Pact, Posting, Row};
 pub(super) use log_copy::LogCopy;
 pub use snapshot::Snapshot;
 pub use store::{Chunk, Cursor, Head, Store};

@@ -21,6 +21,12 @@ impl Snapshot {
         self.stored().map(|(key, stored)| (key, stored.item()))
     }
 
+    /// The part of it that follows `key`, which its range must include.
+    #[must_use]
+    pub fn after(&self, key: &Key) -> Snapshot {
+        Snapshot { items: self.items.clone(), range: self.range.after(key) }
+    }
+
     /// Stands for the items. It takes time in proportion to their number.
     pub fn summary(&self) -> Summary {
         self.stored().map(|(_, stored)| stored.version()).collect()

@@ -15,9 +15,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::tree::Tree;
-use super::{Snapshot, Stored};
-use crate::tm::{Entry, Record};
-use crate::{Frontier, Item, Key, KeyRange, Outcome, TmId, TransactionId};
+use super::{Ledger, Name, Pact, Posting, Row, Snapshot, Stored};
+use crate::tm::{Entry, Executed, Record};
+use crate::{Frontier, Item, Key, KeyRange, Outcome, TmId, TransactionId, Version};
 
 /// The keys and values at one frontier.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -27,6 +27,7 @@ pub struct Store {
     item_bytes: usize,
     records: Tree<TransactionId, Record>,
     record_bytes: usize,
+    ledger: Ledger,
 }
 
 /// The part of a store that does not grow with its contents.
@@ -46,6 +47,8 @@ pub enum Chunk {
     Items(Vec<(Key, Stored)>),
     /// Some retry records.
     Records(Vec<(TransactionId, Record)>),
+    /// Some intents and decisions.
+    Ledger(Vec<(Name, Row)>),
 }
 
 /// Where a [`Chunk`] starts.
@@ -57,6 +60,8 @@ pub enum Cursor {
     Items(Key),
     /// At this retry record.
     Records(TransactionId),
+    /// At this intent or decision.
+    Ledger(Name),
 }
 
 impl Head {
@@ -96,10 +101,11 @@ impl Store {
         self.items.len()
     }
 
-    /// A hash of every key and item, which is the same in every process of one build.
+    /// A hash of every key, item, intent and decision, which is the same in every process of one build.
     pub fn digest(&self) -> u64 {
         let mut hasher = foldhash::quality::FixedState::default().build_hasher();
         self.items.iter().for_each(|item| item.hash(&mut hasher));
+        self.ledger.rows.iter().for_each(|row| row.hash(&mut hasher));
         hasher.finish()
     }
 
@@ -115,6 +121,15 @@ impl Store {
         self.head.floor
     }
 
+    /// What this partition keeps of commits across partitions that have not ended everywhere.
+    pub fn pacts(&self) -> impl Iterator<Item = &Pact> {
+        self.ledger.iter().map(|(.., pact)| pact)
+    }
+
+    pub(in crate::tm) fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
     pub(in crate::tm) fn snapshot(&self, range: KeyRange) -> Snapshot {
         Snapshot { items: self.items.clone(), range }
     }
@@ -124,15 +139,37 @@ impl Store {
     }
 
     pub(super) fn apply(&mut self, tm: TmId, length: u64, entry: &Entry) {
-        for executed in &entry.transactions {
-            for (key, version, item) in executed.items() {
-                let old = self.set(key, item.map(|item| Stored::new(item, tm)));
-                let is_in_order = old.is_none_or(|old| old.version() < version);
-                assert!(is_in_order, "the writes of {key:?} were applied out of order");
-            }
-            self.put_record(executed.id, executed.record.clone());
+        let mut applied_count = 0;
+        for posting in &entry.postings {
+            let before = &entry.transactions[applied_count..posting.place as usize];
+            before.iter().for_each(|executed| self.apply_transaction(tm, executed));
+            applied_count += before.len();
+            self.apply_posting(tm, posting);
         }
+        entry.transactions[applied_count..].iter().for_each(|executed| self.apply_transaction(tm, executed));
         self.head.applied.advance(tm, entry.position(length));
+    }
+
+    fn apply_transaction(&mut self, tm: TmId, executed: &Executed) {
+        for (key, version, item) in executed.items() {
+            self.write(key, version, item.map(|item| Stored::new(item, tm)));
+        }
+        self.put_record(executed.id, executed.record.clone());
+    }
+
+    fn apply_posting(&mut self, tm: TmId, posting: &Posting) {
+        let old = self.ledger.post(tm, posting);
+        for (key, version, item) in posting.items(old.as_ref()) {
+            self.write(key, version, item.map(|item| Stored::logged_at(item, tm, posting.version)));
+        }
+        if let Some((id, outcome)) = posting.record() {
+            self.put_record(id, Record::new(id, outcome));
+        }
+    }
+
+    fn write(&mut self, key: &Key, version: Version, stored: Option<Stored>) {
+        let is_in_order = self.set(key, stored).is_none_or(|old| old.version() < version);
+        assert!(is_in_order, "the writes of {key:?} were applied out of order");
     }
 
     /// Returns what the key held before.
@@ -182,6 +219,7 @@ impl Store {
                 self.set(key, Some(stored.clone()));
             }
         }
+        self.ledger.merge(&self.head.applied, &own.ledger, &own.head.applied);
         self.head.applied.merge(&own.head.applied);
         self.head.floor = self.head.floor.max(own.head.floor);
         for (id, record) in own.records.iter() {
@@ -192,7 +230,9 @@ impl Store {
     /// The chunk at `cursor`, cut once it reaches `budget_bytes`, and where the next one starts.
     pub(in crate::tm) fn chunk(&self, cursor: &Cursor, budget_bytes: usize) -> (Chunk, Option<Cursor>) {
         let first_item = || self.items.iter().next().map(|(key, _)| Cursor::Items(key.clone()));
-        let first_record = || self.records.iter().next().map(|(id, _)| Cursor::Records(*id));
+        let first_row = || self.ledger.rows.iter().next().map(|(name, _)| Cursor::Ledger(*name));
+        let first_record =
+            || self.records.iter().next().map(|(id, _)| Cursor::Records(*id)).or_else(first_row);
         match cursor {
             Cursor::Head => (Chunk::Head(self.head.clone()), first_item().or_else(first_record)),
             Cursor::Items(key) => {
@@ -201,7 +241,12 @@ impl Store {
             }
             Cursor::Records(id) => {
                 let (records, next) = slice(&self.records, id, budget_bytes, |_, it| it.footprint_bytes());
-                (Chunk::Records(records), next.map(Cursor::Records))
+                (Chunk::Records(records), next.map(Cursor::Records).or_else(first_row))
+            }
+            Cursor::Ledger(name) => {
+                let (rows, next) =
+                    slice(&self.ledger.rows, name, budget_bytes, |_, row| row.footprint_bytes());
+                (Chunk::Ledger(rows), next.map(Cursor::Ledger))
             }
         }
     }
@@ -210,7 +255,7 @@ impl Store {
     /// store that it was cloned from then need not copy them when it writes.
     pub(super) fn forget_before(&mut self, cursor: &Cursor) {
         match cursor {
-            Cursor::Head => {}
+            Cursor::Head | Cursor::Ledger(_) => {}
             Cursor::Items(next) => self.items.remove_front(|key, _| key < next),
             Cursor::Records(next) => {
                 self.items = Tree::default();
@@ -227,6 +272,9 @@ impl Store {
                 items.into_iter().for_each(|(key, stored)| _ = self.set(&key, Some(stored)))
             }
             Chunk::Records(records) => records.into_iter().for_each(|(id, it)| self.put_record(id, it)),
+            Chunk::Ledger(rows) => {
+                rows.into_iter().for_each(|(name, row)| _ = self.ledger.set(name, Some(row)))
+            }
         }
     }
 }

@@ -2,73 +2,98 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{Frontier, Item, TmId, TransactionId, Value, Version};
 
-/// An item, and the TM whose log has its write.
+/// An item, and the place of its write in the logs.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(from = "(Item, TmId)", into = "(Item, TmId)")]
+#[serde(from = "Whole", into = "Whole")]
 pub struct Stored(Kind);
 
-/// The variants repeat their fields so that the tag fits beside `origin`. That makes 40 bytes of 64.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Kind {
-    Integer { integer: i64, version: Version, writer: TransactionId, origin: TmId },
-    Bytes { bytes: Arc<Bytes>, version: Version, writer: TransactionId, origin: TmId },
+    /// The common one, with its fields side by side so that the tag fits among them.
+    Integer {
+        integer: i64,
+        version: Version,
+        writer: TransactionId,
+        origin: TmId,
+        lag: u32,
+    },
+    Other(Arc<Whole>),
 }
 
 const _: () = assert!(size_of::<Stored>() <= 40);
 
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct Whole {
+    item: Item,
+    /// The TM whose log has the write.
+    origin: TmId,
+    /// How far that log's versions were past the item's by then. A commit across partitions gets its version
+    /// first, and is logged later.
+    lag: u64,
+}
+
 impl Stored {
-    pub(super) fn new(Item { value, version, writer }: Item, origin: TmId) -> Self {
-        Stored(match value {
-            Value::Integer(integer) => Kind::Integer { integer, version, writer, origin },
-            Value::Bytes(bytes) => Kind::Bytes { bytes: Arc::new(bytes), version, writer, origin },
-        })
+    pub(super) fn new(item: Item, origin: TmId) -> Self {
+        Whole { item, origin, lag: 0 }.into()
+    }
+
+    pub(super) fn logged_at(item: Item, origin: TmId, logged: Version) -> Self {
+        Whole { lag: logged.0 - item.version.0, item, origin }.into()
     }
 
     pub(super) fn item(&self) -> Item {
         match self.0 {
             Kind::Integer { integer, version, writer, .. } => Item { value: integer.into(), version, writer },
-            Kind::Bytes { ref bytes, version, writer, .. } => {
-                Item { value: Bytes::clone(bytes).into(), version, writer }
-            }
+            Kind::Other(ref whole) => whole.item.clone(),
+        }
+    }
+
+    fn place(&self) -> (Version, TmId, u64) {
+        match self.0 {
+            Kind::Integer { version, origin, lag, .. } => (version, origin, lag.into()),
+            Kind::Other(ref whole) => (whole.item.version, whole.origin, whole.lag),
         }
     }
 
     pub(super) fn version(&self) -> Version {
-        let (Kind::Integer { version, .. } | Kind::Bytes { version, .. }) = self.0;
-        version
+        self.place().0
     }
 
     pub(super) fn origin(&self) -> TmId {
-        let (Kind::Integer { origin, .. } | Kind::Bytes { origin, .. }) = self.0;
-        origin
+        self.place().1
     }
 
     pub(super) fn value_bytes(&self) -> usize {
         match &self.0 {
             Kind::Integer { .. } => size_of::<i64>(),
-            Kind::Bytes { bytes, .. } => bytes.len(),
+            Kind::Other(whole) => whole.item.value.size_bytes(),
         }
     }
 
     /// Whether its write is among the entries of `frontier`.
     pub(super) fn is_in(&self, frontier: &Frontier) -> bool {
-        self.version() <= frontier.get(self.origin()).version
+        let (version, origin, lag) = self.place();
+        version.0.saturating_add(lag) <= frontier.get(origin).version.0
     }
 }
 
-impl From<(Item, TmId)> for Stored {
-    fn from((item, origin): (Item, TmId)) -> Self {
-        Stored::new(item, origin)
+impl From<Whole> for Stored {
+    fn from(whole: Whole) -> Self {
+        let Whole { item: Item { ref value, version, writer }, origin, lag } = whole;
+        Stored(match (value, lag.try_into()) {
+            (&Value::Integer(integer), Ok(lag)) => Kind::Integer { integer, version, writer, origin, lag },
+            _ => Kind::Other(Arc::new(whole)),
+        })
     }
 }
 
-impl From<Stored> for (Item, TmId) {
+impl From<Stored> for Whole {
     fn from(stored: Stored) -> Self {
-        (stored.item(), stored.origin())
+        let (_, origin, lag) = stored.place();
+        Whole { item: stored.item(), origin, lag }
     }
 }

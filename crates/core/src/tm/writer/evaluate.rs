@@ -4,7 +4,7 @@ use super::overlay::View;
 use crate::tm::replica::Claims;
 use crate::tm::{ClaimChange, ClaimUpdate};
 use crate::{
-    AbortCause, Access, Change, Claim, ClaimAction, Condition, Item, Key, Transaction, Value, limits,
+    AbortCause, Access, Change, Claim, ClaimAction, Condition, Item, Key, Summary, Transaction, Value, limits,
 };
 
 /// What a transaction finds and leaves if it commits.
@@ -14,39 +14,49 @@ pub(super) struct Effects {
     pub(super) writes: Vec<(Key, Option<Value>)>,
 }
 
+/// The key of an older claim that `transaction` loses to, if it is the commit of an interactive one.
+pub(super) fn lost_to(claims: &Claims, transaction: &Transaction) -> Option<Key> {
+    let Some(Claim { age, action: ClaimAction::Commit, .. }) = transaction.claim else { return None };
+    claims.against_writes(age, transaction).or_else(|| claims.against_reads(age, transaction)).cloned()
+}
+
+/// A failure comes with the place of the write that it is about, or else 0. One partition has only a share of a
+/// range, so with `shares` a condition on one is not judged, and the share is added to them.
 pub(super) fn evaluate(
     view: &mut View<'_>,
-    claims: &Claims,
     transaction: &Transaction,
-) -> Result<Effects, AbortCause> {
+    lost_to: Option<Key>,
+    mut shares: Option<&mut Vec<Summary>>,
+) -> Result<Effects, (AbortCause, u32)> {
     for (index, condition) in (0..).zip(&transaction.conditions) {
-        let holds = match condition {
-            Condition::Key(key, test) => test.passes(view.get(key).as_ref()),
-            Condition::Range(range, summary) => view.snapshot(range).summary() == *summary,
+        let holds = match (condition, &mut shares) {
+            (Condition::Key(key, test), _) => test.passes(view.get(key).as_ref()),
+            (Condition::Range(range, summary), None) => view.snapshot(range).summary() == *summary,
+            (Condition::Range(range, _), Some(shares)) => {
+                shares.push(view.snapshot(range).summary());
+                true
+            }
         };
         if !holds {
-            return Err(AbortCause::ConditionFailed { index, condition: condition.clone() });
+            return Err((AbortCause::ConditionFailed { index, condition: condition.clone() }, 0));
         }
     }
-    if let Some(Claim { age, action: ClaimAction::Commit, .. }) = transaction.claim
-        && let Some(key) =
-            claims.against_writes(age, transaction).or_else(|| claims.against_reads(age, transaction))
-    {
-        return Err(AbortCause::Claimed(key.clone()));
+    if let Some(key) = lost_to {
+        return Err((AbortCause::Claimed(key), 0));
     }
     let reads: Vec<_> = transaction.reads.iter().map(|key| view.get(key)).collect();
     let size_bytes: usize = reads.iter().flatten().map(|item| item.value.size_bytes()).sum();
     if size_bytes > limits::RESULT_BYTES {
-        return Err(AbortCause::ResultTooLarge { size_bytes: size_bytes as u64 });
+        return Err((AbortCause::ResultTooLarge { size_bytes: size_bytes as u64 }, 0));
     }
-    Ok(Effects { reads, writes: last_values(view, &transaction.writes).map_err(|(_, cause)| cause)? })
+    Ok(Effects { reads, writes: last_values(view, &transaction.writes)? })
 }
 
 /// What `writes` leave in each key, or else the first that fails and its place.
 fn last_values(
     view: &mut View<'_>,
     writes: &[(Key, Change)],
-) -> Result<Vec<(Key, Option<Value>)>, (usize, AbortCause)> {
+) -> Result<Vec<(Key, Option<Value>)>, (AbortCause, u32)> {
     let mut order = Vec::from_iter(0..writes.len());
     order.sort_by_key(|&index| &writes[index].0);
     let (mut values, mut failures) = (Vec::<(Key, Option<Value>)>::with_capacity(writes.len()), Vec::new());
@@ -58,12 +68,12 @@ fn last_values(
             Change::Delete => None,
             Change::Add(amount) => {
                 let before = earlier.unwrap_or_else(|| view.get(key).map(|item| item.value));
-                add(key, before, *amount).map_err(|cause| failures.push((index, cause))).ok()
+                add(key, before, *amount).map_err(|cause| failures.push((cause, index as u32))).ok()
             }
         };
         values.push((key.clone(), value));
     }
-    failures.into_iter().min_by_key(|(index, _)| *index).map_or(Ok(values), Err)
+    failures.into_iter().min_by_key(|(_, index)| *index).map_or(Ok(values), Err)
 }
 
 fn add(key: &Key, before: Option<Value>, amount: i64) -> Result<Value, AbortCause> {

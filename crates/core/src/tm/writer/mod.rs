@@ -9,19 +9,23 @@
 
 mod evaluate;
 mod overlay;
+mod steps;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use self::evaluate::{Effects, claim_update, evaluate};
+use self::evaluate::{Effects, claim_update, evaluate, lost_to};
 use self::overlay::Overlay;
+use self::steps::Stepped;
+use super::commit::SetAside;
 use super::context::Context;
 use super::feed::Feed;
 use super::job::Job;
 use super::peers::Peers;
 use super::replica::Replica;
 use super::{
-    Answer, ClaimUpdate, CrashPoint, Entry, Executed, PeerCall, Receipt, Round, Run, Store, Unavailable,
+    Answer, ClaimUpdate, CrashPoint, Entry, Executed, PeerCall, Posting, Receipt, Round, Run, Store,
+    Unavailable,
 };
 use crate::{Age, LogId, Outcome, Position, TmId, Transaction, Version};
 
@@ -38,6 +42,7 @@ pub(super) struct Writer {
     /// The transactions of the next entry.
     open: Vec<Executed>,
     open_claims: Vec<ClaimUpdate>,
+    open_postings: Vec<Posting>,
     open_bytes: usize,
     /// The closed entries that the overlay still has, each with its length and bytes.
     unapplied: VecDeque<(u64, Arc<Entry>, usize)>,
@@ -47,6 +52,8 @@ pub(super) struct Writer {
     confirming: VecDeque<(Round, u64, Waiter)>,
     /// Transactions that wait for an entry, by its length.
     committing: BTreeMap<u64, Vec<Waiter>>,
+    stepped: VecDeque<Stepped>,
+    pub(super) set_aside: SetAside,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -66,12 +73,15 @@ impl Writer {
             version: base.version,
             open: Vec::new(),
             open_claims: Vec::new(),
+            open_postings: Vec::new(),
             open_bytes: 0,
             unapplied: VecDeque::new(),
             unapplied_bytes: 0,
             feeds: vec![Feed::new(base.length, context.now); context.tm_count],
             confirming: VecDeque::new(),
             committing: BTreeMap::new(),
+            stepped: VecDeque::new(),
+            set_aside: SetAside::default(),
         }
     }
 
@@ -101,13 +111,21 @@ impl Writer {
             job.transaction.claim.is_none()
                 && replica.claims.against_writes(Age(job.id), &job.transaction).is_some()
         };
-        if job.transaction.is_read_only() && !(is_full && job.transaction.claim.is_some()) {
+        let is_read_only = job.transaction.is_read_only();
+        let record = || if is_read_only { None } else { self.overlay.record(store, job.id) };
+        if job.step.is_some() && is_full {
+            context.turn_away(job, Unavailable::Busy);
+        } else if let Some(step) = job.step.clone() {
+            self.take_step(context, replica, &step, job);
+        } else if let Some((outcome, entry)) = record() {
+            self.committing.entry(entry).or_default().push(Waiter { job, answer: Answer::Ended(outcome) });
+        } else if let Some(attempt) = self.overlay.in_the_way_of(store, &job.transaction) {
+            self.set_aside.push(context, attempt, job);
+        } else if is_read_only && !(is_full && job.transaction.claim.is_some()) {
             let (answer, entry) = self.read(context, replica, granted, &job.transaction);
             self.confirming.push_back((peers.next_round(), entry, Waiter { job, answer }));
-        } else if job.transaction.is_read_only() {
+        } else if is_read_only {
             context.turn_away(job, Unavailable::Busy);
-        } else if let Some((outcome, entry)) = self.overlay.record(store, job.id) {
-            self.committing.entry(entry).or_default().push(Waiter { job, answer: Answer::Ended(outcome) });
         } else if let Some(refusal) = check_stamp(context, store, &job) {
             context.reply(job, refusal);
         } else if is_full {
@@ -132,7 +150,7 @@ impl Writer {
         transaction: &Transaction,
     ) -> (Answer, u64) {
         let mut view = self.overlay.view(replica.store());
-        let result = evaluate(&mut view, &replica.claims, transaction);
+        let result = evaluate(&mut view, transaction, lost_to(&replica.claims, transaction), None);
         let snapshot = transaction.scan.as_ref().filter(|_| result.is_ok()).map(|range| view.snapshot(range));
         let source = view.source;
         // These are all writes that the next holder applies first, so its own have greater versions. What
@@ -141,7 +159,7 @@ impl Writer {
         self.update_claims(context, replica, transaction, result.is_err());
         let outcome = Arc::new(match result {
             Ok(Effects { reads, .. }) => Outcome::Committed { reads, version: None, as_of },
-            Err(cause) => Outcome::Aborted { cause, as_of },
+            Err((cause, _)) => Outcome::Aborted { cause, as_of },
         });
         match snapshot {
             Some(snapshot) => (Answer::Scanned(outcome, snapshot), source.entry),
@@ -153,14 +171,15 @@ impl Writer {
     fn write(&mut self, context: &Context, replica: &mut Replica, job: Job) {
         // The holder of a key has applied every earlier write of it, so this is at least their version.
         let as_of = self.version.max(replica.applied().version());
-        let result = evaluate(&mut self.overlay.view(replica.store()), &replica.claims, &job.transaction);
+        let lost_to = lost_to(&replica.claims, &job.transaction);
+        let result = evaluate(&mut self.overlay.view(replica.store()), &job.transaction, lost_to, None);
         self.update_claims(context, replica, &job.transaction, result.is_err());
         let (outcome, writes) = match result {
             Ok(Effects { reads, writes }) => {
                 self.version = Version(as_of.0 + 1);
                 (Outcome::Committed { reads, version: Some(self.version), as_of }, writes)
             }
-            Err(cause) => (Outcome::Aborted { cause, as_of }, Vec::new()),
+            Err((cause, _)) => (Outcome::Aborted { cause, as_of }, Vec::new()),
         };
         let (entry, outcome) = (self.last.length + 1, Arc::new(outcome));
         let executed = Executed::new(job.id, &outcome, writes);
@@ -186,13 +205,14 @@ impl Writer {
     }
 
     fn close_entry(&mut self, context: &mut Context, replica: &mut Replica) {
-        if !self.open.is_empty() {
+        if !self.open.is_empty() || !self.open_postings.is_empty() {
             context.reach(CrashPoint::BeforeFlush);
         }
         let (generation, after) = (self.log.generation, replica.applied().clone());
         let (transactions, claims) = (std::mem::take(&mut self.open), std::mem::take(&mut self.open_claims));
         let version = self.version.max(after.version());
-        let entry = Arc::new(Entry { generation, after, transactions, version, claims });
+        let postings = std::mem::take(&mut self.open_postings);
+        let entry = Arc::new(Entry { generation, after, transactions, version, claims, postings });
         let decided = replica.copy(self.log.tm).decided();
         let run = Run { previous: self.last, entries: vec![entry.clone()], decided };
         self.last = entry.position(run.end());
@@ -213,7 +233,7 @@ impl Writer {
             context.reach(CrashPoint::AfterFlush);
         }
         self.feeds[from.index()].handle_receipt(context, receipt);
-        let length = context.reached_by_majority(self.feeds.iter().map(Feed::held));
+        let length = context.reached_by_majority(|tm| self.feeds[tm.index()].held());
         let copy = replica.copy(self.log.tm);
         if length > copy.decided().length {
             replica.learn_position(self.log.tm, copy.position(length));
@@ -230,7 +250,8 @@ impl Writer {
         if self.last.length == self.base || context.crash_point == Some(CrashPoint::AfterFlush) {
             return;
         }
-        for (tm, feed) in context.tms().zip(&mut self.feeds).filter(|(tm, _)| *tm != self.log.tm) {
+        for tm in context.others() {
+            let feed = &mut self.feeds[tm.index()];
             while let Some(run) = feed.poll(context, replica.copy(self.log.tm), self.last.length) {
                 context.call(tm, PeerCall::Append { generation: self.log.generation, run });
             }
@@ -253,13 +274,18 @@ impl Writer {
         while let Some(waiters) = self.committing.first_entry().filter(|waiters| *waiters.key() <= applied) {
             waiters.remove().into_iter().for_each(|Waiter { job, answer }| context.reply(job, answer));
         }
+        while let Some(stepped) = self.stepped.pop_front_if(|stepped| stepped.length <= applied) {
+            stepped.answer(context);
+        }
     }
 
     /// Gives up on answering. The entries stay, and may still be committed.
     pub(super) fn take_jobs(&mut self) -> impl Iterator<Item = Job> + use<> {
         let committing = std::mem::take(&mut self.committing).into_values().flatten();
         let confirming = std::mem::take(&mut self.confirming).into_iter().map(|(.., waiter)| waiter);
-        committing.chain(confirming).map(|waiter| waiter.job)
+        let stepped = std::mem::take(&mut self.stepped).into_iter().map(|stepped| stepped.job);
+        let set_aside = self.set_aside.take_free(|_| true);
+        committing.chain(confirming).map(|waiter| waiter.job).chain(stepped).chain(set_aside)
     }
 }
 

@@ -3,26 +3,33 @@
 //! That is why execution never waits for replication. Everything here carries the length of the entry that
 //! it is in, so that an answer which depends on it can wait for that entry.
 
-use std::collections::BTreeMap;
 use std::collections::hash_map::Entry as Slot;
+use std::collections::{BTreeMap, VecDeque};
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use crate::tm::{Entry, Executed, Record, Snapshot, Store};
-use crate::{Item, Key, KeyRange, Outcome, TransactionId, Version};
+use crate::tm::replica::Ledger;
+use crate::tm::{Attempt, Entry, Executed, Name, Pact, Posting, Record, Snapshot, Store};
+use crate::{Item, Key, KeyRange, Outcome, TmId, Transaction, TransactionId, Version};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Overlay {
     /// `None` is a deletion.
     items: HashMap<Key, (Option<Item>, Source)>,
     records: HashMap<TransactionId, (Record, u64)>,
+    /// The names of the ledger that were posted to, each with its last entry, and the rows that this left.
+    posted: BTreeMap<Name, u64>,
+    ledger: Ledger,
+    /// The keys that postings wrote, each with its entry.
+    posted_keys: VecDeque<(u64, Key)>,
 }
 
 impl Hash for Overlay {
     fn hash<H: Hasher>(&self, state: &mut H) {
         (BTreeMap::from_iter(&self.items), BTreeMap::from_iter(&self.records)).hash(state);
+        (&self.posted, &self.ledger, &self.posted_keys).hash(state);
     }
 }
 
@@ -77,17 +84,59 @@ impl Overlay {
         self.records.insert(executed.id, (executed.record.clone(), entry));
     }
 
+    /// The ledger in which `name` is up to date.
+    pub(super) fn ledger<'a>(&'a self, store: &'a Store, name: &Name) -> &'a Ledger {
+        if self.posted.contains_key(name) { &self.ledger } else { store.ledger() }
+    }
+
+    /// An attempt whose intent keeps `transaction` from running.
+    pub(super) fn in_the_way_of(&self, store: &Store, transaction: &Transaction) -> Option<Attempt> {
+        let stands = |attempt: &Attempt| !self.posted.contains_key(&Name::Intent(*attempt));
+        store
+            .ledger()
+            .in_the_way_of(transaction, stands)
+            .or_else(|| self.ledger.in_the_way_of(transaction, |_| true))
+    }
+
+    /// Adds a posting of `tm`'s entry `entry`.
+    pub(super) fn post(&mut self, store: &Store, tm: TmId, posting: &Posting, entry: u64) {
+        let old: Option<Pact> = self.ledger(store, &posting.name).get(&posting.name).cloned();
+        for (key, _, item) in posting.items(old.as_ref()) {
+            self.items.insert(key.clone(), (item, Source { entry, version: posting.version }));
+            self.posted_keys.push_back((entry, key.clone()));
+        }
+        if let Some((id, outcome)) = posting.record() {
+            self.records.insert(id, (Record::new(id, outcome), entry));
+        }
+        self.ledger.post(tm, posting);
+        self.posted.insert(posting.name, entry);
+    }
+
     /// Forgets the entry at `length`, which the store has applied.
     pub(super) fn remove(&mut self, length: u64, entry: &Entry) {
         for Executed { id, writes, .. } in &entry.transactions {
             self.records.remove(id);
-            for (key, _) in writes {
-                if let Slot::Occupied(slot) = self.items.entry(key.clone())
-                    && slot.get().1.entry == length
-                {
-                    slot.remove();
-                }
+            writes.iter().for_each(|(key, _)| self.remove_item(length, key.clone()));
+        }
+        for posting in &entry.postings {
+            if let Some((id, _)) = posting.record() {
+                self.records.remove(&id);
             }
+            if self.posted.get(&posting.name) == Some(&length) {
+                self.posted.remove(&posting.name);
+                self.ledger.set(posting.name, None);
+            }
+        }
+        while let Some((_, key)) = self.posted_keys.pop_front_if(|(entry, _)| *entry == length) {
+            self.remove_item(length, key);
+        }
+    }
+
+    fn remove_item(&mut self, length: u64, key: Key) {
+        if let Slot::Occupied(slot) = self.items.entry(key)
+            && slot.get().1.entry == length
+        {
+            slot.remove();
         }
     }
 }

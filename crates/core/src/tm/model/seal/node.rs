@@ -8,7 +8,7 @@ use std::hash::{Hash, Hasher};
 use super::{LOG, TM_COUNT, WRITER};
 use crate::lease::{Call, Command, Report, Standing};
 use crate::tm::holder::Holder;
-use crate::tm::job::{Caller, Job};
+use crate::tm::job::{Caller, Job, Work};
 use crate::tm::manager::OwnLog;
 use crate::tm::model::cache::{Hashed, Server};
 use crate::tm::model::{NONCE, new_tm};
@@ -144,8 +144,9 @@ impl Node {
         let TransactionManager { context, replica, peers, own, .. } = &mut self.tm;
         let writer = &mut own.as_mut().expect("only a writer executes").writer;
         let id = TransactionId { stamp_ns: number, client: writer.log().generation.0 };
-        let job =
-            context.admit(Job::new(Caller::Client(Ticket(number)), id, transaction)).expect("there is room");
+        let job = context
+            .admit(Job::new(Caller::Client(Ticket(number)), Work::whole(id, transaction)))
+            .expect("there is room");
         writer.execute(context, replica, peers, Version(0), job);
     }
 
