@@ -1,7 +1,7 @@
 //! Gets an *errand*, a step or a whole transaction, through to a partition.
 //!
-//! It sends the errand to the first TM there until that answers, and moves on to the next when it refuses or stays
-//! silent. All coordinators start at the same TM, so that the leases which their steps need can stay put.
+//! It sends the errand to the first TM there until that answers, and moves on to the next when it refuses, stays
+//! silent or gets nowhere. All coordinators start at the same TM, so that the leases which their steps need can stay put.
 //!
 //! Partitions exchange no heartbeats, so that a TM's messages do not grow with the cluster. A TM that
 //! gets an errand a second time says that it is working on it, and that is its sign of life.
@@ -17,6 +17,9 @@ use crate::tm::job::Work;
 use crate::tm::{Forward, ForwardId, PeerCall, Unavailable, Verdict};
 use crate::{PartitionId, ServerId, TmId};
 
+/// A TM that got nowhere with an errand is passed over for this many times as long as it was waited for.
+const SHUNNED_WAITS: u32 = 10;
+
 #[derive(Clone, Debug, Default)]
 pub(super) struct Courier {
     errands: BTreeMap<ForwardId, Errand>,
@@ -29,6 +32,8 @@ pub(super) struct Courier {
     absent: BTreeSet<TmId>,
     /// Those of them that have lost their link.
     unlinked: BTreeSet<TmId>,
+    /// Until when each TM is passed over that answers but ends nothing, as one with a stalled disk may.
+    shunned: BTreeMap<TmId, Duration>,
 }
 
 /// Who wants an errand's answer.
@@ -53,6 +58,8 @@ struct Errand {
     to: TmId,
     began_at: Duration,
     sent_at: Duration,
+    /// Since when `to` has had it, without saying what it waits for.
+    given_at: Duration,
     /// When the partition last showed that it is at work on this.
     heard_at: Duration,
     /// Once it has been repeated, since when `to` has owed an answer.
@@ -83,6 +90,7 @@ impl Courier {
             to,
             began_at: now,
             sent_at: now,
+            given_at: now,
             heard_at: now,
             owed_since: None,
             refusals: 0,
@@ -105,15 +113,18 @@ impl Courier {
     fn next_tm(&self, context: &Context, partition: PartitionId, last: Option<TmId>) -> TmId {
         let members = context.partitions.members(partition);
         let in_turn = members.clone().filter(|&tm| Some(tm) > last).chain(members);
-        let rank =
-            |&tm: &TmId| (context.suspects(ServerId::Tm(tm)), Some(tm) == last, self.absent.contains(&tm));
+        let rank = |&tm: &TmId| {
+            let is_shunned = self.shunned.get(&tm).is_some_and(|until| context.now < *until);
+            (context.suspects(ServerId::Tm(tm)), Some(tm) == last, self.absent.contains(&tm), is_shunned)
+        };
         in_turn.min_by_key(rank).expect("a partition has a TM")
     }
 
     fn move_on(&mut self, context: &Context, number: ForwardId) {
         let Errand { partition, to, .. } = self.errands[&number];
         let next = self.next_tm(context, partition, Some(to));
-        self.errands.entry(number).and_modify(|errand| (errand.to, errand.owed_since) = (next, None));
+        let errand = self.errands.get_mut(&number).expect("it was just seen");
+        (errand.to, errand.given_at, errand.owed_since) = (next, context.now, None);
     }
 
     /// Stops sending these errands. They get no ending.
@@ -148,7 +159,7 @@ impl Courier {
         let errand = self.errands.get_mut(&number).filter(|_| nonce == context.nonce)?;
         match verdict {
             Verdict::Undecided(_) if errand.work.step.is_some() => {
-                (errand.heard_at, errand.owed_since) = (context.now, None);
+                (errand.heard_at, errand.given_at, errand.owed_since) = (context.now, context.now, None);
             }
             Verdict::Working => (errand.heard_at, errand.owed_since) = (context.now, None),
             Verdict::Refused if from == errand.to => {
@@ -175,10 +186,11 @@ impl Courier {
             let errand = self.errands.get_mut(&number).expect("it was just listed");
             // A large errand takes time to travel, and copies of it would bury the link.
             let slack = context.limits.retry * (errand.work.size_bytes() >> 20) as u32;
+            let patience = stretched(context.limits.partition_silence) + slack;
             let silence =
                 match context.partitions.members(errand.partition).all(|tm| self.unlinked.contains(&tm)) {
                     true => context.limits.retry,
-                    false => stretched(context.limits.partition_silence) + slack,
+                    false => patience,
                 };
             let is_silent = context.since(errand.heard_at) >= silence;
             // A repeat is answered at once, so one that is not has been lost.
@@ -195,6 +207,9 @@ impl Courier {
                 let owed_since = *errand.owed_since.get_or_insert(errand.sent_at);
                 if context.since(owed_since) >= stretched(context.limits.silence) + slack {
                     self.absent.insert(errand.to);
+                    self.move_on(context, number);
+                } else if context.since(errand.given_at) >= patience {
+                    self.shunned.insert(errand.to, context.now + SHUNNED_WAITS * patience);
                     self.move_on(context, number);
                 }
                 self.due.insert(number);
