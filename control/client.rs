@@ -101,7 +101,7 @@ impl Player {
     }
 
     async fn play_supervised(&mut self, script: &Script) -> anyhow::Result<ExitCode> {
-        logging::start();
+        logging::start(logging::Format::Text);
         let mut orders = child::orders()?;
         child::tell(&Notice::Ready);
         if let Some(Order::Go) = orders.recv().await {

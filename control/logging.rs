@@ -4,13 +4,23 @@ use std::io::{self, IsTerminal};
 
 use tracing_subscriber::EnvFilter;
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(crate) enum Format {
+    /// Lines for people
+    Text,
+    /// One object on each line
+    Json,
+}
+
 /// Starts the log. `RUST_LOG` takes the place of the default filter.
-pub(crate) fn start() {
+pub(crate) fn start(format: Format) {
     let default = || EnvFilter::new(format!("info,{}", dadtkv_lease_manager::LOG_DIRECTIVE));
-    tracing_subscriber::fmt()
+    let log = tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| default()))
-        .with_ansi(io::stderr().is_terminal())
         .with_writer(io::stderr)
-        .log_internal_errors(false)
-        .init();
+        .log_internal_errors(false);
+    match format {
+        Format::Text => log.with_ansi(io::stderr().is_terminal()).init(),
+        Format::Json => log.json().flatten_event(true).init(),
+    }
 }

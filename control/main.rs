@@ -1,12 +1,16 @@
 //! `control`, the one binary of DADTKV: it runs clusters, scenarios and clients, and judges histories.
 
 mod access;
+mod backup;
 mod bank;
 mod bench;
+mod certs;
 mod check;
 mod client;
 mod console;
+mod demo;
 mod logging;
+mod member;
 mod node;
 mod output;
 mod run;
@@ -20,7 +24,7 @@ mod verify;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 /// The system's allocator took a tenth of a busy TM's time.
 #[global_allocator]
@@ -32,6 +36,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Command {
     /// Start every server and client of a configuration, play its slots, and end with a verdict
     Run(run::Arguments),
+    /// Write the demo's configuration and scripts into a folder
+    Demo(demo::Arguments),
     /// Read a configuration and its scripts, and print the plan
     Check(check::Arguments),
     /// Run all servers on this machine, with no scripted faults, until interrupted
@@ -58,6 +64,19 @@ enum Command {
     Bench(bench::Arguments),
     /// Check a recorded history for strict serializability
     Verify(verify::Arguments),
+    /// Make an authority, and certificates for a configuration's servers and for clients
+    Certs(certs::Arguments),
+    /// Write one snapshot of all keys to a file, while writes go on
+    Backup(backup::Arguments),
+    /// Load a backup into a running cluster that is empty
+    Restore(backup::Arguments),
+    /// List, add, remove and replace servers, while the cluster serves
+    Member(member::Arguments),
+    /// Print the script that completes these commands in a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 /// Arguments that parse, but make no sense.
@@ -87,16 +106,34 @@ async fn main() -> ExitCode {
         Command::Status(arguments) => status::main(arguments).await,
         Command::Bench(arguments) => bench::main(arguments).await,
         Command::Verify(arguments) => verify::main(arguments),
+        Command::Demo(arguments) => demo::main(arguments),
+        Command::Certs(arguments) => certs::main(arguments),
+        Command::Backup(arguments) => backup::save(arguments).await,
+        Command::Restore(arguments) => backup::restore(arguments).await,
+        Command::Member(arguments) => member::main(arguments).await,
+        Command::Completions { shell } => completions(shell),
     };
     result.unwrap_or_else(|error| {
-        if let Some(problems) = error.downcast_ref::<dadtkv_scenario::Problems>() {
-            output::note(problems);
-            return ExitCode::from(BAD_INPUT);
+        match error.downcast_ref::<dadtkv_scenario::Problems>() {
+            Some(problems) => output::note(problems),
+            None => output::note(format_args!("error: {}", output::describe(&error))),
         }
-        output::note(format_args!("error: {}", output::describe(&error)));
-        let is_bad_input = error.is::<BadArguments>()
-            || error.is::<dadtkv_client::SetupError>()
-            || error.is::<dadtkv_history::ReadError>();
-        if is_bad_input { ExitCode::from(BAD_INPUT) } else { ExitCode::FAILURE }
+        status_of(&error)
     })
+}
+
+fn status_of(error: &anyhow::Error) -> ExitCode {
+    let is_bad_input = error.is::<BadArguments>()
+        || error.is::<backup::BadFile>()
+        || error.is::<dadtkv_client::SetupError>()
+        || error.is::<dadtkv_history::ReadError>()
+        || error.is::<dadtkv_scenario::Problems>()
+        || matches!(error.downcast_ref(), Some(dadtkv_transport::Error::Tls { .. }));
+    if is_bad_input { ExitCode::from(BAD_INPUT) } else { ExitCode::FAILURE }
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "control", &mut script);
+    output::write(&script).map(|_| ExitCode::SUCCESS)
 }

@@ -75,6 +75,7 @@ impl View {
         match &status.tier {
             TierStatus::Tm(tm) => {
                 parts.extend(tm.partition.iter().map(|name| format!("partition {}", name.escape_debug())));
+                parts.extend(tm.restoring.then(|| "has part of a backup".to_owned()));
                 let items = tm.items.iter().map(|(key, value)| format!("{key} = {}", value.brief()));
                 parts.push(if tm.key_count == 0 { "no keys".to_owned() } else { list(items, tm.key_count) });
                 if tm.lease_count > 0 {
@@ -119,7 +120,7 @@ impl View {
                     "keyCount": tm.key_count, "currentState": tm.items.iter().map(item).collect::<Json>(),
                     "leaseCount": tm.lease_count, "leases": tm.leases, "applied": tm.applied, "ready": ready,
                     "partition": tm.partition, "undecidedCount": tm.undecided_count,
-                    "undecided": undecided.collect::<Json>(),
+                    "undecided": undecided.collect::<Json>(), "storeBytes": tm.store_bytes, "restoring": tm.restoring,
                 })
             }
             TierStatus::Lm(lm) => {

@@ -3,10 +3,13 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use dadtkv_client::{Client, Endpoint, Options};
+use dadtkv_client::{Client, Endpoint, Options, Tls};
 use dadtkv_scenario::{Cluster, Tier};
 
 use crate::{BadArguments, output, status};
+
+/// The environment variable that stands for `--tls`.
+pub(crate) const TLS_VARIABLE: &str = "DADTKV_TLS";
 
 #[derive(clap::Args)]
 pub(crate) struct Target {
@@ -18,7 +21,10 @@ pub(crate) struct Target {
     endpoints: Vec<String>,
     /// The transaction manager to try first, by name or URL
     #[arg(long, value_name = "TM")]
-    via: Option<String>,
+    pub(crate) via: Option<String>,
+    /// The folder of a client's certificate, as `control certs` makes it; this turns mutual TLS on
+    #[arg(long, value_name = "DIR", env = TLS_VARIABLE)]
+    tls: Option<PathBuf>,
 }
 
 /// The options of a command that runs transactions.
@@ -56,10 +62,18 @@ pub(crate) fn tms(contacts: &[Contact]) -> Vec<Endpoint> {
 
 impl Target {
     pub(crate) fn contacts(&self) -> anyhow::Result<Vec<Contact>> {
-        if self.endpoints.is_empty() {
-            return contacts(&Cluster::load(&self.config)?);
-        }
-        self.endpoints.iter().map(|url| Ok(Contact { endpoint: Endpoint::new(url)?, tier: None })).collect()
+        let bare = |url: &String| anyhow::Ok(Contact { endpoint: Endpoint::new(url)?, tier: None });
+        let listed = match self.cluster()? {
+            Some(cluster) => contacts(&cluster)?,
+            None => self.endpoints.iter().map(bare).collect::<Result<_, _>>()?,
+        };
+        let Some(tls) = self.tls.as_ref().map(Tls::from_directory).transpose()? else { return Ok(listed) };
+        Ok(listed.into_iter().map(|it| Contact { endpoint: it.endpoint.secured(&tls), ..it }).collect())
+    }
+
+    /// The configuration's servers, unless URLs take its place.
+    pub(crate) fn cluster(&self) -> anyhow::Result<Option<Cluster>> {
+        Ok(self.endpoints.is_empty().then(|| Cluster::load(&self.config)).transpose()?)
     }
 }
 

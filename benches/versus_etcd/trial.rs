@@ -32,8 +32,8 @@ pub(crate) async fn run(contest: Contest, side: Side, arguments: &Arguments) -> 
 async fn on_dadtkv(plan: &Plan, time: Duration) -> anyhow::Result<Sample> {
     let mut cluster = Cluster::found(3, 3).await;
     let sample = if plan.workload() == Workload::LocalUnary {
-        let stores: Result<Vec<_>, _> = cluster.tms().iter().map(|tm| Unary::new(&cluster.url(tm))).collect();
-        rig::measure(plan, &stores?, time).await?
+        let stores = Vec::from_iter(cluster.tms().iter().map(|tm| Unary::new(&cluster.endpoint(tm))));
+        rig::measure(plan, &stores, time).await?
     } else {
         rig::measure(plan, &rig::libraries(&cluster), time).await?
     };

@@ -15,8 +15,9 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 
-use self::servers::{Home, Servers};
+use self::servers::Home;
 use crate::output;
+use crate::target::Target;
 
 /// Time for connections to open and for leases to settle, unless the measured time is shorter.
 const WARM_UP: Duration = Duration::from_secs(1);
@@ -24,12 +25,13 @@ const WARM_UP: Duration = Duration::from_secs(1);
 const TICK: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
+#[command(mut_arg("via", |via| via.help("Send all callers to this transaction manager, and do not spread them")))]
 pub(crate) struct Arguments {
     /// Any of local, localUnary, hot, uniform, read and latency [default: all]
     #[arg(value_name = "WORKLOAD", value_delimiter = ',')]
     workloads: Vec<Workload>,
     #[command(flatten)]
-    servers: Servers,
+    target: Target,
     /// How many callers there are, each waiting for its answer before its next call
     #[arg(long, default_value_t = 256, value_parser = count(1, limits::CALLERS))]
     callers: usize,
@@ -73,7 +75,7 @@ pub(crate) async fn main(mut arguments: Arguments) -> anyhow::Result<ExitCode> {
     }
     arguments.workloads.sort();
     arguments.workloads.dedup();
-    let homes = arguments.servers.homes().await?;
+    let homes = servers::homes(&arguments.target).await?;
     let prefix = format!("bench-{:08x}/", rand::random::<u32>());
     let present = homes[0].client.scan(KeyRange::prefix(&prefix)).await?.summary().count;
     ensure!(present == 0, "the prefix {prefix} is in use; run the command again to get another");
@@ -124,7 +126,7 @@ impl Bench {
     async fn run(&self) -> anyhow::Result<()> {
         let Arguments { workloads, callers, keys, json, .. } = &self.arguments;
         let libraries: Vec<Library> = self.homes.iter().map(|it| Library::new(it.client.clone())).collect();
-        let unaries = self.homes.iter().map(|home| Unary::new(&home.url)).collect::<Result<Vec<_>, _>>()?;
+        let unaries = Vec::from_iter(self.homes.iter().map(|home| Unary::new(&home.endpoint)));
         let mut rows = Vec::new();
         self.print("workload   callers  commits/s   p50 ms   p99 ms p99.9 ms   max ms  unknown  refused")?;
         for (index, workload) in workloads.iter().enumerate().take_while(|_| !self.is_stopped.get()) {

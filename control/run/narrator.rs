@@ -199,6 +199,7 @@ impl Narrator {
                 FenceCause::Own => format!("fences its own log {}, to open the next", log.generation.0),
                 FenceCause::Suspected => format!("fences {}, which it waits for and suspects", name(log)),
                 FenceCause::Silent => format!("fences {}, which it waits for and cannot reach", name(log)),
+                FenceCause::MemberChange => format!("fences {}, for a change of members", name(log)),
                 FenceCause::NotReleasing => format!("fences {}, which does not release", name(log)),
             },
             Event::Sealed { log } => format!("sealed {}", name(log)),

@@ -74,6 +74,8 @@ impl Processes {
         let log = File::options().create(true).append(true).open(&path);
         let mut child = Command::new(std::env::current_exe().context("cannot find this program's own file")?)
             .args(arguments)
+            // These servers are on loopback, and have no certificates.
+            .env_remove(crate::target::TLS_VARIABLE)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(log.with_context(|| format!("cannot write {}", path.display()))?)

@@ -17,3 +17,9 @@ pub mod v1 {
 pub mod peer {
     tonic::include_proto!("dadtkv.peer.v1");
 }
+
+/// The encoded descriptors of [`v1`], for gRPC's reflection.
+pub const PUBLIC_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.bin"));
+
+/// The host name in every server's certificate, whatever its address.
+pub const SERVER_NAME: &str = "dadtkv";

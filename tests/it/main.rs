@@ -3,28 +3,36 @@
 //! No test asserts a speed. Each waits for the condition that it needs, so that it holds on a loaded machine.
 
 mod access;
+mod backup;
 mod bank;
 mod bench;
 mod claims;
 mod client_command;
+mod compatibility;
 mod contention;
 mod crashes;
+mod demo;
 mod disks;
 mod files;
 mod guide;
 mod harness;
+// These make network namespaces.
+#[cfg(target_os = "linux")]
+mod hosts;
 mod interactive;
 mod library;
 // These read the memory of servers in /proc.
 #[cfg(target_os = "linux")]
 mod limits;
 mod majorities;
-mod metrics;
+mod members;
 mod node;
 mod one_shot;
 mod partition_examples;
 mod partition_faults;
 mod partitions;
+mod python;
+mod quota;
 mod run;
 mod scans;
 mod scripted_faults;
@@ -39,4 +47,6 @@ mod stream;
 #[cfg(target_os = "linux")]
 mod supervision;
 mod syncs;
+mod tls;
 mod up;
+mod watching;

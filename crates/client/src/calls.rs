@@ -58,6 +58,13 @@ impl Caller {
     }
 }
 
+fn refusal(cause: String) -> Trouble {
+    match cause.strip_prefix(wire::DENIED) {
+        Some(cause) => Trouble::Denied(cause.to_owned()),
+        None => Trouble::Broken(cause),
+    }
+}
+
 impl Calls {
     /// Puts a call in the outbox and gives its tag, unless the outbox is full.
     pub(crate) fn add(
@@ -112,7 +119,7 @@ impl Calls {
         place.is_answer_due = false;
         match place.caller {
             Caller::Gone => drop(self.places.remove(tag)),
-            _ => woken.extend(place.caller.tell(answer.reply.map_err(Trouble::Broken))),
+            _ => woken.extend(place.caller.tell(answer.reply.map_err(refusal))),
         }
         Ok(())
     }

@@ -141,6 +141,12 @@ impl Client {
         Ok(self.call_at(self.now(), id, transaction).await?.0)
     }
 
+    /// Which partition each key lives in. A cluster that is not split has one, whose name is empty here.
+    pub async fn placement(&self) -> Result<Placement, Error> {
+        self.transact(&Transaction::new()).await.map_err(Error::without_effect)?;
+        Ok(self.0.placement.get().cloned().unwrap_or_else(|| Placement::new(vec![String::new()])))
+    }
+
     pub(crate) fn options(&self) -> &Options {
         &self.0.options
     }
@@ -212,6 +218,7 @@ impl Client {
             };
             let failure = match trouble {
                 Trouble::Unreachable(_) | Trouble::NotATransactionManager => Failure::NotSent,
+                Trouble::Denied(cause) => return Err(Error::Denied(cause)),
                 Trouble::Silent => Failure::Silent,
                 Trouble::NoPartition { .. } => Failure::Stranded,
                 Trouble::Unavailable { cause: Some(cause), .. } => cause.into(),

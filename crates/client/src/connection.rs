@@ -36,7 +36,8 @@ pub(crate) async fn connect(endpoint: &Endpoint) -> Result<Channel, Trouble> {
 }
 
 async fn connect_with(endpoint: &Endpoint, ping_timeout: Duration) -> Result<Channel, Trouble> {
-    let channel = Channel::builder(endpoint.uri.clone())
+    let channel = endpoint
+        .grpc()
         .connect_timeout(PING_AFTER + PING_TIMEOUT)
         .http2_keep_alive_interval(PING_AFTER)
         .keep_alive_timeout(ping_timeout);
@@ -50,10 +51,17 @@ pub(crate) fn trouble_of(status: &tonic::Status) -> Trouble {
     if successors(status.source(), |&error| error.source()).any(|error| error.is::<ConnectError>()) {
         return Trouble::Unreachable(cause);
     }
+    if status.code() == Code::PermissionDenied {
+        return Trouble::Denied(cause);
+    }
+    // In TLS 1.3 a client's side of the handshake is over before the server judges its certificate.
+    if ["alert: Certificate", "alert: UnknownCA", "alert: DecryptError"].iter().any(|it| cause.contains(it)) {
+        return Trouble::Unreachable(format!("it refuses this certificate: {cause}"));
+    }
     if cause.contains("timed out") { Trouble::Silent } else { Trouble::Broken(cause) }
 }
 
-fn root_cause(error: &dyn Error) -> String {
+pub(crate) fn root_cause(error: &dyn Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
@@ -102,6 +110,7 @@ impl Line {
     /// What a failed call says about the TM. Unless that refused it, the next call gets a new connection.
     pub(crate) fn handle_failure(&self, status: &tonic::Status) -> Trouble {
         match status.code() {
+            Code::PermissionDenied => trouble_of(status),
             Code::Unimplemented => Trouble::NotATransactionManager,
             // One with a source comes from the connection, and not from the server.
             Code::ResourceExhausted if status.source().is_none() => {

@@ -3,9 +3,10 @@
 use std::fmt;
 use std::pin::Pin;
 
+use tonic::codegen::http::uri::Scheme;
 use tonic::transport::{self, Channel, Uri};
 
-use crate::SetupError;
+use crate::{SetupError, Tls};
 
 /// Opens a channel with the given settings.
 type Connect =
@@ -15,7 +16,8 @@ type Connect =
 #[derive(Clone, Debug)]
 pub struct Endpoint {
     name: String,
-    pub(crate) uri: Uri,
+    uri: Uri,
+    tls: Option<Tls>,
     pub(crate) connect: Connect,
 }
 
@@ -25,13 +27,13 @@ impl Endpoint {
         let bad = |cause: &str| SetupError::BadUrl { url: url.to_owned(), cause: cause.to_owned() };
         let (scheme, rest) = url.trim().split_once("://").unwrap_or(("http", url.trim()));
         if !scheme.eq_ignore_ascii_case("http") {
-            return Err(bad("only http:// is supported"));
+            return Err(bad("write http:// or no scheme; a certificate is what turns TLS on"));
         }
         let uri = format!("http://{rest}").parse::<Uri>().map_err(|error| bad(&error.to_string()))?;
         match (uri.host(), uri.port_u16()) {
             (Some(host), Some(port @ 1..)) if !host.is_empty() => {
                 let connect: Connect = |settings| Box::pin(async move { settings.connect().await });
-                Ok(Endpoint { name: format!("{host}:{port}"), uri, connect })
+                Ok(Endpoint { name: format!("{host}:{port}"), uri, tls: None, connect })
             }
             _ => Err(bad("it needs a host and a port from 1 to 65535")),
         }
@@ -41,6 +43,21 @@ impl Endpoint {
     #[must_use]
     pub fn named(self, name: impl Into<String>) -> Self {
         Endpoint { name: name.into(), ..self }
+    }
+
+    /// Reaches the server over mutual TLS.
+    #[must_use]
+    pub fn secured(self, tls: &Tls) -> Self {
+        Endpoint { tls: Some(tls.clone()), ..self }
+    }
+
+    /// The settings for a gRPC channel of your own, as for a service that this library does not wrap.
+    pub fn grpc(&self) -> transport::Endpoint {
+        let Some(Tls(config)) = &self.tls else { return Channel::builder(self.uri.clone()) };
+        let mut parts = self.uri.clone().into_parts();
+        parts.scheme = Some(Scheme::HTTPS);
+        let settings = Channel::builder(Uri::from_parts(parts).expect("only the scheme has changed"));
+        settings.tls_config(config.clone()).expect("it was tried when it was read")
     }
 
     /// Reaches the server by other means than TCP, such as the sockets of a simulation.

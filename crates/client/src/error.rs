@@ -2,6 +2,7 @@
 //! [`Outcome`](crate::Outcome).
 
 use std::fmt;
+use std::path::PathBuf;
 
 use crate::{AbortCause, Condition, Oversize, Unavailable};
 
@@ -23,6 +24,14 @@ pub enum SetupError {
     /// The TM to try first is not in the list.
     #[error("{0:?} is not one of the transaction managers")]
     UnknownFirst(String),
+    /// A certificate or a key cannot be used.
+    #[error("cannot use {path:?} for TLS: {cause}")]
+    BadTls {
+        /// The file, or its folder.
+        path: PathBuf,
+        /// What is wrong with it.
+        cause: String,
+    },
 }
 
 /// Why a transaction has no outcome. [`may_have_run`](Self::may_have_run) says what that leaves open.
@@ -57,6 +66,9 @@ pub enum Error {
     /// A scan's TM was lost, and the range has changed since, so no other has the same snapshot.
     #[error("the scan broke off, and its keys have changed since it began")]
     SnapshotLost,
+    /// The client's certificate does not allow it. It had no effect.
+    #[error("permission denied: {0}")]
+    Denied(String),
 }
 
 impl Error {
@@ -94,6 +106,7 @@ impl Error {
             | Error::Conflict(_)
             | Error::Aborted(_)
             | Error::Closed
+            | Error::Denied(_)
             | Error::SnapshotLost => false,
             Error::GaveUp { may_have_run, .. } => *may_have_run,
             Error::Expired => true,
@@ -129,6 +142,8 @@ pub enum Trouble {
     },
     /// It finds the id's stamp far in the future.
     ClockAhead,
+    /// It does not allow the call to the client's certificate, for this cause.
+    Denied(String),
 }
 
 /// Continues a sentence that starts with the server's name.
@@ -139,6 +154,7 @@ impl fmt::Display for Trouble {
             Trouble::Silent => write!(f, "does not answer"),
             Trouble::Broken(cause) => write!(f, "broke off the call ({cause})"),
             Trouble::NotATransactionManager => write!(f, "is not a transaction manager"),
+            Trouble::Denied(cause) => write!(f, "denies the call ({cause})"),
             Trouble::ClockAhead => write!(f, "finds this machine's clock far ahead of its own"),
             Trouble::NoPartition { partition, unreachable } => {
                 write!(f, "gets no answer from partition {partition} ({})", unreachable.join(", "))

@@ -32,12 +32,13 @@ mod run;
 mod scan;
 mod status;
 mod stream;
+mod tls;
 
 pub use client::{Client, Options};
 pub use dadtkv_core::tm::Unavailable;
 pub use dadtkv_core::{
-    AbortCause, Change, Condition, Item, Key, KeyRange, Outcome, Oversize, Summary, Test, Transaction,
-    TransactionId, Value, Version, limits,
+    AbortCause, Change, Condition, Item, Key, KeyRange, Outcome, Oversize, PartitionId, Placement, Summary,
+    Test, Transaction, TransactionId, Value, Version, limits,
 };
 pub use endpoint::Endpoint;
 pub use error::{Error, SetupError, Trouble};
@@ -46,3 +47,4 @@ pub use scan::{InteractiveScan, Scan};
 pub use status::{
     LeaseRequest, LmStatus, Status, StatusQuery, TierStatus, TmStatus, Undecided, UndecidedState, status,
 };
+pub use tls::Tls;

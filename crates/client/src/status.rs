@@ -81,6 +81,10 @@ pub struct TmStatus {
     pub undecided_count: u64,
     /// The first of those.
     pub undecided: Vec<Undecided>,
+    /// About how much memory its keys and values take, which is what the limit on the store goes by.
+    pub store_bytes: u64,
+    /// Whether a restore has begun here, and has not ended.
+    pub restoring: bool,
 }
 
 /// What a partition keeps of a commit across partitions that has not ended everywhere.
@@ -175,6 +179,8 @@ fn tm_status(status: v1::TmStatus) -> Result<TmStatus, Malformed> {
         partition,
         undecided_count,
         undecided,
+        store_bytes,
+        restoring,
     } = status;
     let items = items.into_iter().map(v1::KeyValue::into_parts).collect::<Result<_, _>>()?;
     let (leases, undecided) = (keys(leases), undecided.into_iter().map(undecided_of).collect());
@@ -188,6 +194,8 @@ fn tm_status(status: v1::TmStatus) -> Result<TmStatus, Malformed> {
         partition,
         undecided_count,
         undecided,
+        store_bytes,
+        restoring,
     })
 }
 

@@ -69,4 +69,6 @@ pub enum FenceCause {
     Silent,
     /// Its writer answers, but does not release.
     NotReleasing,
+    /// Its partition's members are changing.
+    MemberChange,
 }

@@ -6,6 +6,7 @@
 pub mod identity;
 pub mod lease;
 pub mod limits;
+pub mod membership;
 pub mod retry;
 pub mod tm;
 
@@ -17,6 +18,7 @@ mod member;
 mod outcome;
 mod partition;
 mod range;
+mod restore;
 mod transaction;
 mod value;
 mod workspace;
@@ -29,6 +31,7 @@ pub use member::{LmId, ServerId, TmId, majority};
 pub use outcome::{AbortCause, Item, Outcome};
 pub use partition::{PartitionId, Partitions, Placement};
 pub use range::{KeyRange, Summary};
+pub use restore::{is_restore_mark, restore_mark};
 pub use transaction::{Change, Oversize, Transaction, TransactionId};
 pub use value::{Key, Value, Version};
 pub use workspace::Workspace;

@@ -33,6 +33,10 @@ pub const MESSAGE_BYTES: usize = 64 * MIB;
 /// configuration with more is refused.
 pub const TIER_SERVERS: usize = 64;
 
+/// The most servers that one tier has over a cluster's life, since an id is never used again and each entry names
+/// them all. Further changes of members are refused.
+pub const MEMBER_IDS: usize = 256;
+
 // A set of partitions is one bit for each, and each has a TM.
 const _: () = assert!(TIER_SERVERS <= u64::BITS as usize);
 
@@ -69,6 +73,8 @@ pub struct Limits {
     /// A checkpoint is written once the log on disk has grown by this much, or by the size of the store
     /// if that is more.
     pub checkpoint_bytes: usize,
+    /// The bytes of keys and values. Past it, a transaction that does more than read and delete is aborted.
+    pub store_bytes: usize,
     /// The bytes of retry records. Past it the oldest go, and a retry of one of those ends as unknown.
     pub record_bytes: usize,
     /// The bytes of keys that a TM holds leases on. Past it, it releases those that it has not used lately.
@@ -134,6 +140,7 @@ impl Default for Limits {
             retained_bytes: 8 * MIB,
             transfer_retained_bytes: 128 * MIB,
             checkpoint_bytes: 16 * MIB,
+            store_bytes: usize::MAX,
             record_bytes: 64 * MIB,
             lease_bytes: 96 * MIB,
             hint_bytes: 8 * MIB,

@@ -4,11 +4,11 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// A transaction manager: its place among the TMs of the configuration that founded the cluster.
+/// A transaction manager: its place among the TMs that founded the cluster, and then those that joined.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TmId(pub u16);
 
-/// A lease manager: its place among the LMs of the configuration that founded the cluster.
+/// A lease manager: its place among the LMs that founded the cluster, and then those that joined.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LmId(pub u16);
 
@@ -19,6 +19,18 @@ pub enum ServerId {
     Tm(TmId),
     /// A lease manager.
     Lm(LmId),
+}
+
+impl ServerId {
+    /// The id of the TM, if it is one.
+    pub fn tm(self) -> Option<TmId> {
+        if let ServerId::Tm(tm) = self { Some(tm) } else { None }
+    }
+
+    /// The id of the LM, if it is one.
+    pub fn lm(self) -> Option<LmId> {
+        if let ServerId::Lm(lm) = self { Some(lm) } else { None }
+    }
 }
 
 impl TmId {

@@ -46,7 +46,7 @@ impl Outcome {
         128 + match self {
             Outcome::Committed { reads, .. } => reads.iter().map(read_bytes).sum(),
             Outcome::Aborted { cause, .. } => match cause {
-                AbortCause::ResultTooLarge { .. } => 0,
+                AbortCause::ResultTooLarge { .. } | AbortCause::StoreFull { .. } => 0,
                 AbortCause::ConditionFailed { condition, .. } => condition.footprint_bytes(),
                 AbortCause::Overflow(key) | AbortCause::NotAnInteger(key) | AbortCause::Claimed(key) => {
                     key.footprint_bytes()
@@ -83,4 +83,10 @@ pub enum AbortCause {
     /// It is the commit of an interactive transaction, and an older one has claimed this key.
     #[error("an older open transaction has claimed {0}")]
     Claimed(Key),
+    /// It does more than read and delete, and a partition that it writes to is past its limit.
+    #[error("the store is past its limit of {limit_bytes} bytes, and takes only reads and deletes")]
+    StoreFull {
+        /// That limit.
+        limit_bytes: u64,
+    },
 }

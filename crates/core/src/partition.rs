@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Key, KeyRange, TmId, Transaction, TransactionId};
+use crate::membership::{Membership, Role};
+use crate::{Key, KeyRange, ServerId, TmId, Transaction, TransactionId};
 
 /// A partition: its place among the cluster's, in the order of their names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -108,6 +109,7 @@ fn stable_hash(bytes: impl Iterator<Item = u8>) -> u64 {
 pub struct Partitions {
     placement: Placement,
     of_tm: Arc<[PartitionId]>,
+    is_voter: Arc<[bool]>,
 }
 
 impl Partitions {
@@ -124,7 +126,7 @@ impl Partitions {
     pub fn new(placement: Placement, of_tm: Vec<PartitionId>) -> Self {
         assert!(placement.ids().all(|partition| of_tm.contains(&partition)), "a partition has a TM");
         assert!(of_tm.iter().all(|it| it.index() < placement.ids().len()), "a TM has a partition");
-        Partitions { placement, of_tm: of_tm.into() }
+        Partitions { placement, is_voter: vec![true; of_tm.len()].into(), of_tm: of_tm.into() }
     }
 
     /// `names` has the name of each TM's partition, in the order of their ids.
@@ -135,7 +137,14 @@ impl Partitions {
     pub fn named<'a>(names: impl Iterator<Item = &'a str> + Clone) -> Self {
         let placement = Placement::new(names.clone().map(String::from).collect());
         let of_tm = names.map(|name| placement.id(name).expect("it was just listed")).collect();
-        Partitions { placement, of_tm }
+        Self::new(placement, of_tm)
+    }
+
+    /// The partitions of `placement`, with the TMs that `membership` gives them.
+    pub fn under(placement: Placement, membership: &Membership) -> Self {
+        let tms = membership.servers().filter_map(ServerId::tm);
+        let is_voter = tms.clone().map(|tm| membership.role(ServerId::Tm(tm)) == Some(Role::Voter)).collect();
+        Partitions { placement, of_tm: tms.map(|tm| membership.partition(tm)).collect(), is_voter }
     }
 
     /// Where keys live.
@@ -148,7 +157,7 @@ impl Partitions {
         self.placement.ids().len()
     }
 
-    /// How many TMs there are in all.
+    /// How many TMs there are in all, with those that are joining or have left.
     pub fn tm_count(&self) -> usize {
         self.of_tm.len()
     }
@@ -158,10 +167,12 @@ impl Partitions {
         self.of_tm[tm.index()]
     }
 
-    /// The TMs of `partition`, in order.
+    /// The TMs that make the majorities of `partition`, in order.
     pub fn members(&self, partition: PartitionId) -> impl Iterator<Item = TmId> + Clone + use<> {
-        let of_tm = self.of_tm.clone();
-        (0..of_tm.len() as u16).map(TmId).filter(move |tm| of_tm[tm.index()] == partition)
+        let (of_tm, is_voter) = (self.of_tm.clone(), self.is_voter.clone());
+        (0..of_tm.len() as u16)
+            .map(TmId)
+            .filter(move |tm| of_tm[tm.index()] == partition && is_voter[tm.index()])
     }
 }
 

@@ -145,7 +145,7 @@ pub enum Failure {
 impl From<Unavailable> for Failure {
     fn from(cause: Unavailable) -> Self {
         match cause {
-            Unavailable::Claimed => Failure::Blocked,
+            Unavailable::Claimed | Unavailable::Restoring => Failure::Blocked,
             Unavailable::NoPartition | Unavailable::Undecided => Failure::Stranded,
             _ => Failure::Refused,
         }

@@ -74,12 +74,12 @@ impl Elections {
     }
 
     pub(crate) fn role(&self, metrics: &Metrics) -> Role {
-        let Candidate { id, peers, options, .. } = &self.candidate;
+        let Candidate { id, options, .. } = &self.candidate;
         let is_elected = metrics.state == ServerState::Leader;
         let leader = if is_elected {
             let has_quorum =
                 metrics.last_quorum_acked.is_some_and(|at| at.elapsed() < options.leader_lease());
-            (has_quorum || peers.all().count() == 1).then_some(*id)
+            (has_quorum || metrics.membership_config.voter_ids().eq([node_id(*id)])).then_some(*id)
         } else {
             self.heard
                 .filter(|(vote, at)| *vote == metrics.vote && at.elapsed() < options.leader_lease())
@@ -186,6 +186,9 @@ impl Candidate {
     }
 
     async fn has_support(&self, canvass: Canvass) -> bool {
+        if !self.peers.all().any(|lm| lm == self.id) {
+            return false;
+        }
         let request = Request::Canvass(canvass);
         let leader = lm_id(canvass.leader.leader_id.node_id);
         let voters = self.peers.all().filter(|lm| *lm != self.id && *lm != leader);

@@ -44,6 +44,7 @@
 //! Openraft warns of every heartbeat that a dead peer misses, and is talkative at `info`. Put
 //! [`LOG_DIRECTIVE`] in the default filter. This crate logs elections, leaders and snapshots itself.
 
+mod admin;
 mod answers;
 mod compaction;
 mod elections;
@@ -57,6 +58,7 @@ mod raft;
 mod reports;
 mod runtime;
 mod server;
+mod steward;
 mod store;
 mod wire;
 

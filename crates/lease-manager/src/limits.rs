@@ -32,3 +32,12 @@ pub(crate) const CHECKPOINT_CHUNK_BYTES: usize = MIB;
 /// The largest call with entries that is repeated when it seems lost. A larger one may only be slow, and waits for
 /// its timeout.
 pub(crate) const REPEATED_BYTES: usize = 64 << 10;
+
+/// How many entries a new LM may lack and still be made a voter.
+pub(crate) const LEARNER_LAG_ENTRIES: u64 = 256;
+
+/// The most calls of operators that wait for the server's loop. Further ones are told that it is not ready.
+pub(crate) const PETITIONS: usize = 16;
+
+/// The longest name and address of a new member, which every standing carries. Longer ones are refused.
+pub(crate) const NEWCOMER_BYTES: usize = 330;

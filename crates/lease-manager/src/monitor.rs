@@ -13,7 +13,7 @@ use crate::store::StateMachine;
 
 pub(crate) struct Monitor {
     pub(crate) id: LmId,
-    pub(crate) roster: Roster,
+    pub(crate) rosters: watch::Receiver<Roster>,
     pub(crate) machine: StateMachine,
     pub(crate) leader: watch::Receiver<Option<LmId>>,
     pub(crate) conditions: watch::Receiver<Conditions>,
@@ -22,12 +22,12 @@ pub(crate) struct Monitor {
 impl Monitor {
     fn describe(&self, table: &LeaseTable, leader: Option<LmId>, limit: usize) -> LmStatus {
         let requests = table.requests().take(limit).map(|(tm, keys)| LeaseRequest {
-            tm: self.roster.name(ServerId::Tm(tm)).to_owned(),
+            tm: self.rosters.borrow().name(ServerId::Tm(tm)).to_owned(),
             keys: keys.iter().take(limit).map(|key| key.as_str().to_owned()).collect(),
             key_count: keys.len() as u64,
         });
         LmStatus {
-            leader: leader.map(|leader| self.roster.name(ServerId::Lm(leader)).to_owned()),
+            leader: leader.map(|leader| self.rosters.borrow().name(ServerId::Lm(leader)).to_owned()),
             epoch: table.epoch().0,
             request_count: table.requests().count() as u64,
             requests: requests.collect(),
@@ -43,7 +43,7 @@ impl monitor_server::Monitor for Monitor {
         let Conditions { slot, suspected, .. } = self.conditions.borrow().clone();
         let status = self.machine.read(|table| self.describe(table, leader, limit));
         Ok(Response::new(StatusResponse {
-            name: self.roster.name(ServerId::Lm(self.id)).to_owned(),
+            name: self.rosters.borrow().name(ServerId::Lm(self.id)).to_owned(),
             slot: slot.0,
             suspected,
             ready: leader.is_some(),

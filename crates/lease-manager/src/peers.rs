@@ -15,6 +15,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dadtkv_core::lease::Command;
+use dadtkv_core::membership::Group;
 use dadtkv_core::{LmId, ServerId};
 use dadtkv_transport::{CallError, Conditions, Network};
 use futures_util::StreamExt;
@@ -67,18 +68,19 @@ impl From<Failure> for RPCError<Types> {
 
 impl Peers {
     pub(crate) fn new(network: Network, conditions: watch::Receiver<Conditions>, options: &Options) -> Self {
-        let signs_of_life = (0..network.roster().lm_count()).map(|_| Notify::new()).collect();
+        let signs_of_life = (0..dadtkv_core::limits::MEMBER_IDS).map(|_| Notify::new()).collect();
         Peers { network, conditions, signs_of_life, options: options.clone() }
     }
 
-    /// Every LM, this one included.
+    /// Every LM that votes.
     pub(crate) fn all(&self) -> impl Iterator<Item = LmId> + use<> {
-        (0..).map(LmId).take(self.signs_of_life.len())
+        let membership = self.network.roster().membership();
+        Vec::from_iter(membership.voters(Group::Lms).filter_map(ServerId::lm)).into_iter()
     }
 
     pub(crate) fn suspects(&self, lm: LmId) -> bool {
-        let name = self.network.roster().name(ServerId::Lm(lm));
-        self.conditions.borrow().suspected.iter().any(|suspected| suspected == name)
+        let is_it = |name: &String| name == self.network.roster().name(ServerId::Lm(lm));
+        self.conditions.borrow().suspected.iter().any(is_it)
     }
 
     /// Lets the calls to `lm` that failed be tried again now.

@@ -43,7 +43,7 @@ impl Name {
     fn of(command: &Command) -> Self {
         match command {
             Command::Step { log, sequence, .. } => Name::Step(*log, *sequence),
-            Command::Open { .. } | Command::Seal { .. } => Name::Whole(command.clone()),
+            Command::Open { .. } | Command::Seal { .. } | Command::Amend(_) => Name::Whole(command.clone()),
         }
     }
 }

@@ -5,16 +5,19 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
-use dadtkv_core::lease::{Call, Command, DecidedEpoch};
+use dadtkv_core::lease::{Call, Command, DecidedEpoch, LeaseTable};
+use dadtkv_core::membership::Amendment;
 use dadtkv_core::{Event, LmId, ServerId};
+use dadtkv_proto::v1::admin_server::AdminServer;
 use dadtkv_proto::v1::monitor_server::MonitorServer;
-use dadtkv_transport::{Inbox, Incoming, Reply, Server, Stage};
+use dadtkv_transport::{Inbox, Incoming, Network, Reply, Server, Stage};
 use openraft::async_runtime::WatchReceiver;
 use openraft::type_config::alias::WatchReceiverOf;
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 use tokio::time::{MissedTickBehavior, interval};
 use tonic::service::Routes;
 
+use crate::admin::{self, Petition};
 use crate::answers::Answers;
 use crate::compaction::Compaction;
 use crate::elections::{Elections, Role};
@@ -24,6 +27,7 @@ use crate::peers::Peers;
 use crate::proposer::Proposer;
 use crate::raft::{Metrics, Raft, Types, node_id};
 use crate::reports::Reports;
+use crate::steward::Steward;
 use crate::store::{StateMachine, Store};
 use crate::wire::{Request, encode};
 use crate::{Error, Options};
@@ -34,14 +38,24 @@ pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Inf
     let ServerId::Lm(id) = server.id() else {
         return Err(Error::NotLeaseManager(roster.name(server.id()).to_owned()));
     };
+    metrics::gauge!("dadtkv_leader").set(0);
+    metrics::gauge!("dadtkv_ready").set(0);
     let config = Arc::new(options.raft_config()?);
     let (store, _close) = Store::open(server.directory(), &options)?;
-    let machine = StateMachine::new(store.clone(), &roster.partitions())?;
+    let machine =
+        StateMachine::new(store.clone(), LeaseTable::founding(&roster.founding(), roster.lm_count()))?;
 
     let (shown_leader, leader) = watch::channel(None);
-    let monitor =
-        Monitor { id, roster, machine: machine.clone(), leader, conditions: stage.conditions.clone() };
-    let (network, inbox) = server.start(&stage, Routes::new(MonitorServer::new(monitor))).await?;
+    let monitor = Monitor {
+        id,
+        rosters: server.rosters(),
+        machine: machine.clone(),
+        leader,
+        conditions: stage.conditions.clone(),
+    };
+    let (admin, petitions) = admin::service();
+    let routes = Routes::new(MonitorServer::new(monitor)).add_service(AdminServer::new(admin));
+    let (network, inbox) = server.start(&stage, routes).await?;
 
     let run = async {
         store.found(network.roster().lm_count()).await?;
@@ -57,7 +71,9 @@ pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Inf
             answers: Answers::new(raft.clone()),
             compaction: Compaction::new(store.clone(), machine.clone(), &options),
             proposer: Proposer::new(options.message_bytes),
-            reports: Reports::new(network, machine.clone()),
+            reports: Reports::new(network.clone(), machine.clone()),
+            steward: Steward::new(raft.clone()),
+            network,
             elections,
             machine,
             metrics,
@@ -67,7 +83,7 @@ pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Inf
             shown_leader,
             stage,
         };
-        manager.run(inbox).await
+        manager.run(inbox, petitions).await
     };
     // A failed disk stops openraft too, whose account of it says less.
     tokio::select! {
@@ -85,6 +101,7 @@ struct LeaseManager {
     elections: Elections,
     machine: StateMachine,
     metrics: WatchReceiverOf<Types, Metrics>,
+    network: Network,
     options: Options,
     peers: Peers,
     proposer: Proposer,
@@ -92,10 +109,15 @@ struct LeaseManager {
     reports: Reports,
     shown_leader: watch::Sender<Option<LmId>>,
     stage: Stage,
+    steward: Steward,
 }
 
 impl LeaseManager {
-    async fn run(mut self, mut inbox: Inbox) -> Result<Infallible, Error> {
+    async fn run(
+        mut self,
+        mut inbox: Inbox,
+        mut petitions: mpsc::Receiver<Petition>,
+    ) -> Result<Infallible, Error> {
         // A leader's lease runs out with no input to say so.
         let mut ticks = interval(self.options.heartbeat_interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -112,6 +134,7 @@ impl LeaseManager {
                     self.metrics.borrow_watched().running_state.clone()?;
                     return Err(Error::Consensus("openraft's task panicked".into()));
                 },
+                Some(petition) = petitions.recv() => self.handle_petition(petition),
                 incoming = inbox.recv() => self.handle(incoming.ok_or_else(|| inbox.failure())?),
             }
             for incoming in std::iter::from_fn(|| inbox.try_recv()).take(INPUTS_PER_TURN) {
@@ -128,6 +151,12 @@ impl LeaseManager {
             (self.elections.role(&metrics), metrics.snapshot)
         };
         self.take_role(role);
+        let membership = self.machine.read(|table| table.membership().clone());
+        self.network.adopt(&membership);
+        if role.leader == Some(self.id) {
+            let amendment = self.steward.advance(&self.machine, &self.metrics.borrow_watched());
+            self.proposer.accept(Vec::from_iter(amendment.map(Command::Amend)));
+        }
         self.reports.advance(role.leader);
         let (slot, per_slot_epochs) = {
             let conditions = self.stage.conditions.borrow();
@@ -152,11 +181,15 @@ impl LeaseManager {
         if before.leader != role.leader {
             tracing::info!(leader = ?role.leader, term = role.vote.leader_id.term, "the known leader changed");
             self.shown_leader.send_replace(role.leader);
+            self.network.set_serving(role.leader.is_some());
+            metrics::gauge!("dadtkv_leader").set(u8::from(role.leader == Some(self.id)));
+            metrics::gauge!("dadtkv_ready").set(u8::from(role.leader.is_some()));
         }
     }
 
     fn handle_settled(&self, decided: Option<DecidedEpoch>) {
         if let Some(DecidedEpoch { epoch, requests }) = decided {
+            metrics::counter!("dadtkv_epochs_total").increment(1);
             tracing::debug!(epoch = epoch.0, requests, "decided an epoch");
             (self.stage.events)(Event::EpochDecided { epoch, requests });
         }
@@ -186,7 +219,16 @@ impl LeaseManager {
                 self.peers.retry(lm);
             }
             Incoming::LinkDown(ServerId::Lm(lm)) => self.elections.handle_link_down(lm),
+            Incoming::Applicant { server, directory } => {
+                self.handle_commands(vec![Command::Amend(Amendment::Claim { server, directory })]);
+            }
             Incoming::LinkUp(ServerId::Tm(_)) | Incoming::LinkDown(ServerId::Tm(_)) => {}
+        }
+    }
+
+    fn handle_petition(&mut self, petition: Petition) {
+        if let Some(amendment) = petition.answer(&self.network, self.role.leader == Some(self.id)) {
+            self.handle_commands(vec![Command::Amend(amendment)]);
         }
     }
 

@@ -3,11 +3,11 @@
 
 use std::time::SystemTime;
 
-use dadtkv_client::{Item, Key, Transaction, TransactionId};
+use dadtkv_client::{Endpoint, Item, Key, Transaction, TransactionId};
 use dadtkv_proto::Reply;
 use dadtkv_proto::v1::TransactRequest;
 use dadtkv_proto::v1::store_client::StoreClient;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::Channel;
 
 use crate::library::{fill, integer_of, pair_of, reading, reads_of, writing};
 use crate::{Failure, Store, limits};
@@ -29,9 +29,9 @@ impl Clone for Unary {
 }
 
 impl Unary {
-    /// One connection to the TM at `url`, which is `http://host:port`. It is made when it is first needed.
-    pub fn new(url: &str) -> Result<Unary, tonic::transport::Error> {
-        Ok(Unary::over(StoreClient::new(Endpoint::from_shared(url.to_owned())?.connect_lazy())))
+    /// One connection to a TM. It is made when it is first needed.
+    pub fn new(tm: &Endpoint) -> Unary {
+        Unary::over(StoreClient::new(tm.grpc().connect_lazy()))
     }
 
     fn over(store: StoreClient<Channel>) -> Unary {

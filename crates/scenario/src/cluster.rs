@@ -69,7 +69,8 @@ impl Server {
         self.host.trim_matches(['[', ']']).parse().is_ok_and(|address: IpAddr| address.is_loopback())
     }
 
-    fn is_local(&self) -> bool {
+    /// Whether its host is `localhost` or a loopback address. No name is looked up.
+    pub fn is_local(&self) -> bool {
         self.host == "localhost" || self.has_loopback_address()
     }
 }

@@ -14,6 +14,8 @@ pub(crate) struct Caller {
     /// News of any other attempt is out of date.
     call: CallId,
     router: Router,
+    /// How many TMs the router knows.
+    tm_count: usize,
     stamper: Stamper,
     /// Only its wall clock is ever wrong.
     pub(crate) clock: Clock,
@@ -40,16 +42,21 @@ pub(crate) enum Progress {
 }
 
 impl Caller {
-    pub(crate) fn new(world: &World, client: usize, timeout: Duration, attempt_timeout: Duration) -> Self {
+    fn router(world: &World, client: usize) -> Router {
         let tm_count = world.tm_ids().count();
         let mut router = Router::new(tm_count, client % tm_count);
         // Some clients know the partitions, and some call any TM.
         for tm in world.tm_ids().filter(|_| client % 2 == 1) {
             router.handle_partition(tm.index(), world.partitions().of_tm(tm));
         }
+        router
+    }
+
+    pub(crate) fn new(world: &World, client: usize, timeout: Duration, attempt_timeout: Duration) -> Self {
         Caller {
             call: CallId { client, attempt: 0 },
-            router,
+            router: Self::router(world, client),
+            tm_count: world.tm_ids().count(),
             stamper: Stamper::new(client as u64),
             clock: Clock::default(),
             timeout,
@@ -73,6 +80,9 @@ impl Caller {
     }
 
     pub(crate) fn begin(&mut self, world: &mut World, history: &mut History, step: Step) {
+        if std::mem::replace(&mut self.tm_count, world.tm_ids().count()) < self.tm_count {
+            self.router = Self::router(world, self.call.client);
+        }
         let (id, client) = (self.new_id(world), format!("c{}", self.call.client));
         let (at_ns, transaction) = (world.now().as_nanos() as u64, step.expected.clone());
         history.push(Record::Call { client, id, at_ns, transaction }).expect("the id is new");

@@ -66,6 +66,12 @@ paths! {
     LedgerRecovered: "a TM starts from a checkpoint with intents or decisions",
     NoPartition: "a client is turned away for want of a partition",
     Undecided: "a client is turned away while an intent stands",
+    TmJoins: "a TM joins a partition",
+    TmLeaves: "a TM leaves a partition, and none takes its place",
+    LmsChange: "an LM joins or leaves",
+    ChangeCalledOff: "a change of members is called off",
+    CrashMidChange: "a TM dies while its partition's logs are sealed for a change",
+    OutOfService: "a client is turned away by a TM that joins, has left or stops",
     ClientGivesUp: "a client gives up at its deadline",
 }
 

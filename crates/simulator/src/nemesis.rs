@@ -33,10 +33,14 @@ pub(crate) enum Fault {
     ClockJump,
     /// A bounce. In a run that has it, any seal that begins is likely to bring the next fault on at once.
     Ambush,
+    /// A TM is told to stop, and is started again whether or not it is done.
+    Stop,
+    /// A change of members, at times for a disk that is wiped. Only the runs that aim at those have it.
+    Reshuffle,
 }
 
 impl Fault {
-    pub(crate) const ALL: [Fault; 13] = [
+    pub(crate) const ALL: [Fault; 14] = [
         Fault::Crash,
         Fault::Bounce,
         Fault::CrashPoint,
@@ -50,6 +54,7 @@ impl Fault {
         Fault::StalledDisk,
         Fault::ClockJump,
         Fault::Ambush,
+        Fault::Stop,
     ];
 }
 
@@ -60,6 +65,7 @@ enum Cure {
     Open(ServerId, ServerId),
     Trust(ServerId),
     Unstall(TmId),
+    Restart(TmId),
 }
 
 pub(crate) struct Nemesis {
@@ -199,6 +205,14 @@ fn strike(world: &mut World, fault: Fault) -> Vec<Cure> {
             world.set_disk_stalled(tm, true);
             vec![Cure::Unstall(tm)]
         }
+        Fault::Stop => {
+            world.stop(tm);
+            vec![Cure::Restart(tm)]
+        }
+        Fault::Reshuffle => {
+            world.reshuffle();
+            Vec::new()
+        }
         Fault::ClockJump => {
             let clock = jumped_clock(world);
             world.set_clock(tm, clock);
@@ -213,6 +227,7 @@ fn apply(world: &mut World, cure: Cure) {
         Cure::Resume(server) => world.set_frozen(server, false),
         Cure::Open(from, to) => world.set_link(from, to, Link::Open),
         Cure::Trust(server) => world.set_suspected(server, BTreeSet::new()),
+        Cure::Restart(tm) => world.restart_stopped(tm),
         Cure::Unstall(tm) => world.set_disk_stalled(tm, false),
     }
 }

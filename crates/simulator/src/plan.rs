@@ -129,7 +129,7 @@ impl Plan {
             storm: dice.millis(&[2000, 4000]),
             slot_length: dice.0.random_bool(0.1).then(|| dice.millis(&[50, 300])),
         };
-        match dice.0.random_range(0..100) {
+        let plan = match dice.0.random_range(0..100) {
             ..15 => plan.aimed_at_seals(&mut dice),
             15..20 => plan.aimed_at_merges(&mut dice),
             20..23 => plan.aimed_at_merges(&mut dice).split(&mut dice, &[3, 1]),
@@ -140,7 +140,22 @@ impl Plan {
                 plan.split(&mut dice, &sizes)
             }
             _ => plan,
-        }
+        };
+        if dice.0.random_bool(0.2) { plan.with_changes_of_members(&mut dice) } else { plan }
+    }
+
+    /// A change needs some calm to get far, and an ambush then strikes while it seals.
+    fn with_changes_of_members(mut self, dice: &mut Dice) -> Self {
+        self.faults.truncate(dice.pick(&[1, 3, 14]));
+        self.faults.extend(vec![Fault::Reshuffle; self.faults.len().max(1)]);
+        self.faults.push(dice.pick(&[
+            Fault::Ambush,
+            Fault::Crash,
+            Fault::PowerLossEverywhere,
+            Fault::OneWayCut,
+        ]));
+        (self.fault_interval, self.storm) = (dice.millis(&[80, 200]), dice.millis(&[4000]));
+        self
     }
 
     fn with_tms(&mut self, limits: Limits, count: usize) {

@@ -12,10 +12,9 @@ use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
+use dadtkv_core::ServerId;
 use dadtkv_core::lease::Slot;
-use dadtkv_core::{ServerId, majority};
 use dadtkv_history::{Ending, History};
-use rand::seq::IndexedRandom;
 
 use crate::client::Client;
 use crate::nemesis::{self, Fault, Nemesis};
@@ -81,16 +80,10 @@ impl Trial {
         let Weather { latency, flush_time, .. } = self.plan.weather;
         self.world.set_weather(Weather { latency, flush_time, ..Weather::default() });
         self.clients.iter_mut().for_each(|client| client.caller.clock = Clock::default());
-        let servers = self.world.servers();
-        let lms = Vec::from_iter(servers.iter().copied().filter(|it| matches!(it, ServerId::Lm(_))));
-        let partitions = self.world.partitions().clone();
-        let tms = partitions.placement().ids().map(|it| partitions.members(it).map(ServerId::Tm).collect());
-        let mut healed = Vec::new();
-        for group in tms.chain([lms]) {
-            healed.extend(group.sample(&mut self.world.env.dice, majority(group.len())));
-        }
+        self.world.settle_members();
+        let healed = self.world.bare_majorities();
         self.recover(&healed);
-        self.recover(&servers);
+        self.recover(&self.world.members());
 
         self.await_that("the replicas do not come to agree", |trial| trial.world.replicas_agree());
         self.world.check_end();

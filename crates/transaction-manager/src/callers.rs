@@ -3,16 +3,18 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::task::Waker;
+use std::time::Duration;
 
 use dadtkv_core::Outcome;
 use dadtkv_core::tm::{Answer, Ticket, Unavailable};
 use dadtkv_proto::{Reply, v1, wire};
 use dadtkv_transport::Roster;
 use slab::Slab;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use crate::gate::Room;
 use crate::limits::{COPIES_BYTES, COPY_BYTES};
+use crate::meters::Meters;
 
 /// The low bits of a ticket are its caller's place. The gate lets in far fewer calls than they can count.
 const PLACE_BITS: u32 = 24;
@@ -33,7 +35,8 @@ pub(crate) struct Label {
 /// The callers that wait for the state machine.
 #[derive(Default)]
 pub(crate) struct Callers {
-    waiting: Slab<(Ticket, Caller)>,
+    /// Each with the time at which it came.
+    waiting: Slab<(Ticket, Caller, Duration)>,
     /// The high bits of a ticket, which tell it from those that had its place before.
     admitted: u64,
 }
@@ -61,19 +64,21 @@ impl Copies {
 }
 
 impl Callers {
-    pub(crate) fn admit(&mut self, caller: Caller) -> Ticket {
+    pub(crate) fn admit(&mut self, caller: Caller, now: Duration) -> Ticket {
         let place = self.waiting.vacant_key() as u64;
         assert!(place < 1 << PLACE_BITS, "the calls in flight are bounded");
         self.admitted += 1;
         let ticket = Ticket(self.admitted << PLACE_BITS | place);
-        self.waiting.insert((ticket, caller));
+        self.waiting.insert((ticket, caller, now));
         ticket
     }
 
-    pub(crate) fn answer(&mut self, ticket: Ticket, answer: Answer) {
+    pub(crate) fn answer(&mut self, ticket: Ticket, answer: Answer, now: Duration, meters: &Meters) {
         let place = (ticket.0 % (1 << PLACE_BITS)) as usize;
-        let waiting = self.waiting.try_remove(place).filter(|(admitted, _)| *admitted == ticket);
-        match waiting.expect("a ticket is answered once").1 {
+        let waiting = self.waiting.try_remove(place).filter(|(admitted, ..)| *admitted == ticket);
+        let (_, caller, came_at) = waiting.expect("a ticket is answered once");
+        meters.handle_answer(&answer, now - came_at);
+        match caller {
             // The client may have hung up.
             Caller::Single(caller) => drop(caller.send(answer)),
             Caller::Streamed(outbox, label) => outbox.push(label, answer),
@@ -130,14 +135,15 @@ impl Outbox {
 }
 
 /// What a client is told of `answer`.
-pub(crate) fn response_to<'a>(answer: &'a Answer, roster: &Roster) -> wire::Response<'a> {
+pub(crate) fn response_to<'a>(answer: &'a Answer, rosters: &watch::Receiver<Roster>) -> wire::Response<'a> {
     match *answer {
         Answer::Ended(ref outcome) | Answer::Scanned(ref outcome, _) | Answer::Pinned(ref outcome, _) => {
             outcome.as_ref().into()
         }
         Answer::Unavailable { cause, ref unreachable } => {
+            let roster = rosters.borrow();
             let is_elsewhere = matches!(cause, Unavailable::NoPartition | Unavailable::Undecided);
-            let partition = unreachable.first().and_then(|&tm| roster.member(tm).partition.clone());
+            let partition = unreachable.first().and_then(|&tm| roster.get(tm)?.partition.clone());
             let partition = partition.filter(|_| is_elsewhere);
             let unreachable = unreachable.iter().map(|&server| roster.name(server).to_owned()).collect();
             Reply::Unavailable { cause: Some(cause), unreachable, partition }.into()

@@ -12,12 +12,13 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
-use crate::Error;
 use crate::callers::{Caller, Callers, Copies};
-use crate::limits::SCRATCH_BYTES;
+use crate::limits::{SCRATCH_BYTES, STOP_PATIENCE};
+use crate::meters::Meters;
 use crate::pins::{Finding, Pins, Question};
 use crate::services::Request;
 use crate::status::View;
+use crate::{CancellationToken, Error};
 
 /// The most inputs of one kind that are taken before the outputs get their turn.
 const INPUTS_PER_TURN: usize = 1024;
@@ -39,7 +40,10 @@ pub(crate) struct Driver {
     /// The questions about pinned snapshots that are being asked or answered.
     questions: JoinSet<()>,
     scratch: Vec<u8>,
+    meters: Meters,
     started_at: Instant,
+    /// How long after that this turn began.
+    now: Duration,
 }
 
 /// What woke the driver.
@@ -76,7 +80,9 @@ impl Driver {
             pins,
             questions,
             scratch,
+            meters: Meters::new(),
             started_at,
+            now: Duration::ZERO,
         }
     }
 
@@ -85,12 +91,29 @@ impl Driver {
         mut inbox: Inbox,
         mut requests: mpsc::Receiver<Request>,
         tick: Duration,
+        stop: CancellationToken,
     ) -> Result<Infallible, Error> {
         let mut ticks = interval(tick);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut input = Input::Conditions;
+        let (mut stopped_at, mut watched_at) = (None, Duration::ZERO);
         loop {
-            self.manager.handle_time(self.time());
+            let time = self.time();
+            self.now = time.monotonic;
+            self.manager.handle_time(time);
+            if self.now >= watched_at + tick / 2 {
+                watched_at = self.now;
+                self.pins.expire();
+                self.meters.handle_tick(&self.manager);
+                self.network.set_serving(self.manager.is_ready());
+                if stopped_at.is_some_and(|at| self.manager.has_stopped() || self.now >= at + STOP_PATIENCE) {
+                    return Err(Error::Stopped);
+                }
+                if stop.is_cancelled() && stopped_at.is_none() {
+                    stopped_at = Some(self.now);
+                    self.manager.handle_stop();
+                }
+            }
             // Under load a flush is always ready, so nothing else may depend on winning the select.
             if self.stage.conditions.has_changed().unwrap_or(false) {
                 self.handle(Input::Conditions)?;
@@ -138,12 +161,13 @@ impl Driver {
             Input::Flushed(flushed) => self.manager.handle_flushed(flushed?),
             Input::Conditions => {
                 let conditions = self.stage.conditions.borrow_and_update();
-                let suspected = conditions.suspected.iter().filter_map(|name| self.network.roster().id(name));
+                let roster = self.network.roster();
+                let suspected = conditions.suspected.iter().filter_map(|name| roster.id(name));
                 self.manager.handle_suspicions(suspected.collect());
                 self.manager.handle_crash_point(conditions.crash_point);
                 self.manager.handle_per_slot_epochs(conditions.per_slot_epochs);
             }
-            Input::Tick => self.pins.expire(),
+            Input::Tick => {}
             Input::Incoming(incoming) => self.handle_incoming(incoming),
             Input::Request(request) => self.handle_request(request),
         }
@@ -172,7 +196,11 @@ impl Driver {
                 }
                 Err(error) => tracing::warn!(?from, %error, "dropped an unreadable call"),
             },
-            Incoming::LinkUp(server) => self.manager.handle_link_up(server),
+            Incoming::LinkUp(server) => {
+                self.manager.handle_membership(&self.network.roster().membership());
+                self.manager.handle_link_up(server);
+            }
+            Incoming::Applicant { .. } => {}
             Incoming::LinkDown(server) => self.manager.handle_link_down(server),
         }
     }
@@ -180,11 +208,12 @@ impl Driver {
     fn handle_request(&mut self, request: Request) {
         match request {
             Request::Transact { id, transaction, caller } => {
-                self.manager.handle_transaction(self.callers.admit(Caller::Single(caller)), id, transaction);
+                let ticket = self.callers.admit(Caller::Single(caller), self.now);
+                self.manager.handle_transaction(ticket, id, transaction);
             }
             Request::TransactMany { calls, outbox } => {
                 for (label, id, transaction) in calls {
-                    let ticket = self.callers.admit(Caller::Streamed(outbox.clone(), label));
+                    let ticket = self.callers.admit(Caller::Streamed(outbox.clone(), label), self.now);
                     self.manager.handle_transaction(ticket, id, transaction);
                 }
             }
@@ -236,16 +265,18 @@ impl Driver {
                 self.writer.checkpoint(checkpoint.map(|record| encode(&record)), mode);
             }
             Output::Reply(ticket, answer) => match &mut self.copies {
-                Some(copies) => self.callers.answer(ticket, copies.admit(answer)),
-                None => self.callers.answer(ticket, answer),
+                Some(copies) => self.callers.answer(ticket, copies.admit(answer), self.now, &self.meters),
+                None => self.callers.answer(ticket, answer, self.now, &self.meters),
             },
             Output::Pin(pin, snapshot) => self.pins.keep(pin, snapshot),
+            Output::Membership(membership) => self.network.adopt(&membership),
             Output::Crash(point) => (self.die)(point),
             Output::Event(event) => {
                 match event {
                     dadtkv_core::Event::Granted { .. } => tracing::debug!(?event),
                     _ => tracing::info!(?event),
                 }
+                self.meters.handle_event(&event);
                 (self.stage.events)(event);
             }
         }

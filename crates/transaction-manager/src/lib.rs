@@ -10,6 +10,7 @@ mod driver;
 mod gate;
 mod grpc;
 mod limits;
+mod meters;
 mod pins;
 mod scan;
 mod services;
@@ -24,6 +25,7 @@ use dadtkv_core::limits::Limits;
 use dadtkv_core::tm::{CrashPoint, Settings, TransactionManager};
 use dadtkv_storage::{Journal, Recovered};
 use dadtkv_transport::{Server, Stage, machine};
+pub use tokio_util::sync::CancellationToken;
 
 use crate::driver::Driver;
 
@@ -36,11 +38,13 @@ pub struct Options {
     /// Ends the process at the crash point of the stage's conditions. It must not unwind, since a journal
     /// that is dropped finishes its writes. The default aborts.
     pub die: fn(CrashPoint) -> !,
+    /// Once it is cancelled, the TM frees its leases and ends with [`Error::Stopped`].
+    pub stop: CancellationToken,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Options { limits: Limits::default(), die: |_| std::process::abort() }
+        Options { limits: Limits::default(), die: |_| std::process::abort(), stop: CancellationToken::new() }
     }
 }
 
@@ -51,6 +55,9 @@ pub enum Error {
     /// The server is of the other tier.
     #[error("{0} is not a transaction manager")]
     NotTransactionManager(String),
+    /// It was told to.
+    #[error("it was told to stop")]
+    Stopped,
     /// Its directory is damaged, or its disk failed.
     #[error(transparent)]
     Storage(#[from] dadtkv_storage::Error),
@@ -65,21 +72,23 @@ pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Inf
     let ServerId::Tm(me) = server.id() else {
         return Err(Error::NotTransactionManager(roster.name(server.id()).to_owned()));
     };
-    let (partitions, lm_count, nonce) = (roster.partitions(), roster.lm_count(), Nonce(machine::random()));
+    let (placement, membership) = (roster.founding().placement().clone(), roster.membership());
+    let nonce = Nonce(machine::random());
     let tick = options.limits.tick;
     let mut manager =
-        TransactionManager::new(Settings { me, partitions, lm_count, nonce, limits: options.limits });
+        TransactionManager::new(Settings { me, placement, membership, nonce, limits: options.limits });
     let journal = Journal::recover(server.directory(), |recovered| {
         let (Recovered::CheckpointChunk(bytes) | Recovered::Record(bytes)) = recovered;
         Ok(manager.recover(postcard::from_bytes(bytes)?)?)
     })?;
     tracing::info!(applied = ?manager.store().applied(), keys = manager.store().key_count(), "recovered");
 
-    let (routes, mut requests) = services::routes(me, roster, stage.conditions.clone());
+    let (routes, mut requests) = services::routes(me, server.rosters(), stage.conditions.clone());
     let (network, inbox) = tokio::select! {
         biased;
         started = server.start(&stage, routes) => started?,
+        () = options.stop.cancelled() => return Err(Error::Stopped),
         never = services::stand_in(&mut requests) => match never {},
     };
-    Driver::new(manager, journal, network, stage, options.die).run(inbox, requests, tick).await
+    Driver::new(manager, journal, network, stage, options.die).run(inbox, requests, tick, options.stop).await
 }

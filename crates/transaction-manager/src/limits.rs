@@ -82,3 +82,6 @@ pub(crate) const COPIES_BYTES: usize = 128 * MIB;
 
 /// The smallest result that counts as large there. The bound on calls covers the rest.
 pub(crate) const COPY_BYTES: usize = 16 * KIB;
+
+/// How long a TM that is told to stop has for freeing its leases, which takes both majorities. Then it stops anyway.
+pub(crate) const STOP_PATIENCE: Duration = Duration::from_secs(3);

@@ -11,7 +11,7 @@ use dadtkv_core::{Item, Key, ServerId, Summary};
 use dadtkv_proto::v1::{ScanResponse, ScannedItem};
 use dadtkv_transport::Roster;
 use futures_util::future::join_all;
-use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
 use tokio::time::{Instant, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 
@@ -37,7 +37,7 @@ enum Source {
 /// The response to `answer`, and then what the scan found. `turn` is given back with the snapshots.
 pub(crate) fn stream(
     answer: Answer,
-    roster: Roster,
+    roster: watch::Receiver<Roster>,
     driver: mpsc::Sender<Request>,
     turn: OwnedSemaphorePermit,
 ) -> ReceiverStream<ScanResponse> {

@@ -9,7 +9,7 @@ use dadtkv_core::tm::{Answer, Pin, Unavailable};
 use dadtkv_core::{ServerId, TmId, Transaction, TransactionId};
 use dadtkv_proto::v1::{self, monitor_server, status_response, store_server};
 use dadtkv_proto::wire;
-use dadtkv_transport::{Conditions, Roster};
+use dadtkv_transport::{Caller, Conditions, Roster};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 use tokio_stream::StreamExt;
@@ -45,10 +45,30 @@ impl Request {
     }
 }
 
+/// What a caller's certificate allows.
+#[derive(Clone, Copy)]
+pub(crate) struct Access {
+    may_write: bool,
+}
+
+impl Access {
+    /// A reader's claims are dropped, since they would hold writers up.
+    pub(crate) fn check(self, transaction: &mut Transaction) -> Result<(), &'static str> {
+        if !self.may_write {
+            transaction.claim = None;
+        }
+        if self.may_write || transaction.is_read_only() {
+            Ok(())
+        } else {
+            Err("this certificate may only read")
+        }
+    }
+}
+
 pub(crate) struct Services {
     me: TmId,
     conditions: watch::Receiver<Conditions>,
-    pub(crate) roster: Roster,
+    pub(crate) roster: watch::Receiver<Roster>,
     /// Tells clients where keys live, if there is more than one place.
     layout: http::HeaderMap,
     pub(crate) requests: mpsc::Sender<Request>,
@@ -86,10 +106,11 @@ impl<const IS_STORE: bool> Service<http::Request<Body>> for Route<IS_STORE> {
             Box::pin(async { Ok(call.await.unwrap_or_else(Status::into_http)) })
         }
         let (services, (head, body)) = (self.0.clone(), request.into_parts());
+        let access = Access { may_write: Caller::may_write(&head.extensions) };
         match head.uri.path() {
-            wire::TRANSACT => boxed(services.transact(body)),
-            wire::TRANSACT_MANY => boxed(services.transact_many(body)),
-            "/dadtkv.v1.Store/Scan" => boxed(services.scan(body)),
+            wire::TRANSACT => boxed(services.transact(body, access)),
+            wire::TRANSACT_MANY => boxed(services.transact_many(body, access)),
+            "/dadtkv.v1.Store/Scan" => boxed(services.scan(body, access)),
             "/dadtkv.v1.Monitor/Status" => boxed(services.status(body)),
             _ => boxed(async { Err(Status::unimplemented("the server has no such method")) }),
         }
@@ -98,14 +119,15 @@ impl<const IS_STORE: bool> Service<http::Request<Body>> for Route<IS_STORE> {
 
 pub(crate) fn routes(
     me: TmId,
-    roster: Roster,
+    roster: watch::Receiver<Roster>,
     conditions: watch::Receiver<Conditions>,
 ) -> (Routes, mpsc::Receiver<Request>) {
     let (requests, receiver) = mpsc::channel(QUEUED_REQUESTS);
+    let layout = layout_header(me, &roster.borrow());
     let services = Arc::new(Services {
         me,
         conditions,
-        layout: layout_header(me, &roster),
+        layout,
         roster,
         requests,
         replies: Replies::new(),
@@ -151,9 +173,10 @@ fn take_turn(turns: &Arc<Semaphore>, what: &str) -> Result<OwnedSemaphorePermit,
 }
 
 impl Services {
-    async fn transact(self: Arc<Self>, body: Body) -> Result<Response, Status> {
+    async fn transact(self: Arc<Self>, body: Body, access: Access) -> Result<Response, Status> {
         let (message, room) = self.store_gate.receive(body).await?;
-        let (id, transaction) = wire::read_request(&message).map_err(invalid)?;
+        let (id, mut transaction) = wire::read_request(&message).map_err(invalid)?;
+        access.check(&mut transaction).map_err(Status::permission_denied)?;
         // It is part of its connection's buffer, which it would keep from being used again.
         drop(message);
         transaction.check_size().map_err(invalid)?;
@@ -167,19 +190,20 @@ impl Services {
         response
     }
 
-    async fn transact_many(self: Arc<Self>, body: Body) -> Result<Response, Status> {
+    async fn transact_many(self: Arc<Self>, body: Body, access: Access) -> Result<Response, Status> {
         let turn = take_turn(&self.stream_turns, "streams")?;
-        Ok(self.with_layout(grpc::respond(CallStream::new(self.clone(), body, turn))))
+        Ok(self.with_layout(grpc::respond(CallStream::new(self.clone(), body, access, turn))))
     }
 
-    async fn scan(self: Arc<Self>, body: Body) -> Result<Response, Status> {
+    async fn scan(self: Arc<Self>, body: Body, access: Access) -> Result<Response, Status> {
         let (message, room) = self.store_gate.receive(body).await?;
-        let (id, transaction) =
+        let (id, mut transaction) =
             v1::ScanRequest::decode(message).map_err(invalid)?.into_parts().map_err(invalid)?;
         if !transaction.is_read_only() {
             return Err(invalid("the transaction of a scan cannot have writes"));
         }
         transaction.check_size().map_err(invalid)?;
+        access.check(&mut transaction).map_err(Status::permission_denied)?;
         let turn = take_turn(&self.scan_turns, "scans")?;
         let answer = self.ask(|caller| Request::Transact { id, transaction, caller }).await?;
         let pages = scan::stream(answer, self.roster.clone(), self.requests.clone(), turn);
@@ -194,16 +218,14 @@ impl Services {
         let request = v1::StatusRequest::decode(message).map_err(invalid)?;
         let turn = self.status_turns.clone().acquire_owned().await.expect("it is never closed");
         let view = self.ask(Request::View).await?;
-        let (ready, services) = (view.is_ready, self.clone());
+        let (ready, me, roster) = (view.is_ready, self.me, self.roster.borrow().clone());
         // Sorting and hashing take time in proportion to the store, which commits must not wait for.
         // The turn goes with the work, which runs on if its caller hangs up.
-        let described = tokio::task::spawn_blocking(move || {
-            (describe(services.me, &services.roster, view, request), turn)
-        });
+        let described = tokio::task::spawn_blocking(move || (describe(me, &roster, view, request), turn));
         let (status, _turn) = described.await.map_err(|error| Status::internal(error.to_string()))?;
         let Conditions { slot, suspected, .. } = self.conditions.borrow().clone();
         let response = v1::StatusResponse {
-            name: self.roster.name(ServerId::Tm(self.me)).to_owned(),
+            name: self.roster.borrow().name(ServerId::Tm(self.me)).to_owned(),
             slot: slot.0,
             suspected,
             ready,

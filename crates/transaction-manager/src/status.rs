@@ -1,5 +1,7 @@
 //! What a TM says of itself.
 
+use std::collections::BTreeMap;
+
 use dadtkv_core::tm::{Pact, Store};
 use dadtkv_core::{Key, Outcome, Placement, ServerId, TmId, limits};
 use dadtkv_proto::v1;
@@ -35,16 +37,22 @@ pub(crate) fn describe(me: TmId, roster: &Roster, view: View, request: v1::Statu
     let items = items.map(|(key, item)| v1::KeyValue::new(key, &item.value)).collect();
     leases.sort_unstable();
     let listed = leases.iter().take(limit).take_while(|key| fits(key.as_str().len()));
-    let applied = store.applied().iter().filter(|(_, position)| position.length > 0);
+    // A TM and the one that it has replaced have one name.
+    let mut applied = BTreeMap::new();
+    for (tm, position) in store.applied().iter().filter(|(_, position)| position.length > 0) {
+        *applied.entry(roster.name(ServerId::Tm(tm)).to_owned()).or_default() += position.length;
+    }
     let partitions = roster.partitions();
     v1::TmStatus {
         key_count: store.key_count() as u64,
         items,
         lease_count: leases.len() as u64,
         leases: listed.map(|key| key.as_str().to_owned()).collect(),
-        applied: applied.map(|(tm, it)| (roster.name(ServerId::Tm(tm)).to_owned(), it.length)).collect(),
+        applied,
         digest: request.digest.then(|| store.digest()),
         partition: roster.member(ServerId::Tm(me)).partition.clone(),
+        store_bytes: store.size_bytes() as u64,
+        restoring: store.is_restoring(),
         undecided_count: store.pacts().count() as u64,
         undecided: store.pacts().take(limit).map(|pact| undecided(partitions.placement(), pact)).collect(),
     }

@@ -28,7 +28,7 @@ use crate::grpc::{self, PREFIX_BYTES, invalid, stopping};
 use crate::limits::{
     ANSWERS_BYTES, STREAM_CALLS_BYTES, STREAMED_CALL_OVERHEAD_BYTES, STREAMED_KEY_OVERHEAD_BYTES,
 };
-use crate::services::{Request, Services};
+use crate::services::{Access, Request, Services};
 
 /// About the size of a call or an answer with a few small keys, by which buffers get their first size.
 const USUAL_CALL_BYTES: usize = 64;
@@ -36,6 +36,7 @@ const USUAL_ANSWER_BYTES: usize = 128;
 
 pub(crate) struct CallStream {
     services: Arc<Services>,
+    access: Access,
     messages: Streaming<Bytes>,
     /// The rest of the message that is being read.
     unread: Bytes,
@@ -56,7 +57,12 @@ pub(crate) struct CallStream {
 }
 
 impl CallStream {
-    pub(crate) fn new(services: Arc<Services>, body: Body, turn: OwnedSemaphorePermit) -> Self {
+    pub(crate) fn new(
+        services: Arc<Services>,
+        body: Body,
+        access: Access,
+        turn: OwnedSemaphorePermit,
+    ) -> Self {
         CallStream {
             messages: Streaming::new_request(Verbatim, body, None, Some(CALLS_MESSAGE_BYTES)),
             unread: Bytes::new(),
@@ -70,6 +76,7 @@ impl CallStream {
             admission: None,
             has_sent_small: false,
             services,
+            access,
             _turn: turn,
         }
     }
@@ -123,7 +130,7 @@ impl CallStream {
         if !self.batch.is_empty() {
             let place = ready!(self.driver.poll_reserve(context));
             let request = Request::TransactMany { calls: take(&mut self.batch), outbox: self.outbox.clone() };
-            if place.and_then(|()| self.driver.send_item(request)).is_err() {
+            if place.is_err() || self.driver.send_item(request).is_err() {
                 self.ending = Some(Err(stopping()));
             }
         }
@@ -160,6 +167,11 @@ impl CallStream {
         take(&mut self.batch).into_iter().for_each(|(label, ..)| busy.write_answer(label.tag, message));
     }
 
+    fn check(&self, transaction: &mut Transaction) -> Result<(), String> {
+        self.access.check(transaction).map_err(|cause| format!("{}{cause}", wire::DENIED))?;
+        transaction.check_size().map_err(|oversize| oversize.to_string())
+    }
+
     /// Adds the next call to the batch and returns what it counts for, or refuses it in `message`.
     fn read_call(&mut self, message: &mut Vec<u8>) -> usize {
         let mut rest = &self.unread[..];
@@ -167,18 +179,20 @@ impl CallStream {
         let (read_bytes, rest_bytes) = (self.unread.len() - rest.len(), rest.len());
         self.unread.advance(read_bytes);
         match call {
-            Ok(Some(wire::Call { tag, request: Ok((id, transaction)) })) => match transaction.check_size() {
-                Ok(()) => {
-                    let keys_bytes = STREAMED_KEY_OVERHEAD_BYTES * transaction.keys().count();
-                    let size_bytes = STREAMED_CALL_OVERHEAD_BYTES + keys_bytes + read_bytes;
-                    if self.batch.is_empty() {
-                        self.batch.reserve_exact(1 + rest_bytes / read_bytes.max(USUAL_CALL_BYTES));
+            Ok(Some(wire::Call { tag, request: Ok((id, mut transaction)) })) => {
+                match self.check(&mut transaction) {
+                    Ok(()) => {
+                        let keys_bytes = STREAMED_KEY_OVERHEAD_BYTES * transaction.keys().count();
+                        let size_bytes = STREAMED_CALL_OVERHEAD_BYTES + keys_bytes + read_bytes;
+                        if self.batch.is_empty() {
+                            self.batch.reserve_exact(1 + rest_bytes / read_bytes.max(USUAL_CALL_BYTES));
+                        }
+                        self.batch.push((Label { tag, size_bytes }, id, transaction));
+                        return size_bytes;
                     }
-                    self.batch.push((Label { tag, size_bytes }, id, transaction));
-                    return size_bytes;
+                    Err(cause) => wire::write_refusal(tag, &cause, message),
                 }
-                Err(oversize) => wire::write_refusal(tag, &oversize.to_string(), message),
-            },
+            }
             Ok(Some(wire::Call { tag, request: Err(cause) })) => {
                 wire::write_refusal(tag, &cause.to_string(), message)
             }

@@ -34,7 +34,7 @@ pub enum Error {
     UnknownFormat { path: PathBuf, found: u32, supported: u32 },
 
     #[error("the data directory {path:?} belongs to {owner}, not to {claimant}")]
-    OtherMember { path: PathBuf, owner: Seat, claimant: Seat },
+    OtherMember { path: PathBuf, owner: Box<Seat>, claimant: Box<Seat> },
 
     #[error(
         "the data directory {path:?} belongs to a cluster founded with other servers or partitions: \
@@ -51,7 +51,8 @@ pub enum Error {
     #[error(
         "{name:?} has returned with an empty directory and takes no part: {witness:?} at {address:?} \
          belongs to a cluster that was founded with another directory for {name:?}. Put that directory \
-         back, or, if this is meant to be a new cluster, stop the servers of the old one"
+         back or, if it is lost, run `control member replace {name}` and start this server again. If this \
+         is meant to be a new cluster, stop the servers of the old one"
     )]
     Displaced { name: String, witness: String, address: String },
 
@@ -60,6 +61,15 @@ pub enum Error {
          it was refused as a stranger by {peers:?}"
     )]
     Stranger { name: String, peers: Vec<String> },
+
+    #[error("{name:?} has been given its seat in the cluster, which it takes at its next start")]
+    Admitted { name: String },
+
+    #[error("{name:?} has been removed from its cluster, or replaced, and its directory is of no more use")]
+    Retired { name: String },
+
+    #[error("cannot use {path:?} for TLS: {cause}")]
+    Tls { path: PathBuf, cause: String },
 
     #[error("the server stopped serving: {0}")]
     Serve(#[from] tonic::transport::Error),

@@ -1,38 +1,50 @@
-//! The rounds of questions by which a server founds its cluster. [`dadtkv_core::identity`] has the rule.
+//! The rounds of questions by which a server founds its cluster, or joins it. [`dadtkv_core::identity`] has the rule.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
-use dadtkv_core::identity::{Charter, Cluster, Introduction, MemberId, Seat, Tier, Verdict, judge};
+use dadtkv_core::identity::{Charter, Cluster, Introduction, MemberId, Obstacle, Seat, Tier, Verdict, judge};
+use dadtkv_core::membership::Membership;
 use dadtkv_proto::peer as wire;
 use futures_util::StreamExt;
+use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
 
 use crate::greeting::{PROTOCOL_VERSION, printable};
 use crate::limits::{DIAL_TIMEOUT, FOUNDING_QUIET, RETRY_PAUSE_MAX, RETRY_PAUSE_MIN};
 use crate::node::Node;
 use crate::socket::Socket;
 use crate::throttle::Throttle;
-use crate::{Error, Member};
+use crate::{Error, Member, Roster, Tls, roll};
 
-/// Asks the other servers until there is a charter to store.
-pub(crate) async fn found(node: &Node) -> Result<Charter, Error> {
+/// Asks the other servers until there is a charter to store, with the members if this server is no founder.
+pub(crate) async fn found(node: &Node) -> Result<(Charter, Option<Arc<Membership>>), Error> {
+    let roster = node.roster();
     let began = Instant::now();
     let complaints = Throttle::default();
     let mut pause = RETRY_PAUSE_MIN;
     loop {
         match round(node).await {
-            Verdict::Found(charter) => return Ok(charter),
+            Verdict::Found(charter) => return Ok((charter, None)),
+            Verdict::Join(charter, membership) => return Ok((charter, Some(membership))),
             Verdict::Displaced { witness } => {
-                let id = node.roster.id(&witness).expect("only the roster's servers are asked");
-                let address = node.roster.member(id).address.clone();
+                let id = roster.id(&witness).expect("only the roster's servers are asked");
+                let address = roster.member(id).address.clone();
                 return Err(Error::Displaced { name: node.name().to_owned(), witness, address });
             }
             Verdict::Wait(obstacles) if began.elapsed() >= FOUNDING_QUIET && complaints.allows() => {
                 for (peer, obstacle) in obstacles {
+                    let hint = match obstacle {
+                        Obstacle::NoSeat | Obstacle::OtherCluster(_) => {
+                            format!("; to join that cluster, run `control member add {}`", node.name())
+                        }
+                        _ => String::new(),
+                    };
                     tracing::warn!(
                         server = node.name(),
-                        "waiting for {peer:?} to found the cluster: {obstacle}"
+                        "waiting for {peer:?} to found the cluster: {obstacle}{hint}"
                     );
                 }
             }
@@ -44,18 +56,21 @@ pub(crate) async fn found(node: &Node) -> Result<Charter, Error> {
 }
 
 async fn round(node: &Node) -> Verdict {
-    let seats = node.roster.seats();
+    let roster = node.roster();
+    let seats = roster.seats();
+    let applicant = wire::IdentifyRequest { name: node.name().to_owned(), member_id: node.member.into() };
     let mut questions = FuturesUnordered::new();
-    for &peer in node.links.keys() {
-        let member = node.roster.member(peer);
-        questions.push(async move { (member.name.clone(), ask(node, member).await) });
+    for peer in roster.servers().filter(|&peer| peer != node.id) {
+        let member = roster.member(peer);
+        let answer = ask(member, node.tls.as_ref(), applicant.clone());
+        questions.push(async move { (member.name.clone(), answer.await) });
     }
     let mut answers = HashMap::new();
     loop {
         let answer = |seat: &Seat| answers.get(&seat.name).cloned().unwrap_or(Err(String::new()));
         let verdict = judge(node.name(), node.member, &seats, answer);
         // A charter needs no further answer, but any other verdict may still be overturned by one.
-        if matches!(verdict, Verdict::Found(_)) {
+        if matches!(verdict, Verdict::Found(_) | Verdict::Join(..)) {
             return verdict;
         }
         let Some((name, answer)) = questions.next().await else { return verdict };
@@ -63,12 +78,32 @@ async fn round(node: &Node) -> Verdict {
     }
 }
 
-async fn ask(node: &Node, peer: &Member) -> Result<Introduction, String> {
+/// The latest members that any server of `configuration` knows the cluster of `charter` to have.
+pub(crate) async fn latest_members(
+    configuration: &Roster,
+    name: &str,
+    charter: &Charter,
+    tls: Option<&Tls>,
+) -> Option<Arc<Membership>> {
+    let peers = configuration.servers().map(|id| configuration.member(id)).filter(|peer| peer.name != name);
+    let answers = join_all(peers.map(|peer| ask(peer, tls, wire::IdentifyRequest::default()))).await;
+    let ours = answers
+        .into_iter()
+        .flatten()
+        .filter(|it| matches!(&it.cluster, Cluster::Founded(it) if it == charter));
+    ours.filter_map(|answer| answer.membership).max_by_key(|membership| membership.number())
+}
+
+async fn ask(
+    peer: &Member,
+    tls: Option<&Tls>,
+    request: wire::IdentifyRequest,
+) -> Result<Introduction, String> {
     let silent = |cause: String| format!("no answer from {:?}: {cause}", peer.address);
-    let close = node.stop.child_token();
+    let close = CancellationToken::new();
     let _close = close.drop_guard_ref();
-    let socket = Socket::dial(&peer.address, &close).await.map_err(|error| silent(error.to_string()))?;
-    let response = timeout(DIAL_TIMEOUT, socket.into_client().identify(wire::IdentifyRequest {}))
+    let socket = Socket::dial(peer, tls, &close).await.map_err(|error| silent(error.to_string()))?;
+    let response = timeout(DIAL_TIMEOUT, socket.into_client().identify(request))
         .await
         .map_err(|_| silent("timed out".into()))?
         .map_err(|status| silent(printable(&status)))?;
@@ -88,13 +123,15 @@ pub(crate) fn introduce(node: &Node) -> wire::Introduction {
         };
         wire::Seat { name, tier: tier.into(), partition }
     };
+    let roster = node.roster();
     let founders = node.credentials.get().into_iter().flat_map(|credentials| &credentials.charter.0);
     wire::Introduction {
         protocol_version: PROTOCOL_VERSION,
         name: node.name().to_owned(),
         member_id: node.member.into(),
-        seats: node.roster.seats().into_iter().map(encode_seat).collect(),
+        seats: roster.seats().into_iter().map(encode_seat).collect(),
         founder_ids: founders.map(|&(_, member)| member.into()).collect(),
+        membership: roll::encode(&roster),
     }
 }
 
@@ -115,5 +152,6 @@ fn decode(introduction: wire::Introduction) -> Option<Introduction> {
         count if count == seats.len() => Cluster::Founded(Charter(seats.into_iter().zip(founders).collect())),
         _ => return None,
     };
-    Some(Introduction { name: introduction.name, member: decode_id(introduction.member_id)?, cluster })
+    let (member, membership) = (decode_id(introduction.member_id)?, roll::decode(&introduction.membership));
+    Some(Introduction { name: introduction.name, member, cluster, membership })
 }

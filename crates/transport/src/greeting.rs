@@ -2,13 +2,16 @@
 //!
 //! Each end names its protocol version, its cluster, itself and whom it means to reach, and checks what
 //! the other end named. Nothing travels on a link before both checks have passed. This guards against
-//! mistakes, such as a wrong port or directory, and not against an attacker.
+//! mistakes, such as a wrong port or directory, and TLS against an attacker.
 
-use dadtkv_core::identity::Charter;
+use dadtkv_core::ServerId;
+use dadtkv_core::identity::{Charter, MemberId};
 use dadtkv_proto::peer::Greeting;
 use prost::Message;
 use tonic::Status;
 use tonic::metadata::{MetadataMap, MetadataValue};
+
+use crate::Roster;
 
 /// The version of everything that servers say to each other. Servers of different versions do not talk.
 pub(crate) const PROTOCOL_VERSION: u32 = 1;
@@ -19,6 +22,7 @@ const HEADER: &str = "dadtkv-greeting-bin";
 pub(crate) struct Credentials {
     pub(crate) charter: Charter,
     name: String,
+    member: MemberId,
     incarnation: u64,
 }
 
@@ -35,28 +39,41 @@ pub(crate) enum Refusal {
     OtherCluster { sender: String, theirs: String, receiver: String, ours: String },
     #[error("{0:?} is not the member that the cluster expects there")]
     WrongSender(String),
+    #[error("the link is meant for another server that has had the name {0:?}")]
+    Namesake(String),
+    #[error("the certificate of {holder:?} cannot speak for {sender:?}")]
+    Impostor { holder: String, sender: String },
     #[error("{0:?} has a new directory, and has not joined a cluster")]
     NotFounded(String),
 }
 
 impl Credentials {
-    pub(crate) fn new(name: &str, charter: Charter) -> Self {
-        Self { charter, name: name.to_owned(), incarnation: crate::machine::random() }
+    pub(crate) fn new(name: &str, member: MemberId, charter: Charter) -> Self {
+        Self { charter, member, name: name.to_owned(), incarnation: crate::machine::random() }
     }
 
-    pub(crate) fn greet(&self, receiver: &str, metadata: &mut MetadataMap) {
+    /// The directory of `server`, unless its seat is vacant.
+    pub(crate) fn directory_of(&self, roster: &Roster, server: ServerId) -> Option<MemberId> {
+        let founders = self.charter.founders().map(|(id, _, member)| (id, Some(member)));
+        let newcomers = roster.changed().into_iter().flat_map(|it| it.newcomers());
+        founders.chain(newcomers.map(|(id, it)| (*id, it.directory))).find(|(id, _)| *id == server)?.1
+    }
+
+    pub(crate) fn greet(&self, roster: &Roster, receiver: ServerId, metadata: &mut MetadataMap) {
         let greeting = Greeting {
             protocol_version: PROTOCOL_VERSION,
             cluster_id: self.charter.cluster_id().to_string(),
             sender_name: self.name.clone(),
-            sender_id: self.charter.member(&self.name).map(String::from).unwrap_or_default(),
-            receiver_name: receiver.to_owned(),
+            sender_id: self.member.into(),
+            receiver_name: roster.name(receiver).to_owned(),
+            receiver_id: self.directory_of(roster, receiver).map(String::from).unwrap_or_default(),
             incarnation: self.incarnation,
         };
         metadata.insert_bin(HEADER, MetadataValue::from_bytes(&greeting.encode_to_vec()));
     }
 
-    pub(crate) fn check(&self, greeting: &Greeting) -> Result<(), Refusal> {
+    /// Gives the sender's id.
+    pub(crate) fn check(&self, roster: &Roster, greeting: &Greeting) -> Result<ServerId, Refusal> {
         if greeting.protocol_version != PROTOCOL_VERSION {
             return Err(Refusal::Version(greeting.protocol_version));
         }
@@ -71,10 +88,14 @@ impl Credentials {
             let theirs = greeting.cluster_id.clone();
             return Err(Refusal::OtherCluster { sender, theirs, receiver: self.name.clone(), ours });
         }
-        if self.charter.member(&sender).is_none_or(|member| String::from(member) != greeting.sender_id) {
-            return Err(Refusal::WrongSender(sender));
+        if greeting.receiver_id != String::from(self.member) {
+            return Err(Refusal::Namesake(self.name.clone()));
         }
-        Ok(())
+        let has_sent = |id: &ServerId| {
+            roster.name(*id) == sender
+                && self.directory_of(roster, *id).is_some_and(|it| String::from(it) == greeting.sender_id)
+        };
+        roster.servers().find(has_sent).ok_or(Refusal::WrongSender(sender))
     }
 }
 
@@ -102,7 +123,7 @@ pub(crate) fn printable(status: &Status) -> String {
 
 #[cfg(test)]
 mod tests {
-    use dadtkv_core::identity::{MemberId, Seat, Tier};
+    use dadtkv_core::identity::{Seat, Tier};
 
     use super::*;
 
@@ -113,13 +134,17 @@ mod tests {
         let charter = Charter(vec![founder("a", 1), founder("b", 2)]);
         let mut metadata = MetadataMap::new();
         assert_eq!(read(&metadata), Err(Refusal::Malformed));
-        Credentials::new("a", charter.clone()).greet("b", &mut metadata);
+        let roster =
+            Roster::new(["a", "b"].map(|name| crate::Member::new(name, Tier::Tm, "")).into()).unwrap();
+        let [a, b] = ["a", "b"].map(|name| roster.id(name).unwrap());
+        Credentials::new("a", MemberId(1), charter.clone()).greet(&roster, b, &mut metadata);
         let check = |change: fn(&mut Greeting)| {
             let mut greeting = read(&metadata).unwrap();
             change(&mut greeting);
-            Credentials::new("b", charter.clone()).check(&greeting)
+            Credentials::new("b", MemberId(2), charter.clone()).check(&roster, &greeting)
         };
-        assert_eq!(check(|_| {}), Ok(()));
+        assert_eq!(check(|_| {}), Ok(a));
+        assert_eq!(check(|greeting| greeting.receiver_id.push('0')), Err(Refusal::Namesake("b".into())));
         assert_eq!(check(|greeting| greeting.protocol_version = 99), Err(Refusal::Version(99)));
         assert!(matches!(
             check(|greeting| greeting.receiver_name.push('x')),

@@ -8,8 +8,10 @@
 //! `format`, so that a newer file is never mistaken for a damaged one.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use dadtkv_core::identity::{Charter, MemberId, Seat};
+use dadtkv_core::membership::Membership;
 use dadtkv_storage::{Directory, Journal};
 use serde::{Deserialize, Serialize};
 
@@ -27,6 +29,9 @@ pub(crate) struct Identity {
     pub(crate) member: MemberId,
     /// Absent until the cluster is founded.
     pub(crate) charter: Option<Charter>,
+    /// Absent while the members are the founders.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) membership: Option<Arc<Membership>>,
 }
 
 impl Identity {
@@ -40,14 +45,14 @@ impl Identity {
                 error => error.into(),
             })?;
             let member = MemberId(u128::from(machine::random()) << 64 | u128::from(machine::random()));
-            let identity = Self { format: FORMAT, seat, member, charter: None };
+            let identity = Self { format: FORMAT, seat, member, charter: None, membership: None };
             identity.store(directory)?;
             return Ok(identity);
         };
         let identity = Self::decode(&bytes, &path)?;
         // A change of partition is for the charter to refuse, which can name all that has changed.
         if (&identity.seat.name, identity.seat.tier) != (&seat.name, seat.tier) {
-            return Err(Error::OtherMember { path, owner: identity.seat, claimant: seat });
+            return Err(Error::OtherMember { path, owner: identity.seat.into(), claimant: seat.into() });
         }
         if !Journal::exists(directory)? {
             return Err(Error::MissingJournal { path });

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use dadtkv_core::ServerId;
+use dadtkv_core::identity::MemberId;
 use dadtkv_proto::peer::Parcel;
 use dadtkv_proto::peer::parcel::Kind;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -40,6 +41,13 @@ pub enum Incoming {
     LinkUp(ServerId),
     /// The link to the peer broke, or its first dial failed. The peer's next event is a `LinkUp`.
     LinkDown(ServerId),
+    /// A server with a new directory asks for the seat that is vacant under its name.
+    Applicant {
+        /// The seat.
+        server: ServerId,
+        /// The directory.
+        directory: MemberId,
+    },
 }
 
 /// The way back to a caller. Dropping it fails the call.

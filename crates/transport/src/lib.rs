@@ -1,8 +1,8 @@
 //! Identity and links between the servers of DADTKV.
 //!
 //! A [`Server`] ties a data directory to a port. Once its cluster is founded it becomes a [`Network`] to
-//! send with and an [`Inbox`] to receive from. Whatever arrives there comes from a founder of the same
-//! cluster, still on the directory that it was founded with.
+//! send with and an [`Inbox`] to receive from. Whatever arrives there comes from a member of the same
+//! cluster, still on the directory that it founded or joined it with.
 //!
 //! What one server sends to another arrives at most once and in the order sent. It may be lost, when a
 //! link breaks or its queue is full, so the protocols above send again what matters.
@@ -13,6 +13,7 @@ pub mod machine;
 mod error;
 mod founding;
 mod greeting;
+mod guard;
 mod identity;
 mod impairment;
 mod inbox;
@@ -20,6 +21,7 @@ mod link;
 mod network;
 mod node;
 mod queue;
+mod roll;
 mod roster;
 mod server;
 mod service;
@@ -27,14 +29,18 @@ mod session;
 mod socket;
 mod stage;
 mod throttle;
+mod tls;
+mod watching;
 
 pub use dadtkv_core::identity::Tier;
 pub use error::{CallError, Error};
+pub use guard::Caller;
 pub use inbox::{Inbox, Incoming, Reply};
 pub use network::Network;
 pub use roster::{Member, Roster};
-pub use server::Server;
+pub use server::{Exposure, Server};
 pub use stage::{Conditions, LinkFault, Stage};
+pub use tls::{Rank, Tls};
 
 /// Locks state whose updates cannot panic halfway, so that poison means nothing.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

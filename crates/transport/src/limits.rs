@@ -70,3 +70,6 @@ pub(crate) const DELAY_RECHECK: Duration = Duration::from_millis(20);
 
 /// The least time between two log lines about the same trouble. Those in between are left out.
 pub(crate) const LOG_INTERVAL: Duration = Duration::from_secs(10);
+
+/// The most TLS handshakes under way, each for up to [`DIAL_TIMEOUT`]. Further connections wait to be accepted.
+pub(crate) const HANDSHAKES: usize = 1024;

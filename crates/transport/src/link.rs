@@ -13,22 +13,27 @@ use dadtkv_proto::peer::Frame;
 use futures_util::{FutureExt, StreamExt, stream};
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
 use tonic::{Code, Request, Status, Streaming};
 
 use crate::greeting::{self, Refusal, printable};
 use crate::impairment::Impairment;
 use crate::limits::{DIAL_TIMEOUT, RETRY_PAUSE_MAX, RETRY_PAUSE_MIN};
 use crate::node::Node;
+use crate::service::Inbound;
 use crate::session::Session;
 use crate::socket::Socket;
 use crate::throttle::Throttle;
-use crate::{Incoming, lock};
+use crate::{Incoming, Member, lock, roll};
 
 pub(crate) struct Link {
     state: Mutex<State>,
     /// The peer has dialled us. Notified with `state` locked, so that a failing dial cannot miss it.
     invited: Notify,
     pub(crate) impairment: Impairment,
+    /// The peer has retired, or this server has stopped.
+    pub(crate) ended: CancellationToken,
+    pub(crate) inbound: Inbound,
 }
 
 enum State {
@@ -49,7 +54,12 @@ struct Connection {
 impl Link {
     pub(crate) fn new(impairment: Impairment) -> Self {
         let session = Arc::new(Session::new(impairment.clone()));
-        Self { state: Mutex::new(State::Dialling(session)), invited: Notify::new(), impairment }
+        let (state, ended) = (Mutex::new(State::Dialling(session)), CancellationToken::new());
+        Self { state, invited: Notify::new(), impairment, ended, inbound: Inbound::default() }
+    }
+
+    pub(crate) fn is_up(&self) -> bool {
+        matches!(*lock(&self.state), State::Up { .. })
     }
 
     fn new_session(&self) -> Arc<Session> {
@@ -75,6 +85,7 @@ impl Link {
 
     pub(crate) fn shut_down(&self) {
         lock(&self.state).replace(State::ShutDown);
+        self.ended.cancel();
     }
 
     /// Returns the session of a new connection, unless the server has stopped.
@@ -123,22 +134,26 @@ impl State {
 }
 
 /// Keeps the link to `peer` open, and reports each change.
-pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId) {
-    let link = &node.links[&peer];
-    let (server, member) = (node.name(), node.roster.member(peer));
+pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId, link: Arc<Link>) {
+    let (server, member) = (node.name(), &node.roster().member(peer).clone());
+    let mut was_refused = false;
     let complaints = Throttle::default();
     let mut reported_down = false;
     let mut pause = RETRY_PAUSE_MIN;
     loop {
         let close = node.stop.child_token();
+        let _close = close.drop_guard_ref();
         let socket = tokio::select! {
             biased;
             // A dial that began while the peer's host was away may hang, where a new one would not.
             () = link.invited.notified() => continue,
-            socket = Socket::dial(&member.address, &close) => socket,
+            socket = Socket::dial(member, node.tls.as_ref(), &close) => socket,
         };
         let opened = match socket {
-            Ok(socket) => open(&node, &member.name, socket).await,
+            Ok(socket) => open(&node, (peer, member), socket, was_refused).await,
+            Err(error) if error.kind() == std::io::ErrorKind::InvalidData => {
+                Err(Status::failed_precondition(format!("TLS: {error}")))
+            }
             Err(error) => Err(Status::unavailable(error.to_string())),
         };
         node.set_estranged(
@@ -161,6 +176,7 @@ pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId) {
             }
             Err(status) => {
                 let refused = matches!(status.code(), Code::PermissionDenied | Code::FailedPrecondition);
+                was_refused = refused;
                 let (peer, address, cause) = (&member.name, &member.address, printable(&status));
                 if refused && complaints.allows() {
                     tracing::warn!(server, peer, address, "our link was refused: {cause}");
@@ -184,21 +200,31 @@ pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId) {
 }
 
 /// Exchanges greetings with the server `peer`.
-async fn open(node: &Node, peer: &str, socket: Socket) -> Result<Connection, Status> {
-    let credentials = node.credentials.wait().await;
+async fn open(
+    node: &Arc<Node>,
+    (peer, member): (ServerId, &Member),
+    socket: Socket,
+    was_refused: bool,
+) -> Result<Connection, Status> {
+    let (credentials, mut client) = (node.credentials.wait().await, socket.into_client());
+    // Either end may have been away while the members changed. If this fails, the greeting will say why.
+    if (was_refused || node.roster().number() > 0)
+        && let Ok(Ok(theirs)) = timeout(DIAL_TIMEOUT, client.share(roll::own(node, credentials))).await
+    {
+        roll::take(node, credentials, theirs.into_inner());
+    }
     let (outgoing, accepted) = oneshot::channel::<Arc<Session>>();
     let frames = stream::once(accepted)
         .filter_map(|session| ready(session.ok()))
         .flat_map(|session| session.queue.clone().frames());
     let mut request = Request::new(frames);
-    credentials.greet(peer, request.metadata_mut());
-    let response = timeout(DIAL_TIMEOUT, socket.into_client().link(request))
+    credentials.greet(&node.roster(), peer, request.metadata_mut());
+    let response = timeout(DIAL_TIMEOUT, client.link(request))
         .await
         .map_err(|_| Status::deadline_exceeded("it does not answer"))??;
     let greeting = greeting::read(response.metadata())?;
-    credentials.check(&greeting)?;
-    if greeting.sender_name != peer {
-        return Err(Refusal::WrongSender(greeting.sender_name).into());
+    if credentials.check(&node.roster(), &greeting)? != peer {
+        return Err(Refusal::WrongSender(member.name.clone()).into());
     }
     Ok(Connection { incarnation: greeting.incarnation, outgoing, answers: response.into_inner() })
 }

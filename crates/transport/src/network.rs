@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use dadtkv_core::ServerId;
+use dadtkv_core::membership::Membership;
 
 use crate::node::Running;
 use crate::session::Session;
@@ -20,7 +21,8 @@ impl Network {
         let bytes = payload.len();
         let node = &self.0.node;
         match self.session(to).and_then(|session| session.send(payload)) {
-            Ok(()) | Err(CallError::LinkDown) => {}
+            // A server is no peer before it has claimed its seat, or after it has retired.
+            Ok(()) | Err(CallError::LinkDown | CallError::NotAPeer) => {}
             Err(cause) if node.drop_complaints.allows() => {
                 tracing::warn!(
                     server = node.name(),
@@ -38,8 +40,24 @@ impl Network {
     }
 
     /// All servers of the cluster.
-    pub fn roster(&self) -> &Roster {
-        &self.0.node.roster
+    pub fn roster(&self) -> Roster {
+        self.0.node.roster()
+    }
+
+    /// Stores `membership` and links to its servers, if it is newer than what this server knows. The LMs must have
+    /// decided it.
+    pub fn adopt(&self, membership: &Arc<Membership>) {
+        self.0.node.adopt(membership);
+    }
+
+    /// Whether `server` is this one, or has a link that is open.
+    pub fn is_linked(&self, server: ServerId) -> bool {
+        server == self.id() || self.0.node.link(server).is_some_and(|link| link.is_up())
+    }
+
+    /// Says what gRPC's health service should answer.
+    pub fn set_serving(&self, is_serving: bool) {
+        self.0.node.is_serving.send_if_modified(|known| std::mem::replace(known, is_serving) != is_serving);
     }
 
     /// This server.
@@ -48,6 +66,6 @@ impl Network {
     }
 
     fn session(&self, to: ServerId) -> Result<Arc<Session>, CallError> {
-        self.0.node.links.get(&to).ok_or(CallError::NotAPeer)?.session().ok_or(CallError::LinkDown)
+        self.0.node.link(to).ok_or(CallError::NotAPeer)?.session().ok_or(CallError::LinkDown)
     }
 }

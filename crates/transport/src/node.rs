@@ -1,35 +1,43 @@
-//! The state that the tasks of one server share, and how they all stop.
+//! The state that the tasks of one server share, how it follows changes of members, and how they all stop.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use dadtkv_core::ServerId;
 use dadtkv_core::identity::{MemberId, is_outcast};
+use dadtkv_core::membership::Membership;
 use dadtkv_storage::Directory;
-use tokio::sync::{Notify, SetOnce};
+use tokio::sync::{Notify, SetOnce, watch};
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use crate::greeting::Credentials;
+use crate::identity::Identity;
 use crate::impairment::Impairment;
 use crate::inbox::Intake;
-use crate::link::Link;
+use crate::link::{self, Link};
 use crate::socket::Listener;
 use crate::throttle::Throttle;
-use crate::{Error, Roster, Stage, lock};
+use crate::{Conditions, Error, Incoming, Roster, Stage, Tls, lock};
 
 pub(crate) struct Node {
     pub(crate) id: ServerId,
+    pub(crate) name: String,
     pub(crate) member: MemberId,
-    pub(crate) roster: Roster,
+    pub(crate) rosters: watch::Sender<Roster>,
+    pub(crate) tls: Option<Tls>,
     /// Set once the charter is on disk, and not before.
     pub(crate) credentials: SetOnce<Credentials>,
     /// A founded peer has called, so a round of founding would now get somewhere.
     pub(crate) founded_peer: Notify,
-    pub(crate) links: BTreeMap<ServerId, Link>,
     pub(crate) intake: Intake,
     pub(crate) stop: CancellationToken,
     pub(crate) drop_complaints: Throttle,
+    pub(crate) is_serving: watch::Sender<bool>,
+    pub(crate) running: OnceLock<Weak<Running>>,
+    /// One for each peer that has a directory, from the founding on.
+    links: Mutex<BTreeMap<ServerId, Arc<Link>>>,
+    conditions: watch::Receiver<Conditions>,
     /// The peers whose last word was that we belong to another cluster.
     estranged: Mutex<BTreeSet<ServerId>>,
     failure: Mutex<Option<Error>>,
@@ -41,28 +49,48 @@ pub(crate) struct Running {
     pub(crate) node: Arc<Node>,
     pub(crate) listener: Listener,
     pub(crate) directory: Directory,
+    pub(crate) identity: Mutex<Identity>,
 }
 
 impl Node {
-    pub(crate) fn new(id: ServerId, member: MemberId, roster: Roster, intake: Intake, stage: &Stage) -> Self {
-        let link = |peer| (peer, Link::new(Impairment::new(stage.conditions.clone(), roster.name(peer))));
+    pub(crate) fn new(
+        (id, member): (ServerId, MemberId),
+        rosters: watch::Sender<Roster>,
+        tls: Option<Tls>,
+        intake: Intake,
+        stage: &Stage,
+    ) -> Self {
+        let name = rosters.borrow().name(id).to_owned();
         Self {
             id,
+            name,
             member,
-            links: roster.servers().filter(|&peer| peer != id).map(link).collect(),
-            roster,
+            rosters,
+            tls,
             credentials: SetOnce::new(),
             founded_peer: Notify::new(),
             intake,
             stop: CancellationToken::new(),
             drop_complaints: Throttle::default(),
+            is_serving: watch::Sender::new(false),
+            running: OnceLock::new(),
+            links: Mutex::default(),
+            conditions: stage.conditions.clone(),
             estranged: Mutex::default(),
             failure: Mutex::default(),
         }
     }
 
     pub(crate) fn name(&self) -> &str {
-        self.roster.name(self.id)
+        &self.name
+    }
+
+    pub(crate) fn roster(&self) -> Roster {
+        self.rosters.borrow().clone()
+    }
+
+    pub(crate) fn link(&self, peer: ServerId) -> Option<Arc<Link>> {
+        lock(&self.links).get(&peer).cloned()
     }
 
     /// Runs a task until the server stops.
@@ -70,19 +98,81 @@ impl Node {
         tokio::spawn(self.stop.child_token().run_until_cancelled_owned(task).in_current_span());
     }
 
+    /// Takes part from now on, with a link to each peer.
+    pub(crate) fn join(self: &Arc<Self>, credentials: Credentials) {
+        self.relink(&credentials);
+        assert!(self.credentials.set(credentials).is_ok(), "a server joins its cluster once");
+    }
+
+    /// Stores `membership` and follows it, if it is newer than what this server knows.
+    pub(crate) fn adopt(self: &Arc<Self>, membership: &Arc<Membership>) {
+        if membership.number() <= self.rosters.borrow().number() {
+            return;
+        }
+        let running = self.running.get().and_then(Weak::upgrade);
+        let Some((running, credentials)) = running.zip(self.credentials.get()) else { return };
+        let mut identity = lock(&running.identity);
+        let roster = self.roster();
+        if membership.number() <= roster.number() {
+            return;
+        }
+        let roster = roster.under(membership.clone());
+        identity.membership = Some(membership.clone());
+        if let Err(error) = identity.store(&running.directory) {
+            return self.fail(error);
+        }
+        let names = Vec::from_iter(roster.servers().map(|id| roster.name(id)));
+        tracing::info!(server = self.name(), number = membership.number(), members = ?names, "the members changed");
+        self.rosters.send_replace(roster.clone());
+        match roster.servers().any(|id| id == self.id) {
+            true => self.relink(credentials),
+            false => self.fail(Error::Retired { name: self.name.clone() }),
+        }
+    }
+
+    fn relink(self: &Arc<Self>, credentials: &Credentials) {
+        let (roster, mut links) = (self.roster(), lock(&self.links));
+        let is_peer =
+            |peer: &ServerId| *peer != self.id && credentials.directory_of(&roster, *peer).is_some();
+        let peers = BTreeSet::from_iter(roster.servers().filter(is_peer));
+        for (peer, link) in links.extract_if(.., |peer, _| !peers.contains(peer)) {
+            link.shut_down();
+            lock(&self.estranged).remove(&peer);
+            let node = self.clone();
+            self.spawn(async move { node.intake.report(Incoming::LinkDown(peer)).await });
+        }
+        for peer in peers {
+            links.entry(peer).or_insert_with(|| {
+                let link = Arc::new(Link::new(Impairment::new(self.conditions.clone(), roster.name(peer))));
+                let task = link.ended.clone().run_until_cancelled_owned(link::maintain(
+                    self.clone(),
+                    peer,
+                    link.clone(),
+                ));
+                self.spawn(async move { _ = task.await });
+                link
+            });
+        }
+    }
+
     /// Notes whether the latest dial of `peer` met another cluster, and fails if too many did.
     pub(crate) fn set_estranged(&self, peer: ServerId, is_estranged: bool) {
+        let peer_count = lock(&self.links).len();
         let mut estranged = lock(&self.estranged);
         if !is_estranged {
             estranged.remove(&peer);
-        } else if estranged.insert(peer) && is_outcast(estranged.len(), self.links.len()) {
-            let peers = estranged.iter().map(|&peer| self.roster.name(peer).to_owned()).collect();
-            self.fail(Error::Stranger { name: self.name().to_owned(), peers });
+        } else if estranged.insert(peer) && is_outcast(estranged.len(), peer_count) {
+            let roster = self.roster();
+            let peers = estranged.iter().map(|&peer| roster.name(peer).to_owned()).collect();
+            drop(estranged);
+            self.fail(Error::Stranger { name: self.name.clone(), peers });
         }
     }
 
     pub(crate) fn fail(&self, error: Error) {
-        tracing::error!(server = self.name(), "{error}");
+        if !matches!(error, Error::Retired { .. }) {
+            tracing::error!(server = self.name(), "{error}");
+        }
         lock(&self.failure).get_or_insert(error);
         self.shut_down();
     }
@@ -93,7 +183,7 @@ impl Node {
 
     fn shut_down(&self) {
         self.stop.cancel();
-        self.links.values().for_each(Link::shut_down);
+        lock(&self.links).values().for_each(|link| link.shut_down());
     }
 }
 

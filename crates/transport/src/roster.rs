@@ -1,9 +1,12 @@
 //! The servers of a cluster: their names, ids and addresses.
+//!
+//! A founder's address is that of this server's own configuration. A newcomer's is the one that it was added with.
 
 use std::sync::Arc;
 
 use dadtkv_core::identity::{Difference, Seat, Tier};
 use dadtkv_core::limits::TIER_SERVERS;
+use dadtkv_core::membership::{Group, Membership, Role};
 use dadtkv_core::{LmId, Partitions, ServerId, TmId};
 
 use crate::Error;
@@ -21,11 +24,15 @@ pub struct Member {
     pub partition: Option<String>,
 }
 
-/// All servers of a cluster. Ids follow the order that the cluster was founded with.
+/// All servers that a cluster has had. Ids follow the order that it was founded with, and then that of joining.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Roster {
     tms: Arc<[Member]>,
     lms: Arc<[Member]>,
+    /// How many of each are founders.
+    founders: (usize, usize),
+    /// `None` while the members are the founders.
+    changed: Option<Arc<Membership>>,
 }
 
 impl Member {
@@ -56,60 +63,131 @@ impl Roster {
 
     fn split(members: Vec<Member>) -> Self {
         let (tms, lms): (Vec<_>, Vec<_>) = members.into_iter().partition(|member| member.tier == Tier::Tm);
-        Self { tms: tms.into(), lms: lms.into() }
+        Self { founders: (tms.len(), lms.len()), tms: tms.into(), lms: lms.into(), changed: None }
     }
 
-    /// The same servers in the order of `seats`, or how this roster differs from those.
-    pub(crate) fn ordered_as(&self, seats: &[Seat]) -> Result<Self, Difference> {
-        let difference = Difference::between(&self.seats(), seats);
-        if !difference.same_seats() {
-            return Err(difference);
+    /// The cluster that was founded with `seats`, at the addresses of this configuration, or how that falls short.
+    /// Once the members have `changed`, a configuration may be behind or ahead, and needs only the founders that stay.
+    pub(crate) fn of_cluster(
+        &self,
+        seats: &[Seat],
+        changed: Option<&Arc<Membership>>,
+    ) -> Result<Self, Difference> {
+        let listed =
+            |seat: &Seat| self.tms.iter().chain(self.lms.iter()).find(|member| member.seat() == *seat);
+        let founder = |seat: &Seat| Member {
+            partition: seat.partition.clone(),
+            ..Member::new(&seat.name, seat.tier, listed(seat).map_or("", |member| &member.address))
+        };
+        let founders = Self::split(seats.iter().map(founder).collect());
+        let Some(membership) = changed else {
+            let difference = Difference::between(&self.seats(), seats);
+            return if difference.same_seats() { Ok(founders) } else { Err(difference) };
+        };
+        let leaving = membership.change().and_then(|change| change.removes);
+        let roster = founders.under(membership.clone());
+        let is_needed = |id: &ServerId| {
+            self.id(roster.name(*id)).is_some()
+                || (roster.member(*id).address.is_empty() && Some(*id) != leaving)
+        };
+        let needed = Vec::from_iter(roster.servers().filter(is_needed).map(|id| roster.member(id).seat()));
+        let mut offered = self.seats();
+        offered.retain(|seat| roster.id(&seat.name).is_some());
+        let difference = Difference::between(&offered, &needed);
+        if difference.same_seats() { Ok(roster) } else { Err(difference) }
+    }
+
+    /// The same founders, with the newcomers of `membership`.
+    pub(crate) fn under(&self, membership: Arc<Membership>) -> Self {
+        let (mut tms, mut lms) = (self.tms[..self.founders.0].to_vec(), self.lms[..self.founders.1].to_vec());
+        for (id, newcomer) in membership.newcomers() {
+            let member = |tier| Member::new(&newcomer.name, tier, &newcomer.address);
+            match membership.group(*id) {
+                Some(Group::Tms(partition)) => {
+                    let name = self.founding().placement().name(partition).to_owned();
+                    tms.push(Member {
+                        partition: Some(name).filter(|it| !it.is_empty()),
+                        ..member(Tier::Tm)
+                    });
+                }
+                _ => lms.push(member(Tier::Lm)),
+            }
         }
-        let mut members: Vec<_> = self.servers().map(|id| self.member(id).clone()).collect();
-        members.sort_by_key(|member| seats.iter().position(|seat| seat.name == member.name));
-        Ok(Self::split(members))
+        Roster { tms: tms.into(), lms: lms.into(), founders: self.founders, changed: Some(membership) }
     }
 
-    /// How many transaction managers there are.
+    /// How many transaction managers founded the cluster.
     pub fn tm_count(&self) -> usize {
-        self.tms.len()
+        self.founders.0
     }
 
-    /// The partitions of the transaction managers. Panics if there is no such server.
-    pub fn partitions(&self) -> Partitions {
-        Partitions::named(self.tms.iter().map(|tm| tm.partition.as_deref().unwrap_or_default()))
-    }
-
-    /// How many lease managers there are.
+    /// How many lease managers founded the cluster.
     pub fn lm_count(&self) -> usize {
-        self.lms.len()
+        self.founders.1
+    }
+
+    /// The partitions as they were founded. Panics if there is no transaction manager.
+    pub fn founding(&self) -> Partitions {
+        let founders = self.tms[..self.founders.0].iter();
+        Partitions::named(founders.map(|tm| tm.partition.as_deref().unwrap_or_default()))
+    }
+
+    /// The members now. Panics if there is no transaction manager.
+    pub fn membership(&self) -> Arc<Membership> {
+        self.changed.clone().unwrap_or_else(|| Membership::founding(&self.founding(), self.founders.1).into())
+    }
+
+    /// The partitions now. Panics if there is no transaction manager.
+    pub fn partitions(&self) -> Partitions {
+        Partitions::under(self.founding().placement().clone(), &self.membership())
+    }
+
+    pub(crate) fn changed(&self) -> Option<&Arc<Membership>> {
+        self.changed.as_ref()
+    }
+
+    pub(crate) fn number(&self) -> u64 {
+        self.changed().map_or(0, |membership| membership.number())
+    }
+
+    /// The server with this id, unless it has joined and this one has yet to hear so.
+    pub fn get(&self, id: ServerId) -> Option<&Member> {
+        match id {
+            ServerId::Tm(tm) => self.tms.get(tm.index()),
+            ServerId::Lm(lm) => self.lms.get(lm.index()),
+        }
     }
 
     /// The server with this id. Panics if the id is not of this roster.
     pub fn member(&self, id: ServerId) -> &Member {
-        match id {
-            ServerId::Tm(tm) => &self.tms[tm.index()],
-            ServerId::Lm(lm) => &self.lms[lm.index()],
-        }
+        self.get(id).expect("the id is of this roster")
     }
 
-    /// The name of the server with this id. Panics if the id is not of this roster.
+    /// The name of the server with this id.
     pub fn name(&self, id: ServerId) -> &str {
-        &self.member(id).name
+        self.get(id).map_or("(a new member)", |member| &member.name)
     }
 
-    /// The id of the server with this name.
+    /// The id of the server with this name, or of the later one while it is replaced.
     pub fn id(&self, name: &str) -> Option<ServerId> {
-        self.servers().find(|&id| self.name(id) == name)
+        self.servers().filter(|&id| self.name(id) == name).last()
     }
 
-    /// Every id in order, transaction managers first.
+    /// Whether some server has had this name, and none has it now.
+    pub(crate) fn has_left(&self, name: &str) -> bool {
+        self.id(name).is_none() && self.tms.iter().chain(self.lms.iter()).any(|member| member.name == name)
+    }
+
+    /// Every id that has not retired, in order, transaction managers first.
     pub fn servers(&self) -> impl Iterator<Item = ServerId> + use<> {
-        let tms = (0..).take(self.tm_count()).map(|index| ServerId::Tm(TmId(index)));
-        tms.chain((0..).take(self.lm_count()).map(|index| ServerId::Lm(LmId(index))))
+        let tms = (0..).take(self.tms.len()).map(|index| ServerId::Tm(TmId(index)));
+        let all = tms.chain((0..).take(self.lms.len()).map(|index| ServerId::Lm(LmId(index))));
+        let changed = self.changed.clone();
+        all.filter(move |&id| changed.as_ref().is_none_or(|it| it.role(id) != Some(Role::Retired)))
     }
 
+    /// Those of the founders.
     pub(crate) fn seats(&self) -> Vec<Seat> {
-        self.servers().map(|id| self.member(id).seat()).collect()
+        self.tms[..self.founders.0].iter().chain(&self.lms[..self.founders.1]).map(Member::seat).collect()
     }
 }

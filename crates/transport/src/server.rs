@@ -1,11 +1,12 @@
 //! How a server starts: first its directory and its port, then its cluster.
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use dadtkv_core::ServerId;
 use dadtkv_core::identity::Charter;
 use dadtkv_storage::Directory;
+use tokio::sync::watch;
 use tonic::service::Routes;
 
 use crate::greeting::Credentials;
@@ -14,22 +15,44 @@ use crate::inbox::Intake;
 use crate::node::{Node, Running};
 use crate::service::PeerService;
 use crate::socket::Listener;
-use crate::{Error, Inbox, Member, Network, Roster, Stage, founding, link, machine};
+use crate::{Error, Inbox, Member, Network, Roster, Stage, Tls, founding, lock, machine, watching};
 
 /// A server that holds its directory and its port, and does not talk yet.
 pub struct Server {
     id: ServerId,
     roster: Roster,
+    rosters: watch::Sender<Roster>,
     identity: Identity,
     directory: Directory,
     listener: Listener,
+    tls: Option<Tls>,
+}
+
+/// How a server is reached.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct Exposure {
+    /// Where it listens, if not at the address that the others know it by.
+    pub listen: Option<String>,
+    /// With none, it talks in the clear and trusts every caller.
+    pub tls: Option<Tls>,
 }
 
 impl Server {
     /// Locks the directory `data`, checks that it is new or the server's own, and binds the server's port.
     /// `members` are all servers, in the order of the configuration.
     pub async fn bind(name: &str, members: Vec<Member>, data: &Path) -> Result<Self, Error> {
-        Self::open(name, members, || Directory::open(data), None).await
+        Self::bind_as(name, members, data, Exposure::default()).await
+    }
+
+    /// Like [`bind`](Self::bind), with TLS or at another address.
+    pub async fn bind_as(
+        name: &str,
+        members: Vec<Member>,
+        data: &Path,
+        exposure: Exposure,
+    ) -> Result<Self, Error> {
+        Self::open(name, members, || Directory::open(data), None, exposure).await
     }
 
     /// Like [`bind`](Self::bind), on a port that is already bound. A caller that binds port 0 for each
@@ -40,12 +63,12 @@ impl Server {
         data: &Path,
         listener: std::net::TcpListener,
     ) -> Result<Self, Error> {
-        Self::open(name, members, || Directory::open(data), Some(listener)).await
+        Self::open(name, members, || Directory::open(data), Some(listener), Exposure::default()).await
     }
 
     /// Like [`bind`](Self::bind), in a directory that is already open, such as a simulated one.
     pub async fn in_directory(name: &str, members: Vec<Member>, directory: Directory) -> Result<Self, Error> {
-        Self::open(name, members, || Ok(directory), None).await
+        Self::open(name, members, || Ok(directory), None, Exposure::default()).await
     }
 
     async fn open(
@@ -53,27 +76,40 @@ impl Server {
         members: Vec<Member>,
         open_directory: impl FnOnce() -> Result<Directory, dadtkv_storage::Error>,
         listener: Option<std::net::TcpListener>,
+        Exposure { listen, tls }: Exposure,
     ) -> Result<Self, Error> {
-        let mut roster = Roster::new(members)?;
-        let find = |roster: &Roster| {
-            roster.id(name).ok_or_else(|| Error::Configuration(format!("has no server named {name:?}")))
-        };
-        let member = roster.member(find(&roster)?).clone();
+        let configuration = Roster::new(members)?;
+        let id = configuration.id(name);
+        let id = id.ok_or_else(|| Error::Configuration(format!("has no server named {name:?}")))?;
+        let member = configuration.member(id).clone();
         let directory = open_directory()?;
-        let identity = Identity::open(&directory, member.seat())?;
-        if let Some(charter) = &identity.charter {
-            roster = founded_order(&roster, charter, &directory)?;
+        let mut identity = Identity::open(&directory, member.seat())?;
+        let (id, roster) = match identity.charter.clone() {
+            None => (id, configuration),
+            Some(charter) => {
+                // The configuration may follow a change that this server was away for.
+                if place(&configuration, &charter, &identity, &directory).is_err()
+                    && let Some(latest) =
+                        founding::latest_members(&configuration, name, &charter, tls.as_ref()).await
+                    && identity.membership.as_ref().is_none_or(|known| known.number() < latest.number())
+                {
+                    identity.membership = Some(latest);
+                    identity.store(&directory)?;
+                }
+                place(&configuration, &charter, &identity, &directory)?
+            }
+        };
+        if !roster.servers().any(|other| other == id) {
+            return Err(Error::Retired { name: member.name });
         }
+        let address = listen.unwrap_or(member.address);
         let listener = match listener {
             Some(listener) => machine::adopt(listener),
-            None => machine::listen(&member.address).await,
+            None => machine::listen(&address).await,
         };
-        let listener = listener.map(Listener::new).map_err(|cause| Error::Listen {
-            name: member.name,
-            address: member.address,
-            cause,
-        })?;
-        Ok(Self { id: find(&roster)?, roster, identity, directory, listener })
+        let listener = listener.map_err(|cause| Error::Listen { name: member.name, address, cause })?;
+        let (rosters, listener) = (watch::Sender::new(roster.clone()), Listener::new(listener));
+        Ok(Self { id, roster, rosters, identity, directory, listener, tls })
     }
 
     /// The locked data directory, which has a journal.
@@ -86,6 +122,11 @@ impl Server {
         &self.roster
     }
 
+    /// The same, as it changes.
+    pub fn rosters(&self) -> watch::Receiver<Roster> {
+        self.rosters.subscribe()
+    }
+
     /// This server.
     pub fn id(&self) -> ServerId {
         self.id
@@ -94,58 +135,73 @@ impl Server {
     /// Serves `routes` and the peers, and returns once the cluster is founded, which on a restart is at
     /// once. Dropping the future stops the server, as does dropping all that it returns.
     ///
+    /// A server that joins learns its id only here, so it fails with [`Error::Admitted`], and must be bound anew.
     /// All that the server sends obeys the link faults of `stage`.
     pub async fn start(self, stage: &Stage, routes: Routes) -> Result<(Network, Inbox), Error> {
-        let Self { id, roster, identity, directory, listener } = self;
+        let Self { id, rosters, identity, directory, listener, tls, .. } = self;
         let (intake, receiver) = Intake::new();
-        let node = Arc::new(Node::new(id, identity.member, roster, intake, stage));
-        let running = Arc::new(Running { node: node.clone(), listener: listener.clone(), directory });
-        let join = |charter| {
-            let joined = node.credentials.set(Credentials::new(node.name(), charter));
-            assert!(joined.is_ok(), "a server joins its cluster once");
-        };
+        let (member, charter) = (identity.member, identity.charter.clone());
+        let node = Arc::new(Node::new((id, member), rosters, tls, intake, stage));
+        let identity = Mutex::new(identity);
+        let running =
+            Arc::new(Running { node: node.clone(), listener: listener.clone(), directory, identity });
+        node.running.get_or_init(|| Arc::downgrade(&running));
+        let join = |charter| node.join(Credentials::new(node.name(), member, charter));
         // This comes before serving, or a wiped peer could hear that the cluster is still to be founded.
-        if let Some(charter) = identity.charter.clone() {
+        if let Some(charter) = charter.clone() {
             join(charter);
         }
 
-        let serving =
-            listener.serve(routes.add_service(PeerService::server(node.clone())), node.stop.clone());
-        let served = node.clone();
+        let routes =
+            watching::add_services(routes.add_service(PeerService::server(node.clone())), &node).await;
+        let (serving, served) = (listener.serve(routes, node.tls.clone(), node.stop.clone()), node.clone());
         node.spawn(async move {
             if let Err(error) = serving.await {
                 served.fail(error);
             }
         });
 
-        if identity.charter.is_none() {
-            join(found(&running, identity).await?);
-        }
-        for &peer in node.links.keys() {
-            node.spawn(link::maintain(node.clone(), peer));
+        if charter.is_none() {
+            join(found(&running).await?);
         }
         Ok((Network(running.clone()), Inbox::new(receiver, running)))
     }
 }
 
 /// Founds the cluster, and stores its charter.
-async fn found(running: &Running, mut identity: Identity) -> Result<Charter, Error> {
-    let Running { node, directory, .. } = running;
+async fn found(running: &Running) -> Result<Charter, Error> {
+    let Running { node, directory, identity, .. } = running;
     let founded = node.stop.run_until_cancelled(founding::found(node)).await;
-    let charter = founded.ok_or_else(|| node.take_failure())??;
-    identity.charter = Some(charter.clone());
+    let (charter, membership) = founded.ok_or_else(|| node.take_failure())??;
+    let (mut identity, name) = (lock(identity), node.name().to_owned());
+    (identity.charter, identity.membership) = (Some(charter.clone()), membership);
     // This one write blocks. On another thread it could outlive a dropped server, and keep its lock.
     identity.store(directory)?;
+    if identity.membership.is_some() {
+        return Err(Error::Admitted { name });
+    }
     // The configuration may have changed since a crash, and the caller already goes by its ids.
-    if founded_order(&node.roster, &charter, directory)? != node.roster {
-        return Err(Error::Reordered { name: node.name().to_owned() });
+    if place(&node.roster(), &charter, &identity, directory)?.1 != node.roster() {
+        return Err(Error::Reordered { name });
     }
     tracing::info!(server = node.name(), "founded cluster {}", charter.cluster_id());
     Ok(charter)
 }
 
-fn founded_order(roster: &Roster, charter: &Charter, directory: &Directory) -> Result<Roster, Error> {
-    roster
-        .ordered_as(&charter.seats())
-        .map_err(|difference| Error::OtherServers { path: directory.path().to_owned(), difference })
+/// The id of the server that has `identity`, and the roster of its cluster.
+fn place(
+    configuration: &Roster,
+    charter: &Charter,
+    identity: &Identity,
+    directory: &Directory,
+) -> Result<(ServerId, Roster), Error> {
+    let path = directory.path().to_owned();
+    let founders = charter.founders().map(|(id, _, member)| (id, Some(member)));
+    let newcomers =
+        identity.membership.iter().flat_map(|it| it.newcomers()).map(|(id, it)| (*id, it.directory));
+    let Some((id, _)) = founders.chain(newcomers).find(|(_, member)| *member == Some(identity.member)) else {
+        return Err(Error::DamagedIdentity { path, cause: "its cluster has no such member".into() });
+    };
+    let roster = configuration.of_cluster(&charter.seats(), identity.membership.as_ref());
+    Ok((id, roster.map_err(|difference| Error::OtherServers { path, difference })?))
 }

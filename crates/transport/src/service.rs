@@ -2,81 +2,85 @@
 //!
 //! A peer has one link here at a time. A new one ends the old one first, so messages keep their order.
 
-use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use dadtkv_core::ServerId;
+use dadtkv_core::identity::MemberId;
 use dadtkv_proto::peer::peer_server::{Peer, PeerServer};
-use dadtkv_proto::peer::{Frame, Greeting, IdentifyRequest, Introduction};
+use dadtkv_proto::peer::{Frame, Greeting, IdentifyRequest, Introduction, Roll};
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Extensions, Request, Response, Status, Streaming};
 
 use crate::greeting::{self, Credentials, Refusal};
 use crate::limits::{FOUNDING_GRACE, FRAME_BYTES};
+use crate::link::Link;
 use crate::node::Node;
 use crate::queue::Queue;
 use crate::throttle::Throttle;
-use crate::{founding, lock};
+use crate::tls::Holder;
+use crate::{Caller, Incoming, founding, lock, roll};
 
 pub(crate) struct PeerService {
     node: Arc<Node>,
-    callers: BTreeMap<ServerId, Caller>,
     /// For all whose names are not those of peers.
     unknown_complaints: Throttle,
 }
 
+/// The links that one peer opens to this server.
 #[derive(Default)]
-struct Caller {
+pub(crate) struct Inbound {
     /// Ends the latest link.
     supersede: Mutex<CancellationToken>,
     /// Held by the link that may deliver.
-    turn: Arc<tokio::sync::Mutex<()>>,
+    turn: tokio::sync::Mutex<()>,
     complaints: Throttle,
+}
+
+/// Under TLS, a server speaks only for the name in its certificate.
+fn check_name(extensions: &Extensions, sender: &str) -> Result<(), Refusal> {
+    match Caller::holder(extensions).filter(|holder| holder.name != sender) {
+        Some(holder) => Err(Refusal::Impostor { holder: holder.name.clone(), sender: sender.to_owned() }),
+        None => Ok(()),
+    }
 }
 
 impl PeerService {
     pub(crate) fn server(node: Arc<Node>) -> PeerServer<Self> {
-        let callers = node.links.keys().map(|&peer| (peer, Caller::default())).collect();
-        PeerServer::new(Self { node, callers, unknown_complaints: Throttle::default() })
+        PeerServer::new(Self { node, unknown_complaints: Throttle::default() })
             .max_decoding_message_size(FRAME_BYTES)
     }
 
-    fn peer_named(&self, name: &str) -> Option<ServerId> {
-        self.node.roster.id(name).filter(|&id| id != self.node.id)
-    }
-
-    async fn admit(&self, greeting: &Greeting) -> Result<(ServerId, &Credentials), Refusal> {
+    async fn admit(&self, greeting: &Greeting) -> Result<(ServerId, Arc<Link>, &Credentials), Refusal> {
         self.node.founded_peer.notify_one();
         let credentials = timeout(FOUNDING_GRACE, self.node.credentials.wait())
             .await
             .map_err(|_| Refusal::NotFounded(self.node.name().to_owned()))?;
-        credentials.check(greeting)?;
-        let sender = &greeting.sender_name;
-        Ok((self.peer_named(sender).ok_or_else(|| Refusal::WrongSender(sender.clone()))?, credentials))
+        let from = credentials.check(&self.node.roster(), greeting)?;
+        let link = self.node.link(from).ok_or_else(|| Refusal::WrongSender(greeting.sender_name.clone()))?;
+        Ok((from, link, credentials))
     }
 
-    fn refuse(&self, request: &Request<Streaming<Frame>>, sender: Option<&str>, refusal: Refusal) -> Status {
-        let peer = sender.and_then(|name| self.peer_named(name));
-        if peer.map_or(&self.unknown_complaints, |peer| &self.callers[&peer].complaints).allows() {
-            let address = request.remote_addr().map(tracing::field::display);
+    fn refuse(&self, extensions: &Extensions, sender: Option<&str>, refusal: Refusal) -> Status {
+        let link = sender.and_then(|name| self.node.link(self.node.roster().id(name)?));
+        if link.as_ref().map_or(&self.unknown_complaints, |link| &link.inbound.complaints).allows() {
+            let address = extensions.get::<Caller>().map(|caller| tracing::field::display(caller.address));
             tracing::warn!(server = self.node.name(), peer = sender, address, "refused a link: {refusal}");
         }
         refusal.into()
     }
 
     /// Delivers what `frames` brings, and returns the queue for the answers.
-    fn receive(&self, from: ServerId, mut frames: Streaming<Frame>) -> Arc<Queue> {
-        let caller = &self.callers[&from];
-        let superseded = CancellationToken::new();
-        std::mem::replace(&mut *lock(&caller.supersede), superseded.clone()).cancel();
-        let queue = Arc::new(Queue::new(self.node.links[&from].impairment.clone()));
-        let (node, turn, answers) = (self.node.clone(), caller.turn.clone(), queue.clone());
+    fn receive(&self, from: ServerId, link: Arc<Link>, mut frames: Streaming<Frame>) -> Arc<Queue> {
+        let superseded = link.ended.child_token();
+        std::mem::replace(&mut *lock(&link.inbound.supersede), superseded.clone()).cancel();
+        let queue = Arc::new(Queue::new(link.impairment.clone()));
+        let (node, answers) = (self.node.clone(), queue.clone());
         self.node.spawn(async move {
             let deliver = async {
-                let _turn = turn.lock().await;
+                let _turn = link.inbound.turn.lock().await;
                 while let Ok(Some(frame)) = frames.message().await {
                     for parcel in frame.parcels {
                         node.intake.deliver(from, parcel, &answers).await;
@@ -94,21 +98,43 @@ impl PeerService {
 impl Peer for PeerService {
     type LinkStream = BoxStream<'static, Result<Frame, Status>>;
 
-    async fn identify(&self, _: Request<IdentifyRequest>) -> Result<Response<Introduction>, Status> {
+    async fn identify(&self, request: Request<IdentifyRequest>) -> Result<Response<Introduction>, Status> {
+        let (_, extensions, IdentifyRequest { name, member_id }) = request.into_parts();
+        if let Ok(directory) = MemberId::try_from(member_id) {
+            check_name(&extensions, &name)
+                .map_err(|refusal| self.refuse(&extensions, Some(&name), refusal))?;
+            let roster = self.node.roster();
+            if let Some((server, _)) =
+                roster.changed().and_then(|it| it.vacancy()).filter(|(_, it)| *it == name)
+            {
+                self.node.intake.report(Incoming::Applicant { server, directory }).await;
+            }
+        }
         Ok(Response::new(founding::introduce(&self.node)))
     }
 
+    async fn share(&self, request: Request<Roll>) -> Result<Response<Roll>, Status> {
+        let not_founded = || Refusal::NotFounded(self.node.name().to_owned());
+        let credentials = self.node.credentials.get().ok_or_else(not_founded)?;
+        // The certificate of a server that has left is still good. It is told so, and is not believed.
+        let has_left = |holder: &Holder| self.node.roster().has_left(&holder.name);
+        if !Caller::holder(request.extensions()).is_some_and(has_left) {
+            roll::take(&self.node, credentials, request.into_inner());
+        }
+        Ok(Response::new(roll::own(&self.node, credentials)))
+    }
+
     async fn link(&self, request: Request<Streaming<Frame>>) -> Result<Response<Self::LinkStream>, Status> {
+        let (metadata, extensions, frames) = request.into_parts();
         let greeting =
-            greeting::read(request.metadata()).map_err(|refusal| self.refuse(&request, None, refusal))?;
-        let sender = greeting.sender_name.as_str();
-        let (from, credentials) =
-            self.admit(&greeting).await.map_err(|refusal| self.refuse(&request, Some(sender), refusal))?;
+            greeting::read(&metadata).map_err(|refusal| self.refuse(&extensions, None, refusal))?;
+        let refuse = |refusal| self.refuse(&extensions, Some(&greeting.sender_name), refusal);
+        check_name(&extensions, &greeting.sender_name).map_err(refuse)?;
+        let (from, link, credentials) = self.admit(&greeting).await.map_err(refuse)?;
         // This comes before any delivery, so that what the server sends in return is queued.
-        self.node.links[&from].invite(greeting.incarnation);
-        let answers = self.receive(from, request.into_inner());
-        let mut response = Response::new(answers.frames().map(Ok).boxed());
-        credentials.greet(sender, response.metadata_mut());
+        link.invite(greeting.incarnation);
+        let mut response = Response::new(self.receive(from, link, frames).frames().map(Ok).boxed());
+        credentials.greet(&self.node.roster(), from, response.metadata_mut());
         Ok(response)
     }
 }

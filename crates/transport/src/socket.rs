@@ -5,7 +5,6 @@
 
 use std::future::{Ready, poll_fn, ready};
 use std::io::{self, IoSlice};
-use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
@@ -18,12 +17,13 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic::codegen::Service;
 use tonic::service::Routes;
-use tonic::transport::server::{Connected, TcpConnectInfo};
+use tonic::transport::server::Connected;
 use tonic::transport::{Channel, Endpoint, Uri};
 
+use crate::guard::{Caller, Guard};
 use crate::machine::{self, Connection, Duplex, Port};
-use crate::throttle::Throttle;
-use crate::{limits, lock};
+use crate::throttle::{Refusals, Throttle};
+use crate::{Member, Tls, limits, lock};
 
 /// A bound port. It is shared with the task that accepts, so that closing it need not wait for that task.
 #[derive(Clone)]
@@ -31,7 +31,7 @@ pub(crate) struct Listener(Arc<Mutex<Option<Port>>>);
 
 pub(crate) struct Socket {
     stream: Box<dyn Duplex>,
-    peer: SocketAddr,
+    caller: Caller,
     closed: Pin<Box<WaitForCancellationFutureOwned>>,
 }
 
@@ -45,11 +45,17 @@ impl Listener {
     }
 
     /// Serves `routes`. Each connection lasts until `stop` is cancelled, at the longest.
-    pub(crate) async fn serve(self, routes: Routes, stop: CancellationToken) -> Result<(), crate::Error> {
-        let complaints = Throttle::default();
-        let sockets = stream::unfold((), |()| async {
-            Some((io::Result::Ok(self.accept(&stop, &complaints).await), ()))
-        });
+    pub(crate) async fn serve(
+        self,
+        routes: Routes,
+        tls: Option<Tls>,
+        stop: CancellationToken,
+    ) -> Result<(), crate::Error> {
+        let (complaints, refusals) = (Throttle::default(), Refusals::default());
+        let accepted = stream::unfold((), |()| async { Some((self.accept(&stop, &complaints).await, ())) });
+        let sockets = accepted.map(|socket| socket.secure(tls.as_ref(), &refusals));
+        let sockets =
+            sockets.buffer_unordered(limits::HANDSHAKES).filter_map(ready).map(io::Result::Ok).boxed();
         let server = tonic::transport::Server::builder()
             .initial_stream_window_size(limits::STREAM_WINDOW_BYTES)
             .initial_connection_window_size(limits::CONNECTION_WINDOW_BYTES)
@@ -58,9 +64,8 @@ impl Listener {
             // A client that gives up all its requests at once must not lose its connection for it.
             .http2_max_pending_accept_reset_streams(Some(limits::CONNECTION_STREAMS as usize))
             .http2_keepalive_interval(Some(limits::ACCEPTED_PING_PERIOD))
-            .http2_keepalive_timeout(Some(limits::ACCEPTED_PING_PERIOD))
-            .add_routes(routes);
-        Ok(server.serve_with_incoming(sockets).await?)
+            .http2_keepalive_timeout(Some(limits::ACCEPTED_PING_PERIOD));
+        Ok(server.serve_with_incoming(Guard::new(routes), sockets).await?)
     }
 
     async fn accept(&self, stop: &CancellationToken, complaints: &Throttle) -> Socket {
@@ -86,13 +91,45 @@ impl Listener {
 
 impl Socket {
     /// Opens a connection that lasts until `close` is cancelled, at the longest.
-    pub(crate) async fn dial(address: &str, close: &CancellationToken) -> io::Result<Self> {
-        Ok(Self::new(timeout(limits::DIAL_TIMEOUT, machine::dial(address)).await??, close))
+    pub(crate) async fn dial(
+        peer: &Member,
+        tls: Option<&Tls>,
+        close: &CancellationToken,
+    ) -> io::Result<Self> {
+        let dial = async {
+            let mut connection = machine::dial(&peer.address).await?;
+            if let Some(tls) = tls {
+                connection.stream = tls.connect(connection.stream, &peer.name).await?;
+            }
+            io::Result::Ok(Self::new(connection, close))
+        };
+        timeout(limits::DIAL_TIMEOUT, dial).await?
+    }
+
+    /// Takes an accepted connection through its handshake, or logs why not.
+    async fn secure(self, tls: Option<&Tls>, refusals: &Refusals) -> Option<Self> {
+        let Some(tls) = tls else { return Some(self) };
+        let Socket { stream, caller: Caller { address, .. }, closed } = self;
+        match timeout(limits::DIAL_TIMEOUT, tls.accept(stream)).await.unwrap_or_else(|late| Err(late.into()))
+        {
+            Ok((stream, holder)) => {
+                Some(Socket { stream, caller: Caller { address, holder: Some(holder.into()) }, closed })
+            }
+            Err(error) => {
+                let cause = error.to_string();
+                if refusals.allows(&cause) {
+                    let hint = if cause.contains("corrupt message") { "; does it use TLS?" } else { "" };
+                    tracing::warn!(%address, "refused a connection: {cause}{hint}");
+                }
+                None
+            }
+        }
     }
 
     fn new(Connection { stream, peer }: Connection, close: &CancellationToken) -> Self {
         // A child token has a lock of its own, so connections do not contend.
-        Self { stream, peer, closed: Box::pin(close.child_token().cancelled_owned()) }
+        let caller = Caller { address: peer, holder: None };
+        Self { stream, caller, closed: Box::pin(close.child_token().cancelled_owned()) }
     }
 
     /// A client on this connection alone: it never dials again by itself.
@@ -157,10 +194,10 @@ impl AsyncWrite for Socket {
 }
 
 impl Connected for Socket {
-    type ConnectInfo = TcpConnectInfo;
+    type ConnectInfo = Caller;
 
     fn connect_info(&self) -> Self::ConnectInfo {
-        TcpConnectInfo { local_addr: None, remote_addr: Some(self.peer) }
+        self.caller.clone()
     }
 }
 

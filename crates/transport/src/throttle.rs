@@ -21,3 +21,17 @@ impl Throttle {
         due
     }
 }
+
+/// A throttle for each kind of cause, so that a flood of one kind hides no other.
+#[derive(Default)]
+pub(crate) struct Refusals(Mutex<std::collections::BTreeMap<String, Throttle>>);
+
+impl Refusals {
+    pub(crate) fn allows(&self, cause: &str) -> bool {
+        // Causes come from a fixed list but for their numbers, and the cut keeps the rest bounded.
+        let kind: String = cause.chars().filter(|c| c.is_ascii_alphabetic()).take(40).collect();
+        let mut kinds = crate::lock(&self.0);
+        let kind = if kinds.len() < 64 || kinds.contains_key(&kind) { kind } else { String::new() };
+        kinds.entry(kind).or_default().allows()
+    }
+}

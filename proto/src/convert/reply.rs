@@ -26,7 +26,7 @@ pub enum Reply {
     BadStamp(v1::BadStamp),
 }
 
-const CAUSES: [(Unavailable, Cause); 8] = [
+const CAUSES: [(Unavailable, Cause); 10] = [
     (Unavailable::NoTmMajority, Cause::NoTmMajority),
     (Unavailable::NoLmMajority, Cause::NoLmMajority),
     (Unavailable::CatchingUp, Cause::CatchingUp),
@@ -35,6 +35,8 @@ const CAUSES: [(Unavailable, Cause); 8] = [
     (Unavailable::Claimed, Cause::Claimed),
     (Unavailable::NoPartition, Cause::NoPartition),
     (Unavailable::Undecided, Cause::Undecided),
+    (Unavailable::OutOfService, Cause::OutOfService),
+    (Unavailable::Restoring, Cause::Restoring),
 ];
 
 impl Reply {
@@ -56,6 +58,7 @@ fn abort_message(cause: AbortCause) -> Option<aborted::Cause> {
         AbortCause::Overflow(key) => aborted::Cause::Overflow(text(&key)),
         AbortCause::NotAnInteger(key) => aborted::Cause::NotAnInteger(text(&key)),
         AbortCause::Claimed(key) => aborted::Cause::Claimed(text(&key)),
+        AbortCause::StoreFull { limit_bytes } => aborted::Cause::StoreFull(limit_bytes),
         _ => return None,
     })
 }
@@ -69,6 +72,7 @@ fn abort_cause(message: Option<aborted::Cause>) -> Result<AbortCause, Malformed>
         }
         aborted::Cause::Overflow(key) => AbortCause::Overflow(key.into()),
         aborted::Cause::NotAnInteger(key) => AbortCause::NotAnInteger(key.into()),
+        aborted::Cause::StoreFull(limit_bytes) => AbortCause::StoreFull { limit_bytes },
         aborted::Cause::Claimed(key) => AbortCause::Claimed(key.into()),
     })
 }

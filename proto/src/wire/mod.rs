@@ -39,3 +39,6 @@ pub enum Unreadable {
 
 /// The header in which a TM gives its [`Layout`](crate::v1::Layout).
 pub const LAYOUT_HEADER: &str = "dadtkv-layout-bin";
+
+/// How the refusal of a call on a stream starts, if the caller's certificate does not allow it.
+pub const DENIED: &str = "permission denied: ";

@@ -32,6 +32,8 @@ const CAUSES: &[Unavailable] = &[
     Unavailable::Claimed,
     Unavailable::NoPartition,
     Unavailable::Undecided,
+    Unavailable::OutOfService,
+    Unavailable::Restoring,
 ];
 
 /// Protobuf leaves a zero off the wire, so zeros must be common.

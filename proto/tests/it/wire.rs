@@ -58,7 +58,7 @@ fn odd<S: Strategy<Value: Message>>(good: fn() -> S) -> impl Strategy<Value = Ve
 }
 
 fn request() -> impl Strategy<Value = v1::TransactRequest> {
-    (id(), transaction()).prop_map(|(id, it)| v1::TransactRequest::new(id, &it))
+    (id(), transaction()).prop_map(|(id, it)| v1::TransactRequest::new(id, &it)).boxed()
 }
 
 fn calls() -> impl Strategy<Value = v1::Calls> {
@@ -67,7 +67,8 @@ fn calls() -> impl Strategy<Value = v1::Calls> {
 }
 
 fn response() -> impl Strategy<Value = v1::TransactResponse> {
-    reply().prop_map(Into::into)
+    // Unboxed, its tree of values overflows the stack of a debug build.
+    reply().prop_map(Into::into).boxed()
 }
 
 fn answers() -> impl Strategy<Value = v1::Answers> {

@@ -1,14 +1,14 @@
 //! A cluster of `control node` processes, each of which can be killed, frozen and started again.
 
 use std::collections::BTreeMap;
-use std::ops::Deref;
+use std::ops::{Deref, DerefMut};
 
 use rustix::process::Signal;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::port::Port;
-use super::{Process, Site, until};
+use super::{Finished, Process, Site, until};
 
 pub(crate) struct Cluster {
     /// Before the site, so that the processes are gone when its folder and ports are let go.
@@ -24,6 +24,12 @@ impl Deref for Cluster {
 
     fn deref(&self) -> &Site {
         &self.site
+    }
+}
+
+impl DerefMut for Cluster {
+    fn deref_mut(&mut self) -> &mut Site {
+        &mut self.site
     }
 }
 
@@ -80,7 +86,9 @@ impl Cluster {
     /// Like [`revive`](Self::revive), through a command that replaces itself with the server.
     pub(crate) fn revive_under(&mut self, wrapper: &str, name: &str) {
         let metrics = self.metrics_ports.get(name).map(|port| format!("--metrics 127.0.0.1:{}", port.number));
-        let options = format!("{} {}", self.node_options, metrics.unwrap_or_default());
+        let tls = self.tls.as_ref().map(|_| format!("--tls certs/{name}"));
+        let options =
+            format!("{} {} {}", self.node_options, metrics.unwrap_or_default(), tls.unwrap_or_default());
         let process = self.start_as(name, wrapper, &format!("node {name} --data data/{name} {options}"));
         assert!(self.running.insert(name.to_owned(), process).is_none(), "{name} was running");
     }
@@ -111,6 +119,22 @@ impl Cluster {
     /// Sends SIGKILL, and returns once the process is gone.
     pub(crate) fn kill(&mut self, name: &str) {
         drop(self.take(name));
+    }
+
+    /// Kills a server, and deletes its directory.
+    pub(crate) fn wipe(&mut self, name: &str) {
+        self.kill(name);
+        std::fs::remove_dir_all(self.path(&format!("data/{name}"))).unwrap();
+    }
+
+    /// Takes the process of a server that is to end by itself, and waits for that.
+    pub(crate) async fn ending(&mut self, name: &str) -> Finished {
+        self.running.remove(name).expect("the server was started").finish().await
+    }
+
+    /// Waits until a server that runs has logged `text`.
+    pub(crate) async fn logs(&mut self, name: &str, text: &str) {
+        self.running.get_mut(name).expect("the server runs").says(text).await;
     }
 
     /// Sends SIGKILL to every server before it waits for any.

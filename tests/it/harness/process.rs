@@ -44,6 +44,7 @@ impl Process {
             .args(words.chain(command.split_whitespace()))
             .current_dir(folder)
             .env_remove("RUST_LOG")
+            .env_remove("DADTKV_TLS")
             .stdin(Stdio::piped())
             .stdout(open(&stdout))
             .stderr(open(&stderr))

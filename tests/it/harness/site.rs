@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use dadtkv_client::{Client, Endpoint, LmStatus, Options, Status, StatusQuery, TierStatus, TmStatus};
+use dadtkv_client::{Client, Endpoint, LmStatus, Options, Status, StatusQuery, TierStatus, Tls, TmStatus};
 use dadtkv_scenario::Tier;
 use tempfile::TempDir;
 
@@ -16,6 +16,10 @@ pub(crate) struct Site {
     folder: TempDir,
     /// TM1, TM2 and so on, then LM1, LM2 and so on.
     servers: Vec<(String, Port)>,
+    /// The hosts of the servers that are not at 127.0.0.1.
+    hosts: BTreeMap<String, String>,
+    /// The certificate of the test's own clients, once the site is [secured](Self::secure).
+    pub(super) tls: Option<Tls>,
     /// The `G` lines.
     partitions: String,
     command_count: Cell<u32>,
@@ -27,6 +31,8 @@ impl Site {
         let site = Site {
             folder: TempDir::with_prefix("dadtkv-").unwrap(),
             servers: names.map(|name| (name, Port::claim())).collect(),
+            hosts: BTreeMap::new(),
+            tls: None,
             partitions: String::new(),
             command_count: Cell::new(0),
         };
@@ -50,6 +56,34 @@ impl Site {
         site.partitions = model.to_string().split_inclusive('\n').filter(|it| it.starts_with('G')).collect();
         site.configure("");
         site
+    }
+
+    /// Gives a server another host in the configuration.
+    pub(crate) fn place(&mut self, name: &str, host: &str) {
+        self.hosts.insert(name.to_owned(), host.to_owned());
+        self.configure("");
+    }
+
+    /// Adds a server to the configuration, in `partition` if there are any.
+    pub(crate) fn list(&mut self, name: &str, partition: Option<&str>) {
+        self.servers.push((name.to_owned(), Port::claim()));
+        if let Some(start) = partition.map(|partition| format!("G {partition} ")) {
+            self.partitions = self.partitions.replace(&start, &format!("{start}{name} "));
+        }
+        self.configure("");
+    }
+
+    /// Takes a server out of the configuration.
+    pub(crate) fn unlist(&mut self, name: &str) {
+        self.servers.retain(|(it, _)| it != name);
+        self.partitions = self.partitions.replace(&format!(" {name}"), "");
+        self.configure("");
+    }
+
+    /// Makes certificates in `certs`. Servers and the test's own clients use them from now on.
+    pub(crate) async fn secure(&mut self) {
+        self.control("certs").await.exits(0);
+        self.tls = Some(Tls::from_directory(self.path("certs/client")).unwrap());
     }
 
     /// Makes the configuration the servers' `P` and `G` lines, and then `rest`.
@@ -86,17 +120,22 @@ impl Site {
     }
 
     pub(crate) fn url(&self, name: &str) -> String {
-        format!("http://127.0.0.1:{}", self.port(name))
+        format!("http://{}:{}", self.hosts.get(name).map_or("127.0.0.1", String::as_str), self.port(name))
     }
 
     pub(crate) fn endpoint(&self, name: &str) -> Endpoint {
-        Endpoint::new(&self.url(name)).unwrap().named(name)
+        self.tls.iter().fold(Endpoint::new(&self.url(name)).unwrap().named(name), Endpoint::secured)
     }
 
     /// Starts `control` in the folder, with the words of `command` as its arguments.
     pub(crate) fn start(&self, command: &str) -> Process {
+        self.start_under("", command)
+    }
+
+    /// Like [`start`](Self::start), through a command that replaces itself with `control`.
+    pub(crate) fn start_under(&self, wrapper: &str, command: &str) -> Process {
         self.command_count.update(|count| count + 1);
-        self.start_as(&format!("command-{}", self.command_count.get()), "", command)
+        self.start_as(&format!("command-{}", self.command_count.get()), wrapper, command)
     }
 
     pub(super) fn start_as(&self, label: &str, wrapper: &str, command: &str) -> Process {

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::membership::Amendment;
 use crate::{Frontier, Generation, Key, KeyRange, LogId, Position, TmId};
 
 /// Numbers the steps of one log, from 1. A grant has the number of the request that it answers.
@@ -41,7 +42,7 @@ pub struct Batch {
 /// One change to the lease table. A command that is late or repeated changes nothing.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Command {
-    /// Opens the TM's next log, if `previous` is its latest and is sealed.
+    /// Opens the TM's next log, if `previous` is its latest and is sealed, and the membership lets it write.
     Open {
         /// The writer.
         tm: TmId,
@@ -66,6 +67,8 @@ pub enum Command {
         /// Its last entry, which a majority of TMs must hold. `None` if it has no entries.
         end: Option<Position>,
     },
+    /// Takes a step of a change of members.
+    Amend(Amendment),
 }
 
 /// What an open log asks of the table.
@@ -100,7 +103,7 @@ impl Command {
         const OVERHEAD: usize = 64;
         match self {
             Command::Step { step, .. } => OVERHEAD + step.size_bytes(),
-            Command::Open { .. } | Command::Seal { .. } => OVERHEAD,
+            Command::Open { .. } | Command::Seal { .. } | Command::Amend(_) => OVERHEAD,
         }
     }
 }

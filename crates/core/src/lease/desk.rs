@@ -8,7 +8,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Command, LeaseTable, Revision, Standing};
-use crate::{LmId, TmId};
+use crate::membership::Role;
+use crate::{LmId, ServerId, TmId};
 
 /// What a TM sends to an LM.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -51,6 +52,10 @@ impl Desk {
         known: Option<Revision>,
         watch: bool,
     ) -> Report {
+        if tm.index() >= table.membership().tm_count() {
+            // It has joined, and this LM has yet to learn of that.
+            return Report { leader, standing: None };
+        }
         if watch {
             self.watchers.insert(tm, table.revision().max(known.unwrap_or_default()));
         } else {
@@ -61,6 +66,7 @@ impl Desk {
 
     /// The reports that watchers are due. Call it after the table changes.
     pub fn poll_reports(&mut self, table: &LeaseTable, leader: Option<LmId>) -> Vec<(TmId, Report)> {
+        self.watchers.retain(|&tm, _| table.membership().role(ServerId::Tm(tm)) != Some(Role::Retired));
         let behind = self.watchers.iter_mut().filter(|(_, sent)| **sent < table.revision());
         behind
             .map(|(&tm, sent)| {

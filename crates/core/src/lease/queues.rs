@@ -49,6 +49,10 @@ impl Queues {
         Queues { held: vec![BTreeMap::new(); tm_count], queues, waiting, ranges }
     }
 
+    pub(super) fn make_room(&mut self, tm_count: usize) {
+        self.held.resize_with(tm_count, BTreeMap::new);
+    }
+
     fn holders(&self) -> impl Iterator<Item = (TmId, &BTreeMap<Key, Sequence>)> {
         (0..).map(TmId).zip(&self.held)
     }

@@ -1,8 +1,11 @@
 //! One TM's view of the lease table.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Command, Nonce, Sequence};
+use crate::membership::Membership;
 use crate::{Frontier, Generation, Key, LogId, TmId};
 
 /// Counts the changes to the lease table. It is the same on every LM.
@@ -24,6 +27,8 @@ pub struct Standing {
     pub waits: Vec<Wait>,
     /// The keys that this TM holds and another wants next, each with its grant.
     pub recalls: Vec<(Key, Sequence)>,
+    /// The members. A log that is open here has the voters of its partition as its replicas.
+    pub membership: Arc<Membership>,
 }
 
 impl Standing {
@@ -41,9 +46,12 @@ impl Standing {
     /// Whether `command` has had its effect, or can no longer have any.
     pub fn settles(&self, command: &Command) -> bool {
         match *command {
-            Command::Open { tm, previous, .. } => self.log(tm).generation > previous,
+            Command::Open { tm, previous, .. } => {
+                self.log(tm).generation > previous || !self.membership.lets_write(tm)
+            }
             Command::Step { log, sequence, .. } => self.is_sealed(log) || self.log(log.tm).taken >= sequence,
             Command::Seal { log, .. } => self.is_sealed(log),
+            Command::Amend(ref amendment) => !self.membership.awaits(amendment),
         }
     }
 }

@@ -1,12 +1,14 @@
 //! The state machine that the LMs replicate.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::queues::{Candidates, Queues, RequestId, Wanted};
 use super::{Batch, Command, Epoch, LogState, Revision, Sequence, Slot, Standing, Step, Wait};
-use crate::{Frontier, Key, LogId, PartitionId, Partitions, TmId};
+use crate::membership::Membership;
+use crate::{Frontier, Key, LogId, Partitions, TmId};
 
 /// The logs, the leases, and the requests for them.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -18,8 +20,7 @@ pub struct LeaseTable {
     logs: Vec<LogState>,
     /// Requests that wait for their epoch. The map's order is their order within it.
     undecided: BTreeMap<RequestId, Wanted>,
-    /// The partition of each TM.
-    partitions: Vec<PartitionId>,
+    membership: Arc<Membership>,
     /// Those of each partition. A range in one says nothing about the keys of another.
     queues: Vec<Queues>,
 }
@@ -34,13 +35,13 @@ pub struct DecidedEpoch {
 }
 
 impl LeaseTable {
-    /// The table of a new cluster of one partition.
+    /// The table of a new cluster of one partition and one LM.
     pub fn new(tm_count: usize) -> Self {
-        Self::partitioned(&Partitions::single(tm_count))
+        Self::founding(&Partitions::single(tm_count), 1)
     }
 
     /// The table of a new cluster.
-    pub fn partitioned(partitions: &Partitions) -> Self {
+    pub fn founding(partitions: &Partitions, lm_count: usize) -> Self {
         let tm_count = partitions.tm_count();
         LeaseTable {
             revision: Revision(0),
@@ -49,13 +50,13 @@ impl LeaseTable {
             frontier: Frontier::default(),
             logs: vec![LogState::default(); tm_count],
             undecided: BTreeMap::new(),
-            partitions: (0..).map(TmId).take(tm_count).map(|tm| partitions.of_tm(tm)).collect(),
+            membership: Arc::new(Membership::founding(partitions, lm_count)),
             queues: vec![Queues::new(tm_count); partitions.count()],
         }
     }
 
     fn queues_of(&mut self, tm: TmId) -> &mut Queues {
-        &mut self.queues[self.partitions[tm.index()].index()]
+        &mut self.queues[self.membership.partition(tm).index()]
     }
 
     /// Applies a decided batch.
@@ -73,7 +74,7 @@ impl LeaseTable {
             decided = self.decide_epoch(&mut candidates);
         }
         for (index, queues) in self.queues.iter_mut().enumerate() {
-            let is_own = |id: &RequestId| self.partitions[id.tm.index()].index() == index;
+            let is_own = |id: &RequestId| self.membership.partition(id.tm).index() == index;
             queues.grant_free(candidates.extract_if(.., is_own).collect());
         }
         decided
@@ -91,6 +92,7 @@ impl LeaseTable {
                 if let Some(log) = self.logs.get_mut(tm.index())
                     && log.sealed
                     && log.generation == previous
+                    && self.membership.lets_write(tm)
                 {
                     *log =
                         LogState { generation: previous.next(), nonce, sealed: false, ..LogState::default() };
@@ -111,6 +113,13 @@ impl LeaseTable {
                     self.frontier.advance(log.tm, end.unwrap_or_default());
                     self.undecided.retain(|id, _| id.tm != log.tm);
                     self.queues_of(log.tm).remove(log.tm, candidates);
+                }
+            }
+            Command::Amend(amendment) => {
+                if self.membership.awaits(&amendment) {
+                    Arc::make_mut(&mut self.membership).amend(amendment);
+                    self.logs.resize(self.membership.tm_count(), LogState::default());
+                    self.queues.iter_mut().for_each(|queues| queues.make_room(self.logs.len()));
                 }
             }
         }
@@ -156,10 +165,10 @@ impl LeaseTable {
 
     /// What `tm` needs to know of the table as it is now.
     pub fn standing(&self, tm: TmId) -> Standing {
-        let partition = self.partitions[tm.index()];
+        let partition = self.membership.partition(tm);
         let (queues, mut frontier) = (&self.queues[partition.index()], Frontier::default());
         for (other, position) in
-            self.frontier.iter().filter(|(it, _)| self.partitions[it.index()] == partition)
+            self.frontier.iter().filter(|(it, _)| self.membership.partition(*it) == partition)
         {
             frontier.advance(other, position);
         }
@@ -177,7 +186,13 @@ impl LeaseTable {
                 .chain(undecided.map(|id| Wait { request: id.sequence, blockers: Vec::new() }))
                 .collect(),
             recalls: queues.recalls(tm),
+            membership: self.membership.clone(),
         }
+    }
+
+    /// Who belongs to the cluster.
+    pub fn membership(&self) -> &Arc<Membership> {
+        &self.membership
     }
 
     /// How many batches were applied.

@@ -14,6 +14,12 @@ impl TransactionManager {
     pub(super) fn advance(&mut self) {
         let has_majority = self.look_for_majority();
         self.replica.apply(&self.context, self.donor.retained_bytes(&self.context));
+        if !self.may_write() {
+            self.close_log();
+        }
+        if has_majority {
+            self.tend_member_change();
+        }
         if self.own.is_none() && has_majority {
             self.open_log();
         }
@@ -27,6 +33,8 @@ impl TransactionManager {
         self.answer_from_records();
         if !has_majority {
             self.turn_away_all();
+        } else if !self.is_in_service() {
+            self.turn_away_leaseless(Unavailable::OutOfService);
         }
         self.refuse_unwelcome();
         self.execute();
@@ -66,6 +74,7 @@ impl TransactionManager {
 
     /// Takes the next step toward a log of its own: seal the last one, ask for the next, start on it.
     fn open_log(&mut self) {
+        let may_write = self.may_write();
         let Self { context, replica, .. } = self;
         let Some(standing) = self.lms.standing() else { return };
         let (state, base) = (standing.log(context.me), standing.frontier.get(context.me));
@@ -73,10 +82,10 @@ impl TransactionManager {
         let is_new = state.nonce == context.nonce && state.generation > self.last_opened;
         if state.sealed {
             let open = Command::Open { tm: context.me, previous: state.generation, nonce: context.nonce };
-            if !self.lms.is_proposing(&open) {
-                self.lms.propose(context, open);
+            if may_write {
+                self.lms.propose_once(context, open);
             }
-        } else if !is_new || state.generation <= replica.copy(context.me).fenced() {
+        } else if !may_write || !is_new || state.generation <= replica.copy(context.me).fenced() {
             self.sealer.begin(context, &mut self.peers, log, FenceCause::Own);
         } else if replica.applied().get(context.me) == base {
             self.last_opened = log.generation;

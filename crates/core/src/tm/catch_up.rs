@@ -137,7 +137,7 @@ impl CatchUp {
 
     fn peer_to_pull_from(&self, context: &Context, replica: &mut Replica, peers: &Peers) -> Option<TmId> {
         let is_behind = !replica.applied().covers(&self.target) && !replica.held().covers(&self.target);
-        if !is_behind || self.misses + 1 >= context.tms().len() || replica.disk_is_behind(context) {
+        if !is_behind || self.misses >= context.others().count() || replica.disk_is_behind(context) {
             return None;
         }
         let mut in_turn = context.tms().filter(|tm| tm.index() >= self.turn).chain(context.tms());

@@ -11,7 +11,8 @@ use super::replies::Replies;
 use super::{Checkpoint, CrashPoint, DiskRecord, Output, PeerAnswer, PeerCall, PeerMessage, Pin, Snapshot};
 use crate::lease::{Call, Nonce};
 use crate::limits::Limits;
-use crate::{Event, LmId, PartitionId, Partitions, ServerId, TmId, majority};
+use crate::membership::{Group, Membership};
+use crate::{Event, LmId, PartitionId, Partitions, Placement, ServerId, TmId, majority};
 
 /// A timeout is at least this many times the wait that was measured.
 const MARGIN: u32 = 4;
@@ -21,10 +22,10 @@ const MARGIN: u32 = 4;
 pub struct Settings {
     /// Its own id.
     pub me: TmId,
-    /// The TMs of the cluster, and their partitions.
-    pub partitions: Partitions,
-    /// How many LMs the cluster has.
-    pub lm_count: usize,
+    /// Where keys live.
+    pub placement: Placement,
+    /// The members, as far as its server knows. It must be among them.
+    pub membership: Arc<Membership>,
     /// A new random number for each start.
     pub nonce: Nonce,
     /// Its bounds and timings.
@@ -34,13 +35,16 @@ pub struct Settings {
 #[derive(Clone, Debug)]
 pub(super) struct Context {
     pub(super) me: TmId,
+    /// Those of the latest standing, which is the only word that says who the replicas of an open log are.
     pub(super) partitions: Partitions,
+    /// The newest from any source, which says whom there is to talk to.
+    pub(super) membership: Arc<Membership>,
     pub(super) partition: PartitionId,
     /// The TMs of its own partition.
     members: Arc<[TmId]>,
+    lms: Arc<[LmId]>,
     /// How many TMs there are in all, which is the length of a list that goes by their ids.
     pub(super) tm_count: usize,
-    pub(super) lm_count: usize,
     pub(super) nonce: Nonce,
     pub(super) limits: Limits,
     /// How long this TM has been running, not counting its own pauses.
@@ -62,17 +66,23 @@ pub(super) struct Context {
     pin_count: u64,
 }
 
+fn voting_lms(membership: &Membership) -> Arc<[LmId]> {
+    membership.voters(Group::Lms).filter_map(ServerId::lm).collect()
+}
+
 impl Context {
     pub(super) fn new(settings: Settings) -> Self {
-        let Settings { me, partitions, lm_count, nonce, limits } = settings;
+        let Settings { me, placement, membership, nonce, limits } = settings;
+        let partitions = Partitions::under(placement, &membership);
         let (partition, tm_count) = (partitions.of_tm(me), partitions.tm_count());
         Context {
             me,
             members: partitions.members(partition).collect(),
+            lms: voting_lms(&membership),
             partitions,
             partition,
             tm_count,
-            lm_count,
+            membership,
             nonce,
             pace: Pace::new(tm_count, limits.patience),
             limits,
@@ -92,7 +102,22 @@ impl Context {
         }
     }
 
-    /// The TMs of its own partition.
+    pub(super) fn take_membership(&mut self, membership: Arc<Membership>) {
+        (self.tm_count, self.lms) = (membership.tm_count(), voting_lms(&membership));
+        self.pace.make_room(self.tm_count);
+        self.membership = membership;
+    }
+
+    pub(super) fn take_voters(&mut self, membership: &Membership) {
+        self.partitions = Partitions::under(self.partitions.placement().clone(), membership);
+        self.members = self.partitions.members(self.partition).collect();
+    }
+
+    pub(super) fn is_voter(&self) -> bool {
+        self.members.contains(&self.me)
+    }
+
+    /// The voters of its own partition. It is not among them while it joins.
     pub(super) fn tms(&self) -> impl ExactSizeIterator<Item = TmId> + use<> {
         let members = self.members.clone();
         (0..members.len()).map(move |index| members[index])
@@ -104,7 +129,8 @@ impl Context {
     }
 
     pub(super) fn lms(&self) -> impl Iterator<Item = LmId> + use<> {
-        (0..).map(LmId).take(self.lm_count)
+        let lms = self.lms.clone();
+        (0..lms.len()).map(move |index| lms[index])
     }
 
     pub(super) fn majority(&self) -> usize {
@@ -201,6 +227,10 @@ impl Context {
     pub(super) fn write_checkpoint(&mut self, checkpoint: Checkpoint) -> u64 {
         self.outputs.push_back(Output::Checkpoint(Box::new(checkpoint)));
         self.written += 1;
+        self.written
+    }
+
+    pub(super) fn written(&self) -> u64 {
         self.written
     }
 

@@ -44,8 +44,9 @@ impl Donor {
         from: TmId,
         held: &Frontier,
     ) {
-        let lacking = context.tms().filter(|&tm| held.get(tm).length < replica.copy(tm).decided().length);
-        let lacking: Vec<TmId> = lacking.collect();
+        let own = replica.held();
+        let lacking = own.iter().filter(|&(tm, position)| held.get(tm).length < position.length);
+        let lacking: Vec<TmId> = lacking.map(|(tm, _)| tm).collect();
         // Logs depend on each other, so the caller can apply more if it gets some of each.
         let share_bytes = context.limits.batch_bytes.div_ceil(lacking.len().max(1));
         let (mut runs, mut gone, mut total_bytes) = (Vec::new(), false, 0);

@@ -3,11 +3,12 @@
 //! A command is sent until a standing settles it: first to the LM that seems to lead, then to all of them,
 //! since any LM passes it on. Every LM is polled at each heartbeat, and one is watched for changes.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::context::Context;
 use crate::lease::{Call, Command, Report, Standing};
+use crate::membership::Group;
 use crate::{LmId, LogId, ServerId, majority};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -15,7 +16,7 @@ pub(super) struct LmLink {
     standing: Option<Standing>,
     /// When a newer standing last took the place of an older one.
     decided_at: Option<Duration>,
-    views: Vec<View>,
+    views: BTreeMap<LmId, View>,
     watched: LmId,
     polled_at: Option<Duration>,
     /// The commands that are not yet settled. The first `sent` of them are on their way.
@@ -34,11 +35,11 @@ struct View {
 }
 
 impl LmLink {
-    pub(super) fn new(lm_count: usize) -> Self {
+    pub(super) fn new() -> Self {
         LmLink {
             standing: None,
             decided_at: None,
-            views: vec![View::default(); lm_count],
+            views: BTreeMap::new(),
             watched: LmId(0),
             polled_at: None,
             commands: VecDeque::new(),
@@ -52,12 +53,16 @@ impl LmLink {
         self.standing.as_ref()
     }
 
+    fn view(&self, lm: LmId) -> View {
+        self.views.get(&lm).copied().unwrap_or_default()
+    }
+
     pub(super) fn reaches(&self, context: &Context, lm: LmId) -> bool {
-        context.reaches(ServerId::Lm(lm), self.views[lm.index()].heard_at)
+        context.reaches(ServerId::Lm(lm), self.view(lm).heard_at)
     }
 
     pub(super) fn has_majority(&self, context: &Context) -> bool {
-        context.lms().filter(|&lm| self.reaches(context, lm)).count() >= majority(context.lm_count)
+        context.lms().filter(|&lm| self.reaches(context, lm)).count() >= majority(context.lms().count())
     }
 
     /// Whether a majority of LMs decided something a moment ago.
@@ -77,15 +82,18 @@ impl LmLink {
         self.commands.is_empty()
     }
 
-    pub(super) fn is_proposing(&self, command: &Command) -> bool {
-        self.commands.contains(command)
-    }
-
     pub(super) fn propose(&mut self, context: &Context, command: Command) {
         if self.commands.is_empty() {
             (self.progress_at, self.resent_at) = (context.now, context.now);
         }
         self.commands.push_back(command);
+    }
+
+    /// Proposes `command`, unless it is on its way.
+    pub(super) fn propose_once(&mut self, context: &Context, command: Command) {
+        if !self.commands.contains(&command) {
+            self.propose(context, command);
+        }
     }
 
     /// Stops sending the steps of a log that is given up.
@@ -100,10 +108,8 @@ impl LmLink {
 
     /// Returns whether the report brought a newer standing.
     pub(super) fn handle_report(&mut self, context: &mut Context, from: LmId, report: Report) -> bool {
-        let old = std::mem::replace(
-            &mut self.views[from.index()],
-            View { leader: report.leader, heard_at: Some(context.now) },
-        );
+        let view = View { leader: report.leader, heard_at: Some(context.now) };
+        let old = self.views.insert(from, view).unwrap_or_default();
         if from == self.watched && report.leader.is_some() && report.leader != old.leader {
             // What was sent may have gone down with the old leader.
             self.sent = 0;
@@ -124,7 +130,7 @@ impl LmLink {
     }
 
     pub(super) fn handle_link_down(&mut self, lm: LmId) {
-        self.views[lm.index()] = View::default();
+        self.views.remove(&lm);
     }
 
     /// Makes the next poll due at once.
@@ -136,8 +142,8 @@ impl LmLink {
     fn best_lm(&self, context: &Context) -> Option<LmId> {
         let in_reach = || context.lms().filter(|&lm| self.reaches(context, lm));
         in_reach().max_by_key(|&lm| {
-            let followers = in_reach().filter(|other| self.views[other.index()].leader == Some(lm)).count();
-            (followers, self.views[lm.index()].leader.is_some(), lm == self.watched)
+            let followers = in_reach().filter(|other| self.view(*other).leader == Some(lm)).count();
+            (followers, self.view(lm).leader.is_some(), lm == self.watched)
         })
     }
 
@@ -148,7 +154,9 @@ impl LmLink {
         if self.polled_at.is_none_or(|at| context.since(at) >= context.limits.heartbeat) {
             self.polled_at = Some(context.now);
             let known = self.standing.as_ref().map(|standing| standing.revision);
-            for lm in context.lms() {
+            // A newcomer is asked too, since the voters may all be gone before this TM hears that it is one.
+            let joining = context.membership.change_of(Group::Lms).and_then(|change| change.adds?.lm());
+            for lm in context.lms().chain(joining) {
                 context.call_lm(lm, Call::Poll { known, watch: lm == self.watched });
             }
         }

@@ -15,6 +15,7 @@ use super::peers::Peers;
 use super::replica::{Claims, Replica};
 use super::sealer::Sealer;
 use super::takeover::{Backoff, Waits};
+use super::tenure::Tenure;
 use super::writer::Writer;
 use super::{
     Answer, CrashPoint, DiskRecord, Forward, Output, PeerAnswer, PeerCall, PeerMessage, RecoveryError,
@@ -45,6 +46,7 @@ pub struct TransactionManager {
     pub(super) backoff: Backoff,
     pub(super) forwarder: Forwarder,
     pub(super) coordinator: Coordinator,
+    pub(super) tenure: Tenure,
     /// Whether something has happened that may have lost forwards, or made them overdue.
     pub(super) forwards_are_in_doubt: bool,
     pub(super) own: Option<OwnLog>,
@@ -76,9 +78,9 @@ impl TransactionManager {
     /// A TM with an empty disk. If its disk is not empty, [`recover`](Self::recover) comes first.
     pub fn new(settings: Settings) -> Self {
         TransactionManager {
-            replica: Replica::new(settings.partitions.tm_count()),
-            peers: Peers::new(settings.partitions.tm_count()),
-            lms: LmLink::new(settings.lm_count),
+            replica: Replica::new(settings.membership.tm_count()),
+            peers: Peers::new(settings.membership.tm_count()),
+            lms: LmLink::new(),
             context: Context::new(settings),
             sealer: Sealer::default(),
             catch_up: CatchUp::default(),
@@ -86,6 +88,7 @@ impl TransactionManager {
             backoff: Backoff::default(),
             forwarder: Forwarder::default(),
             coordinator: Coordinator::default(),
+            tenure: Tenure::default(),
             forwards_are_in_doubt: false,
             own: None,
             last_opened: Generation(0),
@@ -146,7 +149,12 @@ impl TransactionManager {
             return self.context.outputs.push_back(Output::Reply(earlier, answer));
         }
         let job = self.context.admit(Job::new(Caller::Client(ticket), Work::whole(id, transaction)));
-        self.parked.extend(job.and_then(|job| self.coordinator.handle_job(&self.context, job)));
+        match job {
+            Some(job) if self.is_in_service() => {
+                self.parked.extend(self.coordinator.handle_job(&self.context, job))
+            }
+            job => self.parked.extend(job),
+        }
     }
 
     /// Takes word that the first `count` writes and checkpoints are on disk.
@@ -191,7 +199,7 @@ impl TransactionManager {
         }
     }
 
-    fn hurry(&mut self) {
+    pub(super) fn hurry(&mut self) {
         self.has_news = true;
         self.peers.hurry();
         self.lms.hurry();
@@ -201,6 +209,7 @@ impl TransactionManager {
     pub fn handle_link_down(&mut self, server: ServerId) {
         (self.has_news, self.forwards_are_in_doubt) = (true, true);
         match server {
+            ServerId::Tm(tm) if tm.index() >= self.context.tm_count => {}
             ServerId::Tm(tm) => {
                 self.peers.handle_link_down(tm);
                 self.coordinator.handle_link_down(&self.context, tm);
@@ -215,6 +224,7 @@ impl TransactionManager {
         if !self.lms.handle_report(&mut self.context, from, report) {
             return;
         }
+        self.follow_standing();
         let standing = self.lms.standing().expect("one has just come");
         self.replica.learn(&standing.frontier);
         self.sealer.handle_standing(&mut self.context, standing);
@@ -234,6 +244,8 @@ impl TransactionManager {
     pub fn handle_peer(&mut self, from: TmId, message: PeerMessage) {
         self.has_news = true;
         match message {
+            // It has joined, and will call again once this TM has heard so.
+            _ if from.index() >= self.context.tm_count => {}
             PeerMessage::Call(call) => self.handle_call(from, call),
             PeerMessage::Answer(answer) => self.handle_answer(from, answer),
         }
@@ -319,14 +331,20 @@ impl TransactionManager {
         }
     }
 
+    fn give_up_log(&mut self) {
+        if let Some(log) = self.close_log() {
+            self.backoff.handle_fenced(&self.context);
+            self.context.emit(Event::Fenced { log });
+        }
+    }
+
     /// Drops the overlay and the leases. The transactions run again in the next log, under their ids: one
     /// whose entry makes it into the seal will find its own record.
-    fn give_up_log(&mut self) {
-        let Some(OwnLog { mut writer, mut holder, .. }) = self.own.take() else { return };
+    pub(super) fn close_log(&mut self) -> Option<LogId> {
+        let OwnLog { mut writer, mut holder, .. } = self.own.take()?;
         self.parked.splice(..0, writer.take_jobs().chain(holder.take_jobs()));
         self.lms.forget_steps(writer.log());
-        self.backoff.handle_fenced(&self.context);
-        self.context.emit(Event::Fenced { log: writer.log() });
+        Some(writer.log())
     }
 
     /// The next thing for the driver to do.
@@ -344,6 +362,11 @@ impl TransactionManager {
     /// What this TM has applied. It is consistent, but may be out of date.
     pub fn store(&self) -> &Store {
         self.replica.store()
+    }
+
+    /// How many entries it knows to be decided, and has yet to apply.
+    pub fn lag(&self) -> u64 {
+        self.replica.lag()
     }
 
     /// The log that this TM writes, if it has one now.

@@ -10,6 +10,7 @@
 //! | `replica` | stores every TM's entries and fences, and applies what is decided |
 //! | `sealer`, `takeover` | takes leases from a log whose writer does not release them |
 //! | `catch_up`, `donor` | moves entries and checkpoints to a replica that is behind |
+//! | `tenure` | joins a partition, sees its members through a change, and stops cleanly |
 //! | `commit` | takes a transaction through the partitions that it needs |
 //! | `peers`, `lm_link`, `pace` | keeps in touch with the other TMs and with the LMs, and measures how slow they are |
 //!
@@ -43,6 +44,7 @@ mod replies;
 mod resend;
 mod sealer;
 mod takeover;
+mod tenure;
 mod verdict;
 mod writer;
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{Checkpoint, CrashPoint, DiskRecord, PeerMessage, Pin, Snapshot};
 use crate::lease::Call;
+use crate::membership::Membership;
 use crate::{Event, LmId, Outcome, ServerId, TmId};
 
 /// The driver's name for a client's call, to match the answer with.
@@ -28,6 +29,8 @@ pub enum Output {
     Reply(Ticket, Answer),
     /// Keep this snapshot for a while, for the TM whose client is to get it.
     Pin(Pin, Snapshot),
+    /// Talk to these members from now on.
+    Membership(Arc<Membership>),
     /// Tell whoever watches.
     Event(Event),
     /// Die now, and do nothing that follows. It comes only after the TM was given this crash point.
@@ -91,4 +94,10 @@ pub enum Unavailable {
     /// A commit across partitions is slow to end: the transaction's own, or one that has its keys.
     #[error("waits for a commit across partitions")]
     Undecided,
+    /// It has been told to stop, or is no voter.
+    #[error("is joining, leaving or stopping")]
+    OutOfService,
+    /// The store has part of a backup.
+    #[error("has part of a backup, and serves nothing until `control restore` has finished")]
+    Restoring,
 }

@@ -33,6 +33,10 @@ impl Pace {
         Pace { round_trips, flush: Gauge::default(), decision: Duration::ZERO, longest }
     }
 
+    pub(super) fn make_room(&mut self, tm_count: usize) {
+        self.round_trips.resize(tm_count, Gauge::default());
+    }
+
     pub(super) fn handle_tick(&mut self) {
         let round_trips = self.round_trips.iter_mut().map(|gauge| &mut gauge.peak);
         for peak in round_trips.chain([&mut self.flush.peak, &mut self.decision]) {

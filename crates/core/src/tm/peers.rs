@@ -32,8 +32,14 @@ impl Peers {
         Peers { peers, sent: Round(0), sent_at: None, confirmed: Round(0), wanted: false }
     }
 
+    pub(super) fn make_room(&mut self, tm_count: usize) {
+        self.peers.resize(tm_count, Peer::default());
+    }
+
+    /// The store may name a TM that has joined before this one has heard so.
     pub(super) fn reaches(&self, context: &Context, tm: TmId) -> bool {
-        tm == context.me || context.reaches(ServerId::Tm(tm), self.peers[tm.index()].heard_at)
+        let is_heard = |peer: &Peer| context.reaches(ServerId::Tm(tm), peer.heard_at);
+        tm == context.me || self.peers.get(tm.index()).is_some_and(is_heard)
     }
 
     pub(super) fn has_majority(&self, context: &Context) -> bool {

@@ -74,6 +74,7 @@ impl Context {
             }
             Answer::Ended(outcome) => Verdict::Ended(outcome),
             Answer::Unavailable { cause: Unavailable::Claimed, .. } => Verdict::Claimed,
+            Answer::Unavailable { cause: Unavailable::Restoring, .. } => Verdict::Restoring,
             Answer::Unavailable { cause: Unavailable::Undecided, unreachable } => {
                 Verdict::Undecided(unreachable)
             }
@@ -91,6 +92,10 @@ impl Context {
         self.let_go(&job);
         self.replies.errands.remove(&(sender, number));
         self.tell(sender, number, verdict);
+    }
+
+    pub(super) fn has_jobs(&self) -> bool {
+        self.replies.job_count > 0
     }
 
     fn let_go(&mut self, job: &Job) {

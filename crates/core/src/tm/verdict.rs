@@ -27,6 +27,8 @@ pub enum Verdict {
     Ended(Arc<Outcome>),
     /// It has to wait for an older interactive transaction.
     Claimed,
+    /// It has to wait for a restore.
+    Restoring,
     /// Some other TM should see to it. It may still take effect here.
     Refused,
     /// It is a step, and was taken.
@@ -47,6 +49,7 @@ impl Verdict {
         Some(match self {
             Verdict::Ended(outcome) => Answer::Ended(outcome),
             Verdict::Claimed => unavailable(Unavailable::Claimed, Vec::new()),
+            Verdict::Restoring => unavailable(Unavailable::Restoring, Vec::new()),
             Verdict::Undecided(unreachable) => unavailable(Unavailable::Undecided, unreachable),
             Verdict::BadStamp { expired, good_stamp_ns, clock_ns } => {
                 Answer::BadStamp { expired, good_stamp_ns, clock_ns }

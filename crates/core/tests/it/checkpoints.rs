@@ -111,8 +111,9 @@ fn a_checkpoint_at_any_record_recovers_the_same_replica() {
         };
         let settings = Settings {
             me: REPLICA,
-            partitions: dadtkv_core::Partitions::single(4),
-            lm_count: 1,
+            placement: dadtkv_core::Partitions::single(4).placement().clone(),
+            membership: dadtkv_core::membership::Membership::founding(&dadtkv_core::Partitions::single(4), 1)
+                .into(),
             nonce: Nonce(0),
             limits,
         };

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use dadtkv_core::lease::{
     Blocker, Call, Command, LogState, Nonce, Report, Revision, Sequence, Standing, Step, Wait,
 };
+use dadtkv_core::membership::Membership;
 use dadtkv_core::tm::{
     Chunk, ClaimChange, ClaimUpdate, Cursor, DiskRecord, Entry, Executed, Forward, ForwardId, PeerAnswer,
     PeerCall, PeerMessage, Receipt, Record, Round, Run, TransferId, Verdict,
 };
 use dadtkv_core::{
     AbortCause, Access, Age, Condition, Frontier, Generation, Item, Key, KeyRange, LmId, LogId, Outcome,
-    Position, Summary, Test, TmId, Transaction, TransactionId, Value, Version,
+    Partitions, Position, Summary, Test, TmId, Transaction, TransactionId, Value, Version,
 };
 use foldhash::quality::FixedState;
 use serde::Serialize;
@@ -305,6 +306,7 @@ impl Dice {
         let standing = |dice: &mut Self| Standing {
             revision: Revision(dice.number()),
             frontier: dice.frontier(),
+            membership: Membership::founding(&Partitions::single(3), 3).into(),
             logs: dice.list(|dice| LogState {
                 generation: dice.generation(),
                 nonce: Nonce(dice.number()),

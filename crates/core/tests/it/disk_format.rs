@@ -118,8 +118,8 @@ fn the_head_of_a_store() {
     let limits = Default::default();
     let settings = Settings {
         me: TmId(0),
-        partitions: Partitions::single(2),
-        lm_count: 1,
+        placement: Partitions::single(2).placement().clone(),
+        membership: dadtkv_core::membership::Membership::founding(&Partitions::single(2), 1).into(),
         nonce: Default::default(),
         limits,
     };
@@ -162,7 +162,7 @@ fn the_causes_of_an_abort() {
     let failed = |condition| AbortCause::ConditionFailed { index: 6, condition };
     let failed_test = |test| failed(Condition::Key("k".into(), test));
     let summary = Summary { count: 4, latest: Version(8) };
-    let causes: [(_, &[u8]); 10] = [
+    let causes: [(_, &[u8]); 11] = [
         (failed_test(Test::Absent), &[1, 6, 0, 1, b'k', 0]),
         (failed_test(Test::Present), &[1, 6, 0, 1, b'k', 1]),
         (failed_test(Test::Equals(Value::Integer(4))), &[1, 6, 0, 1, b'k', 2, 0, 8]),
@@ -173,6 +173,7 @@ fn the_causes_of_an_abort() {
         (AbortCause::Overflow("k".into()), &[2, 1, b'k']),
         (AbortCause::NotAnInteger("k".into()), &[3, 1, b'k']),
         (AbortCause::Claimed("k".into()), &[4, 1, b'k']),
+        (AbortCause::StoreFull { limit_bytes: 7 }, &[5, 7]),
     ];
     for (cause, bytes) in causes {
         let aborted = record(Outcome::Aborted { cause, as_of: Version(9) });
@@ -192,13 +193,13 @@ fn the_ledger_of_a_store_and_its_postings() {
         leases: vec!["k".into()],
         ranges: vec![KeyRange::all()],
         writes: vec![("k".into(), None)],
-        lost_to: Some("l".into()),
+        veto: Some(AbortCause::Claimed("l".into())),
     };
     let outcome = Arc::new(Outcome::Committed { reads: Vec::new(), version: None, as_of: Version(9) });
     let decision =
         Decision { attempt, outcome, has_writes: false, parts: vec![(PartitionId(1), vec!["k".into()])] };
     let pacts: [(_, u8, &[u8]); 3] = [
-        (Pact::Intent(intent.into()), 0, &[1, 1, b'k', 1, 0, 0, 1, 1, b'k', 0, 1, 1, b'l']),
+        (Pact::Intent(intent.into()), 0, &[1, 1, b'k', 1, 0, 0, 1, 1, b'k', 0, 1, 4, 1, b'l']),
         (Pact::Pending(attempt), 1, &[]),
         (Pact::Decided(decision.into()), 2, &[0, 0, 0, 9, 0, 1, 1, 1, 1, b'k']),
     ];

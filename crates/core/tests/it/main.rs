@@ -4,3 +4,4 @@ mod checkpoints;
 mod codec;
 mod dice;
 mod disk_format;
+mod membership;

@@ -51,6 +51,7 @@ enum JsonCause {
     NotAnInteger { key: Key },
     Claimed { key: Key },
     ResultTooLarge { size_bytes: u64 },
+    StoreFull { limit_bytes: u64 },
 }
 
 impl JsonEnd {
@@ -137,6 +138,7 @@ impl TryFrom<AbortCause> for JsonCause {
             AbortCause::NotAnInteger(key) => Self::NotAnInteger { key },
             AbortCause::Claimed(key) => Self::Claimed { key },
             AbortCause::ResultTooLarge { size_bytes } => Self::ResultTooLarge { size_bytes },
+            AbortCause::StoreFull { limit_bytes } => Self::StoreFull { limit_bytes },
             _ => return Err("the history format has no such cause of an abort"),
         })
     }
@@ -150,6 +152,7 @@ impl From<JsonCause> for AbortCause {
             }
             JsonCause::Overflow { key } => Self::Overflow(key),
             JsonCause::NotAnInteger { key } => Self::NotAnInteger(key),
+            JsonCause::StoreFull { limit_bytes } => Self::StoreFull { limit_bytes },
             JsonCause::Claimed { key } => Self::Claimed(key),
             JsonCause::ResultTooLarge { size_bytes } => Self::ResultTooLarge { size_bytes },
         }

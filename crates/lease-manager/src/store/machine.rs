@@ -5,7 +5,6 @@ use std::io;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use dadtkv_core::Partitions;
 use dadtkv_core::lease::LeaseTable;
 use dadtkv_storage::CheckpointMode;
 use futures_util::{Stream, TryStreamExt};
@@ -68,16 +67,12 @@ impl State {
 
 impl StateMachine {
     /// Starts from the store's snapshot. Openraft applies the entries after it.
-    pub(crate) fn new(store: Store, partitions: &Partitions) -> Result<Self, Error> {
+    pub(crate) fn new(store: Store, founding: LeaseTable) -> Result<Self, Error> {
         let state = match store.snapshot() {
             Some(snapshot) => State::restore(&snapshot).map_err(|error| {
                 Error::Consensus(format!("the stored lease table cannot be read: {error}"))
             })?,
-            None => State {
-                table: LeaseTable::partitioned(partitions),
-                applied: SnapshotMeta::default(),
-                growth: Growth::default(),
-            },
+            None => State { table: founding, applied: SnapshotMeta::default(), growth: Growth::default() },
         };
         Ok(StateMachine { state: Arc::new(Mutex::new(state)), changed: Arc::default(), store })
     }

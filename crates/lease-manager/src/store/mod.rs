@@ -62,7 +62,7 @@ impl Store {
         Ok((store.clone(), CloseOnDrop(store)))
     }
 
-    /// Gives an empty log its first entry, which names the members.
+    /// Gives an empty log its first entry, which names the founders.
     ///
     /// Every LM writes the same entry by itself, so each can vote and stand from the start, whichever of
     /// the others die. Openraft's own `initialize` would also start an election on each.

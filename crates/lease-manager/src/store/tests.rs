@@ -23,11 +23,7 @@ impl StoreBuilder<Types, Store, StateMachine, (CloseOnDrop, TempDir)> for OnDisk
         let directory = Directory::open(folder.path()).unwrap();
         Journal::create(&directory).unwrap();
         let (store, close) = Store::open(&directory, &Options::default()).unwrap();
-        Ok((
-            (close, folder),
-            store.clone(),
-            StateMachine::new(store, &dadtkv_core::Partitions::single(1)).unwrap(),
-        ))
+        Ok(((close, folder), store.clone(), StateMachine::new(store, LeaseTable::new(1)).unwrap()))
     }
 }
 
@@ -44,7 +40,7 @@ fn new_disk(seed: u64) -> MemoryDisk {
 
 fn open(disk: &MemoryDisk) -> (Store, StateMachine, CloseOnDrop) {
     let (store, close) = Store::open(&Directory::in_memory(disk.clone()), &Options::default()).unwrap();
-    (store.clone(), StateMachine::new(store, &dadtkv_core::Partitions::single(1)).unwrap(), close)
+    (store.clone(), StateMachine::new(store, LeaseTable::new(1)).unwrap(), close)
 }
 
 fn entry(term: u64, index: u64) -> Entry {
@@ -233,8 +229,8 @@ async fn the_stored_format_stays_the_same() {
 
     let pieces = store.state().contents.checkpoint(&snapshot).chain([Record::Truncate { from: 2 }.encode()]);
     let hex: Vec<String> = pieces.map(|piece| hex(&piece)).collect();
-    let snapshot = "01030105000101000000010200010016";
-    let table = "01041601010000010107000100000100010101016b01000000";
+    let snapshot = "0103010500010100000001020001001c";
+    let table = "01041c01010000010107000100000001000001000000010101016b01000000";
     let (vote, entry, truncate) = ("0100050101", "01010500020101090200000007010001010001016b00", "010202");
     assert_eq!(hex, [snapshot, table, vote, entry, truncate]);
 }
@@ -256,10 +252,11 @@ fn the_stored_format_of_ranges_and_positions_stays_the_same() {
         "02010000",                     // the revision, epoch, slot and frontier
         "0201070003020107000100",       // the logs
         "01000301016c010000",           // the undecided request
-        "020000",                       // the partition of each TM
-        "01020000",                     // in the one partition, no TM holds a key
-        "01016b010101",                 // the queue of `k`
-        "0101010101016b",               // the request in that queue
+        "0002000000000100", // the members' number, each TM's partition and role, and each LM's role
+        "0000",             // no newcomer, and no change under way
+        "01020000",         // in the one partition, no TM holds a key
+        "01016b010101",     // the queue of `k`
+        "0101010101016b",   // the request in that queue
         "0200010100000101010161010163", // the ranges
     ];
     assert_eq!(hex(&postcard::to_stdvec(&table).unwrap()), pieces.concat());

@@ -14,7 +14,7 @@ pub(super) fn parse(url: Token) -> Result<(String, u16), Flaw> {
         // Reading `https` as `http` would send in the clear what the writer believes to be encrypted.
         Some((scheme, _)) => {
             let flaw = url.flaw(format!("the scheme {} is not supported", quoted(scheme)));
-            return Err(flaw.help("servers speak without TLS: write `http://`, or no scheme"));
+            return Err(flaw.help("write `http://`, or no scheme: it is `--tls` that turns TLS on"));
         }
     };
     let address = address.trim_end_matches('/');

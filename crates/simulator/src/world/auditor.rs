@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use dadtkv_core::lease::LeaseTable;
-use dadtkv_core::tm::{DiskRecord, Entry, Store, TransactionManager};
+use dadtkv_core::membership::{Group, Membership};
+use dadtkv_core::tm::{Chunk, DiskRecord, Entry, Store, TransactionManager};
 use dadtkv_core::{Frontier, LogId, Outcome, Partitions, Position, TmId, TransactionId, majority};
 
 use crate::{Coverage, Path};
@@ -15,6 +16,11 @@ type Place = (LogId, u64);
 
 pub(crate) struct Auditor {
     partitions: Partitions,
+    membership: Option<Arc<Membership>>,
+    /// The voters of each log's partition when it was opened.
+    replicas: BTreeMap<LogId, Vec<TmId>>,
+    /// What each TM has on disk through checkpoints.
+    checkpoints: BTreeMap<TmId, Frontier>,
     /// Every entry ever written, and the TMs that have had it on disk.
     entries: BTreeMap<Place, (Arc<Entry>, BTreeSet<TmId>)>,
     /// Where each transaction was logged. Only one of those places may become final.
@@ -48,6 +54,9 @@ impl Auditor {
     pub(crate) fn new(partitions: Partitions) -> Self {
         Auditor {
             partitions,
+            membership: None,
+            replicas: BTreeMap::new(),
+            checkpoints: BTreeMap::new(),
             entries: BTreeMap::new(),
             places: BTreeMap::new(),
             acknowledged: BTreeMap::new(),
@@ -68,14 +77,55 @@ impl Auditor {
     }
 
     pub(crate) fn see_durable(&mut self, tm: TmId, record: &DiskRecord) {
+        if let DiskRecord::Store(Chunk::Head(head)) = record {
+            self.checkpoints.entry(tm).or_default().merge(head.applied());
+        }
         for (place, _) in entries_of(record) {
             self.entries.get_mut(&place).expect("it was written first").1.insert(tm);
         }
     }
 
     fn is_on_majority(&self, place: &Place) -> bool {
-        let member_count = self.partitions.members(self.partitions.of_tm(place.0.tm)).count();
-        self.entries.get(place).is_some_and(|(_, disks)| disks.len() >= majority(member_count))
+        self.replicas.get(&place.0).is_some_and(|replicas| self.is_on_majority_of(replicas, place))
+    }
+
+    fn is_on_majority_of(&self, tms: &[TmId], place @ (log, length): &Place) -> bool {
+        let Some((_, disks)) = self.entries.get(place) else { return false };
+        let is_in_checkpoint = |tm| {
+            let held = self.checkpoints.get(tm).map(|frontier| frontier.get(log.tm));
+            held.is_some_and(|held| held.generation >= log.generation && held.length >= *length)
+        };
+        tms.iter().filter(|tm| disks.contains(tm) || is_in_checkpoint(*tm)).count() >= majority(tms.len())
+    }
+
+    /// A partition gets new voters only while none of its logs is open, and a majority of them has all that is sealed.
+    fn see_membership(&mut self, table: &LeaseTable, coverage: &mut Coverage) {
+        let after = table.membership();
+        if self.membership.as_ref().is_some_and(|known| known.number() == after.number()) {
+            return;
+        }
+        self.partitions = Partitions::under(self.partitions.placement().clone(), after);
+        let Some(before) = self.membership.replace(after.clone()) else { return };
+        let Some(change) =
+            before.change().filter(|it| after.change().is_none_or(|now| now.began != it.began))
+        else {
+            return;
+        };
+        let has_ended = !before.voters(change.group).eq(after.voters(change.group));
+        let partition = match change.group {
+            _ if !has_ended => return coverage.hit(Path::ChangeCalledOff),
+            Group::Lms => return coverage.hit(Path::LmsChange),
+            Group::Tms(partition) => partition,
+        };
+        coverage.hit(if change.adds.is_some() { Path::TmJoins } else { Path::TmLeaves });
+        let voters = Vec::from_iter(self.partitions.members(partition));
+        for (tm, Position { generation, length, .. }) in table.standing(voters[0]).frontier.iter() {
+            let end = (LogId { tm, generation }, length);
+            assert!(
+                length == 0 || self.is_on_majority_of(&voters, &end),
+                "the new voters {voters:?} lack {end:?}"
+            );
+        }
     }
 
     /// Whether some TM has answered that `id` committed, whether or not its client heard.
@@ -98,6 +148,7 @@ impl Auditor {
 
     /// A seal promises no entry that is not on a majority's disks.
     pub(crate) fn see_decision(&mut self, table: &LeaseTable, coverage: &mut Coverage) {
+        self.see_membership(table, coverage);
         for tm in (0..).map(TmId).take(self.partitions.tm_count()) {
             let (state, Position { generation, length, .. }) = (table.log(tm), table.frontier().get(tm));
             let (log, end) = (LogId { tm, generation: state.generation }, (LogId { tm, generation }, length));
@@ -105,6 +156,9 @@ impl Auditor {
                 length == 0 || self.is_on_majority(&end),
                 "the lease table's frontier has {end:?}, but no majority"
             );
+            let voters = Vec::from_iter(self.partitions.members(self.partitions.of_tm(tm)));
+            let replicas = self.replicas.entry(log).or_insert_with(|| voters.clone());
+            assert!(state.sealed || *replicas == voters, "{log:?} is open while its replicas change");
             if state.sealed && !self.seals.contains_key(&log) {
                 self.seals.insert(log, if generation == log.generation { length } else { 0 });
                 if self.entries.contains_key(&(log, length + 1)) {

@@ -51,7 +51,8 @@ impl OpenDisk {
         self.unfinished.is_some() || self.queue.iter().any(|write| matches!(write, Write::Checkpoint(_)))
     }
 
-    /// Makes the first `count` queued writes durable, and returns the records among them.
+    /// Makes the first `count` queued writes durable, and returns the records among them, with the head of each
+    /// checkpoint that came from a peer.
     pub(crate) fn flush(&mut self, count: usize) -> Result<Vec<DiskRecord>, Error> {
         let mut records = Vec::new();
         for write in self.queue.drain(..count).collect::<Vec<_>>() {
@@ -63,6 +64,7 @@ impl OpenDisk {
                 Write::Checkpoint(checkpoint) => {
                     self.finish_checkpoint()?;
                     let is_barrier = checkpoint.is_barrier;
+                    records.extend(checkpoint.clone().next().filter(|_| is_barrier));
                     self.unfinished = Some((self.journal.begin_checkpoint()?, checkpoint));
                     if is_barrier {
                         self.finish_checkpoint()?;

@@ -28,6 +28,15 @@ impl World {
         }
         self.env.note(format_args!("{server:?} is killed, losing power: {loses_power}"));
         self.frozen.remove(&server);
+        let membership = self.table().membership();
+        if server
+            .tm()
+            .and(membership.group(server))
+            .and_then(|it| membership.change_of(it))
+            .is_some_and(|it| it.is_closing)
+        {
+            self.env.coverage.hit(crate::Path::CrashMidChange);
+        }
         match server {
             ServerId::Tm(tm) => self.tms[tm.index()].kill(&mut self.env, disk_steps, loses_power),
             ServerId::Lm(lm) => self.lms.members[lm.index()].is_running = false,
@@ -39,13 +48,12 @@ impl World {
 
     /// Starts a server from its disk, unless it is up.
     pub fn start(&mut self, server: ServerId) {
-        if self.is_up(server) {
+        if self.is_up(server) || !self.can_start(server) {
             return;
         }
         self.env.note(format_args!("{server:?} starts"));
-        let lm_count = self.lms.members.len();
         match server {
-            ServerId::Tm(tm) => self.tms[tm.index()].boot(&mut self.env, lm_count),
+            ServerId::Tm(tm) => self.tms[tm.index()].boot(&mut self.env),
             ServerId::Lm(lm) => self.lms.restart(&mut self.env, lm),
         }
         self.hint(server, true);
@@ -111,6 +119,21 @@ impl World {
         self.tms[tm.index()].input(&mut self.env, |_| {});
     }
 
+    /// Tells a TM to stop cleanly. It stays up until it is killed.
+    pub fn stop(&mut self, tm: TmId) {
+        self.env.note(format_args!("{tm:?} is told to stop"));
+        self.stopping.insert(tm);
+        self.tms[tm.index()].input(&mut self.env, |manager| manager.handle_stop());
+    }
+
+    /// Ends the process of a TM that was told to stop, and starts it again.
+    pub fn restart_stopped(&mut self, tm: TmId) {
+        if self.stopping.remove(&tm) {
+            self.kill(ServerId::Tm(tm), 0, false);
+            self.start(ServerId::Tm(tm));
+        }
+    }
+
     /// Has a TM's current start die when it next reaches `point`, or not die.
     pub fn set_crash_point(&mut self, tm: TmId, point: Option<CrashPoint>) {
         self.tms[tm.index()].input(&mut self.env, |manager| manager.handle_crash_point(point));
@@ -135,6 +158,7 @@ impl World {
             self.set_suspected(server, BTreeSet::new());
             servers.iter().for_each(|&to| self.set_link(server, to, Link::Open));
             if let ServerId::Tm(tm) = server {
+                self.restart_stopped(tm);
                 self.set_disk_stalled(tm, false);
                 self.set_crash_point(tm, None);
                 self.set_clock(tm, Clock::default());

@@ -7,7 +7,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use dadtkv_core::identity::MemberId;
 use dadtkv_core::lease::{Batch, Call, Command, Desk, LeaseTable, Nonce, Slot, Step};
+use dadtkv_core::membership::{Amendment, Group};
 use dadtkv_core::{Event, LmId, Partitions, ServerId, TmId, majority};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -22,7 +24,10 @@ const LEADER_LEASE: Duration = Duration::from_millis(400);
 const ELECTION_CHANCE: f64 = 0.3;
 
 pub(crate) struct Lms {
+    founding: LeaseTable,
     log: Vec<Batch>,
+    /// Whether no change of members may begin any more, however long ago it was proposed.
+    pub(crate) are_members_settled: bool,
     /// The table after the whole log.
     pub(crate) table: LeaseTable,
     pub(crate) members: Vec<Lm>,
@@ -38,15 +43,15 @@ pub(crate) struct Lms {
 pub(crate) struct Lm {
     pub(crate) is_running: bool,
     pub(crate) suspected: BTreeSet<ServerId>,
-    table: LeaseTable,
+    pub(super) table: LeaseTable,
     desk: Desk,
     /// The leader that it last heard, and when.
     heard: Option<(LmId, Duration)>,
 }
 
 impl Lm {
-    fn new(partitions: &Partitions) -> Self {
-        let (table, desk) = (LeaseTable::partitioned(partitions), Desk::default());
+    fn new(founding: &LeaseTable) -> Self {
+        let (table, desk) = (founding.clone(), Desk::default());
         Lm { is_running: true, suspected: BTreeSet::new(), table, desk, heard: None }
     }
 
@@ -57,10 +62,13 @@ impl Lm {
 
 impl Lms {
     pub(crate) fn new(partitions: &Partitions, lm_count: usize) -> Self {
+        let founding = LeaseTable::founding(partitions, lm_count);
         Lms {
             log: Vec::new(),
-            table: LeaseTable::partitioned(partitions),
-            members: (0..lm_count).map(|_| Lm::new(partitions)).collect(),
+            are_members_settled: false,
+            table: founding.clone(),
+            members: (0..lm_count).map(|_| Lm::new(&founding)).collect(),
+            founding,
             slot: None,
             leader: LmId(0),
             waiting: Vec::new(),
@@ -77,7 +85,7 @@ impl Lms {
     pub(crate) fn restart(&mut self, env: &mut Env, lm: LmId) {
         let member = &mut self.members[lm.index()];
         let kept = env.dice.random_range(0..=member.table.revision().0) as usize;
-        *member = Lm { suspected: std::mem::take(&mut member.suspected), ..Lm::new(&env.partitions) };
+        *member = Lm { suspected: std::mem::take(&mut member.suspected), ..Lm::new(&self.founding) };
         self.log[..kept].iter().for_each(|batch| _ = member.table.apply(batch.clone()));
     }
 
@@ -91,7 +99,37 @@ impl Lms {
     }
 
     fn has_quorum(&self, env: &Env, leader: LmId) -> bool {
-        self.ids().filter(|&lm| self.can_call(env, leader, lm)).count() >= majority(self.members.len())
+        let membership = self.table.membership();
+        let is_reached = |set: Vec<ServerId>| {
+            let reached = set.iter().filter_map(|it| it.lm()).filter(|&lm| self.can_call(env, leader, lm));
+            reached.count() >= majority(set.len())
+        };
+        let (voters, change) =
+            (Vec::from_iter(membership.voters(Group::Lms)), membership.change_of(Group::Lms));
+        let is_joint = change.is_some_and(|change| change.is_closing);
+        voters.contains(&ServerId::Lm(leader))
+            && is_reached(voters)
+            && (!is_joint || is_reached(membership.next_voters(Group::Lms)))
+    }
+
+    /// Gives the leader a step of a change of members, which is lost if that has no majority.
+    pub(crate) fn amend(&mut self, env: &mut Env, amendment: Amendment) {
+        self.handle_forward(env, self.leader, vec![Command::Amend(amendment)]);
+    }
+
+    /// Takes the steps that a newcomer's transport, or the leader's openraft, would.
+    fn tend_members(&mut self, env: &mut Env) {
+        let membership = self.table.membership().clone();
+        let amendment = match (membership.vacancy(), membership.change_of(Group::Lms)) {
+            (Some((server, _)), _) => Amendment::Claim { server, directory: MemberId(env.dice.random()) },
+            (None, Some(change)) => match change.adds.and_then(ServerId::lm).filter(|_| !change.is_closing) {
+                Some(lm) if self.members[lm.index()].heard.is_some() => Amendment::Ready(ServerId::Lm(lm)),
+                Some(_) => return,
+                None => Amendment::Switched { began: change.began },
+            },
+            (None, None) => return,
+        };
+        self.amend(env, amendment);
     }
 
     pub(crate) fn handle_tick(&mut self, env: &mut Env, lm: LmId) {
@@ -101,6 +139,9 @@ impl Lms {
             env.events.push((ServerId::Lm(lm), Event::Elected));
         }
         self.learn(env, lm);
+        if lm == self.leader {
+            self.tend_members(env);
+        }
         self.propose(env);
     }
 
@@ -162,7 +203,10 @@ impl Lms {
         self.propose(env);
     }
 
-    fn decide(&mut self, env: &mut Env, batch: Batch, starts: &[Option<Nonce>]) {
+    fn decide(&mut self, env: &mut Env, mut batch: Batch, starts: &[Option<Nonce>]) {
+        let is_barred =
+            |it: &Command| self.are_members_settled && matches!(it, Command::Amend(Amendment::Begin { .. }));
+        batch.commands.retain(|command| !is_barred(command));
         let before = self.table.standing(TmId(0));
         let crosses_grant = |command: &Command| match command {
             Command::Step { log, step: Step::Release { keys, .. }, .. } if !before.settles(command) => keys
@@ -190,6 +234,8 @@ impl Lms {
                 env.coverage.hit(Path::RivalSeals);
             }
         }
+        let lm_count = after.membership.servers().filter_map(ServerId::lm).count();
+        self.members.resize_with(lm_count, || Lm { is_running: false, ..Lm::new(&self.founding) });
         env.auditor.see_decision(&self.table, &mut env.coverage);
         self.log.push(batch);
     }

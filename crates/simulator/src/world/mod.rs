@@ -5,11 +5,12 @@ mod disk;
 mod env;
 mod faults;
 mod lms;
+mod members;
 mod network;
 mod sightings;
 mod tm;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -70,6 +71,12 @@ pub struct World {
     lms: Lms,
     /// The frozen servers, each with what waits for it.
     frozen: BTreeMap<ServerId, Vec<Happening>>,
+    wiped: BTreeSet<ServerId>,
+    stopping: BTreeSet<TmId>,
+    /// The newcomers that have had their first start.
+    seated: BTreeSet<ServerId>,
+    /// The number of the membership that a change was last proposed for.
+    proposed_at: Option<u64>,
 }
 
 impl World {
@@ -77,8 +84,10 @@ impl World {
     pub fn new(Setup { seed, tms, partitions, lm_count }: Setup) -> Self {
         let lms = Lms::new(&partitions, lm_count);
         let mut env = Env::new(seed, partitions);
-        let tms = (0..).map(TmId).zip(tms).map(|(id, limits)| Tm::new(&mut env, id, limits)).collect();
-        let mut world = World { env, tms, lms, frozen: BTreeMap::new() };
+        let tm = |(id, limits)| Tm::new(&mut env, id, limits, lms.table.membership().clone());
+        let tms = (0..).map(TmId).zip(tms).map(tm).collect();
+        let (frozen, wiped, stopping, seated) = Default::default();
+        let mut world = World { env, tms, lms, frozen, wiped, stopping, seated, proposed_at: None };
         for server in world.servers() {
             world.env.schedule(Duration::ZERO, Happening::Tick(server));
             world.start(server);
@@ -170,13 +179,16 @@ impl World {
         Some(ending)
     }
 
-    /// Whether all TMs run, those of each partition have applied the same entries, and no intent or decision
-    /// is left.
+    /// Whether all TMs that are members run, those of each partition have applied the same entries, and no intent,
+    /// decision or change of members is left.
     pub fn replicas_agree(&self) -> bool {
         let store = |tm| self.tm(tm).map(TransactionManager::store).filter(|it| it.pacts().next().is_none());
         let applied = |tm| store(tm).map(|store| store.applied());
-        let first_of = |tm| self.partitions().members(self.partitions().of_tm(tm)).next();
-        self.tm_ids().all(|tm| applied(tm).is_some() && applied(tm) == first_of(tm).and_then(applied))
+        let tms = Vec::from_iter(self.members().into_iter().filter_map(ServerId::tm));
+        let of = |tm| self.partitions().of_tm(tm);
+        let first_of = |tm| tms.iter().copied().find(|&other| of(other) == of(tm));
+        self.table().membership().change().is_none()
+            && tms.iter().all(|&tm| applied(tm).is_some() && applied(tm) == first_of(tm).and_then(applied))
     }
 
     fn applied(&self) -> Frontier {
@@ -238,6 +250,7 @@ impl World {
                 let starts: Vec<_> =
                     self.tms.iter().map(|tm| tm.process.as_ref().map(|it| it.nonce)).collect();
                 self.lms.handle_decision(env, leader, batch, &starts);
+                self.follow_membership();
                 self.tm_ids().for_each(|tm| self.check_leases(tm));
             }
             Happening::Learn(lm) => self.lms.learn(env, lm),
@@ -256,6 +269,7 @@ impl World {
                 env.schedule(self.tms[tm.index()].limits.tick, Happening::Tick(server));
                 if !is_frozen {
                     self.tms[tm.index()].handle_tick(env);
+                    self.gossip(tm);
                 }
             }
             ServerId::Lm(lm) => {

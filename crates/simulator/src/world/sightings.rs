@@ -57,6 +57,7 @@ fn path_of(output: &Output) -> Option<Path> {
             Unavailable::Claimed => Path::OneShotWaits,
             Unavailable::NoPartition => Path::NoPartition,
             Unavailable::Undecided => Path::Undecided,
+            Unavailable::OutOfService => Path::OutOfService,
             _ => Path::Busy,
         },
         Output::Reply(_, Answer::Pinned(..)) => Path::ScanAcross,

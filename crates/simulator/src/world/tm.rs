@@ -1,10 +1,12 @@
 //! A transaction manager's process: the shipping state machine, driven as the shipping server drives it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use dadtkv_core::lease::Nonce;
 use dadtkv_core::limits::Limits;
+use dadtkv_core::membership::Membership;
 use dadtkv_core::tm::{
     Answer, Chunk, CrashPoint, DiskRecord, Output, PeerAnswer, PeerMessage, Settings, Ticket, Time,
     TransactionManager, Verdict,
@@ -48,6 +50,8 @@ pub(crate) struct Tm {
     pub(crate) process: Option<Process>,
     /// Counts the starts.
     pub(crate) start: u64,
+    /// What its server has stored beside the journal.
+    pub(crate) membership: Arc<Membership>,
     disk: MemoryDisk,
 }
 
@@ -70,7 +74,7 @@ struct OpenCall {
 }
 
 impl Tm {
-    pub(crate) fn new(env: &mut Env, id: TmId, limits: Limits) -> Self {
+    pub(crate) fn new(env: &mut Env, id: TmId, limits: Limits, membership: Arc<Membership>) -> Self {
         let (clock, suspected, disk) = (Clock::default(), BTreeSet::new(), disk::format(env.dice.random()));
         Tm {
             id,
@@ -81,14 +85,15 @@ impl Tm {
             has_per_slot_epochs: false,
             process: None,
             start: 0,
+            membership,
             disk,
         }
     }
 
-    pub(crate) fn boot(&mut self, env: &mut Env, lm_count: usize) {
+    pub(crate) fn boot(&mut self, env: &mut Env) {
         let (me, nonce, limits) = (self.id, Nonce(env.dice.random()), self.limits.clone());
-        let partitions = env.partitions.clone();
-        let mut manager = TransactionManager::new(Settings { me, partitions, lm_count, nonce, limits });
+        let (placement, membership) = (env.partitions.placement().clone(), self.membership.clone());
+        let mut manager = TransactionManager::new(Settings { me, placement, membership, nonce, limits });
         let disk = OpenDisk::recover(&self.disk, |record| {
             env.auditor.see_durable(me, &record);
             if let DiskRecord::Store(Chunk::Head(_)) = record {
@@ -197,6 +202,9 @@ impl Tm {
             Chore::Work => {
                 process.has_work = false;
                 while let Some(output) = process.manager.poll_output() {
+                    if let Output::Membership(membership) = &output {
+                        self.membership = membership.clone();
+                    }
                     if let Some(point) = process.carry_out(env, self.id, output) {
                         return Some(point);
                     }
@@ -258,6 +266,7 @@ impl Process {
                 env.events.push((ServerId::Tm(me), event));
             }
             Output::Pin(pin, snapshot) => _ = env.pins.insert(pin, snapshot),
+            Output::Membership(_) => {}
             Output::Crash(point) => return Some(point),
         }
         None

@@ -1,5 +1,6 @@
 //! Whole clusters of the shipping `core`: scripted schedules, and a fixed sample of seeds.
 
+mod language;
 mod runner;
 mod scripts;
 mod sweep;

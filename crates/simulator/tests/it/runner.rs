@@ -1,4 +1,4 @@
-//! The language of the scripts.
+//! Plays the scripts.
 //!
 //! Every message and every flush takes a millisecond. A block ends with 30 ms more, and then shows what the
 //! TMs reported and what clients heard. Invariants are checked all along. At its end a script's faults are
@@ -7,100 +7,20 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::error::Error;
 use std::fmt::Write;
-use std::str::FromStr;
 use std::time::Duration;
 
 use dadtkv_core::lease::Slot;
 use dadtkv_core::limits::Limits;
 use dadtkv_core::tm::{Answer, CrashPoint, Pact};
-use dadtkv_core::{Age, Event, KeyRange, LmId, ServerId, TmId, Transaction, TransactionId};
-use dadtkv_history::{Ending, History, Record};
+use dadtkv_core::{Age, KeyRange, PartitionId, TmId, Transaction, TransactionId};
+use dadtkv_history::{History, Record};
 use dadtkv_simulator::{
     CallId, ClientNews, Link, Operation, Path, Session, Setup, Step, Weather, World, lettered_partitions,
 };
 
+use crate::language::{Command, Server, describe, joined, name, tell};
+
 type Fallible<T> = Result<T, Box<dyn Error>>;
-
-#[derive(goldenscript::Command)]
-pub(crate) enum Command {
-    /// `cluster 3 1 batch_bytes=1`: this many TMs and LMs, ready for work, with these limits. Nothing
-    /// is forwarded unless `forward_bytes` is among them, so that a script can move a lease with one call.
-    /// With `partitions=2`, there are that many TMs in each of A and B.
-    Cluster(usize, usize, #[arg(optional)] Vec<(String, usize)>),
-    /// `call a TM1 x y=1`: a transaction named `a`, which reads `x` and writes `y`.
-    Call(String, Server, #[arg(optional)] Vec<String>, #[arg(optional)] Vec<(String, i64)>),
-    /// `delete a TM1 x`: a transaction that deletes these keys.
-    Delete(String, Server, Vec<String>),
-    /// `scan a TM1 k`: a scan of the keys with this prefix, or of all.
-    Scan(String, Server, Option<String>),
-    /// `begin T0 T1`: interactive transactions, each older than the next.
-    Begin(Vec<String>),
-    /// `step T0 TM1 get x`: or `put x=1`, `scan k`, `renew`, `commit`, `abort`.
-    Step(String, Server, String, Option<String>, #[arg(optional)] Vec<(String, i64)>),
-    /// `retry a TM2`: the same transaction again, under its id.
-    Retry(String, Server),
-    /// Kills these servers, with all that they have not flushed.
-    Kill(Vec<Server>),
-    /// The same, but nobody sees a connection break.
-    LosePower(Vec<Server>),
-    Start(Vec<Server>),
-    Freeze(Server),
-    Resume(Server),
-    /// `cut TM1 TM2 TM3`: what the first sends to the others is lost.
-    Cut(Server, Vec<Server>),
-    /// The same, but it arrives once the link is open again.
-    Hold(Server, Vec<Server>),
-    Open(Server, Vec<Server>),
-    /// `suspect TM1 TM2`: the first suspects just the others.
-    Suspect(Server, #[arg(optional)] Vec<Server>),
-    /// No flush of these TMs ends.
-    Stall(Vec<Server>),
-    Unstall(Vec<Server>),
-    /// `arm TM1 before-reply`: it dies at that crash point.
-    Arm(Server, String),
-    /// Begins this slot, with per-slot epochs.
-    Slot(u32),
-    /// Every message takes this many milliseconds from now on.
-    Latency(u64),
-    /// Lets this many milliseconds pass.
-    Wait(u64),
-    /// Shows each TM's store and leases.
-    Show,
-    /// Shows the rare paths that were taken so far.
-    Paths,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Server(ServerId);
-
-impl FromStr for Server {
-    type Err = String;
-
-    fn from_str(name: &str) -> Result<Self, String> {
-        let index = |prefix| name.strip_prefix(prefix)?.parse::<u16>().ok()?.checked_sub(1);
-        let id =
-            index("TM").map(|it| ServerId::Tm(TmId(it))).or(index("LM").map(|it| ServerId::Lm(LmId(it))));
-        id.map(Server).ok_or(format!("{name} is no server"))
-    }
-}
-
-impl Server {
-    fn tm(self) -> TmId {
-        let ServerId::Tm(tm) = self.0 else { panic!("{:?} is no TM", self.0) };
-        tm
-    }
-}
-
-fn name(server: ServerId) -> String {
-    match server {
-        ServerId::Tm(tm) => format!("{tm:?}"),
-        ServerId::Lm(lm) => format!("{lm:?}"),
-    }
-}
-
-fn joined(items: impl IntoIterator<Item = impl ToString>) -> String {
-    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(" ")
-}
 
 struct Call {
     name: String,
@@ -138,6 +58,7 @@ impl Runner {
                 "record_bytes" => &mut limits.record_bytes,
                 "forward_bytes" => &mut limits.forward_bytes,
                 "lease_bytes" => &mut limits.lease_bytes,
+                "store_bytes" => &mut limits.store_bytes,
                 _ => return Err(format!("no limit is called {setting}").into()),
             } = *value;
         }
@@ -240,43 +161,16 @@ impl Runner {
         }
     }
 
+    fn change_members(&mut self, Server(server): Server, adds: bool, removes: bool) -> Fallible<()> {
+        let group = self.world().table().membership().group(server).ok_or("there is no such server")?;
+        if !self.world().change_members(group, adds, removes.then_some(server)) {
+            writeln!(self.output, "the change is refused")?;
+        }
+        Ok(())
+    }
+
     fn set_links(&mut self, from: Server, to: &[Server], link: Link) {
         to.iter().for_each(|to| self.world().set_link(from.0, to.0, link));
-    }
-}
-
-fn tell(transaction: &Transaction, ending: Ending) -> String {
-    let (reads, version, scanned) = match ending {
-        Ending::Committed { reads, version, scanned, .. } => (reads, version, scanned),
-        Ending::Aborted(Some((cause, _))) => return format!("aborted: {cause}"),
-        other => return format!("{other:?}"),
-    };
-    let mut text =
-        version.map_or("committed".to_owned(), |version| format!("committed as version {version}"));
-    for (key, item) in transaction.reads.iter().zip(reads) {
-        text += &item.map_or(format!(", read no {key}"), |item| format!(", read {key}={}", item.value));
-    }
-    if transaction.scan.is_some() {
-        text += &format!(
-            ", found [{}]",
-            joined(scanned.iter().map(|(key, item)| format!("{key}={}", item.value)))
-        );
-    }
-    text
-}
-
-fn describe(event: &Event) -> String {
-    match event {
-        Event::Opened { log } => format!("opens {log:?}"),
-        Event::Granted { keys, .. } => format!("gets the lease on {}", joined(keys)),
-        Event::Fencing { log, cause } => format!("fences {log:?} ({cause:?})"),
-        Event::Sealed { log } => format!("sees {log:?} sealed"),
-        Event::Fenced { log } => format!("gives up {log:?}"),
-        Event::MajorityLost => "loses its majority".to_owned(),
-        Event::MajorityRegained => "regains its majority".to_owned(),
-        Event::CheckpointReceived { from } => format!("takes a checkpoint from {from:?}"),
-        Event::Elected => "is elected".to_owned(),
-        other => format!("{other:?}"),
     }
 }
 
@@ -336,6 +230,13 @@ impl goldenscript::Runner for Runner {
             Command::Kill(servers) => servers.iter().for_each(|it| self.world().kill(it.0, 0, false)),
             Command::LosePower(servers) => servers.iter().for_each(|it| self.world().kill(it.0, 0, true)),
             Command::Start(servers) => servers.iter().for_each(|it| self.world().start(it.0)),
+            Command::Stop(tm) => self.world().stop(tm.tm()),
+            Command::Replace(server) => {
+                self.world().wipe(server.0);
+                self.change_members(*server, true, true)?;
+            }
+            Command::Add(server) => self.change_members(*server, true, false)?,
+            Command::Remove(server) => self.change_members(*server, false, true)?,
             Command::Freeze(server) => self.world().set_frozen(server.0, true),
             Command::Resume(server) => self.world().set_frozen(server.0, false),
             Command::Cut(from, to) => self.set_links(*from, to, Link::Cut),
@@ -380,7 +281,8 @@ impl goldenscript::Runner for Runner {
         world.set_slot(None);
         self.wait(3000);
         let keys: BTreeSet<_> = self.calls.iter().flat_map(|call| call.step.sent.keys()).cloned().collect();
-        self.begin("the final read", TmId(0), keys.into_iter().fold(Transaction::new(), Transaction::read));
+        let tm = self.world().partitions().members(PartitionId(0)).next().expect("a partition has a TM");
+        self.begin("the final read", tm, keys.into_iter().fold(Transaction::new(), Transaction::read));
         self.wait(3000);
         assert!(self.calls.last().unwrap().has_ended, "the cluster does not recover:\n{}", self.output);
         self.world().check_end();

@@ -100,7 +100,9 @@ fn reads(
                 size_bytes += reads.iter().flatten().map(|item| item.value.size_bytes() as u64).sum::<u64>();
                 shares.push((*partition, reads.iter()));
             }
-            Err((cause @ AbortCause::Claimed(_), _)) => return Err(cause.clone()),
+            Err((cause @ (AbortCause::Claimed(_) | AbortCause::StoreFull { .. }), _)) => {
+                return Err(cause.clone());
+            }
             Err((AbortCause::ResultTooLarge { size_bytes: share }, _)) => size_bytes += share,
             Err((cause, write)) => {
                 let is_here = |index: &usize| placement.of_key(&whole.writes[*index].0) == *partition;

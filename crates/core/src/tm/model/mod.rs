@@ -28,8 +28,8 @@ fn new_tm(me: TmId, tm_count: usize) -> TransactionManager {
     let limits = Limits { forward_bytes: 0, hint_bytes: 0, stretch: 1, ..Limits::default() };
     TransactionManager::new(Settings {
         me,
-        partitions: crate::Partitions::single(tm_count),
-        lm_count: 1,
+        placement: crate::Partitions::single(tm_count).placement().clone(),
+        membership: crate::membership::Membership::founding(&crate::Partitions::single(tm_count), 1).into(),
         nonce: NONCE,
         limits,
     })

@@ -65,7 +65,7 @@ impl Iterator for Checkpoint {
 /// Records on disk that no replica could have written in this order.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RecoveryError {
-    /// A record is about a TM that the cluster does not have.
+    /// A record is about a TM that no cluster can have.
     #[error("a record names {0:?}, which is not in this cluster")]
     UnknownTm(TmId),
     /// Entries do not follow on from those before them.
@@ -76,7 +76,10 @@ pub enum RecoveryError {
 impl Replica {
     /// Takes the next record from the disk: those of the latest checkpoint, then those written after it.
     pub(in crate::tm) fn recover(&mut self, record: DiskRecord) -> Result<(), RecoveryError> {
-        fn copy_of(copies: &mut [LogCopy], tm: TmId) -> Result<&mut LogCopy, RecoveryError> {
+        fn copy_of(copies: &mut Vec<LogCopy>, tm: TmId) -> Result<&mut LogCopy, RecoveryError> {
+            if (copies.len()..crate::limits::MEMBER_IDS).contains(&tm.index()) {
+                copies.resize(tm.index() + 1, LogCopy::default());
+            }
             copies.get_mut(tm.index()).ok_or(RecoveryError::UnknownTm(tm))
         }
         match record {

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::tree::Tree;
 use crate::tm::{Attempt, Ruling};
 use crate::{
-    Access, Frontier, Item, Key, KeyRange, Outcome, PartitionId, TmId, Transaction, TransactionId, Value,
-    Version,
+    AbortCause, Access, Frontier, Item, Key, KeyRange, Outcome, PartitionId, TmId, Transaction,
+    TransactionId, Value, Version,
 };
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -54,8 +54,9 @@ pub struct Intent {
     pub ranges: Vec<KeyRange>,
     /// What a commit leaves, with `None` for a deletion. None of these keys may be read.
     pub writes: Vec<(Key, Option<Value>)>,
-    /// The older claim that the vote was against. Claims come and go, and a vote must come out the same again.
-    pub lost_to: Option<Key>,
+    /// The older claim or the limit that the vote was against. Those come and go, and a vote must come out the same
+    /// again.
+    pub veto: Option<AbortCause>,
 }
 
 /// How an attempt ended.

@@ -17,6 +17,7 @@ mod stored;
 mod tree;
 
 use std::collections::VecDeque;
+use std::sync::LazyLock;
 
 pub(super) use claims::Claims;
 pub use durable::{Checkpoint, DiskRecord, RecoveryError};
@@ -72,7 +73,15 @@ impl Replica {
     }
 
     pub(super) fn copy(&self, tm: TmId) -> &LogCopy {
-        &self.copies[tm.index()]
+        static EMPTY: LazyLock<LogCopy> = LazyLock::new(LogCopy::default);
+        self.copies.get(tm.index()).unwrap_or(&EMPTY)
+    }
+
+    /// Entries may name a TM that has joined before this one has heard so.
+    fn make_room(&mut self, tm: TmId) {
+        if self.copies.len() <= tm.index() {
+            self.copies.resize(tm.index() + 1, LogCopy::default());
+        }
     }
 
     /// The decided entries that are here, applied or not.
@@ -92,6 +101,7 @@ impl Replica {
     }
 
     pub(super) fn learn_position(&mut self, tm: TmId, position: Position) {
+        self.make_room(tm);
         let copy = &mut self.copies[tm.index()];
         copy.learn(position);
         copy.learn(self.known.get(tm));
@@ -166,6 +176,7 @@ impl Replica {
     }
 
     pub(super) fn handle_fence(&mut self, context: &mut Context, from: TmId, log: LogId) {
+        self.make_room(log.tm);
         let copy = &mut self.copies[log.tm.index()];
         if log.generation > copy.fenced() {
             copy.fence(log.generation);
@@ -218,6 +229,7 @@ impl Replica {
     pub(super) fn install(&mut self, context: &mut Context, store: Store) {
         self.store.merge(store);
         let applied = self.applied().clone();
+        applied.iter().for_each(|(tm, _)| self.make_room(tm));
         applied.iter().for_each(|(tm, position)| self.copies[tm.index()].skip_to(position));
         self.learn(&applied);
         // It counts as a full backlog, so that no second one is fetched before it is on disk.

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use super::tree::Tree;
 use super::{Ledger, Name, Pact, Posting, Row, Snapshot, Stored};
 use crate::tm::{Entry, Executed, Record};
-use crate::{Frontier, Item, Key, KeyRange, Outcome, TmId, TransactionId, Version};
+use crate::{Frontier, Item, Key, KeyRange, Outcome, TmId, TransactionId, Version, is_restore_mark};
 
 /// The keys and values at one frontier.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -28,6 +28,7 @@ pub struct Store {
     records: Tree<TransactionId, Record>,
     record_bytes: usize,
     ledger: Ledger,
+    restore_marks: usize,
 }
 
 /// The part of a store that does not grow with its contents.
@@ -99,6 +100,16 @@ impl Store {
     /// How many keys are present.
     pub fn key_count(&self) -> usize {
         self.items.len()
+    }
+
+    /// About how much memory the keys and values take.
+    pub fn size_bytes(&self) -> usize {
+        self.item_bytes
+    }
+
+    /// Whether a restore has begun here, and has not ended.
+    pub fn is_restoring(&self) -> bool {
+        self.restore_marks > 0
     }
 
     /// A hash of every key, item, intent and decision, which is the same in every process of one build.
@@ -175,6 +186,10 @@ impl Store {
     /// Returns what the key held before.
     fn set(&mut self, key: &Key, stored: Option<Stored>) -> Option<Stored> {
         self.item_bytes += stored.as_ref().map_or(0, |stored| item_bytes(key, stored));
+        if is_restore_mark(key) {
+            self.restore_marks += usize::from(stored.is_some());
+            self.restore_marks -= usize::from(self.items.get(key).is_some());
+        }
         let old = match stored {
             Some(stored) => self.items.insert(key, stored),
             None => self.items.remove(key),

@@ -1,7 +1,8 @@
 //! What a transaction means: its conditions, reads and writes, worked out against one view.
 
 use super::overlay::View;
-use crate::tm::replica::Claims;
+use crate::tm::context::Context;
+use crate::tm::replica::Replica;
 use crate::tm::{ClaimChange, ClaimUpdate};
 use crate::{
     AbortCause, Access, Change, Claim, ClaimAction, Condition, Item, Key, Summary, Transaction, Value, limits,
@@ -14,10 +15,17 @@ pub(super) struct Effects {
     pub(super) writes: Vec<(Key, Option<Value>)>,
 }
 
-/// The key of an older claim that `transaction` loses to, if it is the commit of an interactive one.
-pub(super) fn lost_to(claims: &Claims, transaction: &Transaction) -> Option<Key> {
+/// What stands against `transaction` whatever its keys hold: a full store, or an older claim if it is the commit of
+/// an interactive one.
+pub(super) fn veto(context: &Context, replica: &Replica, transaction: &Transaction) -> Option<AbortCause> {
+    let (claims, limit_bytes) = (&replica.claims, context.limits.store_bytes);
+    let may_grow = || transaction.writes.iter().any(|(_, change)| *change != Change::Delete);
+    if replica.store().size_bytes() > limit_bytes && may_grow() {
+        return Some(AbortCause::StoreFull { limit_bytes: limit_bytes as u64 });
+    }
     let Some(Claim { age, action: ClaimAction::Commit, .. }) = transaction.claim else { return None };
-    claims.against_writes(age, transaction).or_else(|| claims.against_reads(age, transaction)).cloned()
+    let key = claims.against_writes(age, transaction).or_else(|| claims.against_reads(age, transaction));
+    key.cloned().map(AbortCause::Claimed)
 }
 
 /// A failure comes with the place of the write that it is about, or else 0. One partition has only a share of a
@@ -25,7 +33,7 @@ pub(super) fn lost_to(claims: &Claims, transaction: &Transaction) -> Option<Key>
 pub(super) fn evaluate(
     view: &mut View<'_>,
     transaction: &Transaction,
-    lost_to: Option<Key>,
+    veto: Option<AbortCause>,
     mut shares: Option<&mut Vec<Summary>>,
 ) -> Result<Effects, (AbortCause, u32)> {
     for (index, condition) in (0..).zip(&transaction.conditions) {
@@ -41,8 +49,8 @@ pub(super) fn evaluate(
             return Err((AbortCause::ConditionFailed { index, condition: condition.clone() }, 0));
         }
     }
-    if let Some(key) = lost_to {
-        return Err((AbortCause::Claimed(key), 0));
+    if let Some(cause) = veto {
+        return Err((cause, 0));
     }
     let reads: Vec<_> = transaction.reads.iter().map(|key| view.get(key)).collect();
     let size_bytes: usize = reads.iter().flatten().map(|item| item.value.size_bytes()).sum();
@@ -52,11 +60,11 @@ pub(super) fn evaluate(
     Ok(Effects { reads, writes: last_values(view, &transaction.writes)? })
 }
 
-/// What `writes` leave in each key, or else the first that fails and its place.
-fn last_values(
-    view: &mut View<'_>,
-    writes: &[(Key, Change)],
-) -> Result<Vec<(Key, Option<Value>)>, (AbortCause, u32)> {
+/// Why a transaction aborts, and the place of the write that fails.
+type Failure = (AbortCause, u32);
+
+/// What `writes` leave in each key, or else the first that fails.
+fn last_values(view: &mut View<'_>, writes: &[(Key, Change)]) -> Result<Vec<(Key, Option<Value>)>, Failure> {
     let mut order = Vec::from_iter(0..writes.len());
     order.sort_by_key(|&index| &writes[index].0);
     let (mut values, mut failures) = (Vec::<(Key, Option<Value>)>::with_capacity(writes.len()), Vec::new());

@@ -14,7 +14,7 @@ mod steps;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use self::evaluate::{Effects, claim_update, evaluate, lost_to};
+use self::evaluate::{Effects, claim_update, evaluate, veto};
 use self::overlay::Overlay;
 use self::steps::Stepped;
 use super::commit::SetAside;
@@ -119,6 +119,8 @@ impl Writer {
             self.take_step(context, replica, &step, job);
         } else if let Some((outcome, entry)) = record() {
             self.committing.entry(entry).or_default().push(Waiter { job, answer: Answer::Ended(outcome) });
+        } else if self.overlay.waits_for_restore(store, &job.transaction) {
+            context.turn_away(job, Unavailable::Restoring);
         } else if let Some(attempt) = self.overlay.in_the_way_of(store, &job.transaction) {
             self.set_aside.push(context, attempt, job);
         } else if is_read_only && !(is_full && job.transaction.claim.is_some()) {
@@ -150,7 +152,7 @@ impl Writer {
         transaction: &Transaction,
     ) -> (Answer, u64) {
         let mut view = self.overlay.view(replica.store());
-        let result = evaluate(&mut view, transaction, lost_to(&replica.claims, transaction), None);
+        let result = evaluate(&mut view, transaction, veto(context, replica, transaction), None);
         let snapshot = transaction.scan.as_ref().filter(|_| result.is_ok()).map(|range| view.snapshot(range));
         let source = view.source;
         // These are all writes that the next holder applies first, so its own have greater versions. What
@@ -171,8 +173,8 @@ impl Writer {
     fn write(&mut self, context: &Context, replica: &mut Replica, job: Job) {
         // The holder of a key has applied every earlier write of it, so this is at least their version.
         let as_of = self.version.max(replica.applied().version());
-        let lost_to = lost_to(&replica.claims, &job.transaction);
-        let result = evaluate(&mut self.overlay.view(replica.store()), &job.transaction, lost_to, None);
+        let veto = veto(context, replica, &job.transaction);
+        let result = evaluate(&mut self.overlay.view(replica.store()), &job.transaction, veto, None);
         self.update_claims(context, replica, &job.transaction, result.is_err());
         let (outcome, writes) = match result {
             Ok(Effects { reads, writes }) => {

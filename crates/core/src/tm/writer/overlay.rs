@@ -12,7 +12,7 @@ use foldhash::HashMap;
 
 use crate::tm::replica::Ledger;
 use crate::tm::{Attempt, Entry, Executed, Name, Pact, Posting, Record, Snapshot, Store};
-use crate::{Item, Key, KeyRange, Outcome, TmId, Transaction, TransactionId, Version};
+use crate::{Item, Key, KeyRange, Outcome, TmId, Transaction, TransactionId, Version, is_restore_mark};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Overlay {
@@ -24,12 +24,14 @@ pub(super) struct Overlay {
     ledger: Ledger,
     /// The keys that postings wrote, each with its entry.
     posted_keys: VecDeque<(u64, Key)>,
+    /// The last entry that sets the mark of a restore.
+    marked_in: Option<u64>,
 }
 
 impl Hash for Overlay {
     fn hash<H: Hasher>(&self, state: &mut H) {
         (BTreeMap::from_iter(&self.items), BTreeMap::from_iter(&self.records)).hash(state);
-        (&self.posted, &self.ledger, &self.posted_keys).hash(state);
+        (&self.posted, &self.ledger, &self.posted_keys, self.marked_in).hash(state);
     }
 }
 
@@ -79,9 +81,24 @@ impl Overlay {
     /// Adds a transaction of the entry `entry`.
     pub(super) fn insert(&mut self, executed: &Executed, entry: u64) {
         for (key, version, item) in executed.items() {
-            self.items.insert(key.clone(), (item, Source { entry, version }));
+            self.set(key, item, Source { entry, version });
         }
         self.records.insert(executed.id, (executed.record.clone(), entry));
+    }
+
+    fn set(&mut self, key: &Key, item: Option<Item>, source: Source) {
+        if is_restore_mark(key) && item.is_some() {
+            self.marked_in = Some(source.entry);
+        }
+        self.items.insert(key.clone(), (item, source));
+    }
+
+    /// Whether `transaction` has to keep out of a store that is half restored.
+    pub(super) fn waits_for_restore(&self, store: &Store, transaction: &Transaction) -> bool {
+        let names_any = || transaction.keys().next().is_some() || transaction.ranges().next().is_some();
+        (store.is_restoring() || self.marked_in.is_some())
+            && names_any()
+            && !transaction.keys().any(is_restore_mark)
     }
 
     /// The ledger in which `name` is up to date.
@@ -102,7 +119,7 @@ impl Overlay {
     pub(super) fn post(&mut self, store: &Store, tm: TmId, posting: &Posting, entry: u64) {
         let old: Option<Pact> = self.ledger(store, &posting.name).get(&posting.name).cloned();
         for (key, _, item) in posting.items(old.as_ref()) {
-            self.items.insert(key.clone(), (item, Source { entry, version: posting.version }));
+            self.set(key, item, Source { entry, version: posting.version });
             self.posted_keys.push_back((entry, key.clone()));
         }
         if let Some((id, outcome)) = posting.record() {
@@ -114,6 +131,7 @@ impl Overlay {
 
     /// Forgets the entry at `length`, which the store has applied.
     pub(super) fn remove(&mut self, length: u64, entry: &Entry) {
+        self.marked_in.take_if(|entry| *entry <= length);
         for Executed { id, writes, .. } in &entry.transactions {
             self.records.remove(id);
             writes.iter().for_each(|(key, _)| self.remove_item(length, key.clone()));

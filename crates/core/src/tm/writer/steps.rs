@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::evaluate::{Effects, evaluate, lost_to};
+use super::evaluate::{Effects, evaluate, veto};
 use super::{Writer, check_stamp};
 use crate::tm::commit::keys_of_part;
 use crate::tm::context::Context;
@@ -62,6 +62,9 @@ impl Writer {
                 let part = &job.transaction;
                 let earlier = self.look_up(replica, Name::Intent(*attempt));
                 if earlier.is_none() {
+                    if self.overlay.waits_for_restore(replica.store(), part) {
+                        return context.turn_away(job, Unavailable::Restoring);
+                    }
                     if job.set_aside_at.is_none() && context.hush.covers(context.now, part) {
                         return context.turn_away(job, Unavailable::Undecided);
                     }
@@ -145,11 +148,11 @@ impl Writer {
         snapshot: &mut Option<Snapshot>,
     ) -> Vote {
         let (mut view, mut summaries) = (self.overlay.view(replica.store()), Vec::new());
-        let lost_to = match &earlier {
-            Some((Pact::Intent(intent), _)) => intent.lost_to.clone(),
-            _ => lost_to(&replica.claims, part),
+        let veto = match &earlier {
+            Some((Pact::Intent(intent), _)) => intent.veto.clone(),
+            _ => veto(context, replica, part),
         };
-        let mut result = evaluate(&mut view, part, lost_to.clone(), Some(&mut summaries));
+        let mut result = evaluate(&mut view, part, veto.clone(), Some(&mut summaries));
         *snapshot = part.scan.as_ref().filter(|_| result.is_ok()).map(|range| view.snapshot(range));
         let version = match earlier {
             Some((_, version)) => version,
@@ -157,7 +160,7 @@ impl Writer {
                 self.update_claims(context, replica, part, result.is_err());
                 let writes = result.as_mut().map(|it| std::mem::take(&mut it.writes)).unwrap_or_default();
                 let (leases, ranges) = (keys_of_part(part), part.ranges().cloned().collect());
-                let intent = Intent { attempt, leases, ranges, writes, lost_to };
+                let intent = Intent { attempt, leases, ranges, writes, veto };
                 self.post(replica, Name::Intent(attempt), Some(Pact::Intent(Arc::new(intent))), None)
             }
         };

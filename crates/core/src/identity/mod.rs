@@ -13,11 +13,17 @@
 //!   its old self ever acknowledged anything, the rest of that majority is founded, and shows the old id.
 //! - A wipe in the very middle of founding can leave two charters. A directory stores only one, and their
 //!   [`ClusterId`]s differ, so the two sides refuse each other.
+//!
+//! A server that joins later asks the same questions, until a peer's [`Membership`] has its id.
 
 use std::fmt;
 use std::num::ParseIntError;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+
+use crate::ServerId;
+use crate::membership::{Membership, Role};
 
 /// The two kinds of server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -41,7 +47,7 @@ pub struct Seat {
 }
 
 /// Names one data directory, from its first use until it is wiped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct MemberId(pub u128);
 
@@ -62,6 +68,8 @@ pub struct Introduction {
     pub member: MemberId,
     /// Its cluster.
     pub cluster: Cluster,
+    /// The members, if they have changed since the founding.
+    pub membership: Option<Arc<Membership>>,
 }
 
 /// How much a server knows of its cluster.
@@ -78,6 +86,8 @@ pub enum Cluster {
 pub enum Verdict {
     /// Store this charter, then take part.
     Found(Charter),
+    /// Store these, then take part as the newcomer that has this directory.
+    Join(Charter, Arc<Membership>),
     /// Ask again, because of these servers.
     Wait(Vec<(String, Obstacle)>),
     /// Take no part: the cluster was founded with another directory in this seat.
@@ -102,6 +112,12 @@ pub enum Obstacle {
     /// It was founded with other servers.
     #[error("it belongs to another cluster, which {0}")]
     OtherCluster(Difference),
+    /// Its cluster has a vacant seat for this server.
+    #[error("its cluster has a seat for this server, and its lease managers have yet to give it")]
+    SeatNotGiven,
+    /// Its cluster has changed its members, and this server is none of them.
+    #[error("this server is no member of its cluster")]
+    NoSeat,
 }
 
 /// How one list of seats differs from another.
@@ -124,6 +140,7 @@ pub fn judge(
     let mut founders = Vec::new();
     let mut obstacles = Vec::new();
     let mut witness = None;
+    let mut newest: Option<(&Seat, Charter, Arc<Membership>)> = None;
     for seat in seats {
         if seat.name == name {
             founders.push((seat.clone(), member));
@@ -139,10 +156,18 @@ pub fn judge(
                 }
                 Obstacle::OtherConfiguration(Difference::between(&theirs, seats))
             }
-            Ok(Introduction { cluster: Cluster::Founded(charter), .. }) => {
+            Ok(Introduction { cluster: Cluster::Founded(charter), membership, .. }) => {
                 // No stranger knows our random id, so this outweighs whatever the others say.
                 if charter.member(name) == Some(member) {
                     return Verdict::Found(charter);
+                }
+                if let Some(membership) = membership {
+                    if membership.newcomers().iter().any(|(_, it)| it.directory == Some(member)) {
+                        return Verdict::Join(charter, membership);
+                    }
+                    if newest.as_ref().is_none_or(|(.., known)| known.number() < membership.number()) {
+                        newest = Some((seat, charter.clone(), membership));
+                    }
                 }
                 let difference = Difference::between(&charter.seats(), seats);
                 if difference.same_seats() {
@@ -152,6 +177,17 @@ pub fn judge(
             }
         };
         obstacles.push((seat.name.clone(), obstacle));
+    }
+    if let Some((peer, charter, membership)) = newest {
+        let newcomers = membership.newcomers().iter().map(|(server, it)| (*server, it.name.as_str()));
+        let mut all =
+            charter.founders().map(|(server, seat, _)| (server, seat.name.as_str())).chain(newcomers);
+        let is_taken = all.any(|(server, it)| it == name && membership.role(server) != Some(Role::Retired));
+        return match membership.vacancy().is_some_and(|(_, vacant)| vacant == name) {
+            true => Verdict::Wait(vec![(peer.name.clone(), Obstacle::SeatNotGiven)]),
+            false if is_taken => Verdict::Displaced { witness: peer.name.clone() },
+            false => Verdict::Wait(vec![(peer.name.clone(), Obstacle::NoSeat)]),
+        };
     }
     match witness {
         Some(witness) => Verdict::Displaced { witness: witness.clone() },
@@ -170,6 +206,16 @@ impl Charter {
     /// The seats, in the order of their ids.
     pub fn seats(&self) -> Vec<Seat> {
         self.0.iter().map(|(seat, _)| seat.clone()).collect()
+    }
+
+    /// Each founder's id, seat and directory.
+    pub fn founders(&self) -> impl Iterator<Item = (ServerId, &Seat, MemberId)> {
+        let of = |tier| (0..).zip(self.0.iter().filter(move |(seat, _)| seat.tier == tier));
+        let tms =
+            of(Tier::Tm).map(|(index, (seat, member))| (ServerId::Tm(crate::TmId(index)), seat, *member));
+        tms.chain(
+            of(Tier::Lm).map(|(index, (seat, member))| (ServerId::Lm(crate::LmId(index)), seat, *member)),
+        )
     }
 
     /// The member that founded the cluster under `name`.
@@ -253,112 +299,4 @@ impl TryFrom<String> for MemberId {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn seats(names: &str) -> Vec<Seat> {
-        names.chars().map(|name| Seat { name: name.into(), tier: Tier::Tm, partition: None }).collect()
-    }
-
-    fn charter(names: &str, ids: &[u128]) -> Charter {
-        Charter(seats(names).into_iter().zip(ids.iter().copied().map(MemberId)).collect())
-    }
-
-    fn planned(name: &str, id: u128, names: &str) -> Option<Introduction> {
-        Some(Introduction {
-            name: name.into(),
-            member: MemberId(id),
-            cluster: Cluster::Planned(seats(names)),
-        })
-    }
-
-    fn founded(name: &str, charter: &Charter) -> Option<Introduction> {
-        let cluster = Cluster::Founded(charter.clone());
-        Some(Introduction { name: name.into(), member: charter.member(name)?, cluster })
-    }
-
-    /// The verdict of `a`, with id 1, when the addresses of `b` and `c` answer so.
-    fn verdict(b: Option<Introduction>, c: Option<Introduction>) -> Verdict {
-        let answer =
-            |seat: &Seat| if seat.name == "b" { b.clone() } else { c.clone() }.ok_or("silent".into());
-        judge("a", MemberId(1), &seats("abc"), answer)
-    }
-
-    /// Why `a` waits when `b` is ready and the address of `c` answers so.
-    fn obstacle(c: Option<Introduction>) -> String {
-        let Verdict::Wait(obstacles) = verdict(planned("b", 2, "abc"), c) else { panic!("it does not wait") };
-        obstacles.iter().map(|(name, obstacle)| format!("{name}: {obstacle}")).collect()
-    }
-
-    #[test]
-    fn founds_once_all_have_answered() {
-        assert_eq!(obstacle(None), "c: silent");
-        let verdict = verdict(planned("b", 2, "abc"), planned("c", 3, "abc"));
-        assert_eq!(verdict, Verdict::Found(charter("abc", &[1, 2, 3])));
-    }
-
-    #[test]
-    fn adopts_a_charter_with_its_own_id_whatever_the_others_say() {
-        let ours = charter("abc", &[1, 2, 3]);
-        for other in [None, planned("b", 7, "abc"), founded("b", &charter("abc", &[7, 8, 9]))] {
-            assert_eq!(verdict(other, founded("c", &ours)), Verdict::Found(ours.clone()));
-        }
-    }
-
-    #[test]
-    fn is_displaced_by_a_charter_with_another_id_in_its_seat() {
-        let before_the_wipe = charter("abc", &[9, 2, 3]);
-        for other in [None, planned("b", 2, "abc")] {
-            let verdict = verdict(other, founded("c", &before_the_wipe));
-            assert_eq!(verdict, Verdict::Displaced { witness: "c".into() });
-        }
-    }
-
-    #[test]
-    fn waits_out_a_stranger() {
-        assert_eq!(
-            obstacle(founded("b", &charter("abc", &[7, 8, 9]))),
-            r#"c: the server at its address is "b""#
-        );
-        assert_eq!(
-            obstacle(founded("c", &charter("ac", &[7, 9]))),
-            r#"c: it belongs to another cluster, which lacks transaction manager "b""#
-        );
-    }
-
-    #[test]
-    fn says_how_configurations_differ() {
-        assert_eq!(
-            obstacle(planned("c", 3, "acd")),
-            r#"c: its configuration adds transaction manager "d" and lacks transaction manager "b""#
-        );
-        assert_eq!(
-            obstacle(planned("c", 3, "bac")),
-            "c: its configuration lists the same servers in another order"
-        );
-    }
-
-    #[test]
-    fn the_cluster_id_depends_on_every_part_of_the_charter() {
-        let base = charter("ab", &[1, 2]);
-        let mut other_tier = base.clone();
-        other_tier.0[1].0.tier = Tier::Lm;
-        let mut other_partition = base.clone();
-        other_partition.0[1].0.partition = Some("B".into());
-        let others = [charter("ab", &[1, 3]), charter("ac", &[1, 2]), charter("ba", &[2, 1])];
-        for other in others.into_iter().chain([other_tier, other_partition]) {
-            assert_ne!(other.cluster_id(), base.cluster_id());
-        }
-    }
-
-    #[test]
-    fn the_cluster_id_is_the_same_in_every_build() {
-        assert_eq!(charter("ab", &[1, 2]).cluster_id().to_string(), "ef7f21f51a04ef23b4bfdbb81e666dd3");
-    }
-
-    #[test]
-    fn it_takes_a_majority_and_more_than_one_peer_to_make_an_outcast() {
-        let fewest = |peers| (0..=peers).find(|&refusals| is_outcast(refusals, peers));
-        assert_eq!([0, 1, 2, 3, 4, 5].map(fewest), [None, None, Some(2), Some(2), Some(3), Some(3)]);
-    }
-}
+mod tests;

@@ -1,0 +1,161 @@
+//! The `Admin` service: lists the members, and turns an operator's change into a step for the lease table.
+
+use dadtkv_core::ServerId;
+use dadtkv_core::membership::{Amendment, Group, Membership, Motion, Newcomer, Role};
+use dadtkv_proto::v1::change_members_request::Change;
+use dadtkv_proto::v1::member::State;
+use dadtkv_proto::v1::{self, ChangeMembersRequest, ListMembersRequest, Members, admin_server};
+use dadtkv_transport::{Network, Roster};
+use tokio::sync::{mpsc, oneshot};
+use tonic::{Request, Response, Status};
+
+use crate::limits::{NEWCOMER_BYTES, PETITIONS};
+
+pub(crate) struct Admin(mpsc::Sender<Petition>);
+
+/// A call, on its way to the server's loop.
+pub(crate) struct Petition {
+    change: Option<ChangeMembersRequest>,
+    caller: oneshot::Sender<Result<Members, Status>>,
+}
+
+pub(crate) fn service() -> (Admin, mpsc::Receiver<Petition>) {
+    let (sender, petitions) = mpsc::channel(PETITIONS);
+    (Admin(sender), petitions)
+}
+
+impl Admin {
+    async fn ask(&self, change: Option<ChangeMembersRequest>) -> Result<Response<Members>, Status> {
+        let (caller, answer) = oneshot::channel();
+        // If this fails the caller is dropped with it, which the next line reports.
+        drop(self.0.try_send(Petition { change, caller }));
+        answer.await.map_err(|_| Status::unavailable("the server is not ready"))?.map(Response::new)
+    }
+}
+
+#[tonic::async_trait]
+impl admin_server::Admin for Admin {
+    async fn list_members(&self, _: Request<ListMembersRequest>) -> Result<Response<Members>, Status> {
+        self.ask(None).await
+    }
+
+    async fn change_members(
+        &self,
+        request: Request<ChangeMembersRequest>,
+    ) -> Result<Response<Members>, Status> {
+        self.ask(Some(request.into_inner())).await
+    }
+}
+
+impl Petition {
+    /// Answers the caller, and gives what is to be proposed.
+    pub(crate) fn answer(self, network: &Network, from_leader: bool) -> Option<Amendment> {
+        let roster = network.roster();
+        let membership = roster.membership();
+        let amendment =
+            self.change.map(|request| amendment(request, network, &roster, &membership)).transpose();
+        let members = roster.servers().map(|id| describe(id, network, &roster, &membership)).collect();
+        let members = Members { number: membership.number(), members, from_leader };
+        let is_heard = self.caller.send(amendment.clone().map(|_| members)).is_ok();
+        amendment.ok()?.filter(|_| is_heard)
+    }
+}
+
+fn describe(id: ServerId, network: &Network, roster: &Roster, membership: &Membership) -> v1::Member {
+    let state = match membership.role(id) {
+        _ if membership.vacancy().is_some_and(|(vacant, _)| vacant == id) => State::Expected,
+        _ if membership.change().is_some_and(|change| change.removes == Some(id)) => State::Leaving,
+        Some(Role::Joining) => State::Joining,
+        _ => State::Voter,
+    };
+    let member = roster.member(id).clone();
+    let (is_lm, number) = match id {
+        ServerId::Tm(tm) => (false, tm.0),
+        ServerId::Lm(lm) => (true, lm.0),
+    };
+    v1::Member {
+        name: member.name,
+        id: number.into(),
+        is_lm,
+        partition: member.partition,
+        address: member.address,
+        state: state.into(),
+        is_up: network.is_linked(id),
+    }
+}
+
+fn amendment(
+    ChangeMembersRequest { number, change }: ChangeMembersRequest,
+    network: &Network,
+    roster: &Roster,
+    membership: &Membership,
+) -> Result<Amendment, Status> {
+    if number != membership.number() {
+        return Err(Status::aborted("the members have changed since they were listed"));
+    }
+    let change = change.ok_or_else(|| Status::invalid_argument("the request has no change"))?;
+    let motion = motion(change, roster, membership).map_err(Status::failed_precondition)?;
+    let checked = match &motion {
+        Some(motion) => membership.check(motion, |server| network.is_linked(server)),
+        None => membership.check_form(None),
+    };
+    checked.map_err(|objection| Status::failed_precondition(objection.to_string()))?;
+    tracing::info!(?motion, "proposing a change of members");
+    Ok(Amendment::Begin { number, motion })
+}
+
+fn motion(change: Change, roster: &Roster, membership: &Membership) -> Result<Option<Motion>, String> {
+    let find = |name: &str| {
+        let id = roster.id(name).ok_or_else(|| format!("the cluster has no member {name:?}"))?;
+        Ok::<_, String>((id, membership.group(id).expect("the roster has it")))
+    };
+    let motion = match (change, membership.change()) {
+        (Change::Cancel(_), None) => return Err("no change is under way".into()),
+        (Change::Cancel(_), Some(_)) => return Ok(None),
+        // A newcomer may lose its directory too.
+        (Change::Replace(new), Some(under_way))
+            if under_way.adds.is_some_and(|it| roster.name(it) == new.name) =>
+        {
+            Motion { group: under_way.group, adds: Some(newcomer(new, roster)?), removes: under_way.removes }
+        }
+        (_, Some(under_way)) => {
+            let name = roster.name(under_way.adds.or(under_way.removes).expect("a change does something"));
+            return Err(format!("the change of {name:?} is still under way; let it end, or cancel it"));
+        }
+        (Change::Add(new), None) => {
+            if roster.servers().any(|id| roster.name(id).to_lowercase() == new.name.to_lowercase()) {
+                return Err(format!(
+                    "{:?} is a member already; if it has lost its directory, replace it",
+                    new.name
+                ));
+            }
+            let partition = roster.founding().placement().id(new.partition());
+            let no_partition =
+                || format!("the cluster has no partition {:?}, and cannot get one", new.partition());
+            let group = if new.is_lm { Group::Lms } else { Group::Tms(partition.ok_or_else(no_partition)?) };
+            Motion { group, adds: Some(newcomer(new, roster)?), removes: None }
+        }
+        (Change::Replace(new), None) => {
+            let (old, group) = find(&new.name)?;
+            Motion { group, adds: Some(newcomer(new, roster)?), removes: Some(old) }
+        }
+        (Change::Remove(name), None) => {
+            find(&name).map(|(old, group)| Motion { group, adds: None, removes: Some(old) })?
+        }
+    };
+    Ok(Some(motion))
+}
+
+fn newcomer(v1::Member { name, address, .. }: v1::Member, roster: &Roster) -> Result<Newcomer, String> {
+    let is_plain =
+        |text: &str| !text.is_empty() && !text.contains(|c: char| c.is_control() || c.is_whitespace());
+    if !is_plain(&name) || !is_plain(&address) || name.len() + address.len() > NEWCOMER_BYTES {
+        return Err(format!(
+            "a member needs a name and an address, of at most {NEWCOMER_BYTES} bytes and no blanks"
+        ));
+    }
+    match roster.servers().map(|id| roster.member(id)).find(|it| it.address == address && it.name != name) {
+        Some(owner) => Err(format!("{:?} has the address {address}", owner.name)),
+        None => Ok(Newcomer { name, address, directory: None }),
+    }
+}

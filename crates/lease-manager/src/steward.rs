@@ -1,0 +1,68 @@
+//! The leader's part in a [change of LMs](dadtkv_core::membership): it brings openraft's members into line with the
+//! table's.
+//!
+//! It keeps no state, and works out the next step from those two. So a new leader goes on where the last one stopped.
+
+use std::collections::BTreeSet;
+
+use dadtkv_core::ServerId;
+use dadtkv_core::membership::{Amendment, Group};
+use openraft::{ChangeMembers, EmptyNode, LogIdOptionExt};
+use tokio::task::JoinSet;
+
+use crate::limits::LEARNER_LAG_ENTRIES;
+use crate::raft::{Metrics, NodeId, Raft, node_id};
+use crate::store::StateMachine;
+
+pub(crate) struct Steward {
+    raft: Raft,
+    /// Holds at most one task.
+    changing: JoinSet<()>,
+}
+
+impl Steward {
+    pub(crate) fn new(raft: Raft) -> Self {
+        Steward { raft, changing: JoinSet::new() }
+    }
+
+    /// Takes openraft's next step, or gives the table's.
+    pub(crate) fn advance(&mut self, machine: &StateMachine, metrics: &Metrics) -> Option<Amendment> {
+        while self.changing.try_join_next().is_some() {}
+        // Until it has applied an entry of its own, a leader's table may be behind openraft's members.
+        let is_current = metrics.last_applied.is_some_and(|it| it.leader_id.term == metrics.current_term);
+        if !is_current
+            || !self.changing.is_empty()
+            || metrics.membership_config != metrics.committed_membership_config
+        {
+            return None;
+        }
+        let (table, config) =
+            (machine.read(|it| it.membership().clone()), metrics.membership_config.membership());
+        let change = table.change_of(Group::Lms);
+        let joining = change.and_then(|it| it.adds?.lm()).filter(|_| table.vacancy().is_none());
+        let strays = BTreeSet::from_iter(config.learner_ids().filter(|id| Some(*id) != joining.map(node_id)));
+        let step = if !strays.is_empty() {
+            ChangeMembers::RemoveNodes(strays)
+        } else if let Some(lm) = joining.filter(|&lm| config.get_node(&node_id(lm)).is_none()) {
+            ChangeMembers::AddNodes([(node_id(lm), EmptyNode {})].into())
+        } else if change?.is_closing {
+            let next = table.next_voters(Group::Lms).into_iter().filter_map(ServerId::lm);
+            let next: BTreeSet<NodeId> = next.map(node_id).collect();
+            if *config.get_joint_config() == [next.clone()] {
+                return Some(Amendment::Switched { began: change?.began });
+            }
+            ChangeMembers::ReplaceAllVoters(next)
+        } else {
+            let matched = (*metrics.replication.as_ref()?.get(&node_id(joining?))?)?;
+            let is_near = matched.index + LEARNER_LAG_ENTRIES >= metrics.last_applied.next_index();
+            return is_near.then_some(Amendment::Ready(ServerId::Lm(joining?)));
+        };
+        let raft = self.raft.clone();
+        self.changing.spawn(async move {
+            if let Err(error) = raft.change_membership(step, false).await {
+                tracing::warn!(%error, "a step in the change of members failed, and will be taken again");
+            }
+        });
+        None
+    }
+}

@@ -1,0 +1,54 @@
+//! What a TM tells Prometheus. With no exporter, each of these does nothing.
+
+use std::time::Duration;
+
+use dadtkv_core::tm::{Answer, TransactionManager};
+use dadtkv_core::{Event, Outcome};
+use metrics::{Counter, Histogram, counter, gauge, histogram};
+
+pub(crate) struct Meters {
+    commits: Counter,
+    aborts: Counter,
+    refusals: Counter,
+    latency: Histogram,
+    lease_moves: Counter,
+    seals: Counter,
+}
+
+impl Meters {
+    pub(crate) fn new() -> Self {
+        Meters {
+            commits: counter!("dadtkv_commits_total"),
+            aborts: counter!("dadtkv_aborts_total"),
+            refusals: counter!("dadtkv_refusals_total"),
+            latency: histogram!("dadtkv_transaction_seconds"),
+            lease_moves: counter!("dadtkv_lease_moves_total"),
+            seals: counter!("dadtkv_seals_total"),
+        }
+    }
+
+    pub(crate) fn handle_answer(&self, answer: &Answer, latency: Duration) {
+        let (Answer::Ended(outcome) | Answer::Scanned(outcome, _) | Answer::Pinned(outcome, _)) = answer
+        else {
+            return self.refusals.increment(1);
+        };
+        if matches!(**outcome, Outcome::Committed { .. }) { &self.commits } else { &self.aborts }
+            .increment(1);
+        self.latency.record(latency);
+    }
+
+    pub(crate) fn handle_event(&self, event: &Event) {
+        match event {
+            Event::Granted { key_count, .. } => self.lease_moves.increment(*key_count as u64),
+            Event::Sealed { .. } => self.seals.increment(1),
+            _ => {}
+        }
+    }
+
+    pub(crate) fn handle_tick(&self, manager: &TransactionManager) {
+        gauge!("dadtkv_ready").set(u8::from(manager.is_ready()));
+        gauge!("dadtkv_replica_lag_entries").set(manager.lag() as f64);
+        gauge!("dadtkv_keys").set(manager.store().key_count() as f64);
+        gauge!("dadtkv_store_bytes").set(manager.store().size_bytes() as f64);
+    }
+}

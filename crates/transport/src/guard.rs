@@ -1,0 +1,88 @@
+//! Keeps each caller to the services that its certificate allows.
+
+use std::convert::Infallible;
+use std::future::{Ready, ready};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use futures_util::future::Either;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::codegen::Service;
+use tonic::codegen::http::{Extensions, Request, Response};
+use tonic::service::Routes;
+
+use crate::Rank;
+use crate::throttle::Throttle;
+use crate::tls::Holder;
+
+/// The other end of a connection. Every request has it among its extensions.
+#[derive(Clone, Debug)]
+pub struct Caller {
+    pub(crate) address: SocketAddr,
+    /// `None` without TLS, where anyone may do anything.
+    pub(crate) holder: Option<Arc<Holder>>,
+}
+
+impl Caller {
+    /// Whether the caller of the request that has these extensions may do more than read.
+    pub fn may_write(extensions: &Extensions) -> bool {
+        Self::holder(extensions).is_none_or(|holder| holder.rank != Rank::Reader)
+    }
+
+    pub(crate) fn holder(extensions: &Extensions) -> Option<&Holder> {
+        extensions.get::<Caller>()?.holder.as_deref()
+    }
+}
+
+/// A service that is not listed is closed to all.
+fn allows(rank: Rank, service: &str) -> bool {
+    match service {
+        "dadtkv.peer.v1.Peer" => rank == Rank::Member,
+        "dadtkv.v1.Admin" => rank == Rank::Admin,
+        "dadtkv.v1.Store" => rank != Rank::Member,
+        "dadtkv.v1.Monitor" | "grpc.health.v1.Health" => true,
+        _ => service.starts_with("grpc.reflection."),
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Guard {
+    routes: Routes,
+    /// One for each rank, so that no noisy caller hides another kind.
+    complaints: Arc<[Throttle; 4]>,
+}
+
+impl Guard {
+    pub(crate) fn new(routes: Routes) -> Self {
+        Guard { routes: routes.prepare(), complaints: Arc::default() }
+    }
+}
+
+impl Service<Request<Body>> for Guard {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future =
+        Either<<Routes as Service<Request<Body>>>::Future, Ready<Result<Response<Body>, Infallible>>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Service::<Request<Body>>::poll_ready(&mut self.routes, context)
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let Some(Caller { address, holder: Some(holder) }) = request.extensions().get() else {
+            return Either::Left(self.routes.call(request));
+        };
+        let service = request.uri().path().split('/').nth(1).unwrap_or_default();
+        if allows(holder.rank, service) {
+            return Either::Left(self.routes.call(request));
+        }
+        let cause =
+            format!("the {} certificate of {:?} cannot call {service:?}", holder.rank.name(), holder.name);
+        if self.complaints[holder.rank as usize].allows() {
+            tracing::warn!(%address, "refused a call: {cause}");
+        }
+        Either::Right(ready(Ok(Status::permission_denied(cause).into_http())))
+    }
+}

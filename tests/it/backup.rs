@@ -1,0 +1,124 @@
+//! `control backup` and `control restore`.
+
+use std::cell::Cell;
+use std::convert::Infallible;
+use std::fs;
+
+use dadtkv_client::{Client, Key, KeyRange, Transaction, Value};
+use futures_util::future::join_all;
+
+use crate::harness::{BRIEFLY, Cluster, Site, commit, stored, swap, until};
+
+const ACCOUNTS: usize = 40;
+
+pub(crate) async fn contents(client: &Client) -> Vec<(Key, Value)> {
+    let (mut scan, mut items) = (client.scan(KeyRange::all()).await.unwrap(), Vec::new());
+    while let Some((key, item)) = scan.next().await.unwrap() {
+        items.push((key, item.value));
+    }
+    items
+}
+
+/// A cluster with a backup of itself in `file`, which has two keys.
+async fn backed_up() -> Cluster {
+    let cluster = Cluster::found(1, 1).await;
+    commit(&cluster.client_at("TM1"), swap("k", 1).write("bytes", vec![0xff; 100])).await;
+    cluster.control("backup file").await.exits(0);
+    cluster
+}
+
+#[tokio::test]
+async fn a_backup_taken_during_transfers_has_their_sum_in_a_cluster_of_another_shape() {
+    let source = Cluster::at(Site::partitioned(2, 2, 1), "").started().await;
+    let (clients, count) = (source.clients(4), Cell::new(0));
+    let account = |index: usize| format!("account-{}", index % ACCOUNTS);
+    commit(&clients[0], (0..ACCOUNTS).fold(Transaction::new(), |it, index| it.write(account(index), 100)))
+        .await;
+    let transfer = async |client: &Client| -> Infallible {
+        loop {
+            let [from, to] = rand::random::<[u8; 2]>().map(|index| account(index.into()));
+            commit(client, Transaction::new().add(from, -7).add(to, 7).add("transfers", 1)).await;
+            count.update(|count| count + 1);
+        }
+    };
+    let backup = async {
+        until("transfers", async || count.get() >= 20).await;
+        let acknowledged = count.get();
+        assert_eq!(source.control("backup file --json").await.exits(0).json()["keyCount"], ACCOUNTS + 1);
+        acknowledged
+    };
+    let acknowledged = tokio::select! {
+        acknowledged = backup => acknowledged,
+        _ = join_all(clients.iter().map(transfer)) => unreachable!(),
+    };
+
+    let target = Cluster::at(Site::partitioned(3, 1, 1), "").started().await;
+    target.control(&format!("restore {}", source.path("file").display())).await.exits(0);
+    let mut amounts =
+        Vec::from_iter(contents(&target.client_at("TM1")).await.iter().map(|it| it.1.as_integer().unwrap()));
+    assert!(amounts.pop().unwrap() >= acknowledged, "the snapshot is older than the command");
+    assert_eq!((amounts.len(), amounts.iter().sum()), (ACCOUNTS, 100 * ACCOUNTS as i64));
+}
+
+#[tokio::test]
+async fn a_bad_file_and_a_cluster_with_data_are_refused_before_anything_changes() {
+    let (source, target) = (backed_up().await, Cluster::found(1, 1).await);
+    let whole = fs::read(source.path("file")).unwrap();
+    let changed = |place: usize| [&whole[..place], &[whole[place] + 1], &whole[place + 1..]].concat();
+    let files = [
+        (whole[..whole.len() - 1].to_vec(), "cut short"),
+        (changed(whole.len() - 1), "damaged"),
+        (changed(8), "format version 2"),
+        (changed(0), "not a backup"),
+    ];
+    for (bytes, cause) in files {
+        fs::write(target.path("file"), bytes).unwrap();
+        target.control("restore file").await.exits(2).mentions(&[cause]);
+        assert_eq!(contents(&target.client_at("TM1")).await, []);
+    }
+
+    commit(&source.client_at("TM1"), swap("k", 2)).await;
+    source.control("restore file").await.exits(1).mentions(&["has data"]);
+    assert_eq!(stored(&source.client_at("TM1"), &["k"]).await, [Some(2)]);
+    source.control("backup configuration.txt").await.exits(1).mentions(&["is not a backup"]);
+}
+
+#[tokio::test]
+async fn a_backup_that_fails_leaves_the_last_one() {
+    let mut cluster = backed_up().await;
+    let before = fs::read(cluster.path("file")).unwrap();
+    cluster.kill("TM1");
+    cluster.control("backup file --timeout-ms 300").await.exits(1).mentions(&["no backup was written"]);
+    assert_eq!(fs::read(cluster.path("file")).unwrap(), before);
+}
+
+#[tokio::test]
+async fn a_restore_that_broke_off_serves_nothing_until_it_is_run_again() {
+    let source = backed_up().await;
+    let other = source.path("other").display().to_string();
+    source.control(&format!("backup {other}")).await.exits(0);
+    for index in 0..12 {
+        commit(
+            &source.client_at("TM1"),
+            Transaction::new().write(format!("large-{index}"), vec![index; 1 << 20]),
+        )
+        .await;
+    }
+    source.control("backup file").await.exits(0);
+    let restore = format!("restore {}", source.path("file").display());
+
+    // The limit stops it part of the way, whatever the timing.
+    let mut target = Cluster::found_with(1, 1, "--max-store-bytes 2MB").await;
+    target.control(&restore).await.exits(1).mentions(&["has not finished", "limit"]);
+    target.kill("TM1");
+    let _unlimited = target.start("node TM1 --data data/TM1");
+    until("the TM", async || target.status("TM1").await.is_some_and(|it| it.ready)).await;
+    assert!(target.tm_status("TM1").await.restoring);
+    let refusal = target.client_of(&["TM1"], BRIEFLY).transact(&swap("k", 5)).await.unwrap_err();
+    assert!(refusal.to_string().contains("restore"), "{refusal}");
+    target.control("backup part --timeout-ms 700").await.exits(1);
+    target.control(&format!("restore {other}")).await.exits(1).mentions(&["another backup"]);
+
+    target.control(&restore).await.exits(0);
+    assert!(contents(&target.client_at("TM1")).await == contents(&source.client_at("TM1")).await);
+}

@@ -1,0 +1,69 @@
+//! What earlier releases stored still opens. A release that changes a format adds fixtures, and changes none.
+//!
+//! `tests/fixtures/README.md` says what each one holds.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use dadtkv_client::{Key, Value};
+
+use crate::backup::contents;
+use crate::harness::{Cluster, Site, commit, swap};
+
+fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
+}
+
+fn expected() -> Vec<(Key, Value)> {
+    let counters = (10..40).map(|number| (format!("n{number}").into(), Value::from(number)));
+    let named = [("A.alice", Value::from(70)), ("B.bob", Value::from(-30)), ("name", Value::from("Rocha"))];
+    let mut items =
+        Vec::from_iter(named.map(|(key, value)| (Key::from(key), value)).into_iter().chain(counters));
+    items.sort_by(|one, other| one.0.cmp(&other.0));
+    items
+}
+
+fn unpacked(name: &str) -> Cluster {
+    let mut site = Site::partitioned(2, 2, 1);
+    site.unlist("TM4");
+    tar::Archive::new(flate2::read::GzDecoder::new(File::open(fixture(name)).unwrap()))
+        .unpack(site.path(""))
+        .unwrap();
+    Cluster::at(site, "")
+}
+
+#[tokio::test]
+async fn data_directories_of_format_1_open() {
+    let cluster = unpacked("data-1.tar.gz").started().await;
+    assert_eq!(contents(&cluster.client_at("TM2")).await, expected());
+    assert_eq!(commit(&cluster.client_at("TM3"), swap("A.alice", 0).write("B.bob", 0)).await, [Some(70)]);
+    cluster.assert_replicas_agree().await;
+}
+
+#[tokio::test]
+async fn a_backup_of_format_1_is_restored() {
+    let cluster = Cluster::found(1, 1).await;
+    fs::copy(fixture("backup-1"), cluster.path("file")).unwrap();
+    cluster.control("restore file").await.exits(0);
+    assert_eq!(contents(&cluster.client_at("TM1")).await, expected());
+}
+
+#[tokio::test]
+async fn a_history_of_format_1_is_judged_and_a_later_one_refused() {
+    let (site, history) = (Site::new(1, 1), fs::read_to_string(fixture("history-1.jsonl")).unwrap());
+    site.write("history", &history);
+    assert_eq!(site.control("verify history --json").await.exits(0).json()["committed"], 5);
+    site.write("history", &history.replacen("\"version\":1", "\"version\":2", 1));
+    site.control("verify history").await.exits(2).mentions(&["version 2"]);
+}
+
+#[tokio::test]
+async fn a_data_directory_of_a_later_format_is_refused_by_its_version() {
+    let cluster = unpacked("data-1.tar.gz");
+    let identity = cluster.read("data/TM1/identity").replacen("\"format\": 1", "\"format\": 2", 1);
+    let (json, checksum) = identity.trim_end().rsplit_once('\n').unwrap();
+    let label = &checksum[..checksum.len() - 8];
+    cluster.write("data/TM1/identity", &format!("{json}\n{label}{:08x}\n", crc32fast::hash(json.as_bytes())));
+    let refusal = cluster.control("node TM1 --data data/TM1").await.exits(1).mentions(&["has format 2"]);
+    assert!(!refusal.stderr.contains("member replace"), "it is not damaged");
+}

@@ -1,0 +1,85 @@
+//! What a server tells those who watch it: metrics, health, reflection and its log.
+
+use futures_util::stream;
+use serde_json::Value as Json;
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_client::HealthClient;
+use tonic_reflection::pb::v1::ServerReflectionRequest;
+use tonic_reflection::pb::v1::server_reflection_client::ServerReflectionClient;
+use tonic_reflection::pb::v1::server_reflection_request::MessageRequest;
+use tonic_reflection::pb::v1::server_reflection_response::MessageResponse;
+
+use crate::harness::{Cluster, commit, swap, until};
+
+#[tokio::test]
+async fn metrics_count_what_happens() {
+    let mut cluster = Cluster::new(3, 1, "").with_metrics().started().await;
+    let client = cluster.client_at("TM1");
+    for value in 0..20 {
+        commit(&client, swap("k", value)).await;
+    }
+    client.transact(&swap("k", 0).require("k", dadtkv_client::Test::Absent)).await.unwrap();
+    let least = [
+        ("TM1", "dadtkv_commits_total", 20),
+        ("TM1", "dadtkv_aborts_total", 1),
+        ("TM1", "dadtkv_transaction_seconds_count", 21),
+        ("TM1", "dadtkv_peer_messages_total", 20),
+        ("TM1", "dadtkv_flush_seconds_count", 20),
+        ("TM1", "dadtkv_lease_moves_total", 1),
+        ("TM2", "dadtkv_keys", 1),
+        ("TM2", "dadtkv_store_bytes", 1),
+        ("TM2", "dadtkv_ready", 1),
+        ("LM1", "dadtkv_leader", 1),
+        ("LM1", "dadtkv_epochs_total", 1),
+    ];
+    let memory = cfg!(target_os = "linux").then_some(("LM1", "dadtkv_resident_bytes", 1 << 20));
+    for (name, series, least) in least.into_iter().chain(memory) {
+        until(series, async || cluster.metric(name, series).await >= f64::from(least)).await;
+    }
+    cluster.kill("TM1");
+    commit(&cluster.client_at("TM2"), swap("k", 0)).await;
+    let seals = async |name| cluster.metric(name, "dadtkv_seals_total").await;
+    until("a seal to be counted", async || seals("TM2").await + seals("TM3").await >= 1.0).await;
+}
+
+#[tokio::test]
+async fn health_follows_the_majority() {
+    let mut cluster = Cluster::found(2, 1).await;
+    let health = HealthClient::new(cluster.endpoint("TM1").grpc().connect_lazy());
+    let becomes = async |wanted: ServingStatus| {
+        let status = async || health.clone().check(HealthCheckRequest::default()).await.unwrap().into_inner();
+        until(wanted.as_str_name(), async || status().await.status() == wanted).await;
+    };
+    becomes(ServingStatus::Serving).await;
+    cluster.kill("TM2");
+    becomes(ServingStatus::NotServing).await;
+    cluster.revive("TM2");
+    becomes(ServingStatus::Serving).await;
+}
+
+#[tokio::test]
+async fn reflection_lists_only_the_public_services() {
+    let cluster = Cluster::found(1, 1).await;
+    let mut reflection = ServerReflectionClient::new(cluster.endpoint("TM1").grpc().connect_lazy());
+    let message_request = Some(MessageRequest::ListServices(String::new()));
+    let requests = stream::iter([ServerReflectionRequest { host: String::new(), message_request }]);
+    let mut answers = reflection.server_reflection_info(requests).await.unwrap().into_inner();
+    let answer = answers.message().await.unwrap().unwrap().message_response;
+    let Some(MessageResponse::ListServicesResponse(list)) = answer else { panic!("{answer:?}") };
+    let mut names = Vec::from_iter(list.service.iter().filter_map(|it| it.name.strip_prefix("dadtkv.")));
+    names.sort_unstable();
+    assert_eq!(names, ["v1.Admin", "v1.Monitor", "v1.Store"]);
+}
+
+#[tokio::test]
+async fn a_log_in_json_has_nothing_else_in_it() {
+    let cluster = Cluster::found_with(1, 1, "--log-format json").await;
+    let failed = cluster.control("node TM1 --data data/TM1 --log-format json").await.exits(1);
+    for (log, level) in [(cluster.log("TM1"), "INFO"), (cluster.log("LM1"), "INFO"), (failed.stderr, "ERROR")]
+    {
+        let whole = log.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+        let lines = Vec::from_iter(whole.map(|line| serde_json::from_str::<Json>(line).unwrap()));
+        assert!(lines.iter().any(|line| line["level"] == level && line["message"].is_string()), "{log}");
+    }
+}
