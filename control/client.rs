@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use dadtkv_client::{Client, Item, Options, Outcome, Transaction};
 use dadtkv_history::{Ending, JsonValue, Record, now_ns};
+use dadtkv_report::Fact;
 use dadtkv_scenario::{Command, Script, ScriptReader, puts};
 use serde_json::{Map, Value as Json, json};
 use tokio::sync::mpsc;
@@ -47,7 +48,13 @@ pub(crate) fn parse_speed(text: &str) -> Result<f64, String> {
 pub(crate) async fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let script = (arguments.script != Path::new("-")).then(|| Script::load(&arguments.script)).transpose()?;
     let contacts = arguments.client.target.contacts()?;
-    let client = arguments.client.connect_to(&contacts, Options::default()).await?;
+    let mut options = Options::default();
+    if arguments.supervised.is_some() {
+        options.on_trouble = Some(|id, tm, trouble| {
+            child::record(Fact::Retry { id, tm: tm.into(), trouble: trouble.to_string() })
+        });
+    }
+    let client = arguments.client.connect_to(&contacts, options).await?;
     let mut player = Player { client, contacts, arguments, has_failed: false, is_heard: true };
     match script {
         Some(script) if player.arguments.supervised.is_some() => player.play_supervised(&script).await,
@@ -168,7 +175,7 @@ impl Player {
         if self.arguments.supervised.is_some() {
             if let Some(cause) = cause {
                 tracing::warn!(%id, ?ending, cause);
-                child::tell(&Notice::Trouble(cause));
+                child::record(Fact::Failed { id, cause });
             }
             child::tell(&Notice::Record(Record::End { id, at_ns, ending }));
             return Ok(());

@@ -9,10 +9,12 @@ mod check;
 mod client;
 mod console;
 mod demo;
+mod live;
 mod logging;
 mod member;
 mod node;
 mod output;
+mod report;
 mod run;
 mod shell;
 mod spelling;
@@ -36,6 +38,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Command {
     /// Start every server and client of a configuration, play its slots, and end with a verdict
     Run(run::Arguments),
+    /// Build a run's report.html again from its folder, even if the run was interrupted
+    Report(report::Arguments),
     /// Write the demo's configuration and scripts into a folder
     Demo(demo::Arguments),
     /// Read a configuration and its scripts, and print the plan
@@ -93,6 +97,7 @@ pub(crate) const BAD_INPUT: u8 = 2;
 async fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Run(arguments) => run::main(arguments).await,
+        Command::Report(arguments) => report::main(arguments),
         Command::Check(arguments) => check::main(arguments),
         Command::Up(arguments) => up::main(arguments).await,
         Command::Node(arguments) => node::main(arguments).await,
@@ -128,6 +133,7 @@ fn status_of(error: &anyhow::Error) -> ExitCode {
         || error.is::<dadtkv_client::SetupError>()
         || error.is::<dadtkv_history::ReadError>()
         || error.is::<dadtkv_scenario::Problems>()
+        || error.downcast_ref().is_some_and(|it| !matches!(it, dadtkv_report::Error::Write { .. }))
         || matches!(error.downcast_ref(), Some(dadtkv_transport::Error::Tls { .. }));
     if is_bad_input { ExitCode::from(BAD_INPUT) } else { ExitCode::FAILURE }
 }

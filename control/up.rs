@@ -7,11 +7,13 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use dadtkv_report::Fact;
 use dadtkv_scenario::Cluster;
 use futures_util::future::OptionFuture;
 
+use crate::live::{Live, LiveOption};
 use crate::output;
-use crate::supervision::{Interrupts, News, Notice, Processes, Servers, localize};
+use crate::supervision::{Interrupts, News, Notice, Processes, Servers, cast, localize};
 
 /// How long servers get to recover and find each other.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -25,17 +27,20 @@ pub(crate) struct Arguments {
     /// Where each server keeps its directory and its log
     #[arg(long, value_name = "DIR")]
     data: PathBuf,
+    #[command(flatten)]
+    live: LiveOption,
 }
 
-pub(crate) async fn main(Arguments { config, data }: Arguments) -> anyhow::Result<ExitCode> {
+pub(crate) async fn main(Arguments { config, data, live }: Arguments) -> anyhow::Result<ExitCode> {
     let mut cluster = config.as_deref().map_or_else(|| Ok(Cluster::demo()), Cluster::load)?;
     localize(&mut cluster)?;
     let _lock = claim(&data)?;
     let mut servers = Servers::new(&cluster, &data, data.clone())?;
+    let live = live.start(&servers.contacts, cast(&cluster)).await?;
     let mut processes = Processes::new(data);
     let mut interrupts = Interrupts::listen()?;
     let result = tokio::select! {
-        result = supervise(&cluster, &mut servers, &mut processes) => result,
+        result = supervise(&cluster, &mut servers, &mut processes, &live) => result,
         () = interrupts.next() => Ok(ExitCode::SUCCESS),
     };
     processes.kill_all().await;
@@ -46,6 +51,7 @@ async fn supervise(
     cluster: &Cluster,
     servers: &mut Servers,
     processes: &mut Processes,
+    live: &Live,
 ) -> anyhow::Result<ExitCode> {
     let is_new = servers.names().iter().all(|name| !servers.directory(name).exists());
     for name in servers.names() {
@@ -72,6 +78,7 @@ async fn supervise(
         match news {
             News::Notice(Notice::Ready) => drop(unbound.remove(&*name)),
             News::Notice(Notice::Failed(cause)) => servers.handle_failed(&name, cause),
+            News::Notice(Notice::Fact(_, Fact::Event(event))) => live.event(&name, &event),
             News::Notice(_) => {}
             News::Exited(status) => {
                 let obituary = servers.obituary(processes, &name, status);
@@ -79,6 +86,7 @@ async fn supervise(
                     bail!(obituary);
                 }
                 output::note(format_args!("error: {obituary}"));
+                live.tell(|| obituary);
                 unbound.remove(&*name);
                 (readiness, patience) = (None, PATIENCE_AFTER_DEATH);
             }

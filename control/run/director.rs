@@ -1,29 +1,31 @@
-//! Takes a run from its start through its slots to its report.
+//! Takes a run from its start through its slots to its verdict and its report.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{anyhow, bail};
+use anyhow::{Context, anyhow, bail};
 use dadtkv_core::lease::Slot;
-use dadtkv_history::History;
+use dadtkv_report::{Cast, Conclusion, Fact, Run};
 use dadtkv_scenario::{Scenario, SlotPlan, Tier};
 use dadtkv_transport::{Conditions, LinkFault};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, Interval, MissedTickBehavior, interval, sleep, sleep_until};
 
 use super::crash_points::CrashPoints;
 use super::narrator::{Change, Narrator};
 use super::recorder::Recorder;
-use super::report::Report;
+use super::summary::Summary;
 use super::{Arguments, Epochs, ending};
 use crate::output;
-use crate::supervision::{FLAG, Interrupts, News, Notice, Order, Processes, Servers};
+use crate::supervision::{FLAG, Interrupts, News, Notice, Order, Processes, Servers, cast};
 
 /// How long processes get to start, and clients to stop. Both take well under a second on an idle machine.
 const PATIENCE: Duration = Duration::from_secs(60);
 /// The longest slot or time limit, so that sums of times cannot overflow.
 const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
+/// A run that is killed loses at most this much of its history and its recording.
+const FLUSH_PERIOD: Duration = Duration::from_millis(200);
 
 pub(super) struct Director<'a> {
     scenario: &'a Scenario,
@@ -35,37 +37,49 @@ pub(super) struct Director<'a> {
     interrupts: Interrupts,
     narrator: Narrator,
     recorder: Recorder,
+    flushes: Interval,
     crash_points: CrashPoints,
     /// The children that have been started before slot 1, but have not yet sent [`Notice::Ready`].
     starting: BTreeSet<String>,
+    /// The servers that have sent [`Notice::Lifted`].
+    lifted: BTreeSet<String>,
     slot: u32,
 }
 
 impl<'a> Director<'a> {
-    pub(super) fn new(
+    pub(super) async fn new(
         scenario: &'a Scenario,
         arguments: &'a Arguments,
         folder: PathBuf,
     ) -> anyhow::Result<Self> {
         let slot_length = Duration::try_from_secs_f64(scenario.slot_length.as_secs_f64() / arguments.speed);
+        let servers = Servers::new(&scenario.cluster, &folder, folder.join("data"))?;
+        let clients = scenario.clients.iter().map(|client| client.name.clone()).collect();
+        let cast =
+            Cast { clients, per_slot_epochs: arguments.epochs == Epochs::PerSlot, ..cast(&scenario.cluster) };
+        let live = arguments.live.start(&servers.contacts, cast.clone()).await?;
+        let mut flushes = interval(FLUSH_PERIOD);
+        flushes.set_missed_tick_behavior(MissedTickBehavior::Delay);
         Ok(Director {
             scenario,
             arguments,
             slot_length: slot_length.map_or(LONGEST, |length| length.min(LONGEST)),
-            servers: Servers::new(&scenario.cluster, &folder, folder.join("data"))?,
+            servers,
             processes: Processes::new(folder.join("logs")),
             interrupts: Interrupts::listen()?,
-            narrator: Narrator::new(scenario, arguments.json),
-            recorder: Recorder::new(scenario, folder.join("history.jsonl"))?,
+            recorder: Recorder::new(scenario, &cast, &folder)?,
+            narrator: Narrator::new(scenario, cast, live, arguments.json),
+            flushes,
             folder,
             crash_points: CrashPoints::default(),
             starting: BTreeSet::new(),
+            lifted: BTreeSet::new(),
             slot: 0,
         })
     }
 
     /// Whatever happens once slot 1 has begun, the history so far gets its verdict.
-    pub(super) async fn run(mut self) -> anyhow::Result<Report> {
+    pub(super) async fn run(mut self) -> anyhow::Result<Summary> {
         if let Err(error) = self.start().await {
             self.processes.kill_all().await;
             return Err(error);
@@ -78,12 +92,19 @@ impl<'a> Director<'a> {
             self.look_at_replicas(failures.is_empty()).await.map_err(|error| failures.push(error)).ok();
         self.processes.kill_all().await;
 
-        let (path, tallies) = self.recorder.finish()?;
-        let verdict =
-            History::read(path).map_err(|error| anyhow!("cannot read the history back: {error}"))?.check();
-        let failures: Vec<String> = failures.iter().map(output::describe).collect();
+        let mut failures: Vec<String> = failures.iter().map(output::describe).collect();
+        let conclusion = Conclusion {
+            compared: replicas.as_ref().map(|it| it.names.clone()),
+            disagreement: replicas.as_ref().and_then(|it| it.disagreement.clone()),
+            failures: failures.clone(),
+        };
+        self.recorder.note("", Fact::Ended(conclusion))?;
+        let tallies = self.recorder.finish()?;
+        let run = Run::read(&self.folder).map_err(|error| anyhow!("cannot read the run back: {error}"))?;
+        let verdict = run.verdict().context("the history is cut short")?.clone();
+        let report = run.write_report().map_err(|error| failures.push(error.to_string())).ok();
         failures.iter().for_each(|failure| output::note(format_args!("error: {failure}")));
-        Ok(Report { tallies, verdict, replicas, failures, folder: self.folder })
+        Ok(Summary { tallies, verdict, replicas, failures, folder: self.folder, report })
     }
 
     async fn start(&mut self) -> anyhow::Result<()> {
@@ -138,6 +159,7 @@ impl<'a> Director<'a> {
             per_slot_epochs: self.arguments.epochs == Epochs::PerSlot,
             link_faults: plan.map(|plan| self.link_faults(server, plan)).unwrap_or_default(),
             crash_point: self.crash_points.armed(server),
+            traced: true,
         }
     }
 
@@ -177,34 +199,45 @@ impl<'a> Director<'a> {
     /// The faults come before the slot begins, so that nothing in it sees the state of the one before.
     async fn begin_slot(&mut self) -> anyhow::Result<()> {
         let plan = self.scenario.slot(self.slot);
+        self.recorder.note("", Fact::Slot(self.slot))?;
         plan.crashes.iter().for_each(|crash| self.crash_points.add(crash));
         let mut changes = Vec::new();
         for name in plan.crashed.iter().chain(&plan.frozen) {
             let change = if !self.processes.is_running(name) {
                 Change::StaysDown
             } else if plan.is_crashed(name) {
+                self.recorder.note(name, Fact::Crashed(None))?;
                 self.processes.kill(name).await;
                 Change::Killed
             } else {
-                self.processes.set_frozen(name, true);
+                if self.processes.set_frozen(name, true) {
+                    self.recorder.note(name, Fact::Frozen)?;
+                }
                 Change::Frozen
             };
             changes.push((name.clone(), change));
         }
-        self.recorder.begin_slot()?;
+        self.recorder.begin_slot();
         for name in self.servers.names().into_iter().filter(|it| !plan.is_crashed(it) && !plan.is_frozen(it))
         {
             let conditions = self.conditions(&name, Some(&plan));
             if self.processes.is_running(&name) {
                 self.processes.order(&name, &Order::Conditions(conditions));
-                changes.extend(self.processes.set_frozen(&name, false).then_some((name, Change::Resumed)));
+                self.recorder.note_faults(&name, &plan)?;
+                if self.processes.set_frozen(&name, false) {
+                    self.recorder.note(&name, Fact::Resumed)?;
+                    changes.push((name, Change::Resumed));
+                }
             } else if plan.has_states {
                 self.servers.start(&mut self.processes, &name, conditions)?;
+                self.recorder.note(&name, Fact::Restarted)?;
+                self.recorder.note_faults(&name, &plan)?;
                 changes.push((name, Change::Restarted));
             } else {
                 changes.push((name, Change::StaysDown));
             }
         }
+        self.recorder.flush()?;
         self.narrator.begin_slot(&plan, &changes);
         Ok(())
     }
@@ -228,20 +261,20 @@ impl<'a> Director<'a> {
         }
     }
 
-    /// Returns once no TM can die at a crash point any more, so that it is settled which are alive.
+    /// Returns once no TM can die at a crash point any more, so that it is settled which are alive, and
+    /// every event of the slots is recorded.
     async fn lift_faults(&mut self) -> anyhow::Result<()> {
+        self.recorder.note("", Fact::Lifted)?;
         let names = self.servers.names();
         for name in &names {
             self.processes.order(name, &Order::Lift(Slot(self.slot)));
             self.processes.set_frozen(name, false);
         }
         let is_settled = |this: &Self| {
-            names
-                .iter()
-                .all(|name| !this.processes.is_running(name) || this.crash_points.armed(name).is_none())
+            names.iter().all(|name| !this.processes.is_running(name) || this.lifted.contains(name))
         };
         if self.attend(sleep(PATIENCE), is_settled).await?.is_some() {
-            bail!("a TM did not give up its crash point within {} s", PATIENCE.as_secs());
+            bail!("a server did not lift its faults within {} s", PATIENCE.as_secs());
         }
         for name in &names {
             self.crash_points.disarm(name).for_each(|point| self.narrator.not_reached(name, point));
@@ -280,6 +313,7 @@ impl<'a> Director<'a> {
                 biased;
                 () = self.interrupts.next() => bail!("the run was interrupted"),
                 result = &mut work => return Ok(Some(result)),
+                _ = self.flushes.tick() => self.recorder.flush()?,
                 (name, news) = self.processes.news() => self.handle(&name, news).await?,
             }
         }
@@ -288,19 +322,27 @@ impl<'a> Director<'a> {
 
     async fn handle(&mut self, name: &str, news: News) -> anyhow::Result<()> {
         match news {
-            News::Notice(Notice::Event(event)) => self.narrator.event(name, &event),
+            News::Notice(Notice::Fact(at_ns, fact)) => {
+                match &fact {
+                    Fact::Event(event) => self.narrator.event(name, event),
+                    Fact::Failed { cause, .. } => self.narrator.trouble(name, cause),
+                    _ => {}
+                }
+                self.recorder.note_at(at_ns, name, fact)?;
+            }
             News::Notice(Notice::Failed(cause)) => self.servers.handle_failed(name, cause),
-            News::Notice(Notice::Reached(point)) => {
+            News::Notice(Notice::Reached(at_ns, point)) => {
+                self.recorder.note_at(at_ns, name, Fact::Crashed(Some(point)))?;
                 // It kills itself. Doing so from here too is what makes its exit an asked one.
                 self.processes.kill(name).await;
                 self.crash_points.handle_reached(name, point);
                 self.narrator.died(name, point);
             }
             News::Notice(Notice::Lifted) => {
+                self.lifted.insert(name.to_owned());
                 self.crash_points.disarm(name).for_each(|point| self.narrator.not_reached(name, point));
             }
             News::Notice(Notice::Ready) => drop(self.starting.remove(name)),
-            News::Notice(Notice::Trouble(cause)) => self.narrator.trouble(name, &cause),
             News::Notice(Notice::Status(table)) => self.narrator.status(name, &table),
             News::Notice(Notice::Record(record)) => {
                 if let Some((transaction, ending)) = self.recorder.record(name, record)? {

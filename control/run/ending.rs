@@ -16,8 +16,6 @@ use crate::target::{self, Contact};
 
 /// How many keys one call names. Even the longest keys then stay within a transaction's limit.
 pub(super) const KEYS_PER_CALL: usize = 4000;
-/// The client that the history names for the run's own reads. No configuration can name one so.
-const OWN_NAME: &str = "(final read)";
 /// How long the TMs get to catch up with each other.
 const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(25);
@@ -63,7 +61,7 @@ pub(super) async fn read(alive: &[Contact], keys: &[Key]) -> anyhow::Result<[Rec
     let (id, called_ns) = (client.new_id(), now_ns());
     let (ending, _) = ending_of(client.transact_as(id, &transaction).await);
     let end = Record::End { id, at_ns: now_ns(), ending };
-    Ok([Record::Call { client: OWN_NAME.into(), id, at_ns: called_ns, transaction }, end])
+    Ok([Record::Call { client: dadtkv_report::OWN_CLIENT.into(), id, at_ns: called_ns, transaction }, end])
 }
 
 /// Waits for the live TMs of each partition to have applied the same entries, and compares their stores.

@@ -6,7 +6,7 @@ mod director;
 mod ending;
 mod narrator;
 mod recorder;
-mod report;
+mod summary;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -16,6 +16,7 @@ use anyhow::Context;
 use dadtkv_scenario::Scenario;
 
 use self::director::Director;
+use crate::live::LiveOption;
 use crate::{BadArguments, client, output, supervision};
 
 #[derive(clap::Args)]
@@ -37,12 +38,14 @@ pub(crate) struct Arguments {
     /// One more folder in which to look for scripts; may be repeated
     #[arg(long, value_name = "DIR")]
     scripts: Vec<PathBuf>,
-    /// Where logs, data and the history go [default: a new folder under runs/]
+    /// Where the report, logs, data and the history go [default: a new folder under runs/]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
     /// Print the verdict as JSON, and all else on standard error
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    live: LiveOption,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -63,12 +66,12 @@ pub(crate) async fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
     supervision::localize(&mut scenario.cluster)?;
     let folder = make_folder(arguments.out.as_deref())?;
 
-    let report = Director::new(&scenario, &arguments, folder)?.run().await?;
+    let summary = Director::new(&scenario, &arguments, folder).await?.run().await?;
     match arguments.json {
-        true => output::print(report.to_json())?,
-        false => output::print(&report)?,
+        true => output::print(summary.to_json())?,
+        false => output::print(&summary)?,
     };
-    Ok(if report.is_good() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if summary.is_good() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 /// Makes the run's folder, with `data` and `logs` in it.

@@ -10,12 +10,14 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use dadtkv_core::tm::CrashPoint;
-use dadtkv_core::{Event, FenceCause, LogId, TmId, Transaction};
+use dadtkv_core::{Event, Transaction};
 use dadtkv_history::Ending;
-use dadtkv_scenario::{Scenario, SlotPlan, Tier};
+use dadtkv_report::Cast;
+use dadtkv_scenario::{Scenario, SlotPlan};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::recorder::Tally;
+use crate::live::Live;
 use crate::{client, output};
 
 /// How many lines of one kind a process may have at once.
@@ -44,7 +46,8 @@ pub(super) enum Change {
 }
 
 pub(super) struct Narrator {
-    tm_names: Vec<String>,
+    cast: Cast,
+    live: Live,
     name_width: usize,
     slot_count: u32,
     /// Whether standard output is kept for JSON.
@@ -57,11 +60,12 @@ pub(super) struct Narrator {
 }
 
 impl Narrator {
-    pub(super) fn new(scenario: &Scenario, is_aside: bool) -> Self {
+    pub(super) fn new(scenario: &Scenario, cast: Cast, live: Live, is_aside: bool) -> Self {
         let servers = scenario.cluster.servers().iter().map(|server| &server.name);
         let names = servers.chain(scenario.clients.iter().map(|client| &client.name));
         Narrator {
-            tm_names: scenario.cluster.tier(Tier::Tm).map(|tm| tm.name.clone()).collect(),
+            cast,
+            live,
             name_width: names.map(|name| name.chars().count()).max().unwrap_or(0),
             slot_count: scenario.slot_count,
             is_aside,
@@ -81,7 +85,7 @@ impl Narrator {
     }
 
     /// Says a line about `name`, if its allowance for `kind` is not used up.
-    fn tell(&mut self, name: &str, kind: Kind, line: impl FnOnce(&Self) -> String) {
+    fn tell(&mut self, name: &str, kind: Kind, line: impl FnOnce() -> String) {
         if self.progress.is_none() {
             return;
         }
@@ -92,7 +96,7 @@ impl Narrator {
             return;
         }
         *whole_at = now.max(*whole_at) + LINE_INTERVAL;
-        self.say_of(name, line(self));
+        self.say_of(name, line());
     }
 
     fn say_of(&self, name: &str, line: impl Display) {
@@ -137,7 +141,9 @@ impl Narrator {
         let suspicions = plan.suspicions.iter().map(|(who, whom)| format!("{who} suspects {whom}"));
         let faults = output::list(changes.chain(suspicions).chain(links).chain(crashes), 0);
         let colon = if faults.is_empty() { "" } else { ": " };
-        self.say(format_args!("Slot {} of {}{colon}{faults}", plan.slot, self.slot_count));
+        let line = format!("Slot {} of {}{colon}{faults}", plan.slot, self.slot_count);
+        self.say(&line);
+        self.live.tell(|| line);
     }
 
     pub(super) fn end_slot(&mut self, slot: u32, tally: Tally) {
@@ -153,11 +159,12 @@ impl Narrator {
 
     pub(super) fn transaction(&mut self, name: &str, transaction: &Transaction, ending: &Ending) {
         let kind = Kind::Transaction(discriminant(ending));
-        self.tell(name, kind, |_| client::describe(transaction, ending, SHOWN_KEYS));
+        self.tell(name, kind, || client::describe(transaction, ending, SHOWN_KEYS));
     }
 
     pub(super) fn died(&self, name: &str, point: CrashPoint) {
         self.say_of(name, format_args!("dies at {point}"));
+        self.live.tell(|| format!("{name} dies at {point}"));
     }
 
     pub(super) fn not_reached(&self, name: &str, point: CrashPoint) {
@@ -165,53 +172,18 @@ impl Narrator {
     }
 
     pub(super) fn trouble(&mut self, name: &str, cause: &str) {
-        self.tell(name, Kind::Trouble, |_| cause.to_owned());
+        self.tell(name, Kind::Trouble, || cause.to_owned());
     }
 
     pub(super) fn status(&mut self, name: &str, table: &str) {
         let indent = format!("\n{:width$}", "", width = self.name_width + 16);
-        self.tell(name, Kind::Status, |_| format!("status:{indent}{}", table.replace('\n', &indent)));
+        self.tell(name, Kind::Status, || format!("status:{indent}{}", table.replace('\n', &indent)));
     }
 
     pub(super) fn event(&mut self, name: &str, event: &Event) {
-        self.tell(name, Kind::Event(discriminant(event)), |this| this.describe(event));
-    }
-
-    fn tm(&self, tm: TmId) -> &str {
-        &self.tm_names[tm.index()]
-    }
-
-    fn describe(&self, event: &Event) -> String {
-        let name = |log: &LogId| format!("log {} of {}", log.generation.0, self.tm(log.tm));
-        match event {
-            Event::Elected => "leads the lease managers".to_owned(),
-            Event::EpochDecided { epoch, requests: 1 } => {
-                format!("decided epoch {}, with 1 request", epoch.0)
-            }
-            Event::EpochDecided { epoch, requests } => {
-                format!("decided epoch {}, with {requests} requests", epoch.0)
-            }
-            Event::Opened { log } => format!("opened its log {}", log.generation.0),
-            Event::Granted { keys, key_count } => {
-                format!("got the lease on {}", output::list(keys, *key_count as u64))
-            }
-            Event::Fencing { log, cause } => match cause {
-                FenceCause::Own => format!("fences its own log {}, to open the next", log.generation.0),
-                FenceCause::Suspected => format!("fences {}, which it waits for and suspects", name(log)),
-                FenceCause::Silent => format!("fences {}, which it waits for and cannot reach", name(log)),
-                FenceCause::MemberChange => format!("fences {}, for a change of members", name(log)),
-                FenceCause::NotReleasing => format!("fences {}, which does not release", name(log)),
-            },
-            Event::Sealed { log } => format!("sealed {}", name(log)),
-            Event::Fenced { log } => {
-                format!("found its log {} fenced, and dropped its leases", log.generation.0)
-            }
-            Event::MajorityLost => "has no majority of transaction managers in reach".to_owned(),
-            Event::MajorityRegained => "has a majority of transaction managers again".to_owned(),
-            Event::CheckpointReceived { from } => {
-                format!("caught up from a checkpoint of {}", self.tm(*from))
-            }
-            other => format!("{other:?}"),
+        self.live.event(name, event);
+        if let Some(text) = self.cast.describe(event) {
+            self.tell(name, Kind::Event(discriminant(event)), || text);
         }
     }
 }

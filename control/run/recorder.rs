@@ -1,11 +1,12 @@
-//! Writes the clients' records to the history, and counts how their calls ended.
+//! Writes the clients' records to the history and all other facts to the recording, and counts how calls ended.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use dadtkv_core::Transaction;
 use dadtkv_history::{Ending, Record, Writer, now_ns};
-use dadtkv_scenario::Scenario;
+use dadtkv_report::{Cast, Fact, HISTORY_FILE, Recording};
+use dadtkv_scenario::{Scenario, SlotPlan};
 use indexmap::IndexMap;
 use serde::Serialize;
 
@@ -55,28 +56,59 @@ impl Tallies {
 pub(super) struct Recorder {
     path: PathBuf,
     writer: Writer,
+    recording: Recording,
     tallies: Tallies,
     /// The call that each client has open.
     open: Vec<Option<Transaction>>,
 }
 
 impl Recorder {
-    pub(super) fn new(scenario: &Scenario, path: PathBuf) -> anyhow::Result<Self> {
+    pub(super) fn new(scenario: &Scenario, cast: &Cast, folder: &Path) -> anyhow::Result<Self> {
+        let (path, recording) = (folder.join(HISTORY_FILE), Recording::create(folder, cast)?);
         let writer = Writer::create(&path).with_context(|| format!("cannot write {}", path.display()))?;
         let clients = scenario.clients.iter().map(|client| (client.name.clone(), Tally::default())).collect();
         let tallies = Tallies { clients, ..Tallies::default() };
-        Ok(Recorder { path, writer, tallies, open: vec![None; scenario.clients.len()] })
+        Ok(Recorder { path, writer, recording, tallies, open: vec![None; scenario.clients.len()] })
     }
 
     fn checked(&self, result: std::io::Result<()>) -> anyhow::Result<()> {
         result.with_context(|| format!("cannot write {}", self.path.display()))
     }
 
-    pub(super) fn begin_slot(&mut self) -> anyhow::Result<()> {
+    /// Records a fact about `who`, or with an empty name about the run.
+    pub(super) fn note(&mut self, who: &str, fact: Fact) -> anyhow::Result<()> {
+        self.note_at(now_ns(), who, fact)
+    }
+
+    pub(super) fn note_at(&mut self, at_ns: u64, who: &str, fact: Fact) -> anyhow::Result<()> {
+        Ok(self.recording.add(at_ns, who, fact)?)
+    }
+
+    /// Records the suspicions and link faults that `plan` has for a server that runs.
+    pub(super) fn note_faults(&mut self, server: &str, plan: &SlotPlan) -> anyhow::Result<()> {
+        let links =
+            plan.link_faults.iter().filter(|it| it.affects(server, it.to.as_deref().unwrap_or_default()));
+        let links = links.map(|it| Fact::LinkFault {
+            to: it.to.clone(),
+            loss_percent: it.loss_percent,
+            delay_ms: it.delay.as_millis() as u64,
+        });
+        plan.suspected_by(server)
+            .into_iter()
+            .map(Fact::Suspects)
+            .chain(links)
+            .try_for_each(|fact| self.note(server, fact))
+    }
+
+    pub(super) fn flush(&mut self) -> anyhow::Result<()> {
+        let flushed = self.writer.flush();
+        self.checked(flushed)?;
+        Ok(self.recording.flush()?)
+    }
+
+    pub(super) fn begin_slot(&mut self) {
         let commits = vec![0; self.open.len()];
         self.tallies.slots.push(SlotTally { began_ns: now_ns(), tally: Tally::default(), commits });
-        let flushed = self.writer.flush();
-        self.checked(flushed)
     }
 
     pub(super) fn tally_of_slot(&self, slot: u32) -> Tally {
@@ -112,13 +144,11 @@ impl Recorder {
         Ok(matches!(records[1], Record::End { ending: Ending::Committed { .. }, .. }))
     }
 
-    /// The history's path and the final counts, in which a call that never ended is unknown.
-    pub(super) fn finish(mut self) -> anyhow::Result<(PathBuf, Tallies)> {
+    /// The final counts, in which a call that never ended is unknown.
+    pub(super) fn finish(mut self) -> anyhow::Result<Tallies> {
         for client in (0..self.open.len()).filter(|client| self.open[*client].is_some()) {
             self.tallies.count(client, now_ns(), &Ending::Unknown);
         }
-        let flushed = self.writer.flush();
-        self.checked(flushed)?;
-        Ok((self.path, self.tallies))
+        self.flush().map(|()| self.tallies)
     }
 }

@@ -1,11 +1,15 @@
 //! The child's end of the pipes. A child never outlives its supervisor, however that one ends.
 
 use std::io;
-use std::sync::Arc;
-use std::sync::mpsc::sync_channel;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::{SyncSender, sync_channel};
+use std::sync::{Arc, LazyLock};
 
 use anyhow::Context;
+use dadtkv_core::Event;
 use dadtkv_core::tm::CrashPoint;
+use dadtkv_history::now_ns;
+use dadtkv_report::Fact;
 use dadtkv_transport::{Conditions, Stage};
 use rustix::process::{Signal, getpid, kill_process};
 use tokio::sync::{mpsc, watch};
@@ -13,14 +17,24 @@ use tokio::sync::{mpsc, watch};
 use super::{Notice, Order};
 use crate::output;
 
-/// The most events that wait for the pipe. Further ones are dropped, since a server must never wait for
+/// The most events that wait for the pipe. Further ones are only counted, since a server must never wait for
 /// whoever watches it.
-const QUEUED_EVENTS: usize = 4096;
+const QUEUED_EVENTS: usize = 16_384;
 
 /// Sends a notice, and returns once it is in the pipe.
 pub(crate) fn tell(notice: &Notice) {
+    tell_all([notice]);
+}
+
+fn tell_all<'a>(notices: impl IntoIterator<Item = &'a Notice>) {
+    let line = |notice| serde_json::to_string(notice).expect("a notice has a JSON form") + "\n";
     // If the supervisor is gone, the end of the orders is about to end this process.
-    drop(output::print(serde_json::to_string(notice).expect("a notice has a JSON form")));
+    drop(output::write(String::from_iter(notices.into_iter().map(line)).as_bytes()));
+}
+
+/// Sends a fact of this moment.
+pub(crate) fn record(fact: Fact) {
+    tell(&Notice::Fact(now_ns(), fact));
 }
 
 /// Starts to read orders. The process exits when they end.
@@ -48,9 +62,32 @@ pub(crate) async fn stage() -> anyhow::Result<Stage> {
             sender.send_replace(next);
         }
     });
-    let (events, queue) = sync_channel(QUEUED_EVENTS);
-    std::thread::spawn(move || queue.into_iter().for_each(|event| tell(&Notice::Event(event))));
-    Ok(Stage { conditions, events: Arc::new(move |event| drop(events.try_send(event))) })
+    Ok(Stage { conditions, events: Arc::new(pass_on) })
+}
+
+/// A server's notices on their way to the pipe. Those that mark an end go this way too, so that its events come first.
+static QUEUE: LazyLock<SyncSender<Notice>> = LazyLock::new(|| {
+    let (sender, queue) = sync_channel(QUEUED_EVENTS);
+    std::thread::spawn(move || {
+        while let Ok(first) = queue.recv() {
+            let notices = Vec::from_iter(std::iter::once(first).chain(queue.try_iter().take(QUEUED_EVENTS)));
+            tell_all(&notices);
+            if let Some(Notice::Reached(..)) = notices.last() {
+                let _ = kill_process(getpid(), Signal::KILL);
+            }
+            if let count @ 1.. = LOST.swap(0, Ordering::Relaxed) {
+                record(Fact::Lost(count));
+            }
+        }
+    });
+    sender
+});
+static LOST: AtomicU64 = AtomicU64::new(0);
+
+fn pass_on(event: Event) {
+    if QUEUE.try_send(Notice::Fact(now_ns(), Fact::Event(event))).is_err() {
+        LOST.fetch_add(1, Ordering::Relaxed);
+    }
 }
 
 /// The server runs on this thread too, so it does nothing between the notice and the use of the result.
@@ -58,17 +95,18 @@ async fn next_conditions(orders: &mut mpsc::Receiver<Order>) -> Option<Condition
     match orders.recv().await? {
         Order::Conditions(conditions) => Some(conditions),
         Order::Lift(slot) => {
-            tell(&Notice::Lifted);
+            drop(QUEUE.send(Notice::Lifted));
             Some(Conditions { slot, ..Conditions::default() })
         }
         Order::Go | Order::Stop => None,
     }
 }
 
-/// Tells the supervisor that this is the death that it asked for, and dies by SIGKILL.
+/// Stops the server where it is. It dies by SIGKILL once the supervisor has been told that this is the death it asked for.
 pub(crate) fn die(point: CrashPoint) -> ! {
     tracing::info!(%point, "dying at a crash point");
-    tell(&Notice::Reached(point));
-    let _ = kill_process(getpid(), Signal::KILL);
-    std::process::abort()
+    drop(QUEUE.send(Notice::Reached(now_ns(), point)));
+    loop {
+        std::thread::park();
+    }
 }

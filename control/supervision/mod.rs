@@ -10,14 +10,14 @@ mod servers;
 
 use std::io;
 
-use dadtkv_core::Event;
 use dadtkv_core::lease::Slot;
 use dadtkv_core::tm::CrashPoint;
 use dadtkv_history::Record;
+use dadtkv_report::Fact;
 use dadtkv_transport::Conditions;
 pub(crate) use processes::{News, Processes};
 use serde::{Deserialize, Serialize};
-pub(crate) use servers::{Servers, localize};
+pub(crate) use servers::{Servers, cast, localize};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// The hidden flag.
@@ -39,21 +39,19 @@ pub(crate) enum Order {
 /// What a child tells its supervisor.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Notice {
-    /// From a server: a step of the protocol.
-    Event(Event),
+    /// Something for the recording, and its time.
+    Fact(u64, Fact),
     /// From a server: why it is about to exit.
     Failed(String),
-    /// From a TM: it has reached its crash point, and is about to kill itself.
-    Reached(CrashPoint),
-    /// From a server: it has taken [`Order::Lift`], so it will reach no crash point.
+    /// From a TM: it has reached its crash point at this time, and is about to kill itself.
+    Reached(u64, CrashPoint),
+    /// From a server: it has taken [`Order::Lift`], so it will reach no crash point. All its events so far came first.
     Lifted,
     /// From a server: it holds its directory and its port. Until then, whatever answers there may belong to
     /// another cluster. From a client: it waits for [`Order::Go`].
     Ready,
     /// From a client: a line of the history.
     Record(Record),
-    /// From a client: why the transaction in hand did not commit.
-    Trouble(String),
     /// From a client: what its script's `S` found.
     Status(String),
 }

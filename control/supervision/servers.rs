@@ -8,7 +8,8 @@ use std::process::ExitStatus;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use dadtkv_scenario::Cluster;
+use dadtkv_report::{Cast, Seat};
+use dadtkv_scenario::{Cluster, Tier};
 use dadtkv_transport::Conditions;
 use tokio::time::{Instant, sleep};
 
@@ -32,6 +33,17 @@ pub(crate) fn localize(cluster: &mut Cluster) -> anyhow::Result<()> {
         output::note(format_args!("notice: {notice}"));
     }
     Ok(())
+}
+
+/// The servers of `cluster`, with no clients.
+pub(crate) fn cast(cluster: &Cluster) -> Cast {
+    let tms =
+        cluster.tier(Tier::Tm).map(|tm| Seat { name: tm.name.clone(), partition: tm.partition.clone() });
+    Cast {
+        tms: tms.collect(),
+        lms: cluster.tier(Tier::Lm).map(|lm| lm.name.clone()).collect(),
+        ..Cast::default()
+    }
 }
 
 pub(crate) struct Servers {

@@ -23,12 +23,15 @@ fn expected() -> Vec<(Key, Value)> {
     items
 }
 
+fn unpack(name: &str, site: &Site) {
+    let archive = flate2::read::GzDecoder::new(File::open(fixture(name)).unwrap());
+    tar::Archive::new(archive).unpack(site.path("")).unwrap();
+}
+
 fn unpacked(name: &str) -> Cluster {
     let mut site = Site::partitioned(2, 2, 1);
     site.unlist("TM4");
-    tar::Archive::new(flate2::read::GzDecoder::new(File::open(fixture(name)).unwrap()))
-        .unpack(site.path(""))
-        .unwrap();
+    unpack(name, &site);
     Cluster::at(site, "")
 }
 
@@ -66,4 +69,22 @@ async fn a_data_directory_of_a_later_format_is_refused_by_its_version() {
     cluster.write("data/TM1/identity", &format!("{json}\n{label}{:08x}\n", crc32fast::hash(json.as_bytes())));
     let refusal = cluster.control("node TM1 --data data/TM1").await.exits(1).mentions(&["has format 2"]);
     assert!(!refusal.stderr.contains("member replace"), "it is not damaged");
+}
+
+#[tokio::test]
+async fn a_recording_of_format_1_gets_its_report() {
+    let site = Site::new(1, 1);
+    unpack("run-1.tar.gz", &site);
+    site.control("report run").await.exits(0);
+    let contents = crate::report::contents_of(&site, "run").to_string();
+    for text in [
+        "\"grade\":\"good\"",
+        "TM1 crashed in slot 2",
+        "was frozen",
+        "suspected",
+        "was lost",
+        "the vote of partition",
+    ] {
+        assert!(contents.contains(text), "{text}");
+    }
 }

@@ -33,6 +33,7 @@ mod partition_faults;
 mod partitions;
 mod python;
 mod quota;
+mod report;
 mod run;
 mod scans;
 mod scripted_faults;

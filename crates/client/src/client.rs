@@ -34,6 +34,8 @@ pub struct Options {
     pub idle_timeout: Duration,
     /// How long [`Client::run`] goes on trying again after conflicts. 60 s by default.
     pub conflict_timeout: Duration,
+    /// Hears of each attempt that fails: its transaction, its TM's name, and what went wrong. It must not block.
+    pub on_trouble: Option<fn(TransactionId, &str, &Trouble)>,
 }
 
 impl Default for Options {
@@ -44,6 +46,7 @@ impl Default for Options {
             attempt_timeout: Duration::from_secs(2),
             idle_timeout: Duration::from_secs(15),
             conflict_timeout: Duration::from_secs(60),
+            on_trouble: None,
         }
     }
 }
@@ -216,6 +219,7 @@ impl Client {
                 }
                 Err(trouble) => trouble,
             };
+            options.on_trouble.inspect(|hear| hear(id, connections[tm].name(), &trouble));
             let failure = match trouble {
                 Trouble::Unreachable(_) | Trouble::NotATransactionManager => Failure::NotSent,
                 Trouble::Denied(cause) => return Err(Error::Denied(cause)),

@@ -85,6 +85,8 @@ pub struct TmStatus {
     pub store_bytes: u64,
     /// Whether a restore has begun here, and has not ended.
     pub restoring: bool,
+    /// How many commits it has reported to its own clients since it started.
+    pub commit_count: u64,
 }
 
 /// What a partition keeps of a commit across partitions that has not ended everywhere.
@@ -181,6 +183,7 @@ fn tm_status(status: v1::TmStatus) -> Result<TmStatus, Malformed> {
         undecided,
         store_bytes,
         restoring,
+        commit_count,
     } = status;
     let items = items.into_iter().map(v1::KeyValue::into_parts).collect::<Result<_, _>>()?;
     let (leases, undecided) = (keys(leases), undecided.into_iter().map(undecided_of).collect());
@@ -196,6 +199,7 @@ fn tm_status(status: v1::TmStatus) -> Result<TmStatus, Malformed> {
         undecided,
         store_bytes,
         restoring,
+        commit_count,
     })
 }
 

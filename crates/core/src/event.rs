@@ -3,9 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use crate::lease::Epoch;
-use crate::{Key, LogId};
+use crate::{Key, LogId, PartitionId, TmId, TransactionId};
 
 /// A step of the protocol that is worth showing. Nothing depends on an event being seen.
+///
+/// A run stores events as JSON under these names, so the names stay as they are.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Event {
@@ -54,8 +56,45 @@ pub enum Event {
     /// This TM caught up by taking a peer's checkpoint.
     CheckpointReceived {
         /// That peer.
-        from: crate::TmId,
+        from: TmId,
     },
+    /// This TM gave leases back. Only a traced TM says so.
+    Released {
+        /// The first few keys.
+        keys: Vec<Key>,
+    },
+    /// A transaction began to wait for something else at this TM. Only a traced TM says so.
+    Waiting {
+        /// The transaction.
+        id: TransactionId,
+        /// What it waits for from now on.
+        on: Awaited,
+    },
+}
+
+/// What a transaction waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Awaited {
+    /// Its turn, having just come from its client.
+    Turn,
+    /// This TM, to which it was forwarded.
+    Holder(TmId),
+    /// Its leases.
+    Lease,
+    /// The end of another's commit across partitions.
+    Intent,
+    /// A majority, for its entry or its read.
+    Majority,
+    /// This partition, which has all its keys or has been silent.
+    Partition(PartitionId),
+    /// This partition, to record its attempt or its outcome.
+    Home(PartitionId),
+    /// The vote of this partition.
+    Vote(PartitionId),
+    /// Whatever its coordinator last said, now that a step of it has its leases.
+    Coordinator,
+    /// Nothing: its client is being answered.
+    Nothing,
 }
 
 /// Why a TM fences a log.

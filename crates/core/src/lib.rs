@@ -25,7 +25,7 @@ mod workspace;
 
 pub use claim::{Access, Age, Claim, ClaimAction};
 pub use condition::{Condition, Test};
-pub use event::{Event, FenceCause};
+pub use event::{Awaited, Event, FenceCause};
 pub use frontier::{Frontier, Generation, LogId, Position};
 pub use member::{LmId, ServerId, TmId, majority};
 pub use outcome::{AbortCause, Item, Outcome};

@@ -115,6 +115,14 @@ impl History {
     ///
     /// [`Verdict::torn_line`]: crate::Verdict::torn_line
     pub fn read(path: impl AsRef<Path>) -> Result<History, ReadError> {
+        Self::read_with(path, |_, _| {})
+    }
+
+    /// Like [`read`](Self::read), and shows each record to `observe`, with the number of its line.
+    pub fn read_with(
+        path: impl AsRef<Path>,
+        mut observe: impl FnMut(&Record, u64),
+    ) -> Result<History, ReadError> {
         let path = path.as_ref();
         let unreadable = |cause| ReadError::Io { path: path.into(), cause };
         let bad_line = |line, cause| ReadError::Line { path: path.into(), line, cause };
@@ -132,7 +140,7 @@ impl History {
                 _ if text.len() > limits::LINE_BYTES => Err(LineError::TooLong),
                 _ if text.trim_ascii().is_empty() => Ok(()),
                 None => check_header(&text).map(|()| history = Some(History::default())),
-                Some(history) => history.read_line(&text, line),
+                Some(history) => history.read_line(&text, line, &mut observe),
             };
             outcome.map_err(|cause| bad_line(line, cause))?;
             // A file that is still being written may have grown since, from the middle of this line.
@@ -143,9 +151,17 @@ impl History {
         history.ok_or_else(|| bad_line(1, LineError::NoHeader))
     }
 
-    fn read_line(&mut self, text: &[u8], line: u64) -> Result<(), LineError> {
+    fn read_line(
+        &mut self,
+        text: &[u8],
+        line: u64,
+        mut observe: impl FnMut(&Record, u64),
+    ) -> Result<(), LineError> {
         match serde_json::from_slice(text.strip_suffix(b"\n").unwrap_or(text)) {
-            Ok(record) => Ok(self.push_line(record, line)?),
+            Ok(record) => {
+                observe(&record, line);
+                Ok(self.push_line(record, line)?)
+            }
             Err(error) if error.is_eof() && !text.ends_with(b"\n") => {
                 self.torn_line = Some(line);
                 let missing = self.named_writers().find(|writer| !self.calls.contains_key(writer));

@@ -73,7 +73,7 @@ impl Callers {
         ticket
     }
 
-    pub(crate) fn answer(&mut self, ticket: Ticket, answer: Answer, now: Duration, meters: &Meters) {
+    pub(crate) fn answer(&mut self, ticket: Ticket, answer: Answer, now: Duration, meters: &mut Meters) {
         let place = (ticket.0 % (1 << PLACE_BITS)) as usize;
         let waiting = self.waiting.try_remove(place).filter(|(admitted, ..)| *admitted == ticket);
         let (_, caller, came_at) = waiting.expect("a ticket is answered once");

@@ -3,8 +3,8 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use dadtkv_core::ServerId;
 use dadtkv_core::tm::{CrashPoint, Output, Pin, Time, TransactionManager};
+use dadtkv_core::{Event, ServerId};
 use dadtkv_storage::{CheckpointMode, Journal, Writer};
 use dadtkv_transport::{Inbox, Incoming, Network, Stage, machine};
 use serde::Serialize;
@@ -166,6 +166,7 @@ impl Driver {
                 self.manager.handle_suspicions(suspected.collect());
                 self.manager.handle_crash_point(conditions.crash_point);
                 self.manager.handle_per_slot_epochs(conditions.per_slot_epochs);
+                self.manager.handle_tracing(conditions.traced);
             }
             Input::Tick => {}
             Input::Incoming(incoming) => self.handle_incoming(incoming),
@@ -220,7 +221,8 @@ impl Driver {
             Request::View(caller) => {
                 let (store, leases) =
                     (self.manager.store().clone(), self.manager.leases().cloned().collect());
-                drop(caller.send(View { store, leases, is_ready: self.manager.is_ready() }));
+                let (is_ready, commit_count) = (self.manager.is_ready(), self.meters.commit_count);
+                drop(caller.send(View { store, leases, is_ready, commit_count }));
             }
             Request::Pinned { pin, question, caller } => self.ask(pin, question, caller),
         }
@@ -265,15 +267,17 @@ impl Driver {
                 self.writer.checkpoint(checkpoint.map(|record| encode(&record)), mode);
             }
             Output::Reply(ticket, answer) => match &mut self.copies {
-                Some(copies) => self.callers.answer(ticket, copies.admit(answer), self.now, &self.meters),
-                None => self.callers.answer(ticket, answer, self.now, &self.meters),
+                Some(copies) => self.callers.answer(ticket, copies.admit(answer), self.now, &mut self.meters),
+                None => self.callers.answer(ticket, answer, self.now, &mut self.meters),
             },
             Output::Pin(pin, snapshot) => self.pins.keep(pin, snapshot),
             Output::Membership(membership) => self.network.adopt(&membership),
             Output::Crash(point) => (self.die)(point),
             Output::Event(event) => {
                 match event {
-                    dadtkv_core::Event::Granted { .. } => tracing::debug!(?event),
+                    Event::Granted { .. } | Event::Released { .. } | Event::Waiting { .. } => {
+                        tracing::debug!(?event)
+                    }
                     _ => tracing::info!(?event),
                 }
                 self.meters.handle_event(&event);

@@ -7,6 +7,8 @@ use dadtkv_core::{Event, Outcome};
 use metrics::{Counter, Histogram, counter, gauge, histogram};
 
 pub(crate) struct Meters {
+    /// For the status, which needs no exporter.
+    pub(crate) commit_count: u64,
     commits: Counter,
     aborts: Counter,
     refusals: Counter,
@@ -18,6 +20,7 @@ pub(crate) struct Meters {
 impl Meters {
     pub(crate) fn new() -> Self {
         Meters {
+            commit_count: 0,
             commits: counter!("dadtkv_commits_total"),
             aborts: counter!("dadtkv_aborts_total"),
             refusals: counter!("dadtkv_refusals_total"),
@@ -27,13 +30,14 @@ impl Meters {
         }
     }
 
-    pub(crate) fn handle_answer(&self, answer: &Answer, latency: Duration) {
+    pub(crate) fn handle_answer(&mut self, answer: &Answer, latency: Duration) {
         let (Answer::Ended(outcome) | Answer::Scanned(outcome, _) | Answer::Pinned(outcome, _)) = answer
         else {
             return self.refusals.increment(1);
         };
-        if matches!(**outcome, Outcome::Committed { .. }) { &self.commits } else { &self.aborts }
-            .increment(1);
+        let is_commit = matches!(**outcome, Outcome::Committed { .. });
+        self.commit_count += u64::from(is_commit);
+        if is_commit { &self.commits } else { &self.aborts }.increment(1);
         self.latency.record(latency);
     }
 

@@ -14,11 +14,12 @@ pub(crate) struct View {
     pub(crate) store: Store,
     pub(crate) leases: Vec<Key>,
     pub(crate) is_ready: bool,
+    pub(crate) commit_count: u64,
 }
 
 /// It takes time in proportion to the leases, and to the store if the digest is asked for.
 pub(crate) fn describe(me: TmId, roster: &Roster, view: View, request: v1::StatusRequest) -> v1::TmStatus {
-    let View { store, mut leases, .. } = view;
+    let View { store, mut leases, commit_count, .. } = view;
     let limit = usize::try_from(request.limit).unwrap_or(usize::MAX);
     let mut named: Vec<Key> = request.keys.into_iter().map(Key::from).collect();
     named.sort_unstable();
@@ -52,6 +53,7 @@ pub(crate) fn describe(me: TmId, roster: &Roster, view: View, request: v1::Statu
         digest: request.digest.then(|| store.digest()),
         partition: roster.member(ServerId::Tm(me)).partition.clone(),
         store_bytes: store.size_bytes() as u64,
+        commit_count,
         restoring: store.is_restoring(),
         undecided_count: store.pacts().count() as u64,
         undecided: store.pacts().take(limit).map(|pact| undecided(partitions.placement(), pact)).collect(),

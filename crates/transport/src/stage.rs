@@ -26,6 +26,9 @@ pub struct Conditions {
     /// The step at which this server, if it is a TM, is to die.
     #[serde(default)]
     pub crash_point: Option<CrashPoint>,
+    /// Whether this server, if it is a TM, gives an event for each release and each wait of a transaction.
+    #[serde(default)]
+    pub traced: bool,
 }
 
 /// A fault in one direction of one link. The link stays up, and keeps its order.

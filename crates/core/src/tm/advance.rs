@@ -8,7 +8,7 @@ use super::takeover::Waits;
 use super::writer::Writer;
 use super::{Answer, CrashPoint, TransactionManager, Unavailable};
 use crate::lease::{Command, Step};
-use crate::{Event, FenceCause, LogId, ServerId};
+use crate::{Awaited, Event, FenceCause, LogId, ServerId};
 
 impl TransactionManager {
     pub(super) fn advance(&mut self) {
@@ -154,6 +154,7 @@ impl TransactionManager {
 
     /// Requests leases for the parked transactions, or sends their clients elsewhere.
     fn request_leases(&mut self) {
+        self.parked.iter_mut().for_each(|job| self.context.trace(job, Awaited::Lease));
         if self.lms.is_stalled(&self.context) {
             return self.turn_away_leaseless(Unavailable::NoLmMajority);
         }

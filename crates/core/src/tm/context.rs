@@ -53,6 +53,7 @@ pub(super) struct Context {
     pub(super) suspected: BTreeSet<ServerId>,
     pub(super) crash_point: Option<CrashPoint>,
     pub(super) has_per_slot_epochs: bool,
+    pub(super) is_traced: bool,
     pub(super) pace: Pace,
     pub(super) outputs: VecDeque<Output>,
     /// A TM is one of its own replicas, and talks to itself as to any other.
@@ -91,6 +92,7 @@ impl Context {
             suspected: BTreeSet::new(),
             crash_point: None,
             has_per_slot_epochs: false,
+            is_traced: false,
             outputs: VecDeque::new(),
             to_self: VecDeque::new(),
             written: 0,

@@ -21,7 +21,7 @@ use super::peers::Peers;
 use super::replica::Store;
 use super::{Forward, ForwardId, PeerCall, Verdict};
 use crate::lease::Nonce;
-use crate::{Key, TmId};
+use crate::{Awaited, Key, TmId};
 
 /// Fewer leases than this are cheap to move, and count as none.
 const FEW_LEASES: u64 = 1024;
@@ -73,6 +73,7 @@ impl Forwarder {
                 staying.push(job);
                 continue;
             }
+            context.trace(&mut job, Awaited::Holder(best));
             batches.resize_with(context.tm_count, Default::default);
             let (forwards, size_bytes) = &mut batches[best.index()];
             let number = ForwardId(self.first.0 + self.out.len() as u64);

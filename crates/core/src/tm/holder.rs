@@ -17,12 +17,9 @@ use super::context::Context;
 use super::held::Held;
 use super::job::Job;
 use super::lm_link::LmLink;
-use super::{CrashPoint, Unavailable, is_internal_lease};
+use super::{CrashPoint, Unavailable};
 use crate::lease::{Command, Sequence, Standing, Step};
-use crate::{Event, Frontier, Key, KeyRange, LogId, TmId, Transaction, Version, limits};
-
-/// How many of a grant's keys its event names.
-const EVENT_KEYS: usize = 4;
+use crate::{Frontier, Key, KeyRange, LogId, TmId, Transaction, Version, limits};
 
 #[derive(Clone, Debug)]
 pub(super) struct Holder {
@@ -250,13 +247,7 @@ impl Holder {
             }
             if let Some((frontier, _)) = granted.filter(|(frontier, _)| applied.covers(frontier)) {
                 self.granted_version = self.granted_version.max(frontier.version());
-                let named = || keys.iter().filter(|key| !is_internal_lease(key));
-                if let key_count @ 1.. = named().count() {
-                    context.emit(Event::Granted {
-                        keys: named().take(EVENT_KEYS).cloned().collect(),
-                        key_count,
-                    });
-                }
+                context.tell_of_grant(keys.iter());
                 context.reach(CrashPoint::AfterGrant);
                 keys.into_iter().for_each(|key| self.held.insert(context, key, grant));
                 jobs.iter().for_each(|job| _ = self.try_use(context, job));
@@ -306,6 +297,7 @@ impl Holder {
         let (mut keys, mut size_bytes) = (Vec::new(), 0);
         while let Some((_, ready)) = self.releasing.pop_front_if(|(executed, _)| *executed <= committed) {
             context.reach(CrashPoint::BeforeRelease);
+            context.trace_release(ready.iter().map(|(key, _)| key));
             for (key, grant) in ready {
                 if size_bytes >= context.limits.batch_bytes {
                     let keys = std::mem::take(&mut keys);

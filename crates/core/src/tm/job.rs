@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::context::Context;
 use super::{ForwardId, Step, Ticket};
 use crate::lease::Nonce;
-use crate::{TmId, Transaction, TransactionId};
+use crate::{Awaited, TmId, Transaction, TransactionId};
 
 /// Something for a TM to run under leases.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -46,6 +46,8 @@ pub(super) struct Job {
     pub(super) is_unrouted: bool,
     /// When it first met an intent.
     pub(super) set_aside_at: Option<Duration>,
+    /// What a traced TM last said that it waits for.
+    pub(super) traced: Option<Awaited>,
     pub(super) id: TransactionId,
     pub(super) transaction: Transaction,
     pub(super) step: Option<Box<Step>>,
@@ -69,7 +71,7 @@ pub(super) struct Sender {
 impl Job {
     pub(super) fn new(caller: Caller, work: Work) -> Self {
         let (size_bytes, Work { id, transaction, step }) = (work.size_bytes(), work);
-        Job { caller, size_bytes, is_unrouted: true, set_aside_at: None, id, transaction, step }
+        Job { caller, size_bytes, is_unrouted: true, set_aside_at: None, traced: None, id, transaction, step }
     }
 
     pub(super) fn work(&self) -> Work {

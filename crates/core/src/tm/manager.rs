@@ -22,7 +22,9 @@ use super::{
     Settings, Store, Ticket, Unavailable, Work, is_internal_lease,
 };
 use crate::lease::Report;
-use crate::{Event, Frontier, Generation, Key, LmId, LogId, ServerId, TmId, Transaction, TransactionId};
+use crate::{
+    Awaited, Event, Frontier, Generation, Key, LmId, LogId, ServerId, TmId, Transaction, TransactionId,
+};
 
 /// A reading of the driver's clocks. Neither has to be right: only progress depends on them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -144,17 +146,18 @@ impl TransactionManager {
     /// Takes a client's transaction, which must have passed [`Transaction::check_size`].
     pub fn handle_transaction(&mut self, ticket: Ticket, id: TransactionId, transaction: Transaction) {
         self.has_news = true;
-        if let Some(earlier) = self.coordinator.handle_retry(ticket, id, &transaction) {
+        if let Some(earlier) = self.coordinator.handle_retry(&mut self.context, ticket, id, &transaction) {
             let answer = Answer::Unavailable { cause: Unavailable::Undecided, unreachable: Vec::new() };
             return self.context.outputs.push_back(Output::Reply(earlier, answer));
         }
-        let job = self.context.admit(Job::new(Caller::Client(ticket), Work::whole(id, transaction)));
-        match job {
-            Some(job) if self.is_in_service() => {
-                self.parked.extend(self.coordinator.handle_job(&self.context, job))
-            }
-            job => self.parked.extend(job),
+        let mut job = Job::new(Caller::Client(ticket), Work::whole(id, transaction));
+        self.context.trace(&mut job, Awaited::Turn);
+        let Some(job) = self.context.admit(job) else { return };
+        // This cannot be left to the next turn. A newcomer may be a voter by then, and would run another partition's keys.
+        if !self.is_in_service() {
+            return self.context.turn_away(job, Unavailable::OutOfService);
         }
+        self.parked.extend(self.coordinator.handle_job(&mut self.context, job));
     }
 
     /// Takes word that the first `count` writes and checkpoints are on disk.
@@ -189,6 +192,11 @@ impl TransactionManager {
     /// handover can be watched.
     pub fn handle_per_slot_epochs(&mut self, has_per_slot_epochs: bool) {
         self.context.has_per_slot_epochs = has_per_slot_epochs;
+    }
+
+    /// Takes word of whether to give an event for each release, and for each wait of a transaction.
+    pub fn handle_tracing(&mut self, is_traced: bool) {
+        self.context.is_traced = is_traced;
     }
 
     /// Takes a hint that `server` can be reached again.

@@ -45,6 +45,7 @@ mod resend;
 mod sealer;
 mod takeover;
 mod tenure;
+mod trace;
 mod verdict;
 mod writer;
 

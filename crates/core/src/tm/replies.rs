@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::context::Context;
 use super::job::{Caller, Job, Sender};
 use super::{Answer, CrashPoint, ForwardId, Output, PeerAnswer, Step, Unavailable, Verdict};
-use crate::limits;
+use crate::{Awaited, limits};
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Replies {
@@ -52,12 +52,13 @@ impl Context {
         Some(job)
     }
 
-    pub(super) fn reply(&mut self, job: Job, answer: Answer) {
+    pub(super) fn reply(&mut self, mut job: Job, answer: Answer) {
         if matches!(answer, Answer::Ended(_) | Answer::Scanned(..) | Answer::Pinned(..)) {
             self.reach(CrashPoint::BeforeReply);
         }
         let is_forward = match job.caller {
             Caller::Client(ticket) => {
+                self.trace(&mut job, Awaited::Nothing);
                 self.let_go(&job);
                 return self.outputs.push_back(Output::Reply(ticket, answer));
             }

@@ -136,6 +136,7 @@ impl World {
 
     /// Has a TM's current start die when it next reaches `point`, or not die.
     pub fn set_crash_point(&mut self, tm: TmId, point: Option<CrashPoint>) {
+        self.tms[tm.index()].is_doomed = point.is_some();
         self.tms[tm.index()].input(&mut self.env, |manager| manager.handle_crash_point(point));
     }
 

@@ -236,6 +236,9 @@ impl World {
                 Some(point) => {
                     env.note(format_args!("{tm:?} reaches {point}"));
                     self.kill(ServerId::Tm(tm), 0, false);
+                    if !self.tms[tm.index()].is_doomed {
+                        self.start(ServerId::Tm(tm));
+                    }
                 }
                 None => self.check_leases(tm),
             },

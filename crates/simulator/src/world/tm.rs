@@ -11,7 +11,7 @@ use dadtkv_core::tm::{
     Answer, Chunk, CrashPoint, DiskRecord, Output, PeerAnswer, PeerMessage, Settings, Ticket, Time,
     TransactionManager, Verdict,
 };
-use dadtkv_core::{Frontier, ServerId, TmId, Transaction, TransactionId};
+use dadtkv_core::{Event, Frontier, ServerId, TmId, Transaction, TransactionId};
 use dadtkv_storage::simulation::MemoryDisk;
 use rand::RngExt;
 
@@ -47,6 +47,8 @@ pub(crate) struct Tm {
     pub(crate) suspected: BTreeSet<ServerId>,
     pub(crate) disk_is_stalled: bool,
     pub(crate) has_per_slot_epochs: bool,
+    /// Whether it is meant to die at a crash point. It may have reached one just before that was called off.
+    pub(crate) is_doomed: bool,
     pub(crate) process: Option<Process>,
     /// Counts the starts.
     pub(crate) start: u64,
@@ -83,6 +85,7 @@ impl Tm {
             suspected,
             disk_is_stalled: false,
             has_per_slot_epochs: false,
+            is_doomed: false,
             process: None,
             start: 0,
             membership,
@@ -140,6 +143,7 @@ impl Tm {
         let Some(process) = &mut self.process else { return };
         process.manager.handle_time(self.clock.read(env.now));
         process.manager.handle_per_slot_epochs(self.has_per_slot_epochs);
+        process.manager.handle_tracing(process.nonce.0 % 2 == 0);
         feed(&mut process.manager);
         if !std::mem::replace(&mut process.has_work, true) {
             let delay = if env.weather.reorders && env.chance(0.2) { env.latency() } else { Duration::ZERO };
@@ -261,6 +265,7 @@ impl Process {
                 }
                 env.send(Packet::Reply { from: me, to: call.caller, answer });
             }
+            Output::Event(Event::Waiting { .. } | Event::Released { .. }) => {}
             Output::Event(event) => {
                 env.note(format_args!("{me:?} reports {event:?}"));
                 env.events.push((ServerId::Tm(me), event));

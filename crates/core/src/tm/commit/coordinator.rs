@@ -34,14 +34,17 @@ impl Coordinator {
     /// the ticket of that call.
     pub(in crate::tm) fn handle_retry(
         &mut self,
+        context: &mut Context,
         ticket: Ticket,
         id: TransactionId,
         transaction: &Transaction,
     ) -> Option<Ticket> {
         let commit =
             self.commits.get_mut(self.by_id.get(&id)?).filter(|it| it.job.transaction == *transaction)?;
+        commit.job.traced = None;
+        commit.trace(context);
         // A read must have its instant after the call that it answers.
-        let is_to_come = matches!(commit.phase, Phase::Probing | Phase::Beginning | Phase::Voting(_));
+        let is_to_come = matches!(commit.phase, Phase::Probing(_) | Phase::Beginning | Phase::Voting(_));
         let Caller::Client(earlier) = &mut commit.job.caller else {
             unreachable!("only clients begin commits")
         };
@@ -49,7 +52,7 @@ impl Coordinator {
     }
 
     /// Takes `job` if it needs another partition, and gives it back if not.
-    pub(in crate::tm) fn handle_job(&mut self, context: &Context, job: Job) -> Option<Job> {
+    pub(in crate::tm) fn handle_job(&mut self, context: &mut Context, job: Job) -> Option<Job> {
         if context.partitions.count() == 1 {
             return Some(job);
         }
@@ -77,6 +80,7 @@ impl Coordinator {
             true => self.courier.send(context, Purpose::Commit(number), home, commit.job.work()),
             false => commit.begin(context, &mut self.courier),
         }
+        commit.trace(context);
         self.by_id.insert(commit.job.id, number);
         self.commits.insert(number, commit);
         None
@@ -131,7 +135,10 @@ impl Coordinator {
                         by_id.extract_if(job.id..=job.id, |_, latest| *latest == number).for_each(drop);
                         context.reply(job, answer);
                     }
-                    None => *vote_bytes += commit.vote_bytes(),
+                    None => {
+                        *vote_bytes += commit.vote_bytes();
+                        commit.trace(context);
+                    }
                 }
             }
             // Votes for an attempt that has ended would only hold others up.

@@ -9,7 +9,7 @@ use super::{Attempt, Progress, Ruling, Step, Vote, lease_on_decisions, tally};
 use crate::tm::context::Context;
 use crate::tm::job::{Job, Work};
 use crate::tm::{Answer, CrashPoint, Unavailable, Verdict};
-use crate::{Key, Outcome, PartitionId, ServerId, Transaction, TransactionId};
+use crate::{Awaited, Key, Outcome, PartitionId, ServerId, Transaction, TransactionId};
 
 #[derive(Clone, Debug)]
 pub(super) struct Commit {
@@ -32,7 +32,7 @@ pub(super) enum Phase {
     /// The whole transaction, which needs one other partition.
     Relaying,
     /// A sign of life from a partition that was missed. Intents elsewhere would wait for it in vain.
-    Probing,
+    Probing(PartitionId),
     Beginning,
     Voting(Attempt),
     Deciding(Attempt),
@@ -60,6 +60,16 @@ impl Commit {
         self.votes.iter().map(|(_, vote)| vote.footprint_bytes()).sum()
     }
 
+    pub(super) fn trace(&mut self, context: &mut Context) {
+        let on = match self.phase {
+            Phase::Relaying => Awaited::Partition(self.home),
+            Phase::Probing(missed) => Awaited::Partition(missed),
+            Phase::Voting(_) => Awaited::Vote(self.parts[self.votes.len()].0),
+            Phase::Beginning | Phase::Deciding(_) | Phase::Abandoning(..) => Awaited::Home(self.home),
+        };
+        context.trace(&mut self.job, on);
+    }
+
     fn send(&mut self, context: &Context, courier: &mut Courier, phase: Phase, to: PartitionId, work: Work) {
         self.phase = phase;
         courier.send(context, Purpose::Commit(self.number), to, work);
@@ -72,7 +82,7 @@ impl Commit {
             return self.send(
                 context,
                 courier,
-                Phase::Probing,
+                Phase::Probing(missed),
                 missed,
                 Work::whole(self.id, Transaction::new()),
             );
@@ -118,7 +128,7 @@ impl Commit {
     ) -> Option<Answer> {
         let progress = match (ending, &self.phase) {
             (Ok(Verdict::Stepped(progress)), _) => progress,
-            (Ok(Verdict::Ended(_)), Phase::Probing) => {
+            (Ok(Verdict::Ended(_)), Phase::Probing(_)) => {
                 self.begin(context, courier);
                 return None;
             }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::Attempt;
 use crate::tm::context::Context;
 use crate::tm::job::Job;
-use crate::{Key, Transaction};
+use crate::{Awaited, Key, Transaction};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(in crate::tm) struct SetAside {
@@ -17,6 +17,7 @@ pub(in crate::tm) struct SetAside {
 
 impl SetAside {
     pub(in crate::tm) fn push(&mut self, context: &mut Context, attempt: Attempt, mut job: Job) {
+        context.trace(&mut job, Awaited::Intent);
         if context.since(*job.set_aside_at.get_or_insert(context.now)) >= context.limits.tick {
             context.call_for_hush(&job.transaction);
         }

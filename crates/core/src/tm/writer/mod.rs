@@ -27,7 +27,7 @@ use super::{
     Answer, ClaimUpdate, CrashPoint, Entry, Executed, PeerCall, Posting, Receipt, Round, Run, Store,
     Unavailable,
 };
-use crate::{Age, LogId, Outcome, Position, TmId, Transaction, Version};
+use crate::{Age, Awaited, LogId, Outcome, Position, TmId, Transaction, Version};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Writer {
@@ -102,8 +102,9 @@ impl Writer {
         replica: &mut Replica,
         peers: &mut Peers,
         granted: Version,
-        job: Job,
+        mut job: Job,
     ) {
+        context.trace(&mut job, Awaited::Majority);
         let is_full =
             self.unapplied_bytes > context.limits.uncommitted_bytes || replica.disk_is_behind(context);
         let store = replica.store();

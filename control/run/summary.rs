@@ -13,7 +13,7 @@ use crate::output::list;
 /// How many of the store's keys people are shown.
 const SHOWN_KEYS: usize = 20;
 
-pub(super) struct Report {
+pub(super) struct Summary {
     pub(super) tallies: Tallies,
     pub(super) verdict: Verdict,
     /// `None` if the run was cut off before they could be compared.
@@ -21,9 +21,11 @@ pub(super) struct Report {
     /// What kept the run from going as it was scripted.
     pub(super) failures: Vec<String>,
     pub(super) folder: PathBuf,
+    /// `None` if it could not be written, which is among the failures.
+    pub(super) report: Option<PathBuf>,
 }
 
-impl Report {
+impl Summary {
     fn replicas_agree(&self) -> bool {
         self.replicas.as_ref().is_some_and(|replicas| replicas.disagreement.is_none())
     }
@@ -53,6 +55,7 @@ impl Report {
             "violations": self.verdict.violations,
             "failures": self.failures,
             "out": self.folder.to_string_lossy(),
+            "report": self.report.as_ref().map(|path| path.to_string_lossy()),
         })
     }
 }
@@ -65,7 +68,7 @@ impl fmt::Display for Tally {
     }
 }
 
-impl fmt::Display for Report {
+impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let clients = self.tallies.clients.iter().map(|(name, tally)| format!("{name} {}", tally.committed));
         write!(f, "\nTransactions  {}", self.tallies.total)?;
@@ -94,6 +97,7 @@ impl fmt::Display for Report {
             }
         }
         writeln!(f, "Files         {}", self.folder.display())?;
+        self.report.iter().try_for_each(|path| writeln!(f, "Report        {}", path.display()))?;
         match (self.is_good(), self.failures.first()) {
             (true, _) => write!(f, "Verdict       good"),
             (false, Some(failure)) if self.verdict.is_strictly_serializable() => {

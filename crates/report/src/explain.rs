@@ -1,0 +1,260 @@
+//! One sentence for a pause: its longest wait, and what the recording shows behind that.
+//!
+//! A colon gives a cause that the events prove. "While" gives only the faults that were in force.
+
+use std::ops::Range;
+
+use dadtkv_core::{FenceCause, Key, majority};
+use indexmap::IndexMap;
+
+use crate::fact::Server;
+use crate::spans::{Span, Wait};
+use crate::story::{Band, State, Story, overlap};
+use crate::words::{and, brief, duration};
+use crate::{Cast, limits};
+
+/// The most faults in one sentence.
+const FAULTS: usize = 3;
+
+pub(crate) struct Explanation {
+    pub(crate) sentence: String,
+    /// The end of the sentence, which calls that waited for the same thing share.
+    pub(crate) cause: String,
+}
+
+pub(crate) struct Pause<'a> {
+    pub(crate) story: &'a Story,
+    pub(crate) client: &'a str,
+    pub(crate) keys: Vec<&'a Key>,
+    /// The TMs at which the client's attempts failed.
+    pub(crate) tried: Vec<&'a str>,
+}
+
+impl Band {
+    /// What befell its server, if it is a scripted fault.
+    pub(crate) fn fault(&self, cast: &Cast) -> Option<String> {
+        let (who, slot) = (cast.name(self.who), self.slot);
+        Some(match &self.state {
+            State::Down(None) => format!("{who} crashed in slot {slot}"),
+            State::Down(Some(point)) => format!("{who} died at {point} in slot {slot}"),
+            State::Frozen => format!("{who} was frozen in slot {slot}"),
+            State::Suspects(other) => format!("{who} suspected {other} in slot {slot}"),
+            State::Link { to, loss_percent, delay_ms } => {
+                let sent = format!(
+                    "what {who} sent{}",
+                    to.as_ref().map(|to| format!(" to {to}")).unwrap_or_default()
+                );
+                match (loss_percent, delay_ms) {
+                    (100.., _) | (_, 0) => format!("{loss_percent}% of {sent} was lost in slot {slot}"),
+                    (0, _) => format!("{sent} was {delay_ms} ms late in slot {slot}"),
+                    _ => format!(
+                        "{loss_percent}% of {sent} was lost and the rest {delay_ms} ms late in slot {slot}"
+                    ),
+                }
+            }
+            State::Leader | State::NoMajority | State::Sealing { .. } => return None,
+        })
+    }
+
+    fn is_out(&self) -> bool {
+        matches!(self.state, State::Down(_) | State::Frozen)
+    }
+}
+
+impl Pause<'_> {
+    /// Gives `None` for a call that was quick and met no seal.
+    pub(crate) fn explain(&self, spans: &[Span]) -> Option<Explanation> {
+        let is_slow = spans.last()?.time.end - spans.first()?.time.start >= limits::SLOW_NS;
+        let sealed =
+            spans.iter().find_map(|span| if let Wait::Seal(tm) = span.wait { Some(tm) } else { None });
+        let mut totals = IndexMap::<Wait, (u64, Range<u64>)>::new();
+        for Span { wait, time } in spans {
+            let wait = if let Wait::Seal(tm) = *wait { Wait::Lease(tm) } else { *wait };
+            let (total_ns, whole) = totals.entry(wait).or_insert((0, time.clone()));
+            (*total_ns, whole.end) = (*total_ns + (time.end - time.start), time.end);
+        }
+        let (&wait, (total_ns, time)) = match is_slow {
+            true => totals.iter().max_by_key(|(_, (total_ns, _))| *total_ns)?,
+            false => totals.get_key_value(&Wait::Lease(sealed?))?,
+        };
+        let (waiter, object, cause) = self.account(wait, time.clone());
+        Some(Explanation {
+            sentence: format!("{waiter} waited {} for {object}{cause}.", duration(*total_ns)),
+            cause,
+        })
+    }
+
+    /// Who waited, for what, and why.
+    fn account(&self, wait: Wait, time: Range<u64>) -> (&str, String, String) {
+        let cast = &self.story.cast;
+        let in_partition = |tm, name: Option<&str>| {
+            self.faults(time.clone(), |server| server == tm || cast.partition_of(server) == name)
+        };
+        let of_partition = |tm, id, what: &str| {
+            let name = cast.partition(id);
+            (tm, what.replace('_', &format!("partition {name}")), in_partition(tm, Some(name)))
+        };
+        let (tm, object, cause) = match wait {
+            Wait::Transit | Wait::Retry => {
+                let is_tried = |server| self.tried.is_empty() || self.tried.contains(&cast.name(server));
+                // A TM that is well turns clients away for the faults of others.
+                let is_out = |name: &&str| {
+                    self.story.during(time.clone()).any(|band| band.is_out() && cast.name(band.who) == *name)
+                };
+                let is_refused = !self.tried.iter().all(is_out);
+                let cause = self.faults(time.clone(), |server| is_refused || is_tried(server));
+                return (self.client, "a TM that could answer".to_owned(), cause);
+            }
+            Wait::Lease(tm) | Wait::Seal(tm) => {
+                let (key, cause) = self.lease(tm, time.clone());
+                (tm, key.map_or("a lease".to_owned(), brief), cause)
+            }
+            Wait::Turn(tm) => {
+                (tm, "its own turn".to_owned(), self.faults(time.clone(), |server| server == tm))
+            }
+            Wait::Holder(tm, holder) => {
+                let object = format!("{} to run a transaction on keys that it held", cast.tm(holder));
+                (tm, object, self.faults(time.clone(), |server| server == tm || server == holder.index()))
+            }
+            Wait::Majority(tm) => {
+                (tm, "a majority of TMs".to_owned(), in_partition(tm, cast.partition_of(tm)))
+            }
+            Wait::Intent(tm) => (
+                tm,
+                "another commit across partitions, which had its keys".to_owned(),
+                self.faults(time.clone(), |_| true),
+            ),
+            Wait::Partition(tm, id) => of_partition(tm, id, "_"),
+            Wait::Home(tm, id) => of_partition(tm, id, "_ to record a commit"),
+            Wait::Vote(tm, id) => of_partition(tm, id, "the vote of _"),
+        };
+        // A TM that does nothing is not waiting for anything.
+        let fills = |band: &&Band| band.time.start.saturating_sub(time.start) < (time.end - time.start) / 2;
+        let halt = self.story.during(time.clone()).filter(fills).find(|it| {
+            it.who == tm && it.is_out() && it.time.end.saturating_add(limits::SLOW_NS) >= time.end
+        });
+        match halt.and_then(|band| band.fault(cast)) {
+            Some(fault) => {
+                (self.client, format!("{}, which had its transaction", cast.name(tm)), format!(": {fault}"))
+            }
+            None => (cast.name(tm), object, cause),
+        }
+    }
+
+    fn faults(&self, time: Range<u64>, concerns: impl Fn(Server) -> bool) -> String {
+        let cast = &self.story.cast;
+        let is_concerned = |band: &&Band| match &band.state {
+            State::Suspects(other) | State::Link { to: Some(other), .. } => {
+                concerns(band.who) && cast.find(other).is_some_and(&concerns)
+            }
+            _ => concerns(band.who),
+        };
+        let mut bands = Vec::from_iter(self.story.during(time).filter(is_concerned));
+        bands.sort_by_key(|band| !band.is_out());
+        let mut faults = Vec::from_iter(bands.iter().filter_map(|band| match band.state {
+            State::Down(point) => {
+                let how = point.map_or("crashed".to_owned(), |point| format!("died at {point}"));
+                Some(format!("{} was down (it {how} in slot {})", cast.name(band.who), band.slot))
+            }
+            _ => band.fault(cast),
+        }));
+        if faults.len() > FAULTS {
+            let more = faults.drain(FAULTS - 1..).count();
+            faults.push(format!("{more} more faults were in force"));
+        }
+        match faults.is_empty() {
+            true => ". No scripted fault explains it, so a disk or a process was probably slow".to_owned(),
+            false => format!(", while {}", and(faults)),
+        }
+    }
+
+    /// The key that `tm` lacked, and why it took so long.
+    fn lease(&self, tm: Server, time: Range<u64>) -> (Option<&Key>, String) {
+        let story = self.story;
+        let seal = story.seals_near(tm, time.clone()).max_by_key(|band| {
+            (matches!(band.state, State::Sealing { is_sealed: true, .. }), band.who == tm)
+        });
+        let sealed = seal.and_then(|it| {
+            if let State::Sealing { log, .. } = it.state { Some(log.tm.index()) } else { None }
+        });
+        let held = self.keys.iter().filter_map(|&key| {
+            let tenures = story.tenures.get(key)?;
+            let begun = &tenures[..tenures.partition_point(|it| it.time.start < time.end)];
+            let others =
+                begun.iter().rev().take_while(|it| overlap(&it.time, &time)).filter(|it| it.holder != tm);
+            others.map(|tenure| (Some(tenure.holder) == sealed, tenure.time.end, tenure.holder, key)).max()
+        });
+        let (holder, key) =
+            held.rev().max_by_key(|it| (it.0, it.1)).map(|(.., holder, key)| (holder, key)).unzip();
+
+        let per_slot =
+            story.cast.per_slot_epochs.then(|| "leases are decided only when a slot begins".to_owned());
+        let causes =
+            seal.and_then(|seal| self.seal(seal)).into_iter().chain(self.lms(time.clone())).chain(per_slot);
+        let cause = match (Vec::from_iter(causes).join("; "), holder) {
+            (causes, _) if !causes.is_empty() => format!(": {causes}"),
+            (_, holder) => {
+                let held =
+                    holder.map(|it| format!(", which {} held", story.cast.name(it))).unwrap_or_default();
+                held + &self.faults(time, |it| it == tm || Some(it) == holder || story.cast.is_lm(it))
+            }
+        };
+        (key.or(self.keys.first().copied()), cause)
+    }
+
+    fn seal(&self, band: &Band) -> Option<String> {
+        let State::Sealing { log, cause, is_sealed } = band.state else { return None };
+        let (cast, writer) = (&self.story.cast, log.tm.index());
+        let (sealer, name) = (cast.name(band.who), cast.name(writer));
+        let sealed = if is_sealed { "sealed" } else { "tried to seal" };
+        let moment = band.time.start.saturating_sub(limits::SLOW_NS)..band.time.start + 1;
+        let bands = self.story.during(moment);
+        let is_cut = |it: &&Band| match &it.state {
+            State::Link { to, .. } => [(writer, sealer), (band.who, name)]
+                .iter()
+                .any(|&(from, receiver)| it.who == from && to.as_ref().is_none_or(|to| to == receiver)),
+            _ => false,
+        };
+        let silence = bands.clone().find(|it| it.who == writer && it.is_out()).or(bands.clone().find(is_cut));
+        let reason = match (cause, silence.and_then(|it| it.fault(cast))) {
+            (FenceCause::Own, _) => {
+                return Some(format!("{sealer} had to seal its own last log before it could write"));
+            }
+            (FenceCause::Suspected, _) => {
+                return Some(format!(
+                    "{sealer} suspected {name} in slot {}, and {sealed} its log",
+                    band.slot
+                ));
+            }
+            (_, Some(fault)) if silence.is_some_and(Band::is_out) => fault,
+            (_, Some(fault)) => return Some(format!("{fault}, and {sealer} {sealed} the log of {name}")),
+            (FenceCause::Silent, None) => format!("{name} did not answer"),
+            (_, None) => format!("{name} did not give it back"),
+        };
+        Some(format!("{reason}, and {sealer} {sealed} its log"))
+    }
+
+    /// What kept the LMs from deciding, if anything did.
+    fn lms(&self, time: Range<u64>) -> Option<String> {
+        let (story, cast) = (self.story, &self.story.cast);
+        let out = story.during(time.clone()).filter(|band| cast.is_lm(band.who) && band.is_out());
+        let are_out_at = |at_ns: u64| out.clone().filter(move |band| band.time.contains(&at_ns));
+        let mut moments = out.clone().map(|band| band.time.start.max(time.start));
+        if let Some(at_ns) =
+            moments.find(|&it| are_out_at(it).count() + majority(cast.lms.len()) > cast.lms.len())
+        {
+            let faults = are_out_at(at_ns).filter_map(|band| band.fault(cast)).take(FAULTS);
+            return Some(format!("{}, which left the lease managers no majority", and(faults.collect())));
+        }
+        let leaders = story.bands.iter().filter(|band| band.state == State::Leader);
+        let new = leaders.clone().find(|band| time.contains(&band.time.start))?;
+        let old = leaders.take_while(|band| band.time.start < new.time.start).last();
+        let fault =
+            out.clone().find(|band| Some(band.who) == old.map(|it| it.who)).and_then(|band| band.fault(cast));
+        let name = cast.name(new.who);
+        Some(match fault {
+            Some(fault) => format!("the leader {fault}, and the lease managers elected {name}"),
+            None => format!("the lease managers were electing {name} as their leader"),
+        })
+    }
+}

@@ -1,0 +1,136 @@
+//! The lanes of servers and keys, as the page takes them.
+
+use std::cmp::Reverse;
+
+use dadtkv_core::Event;
+use serde::Serialize;
+
+use crate::calls::evenly;
+use crate::fact::Server;
+use crate::limits;
+use crate::series::Clock;
+use crate::story::{Band, State, Story, overlap};
+use crate::words::{brief, number};
+
+#[derive(Serialize)]
+pub(crate) struct ServerLane {
+    name: String,
+    role: String,
+    bands: Vec<Item>,
+    marks: Vec<Item>,
+}
+
+#[derive(Serialize)]
+struct Item {
+    kind: &'static str,
+    from: f64,
+    until: f64,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    label: String,
+    text: String,
+}
+
+#[derive(Serialize)]
+pub(crate) struct KeyLane {
+    name: String,
+    /// From, until, and the holder's place among the servers.
+    tenures: Vec<(f64, f64, Server)>,
+}
+
+fn band(story: &Story, clock: &Clock, band: &Band) -> Item {
+    let (cast, who) = (&story.cast, story.cast.name(band.who));
+    let (kind, label, text) = match &band.state {
+        State::Down(_) => ("down", "crashed".to_owned(), None),
+        State::Frozen => ("frozen", "frozen".to_owned(), None),
+        State::Suspects(other) => ("suspects", format!("suspects {other}"), None),
+        State::Link { to, .. } => ("link", format!("bad link to {}", to.as_deref().unwrap_or("all")), None),
+        State::Leader => ("leader", "leader".to_owned(), cast.describe(&Event::Elected)),
+        State::NoMajority => ("alone", "no majority".to_owned(), cast.describe(&Event::MajorityLost)),
+        &State::Sealing { log, cause, .. } => {
+            ("sealing", format!("sealing {}", cast.tm(log.tm)), cast.describe(&Event::Fencing { log, cause }))
+        }
+    };
+    let text = band.fault(cast).unwrap_or_else(|| format!("{who} {}", text.unwrap_or_default()));
+    Item { kind, from: clock.at(band.time.start), until: clock.at(band.time.end), label, text }
+}
+
+fn mark_kind(event: &Event) -> &'static str {
+    match event {
+        Event::EpochDecided { .. } => "epoch",
+        Event::Fencing { .. } => "fence",
+        Event::Sealed { .. } => "seal",
+        Event::Fenced { .. } => "fenced",
+        _ => "log",
+    }
+}
+
+/// Thins `lesser` to the room that `greater` leaves, and says so.
+fn thinned<T>(greater: Vec<T>, lesser: Vec<T>, what: &str, notes: &mut Vec<String>) -> Vec<T> {
+    let count = greater.len() + lesser.len();
+    let mut kept = Vec::from_iter(evenly(greater, limits::LANE_ITEMS));
+    kept.extend(evenly(lesser, limits::LANE_ITEMS - kept.len()));
+    if kept.len() < count {
+        notes.push(format!("The servers' lanes show {} of {} {what}.", number(kept.len()), number(count)));
+    }
+    kept
+}
+
+pub(crate) fn of_servers(story: &Story, clock: &Clock, notes: &mut Vec<String>) -> Vec<ServerLane> {
+    let cast = &story.cast;
+    let lane = |(server, name): (Server, &String)| {
+        let role = match cast.partition_of(server) {
+            None => "LM".to_owned(),
+            Some("") => "TM".to_owned(),
+            Some(partition) => format!("TM in {partition}"),
+        };
+        // "TM1" needs no "TM" after it.
+        let role = if name.starts_with(&role[..2]) { role[2..].trim().to_owned() } else { role };
+        ServerLane { name: name.clone(), role, bands: Vec::new(), marks: Vec::new() }
+    };
+    let mut lanes = Vec::from_iter(cast.servers().enumerate().map(lane));
+
+    let bands = story.bands.iter().filter(|band| overlap(&band.time, &clock.0));
+    let (lesser, greater) =
+        bands.partition(|band| matches!(band.state, State::Link { .. } | State::Sealing { .. }));
+    for it in thinned(greater, lesser, "states, with link faults and seals thinned first", notes) {
+        lanes[it.who].bands.push(band(story, clock, it));
+    }
+    let marks = story.marks.iter().filter(|(at_ns, ..)| clock.0.contains(at_ns));
+    let (lesser, greater) = marks.partition(|(.., event)| matches!(event, Event::EpochDecided { .. }));
+    for (at_ns, who, event) in thinned(greater, lesser, "events, with epochs thinned first", notes) {
+        let (at, text) =
+            (clock.at(*at_ns), format!("{} {}", cast.name(*who), cast.describe(event).unwrap_or_default()));
+        lanes[*who].marks.push(Item {
+            kind: mark_kind(event),
+            from: at,
+            until: at,
+            label: String::new(),
+            text,
+        });
+    }
+    lanes
+}
+
+pub(crate) fn of_keys(story: &Story, clock: &Clock, notes: &mut Vec<String>) -> Vec<KeyLane> {
+    let within = story.tenures.iter().map(|(key, tenures)| {
+        (key, Vec::from_iter(tenures.iter().filter(|tenure| overlap(&tenure.time, &clock.0))))
+    });
+    let mut keys = Vec::from_iter(within.filter(|(_, tenures)| !tenures.is_empty()));
+    keys.sort_by_key(|(_, tenures)| Reverse(tenures.len()));
+    if keys.len() > limits::KEYS {
+        let (kept, count) = (number(limits::KEYS), number(keys.len()));
+        notes.push(format!("Of {count} keys, the {kept} whose leases moved most have a lane."));
+        keys.truncate(limits::KEYS);
+    }
+    let most = limits::TENURES / keys.len().max(1);
+    if keys.first().is_some_and(|(_, tenures)| tenures.len() > most) {
+        notes.push(format!("A key's lane shows at most {} of its leases, taken evenly.", number(most)));
+    }
+    let lanes = keys.into_iter().map(|(key, tenures)| KeyLane {
+        name: brief(key),
+        tenures: evenly(tenures, most)
+            .map(|it| (clock.at(it.time.start), clock.at(it.time.end), it.holder))
+            .collect(),
+    });
+    lanes.collect()
+}

@@ -1,0 +1,177 @@
+//! A run's folder, read back and judged.
+
+use std::path::{Path, PathBuf};
+
+use dadtkv_history::{Verdict, ViolationKind};
+use serde_json::{Value as Json, json};
+
+use crate::calls::{Calls, Outcome, evenly};
+use crate::details::Details;
+use crate::series::{Clock, Series};
+use crate::story::{State, Story};
+use crate::words::{brief, duration, number};
+use crate::{Conclusion, Error, HISTORY_FILE, REPORT_FILE, lanes, limits, page, recording};
+
+/// A run, whole or interrupted.
+#[derive(Debug)]
+pub struct Run {
+    folder: PathBuf,
+    is_recorded: bool,
+    pub(crate) story: Story,
+    pub(crate) calls: Calls,
+}
+
+impl Run {
+    /// Reads `folder`, and checks its history. That is the only file which it must have.
+    pub fn read(folder: &Path) -> Result<Run, Error> {
+        let mut lines = Vec::new();
+        let cast = recording::read(&folder.join(recording::EVENTS_FILE), |line| lines.push(line))?;
+        let (is_recorded, story) = (cast.is_some(), Story::new(cast.unwrap_or_default(), lines));
+        let calls = Calls::read(&folder.join(HISTORY_FILE), &story)?;
+        Ok(Run { folder: folder.into(), is_recorded, story, calls })
+    }
+
+    /// The verdict on its history, unless too much of that is lost.
+    pub fn verdict(&self) -> Option<&Verdict> {
+        self.calls.verdict.as_ref().ok()
+    }
+
+    /// Writes `report.html` into its folder, in place of any that is there, and gives that path.
+    pub fn write_report(&self) -> Result<PathBuf, Error> {
+        let (path, draft) = (self.folder.join(REPORT_FILE), self.folder.join(format!("{REPORT_FILE}.draft")));
+        let written = std::fs::write(&draft, page::report(&self.contents()?));
+        match written.and_then(|()| std::fs::rename(&draft, &path)) {
+            Ok(()) => Ok(path),
+            Err(cause) => Err(Error::Write { path, cause }),
+        }
+    }
+
+    /// All that the page shows, which `page/src/model.d.ts` lays out.
+    pub fn contents(&self) -> Result<Json, Error> {
+        let (story, clock, mut notes) = (&self.story, self.clock(), self.gaps());
+        let details = Details::of(self, &self.folder, &clock, &mut notes)?;
+        let violations = self.verdict().into_iter().flat_map(|verdict| &verdict.violations).map(|violation| {
+            let calls = Vec::from_iter(violation.transactions.iter().filter_map(|it| details.places.get(&it.id)));
+            json!({"title": violation.kind.to_string(), "explanation": violation.explanation, "calls": calls})
+        });
+        let slots = evenly(story.slots.clone(), limits::SLOTS).map(|(slot, at_ns)| (slot, clock.at(at_ns)));
+        let (servers, keys) =
+            (lanes::of_servers(story, &clock, &mut notes), lanes::of_keys(story, &clock, &mut notes));
+        let (grade, findings) = self.judge();
+        let name = self.folder.canonicalize().ok().and_then(|path| Some(brief(path.file_name()?.display())));
+        Ok(json!({
+            "name": name.unwrap_or_default(), "grade": grade, "findings": findings, "totals": self.totals(&clock),
+            "violations": Json::from_iter(violations), "notes": notes, "length": clock.at(u64::MAX),
+            "slots": Vec::from_iter(slots), "series": Series::of(self.calls.scripted(), &clock), "servers": servers,
+            "clients": Vec::from_iter(self.calls.clients.iter().map(brief)), "keys": keys, "details": details,
+        }))
+    }
+
+    /// From slot 1 to the end of the slots, or of the last call.
+    fn clock(&self) -> Clock {
+        let first_call = self.calls.all.iter().map(|call| call.time.start).min();
+        let start = self.story.slots.first().map(|&(_, at_ns)| at_ns).into_iter().chain(first_call).min();
+        let end = self.calls.all.iter().map(|call| call.time.end).fold(self.story.last_ns, u64::max);
+        let start = start.unwrap_or(end).min(u64::MAX - 1_000_000);
+        Clock(start..end.max(start + 1_000_000))
+    }
+
+    /// What the recording lacks.
+    fn gaps(&self) -> Vec<String> {
+        let Story { lost_count, large_grant_count, full_at_ns, .. } = self.story;
+        let gaps = [
+            (
+                !self.is_recorded,
+                "The folder has only a history, so there is nothing on servers, leases or waits.".into(),
+            ),
+            (
+                lost_count > 0,
+                format!(
+                    "{} events came too fast to record, so some waits and leases are missing.",
+                    number(lost_count)
+                ),
+            ),
+            (
+                large_grant_count > 0,
+                format!("{} leases had too many keys to record them all.", number(large_grant_count)),
+            ),
+            (
+                full_at_ns.is_some(),
+                format!(
+                    "The recording reached its limit of {} events, and has only faults after that.",
+                    number(limits::EVENTS)
+                ),
+            ),
+        ];
+        gaps.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect()
+    }
+
+    /// `good`, `bad` or `incomplete`, and the reasons.
+    fn judge(&self) -> (&'static str, Vec<String>) {
+        let conclusion = self.story.conclusion.as_ref();
+        let was_killed = self.is_recorded && conclusion.is_none();
+        // The call of a write may be among the last lines, which a killed run loses.
+        let may_be_cut = |verdict: &Verdict| {
+            was_killed && verdict.violations.iter().all(|it| it.kind == ViolationKind::UnwrittenRead)
+        };
+        let (mut grade, history) = match &self.calls.verdict {
+            Ok(verdict) if verdict.is_strictly_serializable() => (
+                "good",
+                "The history is strictly serializable: one order of the transactions explains every answer."
+                    .into(),
+            ),
+            Ok(verdict) if may_be_cut(verdict) => {
+                ("incomplete", "The history lacks the calls of some writes that were read.".into())
+            }
+            Ok(verdict) => (
+                "bad",
+                format!(
+                    "The history is not strictly serializable. Violations: {}.",
+                    number(verdict.violation_count)
+                ),
+            ),
+            Err(cause) => ("incomplete", format!("The history cannot be judged: {cause}.")),
+        };
+        let (mut findings, mut is_whole) = (vec![history], !was_killed);
+        findings.extend(
+            was_killed
+                .then(|| "The run was killed, or is still going. This covers what it has recorded.".into()),
+        );
+        if let Some(Conclusion { compared, disagreement, failures }) = conclusion {
+            findings.push(match (compared, disagreement) {
+                (_, Some(disagreement)) => format!("The replicas disagree: {disagreement}."),
+                (Some(names), None) if names.is_empty() => "No replica was alive at the end.".into(),
+                (Some(names), None) => format!("The replicas agree ({}).", names.join(", ")),
+                (None, None) => "The replicas were not compared.".into(),
+            });
+            findings.extend(failures.iter().map(|failure| format!("The run was cut short: {failure}.")));
+            grade = if disagreement.is_some() { "bad" } else { grade };
+            is_whole = compared.is_some() && failures.is_empty();
+        }
+        (if grade == "good" && !is_whole { "incomplete" } else { grade }, findings)
+    }
+
+    fn totals(&self, clock: &Clock) -> Vec<(&'static str, String)> {
+        let count = |outcome| number(self.calls.scripted().filter(|call| call.outcome == outcome).count());
+        let mut lengths = Vec::from_iter(self.calls.scripted().map(|call| call.length_ns()));
+        lengths.sort_unstable();
+        let length = |place: usize| lengths.get(place).map_or("none".to_owned(), |&ns| duration(ns));
+        let moves = self.story.tenures.values().flat_map(|tenures| tenures.windows(2));
+        let moves =
+            moves.filter(|pair| pair[0].holder != pair[1].holder && clock.0.contains(&pair[1].time.start));
+        let seals = self.story.bands.iter().filter_map(|band| match band.state {
+            State::Sealing { log, is_sealed: true, .. } => Some(log),
+            _ => None,
+        });
+        vec![
+            ("committed", count(Outcome::Committed)),
+            ("aborted", count(Outcome::Aborted)),
+            ("outcome unknown", count(Outcome::Unknown)),
+            ("median latency", length(lengths.len() / 2)),
+            ("slowest", length(lengths.len().wrapping_sub(1))),
+            ("lease moves", number(moves.count())),
+            ("logs sealed", number(std::collections::BTreeSet::from_iter(seals).len())),
+            ("length", duration(clock.0.end - clock.0.start)),
+        ]
+    }
+}

@@ -1,0 +1,70 @@
+//! Verdicts, and folders that are cut, damaged or from the future.
+
+use std::fs;
+
+use dadtkv_core::{Transaction, Version};
+use dadtkv_history::Ending;
+use dadtkv_report::{Conclusion, Fact, Run};
+use serde_json::json;
+
+use crate::draft::Draft;
+
+#[test]
+fn the_grade_follows_the_history_the_replicas_and_the_end() {
+    let whole = Conclusion { compared: Some(vec!["TM1".into()]), ..Conclusion::default() };
+    for (conclusion, grade) in [
+        (None, "incomplete"),
+        (Some(whole.clone()), "good"),
+        (Some(Conclusion { failures: vec!["interrupted".into()], ..whole.clone() }), "incomplete"),
+        (Some(Conclusion { disagreement: Some("they differ".into()), ..whole }), "bad"),
+    ] {
+        let mut draft = Draft::new();
+        conclusion.map(|it| draft.fact(9, "", Fact::Ended(it)));
+        assert_eq!(draft.read(1, 2, &["k"]).contents()["grade"], grade);
+    }
+}
+
+#[test]
+fn a_violation_names_its_calls() {
+    let mut draft = Draft::new();
+    let wrote =
+        Ending::Committed { reads: vec![], version: Some(Version(1)), as_of: Version(0), scanned: vec![] };
+    draft.read(1, 2, &["k"]).call(3, 4, Transaction::new().write("k", 1), wrote).read(5, 6, &["k"]);
+    let contents = draft.contents();
+    assert_eq!(
+        (&contents["grade"], &contents["violations"][0]["title"]),
+        (&json!("bad"), &json!("Stale read"))
+    );
+    let calls = contents["violations"][0]["calls"].as_array().unwrap().iter();
+    let mut lines = Vec::from_iter(
+        calls.map(|it| contents["details"]["calls"][it.as_u64().unwrap() as usize]["line"].as_u64()),
+    );
+    lines.sort();
+    assert_eq!(lines, [Some(4), Some(6)]);
+}
+
+#[test]
+fn any_cut_of_the_recording_is_read_and_damage_is_named() {
+    let mut draft = Draft::new();
+    draft.read(1, 2, &["k"]).run();
+    let path = draft.folder.path().join("events.jsonl");
+    let whole = fs::read_to_string(&path).unwrap();
+    let read = |text: &str| {
+        fs::write(&path, text).unwrap();
+        Run::read(draft.folder.path()).and_then(|run| run.contents()).map_err(|error| error.to_string())
+    };
+    for length in 0..whole.len() {
+        assert_eq!(read(&whole[..length]).unwrap()["totals"][0][1], "1");
+    }
+    assert!(read(&whole.replace("Elected", "Crowned")).unwrap_err().contains("events.jsonl, line 2"));
+    assert!(read(&whole.replace("\"version\":1", "\"version\":2")).unwrap_err().contains("format version 2"));
+}
+
+#[test]
+fn no_key_can_end_the_script_that_holds_it() {
+    let mut draft = Draft::new();
+    let page =
+        fs::read_to_string(draft.read(1, 2, &["</script><b>x<!--\u{1b}"]).run().write_report().unwrap())
+            .unwrap();
+    assert!(page.contains(r"\u003c/script>\u003cb>x\u003c!--\\u{1b}") && !page.contains("<b>"));
+}

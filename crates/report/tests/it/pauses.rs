@@ -1,0 +1,116 @@
+//! Where a call's time went, and the sentence for it.
+
+use dadtkv_core::{Awaited, Event, FenceCause, PartitionId, TmId};
+use dadtkv_report::Fact;
+use serde_json::{Value as Json, json};
+
+use crate::draft::Draft;
+
+fn sentences(draft: &mut Draft) -> Vec<String> {
+    let details = &draft.contents()["details"];
+    let at = |list: &str, place: &Json| details[list][place.as_u64().unwrap() as usize].clone();
+    let sentence =
+        |pause: &Json| at("texts", &at("calls", &pause["call"])["why"]).as_str().unwrap().to_owned();
+    details["pauses"].as_array().unwrap().iter().map(sentence).collect()
+}
+
+/// A call for which TM2 waits for `k1` from 20 to 200 ms.
+fn lease_wait() -> Draft {
+    let mut draft = Draft::new();
+    draft.read(18, 204, &["k0", "k1"]).waits(19, "TM2", Awaited::Turn).waits(20, "TM2", Awaited::Lease);
+    draft.grant(200, "TM2", "k1").waits(200, "TM2", Awaited::Majority).waits(203, "TM2", Awaited::Nothing);
+    draft
+}
+
+#[test]
+fn a_crash_and_a_seal_are_told_with_the_key_and_the_parts_of_the_time() {
+    let mut draft = lease_wait();
+    draft.fact(10, "TM1", Fact::Crashed(None)).seal(50, 190, FenceCause::Silent);
+    assert_eq!(
+        sentences(&mut draft),
+        ["TM2 waited 180 ms for k1: TM1 crashed in slot 3, and TM2 sealed its log."]
+    );
+    let contents = draft.contents();
+    assert_eq!(
+        contents["details"]["calls"][0]["spans"],
+        json!([[0, 2.0], [1, 1.0], [2, 40.0], [3, 140.0], [4, 3.0]])
+    );
+    let styles =
+        Json::from_iter(contents["details"]["waits"].as_array().unwrap().iter().map(|it| it[0].clone()));
+    assert_eq!(styles, json!(["other", "other", "lease", "seal", "majority"]));
+    assert_eq!(contents["keys"], json!([{"name": "k1", "tenures": [[1.0, 190.0, 0], [200.0, 204.0, 1]]}]));
+}
+
+#[test]
+fn each_cause_of_a_wait_for_a_lease_has_its_words() {
+    let tells = |add: fn(&mut Draft) -> &mut Draft, cause: &str| {
+        assert_eq!(sentences(add(&mut lease_wait())), [format!("TM2 waited 180 ms for k1{cause}.")]);
+    };
+    tells(|it| it.seal(50, 190, FenceCause::Suspected), ": TM2 suspected TM1 in slot 3, and sealed its log");
+    tells(
+        |it| it.seal(50, 190, FenceCause::NotReleasing),
+        ": TM1 did not give it back, and TM2 sealed its log",
+    );
+    tells(
+        |it| it.fact(5, "TM1", Fact::Frozen).seal(50, 190, FenceCause::Silent),
+        ": TM1 was frozen in slot 3, and TM2 sealed its log",
+    );
+    tells(
+        |it| {
+            it.fact(5, "TM1", Fact::LinkFault { to: None, loss_percent: 100, delay_ms: 0 }).seal(
+                50,
+                190,
+                FenceCause::Silent,
+            )
+        },
+        ": 100% of what TM1 sent was lost in slot 3, and TM2 sealed the log of TM1",
+    );
+    tells(
+        |it| it.fact(10, "LM1", Fact::Crashed(None)).event(190, "LM2", Event::Elected),
+        ": the leader LM1 crashed in slot 3, and the lease managers elected LM2",
+    );
+    tells(
+        |it| it.fact(10, "LM2", Fact::Frozen).fact(12, "LM3", Fact::Crashed(None)),
+        ": LM2 was frozen in slot 3 and LM3 crashed in slot 3, which left the lease managers no majority",
+    );
+    let frozen = sentences(lease_wait().fact(25, "TM2", Fact::Frozen));
+    assert_eq!(frozen, ["c waited 180 ms for TM2, which had its transaction: TM2 was frozen in slot 3."]);
+    // A fault of a server that has no part in it is not blamed.
+    tells(
+        |it| it.fact(10, "TM4", Fact::Crashed(None)),
+        ", which TM1 held. No scripted fault explains it, so a disk or a process was probably slow",
+    );
+}
+
+#[test]
+fn the_longest_wait_is_the_one_explained() {
+    let mut draft = Draft::new();
+    draft.fact(5, "TM4", Fact::Frozen).read(10, 500, &["A.x", "k1"]).waits(
+        11,
+        "TM1",
+        Awaited::Home(PartitionId(1)),
+    );
+    draft.waits(20, "TM1", Awaited::Vote(PartitionId(0))).waits(400, "TM4", Awaited::Lease);
+    draft.waits(410, "TM4", Awaited::Coordinator).waits(420, "TM1", Awaited::Home(PartitionId(1)));
+    draft.fact(600, "TM1", Fact::Frozen).read(610, 1000, &["k1"]).waits(611, "TM2", Awaited::Holder(TmId(0)));
+    let id = draft.read(1100, 3200, &["k1"]).id;
+    draft.fact(3100, "c", Fact::Retry { id, tm: "TM1".into(), trouble: "is silent".into() });
+    // TM1 wakes, and goes on with a copy that nobody waits for.
+    draft.waits(3101, "TM2", Awaited::Turn).waits(3150, "TM1", Awaited::Majority);
+    let expected = [
+        "TM1 waited 390 ms for the vote of partition A, while TM4 was frozen in slot 3.",
+        "TM2 waited 389 ms for TM1 to run a transaction on keys that it held, while TM1 was frozen in slot 3.",
+        "c waited 2.0 s for a TM that could answer, while TM1 was frozen in slot 3.",
+    ];
+    assert_eq!(sentences(&mut draft), expected);
+    assert!(!draft.contents().to_string().contains("TM1 waiting for a majority"));
+}
+
+#[test]
+fn calls_that_wait_for_one_thing_are_listed_once_and_a_quick_one_not_at_all() {
+    let mut draft = lease_wait();
+    draft.fact(10, "TM1", Fact::Crashed(None)).seal(50, 190, FenceCause::Silent);
+    draft.read(180, 204, &["k1"]).waits(181, "TM2", Awaited::Lease);
+    draft.read(300, 399, &["k1"]).waits(301, "TM2", Awaited::Majority);
+    assert_eq!(draft.contents()["details"]["pauses"], json!([{"call": 0, "others": 1}]));
+}
