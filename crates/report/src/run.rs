@@ -50,10 +50,19 @@ impl Run {
     pub fn contents(&self) -> Result<Json, Error> {
         let (story, clock, mut notes) = (&self.story, self.clock(), self.gaps());
         let details = Details::of(self, &self.folder, &clock, &mut notes)?;
-        let violations = self.verdict().into_iter().flat_map(|verdict| &verdict.violations).map(|violation| {
-            let calls = Vec::from_iter(violation.transactions.iter().filter_map(|it| details.places.get(&it.id)));
-            json!({"title": violation.kind.to_string(), "explanation": violation.explanation, "calls": calls})
-        });
+        let violations =
+            self.verdict().into_iter().flat_map(|verdict| &verdict.violations).map(|violation| {
+                // Ids and lines mean little to a reader, who gets a numbered button for each.
+                let (mut calls, mut explanation) = (Vec::new(), violation.explanation.clone());
+                for (culprit, place) in
+                    violation.transactions.iter().filter_map(|it| Some((it, details.places.get(&it.id)?)))
+                {
+                    calls.push(place);
+                    explanation =
+                        explanation.replace(&culprit.to_string(), &format!("transaction {}", calls.len()));
+                }
+                json!({"title": violation.kind.to_string(), "explanation": explanation, "calls": calls})
+            });
         let slots = evenly(story.slots.clone(), limits::SLOTS).map(|(slot, at_ns)| (slot, clock.at(at_ns)));
         let (servers, keys) =
             (lanes::of_servers(story, &clock, &mut notes), lanes::of_keys(story, &clock, &mut notes));
@@ -126,7 +135,7 @@ impl Run {
             Ok(verdict) => (
                 "bad",
                 format!(
-                    "The history is not strictly serializable. Violations: {}.",
+                    "The history is not strictly serializable: clients got answers that no correct store gives. Violations: {}.",
                     number(verdict.violation_count)
                 ),
             ),

@@ -40,7 +40,7 @@ function callDetails(report, call) {
   const violations = report.violations.filter((it) => it.calls.some((place) => report.details.calls[place] === call));
   return [
     element("h3", "", `A transaction of ${report.clients[call.client]}`),
-    ...violations.map((violation) => element("p", "callout bad", `At fault: ${violation.title}`)),
+    ...violations.map((violation) => element("p", "callout bad", `Part of a violation: ${violation.title}`)),
     element(
       "p",
       "",

@@ -34,15 +34,15 @@ function showVerdict() {
   showTotals(report.totals);
   byId("notes").append(...report.notes.map((note) => element("li", "", note)));
   for (const { title, explanation, calls } of report.violations) {
-    const links = calls.map((place) => {
+    const links = calls.map((place, index) => {
       const call = /** @type {Call} */ (report.details.calls[place]);
       return button(
         () => goTo(place),
         "",
-        `Show the transaction of ${report.clients[call.client]} at ${moment(call.from)}`,
+        `Show transaction ${index + 1}: ${report.clients[call.client]}, at ${moment(call.from)}`,
       );
     });
-    const parts = [element("h3", "", title), element("pre", "", explanation), element("p", "links", ...links)];
+    const parts = [element("h3", "", title), element("p", "evidence", explanation), element("p", "links", ...links)];
     byId("violations").append(element("li", "", ...parts));
   }
 }

@@ -134,7 +134,7 @@ test("a bad verdict leads to the transactions at fault", async (t) => {
   assert.match(await text(page, "#verdict"), /Verdict: bad/);
   assert.ok((await text(page, "#violations")).includes(HOSTILE_KEY));
   await page.getByRole("button", { name: /at 0.890/ }).click();
-  assert.match(await text(page, "#details"), /At fault: Stale read.*is absent.*line 4/s);
+  assert.match(await text(page, "#details"), /violation: Stale read.*is absent.*line 4/s);
   assertQuiet();
 });
 

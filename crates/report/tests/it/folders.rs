@@ -35,6 +35,12 @@ fn a_violation_names_its_calls() {
         (&contents["grade"], &contents["violations"][0]["title"]),
         (&json!("bad"), &json!("Stale read"))
     );
+    assert!(
+        contents["violations"][0]["explanation"]
+            .as_str()
+            .unwrap()
+            .contains("transaction 1 precedes transaction 2")
+    );
     let calls = contents["violations"][0]["calls"].as_array().unwrap().iter();
     let mut lines = Vec::from_iter(
         calls.map(|it| contents["details"]["calls"][it.as_u64().unwrap() as usize]["line"].as_u64()),
