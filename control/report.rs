@@ -19,7 +19,7 @@ pub(crate) struct Arguments {
 pub(crate) fn main(Arguments { folder, json }: Arguments) -> anyhow::Result<ExitCode> {
     let run = Run::read(&folder)?;
     let path = run.write_report()?;
-    let is_good = run.verdict().map(|verdict| verdict.is_strictly_serializable());
+    let is_good = run.is_strictly_serializable();
     match json {
         true => output::print(output::json(
             &serde_json::json!({"report": path.to_string_lossy(), "strictlySerializable": is_good}),

@@ -7,6 +7,7 @@
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod backup;
 mod callers;
 mod counter;
 mod follow;
@@ -37,6 +38,8 @@ enum Measurement {
     Counter,
     /// The cost of a commit across partitions, and the work of each server as partitions are added
     Partitions,
+    /// A backup of ten times the keys, and its restore into two partitions
+    Backup,
     /// Memory and disk over a long full load
     Soak,
 }
@@ -48,7 +51,7 @@ struct Arguments {
     #[arg(
         value_name = "NAME",
         value_delimiter = ',',
-        default_value = "follow,million,callers,counter,partitions"
+        default_value = "follow,million,callers,counter,partitions,backup"
     )]
     measurements: Vec<Measurement>,
     /// How long a throughput is measured
@@ -90,6 +93,7 @@ async fn measure(arguments: Arguments) -> anyhow::Result<()> {
             Measurement::Callers => callers::measure(&arguments).await,
             Measurement::Counter => Ok(counter::measure(&arguments).await),
             Measurement::Partitions => partitions::measure(&arguments).await,
+            Measurement::Backup => backup::measure(&arguments).await,
             Measurement::Soak => soak::measure(&arguments).await,
         };
         report[&name] = figures.with_context(|| name.clone())?;

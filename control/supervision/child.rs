@@ -96,7 +96,7 @@ async fn next_conditions(orders: &mut mpsc::Receiver<Order>) -> Option<Condition
         Order::Conditions(conditions) => Some(conditions),
         Order::Lift(slot) => {
             drop(QUEUE.send(Notice::Lifted));
-            Some(Conditions { slot, ..Conditions::default() })
+            Some(Conditions { slot, traced: true, ..Conditions::default() })
         }
         Order::Go | Order::Stop => None,
     }

@@ -143,6 +143,9 @@ impl Processes {
                 return (name, News::Exited(status));
             }
             match self.heard.recv().await.expect("a sender is kept here") {
+                // That start is dead already, and this would be the death of the next.
+                (name, serial, Some(Notice::Reached(..)))
+                    if self.running.get(&name).is_some_and(|it| it.serial != serial) => {}
                 (name, _, Some(notice)) => return (name, News::Notice(notice)),
                 (name, serial, None) => {
                     if let Some(process) = self.running.get_mut(&name).filter(|it| it.serial == serial) {

@@ -78,7 +78,7 @@ async fn a_transaction_sees_its_own_writes_and_nobody_else_does_before_the_commi
         })
     };
     let many = join_all((0..100).map(open)).await;
-    for commit in join_all(many.into_iter().map(async |tx| tx.unwrap().commit().await)).await {
+    for commit in join_all(many.into_iter().map(|tx| async move { tx.unwrap().commit().await })).await {
         commit.unwrap();
     }
     let count = tokio::spawn(async move { other.run(async |tx| scan_all(&tx, "many/").await).await });

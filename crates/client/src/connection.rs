@@ -58,6 +58,10 @@ pub(crate) fn trouble_of(status: &tonic::Status) -> Trouble {
     if ["alert: Certificate", "alert: UnknownCA", "alert: DecryptError"].iter().any(|it| cause.contains(it)) {
         return Trouble::Unreachable(format!("it refuses this certificate: {cause}"));
     }
+    // This is how HTTP/2 reads an alert of TLS.
+    if cause.contains("frame with invalid size") {
+        return Trouble::Broken(format!("{cause}; does it need a certificate?"));
+    }
     if cause.contains("timed out") { Trouble::Silent } else { Trouble::Broken(cause) }
 }
 

@@ -168,9 +168,13 @@ impl Details {
             .into_iter()
             .map(|(row, count)| if count > 1 { format!("{row}, {count} times") } else { row });
 
-        let spans =
-            if steps.is_empty() { Vec::new() } else { spans::of(&run.story, call.time.clone(), steps) };
-        let pause = Pause { story: &run.story, client, keys: transaction.keys().collect(), tried };
+        let keys = Vec::from_iter(transaction.keys());
+        let spans = if steps.is_empty() {
+            Vec::new()
+        } else {
+            spans::of(&run.story, &keys, call.time.clone(), steps)
+        };
+        let pause = Pause { story: &run.story, client, keys, tried };
         let (why, shared) =
             pause.explain(&spans).map(|Explanation { sentence, cause }| (sentence, cause)).unzip();
         let mut totals = IndexMap::<Wait, u64>::new();

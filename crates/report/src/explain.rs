@@ -9,12 +9,13 @@ use indexmap::IndexMap;
 
 use crate::fact::Server;
 use crate::spans::{Span, Wait};
-use crate::story::{Band, State, Story, overlap};
+use crate::story::{Band, State, Story};
 use crate::words::{and, brief, duration};
 use crate::{Cast, limits};
 
 /// The most faults in one sentence.
 const FAULTS: usize = 3;
+const PER_SLOT: &str = "leases are decided only when a slot begins";
 
 pub(crate) struct Explanation {
     pub(crate) sentence: String,
@@ -87,12 +88,12 @@ impl Pause<'_> {
     /// Who waited, for what, and why.
     fn account(&self, wait: Wait, time: Range<u64>) -> (&str, String, String) {
         let cast = &self.story.cast;
-        let in_partition = |tm, name: Option<&str>| {
-            self.faults(time.clone(), |server| server == tm || cast.partition_of(server) == name)
-        };
+        // A read across partitions goes by another id there, so its waits for leases are not seen.
         let of_partition = |tm, id, what: &str| {
-            let name = cast.partition(id);
-            (tm, what.replace('_', &format!("partition {name}")), in_partition(tm, Some(name)))
+            let (name, are_lms_stuck) = (cast.partition(id), self.lms(time.clone()).is_some());
+            let concerns =
+                |it| it == tm || cast.partition_of(it) == Some(name) || (are_lms_stuck && cast.is_lm(it));
+            (tm, what.replace('_', &format!("partition {name}")), self.faults(time.clone(), concerns))
         };
         let (tm, object, cause) = match wait {
             Wait::Transit | Wait::Retry => {
@@ -116,9 +117,11 @@ impl Pause<'_> {
                 let object = format!("{} to run a transaction on keys that it held", cast.tm(holder));
                 (tm, object, self.faults(time.clone(), |server| server == tm || server == holder.index()))
             }
-            Wait::Majority(tm) => {
-                (tm, "a majority of TMs".to_owned(), in_partition(tm, cast.partition_of(tm)))
-            }
+            Wait::Majority(tm) => (
+                tm,
+                "a majority of TMs".to_owned(),
+                self.faults(time.clone(), |it| cast.partition_of(it) == cast.partition_of(tm)),
+            ),
             Wait::Intent(tm) => (
                 tm,
                 "another commit across partitions, which had its keys".to_owned(),
@@ -163,6 +166,7 @@ impl Pause<'_> {
             faults.push(format!("{more} more faults were in force"));
         }
         match faults.is_empty() {
+            true if cast.per_slot_epochs => format!(", in a run in which {PER_SLOT}"),
             true => ". No scripted fault explains it, so a disk or a process was probably slow".to_owned(),
             false => format!(", while {}", and(faults)),
         }
@@ -171,24 +175,18 @@ impl Pause<'_> {
     /// The key that `tm` lacked, and why it took so long.
     fn lease(&self, tm: Server, time: Range<u64>) -> (Option<&Key>, String) {
         let story = self.story;
-        let seal = story.seals_near(tm, time.clone()).max_by_key(|band| {
-            (matches!(band.state, State::Sealing { is_sealed: true, .. }), band.who == tm)
-        });
-        let sealed = seal.and_then(|it| {
-            if let State::Sealing { log, .. } = it.state { Some(log.tm.index()) } else { None }
-        });
-        let held = self.keys.iter().filter_map(|&key| {
-            let tenures = story.tenures.get(key)?;
-            let begun = &tenures[..tenures.partition_point(|it| it.time.start < time.end)];
-            let others =
-                begun.iter().rev().take_while(|it| overlap(&it.time, &time)).filter(|it| it.holder != tm);
-            others.map(|tenure| (Some(tenure.holder) == sealed, tenure.time.end, tenure.holder, key)).max()
-        });
-        let (holder, key) =
-            held.rev().max_by_key(|it| (it.0, it.1)).map(|(.., holder, key)| (holder, key)).unzip();
+        let rank =
+            |band: &&Band| (matches!(band.state, State::Sealing { is_sealed: true, .. }), band.who == tm);
+        let seal = story.seals_for(tm, &self.keys, time.clone()).into_iter().max_by_key(rank);
+        let is_sealed = |holder| {
+            seal.is_some_and(|it| matches!(it.state, State::Sealing { log, .. } if log.tm.index() == holder))
+        };
+        let rivals = story.rivals(tm, &self.keys, &time).into_iter().rev();
+        let rival = rivals.max_by_key(|(_, tenure)| (is_sealed(tenure.holder), tenure.time.end));
+        let (key, holder) = rival.map(|(key, tenure)| (key, tenure.holder)).unzip();
+        let own = story.cast.keys_at(tm, &self.keys);
 
-        let per_slot =
-            story.cast.per_slot_epochs.then(|| "leases are decided only when a slot begins".to_owned());
+        let per_slot = story.cast.per_slot_epochs.then(|| PER_SLOT.to_owned());
         let causes =
             seal.and_then(|seal| self.seal(seal)).into_iter().chain(self.lms(time.clone())).chain(per_slot);
         let cause = match (Vec::from_iter(causes).join("; "), holder) {
@@ -199,7 +197,7 @@ impl Pause<'_> {
                 held + &self.faults(time, |it| it == tm || Some(it) == holder || story.cast.is_lm(it))
             }
         };
-        (key.or(self.keys.first().copied()), cause)
+        (key.or(own.first().copied().filter(|first| own.iter().all(|key| key == first))), cause)
     }
 
     fn seal(&self, band: &Band) -> Option<String> {

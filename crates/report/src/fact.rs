@@ -1,7 +1,9 @@
 //! What a recording holds. The JSON form of these types is the file format.
 
+use std::collections::BTreeSet;
+
 use dadtkv_core::tm::CrashPoint;
-use dadtkv_core::{Event, PartitionId, TmId, TransactionId};
+use dadtkv_core::{Event, Key, PartitionId, Placement, TmId, TransactionId};
 use serde::{Deserialize, Serialize};
 
 /// Who takes part in a run.
@@ -125,9 +127,18 @@ impl Cast {
     }
 
     /// Ids follow the order of the names.
+    fn partitions(&self) -> BTreeSet<&str> {
+        self.tms.iter().map(|tm| tm.partition.as_deref().unwrap_or_default()).collect()
+    }
+
     pub(crate) fn partition(&self, partition: PartitionId) -> &str {
-        let names =
-            std::collections::BTreeSet::from_iter(self.tms.iter().flat_map(|tm| tm.partition.as_deref()));
-        names.into_iter().nth(partition.index()).unwrap_or_default()
+        self.partitions().into_iter().nth(partition.index()).unwrap_or_default()
+    }
+
+    /// Those of `keys` that live in the partition of `tm`.
+    pub(crate) fn keys_at<'a>(&self, tm: Server, keys: &[&'a Key]) -> Vec<&'a Key> {
+        let Some(own) = self.partition_of(tm) else { return Vec::new() };
+        let placement = Placement::new(self.partitions().into_iter().map(String::from).collect());
+        keys.iter().copied().filter(|key| self.partition(placement.of_key(key)) == own).collect()
     }
 }

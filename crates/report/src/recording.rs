@@ -130,6 +130,7 @@ pub(crate) fn read(path: &Path, mut take: impl FnMut(Line)) -> Result<Option<Cas
 }
 
 fn read_header(text: &[u8]) -> Result<Cast, String> {
+    let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
     let header = serde_json::from_slice::<Header<Option<serde_json::Value>>>(text).ok();
     match header.filter(|it| it.format == FORMAT).ok_or("this is not the header of a recording")? {
         Header { version: VERSION, cast, .. } => {

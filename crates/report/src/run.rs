@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use dadtkv_history::{Verdict, ViolationKind};
+use dadtkv_history::{Verdict, Violation, ViolationKind};
 use serde_json::{Value as Json, json};
 
 use crate::calls::{Calls, Outcome, evenly};
@@ -34,6 +34,21 @@ impl Run {
     /// The verdict on its history, unless too much of that is lost.
     pub fn verdict(&self) -> Option<&Verdict> {
         self.calls.verdict.as_ref().ok()
+    }
+
+    /// The same in a word, unless the lines that a killed run has lost may explain all that is wrong.
+    pub fn is_strictly_serializable(&self) -> Option<bool> {
+        let verdict = self.verdict()?;
+        let lacks_call =
+            |it: &&Violation| it.kind == ViolationKind::UnwrittenRead && it.transactions.len() == 1;
+        let is_excused =
+            verdict.violations.iter().filter(lacks_call).count() as u64 == verdict.violation_count;
+        let is_good = verdict.is_strictly_serializable();
+        (is_good || !is_excused || !self.was_killed()).then_some(is_good)
+    }
+
+    fn was_killed(&self) -> bool {
+        self.is_recorded && self.story.conclusion.is_none()
     }
 
     /// Writes `report.html` into its folder, in place of any that is there, and gives that path.
@@ -76,11 +91,11 @@ impl Run {
         }))
     }
 
-    /// From slot 1 to the end of the slots, or of the last call.
+    /// From slot 1 to the end of the slots, or of the scripts' last call.
     fn clock(&self) -> Clock {
         let first_call = self.calls.all.iter().map(|call| call.time.start).min();
         let start = self.story.slots.first().map(|&(_, at_ns)| at_ns).into_iter().chain(first_call).min();
-        let end = self.calls.all.iter().map(|call| call.time.end).fold(self.story.last_ns, u64::max);
+        let end = self.calls.scripted().map(|call| call.time.end).fold(self.story.last_ns, u64::max);
         let start = start.unwrap_or(end).min(u64::MAX - 1_000_000);
         Clock(start..end.max(start + 1_000_000))
     }
@@ -89,6 +104,10 @@ impl Run {
     fn gaps(&self) -> Vec<String> {
         let Story { lost_count, large_grant_count, full_at_ns, .. } = self.story;
         let gaps = [
+            (
+                self.story.slots.len() > limits::SLOTS,
+                format!("Only {} of the slots are marked.", number(limits::SLOTS)),
+            ),
             (
                 !self.is_recorded,
                 "The folder has only a history, so there is nothing on servers, leases or waits.".into(),
@@ -118,18 +137,14 @@ impl Run {
     /// `good`, `bad` or `incomplete`, and the reasons.
     fn judge(&self) -> (&'static str, Vec<String>) {
         let conclusion = self.story.conclusion.as_ref();
-        let was_killed = self.is_recorded && conclusion.is_none();
-        // The call of a write may be among the last lines, which a killed run loses.
-        let may_be_cut = |verdict: &Verdict| {
-            was_killed && verdict.violations.iter().all(|it| it.kind == ViolationKind::UnwrittenRead)
-        };
+        let was_killed = self.was_killed();
         let (mut grade, history) = match &self.calls.verdict {
             Ok(verdict) if verdict.is_strictly_serializable() => (
                 "good",
                 "The history is strictly serializable: one order of the transactions explains every answer."
                     .into(),
             ),
-            Ok(verdict) if may_be_cut(verdict) => {
+            Ok(_) if self.is_strictly_serializable().is_none() => {
                 ("incomplete", "The history lacks the calls of some writes that were read.".into())
             }
             Ok(verdict) => (
@@ -146,6 +161,16 @@ impl Run {
             was_killed
                 .then(|| "The run was killed, or is still going. This covers what it has recorded.".into()),
         );
+        if let Some(&Verdict { torn_line, unverified, .. }) = self.verdict() {
+            is_whole &= torn_line.is_none();
+            findings
+                .extend(torn_line.map(|line| format!("Line {} of the history is cut short.", number(line))));
+            let unproved = format!(
+                "Answers that rest on an unknown outcome, and passed without proof: {}.",
+                number(unverified)
+            );
+            findings.extend((unverified > 0).then_some(unproved));
+        }
         if let Some(Conclusion { compared, disagreement, failures }) = conclusion {
             findings.push(match (compared, disagreement) {
                 (_, Some(disagreement)) => format!("The replicas disagree: {disagreement}."),
@@ -155,7 +180,7 @@ impl Run {
             });
             findings.extend(failures.iter().map(|failure| format!("The run was cut short: {failure}.")));
             grade = if disagreement.is_some() { "bad" } else { grade };
-            is_whole = compared.is_some() && failures.is_empty();
+            is_whole &= compared.is_some() && failures.is_empty();
         }
         (if grade == "good" && !is_whole { "incomplete" } else { grade }, findings)
     }
@@ -169,7 +194,7 @@ impl Run {
         let moves =
             moves.filter(|pair| pair[0].holder != pair[1].holder && clock.0.contains(&pair[1].time.start));
         let seals = self.story.bands.iter().filter_map(|band| match band.state {
-            State::Sealing { log, is_sealed: true, .. } => Some(log),
+            State::Sealing { log, is_sealed: true, .. } if clock.0.contains(&band.time.start) => Some(log),
             _ => None,
         });
         vec![

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use dadtkv_core::{Awaited, Event, PartitionId, TmId};
+use dadtkv_core::{Awaited, Event, Key, PartitionId, TmId};
 
 use crate::fact::{Line, Server};
 use crate::story::Story;
@@ -64,7 +64,7 @@ impl Wait {
 }
 
 /// The waits that fill `time`, given the call's steps in the order of their times.
-pub(crate) fn of(story: &Story, time: Range<u64>, steps: &[Line]) -> Vec<Span> {
+pub(crate) fn of(story: &Story, keys: &[&Key], time: Range<u64>, steps: &[Line]) -> Vec<Span> {
     let mut spans = Vec::new();
     let (mut wait, mut since_ns, mut coordinated) = (Wait::Transit, time.start, Wait::Transit);
     // A TM that the client has left may go on with its copy, which the client no longer waits for.
@@ -100,18 +100,18 @@ pub(crate) fn of(story: &Story, time: Range<u64>, steps: &[Line]) -> Vec<Span> {
         if let Wait::Partition(..) | Wait::Home(..) | Wait::Vote(..) = next {
             coordinated = next;
         }
-        push(story, &mut spans, wait, since_ns..*at_ns);
+        push(story, keys, &mut spans, wait, since_ns..*at_ns);
         (wait, since_ns) = (next, *at_ns);
     }
-    push(story, &mut spans, wait, since_ns..time.end);
+    push(story, keys, &mut spans, wait, since_ns..time.end);
     spans
 }
 
 /// A wait for a lease counts as one for a seal, for as long as one is being made.
-fn push(story: &Story, spans: &mut Vec<Span>, wait: Wait, mut time: Range<u64>) {
+fn push(story: &Story, keys: &[&Key], spans: &mut Vec<Span>, wait: Wait, mut time: Range<u64>) {
     let mut add = |wait, time: Range<u64>| spans.extend((!time.is_empty()).then_some(Span { wait, time }));
     if let Wait::Lease(tm) = wait {
-        for seal in story.seals_near(tm, time.clone()) {
+        for seal in story.seals_for(tm, keys, time.clone()) {
             let [start, end] =
                 [seal.time.start, seal.time.end].map(|at_ns| at_ns.clamp(time.start, time.end));
             add(wait, time.start..start);

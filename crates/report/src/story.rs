@@ -194,13 +194,33 @@ impl Story {
         self.bands[..begun].iter().filter(move |band| overlap(&band.time, &time))
     }
 
-    /// The seals that TMs in the partition of `tm` worked on during `time`, but for those by which others only ended
-    /// their own logs.
-    pub(crate) fn seals_near(&self, tm: Server, time: Range<u64>) -> impl Iterator<Item = &Band> + Clone {
-        self.during(time).filter(move |band| match band.state {
+    /// The leases on `keys` that others in the partition of `tm` had during `time`.
+    pub(crate) fn rivals<'a>(
+        &self,
+        tm: Server,
+        keys: &[&'a Key],
+        time: &Range<u64>,
+    ) -> Vec<(&'a Key, &Tenure)> {
+        let mut rivals = Vec::new();
+        for key in self.cast.keys_at(tm, keys) {
+            let tenures = self.tenures.get(key).map_or(&[][..], Vec::as_slice);
+            let begun = &tenures[..tenures.partition_point(|it| it.time.start < time.end)];
+            let during = begun.iter().rev().take_while(|it| overlap(&it.time, time));
+            rivals.extend(during.filter(|it| it.holder != tm).map(|tenure| (key, tenure)));
+        }
+        rivals
+    }
+
+    /// The seals that `tm` needed, while it waited for `keys` during `time`.
+    pub(crate) fn seals_for(&self, tm: Server, keys: &[&Key], time: Range<u64>) -> Vec<&Band> {
+        let holders = Vec::from_iter(self.rivals(tm, keys, &time).iter().map(|(_, tenure)| tenure.holder));
+        let is_needed = |band: &&Band| match band.state {
             State::Sealing { cause: FenceCause::Own, .. } => band.who == tm,
-            State::Sealing { .. } => self.cast.partition_of(band.who) == self.cast.partition_of(tm),
+            // A TM can be in the way with no lease to show for it: ahead in the queue, or dead before it heard of its grant.
+            State::Sealing { .. } if holders.is_empty() => band.who == tm && !self.cast.per_slot_epochs,
+            State::Sealing { log, .. } => holders.contains(&log.tm.index()),
             _ => false,
-        })
+        };
+        self.during(time).filter(is_needed).collect()
     }
 }

@@ -10,8 +10,10 @@ const OUTCOMES = {
 
 /** @type {(report: RunReport, at: number) => string} */
 function when(report, at) {
-  const slot = report.slots.findLast(([, began]) => began <= at);
-  return slot ? `${moment(at)}, in slot ${slot[0]}` : moment(at);
+  const place = report.slots.findLastIndex(([, began]) => began <= at);
+  const [slot, next] = [report.slots[place]?.[0], report.slots[place + 1]?.[0]];
+  // Of very many slots, only some are listed.
+  return slot && (next ?? slot + 1) === slot + 1 ? `${moment(at)}, in slot ${slot}` : moment(at);
 }
 
 /** @type {(details: Details, call: Call) => HTMLElement} */

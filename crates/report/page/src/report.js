@@ -121,6 +121,7 @@ function showLegends() {
 function showKeys() {
   const filter = /** @type {HTMLInputElement} */ (byId("filter"));
   const matching = lanes.keys.filter((lane) => lane.name.toLowerCase().includes(filter.value.toLowerCase()));
+  matching.sort((one, other) => Number(other.name === filter.value) - Number(one.name === filter.value));
   timeline.fill(byId("keys"), matching.slice(0, SHOWN_KEYS));
   byId("key-filter").hidden = lanes.keys.length <= SHOWN_KEYS;
   byId("key-count").textContent = `${Math.min(matching.length, SHOWN_KEYS)} of ${count(lanes.keys.length)} keys shown`;

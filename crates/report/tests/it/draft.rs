@@ -19,7 +19,7 @@ pub(crate) fn log(tm: u16) -> LogId {
 }
 
 impl Draft {
-    /// TM1 to TM3 in partition B, TM4 in A, LM1 to LM3 and the client c, in slot 3, with TM1 holding `k1`.
+    /// TM1 to TM3 in partition B, TM4 in A, LM1 to LM3 and the client c, in slot 3, with TM1 holding `B.k`.
     pub(crate) fn new() -> Draft {
         let seat = |n| Seat { name: format!("TM{n}"), partition: Some(if n < 4 { "B" } else { "A" }.into()) };
         let (tms, lms) = ((1..=4).map(seat).collect(), (1..=3).map(|n| format!("LM{n}")).collect());
@@ -33,7 +33,7 @@ impl Draft {
             "",
             Fact::Slot(3),
         );
-        draft.grant(1, "TM1", "k1");
+        draft.grant(1, "TM1", "B.k");
         draft
     }
 

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use dadtkv_core::{Transaction, Version};
+use dadtkv_core::{Item, Transaction, TransactionId, Version};
 use dadtkv_history::Ending;
 use dadtkv_report::{Conclusion, Fact, Run};
 use serde_json::json;
@@ -62,6 +62,7 @@ fn any_cut_of_the_recording_is_read_and_damage_is_named() {
     for length in 0..whole.len() {
         assert_eq!(read(&whole[..length]).unwrap()["totals"][0][1], "1");
     }
+    assert_eq!(read(&format!("\u{feff}{}", whole.replace('\n', "\r\n"))), read(&whole));
     assert!(read(&whole.replace("Elected", "Crowned")).unwrap_err().contains("events.jsonl, line 2"));
     assert!(read(&whole.replace("\"version\":1", "\"version\":2")).unwrap_err().contains("format version 2"));
 }
@@ -73,4 +74,23 @@ fn no_key_can_end_the_script_that_holds_it() {
         fs::read_to_string(draft.read(1, 2, &["</script><b>x<!--\u{1b}"]).run().write_report().unwrap())
             .unwrap();
     assert!(page.contains(r"\u003c/script>\u003cb>x\u003c!--\\u{1b}") && !page.contains("<b>"));
+}
+
+#[test]
+fn a_read_of_a_write_whose_call_is_missing_is_excused_only_in_a_killed_run() {
+    let mut draft = Draft::new();
+    let item =
+        Item { value: 1.into(), version: Version(1), writer: TransactionId { stamp_ns: 99, client: 9 } };
+    let found =
+        Ending::Committed { reads: vec![Some(item)], version: None, as_of: Version(1), scanned: vec![] };
+    draft.call(1, 2, Transaction::new().read("k"), found);
+    assert_eq!(
+        (draft.run().is_strictly_serializable(), &draft.contents()["grade"]),
+        (None, &json!("incomplete"))
+    );
+    draft.fact(9, "", Fact::Ended(Conclusion::default()));
+    assert_eq!(
+        (draft.run().is_strictly_serializable(), &draft.contents()["grade"]),
+        (Some(false), &json!("bad"))
+    );
 }

@@ -14,11 +14,11 @@ fn sentences(draft: &mut Draft) -> Vec<String> {
     details["pauses"].as_array().unwrap().iter().map(sentence).collect()
 }
 
-/// A call for which TM2 waits for `k1` from 20 to 200 ms.
+/// A call for which TM2 waits for `B.k` from 20 to 200 ms.
 fn lease_wait() -> Draft {
     let mut draft = Draft::new();
-    draft.read(18, 204, &["k0", "k1"]).waits(19, "TM2", Awaited::Turn).waits(20, "TM2", Awaited::Lease);
-    draft.grant(200, "TM2", "k1").waits(200, "TM2", Awaited::Majority).waits(203, "TM2", Awaited::Nothing);
+    draft.read(18, 204, &["B.j", "B.k"]).waits(19, "TM2", Awaited::Turn).waits(20, "TM2", Awaited::Lease);
+    draft.grant(200, "TM2", "B.k").waits(200, "TM2", Awaited::Majority).waits(203, "TM2", Awaited::Nothing);
     draft
 }
 
@@ -28,7 +28,7 @@ fn a_crash_and_a_seal_are_told_with_the_key_and_the_parts_of_the_time() {
     draft.fact(10, "TM1", Fact::Crashed(None)).seal(50, 190, FenceCause::Silent);
     assert_eq!(
         sentences(&mut draft),
-        ["TM2 waited 180 ms for k1: TM1 crashed in slot 3, and TM2 sealed its log."]
+        ["TM2 waited 180 ms for B.k: TM1 crashed in slot 3, and TM2 sealed its log."]
     );
     let contents = draft.contents();
     assert_eq!(
@@ -38,13 +38,13 @@ fn a_crash_and_a_seal_are_told_with_the_key_and_the_parts_of_the_time() {
     let styles =
         Json::from_iter(contents["details"]["waits"].as_array().unwrap().iter().map(|it| it[0].clone()));
     assert_eq!(styles, json!(["other", "other", "lease", "seal", "majority"]));
-    assert_eq!(contents["keys"], json!([{"name": "k1", "tenures": [[1.0, 190.0, 0], [200.0, 204.0, 1]]}]));
+    assert_eq!(contents["keys"], json!([{"name": "B.k", "tenures": [[1.0, 190.0, 0], [200.0, 204.0, 1]]}]));
 }
 
 #[test]
 fn each_cause_of_a_wait_for_a_lease_has_its_words() {
     let tells = |add: fn(&mut Draft) -> &mut Draft, cause: &str| {
-        assert_eq!(sentences(add(&mut lease_wait())), [format!("TM2 waited 180 ms for k1{cause}.")]);
+        assert_eq!(sentences(add(&mut lease_wait())), [format!("TM2 waited 180 ms for B.k{cause}.")]);
     };
     tells(|it| it.seal(50, 190, FenceCause::Suspected), ": TM2 suspected TM1 in slot 3, and sealed its log");
     tells(
@@ -85,15 +85,19 @@ fn each_cause_of_a_wait_for_a_lease_has_its_words() {
 #[test]
 fn the_longest_wait_is_the_one_explained() {
     let mut draft = Draft::new();
-    draft.fact(5, "TM4", Fact::Frozen).read(10, 500, &["A.x", "k1"]).waits(
+    draft.fact(5, "TM4", Fact::Frozen).read(10, 500, &["A.x", "B.k"]).waits(
         11,
         "TM1",
         Awaited::Home(PartitionId(1)),
     );
     draft.waits(20, "TM1", Awaited::Vote(PartitionId(0))).waits(400, "TM4", Awaited::Lease);
     draft.waits(410, "TM4", Awaited::Coordinator).waits(420, "TM1", Awaited::Home(PartitionId(1)));
-    draft.fact(600, "TM1", Fact::Frozen).read(610, 1000, &["k1"]).waits(611, "TM2", Awaited::Holder(TmId(0)));
-    let id = draft.read(1100, 3200, &["k1"]).id;
+    draft.fact(600, "TM1", Fact::Frozen).read(610, 1000, &["B.k"]).waits(
+        611,
+        "TM2",
+        Awaited::Holder(TmId(0)),
+    );
+    let id = draft.read(1100, 3200, &["B.k"]).id;
     draft.fact(3100, "c", Fact::Retry { id, tm: "TM1".into(), trouble: "is silent".into() });
     // TM1 wakes, and goes on with a copy that nobody waits for.
     draft.waits(3101, "TM2", Awaited::Turn).waits(3150, "TM1", Awaited::Majority);
@@ -110,7 +114,28 @@ fn the_longest_wait_is_the_one_explained() {
 fn calls_that_wait_for_one_thing_are_listed_once_and_a_quick_one_not_at_all() {
     let mut draft = lease_wait();
     draft.fact(10, "TM1", Fact::Crashed(None)).seal(50, 190, FenceCause::Silent);
-    draft.read(180, 204, &["k1"]).waits(181, "TM2", Awaited::Lease);
-    draft.read(300, 399, &["k1"]).waits(301, "TM2", Awaited::Majority);
+    draft.read(180, 204, &["B.k"]).waits(181, "TM2", Awaited::Lease);
+    draft.read(300, 399, &["B.k"]).waits(301, "TM2", Awaited::Majority);
     assert_eq!(draft.contents()["details"]["pauses"], json!([{"call": 0, "others": 1}]));
+}
+
+#[test]
+fn neither_another_partitions_holder_nor_a_seal_for_other_keys_is_blamed() {
+    let mut draft = Draft::new();
+    draft.read(10, 300, &["B.k", "A.x"]).waits(10, "TM4", Awaited::Lease);
+    draft.grant(2, "TM3", "B.other").seal(450, 500, FenceCause::Silent);
+    draft.read(400, 600, &["B.other"]).waits(400, "TM2", Awaited::Lease);
+    let told = sentences(&mut draft);
+    assert!(told[0].starts_with("TM4 waited 290 ms for A.x. No scripted fault"), "{told:?}");
+    assert!(told[1].starts_with("TM2 waited 200 ms for B.other, which TM3 held. No"), "{told:?}");
+}
+
+#[test]
+fn a_vote_that_waits_while_the_lms_are_down_names_them() {
+    let mut draft = Draft::new();
+    draft.fact(5, "LM2", Fact::Frozen).fact(5, "LM3", Fact::Frozen);
+    draft.read(10, 300, &["B.k", "A.x"]).waits(10, "TM1", Awaited::Vote(PartitionId(0)));
+    assert!(
+        sentences(&mut draft)[0].ends_with("while LM2 was frozen in slot 3 and LM3 was frozen in slot 3.")
+    );
 }
