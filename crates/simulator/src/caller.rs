@@ -22,6 +22,8 @@ pub(crate) struct Caller {
     pub(crate) timeout: Duration,
     pub(crate) attempt_timeout: Duration,
     running: Option<Running>,
+    /// Whether the latest call ended because its id was too old.
+    pub(crate) has_expired: bool,
     /// The calls with writes that ended as unknown.
     pub(crate) unknown: Vec<(TransactionId, Step)>,
 }
@@ -62,6 +64,7 @@ impl Caller {
             timeout,
             attempt_timeout,
             running: None,
+            has_expired: false,
             unknown: Vec::new(),
         }
     }
@@ -88,6 +91,7 @@ impl Caller {
         history.push(Record::Call { client, id, at_ns, transaction }).expect("the id is new");
         let attempts = Attempts::new(&self.router, world.now() + self.timeout, self.attempt_timeout)
             .toward(world.partitions().placement().home(id, &step.sent));
+        self.has_expired = false;
         self.running = Some(Running { id, step, attempts, asked: None });
         self.wait(world, Duration::ZERO);
     }
@@ -121,6 +125,7 @@ impl Caller {
         let failure = match news {
             ClientNews::Answer(_, Answer::BadStamp { expired: true, good_stamp_ns, clock_ns }) => {
                 self.stamper.handle_expired(world.now(), good_stamp_ns, clock_ns);
+                self.has_expired = true;
                 return Some(Ending::Unknown);
             }
             ClientNews::Answer(_, Answer::BadStamp { expired: false, .. }) => {

@@ -62,8 +62,8 @@ impl Client {
         }
     }
 
-    pub(crate) fn is_done(&self) -> bool {
-        self.errands.as_ref().is_some_and(Vec::is_empty)
+    pub(crate) fn errand_count(&self) -> usize {
+        self.errands.as_ref().map_or(0, Vec::len)
     }
 
     pub(crate) fn handle(&mut self, world: &mut World, history: &mut History, news: ClientNews) {
@@ -89,10 +89,17 @@ impl Client {
         }
         if let Some(errands) = self.errands.as_mut().filter(|_| self.is_on_errand) {
             // A TM that keeps no records can only say "unknown" to the retry of a write that got through.
-            let is_unheard = |(id, _): &(_, _)| {
-                ending == Ending::Unknown && !step.sent.is_read_only() && world.env.auditor.has_committed(*id)
+            let (auditor, has_expired) = (&world.env.auditor, self.caller.has_expired);
+            let is_unheard = |&(id, _): &(_, _)| {
+                let got_through = auditor.has_committed(id) || (has_expired && auditor.is_durable(id));
+                ending == Ending::Unknown && !step.sent.is_read_only() && got_through
             };
             if !has_committed && !self.caller.unknown.last().is_some_and(is_unheard) {
+                // A restart keeps the age. With a new one, the oldest would wait for its own abandoned claims.
+                if let Some(open) = self.open.as_mut().filter(|_| has_expired) {
+                    (open.session, open.begun) = (open.session.next_attempt(), 0);
+                    return self.caller.wait(world, Duration::from_micros(1));
+                }
                 // With room for hardly any retry records, rivals make each other's ids expire. Only less
                 // contention helps then.
                 self.open = None;

@@ -121,7 +121,11 @@ impl Trial {
         self.world.heal(healed);
         self.clients.iter_mut().for_each(|client| client.give_errands(&mut self.world));
         let complaint = format!("a client does not get through, though {healed:?} are healthy");
-        self.await_that(&complaint, |trial| trial.clients.iter().all(Client::is_done));
+        // Under the tiniest limits, clients get through one after another. Each errand that ends starts the time anew.
+        let errand_count = |trial: &Self| trial.clients.iter().map(Client::errand_count).sum::<usize>();
+        while let before @ 1.. = errand_count(self) {
+            self.await_that(&complaint, |trial| errand_count(trial) < before);
+        }
     }
 
     fn await_that(&mut self, complaint: &str, holds: impl Fn(&Self) -> bool) {

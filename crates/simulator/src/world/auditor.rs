@@ -133,15 +133,17 @@ impl Auditor {
         self.acknowledged.get(&id).is_some_and(|outcome| matches!(**outcome, Outcome::Committed { .. }))
     }
 
+    pub(crate) fn is_durable(&self, id: TransactionId) -> bool {
+        self.places.get(&id).is_some_and(|places| places.iter().any(|it| self.is_on_majority(it)))
+    }
+
     pub(crate) fn was_logged(&self, id: TransactionId) -> bool {
         self.places.contains_key(&id)
     }
 
     /// A write is acknowledged only from a majority's disks, and always with the same outcome.
     pub(crate) fn see_acknowledgement(&mut self, id: TransactionId, outcome: &Arc<Outcome>) {
-        let is_durable =
-            self.places.get(&id).is_some_and(|places| places.iter().any(|it| self.is_on_majority(it)));
-        assert!(is_durable, "{id} was acknowledged before a majority had it on disk");
+        assert!(self.is_durable(id), "{id} was acknowledged before a majority had it on disk");
         let first = self.acknowledged.entry(id).or_insert_with(|| outcome.clone());
         assert_eq!(first, outcome, "a retry of {id} got another outcome");
     }
