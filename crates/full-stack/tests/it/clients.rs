@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
-use dadtkv_client::{Client, Options, StatusQuery, TierStatus, Transaction, TransactionId, status};
+use dadtkv_client::{Client, Options, StatusQuery, TierStatus, TmStatus, Transaction, TransactionId, status};
 use dadtkv_history::{Ending, Record};
 use dadtkv_transport::machine::wall_time;
 use futures_util::future::join_all;
@@ -92,7 +92,7 @@ pub(crate) async fn agreement(servers: Vec<String>) {
         let views = join_all(servers.iter().map(async |server| {
             let mut view = status(&endpoint(server), &query).await.ok().filter(|status| status.ready)?.tier;
             if let TierStatus::Tm(tm) = &mut view {
-                (tm.lease_count, tm.leases) = Default::default();
+                *tm = replicated_part(tm);
             }
             Some(view)
         }));
@@ -103,4 +103,13 @@ pub(crate) async fn agreement(servers: Vec<String>) {
         tracing::info!("no agreement yet: {views:?}");
         sleep(Duration::from_millis(300)).await;
     }
+}
+
+/// Leaves out what is each TM's own, such as its leases and its count of commits.
+fn replicated_part(status: &TmStatus) -> TmStatus {
+    let TmStatus { key_count, items, applied, digest, undecided, store_bytes, .. } = status.clone();
+    let mut part = TmStatus::default();
+    (part.key_count, part.items, part.store_bytes) = (key_count, items, store_bytes);
+    (part.applied, part.digest, part.undecided) = (applied, digest, undecided);
+    part
 }
