@@ -96,13 +96,12 @@ impl Client {
             };
             if !has_committed && !self.caller.unknown.last().is_some_and(is_unheard) {
                 // A restart keeps the age. With a new one, the oldest would wait for its own abandoned claims.
-                if let Some(open) = self.open.as_mut().filter(|_| has_expired) {
-                    (open.session, open.begun) = (open.session.next_attempt(), 0);
-                    return self.caller.wait(world, Duration::from_micros(1));
+                match self.open.as_mut().filter(|_| has_expired) {
+                    Some(open) => (open.session, open.begun) = (open.session.next_attempt(), 0),
+                    None => self.open = None,
                 }
                 // With room for hardly any retry records, rivals make each other's ids expire. Only less
                 // contention helps then.
-                self.open = None;
                 let pause = world.env.between((Duration::from_micros(1), Duration::from_secs(8)));
                 return self.caller.wait(world, pause);
             }
