@@ -1,5 +1,6 @@
 //! The calls to the LMs' `Admin` service, which any LM may answer and any may miss.
 
+use std::error::Error;
 use std::time::Duration;
 
 use anyhow::bail;
@@ -9,8 +10,8 @@ use dadtkv_proto::v1::{ChangeMembersRequest, ListMembersRequest, Members};
 use dadtkv_scenario::Tier;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
-use tonic::Code;
 use tonic::transport::Channel;
+use tonic::{Code, Status};
 
 use crate::output;
 use crate::target::Contact;
@@ -18,6 +19,8 @@ use crate::target::Contact;
 const CALL_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long the LMs have to take a change up.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// How long a want of live servers must last to count, since an LM needs a moment to link to one that has just started.
+const LINK_GRACE: Duration = Duration::from_secs(3);
 pub(super) const POLL: Duration = Duration::from_millis(100);
 
 pub(super) struct Lms(Vec<(String, AdminClient<Channel>)>);
@@ -48,7 +51,7 @@ impl Lms {
             Err(status) if status.code() == Code::Unimplemented => {
                 Err(format!("{name} is not a lease manager"))
             }
-            Err(status) => match std::error::Error::source(&status) {
+            Err(status) => match status.source() {
                 None => Err(format!("{name}: {}", status.message())),
                 Some(_) => Err(format!("{name}: {}", anyhow::Error::from(status).root_cause())),
             },
@@ -64,10 +67,10 @@ impl Lms {
     /// Proposes `change` until the members are no longer those of `listing`, and returns them as they then are. Another
     /// operator's change may have come first.
     pub(super) async fn change(&self, mut listing: Listing, change: Change) -> anyhow::Result<Members> {
-        let (number, deadline) = (listing.members.number, Instant::now() + PATIENCE);
+        let (number, began) = (listing.members.number, Instant::now());
         let mut is_sent = false;
         while listing.members.number <= number {
-            if Instant::now() >= deadline {
+            if began.elapsed() >= PATIENCE {
                 bail!(
                     "the lease managers have not decided the change, though they still may; is a majority of them up?"
                 );
@@ -77,7 +80,10 @@ impl Lms {
                 .change_members(ChangeMembersRequest { number, change: Some(change.clone()) })
                 .await
             {
-                Err(status) if status.code() == Code::FailedPrecondition && !is_sent => {
+                Err(status) if is_passing(&status) && began.elapsed() < LINK_GRACE => {}
+                Err(status)
+                    if (is_passing(&status) || status.code() == Code::FailedPrecondition) && !is_sent =>
+                {
                     bail!("the change is refused: {}", status.message());
                 }
                 answer => is_sent |= !answer.is_err_and(|status| status.code() == Code::Aborted),
@@ -87,4 +93,9 @@ impl Lms {
         }
         Ok(listing.members)
     }
+}
+
+/// Whether the LM itself said that it has proposed nothing for now. A broken connection has the same code, and a source.
+fn is_passing(status: &Status) -> bool {
+    status.code() == Code::Unavailable && status.source().is_none()
 }

@@ -25,6 +25,7 @@ mod library;
 #[cfg(target_os = "linux")]
 mod limits;
 mod majorities;
+mod member_command;
 mod members;
 mod node;
 mod one_shot;

@@ -2,7 +2,12 @@
 
 use std::fs;
 
-use crate::harness::{Cluster, Site, Witness, commit, stored, swap};
+use dadtkv_proto::v1::admin_client::AdminClient;
+use dadtkv_proto::v1::change_members_request::Change;
+use dadtkv_proto::v1::{ChangeMembersRequest, ListMembersRequest};
+use tonic::Code;
+
+use crate::harness::{Cluster, Site, Witness, commit, stored, swap, until};
 
 /// The names of the members, all of which must be voters.
 async fn voters(cluster: &Cluster) -> Vec<String> {
@@ -85,17 +90,24 @@ async fn a_change_that_would_lose_the_majority_is_refused() {
     for (dead, other) in [("TM3", "TM1"), ("LM3", "LM1")] {
         cluster.kill(dead);
         let is_down = |line: &str| line.starts_with(dead) && line.ends_with("down");
-        crate::harness::until("the death to be seen", async || {
-            cluster.control("member").await.stdout.lines().any(is_down)
-        })
-        .await;
-        for action in ["remove", "replace"] {
-            cluster
-                .control(&format!("member {action} {other}"))
-                .await
-                .exits(1)
-                .mentions(&["refused", "majority"]);
+        until("the death to be seen", async || cluster.control("member").await.stdout.lines().any(is_down))
+            .await;
+        for command in ["remove", "replace"].map(|it| cluster.start(&format!("member {it} {other}"))) {
+            command.finish().await.exits(1).mentions(&["refused", "majority"]);
         }
+    }
+    // Only a want of live servers is worth asking about again.
+    let mut lm = AdminClient::connect(cluster.url("LM1")).await.unwrap();
+    let removal = |name: &str| ChangeMembersRequest { number: 0, change: Some(Change::Remove(name.into())) };
+    until("LM1 to see both deaths", async || {
+        let listed = lm.list_members(ListMembersRequest {}).await.unwrap().into_inner();
+        listed.members.iter().all(|it| !(it.name.ends_with('3') && it.is_up))
+    })
+    .await;
+    for (name, code) in
+        [("TM1", Code::Unavailable), ("LM2", Code::Unavailable), ("TM9", Code::FailedPrecondition)]
+    {
+        assert_eq!(lm.change_members(removal(name)).await.unwrap_err().code(), code, "{name}");
     }
     cluster.control("member remove TM9").await.exits(1).mentions(&["no member \"TM9\""]);
     cluster.control("member add TM9").await.exits(2).mentions(&["P line"]);

@@ -1,7 +1,7 @@
 //! The `Admin` service: lists the members, and turns an operator's change into a step for the lease table.
 
 use dadtkv_core::ServerId;
-use dadtkv_core::membership::{Amendment, Group, Membership, Motion, Newcomer, Role};
+use dadtkv_core::membership::{Amendment, Group, Membership, Motion, Newcomer, Objection, Role};
 use dadtkv_proto::v1::change_members_request::Change;
 use dadtkv_proto::v1::member::State;
 use dadtkv_proto::v1::{self, ChangeMembersRequest, ListMembersRequest, Members, admin_server};
@@ -99,7 +99,12 @@ fn amendment(
         Some(motion) => membership.check(motion, |server| network.is_linked(server)),
         None => membership.check_form(None),
     };
-    checked.map_err(|objection| Status::failed_precondition(objection.to_string()))?;
+    checked.map_err(|objection| match objection {
+        Objection::NoMajority { .. } | Objection::LosesMajority { .. } => {
+            Status::unavailable(objection.to_string())
+        }
+        _ => Status::failed_precondition(objection.to_string()),
+    })?;
     tracing::info!(?motion, "proposing a change of members");
     Ok(Amendment::Begin { number, motion })
 }
