@@ -5,6 +5,7 @@
 
 pub mod identity;
 pub mod lease;
+pub mod level;
 pub mod limits;
 pub mod membership;
 pub mod retry;
