@@ -1,4 +1,4 @@
-//! Three etcd members with default settings, on free loopback ports, and a way in through `etcd-client`.
+//! Three etcd members with default settings, on free loopback ports, and the store that callers see.
 
 use std::fs::File;
 use std::ops::Range;
@@ -8,9 +8,9 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use dadtkv_client::Key;
 use dadtkv_load::{Failure, Store};
-use etcd_client::{Client, KvClient, Txn, TxnOp, TxnOpResponse};
 use tokio::time::timeout;
 
+use crate::etcd_api::{Connection, RequestOp};
 use crate::rig::harness::{PATIENCE, Site, eventually};
 
 pub(crate) const MEMBERS: [usize; 3] = [0, 1, 2];
@@ -80,8 +80,8 @@ impl Members {
         let look = async || {
             let mut leader = None;
             for member in MEMBERS {
-                let status = Client::connect([self.url(member)], None).await.ok()?.status().await.ok()?;
-                leader = leader.or((status.header()?.member_id() == status.leader()).then_some(member));
+                let is_leader = Connection::new(self.url(member)).ok()?.is_leader().await.ok()?;
+                leader = leader.or(is_leader.then_some(member));
             }
             leader
         };
@@ -89,13 +89,10 @@ impl Members {
     }
 
     /// Opens `count` connections, to each of `members` in turn.
-    pub(crate) async fn connect(&self, members: &[usize], count: usize) -> anyhow::Result<Vec<Etcd>> {
-        let mut connections = Vec::new();
-        for member in members.iter().cycle().take(count) {
-            let client = Client::connect([self.url(*member)], None).await?;
-            connections.push(Etcd { client: client.kv_client(), is_hasty: false });
-        }
-        Ok(connections)
+    pub(crate) fn connect(&self, members: &[usize], count: usize) -> anyhow::Result<Vec<Etcd>> {
+        let connect =
+            |member: &usize| Ok(Etcd { connection: Connection::new(self.url(*member))?, is_hasty: false });
+        members.iter().cycle().take(count).map(connect).collect()
     }
 
     /// Sends SIGKILL, and does not wait.
@@ -123,18 +120,18 @@ impl Drop for Members {
 /// One connection. Each call is one `Txn`, whose reads are linearizable. An integer is eight bytes.
 #[derive(Clone)]
 pub(crate) struct Etcd {
-    client: KvClient,
+    connection: Connection,
     is_hasty: bool,
 }
 
-fn get(key: &Key) -> TxnOp {
-    TxnOp::get(key.as_str(), None)
+fn get(key: &Key) -> RequestOp {
+    RequestOp::get(key.as_str())
 }
 
-fn put(key: &Key, value: Option<i64>) -> TxnOp {
+fn put(key: &Key, value: Option<i64>) -> RequestOp {
     match value {
-        Some(value) => TxnOp::put(key.as_str(), value.to_be_bytes(), None),
-        None => TxnOp::delete(key.as_str(), None),
+        Some(value) => RequestOp::put(key.as_str(), &value.to_be_bytes()),
+        None => RequestOp::delete(key.as_str()),
     }
 }
 
@@ -144,16 +141,15 @@ impl Etcd {
         Etcd { is_hasty: true, ..self }
     }
 
-    async fn commit(&mut self, operations: Vec<TxnOp>, limit: Duration) -> Result<Vec<Option<i64>>, Failure> {
-        let response = timeout(limit, self.client.txn(Txn::new().and_then(operations))).await;
+    async fn commit(
+        &mut self,
+        operations: Vec<RequestOp>,
+        limit: Duration,
+    ) -> Result<Vec<Option<i64>>, Failure> {
+        let response = timeout(limit, self.connection.txn(operations)).await;
         let response = response.map_err(|_| Failure::Unknown("etcd does not answer".to_owned()))?;
-        let response = response.map_err(|error| Failure::Unknown(error.to_string()))?;
-        let integer = |bytes: &[u8]| Some(i64::from_be_bytes(bytes.try_into().ok()?));
-        let reads = response.op_responses().into_iter().filter_map(|response| match response {
-            TxnOpResponse::Get(read) => Some(read.kvs().first().and_then(|item| integer(item.value()))),
-            _ => None,
-        });
-        Ok(reads.collect())
+        let reads = response.map_err(|error| Failure::Unknown(error.to_string()))?;
+        Ok(reads.map(|read| Some(i64::from_be_bytes(read?.try_into().ok()?))).collect())
     }
 }
 

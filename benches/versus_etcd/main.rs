@@ -9,6 +9,7 @@ mod rig;
 
 mod contest;
 mod etcd;
+mod etcd_api;
 mod trial;
 
 use std::process::ExitCode;

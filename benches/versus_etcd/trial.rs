@@ -62,7 +62,7 @@ async fn on_etcd(plan: &Plan, time: Duration, side: Side, connection_count: usiz
         Side::EtcdSurvivors => *member != leader,
         _ => true,
     });
-    let stores = members.connect(&Vec::from_iter(targets), connection_count).await?;
+    let stores = members.connect(&Vec::from_iter(targets), connection_count)?;
     if side == Side::EtcdSurvivors {
         let kill = async || {
             assert_eq!(members.leader().await, leader, "etcd changed its leader unasked");
