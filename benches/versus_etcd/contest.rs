@@ -18,6 +18,8 @@ pub(crate) enum Contest {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Side {
     Dadtkv,
+    /// The servers of another build of `control`, under the same callers.
+    Baseline,
     EtcdLeader,
     EtcdSpread,
     /// The two members that will outlive the leader, so that no caller loses its connection.
@@ -25,9 +27,14 @@ pub(crate) enum Side {
 }
 
 impl Side {
+    pub(crate) fn is_etcd(self) -> bool {
+        !matches!(self, Side::Dadtkv | Side::Baseline)
+    }
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Side::Dadtkv => "dadtkv",
+            Side::Baseline => "baseline",
             Side::EtcdLeader => "etcdLeader",
             Side::EtcdSpread => "etcdSpread",
             Side::EtcdSurvivors => "etcdSurvivors",
@@ -58,19 +65,19 @@ impl Contest {
         }
     }
 
-    pub(crate) fn sides(self) -> &'static [Side] {
+    pub(crate) fn etcd_sides(self) -> &'static [Side] {
         match self {
             // One caller cannot be spread, and a follower would only add a hop.
-            Contest::Steady(Workload::Latency) => &[Side::Dadtkv, Side::EtcdLeader],
-            Contest::Steady(_) => &[Side::Dadtkv, Side::EtcdLeader, Side::EtcdSpread],
-            Contest::Failover => &[Side::Dadtkv, Side::EtcdSurvivors],
+            Contest::Steady(Workload::Latency) => &[Side::EtcdLeader],
+            Contest::Steady(_) => &[Side::EtcdLeader, Side::EtcdSpread],
+            Contest::Failover => &[Side::EtcdSurvivors],
         }
     }
 
     /// Every call to etcd is a plain one, so its rounds of `local` serve for `localUnary` too.
     pub(crate) fn as_run_by(self, side: Side) -> Contest {
         match self {
-            Contest::Steady(Workload::LocalUnary) if side != Side::Dadtkv => Contest::Steady(Workload::Local),
+            Contest::Steady(Workload::LocalUnary) if side.is_etcd() => Contest::Steady(Workload::Local),
             _ => self,
         }
     }
@@ -102,17 +109,18 @@ impl Results {
     pub(crate) fn median(&self, contest: Contest, side: Side) -> Option<Sample> {
         let mut rounds = self.rounds(contest, side).to_vec();
         rounds.sort_by(|one, other| contest.merit(one).total_cmp(&contest.merit(other)));
-        rounds.get(rounds.len().saturating_sub(usize::from(side == Side::Dadtkv)) / 2).copied()
+        rounds.get(rounds.len().saturating_sub(usize::from(!side.is_etcd())) / 2).copied()
     }
 
     /// The side on which etcd has its best median.
     pub(crate) fn rival(&self, contest: Contest) -> Option<(Side, Sample)> {
-        let sides = contest.sides().iter().filter(|side| **side != Side::Dadtkv);
-        let medians = sides.filter_map(|side| Some((*side, self.median(contest, *side)?)));
+        let medians =
+            contest.etcd_sides().iter().filter_map(|side| Some((*side, self.median(contest, *side)?)));
         medians.max_by(|one, other| contest.merit(&one.1).total_cmp(&contest.merit(&other.1)))
     }
 
-    pub(crate) fn ratio(&self, contest: Contest) -> Option<f64> {
-        Some(contest.merit(&self.median(contest, Side::Dadtkv)?) / contest.merit(&self.rival(contest)?.1))
+    /// How `side` compares with etcd at its best.
+    pub(crate) fn ratio(&self, contest: Contest, side: Side) -> Option<f64> {
+        Some(contest.merit(&self.median(contest, side)?) / contest.merit(&self.rival(contest)?.1))
     }
 }

@@ -12,10 +12,11 @@ mod etcd;
 mod etcd_api;
 mod trial;
 
-use std::process::ExitCode;
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use clap::{Parser, value_parser};
 use dadtkv_load::{Figures, limits};
 use serde_json::{Map, Value as Json, json};
@@ -47,6 +48,9 @@ struct Arguments {
     /// How many connections etcd's callers share
     #[arg(long, default_value_t = 6, value_parser = value_parser!(u8).range(3..))]
     etcd_connections: u8,
+    /// Measure the servers of this other `control` binary too, in the same rounds
+    #[arg(long, value_name = "PATH", value_parser = parse_binary)]
+    baseline: Option<PathBuf>,
     /// Measure DADTKV alone
     #[arg(long)]
     skip_etcd: bool,
@@ -56,6 +60,29 @@ struct Arguments {
     /// Cargo passes it
     #[arg(long, hide = true)]
     bench: bool,
+}
+
+/// The path is made absolute, because servers start in folders of their own.
+fn parse_binary(text: &str) -> anyhow::Result<PathBuf> {
+    let path = std::fs::canonicalize(text)?;
+    let version = Command::new(&path).arg("--version").output()?.stdout;
+    ensure!(version.starts_with(b"control "), "it is not a build of control");
+    Ok(path)
+}
+
+impl Arguments {
+    /// The sides of a contest, in the order in which `round` measures them.
+    fn sides(&self, contest: Contest, round: usize) -> Vec<Side> {
+        let mut sides = vec![Side::Dadtkv];
+        if self.baseline.is_some() {
+            // The two binaries take turns to go first, so that neither always follows etcd's writes to the disk.
+            sides.insert(round % 2, Side::Baseline);
+        }
+        if !self.skip_etcd {
+            sides.extend(contest.etcd_sides());
+        }
+        sides
+    }
 }
 
 fn row(contest: Contest, side: Side, Sample { figures, usage, .. }: &Sample) -> String {
@@ -75,8 +102,7 @@ async fn measure(arguments: &Arguments) -> anyhow::Result<Results> {
     for round in 1..=usize::from(arguments.rounds) {
         eprintln!("round {round} of {}\n{HEADING}", arguments.rounds);
         for &contest in &arguments.contests {
-            for &side in contest.sides().iter().filter(|side| **side == Side::Dadtkv || !arguments.skip_etcd)
-            {
+            for side in arguments.sides(contest, round) {
                 if results.rounds(contest, side).len() < round {
                     let sample = trial::run(contest.as_run_by(side), side, arguments).await;
                     let sample = sample.with_context(|| format!("{} on {}", contest.name(), side.name()))?;
@@ -90,10 +116,12 @@ async fn measure(arguments: &Arguments) -> anyhow::Result<Results> {
 }
 
 fn details(results: &Results, contest: Contest) -> Json {
-    let rounds = contest.sides().iter().map(|it| (it.name().to_owned(), json!(results.rounds(contest, *it))));
+    let sides = [Side::Dadtkv, Side::Baseline].iter().chain(contest.etcd_sides());
+    let rounds = sides.map(|it| (it.name().to_owned(), json!(results.rounds(contest, *it))));
     let (rival_side, rival) = results.rival(contest).unzip();
     json!({
         "dadtkv": results.median(contest, Side::Dadtkv),
+        "baseline": results.median(contest, Side::Baseline),
         "etcd": rival,
         "etcdBest": rival_side.map(Side::name),
         "rounds": Map::from_iter(rounds),
@@ -103,9 +131,11 @@ fn details(results: &Results, contest: Contest) -> Json {
 fn print_table(results: &Results, contests: &[Contest]) {
     println!("{HEADING}   ratio");
     for &contest in contests {
-        if let Some(sample) = results.median(contest, Side::Dadtkv) {
-            let ratio = results.ratio(contest).map(|ratio| format!("{ratio:7.1}×")).unwrap_or_default();
-            println!("{}{ratio}", row(contest, Side::Dadtkv, &sample));
+        for side in [Side::Dadtkv, Side::Baseline] {
+            if let Some(sample) = results.median(contest, side) {
+                let ratio = results.ratio(contest, side).map(|ratio| format!("{ratio:7.1}×"));
+                println!("{}{}", row(contest, side, &sample), ratio.unwrap_or_default());
+            }
         }
         if let Some((side, sample)) = results.rival(contest) {
             println!("{}", row(contest, side, &sample));
@@ -120,17 +150,19 @@ async fn compare(mut arguments: Arguments) -> anyhow::Result<()> {
     let etcd_version = (!arguments.skip_etcd).then(etcd::version).transpose()?;
     let hardware = Hardware::survey();
     let results = measure(&arguments).await?;
-    let Arguments { contests, seconds, rounds, callers, keys, etcd_connections, .. } = &arguments;
+    let Arguments { contests, seconds, rounds, callers, keys, etcd_connections, baseline, .. } = &arguments;
     if arguments.json {
         let by_name = |value: &dyn Fn(Contest) -> Json| {
             Map::from_iter(contests.iter().map(|contest| (contest.name().to_owned(), value(*contest))))
         };
+        let ratios = |side| by_name(&|contest| json!(results.ratio(contest, side)));
         let report = json!({
-            "ratios": by_name(&|contest| json!(results.ratio(contest))),
+            "ratios": ratios(Side::Dadtkv),
+            "baselineRatios": baseline.is_some().then(|| ratios(Side::Baseline)),
             "workloads": by_name(&|contest| details(&results, contest)),
             "settings": {
                 "seconds": seconds.as_secs_f64(), "rounds": rounds, "callers": callers, "keys": keys,
-                "etcdConnections": etcd_connections,
+                "etcdConnections": etcd_connections, "baseline": baseline.as_ref().map(|path| path.to_string_lossy()),
             },
             "etcdVersion": etcd_version,
             "hardware": hardware,

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use crate::Arguments;
 use crate::contest::{Contest, Side};
 use crate::etcd::{Etcd, MEMBERS, Members};
-use crate::rig::harness::{Cluster, until};
+use crate::rig::harness::{Cluster, current_binary, until};
 use crate::rig::{self, Sample};
 
 /// How long a failover is watched once commits flow again, so that a second gap is seen too.
@@ -22,15 +22,19 @@ pub(crate) async fn run(contest: Contest, side: Side, arguments: &Arguments) -> 
         Contest::Failover => Workload::Local,
     };
     let (plan, time) = (rig::plan(workload, arguments.callers, arguments.keys)?, arguments.seconds);
-    match side {
-        Side::Dadtkv if contest == Contest::Failover => lose_holder(&plan, time).await,
-        Side::Dadtkv => on_dadtkv(&plan, time).await,
-        _ => on_etcd(&plan, time, side, arguments.etcd_connections.into()).await,
+    let binary = match side {
+        Side::Dadtkv => current_binary(),
+        Side::Baseline => arguments.baseline.as_deref().expect("a baseline is measured only if it is given"),
+        _ => return on_etcd(&plan, time, side, arguments.etcd_connections.into()).await,
+    };
+    let cluster = Cluster::new(3, 3, "").with_binary(binary).started().await;
+    match contest {
+        Contest::Steady(_) => on_dadtkv(cluster, &plan, time).await,
+        Contest::Failover => lose_holder(cluster, &plan, time).await,
     }
 }
 
-async fn on_dadtkv(plan: &Plan, time: Duration) -> anyhow::Result<Sample> {
-    let mut cluster = Cluster::found(3, 3).await;
+async fn on_dadtkv(mut cluster: Cluster, plan: &Plan, time: Duration) -> anyhow::Result<Sample> {
     let sample = if plan.workload() == Workload::LocalUnary {
         let stores = Vec::from_iter(cluster.tms().iter().map(|tm| Unary::new(&cluster.endpoint(tm))));
         rig::measure(plan, &stores, time).await?
@@ -43,8 +47,7 @@ async fn on_dadtkv(plan: &Plan, time: Duration) -> anyhow::Result<Sample> {
 }
 
 /// Every caller is at the holder, and every key is held there, so nothing commits until it is replaced.
-async fn lose_holder(plan: &Plan, time: Duration) -> anyhow::Result<Sample> {
-    let mut cluster = Cluster::found(3, 3).await;
+async fn lose_holder(mut cluster: Cluster, plan: &Plan, time: Duration) -> anyhow::Result<Sample> {
     let (stores, holder) = ([Library::new(cluster.client_via(HOLDER))], cluster.take(HOLDER));
     let kill = async || {
         let holds_all = async || rig::lease_count(&cluster, HOLDER).await == Some(plan.keys().len());

@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
+use std::path::{Path, PathBuf};
 
 use rustix::process::Signal;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::port::Port;
-use super::{Finished, Process, Site, until};
+use super::{Finished, Process, Site, current_binary, until};
 
 pub(crate) struct Cluster {
     /// Before the site, so that the processes are gone when its folder and ports are let go.
@@ -17,6 +18,8 @@ pub(crate) struct Cluster {
     node_options: String,
     /// Where servers give their metrics, if they do.
     metrics_ports: BTreeMap<String, Port>,
+    /// The servers that were given a binary of their own. The others run the current one.
+    binaries: BTreeMap<String, PathBuf>,
 }
 
 impl Deref for Cluster {
@@ -42,13 +45,30 @@ impl Cluster {
     /// The same, for the servers of `site`.
     pub(crate) fn at(site: Site, node_options: &str) -> Cluster {
         let node_options = node_options.to_owned();
-        Cluster { running: BTreeMap::new(), site, node_options, metrics_ports: BTreeMap::new() }
+        Cluster {
+            running: BTreeMap::new(),
+            site,
+            node_options,
+            metrics_ports: BTreeMap::new(),
+            binaries: BTreeMap::new(),
+        }
     }
 
     /// Has every server give its [metrics](Self::metric).
     pub(crate) fn with_metrics(mut self) -> Cluster {
         self.metrics_ports = self.names().into_iter().map(|name| (name, Port::claim())).collect();
         self
+    }
+
+    /// Has every server that is listed now run `binary`, which is another build of `control`.
+    pub(crate) fn with_binary(mut self, binary: &Path) -> Cluster {
+        self.names().iter().for_each(|name| self.set_binary(name, binary));
+        self
+    }
+
+    /// Has a server run `binary` from its next start on.
+    pub(crate) fn set_binary(&mut self, name: &str, binary: &Path) {
+        self.binaries.insert(name.to_owned(), binary.to_owned());
     }
 
     /// Starts every server, and returns once they are ready.
@@ -89,7 +109,9 @@ impl Cluster {
         let tls = self.tls.as_ref().map(|_| format!("--tls certs/{name}"));
         let options =
             format!("{} {} {}", self.node_options, metrics.unwrap_or_default(), tls.unwrap_or_default());
-        let process = self.start_as(name, wrapper, &format!("node {name} --data data/{name} {options}"));
+        let binary = self.binaries.get(name).map_or(current_binary(), PathBuf::as_path);
+        let process =
+            self.start_as(name, wrapper, binary, &format!("node {name} --data data/{name} {options}"));
         assert!(self.running.insert(name.to_owned(), process).is_none(), "{name} was running");
     }
 

@@ -13,6 +13,7 @@ mod process;
 mod site;
 mod witness;
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 pub(crate) use cluster::Cluster;
@@ -28,6 +29,11 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
 /// The time limit of a transaction that is expected to fail.
 pub(crate) const BRIEFLY: Duration = Duration::from_millis(700);
 const POLL: Duration = Duration::from_millis(20);
+
+/// The `control` that Cargo built from this tree.
+pub(crate) fn current_binary() -> &'static Path {
+    Path::new(env!("CARGO_BIN_EXE_control"))
+}
 
 /// Asks `look` until it finds something.
 pub(crate) async fn eventually<T>(what: &str, mut look: impl AsyncFnMut() -> Option<T>) -> T {

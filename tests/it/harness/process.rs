@@ -1,5 +1,6 @@
 //! One process of the binary. Its output goes to files, so it never waits for a reader.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -34,14 +35,14 @@ pub(crate) fn peak_memory_bytes(pid: u32) -> usize {
 }
 
 impl Process {
-    /// Starts `control` in `folder`, and adds its output to `label.out` and `label.err` there. The words of
+    /// Starts `binary` in `folder`, and adds its output to `label.out` and `label.err` there. The words of
     /// `wrapper`, if any, come before it on the command line.
-    pub(super) fn start(folder: &Path, label: &str, wrapper: &str, command: &str) -> Process {
+    pub(super) fn start(folder: &Path, label: &str, wrapper: &str, binary: &Path, command: &str) -> Process {
         let [stdout, stderr] = ["out", "err"].map(|ending| folder.join(format!("{label}.{ending}")));
         let open = |path| File::options().create(true).append(true).open(path).unwrap();
-        let mut words = wrapper.split_whitespace().chain([env!("CARGO_BIN_EXE_control")]);
+        let mut words = wrapper.split_whitespace().map(OsStr::new).chain([binary.as_os_str()]);
         let child = Command::new(words.next().unwrap())
-            .args(words.chain(command.split_whitespace()))
+            .args(words.chain(command.split_whitespace().map(OsStr::new)))
             .current_dir(folder)
             .env_remove("RUST_LOG")
             .env_remove("DADTKV_TLS")

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use dadtkv_client::{Client, Endpoint, LmStatus, Options, Status, StatusQuery, TierStatus, Tls, TmStatus};
@@ -10,7 +10,7 @@ use dadtkv_scenario::Tier;
 use tempfile::TempDir;
 
 use super::port::Port;
-use super::{Finished, PATIENCE, Process, eventually, until};
+use super::{Finished, PATIENCE, Process, current_binary, eventually, until};
 
 pub(crate) struct Site {
     folder: TempDir,
@@ -134,17 +134,26 @@ impl Site {
 
     /// Like [`start`](Self::start), through a command that replaces itself with `control`.
     pub(crate) fn start_under(&self, wrapper: &str, command: &str) -> Process {
-        self.command_count.update(|count| count + 1);
-        self.start_as(&format!("command-{}", self.command_count.get()), wrapper, command)
+        self.start_as(&self.next_label(), wrapper, current_binary(), command)
     }
 
-    pub(super) fn start_as(&self, label: &str, wrapper: &str, command: &str) -> Process {
-        Process::start(self.folder.path(), label, wrapper, command)
+    fn next_label(&self) -> String {
+        self.command_count.update(|count| count + 1);
+        format!("command-{}", self.command_count.get())
+    }
+
+    pub(super) fn start_as(&self, label: &str, wrapper: &str, binary: &Path, command: &str) -> Process {
+        Process::start(self.folder.path(), label, wrapper, binary, command)
     }
 
     /// Runs `control` to its end.
     pub(crate) async fn control(&self, command: &str) -> Finished {
         self.start(command).finish().await
+    }
+
+    /// Runs another build of `control` to its end.
+    pub(crate) async fn control_of(&self, binary: &Path, command: &str) -> Finished {
+        self.start_as(&self.next_label(), "", binary, command).finish().await
     }
 
     /// Starts a run of one slot that never ends, and returns once every server is under its `faults`.
