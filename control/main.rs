@@ -129,7 +129,7 @@ async fn main() -> ExitCode {
 
 fn status_of(error: &anyhow::Error) -> ExitCode {
     let is_bad_input = error.is::<BadArguments>()
-        || error.is::<backup::BadFile>()
+        || matches!(error.downcast_ref(), Some(dadtkv_backup::Error::BadFile(_)))
         || error.is::<dadtkv_client::SetupError>()
         || error.is::<dadtkv_history::ReadError>()
         || error.is::<dadtkv_scenario::Problems>()

@@ -1,9 +1,10 @@
-//! `control backup` and `control restore`.
+//! `control backup` and `control restore`, and the library behind them.
 
 use std::cell::Cell;
 use std::convert::Infallible;
 use std::fs;
 
+use dadtkv_backup::{Backup, Error, Restore, save};
 use dadtkv_client::{Client, Key, KeyRange, Transaction, Value};
 use futures_util::future::join_all;
 
@@ -121,4 +122,29 @@ async fn a_restore_that_broke_off_serves_nothing_until_it_is_run_again() {
 
     target.control(&restore).await.exits(0);
     assert!(contents(&target.client_at("TM1")).await == contents(&source.client_at("TM1")).await);
+}
+
+#[tokio::test]
+async fn the_library_reports_progress_and_tells_its_refusals_apart() {
+    let (source, target) = (Cluster::found(1, 1).await, Cluster::found(1, 1).await);
+    let (from, to) = (source.client_at("TM1"), target.client_at("TM1"));
+    commit(&from, swap("a", 1).write("b", 2)).await;
+    let mut reports = Vec::new();
+    assert_eq!(save(&from, source.path("file"), |it| reports.push((it.done, it.total))).await.unwrap(), 2);
+    assert_eq!(reports, [(0, 2), (1, 2), (2, 2)]);
+    save(&from, source.path("other"), |_| {}).await.unwrap();
+    assert!(matches!(save(&from, source.path("data"), |_| {}).await, Err(Error::Write { .. })));
+    assert!(matches!(Backup::open(source.path("configuration.txt")), Err(Error::BadFile(_))));
+
+    let begin = |name| Restore::begin(to.clone(), Backup::open(source.path(name)).unwrap());
+    let (first, second) = (begin("file").await.unwrap(), begin("file").await.unwrap());
+    assert!(matches!(begin("other").await, Err(Error::OtherBackup)));
+    reports.clear();
+    first.finish(|it| reports.push((it.done, it.total))).await.unwrap();
+    assert_eq!(reports, [(0, 2), (2, 2)]);
+
+    commit(&to, swap("a", 5)).await;
+    assert!(matches!(second.finish(|_| {}).await, Err(Error::FinishedElsewhere)));
+    assert!(matches!(begin("file").await, Err(Error::NotEmpty)));
+    assert_eq!(stored(&to, &["a", "b"]).await, [Some(5), Some(2)]);
 }

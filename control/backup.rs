@@ -1,19 +1,15 @@
 //! `control backup` and `control restore`: all keys and values of one instant, in a file.
 
-mod file;
-mod loader;
-
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
-use dadtkv_client::{Client, KeyRange, Options};
-pub(crate) use file::BadFile;
+use dadtkv_backup::{Backup, Progress, Restore};
+use dadtkv_client::{Client, Options};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 
-use self::file::{Reader, Summary, Writer};
 use crate::output;
 use crate::supervision::Interrupts;
 use crate::target::ClientArguments;
@@ -56,61 +52,46 @@ impl Arguments {
     }
 }
 
-struct Progress {
-    bar: ProgressBar,
-    noted_at: Instant,
-}
-
-impl Progress {
-    fn new(key_count: u64) -> Self {
-        let style =
-            ProgressStyle::with_template("{wide_bar} {pos} of {len} keys").expect("the template is valid");
-        let bar = ProgressBar::new(key_count).with_style(style).with_finish(ProgressFinish::AndClear);
-        Progress { bar, noted_at: Instant::now() }
-    }
-
-    fn add(&mut self, key_count: u64) {
-        self.bar.inc(key_count);
-        if self.bar.is_hidden() && self.noted_at.elapsed() >= NOTE_PERIOD {
-            self.noted_at = Instant::now();
-            output::note(format_args!("{} of {} keys", self.bar.position(), self.bar.length().unwrap_or(0)));
+/// Shows progress as a bar on a terminal, and otherwise as a line every [`NOTE_PERIOD`].
+fn show_progress() -> impl FnMut(Progress) {
+    let mut shown = None;
+    move |Progress { done, total, .. }| {
+        let (bar, noted_at) = shown.get_or_insert_with(|| (progress_bar(total), Instant::now()));
+        bar.set_position(done);
+        if bar.is_hidden() && noted_at.elapsed() >= NOTE_PERIOD {
+            *noted_at = Instant::now();
+            output::note(format_args!("{done} of {total} keys"));
         }
     }
 }
 
-async fn until_interrupted<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+fn progress_bar(key_count: u64) -> ProgressBar {
+    let style =
+        ProgressStyle::with_template("{wide_bar} {pos} of {len} keys").expect("the template is valid");
+    ProgressBar::new(key_count).with_style(style).with_finish(ProgressFinish::AndClear)
+}
+
+async fn until_interrupted<T>(
+    work: impl Future<Output = Result<T, dadtkv_backup::Error>>,
+) -> anyhow::Result<T> {
     let mut interrupts = Interrupts::listen()?;
     tokio::select! {
-        result = work => result,
+        result = work => Ok(result?),
         () = interrupts.next() => bail!("interrupted"),
     }
 }
 
 pub(crate) async fn save(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let (began_at, client) = (Instant::now(), arguments.connect().await?);
-    let key_count = until_interrupted(write_snapshot(&client, &arguments.file)).await;
+    let key_count = until_interrupted(dadtkv_backup::save(&client, &arguments.file, show_progress())).await;
     arguments.report("saved in", key_count.context("no backup was written")?, began_at)
 }
 
-async fn write_snapshot(client: &Client, path: &Path) -> anyhow::Result<u64> {
-    let unwritable = || format!("cannot write {}", path.display());
-    let mut writer = Writer::create(path).with_context(unwritable)?;
-    let mut scan = client.scan(KeyRange::all()).await?;
-    let key_count = scan.summary().count;
-    writer.start(Summary { id: rand::random(), key_count }).with_context(unwritable)?;
-    let mut progress = Progress::new(key_count);
-    while let Some((key, item)) = scan.next().await? {
-        writer.add(key, item.value).with_context(unwritable)?;
-        progress.add(1);
-    }
-    writer.finish().with_context(unwritable).map(|()| key_count)
-}
-
 pub(crate) async fn restore(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let (began_at, reader) = (Instant::now(), Reader::open(&arguments.file)?);
-    let Summary { id, key_count } = reader.summary;
-    let loader = loader::Loader::begin(arguments.connect().await?, id).await?;
-    until_interrupted(loader.load(reader, Progress::new(key_count))).await.context(
+    let (began_at, backup) = (Instant::now(), Backup::open(&arguments.file)?);
+    let key_count = backup.key_count();
+    let restore = Restore::begin(arguments.connect().await?, backup).await?;
+    until_interrupted(restore.finish(show_progress())).await.context(
         "the restore has not finished, and the cluster serves nothing until this command is run again",
     )?;
     arguments.report("restored from", key_count, began_at)

@@ -8,6 +8,8 @@ use dadtkv_client::{Key, Value, limits};
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
+use crate::BadFile;
+
 const MAGIC: &[u8; 8] = b"DADTKVbk";
 const VERSION: u32 = 1;
 /// A frame is closed once it has this many bytes.
@@ -17,7 +19,7 @@ const FRAME_BYTES: usize = BATCH_BYTES + limits::VALUE_BYTES + 2 * limits::KEY_B
 /// More than an item's encoding adds to its key and value.
 const ITEM_OVERHEAD_BYTES: usize = 8;
 
-pub(super) type Items = Vec<(Key, Value)>;
+pub(crate) type Items = Vec<(Key, Value)>;
 
 #[derive(Serialize, Deserialize)]
 enum Frame {
@@ -27,18 +29,10 @@ enum Frame {
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Summary {
+pub(crate) struct Summary {
     /// Tells this backup from any other.
-    pub(super) id: i64,
-    pub(super) key_count: u64,
-}
-
-/// A file that is not a whole backup.
-#[derive(Debug, thiserror::Error)]
-#[error("{} {cause}", path.display())]
-pub(crate) struct BadFile {
-    path: PathBuf,
-    cause: String,
+    pub(crate) id: i64,
+    pub(crate) key_count: u64,
 }
 
 /// The checksum of a frame goes on from that of the one before, so none can be left out or moved.
@@ -49,7 +43,7 @@ fn checksum(previous: u32, payload: &[u8]) -> u32 {
 }
 
 /// Writes a draft beside the file, which takes its place only once it is whole and on disk.
-pub(super) struct Writer {
+pub(crate) struct Writer {
     path: PathBuf,
     draft: NamedTempFile,
     checksum: u32,
@@ -61,8 +55,8 @@ fn folder_of(path: &Path) -> &Path {
 }
 
 impl Writer {
-    /// It will replace only an earlier backup, or an empty file.
-    pub(super) fn create(path: &Path) -> io::Result<Writer> {
+    /// Fails unless `path` is free, or names an earlier backup or an empty file.
+    pub(crate) fn create(path: &Path) -> io::Result<Writer> {
         if let Ok(metadata) = fs::metadata(path) {
             let mut start = Vec::new();
             if metadata.is_file() {
@@ -86,11 +80,11 @@ impl Writer {
         self.draft.write_all(&payload)
     }
 
-    pub(super) fn start(&mut self, summary: Summary) -> io::Result<()> {
+    pub(crate) fn start(&mut self, summary: Summary) -> io::Result<()> {
         self.write(&Frame::Start(summary))
     }
 
-    pub(super) fn add(&mut self, key: Key, value: Value) -> io::Result<()> {
+    pub(crate) fn add(&mut self, key: Key, value: Value) -> io::Result<()> {
         self.batch.1 += key.as_str().len() + value.size_bytes() + ITEM_OVERHEAD_BYTES;
         self.batch.0.push((key, value));
         if self.batch.1 < BATCH_BYTES { Ok(()) } else { self.close_batch() }
@@ -101,7 +95,7 @@ impl Writer {
         self.write(&Frame::Items(items))
     }
 
-    pub(super) fn finish(mut self) -> io::Result<()> {
+    pub(crate) fn finish(mut self) -> io::Result<()> {
         self.close_batch()?;
         self.write(&Frame::End)?;
         self.draft.as_file().sync_all()?;
@@ -110,17 +104,17 @@ impl Writer {
     }
 }
 
-pub(super) struct Reader {
+pub(crate) struct Reader {
     path: PathBuf,
     file: BufReader<File>,
     checksum: u32,
     offset: u64,
-    pub(super) summary: Summary,
+    pub(crate) summary: Summary,
 }
 
 impl Reader {
     /// Reads all of the file to check it, and then goes back to its first items.
-    pub(super) fn open(path: &Path) -> Result<Reader, BadFile> {
+    pub(crate) fn open(path: &Path) -> Result<Reader, BadFile> {
         let unreadable = |error| BadFile { path: path.to_owned(), cause: format!("cannot be read: {error}") };
         let (file, summary) =
             (BufReader::new(File::open(path).map_err(unreadable)?), Summary { id: 0, key_count: 0 });
@@ -194,7 +188,7 @@ impl Reader {
         Ok(frame)
     }
 
-    pub(super) fn next(&mut self) -> Result<Option<Items>, BadFile> {
+    pub(crate) fn next(&mut self) -> Result<Option<Items>, BadFile> {
         match self.frame()? {
             Frame::Items(items) => Ok(Some(items)),
             Frame::End => Ok(None),
@@ -206,6 +200,26 @@ impl Reader {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_backup_replaces_only_a_backup_and_only_once_it_is_finished() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("backup");
+        let started = |id| {
+            let mut writer = Writer::create(&path).unwrap();
+            writer.start(Summary { id, key_count: 0 }).unwrap();
+            writer
+        };
+        started(1).finish().unwrap();
+        drop(started(2));
+        assert_eq!(Reader::open(&path).unwrap().summary.id, 1);
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1, "a draft was left behind");
+        started(3).finish().unwrap();
+        assert_eq!(Reader::open(&path).unwrap().summary.id, 3);
+
+        fs::write(&path, "notes").unwrap();
+        assert!(Writer::create(&path).is_err());
+    }
 
     #[test]
     fn every_cut_and_every_flipped_bit_is_refused() {

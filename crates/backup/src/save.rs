@@ -1,0 +1,33 @@
+//! Writes one scan of all keys to a file.
+
+use std::path::Path;
+
+use dadtkv_client::{Client, KeyRange};
+
+use crate::file::{Summary, Writer};
+use crate::{Error, Progress};
+
+/// Saves one snapshot of all partitions at `path`, and returns how many keys it has.
+///
+/// The new file replaces only an earlier backup or an empty file, and does so only once it is whole and on disk.
+/// Dropping the future leaves the earlier file as it was. `on_progress` is called for every key.
+pub async fn save(
+    client: &Client,
+    path: impl AsRef<Path>,
+    mut on_progress: impl FnMut(Progress),
+) -> Result<u64, Error> {
+    let path = path.as_ref();
+    let unwritable = |source| Error::Write { path: path.to_owned(), source };
+    let mut writer = Writer::create(path).map_err(unwritable)?;
+    let mut scan = client.scan(KeyRange::all()).await?;
+    let mut progress = Progress { done: 0, total: scan.summary().count };
+    writer.start(Summary { id: rand::random(), key_count: progress.total }).map_err(unwritable)?;
+    on_progress(progress);
+    while let Some((key, item)) = scan.next().await? {
+        writer.add(key, item.value).map_err(unwritable)?;
+        progress.done += 1;
+        on_progress(progress);
+    }
+    writer.finish().map_err(unwritable)?;
+    Ok(progress.total)
+}
