@@ -6,11 +6,11 @@ use dadtkv_transaction_manager::Error as Tm;
 use dadtkv_transport::Error as Transport;
 
 pub(super) enum Ending {
-    /// It has just got its seat, and starts again under that id.
+    /// The server has just got its seat, and starts again under that id.
     Admitted,
     Stopped,
     Retired,
-    /// Its directory is of no more use, and only a replacement brings it back.
+    /// The server's directory is of no more use, and only a replacement brings the server back.
     Damaged,
     Other,
 }

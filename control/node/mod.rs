@@ -14,7 +14,7 @@ use bytesize::ByteSize;
 use dadtkv_core::ServerId;
 use dadtkv_scenario::{Cluster, Tier};
 use dadtkv_transaction_manager::CancellationToken;
-use dadtkv_transport::{Exposure, Member, Server, Stage, Tls};
+use dadtkv_transport::{Exposure, FaultInjection, Member, Server, Tls};
 use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -60,7 +60,8 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
     logging::start(arguments.log_format);
-    let stage = if arguments.supervised { child::stage().await? } else { Stage::default() };
+    let injection =
+        if arguments.supervised { child::fault_injection().await? } else { FaultInjection::default() };
     // Unless it is caught, a limit on the size of files kills the process before it can give the cause.
     let _oversize = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
     let (mut interrupts, stop) = (Interrupts::listen()?, CancellationToken::new());
@@ -71,7 +72,7 @@ pub(crate) async fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
         interrupts.next().await;
     };
     let error = tokio::select! {
-        served = run(&arguments, stage, &stop) => match served {
+        served = run(&arguments, injection, &stop) => match served {
             Ok(()) => return Ok(ExitCode::SUCCESS),
             Err(error) => error,
         },
@@ -87,7 +88,11 @@ pub(crate) async fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
     Ok(crate::status_of(&error))
 }
 
-async fn run(arguments: &Arguments, stage: Stage, stop: &CancellationToken) -> anyhow::Result<()> {
+async fn run(
+    arguments: &Arguments,
+    injection: FaultInjection,
+    stop: &CancellationToken,
+) -> anyhow::Result<()> {
     let Arguments { name, config, data, .. } = arguments;
     let cluster = Cluster::load(config)?;
     let Some(own) = cluster.server(name) else {
@@ -101,7 +106,7 @@ async fn run(arguments: &Arguments, stage: Stage, stop: &CancellationToken) -> a
     let members = Vec::from_iter(cluster.servers().iter().map(member));
     loop {
         let (error, was_bound) = match Server::bind_as(name, members.clone(), data, exposure.clone()).await {
-            Ok(server) => match arguments.serve(server, stage.clone(), stop).await {
+            Ok(server) => match arguments.serve(server, injection.clone(), stop).await {
                 Err(error) => (error, true),
             },
             Err(error) => (error.into(), false),
@@ -160,7 +165,7 @@ impl Arguments {
     async fn serve(
         &self,
         server: Server,
-        stage: Stage,
+        injection: FaultInjection,
         stop: &CancellationToken,
     ) -> anyhow::Result<Infallible> {
         if self.supervised {
@@ -170,7 +175,7 @@ impl Arguments {
         if let ServerId::Lm(_) = server.id() {
             // An LM has nothing to hand over: the others elect a leader as soon as its links break.
             let served =
-                stop.run_until_cancelled(dadtkv_lease_manager::serve(server, stage, Default::default()));
+                stop.run_until_cancelled(dadtkv_lease_manager::serve(server, injection, Default::default()));
             return Ok(served.await.ok_or(dadtkv_transport::Error::Stopped)??);
         }
         let mut options = dadtkv_transaction_manager::Options::default();
@@ -183,6 +188,6 @@ impl Arguments {
             options.limits.checkpoint_bytes = checkpoint_bytes;
             options.limits.retained_bytes = checkpoint_bytes / 2;
         }
-        Ok(dadtkv_transaction_manager::serve(server, stage, options).await?)
+        Ok(dadtkv_transaction_manager::serve(server, injection, options).await?)
     }
 }

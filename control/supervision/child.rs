@@ -10,7 +10,7 @@ use dadtkv_core::Event;
 use dadtkv_core::tm::CrashPoint;
 use dadtkv_history::now_ns;
 use dadtkv_report::Fact;
-use dadtkv_transport::{Conditions, Stage};
+use dadtkv_transport::{Conditions, FaultInjection};
 use rustix::process::{Signal, getpid, kill_process};
 use tokio::sync::{mpsc, watch};
 
@@ -52,8 +52,8 @@ pub(crate) fn orders() -> io::Result<mpsc::Receiver<Order>> {
     Ok(orders)
 }
 
-/// A server's stage, which follows the supervisor's orders and passes events on to it.
-pub(crate) async fn stage() -> anyhow::Result<Stage> {
+/// A server's fault injection, which follows the supervisor's orders and passes events on to it.
+pub(crate) async fn fault_injection() -> anyhow::Result<FaultInjection> {
     let mut orders = orders()?;
     let (sender, conditions) =
         watch::channel(next_conditions(&mut orders).await.context("no conditions came")?);
@@ -62,7 +62,7 @@ pub(crate) async fn stage() -> anyhow::Result<Stage> {
             sender.send_replace(next);
         }
     });
-    Ok(Stage { conditions, events: Arc::new(pass_on) })
+    Ok(FaultInjection { conditions, events: Arc::new(pass_on) })
 }
 
 /// A server's notices on their way to the pipe. Those that mark an end go this way too, so that its events come first.

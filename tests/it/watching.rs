@@ -44,7 +44,7 @@ async fn metrics_count_what_happens() {
 }
 
 #[tokio::test]
-async fn health_follows_the_majority() {
+async fn health_follows_the_quorum() {
     let mut cluster = Cluster::found(2, 1).await;
     let health = HealthClient::new(cluster.endpoint("TM1").grpc().connect_lazy());
     let becomes = async |wanted: ServingStatus| {

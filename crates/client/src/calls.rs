@@ -92,7 +92,7 @@ impl Calls {
         })
     }
 
-    /// Once this is ready, the caller has left.
+    /// Polls for the answer to a call. Once the result is ready, the caller has given up its place.
     pub(crate) fn poll(&mut self, tag: usize, latest: &Waker) -> Poll<Result<Reply, Trouble>> {
         if let Caller::Waiting { waker, .. } = &mut self.places[tag].caller {
             waker.clone_from(latest);

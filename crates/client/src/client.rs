@@ -118,7 +118,7 @@ impl Client {
 
     /// Runs a transaction, and returns once it has ended or [`Options::timeout`] has passed.
     ///
-    /// A commit is on the disks of a majority of TMs by then. If the future is dropped, the transaction may
+    /// A commit is on the disks of a quorum of TMs by then. If the future is dropped, the transaction may
     /// still take effect.
     pub async fn transact(&self, transaction: &Transaction) -> Result<Outcome, Error> {
         let now = self.now();
@@ -206,7 +206,7 @@ impl Client {
                     lock(stamper).handle_expired(self.now(), stamp.good_stamp_ns, stamp.clock_ns);
                     return Err(Error::Expired);
                 }
-                // It may be that TM's clock which is wrong.
+                // The wrong clock may be the TM's, and not this client's.
                 Ok((Reply::BadStamp(_), _)) => {
                     lock(stamper).handle_ahead();
                     Trouble::ClockAhead

@@ -26,9 +26,10 @@ use crate::{Endpoint, Item, Key, Summary, Transaction, TransactionId, Trouble, U
 /// How long a call goes without a sign of life before the server is asked for one. A TM may rightly take
 /// long over a transaction, and this is what tells a slow one from a frozen one.
 const PING_AFTER: Duration = Duration::from_millis(250);
-/// How long the server has to give that sign.
+/// How long a server has to answer a ping.
 pub(crate) const PING_TIMEOUT: Duration = Duration::from_millis(750);
-/// The same for a scan. It has more patience, since to leave its TM may cost it its snapshot.
+/// How long the server of a scan has to give a sign of life. A scan waits longer than a call, since leaving its TM may
+/// cost it its snapshot.
 const SCAN_PING_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) async fn connect(endpoint: &Endpoint) -> Result<Channel, Trouble> {
@@ -71,7 +72,7 @@ pub(crate) fn root_cause(error: &dyn Error) -> String {
 
 /// The channel to one TM, which its stream and its single calls share.
 #[derive(Debug)]
-pub(crate) struct Line {
+pub(crate) struct SharedChannel {
     endpoint: Endpoint,
     channel: Mutex<Option<Channel>>,
     /// Where keys live and which partition the TM is of, once it has said that there are several.
@@ -86,7 +87,7 @@ fn layout_in<T>(response: &tonic::Response<T>) -> Option<(Placement, PartitionId
     placement.id(&partition).map(|partition| (placement, partition))
 }
 
-impl Line {
+impl SharedChannel {
     /// Takes what the headers of `response` say, and gives its body.
     pub(crate) fn learn_from<T>(&self, response: tonic::Response<T>) -> T {
         if self.layout.get().is_none()
@@ -116,7 +117,7 @@ impl Line {
         match status.code() {
             Code::PermissionDenied => trouble_of(status),
             Code::Unimplemented => Trouble::NotATransactionManager,
-            // One with a source comes from the connection, and not from the server.
+            // A status with a source comes from the connection, and not from the server.
             Code::ResourceExhausted if status.source().is_none() => {
                 Trouble::Unavailable { cause: Some(Unavailable::Busy), unreachable: Vec::new() }
             }
@@ -174,22 +175,23 @@ type Attempted = (Reply, Option<Box<Pages>>);
 
 #[derive(Debug)]
 pub(crate) struct Connection {
-    line: Arc<Line>,
+    channel: Arc<SharedChannel>,
     stream: SharedStream,
 }
 
 impl Connection {
     pub(crate) fn new(endpoint: Endpoint) -> Self {
-        let line = Arc::new(Line { endpoint, channel: Mutex::new(None), layout: OnceLock::new() });
-        Connection { stream: SharedStream::new(line.clone()), line }
+        let channel =
+            Arc::new(SharedChannel { endpoint, channel: Mutex::new(None), layout: OnceLock::new() });
+        Connection { stream: SharedStream::new(channel.clone()), channel }
     }
 
     pub(crate) fn name(&self) -> &str {
-        self.line.endpoint.name()
+        self.channel.endpoint.name()
     }
 
     pub(crate) fn layout(&self) -> Option<&(Placement, PartitionId)> {
-        self.line.layout.get()
+        self.channel.layout.get()
     }
 
     /// One attempt at a transaction. The rarer ways are boxed, or every call's future would have their size.
@@ -200,14 +202,14 @@ impl Connection {
         span: Span,
     ) -> Result<Attempted, Trouble> {
         if let Some(scan) =
-            ScanRequest::new(id, transaction).map(|it| Box::pin(self.line.scan(it, span.deadline)))
+            ScanRequest::new(id, transaction).map(|it| Box::pin(self.channel.scan(it, span.deadline)))
         {
             return scan.await;
         }
         let request = wire::Request::new(id, transaction);
         let reply = match self.stream.transact(&request, span).await {
             Some(reply) => reply,
-            None => Box::pin(self.line.transact(&request, span.deadline)).await,
+            None => Box::pin(self.channel.transact(&request, span.deadline)).await,
         };
         Ok((reply?, None))
     }

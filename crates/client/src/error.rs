@@ -38,7 +38,7 @@ pub enum SetupError {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// It is past a limit, and was not sent.
+    /// The transaction is past a limit, and was not sent.
     #[error("the transaction is too large: {0}")]
     TooLarge(#[from] Oversize),
     /// No TM gave its outcome before the deadline.
@@ -50,7 +50,7 @@ pub enum Error {
         /// What last went wrong with each TM that was tried, by name.
         troubles: Vec<(String, Trouble)>,
     },
-    /// Its id is so old that the TMs may have forgotten its outcome, so they will not run it now.
+    /// The transaction's id is so old that the TMs may have forgotten its outcome, so they will not run it now.
     #[error("the transaction's id is too old to be run or looked up; is this machine's clock behind?")]
     Expired,
     /// An interactive transaction lost to another: something that it read has changed, or an older one has
@@ -80,7 +80,7 @@ impl Error {
         }
     }
 
-    /// The same error, for a call that writes nothing and so leaves nothing in doubt.
+    /// Clears the doubt from the error of a call that writes nothing, and so cannot have had an effect.
     pub(crate) fn without_effect(self) -> Self {
         match self {
             Error::GaveUp { troubles, .. } => Error::GaveUp { may_have_run: false, troubles },
@@ -120,13 +120,13 @@ impl Error {
 pub enum Trouble {
     /// No connection could be made, for this cause.
     Unreachable(String),
-    /// It did not answer in time.
+    /// The server did not answer in time.
     Silent,
     /// The call broke off, or its answer made no sense, for this cause.
     Broken(String),
-    /// It is a server of another kind.
+    /// The server is not a TM.
     NotATransactionManager,
-    /// It sent the client elsewhere.
+    /// The TM told the client to try another.
     Unavailable {
         /// Why, unless only a later version of this library knows the cause.
         cause: Option<Unavailable>,
@@ -140,9 +140,9 @@ pub enum Trouble {
         /// Its TMs.
         unreachable: Vec<String>,
     },
-    /// It finds the id's stamp far in the future.
+    /// The TM finds the id's stamp far in the future.
     ClockAhead,
-    /// It does not allow the call to the client's certificate, for this cause.
+    /// The server does not allow the call to the client's certificate, for this cause.
     Denied(String),
 }
 

@@ -29,7 +29,7 @@ pub struct Interactive(Arc<Shared>);
 #[derive(Debug)]
 struct Shared {
     client: Client,
-    /// It is locked for the length of a call.
+    /// The transaction's state, which is locked for the length of a call.
     state: Mutex<State>,
     /// When a call last began or ended.
     used_at: std::sync::Mutex<Instant>,
@@ -48,7 +48,7 @@ pub(crate) enum Phase {
     /// The commit may have reached a TM under this id.
     Committing(TransactionId),
     Committed,
-    /// It had no effect, and every later call gets this error.
+    /// The transaction had no effect, and every later call gets this error.
     Over(Error),
 }
 
@@ -153,7 +153,8 @@ impl Interactive {
         };
         self.touch();
         let step = state.workspace.commit_step();
-        // This is set first, in case the caller drops the future. With no writes, nothing is ever in doubt.
+        // The phase is set before the call, in case the caller drops the future. With no writes, nothing is ever in
+        // doubt.
         if !step.is_read_only() {
             state.phase = Phase::Committing(id);
         }
@@ -281,7 +282,8 @@ async fn renew(transaction: Weak<Shared>, client: Client, step: Transaction) {
         let call_time = match shared.state.try_lock() {
             Ok(state) if !matches!(state.phase, Phase::Open) => return,
             Ok(_) => Duration::ZERO,
-            // It is in the middle of a call. One whose future is no longer polled stays so for ever.
+            // The transaction is in the middle of a call. If the call's future is no longer polled, it stays so for
+            // ever.
             Err(_) => client.options().timeout,
         };
         let longest = call_time.saturating_add(client.options().idle_timeout);

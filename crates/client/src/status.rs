@@ -38,24 +38,24 @@ impl Default for StatusQuery {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
-    /// Its name in the cluster.
+    /// The server's name in the cluster.
     pub name: String,
     /// The scenario's slot, or 0 outside a scenario.
     pub slot: u32,
-    /// The servers that the scenario makes it suspect.
+    /// The servers that the scenario makes this one suspect.
     pub suspected: Vec<String>,
-    /// A TM is ready once it has a log to write and a majority in reach; an LM, once it knows a leader.
+    /// A TM is ready once it has a log to write and a quorum in reach; an LM, once it knows a leader.
     pub ready: bool,
-    /// What depends on its tier.
+    /// The part that depends on the server's tier.
     pub tier: TierStatus,
 }
 
 /// The part of a [`Status`] that depends on the server's tier.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum TierStatus {
-    /// A transaction manager's.
+    /// The view of a transaction manager.
     Tm(TmStatus),
-    /// A lease manager's.
+    /// The view of a lease manager.
     Lm(LmStatus),
 }
 
@@ -63,23 +63,23 @@ pub enum TierStatus {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct TmStatus {
-    /// How many keys it stores.
+    /// How many keys the TM stores.
     pub key_count: u64,
-    /// The first of them, or those asked for, in key order.
+    /// The first stored keys, or those asked for, in key order.
     pub items: Vec<(Key, Value)>,
-    /// How many keys it holds leases on.
+    /// How many keys the TM holds leases on.
     pub lease_count: u64,
-    /// The first of those, in key order.
+    /// The first leased keys, in key order.
     pub leases: Vec<Key>,
     /// For each TM that has entries, by name, how many of them it has applied.
     pub applied: BTreeMap<String, u64>,
     /// A hash of its store, if that was asked for. TMs that applied the same entries have the same one.
     pub digest: Option<u64>,
-    /// Its partition, if the cluster names any.
+    /// The TM's partition, if the cluster names any.
     pub partition: Option<String>,
     /// How many intents and decisions it keeps, of commits across partitions that have not ended everywhere.
     pub undecided_count: u64,
-    /// The first of those.
+    /// The first of the intents and decisions.
     pub undecided: Vec<Undecided>,
     /// About how much memory its keys and values take, which is what the limit on the store goes by.
     pub store_bytes: u64,
@@ -131,7 +131,7 @@ pub struct LmStatus {
     pub epoch: u64,
     /// How many requests are not yet granted.
     pub request_count: u64,
-    /// The first of those.
+    /// The first requests that are not yet granted.
     pub requests: Vec<LeaseRequest>,
 }
 
@@ -139,11 +139,11 @@ pub struct LmStatus {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LeaseRequest {
-    /// The TM that made it.
+    /// The TM that made the request.
     pub tm: String,
-    /// How many keys it names.
+    /// How many keys the request names.
     pub key_count: u64,
-    /// The first of those.
+    /// The first keys that the request names.
     pub keys: Vec<Key>,
 }
 

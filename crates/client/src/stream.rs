@@ -27,7 +27,7 @@ use tonic::codegen::http::uri::PathAndQuery;
 use crate::Trouble;
 use crate::calls::{Calls, Span};
 use crate::client::lock;
-use crate::connection::{Line, PING_TIMEOUT, connecting_timed_out, ready};
+use crate::connection::{PING_TIMEOUT, SharedChannel, connecting_timed_out, ready};
 
 /// The largest request on the stream. A larger one gains little there and would hold up the small ones, so it
 /// goes singly, as does a call that finds the outbox full.
@@ -41,13 +41,13 @@ const OPENING: Duration = Duration::from_millis(1500);
 /// How long calls go singly to a TM that has refused a stream.
 const REFUSED: Duration = Duration::from_secs(5);
 
-/// Dropping it closes the stream, and ends its task.
+/// The handle on the stream to one TM. Dropping it closes the stream, and ends the stream's task.
 #[derive(Debug)]
 pub(crate) struct SharedStream(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
-    line: Arc<Line>,
+    channel: Arc<SharedChannel>,
     state: Mutex<State>,
     /// A call has a deadline before the alarm.
     alarm_moved: Notify,
@@ -98,9 +98,9 @@ enum Entry<'a> {
 }
 
 impl SharedStream {
-    pub(crate) fn new(line: Arc<Line>) -> Self {
+    pub(crate) fn new(channel: Arc<SharedChannel>) -> Self {
         let (alarm_moved, dropped) = Default::default();
-        SharedStream(Arc::new(Shared { line, state: Mutex::default(), alarm_moved, dropped }))
+        SharedStream(Arc::new(Shared { channel, state: Mutex::default(), alarm_moved, dropped }))
     }
 
     /// One attempt at a transaction. `None` means that it has not left, and should go as a single call.
@@ -122,7 +122,7 @@ impl SharedStream {
             match Box::pin(timeout_at(span.deadline, opened.wait())).await {
                 Ok(Ok(())) => {}
                 Ok(Err(trouble)) => return Some(Err(trouble.clone())),
-                Err(_) if self.0.line.is_open() => return Some(Err(Trouble::Silent)),
+                Err(_) if self.0.channel.is_open() => return Some(Err(Trouble::Silent)),
                 Err(_) => return Some(Err(connecting_timed_out())),
             }
         }
@@ -232,7 +232,7 @@ impl Stream for Messages {
 struct Session {
     shared: Arc<Shared>,
     number: u64,
-    /// What they hear.
+    /// The trouble that the waiting callers are told of when the session is dropped.
     trouble: Trouble,
 }
 
@@ -251,15 +251,15 @@ impl Session {
     /// Returns `Ok` only once it has closed the stream.
     async fn serve(&self) -> Result<(), Trouble> {
         // A connection with no handle left counts as idle, and would never ask a frozen TM for a sign.
-        let mut grpc = self.shared.line.open().await?;
+        let mut grpc = self.shared.channel.open().await?;
         let messages = tonic::Request::new(Messages { shared: self.shared.clone(), number: self.number });
         let opening = async {
             ready(&mut grpc).await?;
             grpc.streaming(messages, PathAndQuery::from_static(wire::TRANSACT_MANY), Verbatim).await
         };
         let opened = timeout(OPENING, opening).await.ok();
-        match opened.map(|opened| opened.map_err(|status| self.shared.line.handle_failure(&status))) {
-            Some(Ok(answers)) => self.hand_out(self.shared.line.learn_from(answers)).await,
+        match opened.map(|opened| opened.map_err(|status| self.shared.channel.handle_failure(&status))) {
+            Some(Ok(answers)) => self.hand_out(self.shared.channel.learn_from(answers)).await,
             None | Some(Err(Trouble::NotATransactionManager | Trouble::Unavailable { .. })) => {
                 let mut state = lock(&self.shared.state);
                 state.refused_at = Some(Instant::now());
@@ -272,7 +272,7 @@ impl Session {
     }
 
     async fn hand_out(&self, mut messages: Streaming<Bytes>) -> Result<(), Trouble> {
-        let Shared { line, state, alarm_moved, .. } = &*self.shared;
+        let Shared { channel, state, alarm_moved, .. } = &*self.shared;
         let (mut heard_at, mut answers, mut woken) = (Instant::now(), Vec::new(), Vec::new());
         let mut alarm = pin!(sleep_until(heard_at + IDLE));
         let mut moved = pin!(alarm_moved.notified());
@@ -300,7 +300,7 @@ impl Session {
                     }
                 }
                 message = messages.message() => {
-                    let message = message.map_err(|status| match line.handle_failure(&status) {
+                    let message = message.map_err(|status| match channel.handle_failure(&status) {
                         // A stream whose ping goes unanswered breaks just as one whose TM has died.
                         _ if heard_at.elapsed() >= PING_TIMEOUT => Trouble::Silent,
                         // Calls may have left, which some other troubles would deny.

@@ -25,14 +25,14 @@ impl Tls {
             .domain_name(SERVER_NAME)
             .ca_certificate(Certificate::from_pem(read("ca.pem")?))
             .identity(Identity::from_pem(read("cert.pem")?, read("key.pem")?));
-        // This contacts nothing, and finds a key that does not go with its certificate.
+        // Building the settings contacts nothing, and detects a key that does not go with its certificate.
         let trial = transport::Endpoint::from_static("https://localhost").tls_config(config.clone());
         trial.map_err(|error| bad(folder.as_ref(), crate::connection::root_cause(&error)))?;
         Ok(Tls(config))
     }
 }
 
-/// It never shows the key.
+/// The debug form never shows the private key.
 impl fmt::Debug for Tls {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Tls")

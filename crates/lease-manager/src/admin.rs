@@ -9,26 +9,26 @@ use dadtkv_transport::{Network, Roster};
 use tokio::sync::{mpsc, oneshot};
 use tonic::{Request, Response, Status};
 
-use crate::limits::{NEWCOMER_BYTES, PETITIONS};
+use crate::limits::{ADMIN_CALLS, NEWCOMER_BYTES};
 
-pub(crate) struct Admin(mpsc::Sender<Petition>);
+pub(crate) struct Admin(mpsc::Sender<AdminCall>);
 
-/// A call, on its way to the server's loop.
-pub(crate) struct Petition {
+/// An operator's call, on its way to the server's loop.
+pub(crate) struct AdminCall {
     change: Option<ChangeMembersRequest>,
     caller: oneshot::Sender<Result<Members, Status>>,
 }
 
-pub(crate) fn service() -> (Admin, mpsc::Receiver<Petition>) {
-    let (sender, petitions) = mpsc::channel(PETITIONS);
-    (Admin(sender), petitions)
+pub(crate) fn service() -> (Admin, mpsc::Receiver<AdminCall>) {
+    let (sender, admin_calls) = mpsc::channel(ADMIN_CALLS);
+    (Admin(sender), admin_calls)
 }
 
 impl Admin {
     async fn ask(&self, change: Option<ChangeMembersRequest>) -> Result<Response<Members>, Status> {
         let (caller, answer) = oneshot::channel();
-        // If this fails the caller is dropped with it, which the next line reports.
-        drop(self.0.try_send(Petition { change, caller }));
+        // A failed send drops `caller`, which the wait for the answer reports.
+        drop(self.0.try_send(AdminCall { change, caller }));
         answer.await.map_err(|_| Status::unavailable("the server is not ready"))?.map(Response::new)
     }
 }
@@ -47,8 +47,8 @@ impl admin_server::Admin for Admin {
     }
 }
 
-impl Petition {
-    /// Answers the caller, and gives what is to be proposed.
+impl AdminCall {
+    /// Answers the operator, and returns the amendment to propose, if any.
     pub(crate) fn answer(self, network: &Network, from_leader: bool) -> Option<Amendment> {
         let roster = network.roster();
         let membership = roster.membership();

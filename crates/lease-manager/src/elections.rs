@@ -8,7 +8,7 @@
 //! Openraft's voters refuse everyone during the leader's lease, except in a transfer of leadership. So the
 //! last two cases start a transfer to this LM. That is safe, as any election is: nothing here reads under
 //! the leader's lease. But a transfer has no pre-vote, and a lost one would still depose the leader. This
-//! LM therefore canvasses first, and goes on only if a majority would vote for it. For a broken link, each
+//! LM therefore holds a pre-vote of its own first, and goes on only if a quorum would vote for it. For a broken link, each
 //! of those must have lost the leader too.
 
 use std::collections::BTreeSet;
@@ -25,7 +25,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::peers::Peers;
 use crate::raft::{Metrics, Raft, Vote, lm_id, node_id};
 use crate::store::Store;
-use crate::wire::{Canvass, Grievance, Request};
+use crate::wire::{EarlyPreVote, ElectionCause, Request};
 use crate::{Error, Options};
 
 const FIRST: LmId = LmId(0);
@@ -34,7 +34,7 @@ const FIRST: LmId = LmId(0);
 #[derive(Clone, Copy)]
 pub(crate) struct Role {
     pub(crate) vote: Vote,
-    /// Whether it won the latest election that it knows of. It may have lost its quorum since.
+    /// Whether this LM won the latest election that it knows of. It may have lost its quorum since.
     pub(crate) is_elected: bool,
     /// The leader, if it has shown within its lease that it can work.
     pub(crate) leader: Option<LmId>,
@@ -49,7 +49,7 @@ pub(crate) struct Elections {
     /// The LMs whose link has broken, or could not be opened.
     lost: BTreeSet<LmId>,
     stood_in_slot: Option<Slot>,
-    /// Holds at most one task.
+    /// The task that is under way, if there is one.
     campaign: JoinSet<()>,
 }
 
@@ -107,12 +107,12 @@ impl Elections {
         self.lost.insert(lm);
     }
 
-    /// Whether this LM would vote for the sender of `canvass`.
-    pub(crate) fn supports(&self, role: Role, canvass: Canvass) -> bool {
-        let leader = lm_id(canvass.leader.leader_id.node_id);
-        role.vote == canvass.leader
-            && canvass.last_entry >= self.candidate.store.last_entry()
-            && (canvass.grievance == Grievance::Suspected || self.lost.contains(&leader))
+    /// Whether this LM would vote for the sender of `pre_vote`.
+    pub(crate) fn supports(&self, role: Role, pre_vote: EarlyPreVote) -> bool {
+        let leader = lm_id(pre_vote.leader.leader_id.node_id);
+        role.vote == pre_vote.leader
+            && pre_vote.last_entry >= self.candidate.store.last_entry()
+            && (pre_vote.cause == ElectionCause::Suspected || self.lost.contains(&leader))
     }
 
     /// Starts an election if one is due.
@@ -132,7 +132,7 @@ impl Elections {
             tracing::info!(?leader, "standing against a suspected leader");
             self.stood_in_slot = Some(slot);
             let candidate = self.candidate.clone();
-            self.campaign.spawn(async move { candidate.stand(role.vote, Grievance::Suspected).await });
+            self.campaign.spawn(async move { candidate.stand(role.vote, ElectionCause::Suspected).await });
         }
         Ok(())
     }
@@ -170,27 +170,28 @@ impl Candidate {
         // Half a turn lets the others notice the break too.
         let half_turn = self.options.succession_interval / 2;
         sleep(half_turn + self.options.succession_interval * ahead as u32).await;
-        self.stand(leader, Grievance::LinkDown).await;
+        self.stand(leader, ElectionCause::LinkDown).await;
         sleep(half_turn).await;
     }
 
-    async fn stand(&self, leader: Vote, grievance: Grievance) {
-        let canvass = Canvass { leader, last_entry: self.store.last_entry(), grievance };
-        if timeout(self.options.election_timeout.start, self.has_support(canvass)).await != Ok(true) {
-            return tracing::debug!(?grievance, "found no majority against the leader");
+    async fn stand(&self, leader: Vote, cause: ElectionCause) {
+        let pre_vote = EarlyPreVote { leader, last_entry: self.store.last_entry(), cause };
+        if timeout(self.options.election_timeout.start, self.has_support(pre_vote)).await != Ok(true) {
+            return tracing::debug!(grievance = ?cause, "found no majority against the leader");
         }
-        tracing::info!(?grievance, "a majority would replace the leader");
-        // Openraft ignores this if the vote has moved on. If it has stopped, the server learns that itself.
+        tracing::info!(grievance = ?cause, "a majority would replace the leader");
+        // Openraft ignores the transfer if the vote has moved on. If openraft has stopped, the server's loop learns
+        // that itself.
         let transfer = TransferLeaderRequest::new(leader, node_id(self.id), None);
         self.raft.handle_transfer_leader(transfer).await.ok();
     }
 
-    async fn has_support(&self, canvass: Canvass) -> bool {
+    async fn has_support(&self, pre_vote: EarlyPreVote) -> bool {
         if !self.peers.all().any(|lm| lm == self.id) {
             return false;
         }
-        let request = Request::Canvass(canvass);
-        let leader = lm_id(canvass.leader.leader_id.node_id);
+        let request = Request::EarlyPreVote(pre_vote);
+        let leader = lm_id(pre_vote.leader.leader_id.node_id);
         let voters = self.peers.all().filter(|lm| *lm != self.id && *lm != leader);
         let answers: FuturesUnordered<_> = voters.map(|lm| self.peers.call::<bool>(lm, &request)).collect();
         let needed = majority(self.peers.all().count()) - 1;

@@ -1,7 +1,7 @@
 //! A lease manager (LM): one member of the openraft group that owns the lease table.
 //!
 //! The group guarantees that every LM applies the same [`Batch`](dadtkv_core::lease::Batch)es in the same
-//! order, and applies one only when a majority has it on disk. It decides while a majority can talk both
+//! order, and applies one only when a quorum has it on disk. It decides while a quorum can talk both
 //! ways. [`serve`] runs one member.
 //!
 //! # The path of a command
@@ -20,7 +20,7 @@
 //! | the cluster is new | The first LM stands at once. The others wait 3 s for it. |
 //! | the leader's process dies | Its links break, and the followers stand in turn: after 38 ms, then 75 ms apart. |
 //! | the leader freezes or is cut off | The followers stand 1.1 to 1.4 s after they last heard it. |
-//! | the leader hears no majority for 700 ms | It reports no leader, proposes nothing and falls silent, so that it can be replaced. |
+//! | the leader hears no quorum for 700 ms | It reports no leader, proposes nothing and falls silent, so that it can be replaced. |
 //! | a follower hears no leader for 700 ms | It reports no leader. |
 //! | a disk is 2 s behind | From its next entry on, that LM takes no part until it catches up. If it led, it is replaced. |
 //!
@@ -58,8 +58,8 @@ mod raft;
 mod reports;
 mod runtime;
 mod server;
-mod steward;
 mod store;
+mod voter_reconciler;
 mod wire;
 
 pub use error::Error;

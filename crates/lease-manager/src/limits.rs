@@ -37,7 +37,7 @@ pub(crate) const REPEATED_BYTES: usize = 64 << 10;
 pub(crate) const LEARNER_LAG_ENTRIES: u64 = 256;
 
 /// The most calls of operators that wait for the server's loop. Further ones are told that it is not ready.
-pub(crate) const PETITIONS: usize = 16;
+pub(crate) const ADMIN_CALLS: usize = 16;
 
-/// The longest name and address of a new member, which every standing carries. Longer ones are refused.
+/// The longest name and address of a new member, which every lease view carries. Longer ones are refused.
 pub(crate) const NEWCOMER_BYTES: usize = 330;

@@ -81,7 +81,7 @@ impl Options {
             enable_pre_vote: Some(true),
             quorum_loss_probe_interval: Some(milliseconds(self.leader_lease()).saturating_mul(2)),
             allow_log_reversion: Some(false),
-            // Until `Elections` has seen whether this LM should leave the first election to another.
+            // Elections are off until `Elections` has seen whether this LM should leave the first one to another.
             enable_elect: false,
             snapshot_policy: SnapshotPolicy::Never,
             max_in_snapshot_log_to_keep: self.snapshot_after_entries / 4,

@@ -23,35 +23,37 @@ use crate::limits::{BACKLOG_BYTES, COMMAND_BYTES, PROPOSALS_IN_FLIGHT};
 use crate::raft::{Proposal, Raft, Types};
 use crate::store::StateMachine;
 
-/// The proposals of one term of office.
+/// The proposals of one term as leader.
 pub(crate) struct Proposer {
     backlog: Backlog,
     batch_bytes: usize,
     in_flight: FuturesOrdered<OneshotReceiverOf<Types, ClientWriteResult<Types>>>,
     /// The commands of each proposal in flight.
-    names_in_flight: VecDeque<Vec<Name>>,
+    ids_in_flight: VecDeque<Vec<CommandId>>,
 }
 
 /// What all copies of a command have in common, less its keys, which may be many.
 #[derive(PartialEq, Eq, Hash)]
-enum Name {
+enum CommandId {
     Step(LogId, Sequence),
     Whole(Command),
 }
 
-impl Name {
+impl CommandId {
     fn of(command: &Command) -> Self {
         match command {
-            Command::Step { log, sequence, .. } => Name::Step(*log, *sequence),
-            Command::Open { .. } | Command::Seal { .. } | Command::Amend(_) => Name::Whole(command.clone()),
+            Command::Step { log, sequence, .. } => CommandId::Step(*log, *sequence),
+            Command::Open { .. } | Command::Seal { .. } | Command::Amend(_) => {
+                CommandId::Whole(command.clone())
+            }
         }
     }
 }
 
 impl Proposer {
     pub(crate) fn new(batch_bytes: usize) -> Self {
-        let (backlog, in_flight, names_in_flight) = Default::default();
-        Proposer { backlog, batch_bytes, in_flight, names_in_flight }
+        let (backlog, in_flight, ids_in_flight) = Default::default();
+        Proposer { backlog, batch_bytes, in_flight, ids_in_flight }
     }
 
     pub(crate) fn accept(&mut self, commands: Vec<Command>) {
@@ -72,11 +74,11 @@ impl Proposer {
             if commands.is_empty() && !epoch_is_due() {
                 break;
             }
-            let names = commands.iter().map(Name::of).collect();
+            let ids = commands.iter().map(CommandId::of).collect();
             let (responder, outcome) = ProgressResponder::complete_only();
             raft.client_write_ff(Proposal(Arc::new(Batch { slot, commands })), Some(responder)).await?;
             self.in_flight.push_back(outcome);
-            self.names_in_flight.push_back(names);
+            self.ids_in_flight.push_back(ids);
         }
         Ok(())
     }
@@ -84,8 +86,8 @@ impl Proposer {
     /// Waits for the oldest proposal to be applied or refused, and returns the epoch that it decided.
     pub(crate) async fn settled(&mut self) -> Option<DecidedEpoch> {
         let Some(outcome) = self.in_flight.next().await else { return std::future::pending().await };
-        for name in self.names_in_flight.pop_front().into_iter().flatten() {
-            self.backlog.unsettled.remove(&name);
+        for id in self.ids_in_flight.pop_front().into_iter().flatten() {
+            self.backlog.unsettled.remove(&id);
         }
         outcome.ok()?.ok()?.data.decided
     }
@@ -95,8 +97,8 @@ impl Proposer {
 struct Backlog {
     commands: VecDeque<Command>,
     bytes: usize,
-    /// Every command that is here or in flight.
-    unsettled: HashSet<Name>,
+    /// Every command that is in the backlog or in flight.
+    unsettled: HashSet<CommandId>,
 }
 
 impl Backlog {
@@ -108,7 +110,7 @@ impl Backlog {
             } else if self.bytes + bytes > BACKLOG_BYTES {
                 // The table would refuse the steps after a dropped one anyway.
                 return tracing::debug!("dropped commands, since the backlog is full");
-            } else if self.unsettled.insert(Name::of(&command)) {
+            } else if self.unsettled.insert(CommandId::of(&command)) {
                 self.bytes += bytes;
                 self.commands.push_back(command);
             }

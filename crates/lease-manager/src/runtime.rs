@@ -131,7 +131,7 @@ impl<T: OptionalSend + OptionalSync> WatchSender<OrderedWatch, T> for Sender<T> 
 impl<T: OptionalSend + OptionalSync> WatchReceiver<OrderedWatch, T> for Receiver<T> {
     async fn changed(&mut self) -> Result<(), RecvError> {
         loop {
-            // This comes before the look, so that it hears of any change that the look misses.
+            // The waiter is registered before the check, so that it hears of any change that the check misses.
             let woken = self.waiters.notified();
             if !matches!(self.value.has_changed(), Ok(false)) {
                 return self.value.changed().await.map_err(|_| RecvError(()));

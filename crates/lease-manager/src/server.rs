@@ -10,14 +10,14 @@ use dadtkv_core::membership::Amendment;
 use dadtkv_core::{Event, LmId, ServerId};
 use dadtkv_proto::v1::admin_server::AdminServer;
 use dadtkv_proto::v1::monitor_server::MonitorServer;
-use dadtkv_transport::{Inbox, Incoming, Network, Reply, Server, Stage};
+use dadtkv_transport::{FaultInjection, Inbox, Incoming, Network, Reply, Server};
 use openraft::async_runtime::WatchReceiver;
 use openraft::type_config::alias::WatchReceiverOf;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{MissedTickBehavior, interval};
 use tonic::service::Routes;
 
-use crate::admin::{self, Petition};
+use crate::admin::{self, AdminCall};
 use crate::answers::Answers;
 use crate::compaction::Compaction;
 use crate::elections::{Elections, Role};
@@ -27,13 +27,13 @@ use crate::peers::Peers;
 use crate::proposer::Proposer;
 use crate::raft::{Metrics, Raft, Types, node_id};
 use crate::reports::Reports;
-use crate::steward::Steward;
 use crate::store::{StateMachine, Store};
+use crate::voter_reconciler::VoterReconciler;
 use crate::wire::{Request, encode};
 use crate::{Error, Options};
 
 /// Runs a lease manager until something fails that it cannot work without. Dropping the future stops it.
-pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Infallible, Error> {
+pub async fn serve(server: Server, injection: FaultInjection, options: Options) -> Result<Infallible, Error> {
     let roster = server.roster().clone();
     let ServerId::Lm(id) = server.id() else {
         return Err(Error::NotLeaseManager(roster.name(server.id()).to_owned()));
@@ -51,28 +51,28 @@ pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Inf
         rosters: server.rosters(),
         machine: machine.clone(),
         leader,
-        conditions: stage.conditions.clone(),
+        conditions: injection.conditions.clone(),
     };
-    let (admin, petitions) = admin::service();
+    let (admin, admin_calls) = admin::service();
     let routes = Routes::new(MonitorServer::new(monitor)).add_service(AdminServer::new(admin));
-    let (network, inbox) = server.start(&stage, routes).await?;
+    let (network, inbox) = server.start(&injection, routes).await?;
 
     let run = async {
         store.found(network.roster().lm_count()).await?;
-        let peers = Peers::new(network.clone(), stage.conditions.clone(), &options);
+        let peers = Peers::new(network.clone(), injection.conditions.clone(), &options);
         let raft = Raft::new(node_id(id), config, peers.clone(), store.clone(), machine.clone()).await?;
         let elections = Elections::new(id, raft.clone(), peers.clone(), store.clone(), &options);
         let metrics = raft.metrics();
         let role = elections.role(&metrics.borrow_watched());
         let manager = LeaseManager {
             id,
-            // So that the first turn sees the change, if this LM has won already.
+            // The role starts blank, so that the first turn sees a change if this LM has won already.
             role: Role { is_elected: false, leader: None, ..role },
             answers: Answers::new(raft.clone()),
             compaction: Compaction::new(store.clone(), machine.clone(), &options),
             proposer: Proposer::new(options.message_bytes),
             reports: Reports::new(network.clone(), machine.clone()),
-            steward: Steward::new(raft.clone()),
+            voter_reconciler: VoterReconciler::new(raft.clone()),
             network,
             elections,
             machine,
@@ -81,9 +81,9 @@ pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Inf
             peers,
             raft,
             shown_leader,
-            stage,
+            injection,
         };
-        manager.run(inbox, petitions).await
+        manager.run(inbox, admin_calls).await
     };
     // A failed disk stops openraft too, whose account of it says less.
     tokio::select! {
@@ -108,15 +108,15 @@ struct LeaseManager {
     raft: Raft,
     reports: Reports,
     shown_leader: watch::Sender<Option<LmId>>,
-    stage: Stage,
-    steward: Steward,
+    injection: FaultInjection,
+    voter_reconciler: VoterReconciler,
 }
 
 impl LeaseManager {
     async fn run(
         mut self,
         mut inbox: Inbox,
-        mut petitions: mpsc::Receiver<Petition>,
+        mut admin_calls: mpsc::Receiver<AdminCall>,
     ) -> Result<Infallible, Error> {
         // A leader's lease runs out with no input to say so.
         let mut ticks = interval(self.options.heartbeat_interval);
@@ -128,13 +128,13 @@ impl LeaseManager {
                 biased;
                 decided = self.proposer.settled() => self.handle_settled(decided),
                 () = self.machine.changed() => {}
-                Ok(()) = self.stage.conditions.changed() => self.peers.all().for_each(|lm| self.peers.retry(lm)),
+                Ok(()) = self.injection.conditions.changed() => self.peers.all().for_each(|lm| self.peers.retry(lm)),
                 _ = ticks.tick() => self.answers.drop_stalled_transfer(self.options.call_timeout * 2),
                 changed = self.metrics.changed() => if changed.is_err() {
                     self.metrics.borrow_watched().running_state.clone()?;
                     return Err(Error::Consensus("openraft's task panicked".into()));
                 },
-                Some(petition) = petitions.recv() => self.handle_petition(petition),
+                Some(admin_call) = admin_calls.recv() => self.handle_admin_call(admin_call),
                 incoming = inbox.recv() => self.handle(incoming.ok_or_else(|| inbox.failure())?),
             }
             for incoming in std::iter::from_fn(|| inbox.try_recv()).take(INPUTS_PER_TURN) {
@@ -154,12 +154,12 @@ impl LeaseManager {
         let membership = self.machine.read(|table| table.membership().clone());
         self.network.adopt(&membership);
         if role.leader == Some(self.id) {
-            let amendment = self.steward.advance(&self.machine, &self.metrics.borrow_watched());
+            let amendment = self.voter_reconciler.advance(&self.machine, &self.metrics.borrow_watched());
             self.proposer.accept(Vec::from_iter(amendment.map(Command::Amend)));
         }
         self.reports.advance(role.leader);
         let (slot, per_slot_epochs) = {
-            let conditions = self.stage.conditions.borrow();
+            let conditions = self.injection.conditions.borrow();
             (conditions.slot, conditions.per_slot_epochs)
         };
         if role.leader == Some(self.id) {
@@ -175,7 +175,7 @@ impl LeaseManager {
             self.proposer = Proposer::new(self.options.message_bytes);
             if role.is_elected {
                 tracing::info!(term = role.vote.leader_id.term, "elected");
-                (self.stage.events)(Event::Elected);
+                (self.injection.events)(Event::Elected);
             }
         }
         if before.leader != role.leader {
@@ -191,7 +191,7 @@ impl LeaseManager {
         if let Some(DecidedEpoch { epoch, requests }) = decided {
             metrics::counter!("dadtkv_epochs_total").increment(1);
             tracing::debug!(epoch = epoch.0, requests, "decided an epoch");
-            (self.stage.events)(Event::EpochDecided { epoch, requests });
+            (self.injection.events)(Event::EpochDecided { epoch, requests });
         }
     }
 
@@ -226,8 +226,8 @@ impl LeaseManager {
         }
     }
 
-    fn handle_petition(&mut self, petition: Petition) {
-        if let Some(amendment) = petition.answer(&self.network, self.role.leader == Some(self.id)) {
+    fn handle_admin_call(&mut self, admin_call: AdminCall) {
+        if let Some(amendment) = admin_call.answer(&self.network, self.role.leader == Some(self.id)) {
             self.handle_commands(vec![Command::Amend(amendment)]);
         }
     }
@@ -249,7 +249,9 @@ impl LeaseManager {
             Request::Vote(request) => self.answers.vote(request, reply),
             Request::PreVote(request) => self.answers.pre_vote(request, reply),
             Request::Chunk(chunk) => self.answers.chunk(chunk, reply),
-            Request::Canvass(canvass) => reply.send(encode(&self.elections.supports(self.role, canvass))),
+            Request::EarlyPreVote(pre_vote) => {
+                reply.send(encode(&self.elections.supports(self.role, pre_vote)))
+            }
         }
     }
 }

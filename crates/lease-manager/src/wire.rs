@@ -20,7 +20,7 @@ pub(crate) enum Request {
     /// Answered by a [`ChunkAnswer`].
     Chunk(Chunk),
     /// Answered by whether the caller would get this LM's vote.
-    Canvass(Canvass),
+    EarlyPreVote(EarlyPreVote),
 }
 
 /// A piece of a snapshot. Pieces go in order, one at a time.
@@ -42,17 +42,17 @@ pub(crate) enum ChunkAnswer {
     Done(Vote),
 }
 
-/// Asks for support in replacing a leader before its lease has run out.
+/// A pre-vote for an early election: asks for support in replacing a leader before its lease has run out.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Canvass {
+pub(crate) struct EarlyPreVote {
     /// The vote that made the leader.
     pub(crate) leader: Vote,
     pub(crate) last_entry: Option<EntryId>,
-    pub(crate) grievance: Grievance,
+    pub(crate) cause: ElectionCause,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Grievance {
+pub(crate) enum ElectionCause {
     LinkDown,
     Suspected,
 }

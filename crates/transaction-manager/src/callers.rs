@@ -35,7 +35,7 @@ pub(crate) struct Label {
 /// The callers that wait for the state machine.
 #[derive(Default)]
 pub(crate) struct Callers {
-    /// Each with the time at which it came.
+    /// Each caller, with its ticket and the time at which it came.
     waiting: Slab<(Ticket, Caller, Duration)>,
     /// The high bits of a ticket, which tell it from those that had its place before.
     admitted: u64,
@@ -94,7 +94,8 @@ pub(crate) struct Outbox(Mutex<Contents>);
 #[derive(Default)]
 struct Contents {
     answers: VecDeque<(Label, Answer)>,
-    /// The first answer takes it, so the stream is woken once for all that a turn of the driver gives.
+    /// The stream's waker. The first answer takes it, so the stream is woken once for all that a turn of the driver
+    /// gives.
     stream: Option<Waker>,
     room: Option<Room>,
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use dadtkv_core::tm::{CrashPoint, Output, Pin, Time, TransactionManager};
 use dadtkv_core::{Event, ServerId};
 use dadtkv_storage::{CheckpointMode, Journal, Writer};
-use dadtkv_transport::{Inbox, Incoming, Network, Stage, machine};
+use dadtkv_transport::{FaultInjection, Inbox, Incoming, Network, machine};
 use serde::Serialize;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
@@ -15,7 +15,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval};
 use crate::callers::{Caller, Callers, Copies};
 use crate::limits::{SCRATCH_BYTES, STOP_PATIENCE};
 use crate::meters::Meters;
-use crate::pins::{Finding, Pins, Question};
+use crate::pins::{PinRequest, PinResponse, Pins};
 use crate::services::Request;
 use crate::status::View;
 use crate::{CancellationToken, Error};
@@ -28,21 +28,21 @@ type Flushed = Result<u64, dadtkv_storage::Error>;
 pub(crate) struct Driver {
     manager: TransactionManager,
     writer: Writer,
-    /// It has at most one item for each write in flight.
+    /// The journal's reports of flushes. The channel has at most one item for each write in flight.
     flushes: mpsc::UnboundedReceiver<Flushed>,
     network: Network,
-    stage: Stage,
+    injection: FaultInjection,
     die: fn(CrashPoint) -> !,
     callers: Callers,
     /// With one partition, a large result shares its memory with the store.
     copies: Option<Copies>,
     pins: Pins,
-    /// The questions about pinned snapshots that are being asked or answered.
-    questions: JoinSet<()>,
+    /// The requests for pinned snapshots that are being sent or answered.
+    pin_calls: JoinSet<()>,
     scratch: Vec<u8>,
     meters: Meters,
     started_at: Instant,
-    /// How long after that this turn began.
+    /// When this turn began, counted from `started_at`.
     now: Duration,
 }
 
@@ -60,25 +60,25 @@ impl Driver {
         manager: TransactionManager,
         journal: Journal,
         network: Network,
-        stage: Stage,
+        injection: FaultInjection,
         die: fn(CrashPoint) -> !,
     ) -> Self {
         let (flushed, flushes) = mpsc::unbounded_channel();
         let writer = journal.start(move |result| drop(flushed.send(result)));
         let (callers, scratch, started_at) = (Callers::default(), vec![0; SCRATCH_BYTES], Instant::now());
         let copies = (network.roster().partitions().count() > 1).then(Copies::default);
-        let (pins, questions) = (Pins::default(), JoinSet::new());
+        let (pins, pin_calls) = (Pins::default(), JoinSet::new());
         Driver {
             manager,
             writer,
             flushes,
             network,
-            stage,
+            injection,
             die,
             callers,
             copies,
             pins,
-            questions,
+            pin_calls,
             scratch,
             meters: Meters::new(),
             started_at,
@@ -115,10 +115,11 @@ impl Driver {
                 }
             }
             // Under load a flush is always ready, so nothing else may depend on winning the select.
-            if self.stage.conditions.has_changed().unwrap_or(false) {
+            if self.injection.conditions.has_changed().unwrap_or(false) {
                 self.handle(Input::Conditions)?;
             }
-            // This comes second, so that it cannot reach a crash point that has been called off.
+            // The input is handled after the conditions, so that it cannot reach a crash point that has been called
+            // off.
             self.handle(input)?;
             if !self.writer.checkpoint_running() {
                 self.manager.handle_checkpoints_stored();
@@ -143,7 +144,7 @@ impl Driver {
             input = tokio::select! {
                 biased;
                 Some(flushed) = self.flushes.recv() => Input::Flushed(flushed),
-                Ok(()) = self.stage.conditions.changed() => Input::Conditions,
+                Ok(()) = self.injection.conditions.changed() => Input::Conditions,
                 _ = ticks.tick() => Input::Tick,
                 incoming = inbox.recv() => Input::Incoming(incoming.ok_or_else(|| inbox.failure())?),
                 Some(request) = requests.recv() => Input::Request(request),
@@ -160,7 +161,7 @@ impl Driver {
         match input {
             Input::Flushed(flushed) => self.manager.handle_flushed(flushed?),
             Input::Conditions => {
-                let conditions = self.stage.conditions.borrow_and_update();
+                let conditions = self.injection.conditions.borrow_and_update();
                 let roster = self.network.roster();
                 let suspected = conditions.suspected.iter().filter_map(|name| roster.id(name));
                 self.manager.handle_suspicions(suspected.collect());
@@ -191,9 +192,9 @@ impl Driver {
                 }
             }
             Incoming::Call { from, payload, reply } => match postcard::from_bytes(&payload) {
-                Ok((pin, question)) => {
-                    let finding = self.pins.answer(pin, question);
-                    self.spawn(async { reply.send(encode(&finding.await).into()) });
+                Ok((pin, request)) => {
+                    let response = self.pins.answer(pin, request);
+                    self.spawn(async { reply.send(encode(&response.await).into()) });
                 }
                 Err(error) => tracing::warn!(?from, %error, "dropped an unreadable call"),
             },
@@ -224,29 +225,29 @@ impl Driver {
                 let (is_ready, commit_count) = (self.manager.is_ready(), self.meters.commit_count);
                 drop(caller.send(View { store, leases, is_ready, commit_count }));
             }
-            Request::Pinned { pin, question, caller } => self.ask(pin, question, caller),
+            Request::Pinned { pin, request, caller } => self.ask(pin, request, caller),
         }
     }
 
-    fn ask(&mut self, pin: Pin, question: Question, mut caller: oneshot::Sender<Finding>) {
+    fn ask(&mut self, pin: Pin, request: PinRequest, mut caller: oneshot::Sender<PinResponse>) {
         let (network, keeper) = (self.network.clone(), ServerId::Tm(pin.tm));
         if keeper == network.id() {
-            let finding = self.pins.answer(pin, question);
-            return self.spawn(async { drop(caller.send(finding.await)) });
+            let response = self.pins.answer(pin, request);
+            return self.spawn(async { drop(caller.send(response.await)) });
         }
         self.spawn(async move {
             let answer = tokio::select! {
-                answer = network.call(keeper, encode(&(pin, question)).into()) => answer,
+                answer = network.call(keeper, encode(&(pin, request)).into()) => answer,
                 () = caller.closed() => return,
             };
-            let finding = answer.ok().and_then(|bytes| postcard::from_bytes(&bytes).ok());
-            drop(caller.send(finding.unwrap_or(Finding::Gone)));
+            let response = answer.ok().and_then(|bytes| postcard::from_bytes(&bytes).ok());
+            drop(caller.send(response.unwrap_or(PinResponse::Gone)));
         });
     }
 
     fn spawn(&mut self, task: impl Future<Output = ()> + Send + 'static) {
-        while self.questions.try_join_next().is_some() {}
-        self.questions.spawn(task);
+        while self.pin_calls.try_join_next().is_some() {}
+        self.pin_calls.spawn(task);
     }
 
     fn carry_out(&mut self, output: Output) {
@@ -281,7 +282,7 @@ impl Driver {
                     _ => tracing::info!(?event),
                 }
                 self.meters.handle_event(&event);
-                (self.stage.events)(event);
+                (self.injection.events)(event);
             }
         }
     }

@@ -48,7 +48,7 @@ pub(crate) fn respond(
     response
 }
 
-/// It is empty once the status has been given.
+/// The body of a response. The stream is gone once the status has been sent.
 struct Frames<S>(Option<S>);
 
 impl<S: Stream<Item = Result<Bytes, Status>> + Unpin> http_body::Body for Frames<S> {

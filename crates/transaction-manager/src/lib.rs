@@ -24,7 +24,7 @@ use dadtkv_core::lease::Nonce;
 use dadtkv_core::limits::Limits;
 use dadtkv_core::tm::{CrashPoint, Settings, TransactionManager};
 use dadtkv_storage::{Journal, Recovered};
-use dadtkv_transport::{Server, Stage, machine};
+use dadtkv_transport::{FaultInjection, Server, machine};
 pub use tokio_util::sync::CancellationToken;
 
 use crate::driver::Driver;
@@ -33,9 +33,9 @@ use crate::driver::Driver;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
-    /// Its bounds and timings.
+    /// The TM's bounds and timings.
     pub limits: Limits,
-    /// Ends the process at the crash point of the stage's conditions. It must not unwind, since a journal
+    /// Ends the process at the crash point of the injected conditions. It must not unwind, since a journal
     /// that is dropped finishes its writes. The default aborts.
     pub die: fn(CrashPoint) -> !,
     /// Once it is cancelled, the TM frees its leases and ends with [`Error::Stopped`].
@@ -55,19 +55,19 @@ pub enum Error {
     /// The server is of the other tier.
     #[error("{0} is not a transaction manager")]
     NotTransactionManager(String),
-    /// It was told to.
+    /// The TM was told to stop.
     #[error("it was told to stop")]
     Stopped,
-    /// Its directory is damaged, or its disk failed.
+    /// The TM's directory is damaged, or its disk failed.
     #[error(transparent)]
     Storage(#[from] dadtkv_storage::Error),
-    /// It cannot take part in its cluster.
+    /// The TM cannot take part in its cluster.
     #[error(transparent)]
     Transport(#[from] dadtkv_transport::Error),
 }
 
 /// Runs a TM until something fails that it cannot work without. Dropping the future stops it.
-pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Infallible, Error> {
+pub async fn serve(server: Server, injection: FaultInjection, options: Options) -> Result<Infallible, Error> {
     let roster = server.roster().clone();
     let ServerId::Tm(me) = server.id() else {
         return Err(Error::NotTransactionManager(roster.name(server.id()).to_owned()));
@@ -83,12 +83,14 @@ pub async fn serve(server: Server, stage: Stage, options: Options) -> Result<Inf
     })?;
     tracing::info!(applied = ?manager.store().applied(), keys = manager.store().key_count(), "recovered");
 
-    let (routes, mut requests) = services::routes(me, server.rosters(), stage.conditions.clone());
+    let (routes, mut requests) = services::routes(me, server.rosters(), injection.conditions.clone());
     let (network, inbox) = tokio::select! {
         biased;
-        started = server.start(&stage, routes) => started?,
+        started = server.start(&injection, routes) => started?,
         () = options.stop.cancelled() => return Err(Error::Stopped),
-        never = services::stand_in(&mut requests) => match never {},
+        never = services::answer_while_founding(&mut requests) => match never {},
     };
-    Driver::new(manager, journal, network, stage, options.die).run(inbox, requests, tick, options.stop).await
+    Driver::new(manager, journal, network, injection, options.die)
+        .run(inbox, requests, tick, options.stop)
+        .await
 }

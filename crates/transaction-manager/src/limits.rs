@@ -35,7 +35,7 @@ pub(crate) const STREAM_CALLS_BYTES: usize = 4 * MIB;
 /// What a call on a stream counts for besides its request and its keys: its ticket and its outcome.
 pub(crate) const STREAMED_CALL_OVERHEAD_BYTES: usize = 256;
 
-/// What each key of such a call counts for besides its text: its place in the transaction and in the outcome.
+/// What each key of a call on a stream counts for besides its text: its place in the transaction and in the outcome.
 pub(crate) const STREAMED_KEY_OVERHEAD_BYTES: usize = 96;
 
 /// A message of answers is sent once it has this many bytes, since the client sees none until it has all.
@@ -67,7 +67,7 @@ pub(crate) const SCAN_PATIENCE: Duration = Duration::from_secs(60);
 /// The most snapshots that are kept for the scans of other TMs. Past it one goes, and its scan has to begin again.
 pub(crate) const PINS: usize = 256;
 
-/// How long such a snapshot is kept with no word from its scan, which may be waiting for its client.
+/// How long a pinned snapshot is kept with no word from its scan, which may be waiting for its client.
 pub(crate) const PIN_LIFETIME: Duration = SCAN_PATIENCE.saturating_mul(2);
 
 /// How often a scan tells each partition that it still wants its snapshot.
@@ -80,8 +80,8 @@ pub(crate) const PIN_TIMEOUTS_MS: [u64; 10] = [200, 200, 200, 400, 400, 400, 800
 /// calls with such a result are told that the TM is busy.
 pub(crate) const COPIES_BYTES: usize = 128 * MIB;
 
-/// The smallest result that counts as large there. The bound on calls covers the rest.
+/// The smallest result that counts against [`COPIES_BYTES`]. The bound on calls covers smaller ones.
 pub(crate) const COPY_BYTES: usize = 16 * KIB;
 
-/// How long a TM that is told to stop has for freeing its leases, which takes both majorities. Then it stops anyway.
+/// How long a TM that is told to stop has for freeing its leases, which takes both quorums. Then it stops anyway.
 pub(crate) const STOP_PATIENCE: Duration = Duration::from_secs(3);

@@ -7,7 +7,7 @@ use dadtkv_core::{Event, Outcome};
 use metrics::{Counter, Histogram, counter, gauge, histogram};
 
 pub(crate) struct Meters {
-    /// For the status, which needs no exporter.
+    /// The count of commits for the status, which must work without an exporter.
     pub(crate) commit_count: u64,
     commits: Counter,
     aborts: Counter,

@@ -12,9 +12,9 @@ use crate::limits::{ITEM_OVERHEAD_BYTES, PIN_LIFETIME, PINS};
 
 pub(crate) type Page = Vec<(Key, Item)>;
 
-/// Any of these may be asked again.
+/// What a scan asks of a pinned snapshot. Every request is safe to repeat.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Question {
+pub(crate) enum PinRequest {
     Summary,
     Page { after: Option<Key>, budget_bytes: usize },
     Renew,
@@ -22,7 +22,7 @@ pub(crate) enum Question {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Finding {
+pub(crate) enum PinResponse {
     Summary(Summary),
     Page(Page),
     Done,
@@ -45,16 +45,16 @@ pub(crate) fn item_bytes((key, item): &(Key, Item)) -> usize {
     key.as_str().len() + item.value.size_bytes() + ITEM_OVERHEAD_BYTES
 }
 
-pub(crate) async fn find(snapshot: Snapshot, question: Question) -> Finding {
-    match question {
-        // This takes time in proportion to the range, so it gets a thread.
-        Question::Summary => {
-            spawn_blocking(move || snapshot.summary()).await.map_or(Finding::Gone, Finding::Summary)
+pub(crate) async fn respond(snapshot: Snapshot, request: PinRequest) -> PinResponse {
+    match request {
+        // A summary takes time in proportion to the range, so it gets a thread.
+        PinRequest::Summary => {
+            spawn_blocking(move || snapshot.summary()).await.map_or(PinResponse::Gone, PinResponse::Summary)
         }
-        Question::Page { after, budget_bytes } => {
-            Finding::Page(page(&snapshot, after.as_ref(), budget_bytes))
+        PinRequest::Page { after, budget_bytes } => {
+            PinResponse::Page(page(&snapshot, after.as_ref(), budget_bytes))
         }
-        Question::Renew | Question::Release => Finding::Done,
+        PinRequest::Renew | PinRequest::Release => PinResponse::Done,
     }
 }
 
@@ -83,18 +83,22 @@ impl Pins {
     }
 
     /// The work is in the future, so that commits do not wait for it.
-    pub(crate) fn answer(&mut self, pin: Pin, question: Question) -> impl Future<Output = Finding> + use<> {
+    pub(crate) fn answer(
+        &mut self,
+        pin: Pin,
+        request: PinRequest,
+    ) -> impl Future<Output = PinResponse> + use<> {
         let snapshot = self.0.get_mut(&pin).map(|kept| {
             (kept.is_wanted, kept.touched_at) = (true, Instant::now());
             kept.snapshot.clone()
         });
-        if let Question::Release = question {
+        if let PinRequest::Release = request {
             self.0.remove(&pin);
         }
         async move {
             match snapshot {
-                Some(snapshot) => find(snapshot, question).await,
-                None => Finding::Gone,
+                Some(snapshot) => respond(snapshot, request).await,
+                None => PinResponse::Gone,
             }
         }
     }

@@ -17,7 +17,7 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use crate::callers::response_to;
 use crate::limits::{PAGE_BYTES, PIN_RENEWAL, PIN_TIMEOUTS_MS, SCAN_PATIENCE};
-use crate::pins::{self, Finding, Question};
+use crate::pins::{self, PinRequest, PinResponse};
 use crate::services::Request;
 
 /// One partition's share of a scan.
@@ -62,13 +62,13 @@ pub(crate) fn stream(
             send_items(&mut shares, &sender).await;
         }
         drop(sender);
-        join_all(shares.iter().map(|share| share.source.ask(Question::Release))).await;
+        join_all(shares.iter().map(|share| share.source.ask(PinRequest::Release))).await;
         drop(turn);
     });
     ReceiverStream::new(pages)
 }
 
-/// Gives `None` if it has to end early.
+/// Merges the shares by key, and sends them in pages. Returns `None` if the scan has to end early.
 async fn send_items(shares: &mut [Share], sender: &mpsc::Sender<ScanResponse>) -> Option<()> {
     let (budget_bytes, mut renewed_at) = (PAGE_BYTES / shares.len(), Instant::now());
     loop {
@@ -91,16 +91,16 @@ async fn send_items(shares: &mut [Share], sender: &mpsc::Sender<ScanResponse>) -
         if renewed_at.elapsed() >= PIN_RENEWAL {
             renewed_at = Instant::now();
             let unfinished = shares.iter().filter(|share| share.unfetched > 0);
-            join_all(unfinished.map(|share| share.source.ask(Question::Renew))).await;
+            join_all(unfinished.map(|share| share.source.ask(PinRequest::Renew))).await;
         }
     }
 }
 
 impl Share {
-    /// Fails with the TM that no longer gives its snapshot.
+    /// Fetches the share's summary. The error names the TM that no longer gives its snapshot.
     async fn sum_up(&mut self) -> Result<Summary, Vec<ServerId>> {
-        match (self.source.ask(Question::Summary).await, &self.source) {
-            (Finding::Summary(summary), _) => {
+        match (self.source.ask(PinRequest::Summary).await, &self.source) {
+            (PinResponse::Summary(summary), _) => {
                 self.unfetched = summary.count;
                 Ok(summary)
             }
@@ -110,8 +110,8 @@ impl Share {
     }
 
     async fn fetch(&mut self, budget_bytes: usize) -> Option<()> {
-        let question = Question::Page { after: self.last_fetched.take(), budget_bytes };
-        let Finding::Page(page) = self.source.ask(question).await else { return None };
+        let request = PinRequest::Page { after: self.last_fetched.take(), budget_bytes };
+        let PinResponse::Page(page) = self.source.ask(request).await else { return None };
         self.last_fetched = Some(page.last()?.0.clone());
         self.unfetched -= page.len() as u64;
         self.fetched = page.into();
@@ -120,19 +120,19 @@ impl Share {
 }
 
 impl Source {
-    async fn ask(&self, question: Question) -> Finding {
+    async fn ask(&self, request: PinRequest) -> PinResponse {
         let (pin, driver) = match self {
-            Source::Own(snapshot) => return pins::find(snapshot.clone(), question).await,
+            Source::Own(snapshot) => return pins::respond(snapshot.clone(), request).await,
             Source::Pinned(pin, driver) => (*pin, driver),
         };
         for timeout_ms in PIN_TIMEOUTS_MS {
-            let (caller, finding) = oneshot::channel();
-            // If this fails the caller is dropped with it, as it is when the link is down.
-            drop(driver.send(Request::Pinned { pin, question: question.clone(), caller }).await);
-            if let Ok(finding) = timeout(Duration::from_millis(timeout_ms), finding).await {
-                return finding.unwrap_or(Finding::Gone);
+            let (caller, response) = oneshot::channel();
+            // A failed send drops `caller`, just as a link that is down does.
+            drop(driver.send(Request::Pinned { pin, request: request.clone(), caller }).await);
+            if let Ok(response) = timeout(Duration::from_millis(timeout_ms), response).await {
+                return response.unwrap_or(PinResponse::Gone);
             }
         }
-        Finding::Gone
+        PinResponse::Gone
     }
 }

@@ -24,7 +24,7 @@ use crate::callers::{Label, Outbox, response_to};
 use crate::gate::{Gate, Replies, Room, counted};
 use crate::grpc::{self, Response, invalid, stopping};
 use crate::limits::{QUEUED_REQUESTS, SCANS, STATUS_CALLS, STREAMS};
-use crate::pins::{Finding, Question};
+use crate::pins::{PinRequest, PinResponse};
 use crate::scan;
 use crate::status::{View, describe};
 use crate::stream::CallStream;
@@ -33,7 +33,7 @@ pub(crate) enum Request {
     Transact { id: TransactionId, transaction: Transaction, caller: oneshot::Sender<Answer> },
     TransactMany { calls: Vec<(Label, TransactionId, Transaction)>, outbox: Arc<Outbox> },
     View(oneshot::Sender<View>),
-    Pinned { pin: Pin, question: Question, caller: oneshot::Sender<Finding> },
+    Pinned { pin: Pin, request: PinRequest, caller: oneshot::Sender<PinResponse> },
 }
 
 impl Request {
@@ -74,7 +74,7 @@ pub(crate) struct Services {
     pub(crate) requests: mpsc::Sender<Request>,
     pub(crate) replies: Replies,
     pub(crate) store_gate: Gate,
-    /// It has a gate of its own, so that an overloaded TM still gives its status.
+    /// `Monitor` has a gate of its own, so that an overloaded TM still gives its status.
     monitor_gate: Gate,
     status_turns: Arc<Semaphore>,
     scan_turns: Arc<Semaphore>,
@@ -152,7 +152,7 @@ fn layout_header(me: TmId, roster: &Roster) -> http::HeaderMap {
 }
 
 /// Answers in the driver's place while the cluster is being founded.
-pub(crate) async fn stand_in(requests: &mut mpsc::Receiver<Request>) -> Infallible {
+pub(crate) async fn answer_while_founding(requests: &mut mpsc::Receiver<Request>) -> Infallible {
     let not_yet = || Answer::Unavailable { cause: Unavailable::CatchingUp, unreachable: Vec::new() };
     while let Some(request) = requests.recv().await {
         match request {
@@ -177,7 +177,7 @@ impl Services {
         let (message, room) = self.store_gate.receive(body).await?;
         let (id, mut transaction) = wire::read_request(&message).map_err(invalid)?;
         access.check(&mut transaction).map_err(Status::permission_denied)?;
-        // It is part of its connection's buffer, which it would keep from being used again.
+        // The message is part of its connection's buffer, which it would keep from being used again.
         drop(message);
         transaction.check_size().map_err(invalid)?;
         let answer = self.ask(|caller| Request::Transact { id, transaction, caller }).await?;
@@ -236,7 +236,7 @@ impl Services {
 
     async fn ask<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request) -> Result<T, Status> {
         let (caller, answer) = oneshot::channel();
-        // If this fails the caller is dropped with it, which the next line reports.
+        // A failed send drops `caller`, which the wait for the answer reports.
         drop(self.requests.send(request(caller)).await);
         answer.await.map_err(|_| stopping())
     }

@@ -17,7 +17,7 @@ pub(crate) struct View {
     pub(crate) commit_count: u64,
 }
 
-/// It takes time in proportion to the leases, and to the store if the digest is asked for.
+/// Builds the TM's status. That takes time in proportion to the leases, and to the store if the digest is asked for.
 pub(crate) fn describe(me: TmId, roster: &Roster, view: View, request: v1::StatusRequest) -> v1::TmStatus {
     let View { store, mut leases, commit_count, .. } = view;
     let limit = usize::try_from(request.limit).unwrap_or(usize::MAX);

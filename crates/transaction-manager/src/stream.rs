@@ -50,7 +50,7 @@ pub(crate) struct CallStream {
     outbox: Arc<Outbox>,
     answers: VecDeque<(Label, Answer)>,
     large_answers: VecDeque<(Label, Answer)>,
-    /// The wait for room for the first of those.
+    /// The wait for room to encode the first large answer.
     admission: Option<Pin<Box<dyn Future<Output = Room> + Send>>>,
     has_sent_small: bool,
     _turn: OwnedSemaphorePermit,

@@ -1,4 +1,5 @@
-//! The rounds of questions by which a server founds its cluster, or joins it. [`dadtkv_core::identity`] has the rule.
+//! The rounds of `Identify` calls by which a server founds its cluster, or joins it. [`dadtkv_core::identity`] has the
+//! rule.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -17,13 +18,13 @@ use crate::limits::{DIAL_TIMEOUT, FOUNDING_QUIET, RETRY_PAUSE_MAX, RETRY_PAUSE_M
 use crate::node::Node;
 use crate::socket::Socket;
 use crate::throttle::Throttle;
-use crate::{Error, Member, Roster, Tls, roll};
+use crate::{Error, Member, Roster, Tls, gossip};
 
 /// Asks the other servers until there is a charter to store, with the members if this server is no founder.
 pub(crate) async fn found(node: &Node) -> Result<(Charter, Option<Arc<Membership>>), Error> {
     let roster = node.roster();
     let began = Instant::now();
-    let complaints = Throttle::default();
+    let warnings = Throttle::default();
     let mut pause = RETRY_PAUSE_MIN;
     loop {
         match round(node).await {
@@ -34,7 +35,7 @@ pub(crate) async fn found(node: &Node) -> Result<(Charter, Option<Arc<Membership
                 let address = roster.member(id).address.clone();
                 return Err(Error::Displaced { name: node.name().to_owned(), witness, address });
             }
-            Verdict::Wait(obstacles) if began.elapsed() >= FOUNDING_QUIET && complaints.allows() => {
+            Verdict::Wait(obstacles) if began.elapsed() >= FOUNDING_QUIET && warnings.allows() => {
                 for (peer, obstacle) in obstacles {
                     let hint = match obstacle {
                         Obstacle::NoSeat | Obstacle::OtherCluster(_) => {
@@ -59,11 +60,11 @@ async fn round(node: &Node) -> Verdict {
     let roster = node.roster();
     let seats = roster.seats();
     let applicant = wire::IdentifyRequest { name: node.name().to_owned(), member_id: node.member.into() };
-    let mut questions = FuturesUnordered::new();
+    let mut calls = FuturesUnordered::new();
     for peer in roster.servers().filter(|&peer| peer != node.id) {
         let member = roster.member(peer);
         let answer = ask(member, node.tls.as_ref(), applicant.clone());
-        questions.push(async move { (member.name.clone(), answer.await) });
+        calls.push(async move { (member.name.clone(), answer.await) });
     }
     let mut answers = HashMap::new();
     loop {
@@ -73,7 +74,7 @@ async fn round(node: &Node) -> Verdict {
         if matches!(verdict, Verdict::Found(_) | Verdict::Join(..)) {
             return verdict;
         }
-        let Some((name, answer)) = questions.next().await else { return verdict };
+        let Some((name, answer)) = calls.next().await else { return verdict };
         answers.insert(name, answer);
     }
 }
@@ -114,7 +115,7 @@ async fn ask(
     }
 }
 
-/// This server's own answer.
+/// This server's answer to `Identify`.
 pub(crate) fn introduce(node: &Node) -> wire::Introduction {
     let encode_seat = |Seat { name, tier, partition }| {
         let tier = match tier {
@@ -131,7 +132,7 @@ pub(crate) fn introduce(node: &Node) -> wire::Introduction {
         member_id: node.member.into(),
         seats: roster.seats().into_iter().map(encode_seat).collect(),
         founder_ids: founders.map(|&(_, member)| member.into()).collect(),
-        membership: roll::encode(&roster),
+        membership: gossip::encode(&roster),
     }
 }
 
@@ -152,6 +153,6 @@ fn decode(introduction: wire::Introduction) -> Option<Introduction> {
         count if count == seats.len() => Cluster::Founded(Charter(seats.into_iter().zip(founders).collect())),
         _ => return None,
     };
-    let (member, membership) = (decode_id(introduction.member_id)?, roll::decode(&introduction.membership));
+    let (member, membership) = (decode_id(introduction.member_id)?, gossip::decode(&introduction.membership));
     Some(Introduction { name: introduction.name, member, cluster, membership })
 }

@@ -72,12 +72,13 @@ impl Credentials {
         metadata.insert_bin(HEADER, MetadataValue::from_bytes(&greeting.encode_to_vec()));
     }
 
-    /// Gives the sender's id.
+    /// Checks that `greeting` comes from a member of this cluster and is meant for this server. Returns the sender's
+    /// id.
     pub(crate) fn check(&self, roster: &Roster, greeting: &Greeting) -> Result<ServerId, Refusal> {
         if greeting.protocol_version != PROTOCOL_VERSION {
             return Err(Refusal::Version(greeting.protocol_version));
         }
-        // This comes before the cluster, so that one stranger behind many addresses counts as one.
+        // The receiver is checked before the cluster, so that one foreign server behind many addresses counts as one.
         if greeting.receiver_name != self.name {
             let intended = greeting.receiver_name.clone();
             return Err(Refusal::WrongReceiver { intended, reached: self.name.clone() });

@@ -50,13 +50,13 @@ fn allows(rank: Rank, service: &str) -> bool {
 #[derive(Clone)]
 pub(crate) struct Guard {
     routes: Routes,
-    /// One for each rank, so that no noisy caller hides another kind.
-    complaints: Arc<[Throttle; 4]>,
+    /// Throttles the log of refusals for each rank apart, so that no noisy caller hides another kind.
+    warnings: Arc<[Throttle; 4]>,
 }
 
 impl Guard {
     pub(crate) fn new(routes: Routes) -> Self {
-        Guard { routes: routes.prepare(), complaints: Arc::default() }
+        Guard { routes: routes.prepare(), warnings: Arc::default() }
     }
 }
 
@@ -80,7 +80,7 @@ impl Service<Request<Body>> for Guard {
         }
         let cause =
             format!("the {} certificate of {:?} cannot call {service:?}", holder.rank.name(), holder.name);
-        if self.complaints[holder.rank as usize].allows() {
+        if self.warnings[holder.rank as usize].allows() {
             tracing::warn!(%address, "refused a call: {cause}");
         }
         Either::Right(ready(Ok(Status::permission_denied(cause).into_http())))

@@ -1,6 +1,6 @@
 //! The link faults of a scenario, as they bear on what goes to one peer.
 //!
-//! They are read from the conditions at each use, so a change holds from the next parcel on.
+//! The faults are read from the conditions at each use, so a change holds from the next parcel on.
 
 use std::time::Duration;
 

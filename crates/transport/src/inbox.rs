@@ -23,16 +23,16 @@ use crate::queue::{Queue, cost};
 pub enum Incoming {
     /// The peer used [`Network::send`](crate::Network::send).
     Message {
-        /// That peer.
+        /// The sender.
         from: ServerId,
-        /// What it sent. A slice of it that is kept holds the memory of its whole frame.
+        /// The message. Keeping a slice of it keeps the memory of its whole frame.
         payload: Bytes,
     },
     /// The peer used [`Network::call`](crate::Network::call).
     Call {
-        /// That peer.
+        /// The sender.
         from: ServerId,
-        /// What it sent.
+        /// The request.
         payload: Bytes,
         /// Takes the answer.
         reply: Reply,
@@ -53,7 +53,7 @@ pub enum Incoming {
 /// The way back to a caller. Dropping it fails the call.
 pub struct Reply {
     call: u64,
-    /// Absent once answered.
+    /// The queue that takes the answer. It is absent once the call is answered.
     answers: Option<Arc<Queue>>,
 }
 

@@ -11,9 +11,12 @@ pub mod limits;
 pub mod machine;
 
 mod error;
+mod fault_injection;
 mod founding;
+mod gossip;
 mod greeting;
 mod guard;
+mod health;
 mod identity;
 mod impairment;
 mod inbox;
@@ -21,25 +24,24 @@ mod link;
 mod network;
 mod node;
 mod queue;
-mod roll;
+mod released;
 mod roster;
 mod server;
 mod service;
 mod session;
 mod socket;
-mod stage;
 mod throttle;
 mod tls;
-mod watching;
 
 pub use dadtkv_core::identity::Tier;
 pub use error::{CallError, Error};
+pub use fault_injection::{Conditions, FaultInjection, LinkFault};
 pub use guard::Caller;
 pub use inbox::{Inbox, Incoming, Reply};
 pub use network::Network;
+pub use released::Stage;
 pub use roster::{Member, Roster};
 pub use server::{Exposure, Server};
-pub use stage::{Conditions, LinkFault, Stage};
 pub use tls::{Rank, Tls};
 
 /// Locks state whose updates cannot panic halfway, so that poison means nothing.

@@ -43,7 +43,7 @@ pub(crate) const CONNECTION_STREAMS: u32 = 16_384;
 /// The first pause before a peer is tried again. Each failure doubles it.
 pub(crate) const RETRY_PAUSE_MIN: Duration = Duration::from_millis(10);
 
-/// The longest such pause. A peer that returns also ends it, by dialling us.
+/// The longest pause before a peer is tried again. A peer that returns ends the pause by dialling us.
 pub(crate) const RETRY_PAUSE_MAX: Duration = Duration::from_millis(250);
 
 /// How long a peer has to accept a connection, and then to answer on it. Then the attempt has failed.
@@ -59,10 +59,11 @@ pub(crate) const FOUNDING_QUIET: Duration = Duration::from_secs(1);
 /// The silence on a link after which its peer is pinged.
 pub(crate) const LINK_PING_INTERVAL: Duration = Duration::from_secs(2);
 
-/// How long the peer has to answer that ping. Then the link is down.
+/// How long a peer has to answer a ping. Then the link is down.
 pub(crate) const LINK_PING_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Both of those times for accepted connections. They only free memory, so they are kind to slow clients.
+/// The ping interval and the ping timeout of accepted connections. Those pings only free memory, so slow clients get
+/// plenty of time.
 pub(crate) const ACCEPTED_PING_PERIOD: Duration = Duration::from_secs(20);
 
 /// How often a message that a link fault delays looks whether the fault has ended.

@@ -24,7 +24,7 @@ use crate::service::Inbound;
 use crate::session::Session;
 use crate::socket::Socket;
 use crate::throttle::Throttle;
-use crate::{Incoming, Member, lock, roll};
+use crate::{Incoming, Member, gossip, lock};
 
 pub(crate) struct Link {
     state: Mutex<State>,
@@ -137,7 +137,7 @@ impl State {
 pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId, link: Arc<Link>) {
     let (server, member) = (node.name(), &node.roster().member(peer).clone());
     let mut was_refused = false;
-    let complaints = Throttle::default();
+    let warnings = Throttle::default();
     let mut reported_down = false;
     let mut pause = RETRY_PAUSE_MIN;
     loop {
@@ -156,10 +156,7 @@ pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId, link: Arc<Link>) {
             }
             Err(error) => Err(Status::unavailable(error.to_string())),
         };
-        node.set_estranged(
-            peer,
-            opened.as_ref().is_err_and(|status| status.code() == Code::PermissionDenied),
-        );
+        node.set_foreign(peer, opened.as_ref().is_err_and(|status| status.code() == Code::PermissionDenied));
         match opened {
             Ok(connection) => {
                 let Some(session) = link.establish(connection.incarnation) else { return };
@@ -178,7 +175,7 @@ pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId, link: Arc<Link>) {
                 let refused = matches!(status.code(), Code::PermissionDenied | Code::FailedPrecondition);
                 was_refused = refused;
                 let (peer, address, cause) = (&member.name, &member.address, printable(&status));
-                if refused && complaints.allows() {
+                if refused && warnings.allows() {
                     tracing::warn!(server, peer, address, "our link was refused: {cause}");
                 } else {
                     tracing::trace!(server, peer, address, "no link: {cause}");
@@ -209,9 +206,9 @@ async fn open(
     let (credentials, mut client) = (node.credentials.wait().await, socket.into_client());
     // Either end may have been away while the members changed. If this fails, the greeting will say why.
     if (was_refused || node.roster().number() > 0)
-        && let Ok(Ok(theirs)) = timeout(DIAL_TIMEOUT, client.share(roll::own(node, credentials))).await
+        && let Ok(Ok(theirs)) = timeout(DIAL_TIMEOUT, client.share(gossip::message(node, credentials))).await
     {
-        roll::take(node, credentials, theirs.into_inner());
+        gossip::merge(node, credentials, theirs.into_inner());
     }
     let (outgoing, accepted) = oneshot::channel::<Arc<Session>>();
     let frames = stream::once(accepted)

@@ -37,7 +37,7 @@ pub type Port = BoxStream<'static, io::Result<Connection>>;
 
 /// An open connection.
 pub struct Connection {
-    /// Its bytes.
+    /// The connection's bytes, in both directions.
     pub stream: Box<dyn Duplex>,
     /// The address of its other end.
     pub peer: SocketAddr,

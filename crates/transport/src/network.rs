@@ -23,7 +23,7 @@ impl Network {
         match self.session(to).and_then(|session| session.send(payload)) {
             // A server is no peer before it has claimed its seat, or after it has retired.
             Ok(()) | Err(CallError::LinkDown | CallError::NotAPeer) => {}
-            Err(cause) if node.drop_complaints.allows() => {
+            Err(cause) if node.drop_warnings.allows() => {
                 tracing::warn!(
                     server = node.name(),
                     "dropped a message of {bytes} bytes for {to:?}: {cause}"
@@ -60,7 +60,7 @@ impl Network {
         self.0.node.is_serving.send_if_modified(|known| std::mem::replace(known, is_serving) != is_serving);
     }
 
-    /// This server.
+    /// The id of this server.
     pub fn id(&self) -> ServerId {
         self.0.node.id
     }

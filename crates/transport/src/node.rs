@@ -18,7 +18,7 @@ use crate::inbox::Intake;
 use crate::link::{self, Link};
 use crate::socket::Listener;
 use crate::throttle::Throttle;
-use crate::{Conditions, Error, Incoming, Roster, Stage, Tls, lock};
+use crate::{Conditions, Error, FaultInjection, Incoming, Roster, Tls, lock};
 
 pub(crate) struct Node {
     pub(crate) id: ServerId,
@@ -32,14 +32,14 @@ pub(crate) struct Node {
     pub(crate) founded_peer: Notify,
     pub(crate) intake: Intake,
     pub(crate) stop: CancellationToken,
-    pub(crate) drop_complaints: Throttle,
+    pub(crate) drop_warnings: Throttle,
     pub(crate) is_serving: watch::Sender<bool>,
     pub(crate) running: OnceLock<Weak<Running>>,
-    /// One for each peer that has a directory, from the founding on.
+    /// The link to each peer that has a directory. There are none before the founding.
     links: Mutex<BTreeMap<ServerId, Arc<Link>>>,
     conditions: watch::Receiver<Conditions>,
-    /// The peers whose last word was that we belong to another cluster.
-    estranged: Mutex<BTreeSet<ServerId>>,
+    /// The peers that refused our latest dial because we belong to another cluster.
+    foreign_peers: Mutex<BTreeSet<ServerId>>,
     failure: Mutex<Option<Error>>,
 }
 
@@ -58,7 +58,7 @@ impl Node {
         rosters: watch::Sender<Roster>,
         tls: Option<Tls>,
         intake: Intake,
-        stage: &Stage,
+        injection: &FaultInjection,
     ) -> Self {
         let name = rosters.borrow().name(id).to_owned();
         Self {
@@ -71,12 +71,12 @@ impl Node {
             founded_peer: Notify::new(),
             intake,
             stop: CancellationToken::new(),
-            drop_complaints: Throttle::default(),
+            drop_warnings: Throttle::default(),
             is_serving: watch::Sender::new(false),
             running: OnceLock::new(),
             links: Mutex::default(),
-            conditions: stage.conditions.clone(),
-            estranged: Mutex::default(),
+            conditions: injection.conditions.clone(),
+            foreign_peers: Mutex::default(),
             failure: Mutex::default(),
         }
     }
@@ -137,7 +137,7 @@ impl Node {
         let peers = BTreeSet::from_iter(roster.servers().filter(is_peer));
         for (peer, link) in links.extract_if(.., |peer, _| !peers.contains(peer)) {
             link.shut_down();
-            lock(&self.estranged).remove(&peer);
+            lock(&self.foreign_peers).remove(&peer);
             let node = self.clone();
             self.spawn(async move { node.intake.report(Incoming::LinkDown(peer)).await });
         }
@@ -156,15 +156,15 @@ impl Node {
     }
 
     /// Notes whether the latest dial of `peer` met another cluster, and fails if too many did.
-    pub(crate) fn set_estranged(&self, peer: ServerId, is_estranged: bool) {
+    pub(crate) fn set_foreign(&self, peer: ServerId, is_foreign: bool) {
         let peer_count = lock(&self.links).len();
-        let mut estranged = lock(&self.estranged);
-        if !is_estranged {
-            estranged.remove(&peer);
-        } else if estranged.insert(peer) && is_outcast(estranged.len(), peer_count) {
+        let mut foreign_peers = lock(&self.foreign_peers);
+        if !is_foreign {
+            foreign_peers.remove(&peer);
+        } else if foreign_peers.insert(peer) && is_outcast(foreign_peers.len(), peer_count) {
             let roster = self.roster();
-            let peers = estranged.iter().map(|&peer| roster.name(peer).to_owned()).collect();
-            drop(estranged);
+            let peers = foreign_peers.iter().map(|&peer| roster.name(peer).to_owned()).collect();
+            drop(foreign_peers);
             self.fail(Error::Stranger { name: self.name.clone(), peers });
         }
     }

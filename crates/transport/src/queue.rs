@@ -44,7 +44,7 @@ struct State {
 
 struct Waiting {
     parcel: Parcel,
-    /// When it came, if a link fault makes it late.
+    /// When the parcel was queued, if a link fault delays it.
     late_since: Option<Instant>,
 }
 

@@ -14,11 +14,11 @@ use crate::Error;
 /// One server of a configuration.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Member {
-    /// Its name, which no other server of either tier has.
+    /// The server's name, which no other server of either tier has.
     pub name: String,
-    /// Its kind.
+    /// The server's tier.
     pub tier: Tier,
-    /// Where it listens, as `host:port`.
+    /// The address that the server listens at, as `host:port`.
     pub address: String,
     /// The partition of a TM, in a cluster that names its partitions.
     pub partition: Option<String>,
@@ -29,7 +29,7 @@ pub struct Member {
 pub struct Roster {
     tms: Arc<[Member]>,
     lms: Arc<[Member]>,
-    /// How many of each are founders.
+    /// How many of the TMs, and how many of the LMs, are founders.
     founders: (usize, usize),
     /// `None` while the members are the founders.
     changed: Option<Arc<Membership>>,
@@ -97,7 +97,7 @@ impl Roster {
         if difference.same_seats() { Ok(roster) } else { Err(difference) }
     }
 
-    /// The same founders, with the newcomers of `membership`.
+    /// A roster of this one's founders and the newcomers of `membership`.
     pub(crate) fn under(&self, membership: Arc<Membership>) -> Self {
         let (mut tms, mut lms) = (self.tms[..self.founders.0].to_vec(), self.lms[..self.founders.1].to_vec());
         for (id, newcomer) in membership.newcomers() {
@@ -186,7 +186,7 @@ impl Roster {
         all.filter(move |&id| changed.as_ref().is_none_or(|it| it.role(id) != Some(Role::Retired)))
     }
 
-    /// Those of the founders.
+    /// The seats of the founders.
     pub(crate) fn seats(&self) -> Vec<Seat> {
         self.tms[..self.founders.0].iter().chain(&self.lms[..self.founders.1]).map(Member::seat).collect()
     }

@@ -15,7 +15,7 @@ use crate::inbox::Intake;
 use crate::node::{Node, Running};
 use crate::service::PeerService;
 use crate::socket::Listener;
-use crate::{Error, Inbox, Member, Network, Roster, Stage, Tls, founding, lock, machine, watching};
+use crate::{Error, FaultInjection, Inbox, Member, Network, Roster, Tls, founding, health, lock, machine};
 
 /// A server that holds its directory and its port, and does not talk yet.
 pub struct Server {
@@ -32,9 +32,9 @@ pub struct Server {
 #[derive(Clone, Default)]
 #[non_exhaustive]
 pub struct Exposure {
-    /// Where it listens, if not at the address that the others know it by.
+    /// The address to listen at, if it is not the one that the peers dial.
     pub listen: Option<String>,
-    /// With none, it talks in the clear and trusts every caller.
+    /// The server's certificate. Without one, the server talks in the clear and trusts every caller.
     pub tls: Option<Tls>,
 }
 
@@ -122,12 +122,12 @@ impl Server {
         &self.roster
     }
 
-    /// The same, as it changes.
+    /// Follows the roster as the members change.
     pub fn rosters(&self) -> watch::Receiver<Roster> {
         self.rosters.subscribe()
     }
 
-    /// This server.
+    /// The id of this server.
     pub fn id(&self) -> ServerId {
         self.id
     }
@@ -136,24 +136,23 @@ impl Server {
     /// once. Dropping the future stops the server, as does dropping all that it returns.
     ///
     /// A server that joins learns its id only here, so it fails with [`Error::Admitted`], and must be bound anew.
-    /// All that the server sends obeys the link faults of `stage`.
-    pub async fn start(self, stage: &Stage, routes: Routes) -> Result<(Network, Inbox), Error> {
+    /// All that the server sends obeys the link faults of `injection`.
+    pub async fn start(self, injection: &FaultInjection, routes: Routes) -> Result<(Network, Inbox), Error> {
         let Self { id, rosters, identity, directory, listener, tls, .. } = self;
         let (intake, receiver) = Intake::new();
         let (member, charter) = (identity.member, identity.charter.clone());
-        let node = Arc::new(Node::new((id, member), rosters, tls, intake, stage));
+        let node = Arc::new(Node::new((id, member), rosters, tls, intake, injection));
         let identity = Mutex::new(identity);
         let running =
             Arc::new(Running { node: node.clone(), listener: listener.clone(), directory, identity });
         node.running.get_or_init(|| Arc::downgrade(&running));
         let join = |charter| node.join(Credentials::new(node.name(), member, charter));
-        // This comes before serving, or a wiped peer could hear that the cluster is still to be founded.
+        // Joining comes before serving, or a wiped peer could hear that the cluster is still to be founded.
         if let Some(charter) = charter.clone() {
             join(charter);
         }
 
-        let routes =
-            watching::add_services(routes.add_service(PeerService::server(node.clone())), &node).await;
+        let routes = health::add_services(routes.add_service(PeerService::server(node.clone())), &node).await;
         let (serving, served) = (listener.serve(routes, node.tls.clone(), node.stop.clone()), node.clone());
         node.spawn(async move {
             if let Err(error) = serving.await {
@@ -175,7 +174,7 @@ async fn found(running: &Running) -> Result<Charter, Error> {
     let (charter, membership) = founded.ok_or_else(|| node.take_failure())??;
     let (mut identity, name) = (lock(identity), node.name().to_owned());
     (identity.charter, identity.membership) = (Some(charter.clone()), membership);
-    // This one write blocks. On another thread it could outlive a dropped server, and keep its lock.
+    // The write blocks on purpose. On another thread it could outlive a dropped server, and keep the directory locked.
     identity.store(directory)?;
     if identity.membership.is_some() {
         return Err(Error::Admitted { name });

@@ -21,12 +21,12 @@ use crate::node::Node;
 use crate::queue::Queue;
 use crate::throttle::Throttle;
 use crate::tls::Holder;
-use crate::{Caller, Incoming, founding, lock, roll};
+use crate::{Caller, Incoming, founding, gossip, lock};
 
 pub(crate) struct PeerService {
     node: Arc<Node>,
-    /// For all whose names are not those of peers.
-    unknown_complaints: Throttle,
+    /// Throttles the log of refusals for all callers that do not have a peer's name.
+    unknown_warnings: Throttle,
 }
 
 /// The links that one peer opens to this server.
@@ -36,7 +36,7 @@ pub(crate) struct Inbound {
     supersede: Mutex<CancellationToken>,
     /// Held by the link that may deliver.
     turn: tokio::sync::Mutex<()>,
-    complaints: Throttle,
+    warnings: Throttle,
 }
 
 /// Under TLS, a server speaks only for the name in its certificate.
@@ -49,7 +49,7 @@ fn check_name(extensions: &Extensions, sender: &str) -> Result<(), Refusal> {
 
 impl PeerService {
     pub(crate) fn server(node: Arc<Node>) -> PeerServer<Self> {
-        PeerServer::new(Self { node, unknown_complaints: Throttle::default() })
+        PeerServer::new(Self { node, unknown_warnings: Throttle::default() })
             .max_decoding_message_size(FRAME_BYTES)
     }
 
@@ -65,7 +65,7 @@ impl PeerService {
 
     fn refuse(&self, extensions: &Extensions, sender: Option<&str>, refusal: Refusal) -> Status {
         let link = sender.and_then(|name| self.node.link(self.node.roster().id(name)?));
-        if link.as_ref().map_or(&self.unknown_complaints, |link| &link.inbound.complaints).allows() {
+        if link.as_ref().map_or(&self.unknown_warnings, |link| &link.inbound.warnings).allows() {
             let address = extensions.get::<Caller>().map(|caller| tracing::field::display(caller.address));
             tracing::warn!(server = self.node.name(), peer = sender, address, "refused a link: {refusal}");
         }
@@ -119,9 +119,9 @@ impl Peer for PeerService {
         // The certificate of a server that has left is still good. It is told so, and is not believed.
         let has_left = |holder: &Holder| self.node.roster().has_left(&holder.name);
         if !Caller::holder(request.extensions()).is_some_and(has_left) {
-            roll::take(&self.node, credentials, request.into_inner());
+            gossip::merge(&self.node, credentials, request.into_inner());
         }
-        Ok(Response::new(roll::own(&self.node, credentials)))
+        Ok(Response::new(gossip::message(&self.node, credentials)))
     }
 
     async fn link(&self, request: Request<Streaming<Frame>>) -> Result<Response<Self::LinkStream>, Status> {
@@ -131,7 +131,7 @@ impl Peer for PeerService {
         let refuse = |refusal| self.refuse(&extensions, Some(&greeting.sender_name), refusal);
         check_name(&extensions, &greeting.sender_name).map_err(refuse)?;
         let (from, link, credentials) = self.admit(&greeting).await.map_err(refuse)?;
-        // This comes before any delivery, so that what the server sends in return is queued.
+        // The invitation comes before any delivery, so that what the server sends in return is queued.
         link.invite(greeting.incarnation);
         let mut response = Response::new(self.receive(from, link, frames).frames().map(Ok).boxed());
         credentials.greet(&self.node.roster(), from, response.metadata_mut());

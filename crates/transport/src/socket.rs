@@ -51,8 +51,8 @@ impl Listener {
         tls: Option<Tls>,
         stop: CancellationToken,
     ) -> Result<(), crate::Error> {
-        let (complaints, refusals) = (Throttle::default(), Refusals::default());
-        let accepted = stream::unfold((), |()| async { Some((self.accept(&stop, &complaints).await, ())) });
+        let (warnings, refusals) = (Throttle::default(), Refusals::default());
+        let accepted = stream::unfold((), |()| async { Some((self.accept(&stop, &warnings).await, ())) });
         let sockets = accepted.map(|socket| socket.secure(tls.as_ref(), &refusals));
         let sockets =
             sockets.buffer_unordered(limits::HANDSHAKES).filter_map(ready).map(io::Result::Ok).boxed();
@@ -68,7 +68,7 @@ impl Listener {
         Ok(server.serve_with_incoming(Guard::new(routes), sockets).await?)
     }
 
-    async fn accept(&self, stop: &CancellationToken, complaints: &Throttle) -> Socket {
+    async fn accept(&self, stop: &CancellationToken, warnings: &Throttle) -> Socket {
         loop {
             let accepted =
                 poll_fn(|context| match lock(&self.0).as_mut().map(|it| it.poll_next_unpin(context)) {
@@ -78,7 +78,7 @@ impl Listener {
             match accepted.await {
                 Ok(connection) => return Socket::new(connection, stop),
                 Err(error) => {
-                    if complaints.allows() {
+                    if warnings.allows() {
                         tracing::warn!("cannot accept a connection: {error}");
                     }
                     // With no file descriptor left, the next attempt would fail at once too.

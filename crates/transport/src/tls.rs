@@ -50,7 +50,7 @@ impl Rank {
         Holder::of(&CertificateDer::from_pem_file(folder.join("cert.pem")).ok()?).map(|holder| holder.rank)
     }
 
-    /// Its name in a certificate.
+    /// The rank's name in a certificate.
     pub fn name(self) -> &'static str {
         match self {
             Rank::Member => "member",

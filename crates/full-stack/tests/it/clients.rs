@@ -12,7 +12,7 @@ use rand::{RngExt, SeedableRng};
 use tokio::time::sleep;
 
 use crate::machine::endpoint;
-use crate::plan::{Dice, Workload, pick};
+use crate::plan::{SeededRng, Workload, pick};
 
 /// What the users of one run share. They are all on one host, so the order of records is that of time.
 #[derive(Default)]
@@ -33,33 +33,33 @@ pub(crate) fn client(tms: &[String], home: usize, attempt_timeout: Duration) -> 
 
 impl Users {
     pub(crate) async fn run(self: Rc<Self>, tms: Vec<String>, workload: Workload, seed: u64) {
-        let mut dice = Dice::seed_from_u64(seed);
+        let mut rng = SeededRng::seed_from_u64(seed);
         let user = |index| {
             let client = client(&tms, index, workload.attempt_timeout);
-            self.run_one(index, client, workload, Dice::seed_from_u64(dice.random()))
+            self.run_one(index, client, workload, SeededRng::seed_from_u64(rng.random()))
         };
         join_all((0..workload.client_count).map(user)).await;
     }
 
-    async fn run_one(&self, index: usize, client: Client, workload: Workload, mut dice: Dice) {
+    async fn run_one(&self, index: usize, client: Client, workload: Workload, mut rng: SeededRng) {
         let keys: Vec<_> = (0..workload.key_count).map(|key| format!("k{key}")).collect();
         while !self.is_calm.get() {
-            let mut transaction = Transaction::new().read(pick(&mut dice, &keys));
-            for _ in 0..dice.random_range(0..3) {
-                transaction = transaction.write(pick(&mut dice, &keys), dice.random_range(0..3));
+            let mut transaction = Transaction::new().read(pick(&mut rng, &keys));
+            for _ in 0..rng.random_range(0..3) {
+                transaction = transaction.write(pick(&mut rng, &keys), rng.random_range(0..3));
             }
             self.transact(index, &client, &transaction).await;
-            sleep(workload.pause.mul_f64(dice.random())).await;
+            sleep(workload.pause.mul_f64(rng.random())).await;
         }
         let read_all = keys.iter().cloned().fold(Transaction::new(), Transaction::read);
-        for errand in [Transaction::new().write("k0", 0), read_all] {
-            while !self.transact(index, &client, &errand).await {
+        for last in [Transaction::new().write("k0", 0), read_all] {
+            while !self.transact(index, &client, &last).await {
                 sleep(workload.pause).await;
             }
         }
     }
 
-    /// Returns whether it is known to have committed.
+    /// Runs and records a transaction. Returns whether it is known to have committed.
     pub(crate) async fn transact(&self, index: usize, client: &Client, transaction: &Transaction) -> bool {
         // The library's own ids come from the real clock.
         let at_ns = self.now_ns();
@@ -76,7 +76,8 @@ impl Users {
         is_committed
     }
 
-    /// Never the same twice, since the checker would take calls with equal times to overlap.
+    /// The time for the history. It is never the same twice, since the checker would take calls with equal times to
+    /// overlap.
     fn now_ns(&self) -> u64 {
         self.last_ns.update(|last_ns| (last_ns + 1).max(wall_time().as_nanos() as u64));
         self.last_ns.get()

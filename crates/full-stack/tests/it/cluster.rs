@@ -14,7 +14,7 @@ use turmoil::Sim;
 
 use crate::machine;
 use crate::node::Node;
-use crate::plan::{Dice, Setup};
+use crate::plan::{SeededRng, Setup};
 
 /// The least that a packet or a flush takes. A run's cost goes with its number of ticks.
 pub(crate) const TICK: Duration = Duration::from_millis(5);
@@ -43,17 +43,17 @@ pub(crate) type Tally = BTreeMap<Mark, usize>;
 /// What is left of a host whose server is crashed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Crash {
-    /// It closes its connections and refuses new ones, and its cache still has what was written.
+    /// The host closes its connections and refuses new ones, and its cache still has what was written.
     Kill,
-    /// It is silent, and has lost or torn what was not synced.
+    /// The host is silent, and has lost or torn what was not synced.
     PowerLoss,
 }
 
 pub(crate) struct Cluster {
     pub(crate) sim: Sim<'static>,
-    /// TMs first.
+    /// The servers' hosts, TMs first.
     pub(crate) nodes: Vec<Rc<Node>>,
-    pub(crate) dice: Dice,
+    pub(crate) rng: SeededRng,
     pub(crate) tally: Tally,
     pub(crate) setup: Setup,
     client_hosts: usize,
@@ -64,10 +64,10 @@ pub(crate) type Pending<T> = Rc<RefCell<Option<T>>>;
 
 impl Cluster {
     pub(crate) fn new(setup: Setup) -> Self {
-        let mut dice = Dice::seed_from_u64(setup.seed);
-        machine::enter(Dice::seed_from_u64(dice.random()));
+        let mut rng = SeededRng::seed_from_u64(setup.seed);
+        machine::enter(SeededRng::seed_from_u64(rng.random()));
         let mut sim = turmoil::Builder::new()
-            .rng_seed(dice.random())
+            .rng_seed(rng.random())
             .epoch(SystemTime::UNIX_EPOCH + Duration::from_secs(1 << 30))
             .simulation_duration(Duration::MAX)
             .tick_duration(TICK)
@@ -79,13 +79,13 @@ impl Cluster {
         let lms = (1..=setup.lm_count).map(|number| (format!("LM{number}"), Tier::Lm));
         let members: Vec<_> =
             tms.chain(lms).map(|(name, tier)| Member::new(&name, tier, machine::address(&name))).collect();
-        let node = |member: &Member| Rc::new(Node::new(member.clone(), MemoryDisk::new(dice.random())));
+        let node = |member: &Member| Rc::new(Node::new(member.clone(), MemoryDisk::new(rng.random())));
         let nodes: Vec<_> = members.iter().map(node).collect();
         for node in &nodes {
             let (host, members, setup) = (node.clone(), members.clone(), setup.clone());
             sim.host(node.name(), move || host.clone().boot(members.clone(), setup.clone()));
         }
-        Cluster { sim, nodes, dice, tally: Tally::new(), setup, client_hosts: 0 }
+        Cluster { sim, nodes, rng, tally: Tally::new(), setup, client_hosts: 0 }
     }
 
     pub(crate) fn names(&self, tier: Tier) -> Vec<String> {
@@ -118,10 +118,10 @@ impl Cluster {
 
     fn step_disk(&mut self, node: &Node) {
         let Some(stepper) = &mut *node.stepper.borrow_mut() else { return };
-        if self.dice.random_bool(self.setup.flush_chance) {
+        if self.rng.random_bool(self.setup.flush_chance) {
             stepper.step_log();
         }
-        if self.dice.random_bool(CHECKPOINT_CHANCE)
+        if self.rng.random_bool(CHECKPOINT_CHANCE)
             && let Some(mode) = stepper.step_checkpoint()
         {
             // Only state that came from a peer is written as a barrier.
@@ -148,7 +148,7 @@ impl Cluster {
         }
         // A step is whole, so this is how a process comes to die between a write and its sync.
         if let Some(mut stepper) = node.stepper.take() {
-            let (before, allowed) = (node.disk.operations(), self.dice.random_range(0..8));
+            let (before, allowed) = (node.disk.operations(), self.rng.random_range(0..8));
             node.disk.fail_after(allowed, Fault::Halt);
             stepper.step_checkpoint();
             stepper.step_log();

@@ -20,7 +20,7 @@ use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::Writer;
 use turmoil::net::{TcpListener, TcpStream};
 
-use crate::plan::Dice;
+use crate::plan::SeededRng;
 
 const PORT: u16 = 10_000;
 
@@ -30,7 +30,7 @@ thread_local! {
     static ORPHANS: RefCell<Option<Vec<TcpStream>>> = const { RefCell::new(None) };
 }
 
-struct Turmoil(RefCell<Dice>);
+struct Turmoil(RefCell<SeededRng>);
 
 impl Simulated for Turmoil {
     fn listen(&self, _: &str) -> BoxFuture<'static, io::Result<Port>> {
@@ -62,7 +62,7 @@ impl Simulated for Turmoil {
 }
 
 /// Readies this thread for a new simulation.
-pub(crate) fn enter(dice: Dice) {
+pub(crate) fn enter(rng: SeededRng) {
     static PROCESS: Once = Once::new();
     PROCESS.call_once(|| {
         let print = panic::take_hook();
@@ -82,7 +82,7 @@ pub(crate) fn enter(dice: Dice) {
         }
     });
     PANIC.take();
-    machine::simulate(Rc::new(Turmoil(RefCell::new(dice))));
+    machine::simulate(Rc::new(Turmoil(RefCell::new(rng))));
 }
 
 /// The first panic on this thread. Tokio keeps one in a spawned task to itself.

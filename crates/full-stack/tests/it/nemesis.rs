@@ -1,6 +1,6 @@
 //! Brings faults on at random, and ends each after a random time.
 //!
-//! Faults overlap freely, so one may take a majority away, and the cure of one may end another early.
+//! Faults overlap freely, so one may take a quorum away, and the cure of one may end another early.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -20,9 +20,9 @@ pub(crate) enum Fault {
     Blackout,
     /// A server is cut off from some hosts.
     Partition,
-    /// Only what it sends to them is lost, or only what they send to it.
+    /// The packets between a server and some hosts are lost in one direction.
     OneWayPartition,
-    /// Its packets to and from them wait, and then arrive all at once.
+    /// The packets between a server and some hosts wait, and then arrive all at once.
     HeldLinks,
     SlowLinks,
     /// The transport's own loss and delay, which leave the connection whole.
@@ -62,7 +62,7 @@ pub(crate) fn storm(cluster: &mut Cluster, plan: &Plan, clients: &str) {
     let mut troubles = Vec::new();
     while cluster.sim.elapsed() < plan.storm {
         let now = cluster.sim.elapsed();
-        if cluster.dice.random_bool(TICK.div_duration_f64(plan.fault_interval)) {
+        if cluster.rng.random_bool(TICK.div_duration_f64(plan.fault_interval)) {
             let trouble = Trouble::draw(cluster, plan, clients);
             trouble.begin(cluster);
             troubles.push(trouble);
@@ -75,14 +75,13 @@ pub(crate) fn storm(cluster: &mut Cluster, plan: &Plan, clients: &str) {
 
 impl Trouble {
     fn draw(cluster: &mut Cluster, plan: &Plan, clients: &str) -> Self {
-        let Cluster { dice, nodes, sim, .. } = cluster;
-        let (fault, victim, share) =
-            (pick(dice, &plan.faults), pick(dice, nodes), pick(dice, &[0.3, 0.6, 1.0]));
+        let Cluster { rng, nodes, sim, .. } = cluster;
+        let (fault, victim, share) = (pick(rng, &plan.faults), pick(rng, nodes), pick(rng, &[0.3, 0.6, 1.0]));
         let hosts = nodes.iter().map(|node| node.name()).chain([clients]);
-        let others = hosts.filter(|host| *host != victim.name() && dice.random_bool(share));
+        let others = hosts.filter(|host| *host != victim.name() && rng.random_bool(share));
         let others = others.map(str::to_owned).collect();
-        let longest = if matches!(fault, Fault::Blackout) { 300 } else { pick(dice, &[300, 1500, 4000]) };
-        let until = sim.elapsed() + Duration::from_millis(dice.random_range(0..longest));
+        let longest = if matches!(fault, Fault::Blackout) { 300 } else { pick(rng, &[300, 1500, 4000]) };
+        let until = sim.elapsed() + Duration::from_millis(rng.random_range(0..longest));
         Trouble { fault, victim, others, until }
     }
 
@@ -90,7 +89,7 @@ impl Trouble {
         let Trouble { fault, victim, others, until } = self;
         let name = victim.name();
         tracing::info!("{:.3?} to {until:.3?}: {fault:?} at {name}, {others:?}", cluster.sim.elapsed());
-        let Cluster { dice, sim, .. } = cluster;
+        let Cluster { rng, sim, .. } = cluster;
         let others = others.iter().map(String::as_str);
         match fault {
             Fault::Crash(crash) => cluster.crash(victim, *crash),
@@ -98,15 +97,15 @@ impl Trouble {
                 cluster.nodes.clone().iter().for_each(|it| cluster.crash(it, Crash::PowerLoss))
             }
             Fault::Partition => others.for_each(|other| sim.partition(name, other)),
-            Fault::OneWayPartition if dice.random() => others.for_each(|to| sim.partition_oneway(name, to)),
+            Fault::OneWayPartition if rng.random() => others.for_each(|to| sim.partition_oneway(name, to)),
             Fault::OneWayPartition => others.for_each(|from| sim.partition_oneway(from, name)),
             Fault::HeldLinks => others.for_each(|other| sim.hold(name, other)),
             Fault::SlowLinks => {
-                let latency = milliseconds(dice, &[200, 1000]);
+                let latency = milliseconds(rng, &[200, 1000]);
                 others.for_each(|other| sim.set_link_max_message_latency(name, other, latency));
             }
             Fault::LinkFaults => {
-                let (loss_percent, delay) = (pick(dice, &[0, 30, 100]), milliseconds(dice, &[0, 50, 400]));
+                let (loss_percent, delay) = (pick(rng, &[0, 30, 100]), milliseconds(rng, &[0, 50, 400]));
                 let faults = others.map(|to| LinkFault { to: to.to_owned(), loss_percent, delay });
                 victim.conditions.send_modify(|conditions| conditions.link_faults.extend(faults));
             }
@@ -118,8 +117,8 @@ impl Trouble {
             Fault::StalledDisk => victim.is_disk_stalled.set(true),
             Fault::FailingDisk => {
                 victim.is_disk_failing.set(true);
-                let fault = pick(dice, &[simulation::Fault::Full, simulation::Fault::FailedSync]);
-                victim.disk.fail_after(dice.random_range(0..10), fault);
+                let fault = pick(rng, &[simulation::Fault::Full, simulation::Fault::FailedSync]);
+                victim.disk.fail_after(rng.random_range(0..10), fault);
             }
         }
     }
@@ -143,7 +142,7 @@ impl Trouble {
             Fault::Suspicion => victim.conditions.send_modify(|conditions| conditions.suspected.clear()),
             Fault::StalledDisk => victim.is_disk_stalled.set(false),
             Fault::FailingDisk => {
-                let crash = pick(&mut cluster.dice, &[Crash::Kill, Crash::PowerLoss]);
+                let crash = pick(&mut cluster.rng, &[Crash::Kill, Crash::PowerLoss]);
                 cluster.crash(&victim, crash);
                 cluster.start(&victim);
             }

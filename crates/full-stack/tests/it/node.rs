@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use dadtkv_core::Event;
 use dadtkv_storage::Directory;
 use dadtkv_storage::simulation::{MemoryDisk, Stepper};
-use dadtkv_transport::{Conditions, Member, Server, Stage, Tier};
+use dadtkv_transport::{Conditions, FaultInjection, Member, Server, Tier};
 use tokio::sync::watch;
 use turmoil::net::TcpStream;
 
@@ -18,7 +18,7 @@ pub(crate) struct Node {
     pub(crate) member: Member,
     pub(crate) disk: MemoryDisk,
     pub(crate) conditions: watch::Sender<Conditions>,
-    /// Those of all its processes.
+    /// The events of every process that has run on this host.
     pub(crate) events: Arc<Mutex<Vec<Event>>>,
     /// Whether the host runs a server when it next boots. Without one it refuses connections.
     pub(crate) is_up: Cell<bool>,
@@ -71,16 +71,16 @@ impl Node {
         self.stepper.replace(Some(stepper));
         let server = Server::in_directory(self.name(), members, directory).await?;
         let events = self.events.clone();
-        let stage = Stage {
+        let injection = FaultInjection {
             conditions: self.conditions.subscribe(),
             events: Arc::new(move |event| events.lock().unwrap().push(event)),
         };
         Ok(match self.member.tier {
-            Tier::Lm => dadtkv_lease_manager::serve(server, stage, setup.lm_options).await?,
+            Tier::Lm => dadtkv_lease_manager::serve(server, injection, setup.lm_options).await?,
             Tier::Tm => {
                 let mut options = dadtkv_transaction_manager::Options::default();
                 options.limits = setup.tm_limits;
-                dadtkv_transaction_manager::serve(server, stage, options).await?
+                dadtkv_transaction_manager::serve(server, injection, options).await?
             }
         })
     }

@@ -9,14 +9,14 @@ use rand::{RngExt, SeedableRng};
 
 use crate::nemesis::Fault;
 
-pub(crate) type Dice = rand::rngs::Xoshiro256PlusPlus;
+pub(crate) type SeededRng = rand::rngs::Xoshiro256PlusPlus;
 
-pub(crate) fn pick<T: Clone>(dice: &mut Dice, choices: &[T]) -> T {
-    choices.choose(dice).expect("there are choices").clone()
+pub(crate) fn pick<T: Clone>(rng: &mut SeededRng, choices: &[T]) -> T {
+    choices.choose(rng).expect("there are choices").clone()
 }
 
-pub(crate) fn milliseconds(dice: &mut Dice, choices: &[u64]) -> Duration {
-    Duration::from_millis(pick(dice, choices))
+pub(crate) fn milliseconds(rng: &mut SeededRng, choices: &[u64]) -> Duration {
+    Duration::from_millis(pick(rng, choices))
 }
 
 /// A cluster.
@@ -46,7 +46,7 @@ pub(crate) struct Workload {
 pub(crate) struct Plan {
     pub(crate) setup: Setup,
     pub(crate) workload: Workload,
-    /// Only some kinds, since with all at once little work would get through.
+    /// The kinds of fault in this run. With all kinds at once, little work would get through.
     pub(crate) faults: Vec<Fault>,
     /// The mean time between two faults.
     pub(crate) fault_interval: Duration,
@@ -70,37 +70,37 @@ impl Default for Setup {
 
 impl Plan {
     pub(crate) fn draw(seed: u64) -> Self {
-        let dice = &mut Dice::seed_from_u64(seed);
+        let rng = &mut SeededRng::seed_from_u64(seed);
         let setup = Setup {
-            seed: dice.random(),
-            tm_count: pick(dice, &[1, 2, 3, 3, 3, 3, 3, 3, 3, 5]),
-            lm_count: pick(dice, &[1, 2, 3, 3, 3, 3, 3, 3, 3, 5]),
+            seed: rng.random(),
+            tm_count: pick(rng, &[1, 2, 3, 3, 3, 3, 3, 3, 3, 5]),
+            lm_count: pick(rng, &[1, 2, 3, 3, 3, 3, 3, 3, 3, 5]),
             tm_limits: Limits {
-                batch_bytes: pick(dice, &[200, 1 << 20]),
-                retained_bytes: pick(dice, &[0, 0, 2000]),
-                checkpoint_bytes: pick(dice, &[1, 2000]),
-                lease_bytes: pick(dice, &[100, 1 << 20]),
+                batch_bytes: pick(rng, &[200, 1 << 20]),
+                retained_bytes: pick(rng, &[0, 0, 2000]),
+                checkpoint_bytes: pick(rng, &[1, 2000]),
+                lease_bytes: pick(rng, &[100, 1 << 20]),
                 ..Limits::default()
             },
             lm_options: Options {
-                message_bytes: pick(dice, &[100, 1 << 20]),
-                snapshot_after_entries: pick(dice, &[1, 4, 16]),
-                call_timeout: milliseconds(dice, &[3000, 5000]),
-                disk_patience: milliseconds(dice, &[300, 2000]),
+                message_bytes: pick(rng, &[100, 1 << 20]),
+                snapshot_after_entries: pick(rng, &[1, 4, 16]),
+                call_timeout: milliseconds(rng, &[3000, 5000]),
+                disk_patience: milliseconds(rng, &[300, 2000]),
                 ..Options::default()
             },
-            latency: milliseconds(dice, &[5, 5, 20]),
-            flush_chance: pick(dice, &[1.0, 0.7, 0.3]),
+            latency: milliseconds(rng, &[5, 5, 20]),
+            flush_chance: pick(rng, &[1.0, 0.7, 0.3]),
         };
         let workload = Workload {
-            client_count: pick(dice, &[2, 3, 4]),
-            key_count: pick(dice, &[2, 4, 8]),
-            pause: milliseconds(dice, &[100, 300]),
-            attempt_timeout: milliseconds(dice, &[300, 2000]),
+            client_count: pick(rng, &[2, 3, 4]),
+            key_count: pick(rng, &[2, 4, 8]),
+            pause: milliseconds(rng, &[100, 300]),
+            attempt_timeout: milliseconds(rng, &[300, 2000]),
         };
-        let mut faults: Vec<_> = Fault::ALL.into_iter().filter(|_| dice.random_bool(0.4)).collect();
-        faults.push(pick(dice, &Fault::ALL));
-        let fault_interval = milliseconds(dice, &[250, 600]);
-        Plan { setup, workload, faults, fault_interval, storm: milliseconds(dice, &[4000, 6000]) }
+        let mut faults: Vec<_> = Fault::ALL.into_iter().filter(|_| rng.random_bool(0.4)).collect();
+        faults.push(pick(rng, &Fault::ALL));
+        let fault_interval = milliseconds(rng, &[250, 600]);
+        Plan { setup, workload, faults, fault_interval, storm: milliseconds(rng, &[4000, 6000]) }
     }
 }

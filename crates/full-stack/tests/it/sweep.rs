@@ -22,7 +22,7 @@ fn run(seed: u64) -> (Vec<Record>, Tally) {
     let mut cluster = Cluster::new(plan.setup.clone());
     tracing::info!("{plan:?}");
     let users = Rc::new(Users::default());
-    let work = users.clone().run(cluster.names(Tier::Tm), plan.workload, cluster.dice.random());
+    let work = users.clone().run(cluster.names(Tier::Tm), plan.workload, cluster.rng.random());
     let (clients, done) = cluster.spawn(work);
 
     nemesis::storm(&mut cluster, &plan, &clients);

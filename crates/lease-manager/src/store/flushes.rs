@@ -33,7 +33,7 @@ impl Flushes {
         Flushes { progress: watch::Sender::new(Ok(0)), waiting: Mutex::default() }
     }
 
-    /// Takes the journal's word. The first failure is final.
+    /// Takes the journal's report of a flush or a failure. The first failure is final.
     pub(super) fn advance(&self, progress: Progress) {
         let mut waiting = lock(&self.waiting);
         if self.progress.borrow().is_ok() {

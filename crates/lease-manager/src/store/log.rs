@@ -65,7 +65,7 @@ impl RaftLogStorage<Types> for Store {
         self.flushes.wait_for(write).await
     }
 
-    /// It reaches the disk with the next entries. A restart may therefore show an older table until the
+    /// The commit index reaches the disk with the next entries. A restart may therefore show an older table until the
     /// leader is heard, which to a TM is only a late message.
     async fn save_committed(&mut self, committed: Option<EntryId>) -> io::Result<()> {
         self.state().contents.committed = committed;
@@ -87,7 +87,7 @@ impl RaftLogStorage<Types> for Store {
         Ok(())
     }
 
-    /// It need not wait for the disk: nothing is acknowledged before a later write is flushed.
+    /// A truncation need not wait for the disk: nothing is acknowledged before a later write is flushed.
     async fn truncate_after(&mut self, last: Option<EntryId>) -> io::Result<()> {
         let from = last.next_index();
         let mut state = self.state();

@@ -235,7 +235,7 @@ async fn the_stored_format_stays_the_same() {
     assert_eq!(hex, [snapshot, table, vote, entry, truncate]);
 }
 
-/// Entries hold such commands, and checkpoints such tables.
+/// Log entries hold commands with ranges and positions, and checkpoints hold tables with them.
 #[test]
 fn the_stored_format_of_ranges_and_positions_stays_the_same() {
     let log = |tm| LogId { tm: TmId(tm), generation: Generation(1) };

@@ -10,7 +10,7 @@ use std::time::Duration;
 use dadtkv_core::Event;
 use dadtkv_core::lease::Call;
 use dadtkv_lease_manager::{Error, Options, serve};
-use dadtkv_transport::{Conditions, Inbox, Member, Network, Server, Stage, Tier};
+use dadtkv_transport::{Conditions, FaultInjection, Inbox, Member, Network, Server, Tier};
 use futures_util::future::join_all;
 use tempfile::TempDir;
 use tokio::sync::watch;
@@ -80,12 +80,12 @@ impl Site {
 
     /// Runs a server's transport and nothing else.
     pub(crate) async fn join(&self, server: usize) -> (Network, Inbox) {
-        self.bind(server).await.start(&Stage::default(), Routes::default()).await.unwrap()
+        self.bind(server).await.start(&FaultInjection::default(), Routes::default()).await.unwrap()
     }
 }
 
 pub(crate) struct Group {
-    /// One for all, or one for each LM if they are relayed. So with `tms`.
+    /// One site for all LMs, or one for each if they are relayed. Each site has its TM in `tms`.
     sites: Vec<Site>,
     tms: Vec<Tm>,
     running: BTreeMap<usize, JoinHandle<Result<Infallible, Error>>>,
@@ -123,17 +123,17 @@ impl Group {
         let mut group = Group::idle(3, options);
         group.sites.resize_with(3, || Site::new(3));
         // A first start with no LM founds each site, so that the LMs then all start at one moment.
-        let mut stand_ins = BTreeMap::new();
+        let mut proxies = BTreeMap::new();
         for (lm, site) in group.sites.iter().enumerate() {
             let mut servers = join_all((0..=3).map(|server| site.join(server))).await;
             group.tms.push(Tm::new(servers.pop().unwrap()));
             let others = servers.into_iter().enumerate().filter(|(other, _)| *other != lm);
-            stand_ins.extend(others.map(|(other, server)| ((lm, other), server)));
+            proxies.extend(others.map(|(other, server)| ((lm, other), server)));
         }
         let relay = Relay::default();
         let networks: BTreeMap<_, _> =
-            stand_ins.iter().map(|(pair, server)| (*pair, server.0.clone())).collect();
-        for ((from, to), (_, inbox)) in stand_ins {
+            proxies.iter().map(|(pair, server)| (*pair, server.0.clone())).collect();
+        for ((from, to), (_, inbox)) in proxies {
             tokio::spawn(relay.clone().carry(from, to, inbox, networks[&(to, from)].clone()));
         }
         for lm in (0..3).rev() {
@@ -157,7 +157,7 @@ impl Group {
 
     pub(crate) async fn start(&mut self, lm: usize) {
         let events = self.events.clone();
-        let stage = Stage {
+        let injection = FaultInjection {
             conditions: self.conditions[lm].subscribe(),
             events: Arc::new(move |event| events.lock().unwrap().push((lm, event))),
         };
@@ -165,7 +165,7 @@ impl Group {
         if !self.tms.is_empty() {
             self.tm(lm).forget(lm);
         }
-        self.running.insert(lm, tokio::spawn(serve(server, stage, self.options.clone())));
+        self.running.insert(lm, tokio::spawn(serve(server, injection, self.options.clone())));
     }
 
     pub(crate) async fn stop(&mut self, lm: usize) {

@@ -30,8 +30,8 @@ async fn a_group_comes_up_though_an_lm_dies_before_it_stores_anything() {
         for &lm in &alive {
             group.start(lm).await;
         }
-        let stage = Default::default();
-        let founder = group.site(dead).bind(dead).await.start(&stage, Default::default());
+        let injection = Default::default();
+        let founder = group.site(dead).bind(dead).await.start(&injection, Default::default());
         let (founder, ()) = tokio::join!(founder, group.start_tm());
         for &lm in &alive {
             group.until(lm, "an LM was founded", |_| true).await;

@@ -5,7 +5,7 @@ use std::fs;
 use dadtkv_core::Event;
 use dadtkv_core::lease::Epoch;
 use dadtkv_lease_manager::{Error, Options, serve};
-use dadtkv_transport::Stage;
+use dadtkv_transport::FaultInjection;
 
 use crate::eventually;
 use crate::group::{Group, Site, without_timeouts};
@@ -65,9 +65,9 @@ async fn bad_options_and_the_wrong_tier_are_refused() {
     let site = Site::new(1);
     let options =
         Options { heartbeat_interval: Options::default().election_timeout.end, ..Options::default() };
-    let error = serve(site.bind(0).await, Stage::default(), options).await.unwrap_err();
+    let error = serve(site.bind(0).await, FaultInjection::default(), options).await.unwrap_err();
     assert!(matches!(error, Error::Options(_)), "{error}");
-    let error = serve(site.bind(1).await, Stage::default(), Options::default()).await.unwrap_err();
+    let error = serve(site.bind(1).await, FaultInjection::default(), Options::default()).await.unwrap_err();
     assert_eq!(error.to_string(), "TM1 is not a lease manager");
 }
 

@@ -34,7 +34,7 @@ async fn an_lm_replaces_a_suspected_leader_and_never_calls_it() {
 #[tokio::test]
 async fn an_lm_that_loses_stands_once_in_each_slot_and_still_answers() {
     let (group, relay) = Group::relayed(without_timeouts()).await;
-    // Only the second LM can now give the leader its majority, and nobody can give the second one its own.
+    // Only the second LM can now give the leader its quorum, and nobody can give the second one its own.
     relay.wires().isolate(2);
     let to_leader = relay.wires().started(1, 0);
     let to_third = relay.wires().started(1, 2);

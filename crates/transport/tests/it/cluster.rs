@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dadtkv_core::ServerId;
-use dadtkv_transport::{Conditions, Error, Inbox, Incoming, Member, Network, Server, Stage, Tier};
+use dadtkv_transport::{Conditions, Error, FaultInjection, Inbox, Incoming, Member, Network, Server, Tier};
 use futures_util::future::join_all;
 use tempfile::TempDir;
 use tokio::net::TcpSocket;
@@ -77,8 +77,8 @@ impl Peer {
     pub(crate) async fn start(server: Server) -> Result<Self, Error> {
         let id = server.id();
         let conditions = watch::Sender::default();
-        let stage = Stage { conditions: conditions.subscribe(), ..Stage::default() };
-        let (network, inbox) = soon(server.start(&stage, Routes::default())).await?;
+        let injection = FaultInjection { conditions: conditions.subscribe(), ..FaultInjection::default() };
+        let (network, inbox) = soon(server.start(&injection, Routes::default())).await?;
         Ok(Self { id, network, inbox, conditions })
     }
 

@@ -106,7 +106,7 @@ async fn a_member_that_returns_empty_takes_no_part_however_often_it_tries() {
 }
 
 #[tokio::test]
-async fn a_wiped_majority_cannot_found_anew() {
+async fn a_wiped_quorum_cannot_found_anew() {
     let cluster = Cluster::new(&["a", "b", "c"]);
     let [_, _, _c] = cluster.start_all().await;
     fs::remove_dir_all(cluster.data("a")).unwrap();

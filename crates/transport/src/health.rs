@@ -8,7 +8,8 @@ use tonic_reflection::server::Builder;
 
 use crate::node::Node;
 
-/// Adds them to `routes`. The server as a whole, under the empty name, is serving once it says that it is ready.
+/// Adds health and reflection to `routes`. The server as a whole, under the empty name, is serving once it says that it
+/// is ready.
 pub(crate) async fn add_services(routes: Routes, node: &Arc<Node>) -> Routes {
     let (reporter, health) = tonic_health::server::health_reporter();
     reporter.set_service_status("", ServingStatus::NotServing).await;

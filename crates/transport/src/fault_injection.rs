@@ -1,4 +1,4 @@
-//! A server's tie to whoever runs it.
+//! Fault injection: the faults that a scenario imposes on a server, and the events that the server reports back.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -38,21 +38,21 @@ pub struct LinkFault {
     pub to: String,
     /// The chance that a message is lost without a trace. From 100 up, all are.
     pub loss_percent: u8,
-    /// How late the others are. Those that still wait when the fault ends are let go.
+    /// The delay of the messages that are not lost. Messages that still wait when the fault ends are sent at once.
     pub delay: Duration,
 }
 
-/// Where a server gets its conditions and reports its events.
+/// The channel by which a scenario injects faults into a server, and hears of the server's events.
 #[derive(Clone)]
-pub struct Stage {
+pub struct FaultInjection {
     /// The conditions. Once their sender is gone the last ones hold, and `changed` fails at once.
     pub conditions: watch::Receiver<Conditions>,
     /// Takes each event. It must not block.
     pub events: Arc<dyn Fn(Event) + Send + Sync>,
 }
 
-impl Default for Stage {
-    /// A stage that imposes no faults and drops events.
+impl Default for FaultInjection {
+    /// Injects no faults, and drops events.
     fn default() -> Self {
         let (sender, conditions) = watch::channel(Conditions::default());
         // The closure keeps the sender alive, so that `changed` waits instead of failing.

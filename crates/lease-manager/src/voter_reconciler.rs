@@ -1,7 +1,8 @@
-//! The leader's part in a [change of LMs](dadtkv_core::membership): it brings openraft's members into line with the
-//! table's.
+//! The voter reconciler, which is the leader's part in a [change of LMs](dadtkv_core::membership). It brings
+//! openraft's voters and learners into line with the lease table's members.
 //!
-//! It keeps no state, and works out the next step from those two. So a new leader goes on where the last one stopped.
+//! The reconciler keeps no state, and works out each step from the two memberships. So a new leader goes on where the
+//! last one stopped.
 
 use std::collections::BTreeSet;
 
@@ -14,18 +15,18 @@ use crate::limits::LEARNER_LAG_ENTRIES;
 use crate::raft::{Metrics, NodeId, Raft, node_id};
 use crate::store::StateMachine;
 
-pub(crate) struct Steward {
+pub(crate) struct VoterReconciler {
     raft: Raft,
-    /// Holds at most one task.
+    /// The task that is under way, if there is one.
     changing: JoinSet<()>,
 }
 
-impl Steward {
+impl VoterReconciler {
     pub(crate) fn new(raft: Raft) -> Self {
-        Steward { raft, changing: JoinSet::new() }
+        VoterReconciler { raft, changing: JoinSet::new() }
     }
 
-    /// Takes openraft's next step, or gives the table's.
+    /// Starts the next change of openraft's members, or returns the amendment that the lease table needs next.
     pub(crate) fn advance(&mut self, machine: &StateMachine, metrics: &Metrics) -> Option<Amendment> {
         while self.changing.try_join_next().is_some() {}
         // Until it has applied an entry of its own, a leader's table may be behind openraft's members.
@@ -40,9 +41,10 @@ impl Steward {
             (machine.read(|it| it.membership().clone()), metrics.membership_config.membership());
         let change = table.change_of(Group::Lms);
         let joining = change.and_then(|it| it.adds?.lm()).filter(|_| table.vacancy().is_none());
-        let strays = BTreeSet::from_iter(config.learner_ids().filter(|id| Some(*id) != joining.map(node_id)));
-        let step = if !strays.is_empty() {
-            ChangeMembers::RemoveNodes(strays)
+        let stale_learners =
+            BTreeSet::from_iter(config.learner_ids().filter(|id| Some(*id) != joining.map(node_id)));
+        let step = if !stale_learners.is_empty() {
+            ChangeMembers::RemoveNodes(stale_learners)
         } else if let Some(lm) = joining.filter(|&lm| config.get_node(&node_id(lm)).is_none()) {
             ChangeMembers::AddNodes([(node_id(lm), EmptyNode {})].into())
         } else if change?.is_closing {

@@ -1,4 +1,4 @@
-//! How servers tell each other who the members are.
+//! Membership gossip: how servers tell each other who the members are.
 //!
 //! Every membership that is passed on was decided by the LMs, so the one with the greater number is the later. This is
 //! what lets a server return after all that it knew have been replaced, and what tells one that it has retired.
@@ -21,15 +21,17 @@ pub(crate) fn decode(bytes: &[u8]) -> Option<Arc<Membership>> {
     postcard::from_bytes(bytes).ok()
 }
 
-pub(crate) fn own(node: &Node, credentials: &Credentials) -> Roll {
+/// What this server tells a peer of the members.
+pub(crate) fn message(node: &Node, credentials: &Credentials) -> Roll {
     let cluster_id = credentials.charter.cluster_id().to_string();
     Roll { protocol_version: PROTOCOL_VERSION, cluster_id, membership: encode(&node.roster()) }
 }
 
-pub(crate) fn take(node: &Arc<Node>, credentials: &Credentials, roll: Roll) {
-    let is_ours = roll.protocol_version == PROTOCOL_VERSION
-        && roll.cluster_id == credentials.charter.cluster_id().to_string();
-    if let Some(membership) = decode(&roll.membership).filter(|_| is_ours) {
+/// Adopts the members that a peer told of, if they are of this cluster and newer.
+pub(crate) fn merge(node: &Arc<Node>, credentials: &Credentials, theirs: Roll) {
+    let is_ours = theirs.protocol_version == PROTOCOL_VERSION
+        && theirs.cluster_id == credentials.charter.cluster_id().to_string();
+    if let Some(membership) = decode(&theirs.membership).filter(|_| is_ours) {
         node.adopt(&membership);
     }
 }
