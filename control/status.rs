@@ -51,7 +51,10 @@ pub(crate) async fn survey(contacts: &[Contact], limit: u64) -> Vec<View> {
 /// One line for each server.
 pub(crate) fn table(views: &[View]) -> String {
     let width = views.iter().map(|view| view.name().chars().count()).max().unwrap_or(0);
-    let line = |view: &View| format!("{:width$}  {}", view.name().escape_debug().to_string(), view.summary());
+    let line = |view: &View| {
+        let release = view.release().map(|it| format!("; {it}")).unwrap_or_default();
+        format!("{:width$}  {}{release}", view.name().escape_debug().to_string(), view.summary())
+    };
     views.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
@@ -104,11 +107,22 @@ impl View {
         parts.join("; ")
     }
 
+    /// The server's release and format levels, if it answered.
+    fn release(&self) -> Option<String> {
+        let Status { version, supported_level, format_level, .. } = self.status.as_ref().ok()?;
+        let mut text = format!("version {}, format level {format_level}", version.escape_debug());
+        if supported_level != format_level {
+            text += &format!(" (supports {supported_level})");
+        }
+        Some(text)
+    }
+
     fn to_json(&self) -> Json {
         let Ok(status) = &self.status else {
             return json!({"instanceId": self.name(), "type": self.contact.tier, "state": "C"});
         };
-        let Status { name, slot, suspected, ready, tier, .. } = status;
+        let Status { name, slot, suspected, ready, version, supported_level, format_level, tier, .. } =
+            status;
         match tier {
             TierStatus::Tm(tm) => {
                 let item = |(key, value): &(_, dadtkv_client::Value)| json!({"key": key, "value": JsonValue(value.clone())});
@@ -121,6 +135,7 @@ impl View {
                     "leaseCount": tm.lease_count, "leases": tm.leases, "applied": tm.applied, "ready": ready,
                     "partition": tm.partition, "undecidedCount": tm.undecided_count,
                     "undecided": undecided.collect::<Json>(), "storeBytes": tm.store_bytes, "restoring": tm.restoring,
+                    "version": version, "supportedLevel": supported_level, "formatLevel": format_level,
                 })
             }
             TierStatus::Lm(lm) => {
@@ -132,6 +147,7 @@ impl View {
                     "instanceId": name, "type": "LM", "state": "N", "currentTimeSlot": slot, "suspected": suspected,
                     "leader": lm.leader, "currentEpoch": lm.epoch, "currentLeasesRequests": lm.request_count,
                     "leaseRequests": requests.collect::<Json>(), "ready": ready,
+                    "version": version, "supportedLevel": supported_level, "formatLevel": format_level,
                 })
             }
         }

@@ -29,7 +29,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if starts(&with_checksum(bytes))
         && let Ok(Value::Object(identity)) = serde_json::from_slice(bytes)
     {
-        assert_eq!(identity["format"], 1);
+        assert!(identity["format"] == 1 || identity["format"] == 2);
         assert!(identity["seat"]["name"] == json!("TM1") || identity["seat"][0] == json!("TM1"));
     }
 });

@@ -3,6 +3,7 @@
 pub mod wire;
 
 mod convert;
+mod server_info;
 
 pub use convert::{Malformed, Reply};
 

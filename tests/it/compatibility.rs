@@ -63,11 +63,11 @@ async fn a_history_of_format_1_is_judged_and_a_later_one_refused() {
 #[tokio::test]
 async fn a_data_directory_of_a_later_format_is_refused_by_its_version() {
     let cluster = unpacked("data-1.tar.gz");
-    let identity = cluster.read("data/TM1/identity").replacen("\"format\": 1", "\"format\": 2", 1);
+    let identity = cluster.read("data/TM1/identity").replacen("\"format\": 1", "\"format\": 3", 1);
     let (json, checksum) = identity.trim_end().rsplit_once('\n').unwrap();
     let label = &checksum[..checksum.len() - 8];
     cluster.write("data/TM1/identity", &format!("{json}\n{label}{:08x}\n", crc32fast::hash(json.as_bytes())));
-    let refusal = cluster.control("node TM1 --data data/TM1").await.exits(1).mentions(&["has format 2"]);
+    let refusal = cluster.control("node TM1 --data data/TM1").await.exits(1).mentions(&["has format 3"]);
     assert!(!refusal.stderr.contains("member replace"), "it is not damaged");
 }
 

@@ -46,6 +46,12 @@ pub struct Status {
     pub suspected: Vec<String>,
     /// A TM is ready once it has a log to write and a quorum in reach; an LM, once it knows a leader.
     pub ready: bool,
+    /// The server's release, such as `0.1.1`.
+    pub version: String,
+    /// The highest format level that the server supports.
+    pub supported_level: u32,
+    /// The cluster's format level, as far as the server knows. It rises once every member supports a higher one.
+    pub format_level: u32,
     /// The part that depends on the server's tier.
     pub tier: TierStatus,
 }
@@ -154,14 +160,18 @@ pub async fn status(endpoint: &Endpoint, query: &StatusQuery) -> Result<Status, 
         let request = StatusRequest { limit: query.limit, keys, digest: query.digest };
         let mut monitor =
             MonitorClient::new(connect(endpoint).await?).max_decoding_message_size(limits::MESSAGE_BYTES);
-        let response = monitor.status(request).await.map_err(|status| trouble_of(&status))?.into_inner();
+        let response = monitor.status(request).await.map_err(|status| trouble_of(&status))?;
+        let info = v1::ServerInfo::read_header(response.metadata());
+        let v1::ServerInfo { version, supported_level, format_level, .. } =
+            info.ok_or_else(|| Trouble::Broken("its version and levels are malformed".to_owned()))?;
+        let response = response.into_inner();
         let tier = match response.tier {
             Some(Tier::Tm(tm)) => TierStatus::Tm(tm_status(tm)?),
             Some(Tier::Lm(lm)) => TierStatus::Lm(lm_status(lm)),
             None => return Err(Trouble::Broken("it is of an unknown tier".to_owned())),
         };
         let v1::StatusResponse { name, slot, suspected, ready, .. } = response;
-        Ok(Status { name, slot, suspected, ready, tier })
+        Ok(Status { name, slot, suspected, ready, version, supported_level, format_level, tier })
     };
     tokio::time::timeout(query.timeout, ask).await.unwrap_or(Err(Trouble::Silent))
 }

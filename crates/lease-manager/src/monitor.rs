@@ -1,9 +1,10 @@
 //! The `Monitor` service: this LM's own view, from before the cluster is founded.
 
 use dadtkv_core::lease::LeaseTable;
+use dadtkv_core::level::Levels;
 use dadtkv_core::{LmId, ServerId};
 use dadtkv_proto::v1::{
-    LeaseRequest, LmStatus, StatusRequest, StatusResponse, monitor_server, status_response,
+    LeaseRequest, LmStatus, ServerInfo, StatusRequest, StatusResponse, monitor_server, status_response,
 };
 use dadtkv_transport::{Conditions, Roster};
 use tokio::sync::watch;
@@ -14,6 +15,7 @@ use crate::store::StateMachine;
 pub(crate) struct Monitor {
     pub(crate) id: LmId,
     pub(crate) rosters: watch::Receiver<Roster>,
+    pub(crate) levels: watch::Receiver<Levels>,
     pub(crate) machine: StateMachine,
     pub(crate) leader: watch::Receiver<Option<LmId>>,
     pub(crate) conditions: watch::Receiver<Conditions>,
@@ -42,12 +44,14 @@ impl monitor_server::Monitor for Monitor {
         let leader = *self.leader.borrow();
         let Conditions { slot, suspected, .. } = self.conditions.borrow().clone();
         let status = self.machine.read(|table| self.describe(table, leader, limit));
-        Ok(Response::new(StatusResponse {
+        let mut response = Response::new(StatusResponse {
             name: self.rosters.borrow().name(ServerId::Lm(self.id)).to_owned(),
             slot: slot.0,
             suspected,
             ready: leader.is_some(),
             tier: Some(status_response::Tier::Lm(status)),
-        }))
+        });
+        ServerInfo::new(*self.levels.borrow()).write_header(response.metadata_mut());
+        Ok(response)
     }
 }

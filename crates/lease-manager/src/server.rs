@@ -6,6 +6,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use dadtkv_core::lease::{Call, Command, DecidedEpoch, LeaseTable};
+use dadtkv_core::level::Level;
 use dadtkv_core::membership::Amendment;
 use dadtkv_core::{Event, LmId, ServerId};
 use dadtkv_proto::v1::admin_server::AdminServer;
@@ -34,6 +35,7 @@ use crate::{Error, Options};
 
 /// Runs a lease manager until something fails that it cannot work without. Dropping the future stops it.
 pub async fn serve(server: Server, injection: FaultInjection, options: Options) -> Result<Infallible, Error> {
+    let server = server.supporting(Level::LATEST);
     let roster = server.roster().clone();
     let ServerId::Lm(id) = server.id() else {
         return Err(Error::NotLeaseManager(roster.name(server.id()).to_owned()));
@@ -49,6 +51,7 @@ pub async fn serve(server: Server, injection: FaultInjection, options: Options) 
     let monitor = Monitor {
         id,
         rosters: server.rosters(),
+        levels: server.levels(),
         machine: machine.clone(),
         leader,
         conditions: injection.conditions.clone(),

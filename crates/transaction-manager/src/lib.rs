@@ -21,6 +21,7 @@ use std::convert::Infallible;
 
 use dadtkv_core::ServerId;
 use dadtkv_core::lease::Nonce;
+use dadtkv_core::level::Level;
 use dadtkv_core::limits::Limits;
 use dadtkv_core::tm::{CrashPoint, Settings, TransactionManager};
 use dadtkv_storage::{Journal, Recovered};
@@ -68,6 +69,7 @@ pub enum Error {
 
 /// Runs a TM until something fails that it cannot work without. Dropping the future stops it.
 pub async fn serve(server: Server, injection: FaultInjection, options: Options) -> Result<Infallible, Error> {
+    let server = server.supporting(Level::LATEST);
     let roster = server.roster().clone();
     let ServerId::Tm(me) = server.id() else {
         return Err(Error::NotTransactionManager(roster.name(server.id()).to_owned()));
@@ -83,7 +85,8 @@ pub async fn serve(server: Server, injection: FaultInjection, options: Options) 
     })?;
     tracing::info!(applied = ?manager.store().applied(), keys = manager.store().key_count(), "recovered");
 
-    let (routes, mut requests) = services::routes(me, server.rosters(), injection.conditions.clone());
+    let (routes, mut requests) =
+        services::routes(me, server.rosters(), server.levels(), injection.conditions.clone());
     let (network, inbox) = tokio::select! {
         biased;
         started = server.start(&injection, routes) => started?,

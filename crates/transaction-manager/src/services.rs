@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use dadtkv_core::level::Levels;
 use dadtkv_core::tm::{Answer, Pin, Unavailable};
 use dadtkv_core::{ServerId, TmId, Transaction, TransactionId};
 use dadtkv_proto::v1::{self, monitor_server, status_response, store_server};
@@ -69,6 +70,7 @@ pub(crate) struct Services {
     me: TmId,
     conditions: watch::Receiver<Conditions>,
     pub(crate) roster: watch::Receiver<Roster>,
+    levels: watch::Receiver<Levels>,
     /// Tells clients where keys live, if there is more than one place.
     layout: http::HeaderMap,
     pub(crate) requests: mpsc::Sender<Request>,
@@ -120,6 +122,7 @@ impl<const IS_STORE: bool> Service<http::Request<Body>> for Route<IS_STORE> {
 pub(crate) fn routes(
     me: TmId,
     roster: watch::Receiver<Roster>,
+    levels: watch::Receiver<Levels>,
     conditions: watch::Receiver<Conditions>,
 ) -> (Routes, mpsc::Receiver<Request>) {
     let (requests, receiver) = mpsc::channel(QUEUED_REQUESTS);
@@ -129,6 +132,7 @@ pub(crate) fn routes(
         conditions,
         layout,
         roster,
+        levels,
         requests,
         replies: Replies::new(),
         store_gate: Gate::new(),
@@ -231,7 +235,11 @@ impl Services {
             ready,
             tier: Some(status_response::Tier::Tm(status)),
         };
-        Ok(self.reply(room, response.encoded_len(), |bytes| response.encode_raw(bytes)).await)
+        let mut reply = self.reply(room, response.encoded_len(), |bytes| response.encode_raw(bytes)).await;
+        let mut metadata = MetadataMap::new();
+        v1::ServerInfo::new(*self.levels.borrow()).write_header(&mut metadata);
+        reply.headers_mut().extend(metadata.into_headers());
+        Ok(reply)
     }
 
     async fn ask<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request) -> Result<T, Status> {

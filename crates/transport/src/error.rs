@@ -30,7 +30,9 @@ pub enum Error {
     #[error("the identity file {path:?} is damaged: {cause}")]
     DamagedIdentity { path: PathBuf, cause: String },
 
-    #[error("the data directory {path:?} has format {found}, and this version reads only format {supported}")]
+    #[error(
+        "the data directory {path:?} has format {found}, and this version reads only formats up to {supported}"
+    )]
     UnknownFormat { path: PathBuf, found: u32, supported: u32 },
 
     #[error("the data directory {path:?} belongs to {owner}, not to {claimant}")]

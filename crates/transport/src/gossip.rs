@@ -6,12 +6,13 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use dadtkv_core::level::Level;
 use dadtkv_core::membership::Membership;
 use dadtkv_proto::peer::Roll;
 
-use crate::Roster;
-use crate::greeting::{Credentials, PROTOCOL_VERSION};
+use crate::greeting::Credentials;
 use crate::node::Node;
+use crate::{Roster, levels};
 
 pub(crate) fn encode(roster: &Roster) -> Bytes {
     roster.changed().map(|it| postcard::to_stdvec(it).expect("it is plain data").into()).unwrap_or_default()
@@ -24,14 +25,18 @@ pub(crate) fn decode(bytes: &[u8]) -> Option<Arc<Membership>> {
 /// What this server tells a peer of the members.
 pub(crate) fn message(node: &Node, credentials: &Credentials) -> Roll {
     let cluster_id = credentials.charter.cluster_id().to_string();
-    Roll { protocol_version: PROTOCOL_VERSION, cluster_id, membership: encode(&node.roster()) }
+    // The level is read last, so that it is never older than the members.
+    let membership = encode(&node.roster());
+    Roll { protocol_version: node.levels.current().number(), cluster_id, membership }
 }
 
 /// Adopts the members that a peer told of, if they are of this cluster and newer.
 pub(crate) fn merge(node: &Arc<Node>, credentials: &Credentials, theirs: Roll) {
-    let is_ours = theirs.protocol_version == PROTOCOL_VERSION
-        && theirs.cluster_id == credentials.charter.cluster_id().to_string();
-    if let Some(membership) = decode(&theirs.membership).filter(|_| is_ours) {
+    // The level goes first, so that this server never shows a newcomer its seat at a level older than the seat.
+    if theirs.cluster_id == credentials.charter.cluster_id().to_string()
+        && levels::adopt(node, Level::new(theirs.protocol_version))
+        && let Some(membership) = decode(&theirs.membership)
+    {
         node.adopt(&membership);
     }
 }

@@ -1,20 +1,19 @@
 //! The check that opens every link.
 //!
-//! Each end names its protocol version, its cluster, itself and whom it means to reach, and checks what
+//! Each end names its format levels, its cluster, itself and whom it means to reach, and checks what
 //! the other end named. Nothing travels on a link before both checks have passed. This guards against
 //! mistakes, such as a wrong port or directory, and TLS against an attacker.
 
 use dadtkv_core::ServerId;
 use dadtkv_core::identity::{Charter, MemberId};
+use dadtkv_core::level::{Level, Levels};
 use dadtkv_proto::peer::Greeting;
+use dadtkv_proto::v1::ServerInfo;
 use prost::Message;
 use tonic::Status;
 use tonic::metadata::{MetadataMap, MetadataValue};
 
 use crate::Roster;
-
-/// The version of everything that servers say to each other. Servers of different versions do not talk.
-pub(crate) const PROTOCOL_VERSION: u32 = 1;
 
 const HEADER: &str = "dadtkv-greeting-bin";
 
@@ -31,8 +30,13 @@ pub(crate) struct Credentials {
 pub(crate) enum Refusal {
     #[error("the greeting is missing or malformed")]
     Malformed,
-    #[error("the greeting has protocol version {0}, and its receiver speaks version {PROTOCOL_VERSION}")]
-    Version(u32),
+    #[error("the greeting has protocol version {version}, but its sender is at format level {level}")]
+    Version { version: u32, level: Level },
+    #[error(
+        "the cluster is at format level {level}, and {name:?} (version {version}) supports levels up to \
+         {supported}: upgrade {name:?}"
+    )]
+    Outdated { name: String, version: String, supported: Level, level: Level },
     #[error("the link is meant for {intended:?}, but reached {reached:?}")]
     WrongReceiver { intended: String, reached: String },
     #[error("{sender:?} belongs to cluster {theirs:?}, and {receiver:?} to cluster {ours:?}")]
@@ -59,9 +63,11 @@ impl Credentials {
         founders.chain(newcomers.map(|(id, it)| (*id, it.directory))).find(|(id, _)| *id == server)?.1
     }
 
-    pub(crate) fn greet(&self, roster: &Roster, receiver: ServerId, metadata: &mut MetadataMap) {
+    pub(crate) fn greet(&self, roster: &Roster, own: Levels, receiver: ServerId, metadata: &mut MetadataMap) {
+        ServerInfo::new(own).write_header(metadata);
         let greeting = Greeting {
-            protocol_version: PROTOCOL_VERSION,
+            // Release 0.1.0 reads no levels, and refuses any version but 1.
+            protocol_version: own.current.number(),
             cluster_id: self.charter.cluster_id().to_string(),
             sender_name: self.name.clone(),
             sender_id: self.member.into(),
@@ -75,9 +81,6 @@ impl Credentials {
     /// Checks that `greeting` comes from a member of this cluster and is meant for this server. Returns the sender's
     /// id.
     pub(crate) fn check(&self, roster: &Roster, greeting: &Greeting) -> Result<ServerId, Refusal> {
-        if greeting.protocol_version != PROTOCOL_VERSION {
-            return Err(Refusal::Version(greeting.protocol_version));
-        }
         // The receiver is checked before the cluster, so that one foreign server behind many addresses counts as one.
         if greeting.receiver_name != self.name {
             let intended = greeting.receiver_name.clone();
@@ -100,9 +103,30 @@ impl Credentials {
     }
 }
 
-pub(crate) fn read(metadata: &MetadataMap) -> Result<Greeting, Refusal> {
+/// Refuses the server `name` if it does not support the cluster's `level`.
+pub(crate) fn check_support(name: &str, info: &ServerInfo, level: Level) -> Result<(), Refusal> {
+    let supported = info.levels().supported;
+    if supported >= level {
+        return Ok(());
+    }
+    let version = info.version.escape_debug().to_string();
+    Err(Refusal::Outdated { name: name.to_owned(), version, supported, level })
+}
+
+/// Checks that each end of a link supports the level that the other knows. The sender must be known to be a member,
+/// since the level of another cluster means nothing here.
+pub(crate) fn check_levels(greeting: &Greeting, sender: &ServerInfo, own: Levels) -> Result<(), Refusal> {
+    let (version, level) = (greeting.protocol_version, sender.levels().current);
+    if version != level.number() {
+        return Err(Refusal::Version { version, level });
+    }
+    check_support(&greeting.sender_name, sender, own.current)?;
+    check_support(&greeting.receiver_name, &ServerInfo::new(own), level)
+}
+
+pub(crate) fn read(metadata: &MetadataMap) -> Result<(Greeting, ServerInfo), Refusal> {
     let bytes = metadata.get_bin(HEADER).and_then(|value| value.to_bytes().ok()).ok_or(Refusal::Malformed)?;
-    Greeting::decode(bytes).map_err(|_| Refusal::Malformed)
+    Greeting::decode(bytes).ok().zip(ServerInfo::read_header(metadata)).ok_or(Refusal::Malformed)
 }
 
 impl From<Refusal> for Status {
@@ -138,15 +162,24 @@ mod tests {
         let roster =
             Roster::new(["a", "b"].map(|name| crate::Member::new(name, Tier::Tm, "")).into()).unwrap();
         let [a, b] = ["a", "b"].map(|name| roster.id(name).unwrap());
-        Credentials::new("a", MemberId(1), charter.clone()).greet(&roster, b, &mut metadata);
+        Credentials::new("a", MemberId(1), charter.clone()).greet(
+            &roster,
+            Levels::default(),
+            b,
+            &mut metadata,
+        );
         let check = |change: fn(&mut Greeting)| {
-            let mut greeting = read(&metadata).unwrap();
+            let (mut greeting, info) = read(&metadata).unwrap();
             change(&mut greeting);
+            check_levels(&greeting, &info, Levels::default())?;
             Credentials::new("b", MemberId(2), charter.clone()).check(&roster, &greeting)
         };
         assert_eq!(check(|_| {}), Ok(a));
         assert_eq!(check(|greeting| greeting.receiver_id.push('0')), Err(Refusal::Namesake("b".into())));
-        assert_eq!(check(|greeting| greeting.protocol_version = 99), Err(Refusal::Version(99)));
+        assert_eq!(
+            check(|greeting| greeting.protocol_version = 99),
+            Err(Refusal::Version { version: 99, level: Level::FIRST })
+        );
         assert!(matches!(
             check(|greeting| greeting.receiver_name.push('x')),
             Err(Refusal::WrongReceiver { .. })

@@ -6,11 +6,15 @@
 //!
 //! The file is JSON followed by a line with its checksum. Every format keeps that much and the field
 //! `format`, so that a newer file is never mistaken for a damaged one.
+//!
+//! `format` is the [format level](dadtkv_core::level) that the directory is marked for. Every release refuses a
+//! format above its own, which is what makes the mark binding. An unmarked file is just as release 0.1.0 writes it.
 
 use std::path::Path;
 use std::sync::Arc;
 
 use dadtkv_core::identity::{Charter, MemberId, Seat};
+use dadtkv_core::level::{Level, Levels};
 use dadtkv_core::membership::Membership;
 use dadtkv_storage::{Directory, Journal};
 use serde::{Deserialize, Serialize};
@@ -19,12 +23,10 @@ use crate::{Error, machine};
 
 const FILE: &str = "identity";
 
-/// The version of everything in a data directory.
-const FORMAT: u32 = 1;
-
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Identity {
-    format: u32,
+    /// The level that the directory is marked for.
+    format: Level,
     seat: Seat,
     pub(crate) member: MemberId,
     /// Absent until the cluster is founded.
@@ -32,6 +34,9 @@ pub(crate) struct Identity {
     /// Absent while the members are the founders.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) membership: Option<Arc<Membership>>,
+    /// The cluster's level. Absent while that is the first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    level: Option<Level>,
 }
 
 impl Identity {
@@ -45,7 +50,8 @@ impl Identity {
                 error => error.into(),
             })?;
             let member = MemberId(u128::from(machine::random()) << 64 | u128::from(machine::random()));
-            let identity = Self { format: FORMAT, seat, member, charter: None, membership: None };
+            let identity =
+                Self { format: Level::FIRST, seat, member, charter: None, membership: None, level: None };
             identity.store(directory)?;
             return Ok(identity);
         };
@@ -60,6 +66,16 @@ impl Identity {
         Ok(identity)
     }
 
+    /// The levels of a server on this directory that supports levels up to `supported`.
+    pub(crate) fn levels(&self, supported: Level) -> Levels {
+        Levels::new(supported, self.format, self.level.unwrap_or_default())
+    }
+
+    pub(crate) fn set_levels(&mut self, levels: Levels) {
+        self.format = levels.marked;
+        self.level = Some(levels.current).filter(|level| *level > Level::FIRST);
+    }
+
     pub(crate) fn store(&self, directory: &Directory) -> Result<(), Error> {
         let json = serde_json::to_string_pretty(self).expect("an identity is plain data");
         let text = format!("{json}\n{}\n", checksum_line(&json));
@@ -69,7 +85,7 @@ impl Identity {
     fn decode(bytes: &[u8], directory: &Path) -> Result<Self, Error> {
         #[derive(Deserialize)]
         struct AnyFormat {
-            format: u32,
+            format: Level,
         }
 
         let damaged = |cause: String| Error::DamagedIdentity { path: directory.join(FILE), cause };
@@ -81,11 +97,25 @@ impl Identity {
             .filter(|(json, checksum)| *checksum == checksum_line(json))
             .ok_or_else(|| damaged("its checksum is wrong or missing".into()))?;
         let AnyFormat { format } = serde_json::from_str(json).map_err(malformed)?;
-        if format != FORMAT {
-            return Err(Error::UnknownFormat { path: directory.into(), found: format, supported: FORMAT });
+        check_format(directory, format, Level::LATEST)?;
+        let identity: Self = serde_json::from_str(json).map_err(malformed)?;
+        match identity.level.filter(|level| !(Level::FIRST..=format).contains(level)) {
+            Some(level) => Err(damaged(format!("it has level {level}, but format {format}"))),
+            None => Ok(identity),
         }
-        serde_json::from_str(json).map_err(malformed)
     }
+}
+
+/// Refuses a directory that is marked for a level above `supported`.
+pub(crate) fn check_format(directory: &Path, format: Level, supported: Level) -> Result<(), Error> {
+    if (Level::FIRST..=supported).contains(&format) {
+        return Ok(());
+    }
+    Err(Error::UnknownFormat {
+        path: directory.into(),
+        found: format.number(),
+        supported: supported.number(),
+    })
 }
 
 fn checksum_line(json: &str) -> String {

@@ -6,6 +6,9 @@
 //!
 //! What one server sends to another arrives at most once and in the order sent. It may be lost, when a
 //! link breaks or its queue is full, so the protocols above send again what matters.
+//!
+//! The transport also keeps the server's [format levels](dadtkv_core::level): it stores them in the directory,
+//! announces them to the peers, and refuses a peer that does not support the cluster's level.
 
 pub mod limits;
 pub mod machine;
@@ -20,6 +23,7 @@ mod health;
 mod identity;
 mod impairment;
 mod inbox;
+mod levels;
 mod link;
 mod network;
 mod node;

@@ -56,6 +56,9 @@ pub(crate) const FOUNDING_GRACE: Duration = Duration::from_secs(2);
 /// How long founding may take before the log says whom it waits for. Servers seldom start at one instant.
 pub(crate) const FOUNDING_QUIET: Duration = Duration::from_secs(1);
 
+/// How often a server that waits for a rise of the format level repeats its announcement, which may have been lost.
+pub(crate) const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_millis(250);
+
 /// The silence on a link after which its peer is pinged.
 pub(crate) const LINK_PING_INTERVAL: Duration = Duration::from_secs(2);
 

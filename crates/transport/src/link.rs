@@ -9,7 +9,8 @@ use std::future::ready;
 use std::sync::{Arc, Mutex};
 
 use dadtkv_core::ServerId;
-use dadtkv_proto::peer::Frame;
+use dadtkv_core::level::{Level, Levels};
+use dadtkv_proto::peer::{Frame, Parcel};
 use futures_util::{FutureExt, StreamExt, stream};
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, timeout};
@@ -24,7 +25,7 @@ use crate::service::Inbound;
 use crate::session::Session;
 use crate::socket::Socket;
 use crate::throttle::Throttle;
-use crate::{Incoming, Member, gossip, lock};
+use crate::{Incoming, Member, gossip, levels, lock};
 
 pub(crate) struct Link {
     state: Mutex<State>,
@@ -39,13 +40,16 @@ pub(crate) struct Link {
 enum State {
     Down,
     Dialling(Arc<Session>),
-    Up { session: Arc<Session>, incarnation: u64 },
+    Up { session: Arc<Session>, incarnation: u64, supported: Level },
     ShutDown,
 }
 
 /// A connection whose greetings have passed.
 struct Connection {
     incarnation: u64,
+    /// The levels in this server's greeting, and in the peer's.
+    own_levels: Levels,
+    peer_levels: Levels,
     /// Takes the session whose queue the connection then drains.
     outgoing: oneshot::Sender<Arc<Session>>,
     answers: Streaming<Frame>,
@@ -60,6 +64,25 @@ impl Link {
 
     pub(crate) fn is_up(&self) -> bool {
         matches!(*lock(&self.state), State::Up { .. })
+    }
+
+    /// The highest level that the peer's process supports, if the link is up.
+    pub(crate) fn peer_supports(&self) -> Option<Level> {
+        match *lock(&self.state) {
+            State::Up { supported, .. } => Some(supported),
+            _ => None,
+        }
+    }
+
+    /// Sends an announcement if the peer can read one. Release 0.1.0 would take it for a message. So none is queued
+    /// during a dial, which may reach a process of any release.
+    pub(crate) fn announce(&self, parcel: Parcel) {
+        if let State::Up { session, supported, .. } = &*lock(&self.state)
+            && *supported > Level::FIRST
+        {
+            // An announcement may be lost, like any message.
+            let _ = session.queue.push(parcel);
+        }
     }
 
     fn new_session(&self) -> Arc<Session> {
@@ -89,13 +112,13 @@ impl Link {
     }
 
     /// Returns the session of a new connection, unless the server has stopped.
-    fn establish(&self, incarnation: u64) -> Option<Arc<Session>> {
+    fn establish(&self, incarnation: u64, supported: Level) -> Option<Arc<Session>> {
         let mut state = lock(&self.state);
         if matches!(*state, State::ShutDown) {
             return None;
         }
         let session = state.session().cloned().unwrap_or_else(|| self.new_session());
-        *state = State::Up { session: session.clone(), incarnation };
+        *state = State::Up { session: session.clone(), incarnation, supported };
         Some(session)
     }
 
@@ -159,13 +182,20 @@ pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId, link: Arc<Link>) {
         node.set_foreign(peer, opened.as_ref().is_err_and(|status| status.code() == Code::PermissionDenied));
         match opened {
             Ok(connection) => {
-                let Some(session) = link.establish(connection.incarnation) else { return };
+                let Connection { incarnation, own_levels, peer_levels, .. } = connection;
+                let Some(session) = link.establish(incarnation, peer_levels.supported) else { return };
+                // A change since the greeting was not announced on this link, which was not up yet.
+                if node.levels.own() != own_levels {
+                    levels::announce(&node, [peer]);
+                }
+                levels::handle_peer(&node, peer, peer_levels);
                 tracing::debug!(server, peer = member.name, "link up");
                 node.intake.report(Incoming::LinkUp(peer)).await;
                 reported_down = false;
                 let since = Instant::now();
                 let cause = connection.carry(session).await;
                 link.handle_break();
+                node.levels.upgrade().handle_link_down(peer);
                 tracing::info!(server, peer = member.name, "link down: {cause}");
                 if since.elapsed() > RETRY_PAUSE_MAX {
                     pause = RETRY_PAUSE_MIN;
@@ -215,15 +245,18 @@ async fn open(
         .filter_map(|session| ready(session.ok()))
         .flat_map(|session| session.queue.clone().frames());
     let mut request = Request::new(frames);
-    credentials.greet(&node.roster(), peer, request.metadata_mut());
+    let own_levels = node.levels.own();
+    credentials.greet(&node.roster(), own_levels, peer, request.metadata_mut());
     let response = timeout(DIAL_TIMEOUT, client.link(request))
         .await
         .map_err(|_| Status::deadline_exceeded("it does not answer"))??;
-    let greeting = greeting::read(response.metadata())?;
+    let (greeting, info) = greeting::read(response.metadata())?;
     if credentials.check(&node.roster(), &greeting)? != peer {
         return Err(Refusal::WrongSender(member.name.clone()).into());
     }
-    Ok(Connection { incarnation: greeting.incarnation, outgoing, answers: response.into_inner() })
+    greeting::check_levels(&greeting, &info, node.levels.own())?;
+    let (incarnation, peer_levels) = (greeting.incarnation, info.levels());
+    Ok(Connection { incarnation, own_levels, peer_levels, outgoing, answers: response.into_inner() })
 }
 
 impl Connection {
@@ -265,9 +298,21 @@ mod tests {
     }
 
     #[test]
+    fn announcements_go_only_to_a_process_that_can_read_them() {
+        for (supported, is_sent) in [(Level::FIRST, false), (Level::LATEST, true)] {
+            let link = Link::new(Impairment::none());
+            link.announce(Parcel::default());
+            let mut frames = link.establish(1, supported).unwrap().queue.clone().frames().boxed();
+            assert_eq!(frames.next().now_or_never(), None);
+            link.announce(Parcel::default());
+            assert_eq!(frames.next().now_or_never().is_some(), is_sent);
+        }
+    }
+
+    #[test]
     fn a_new_incarnation_ends_the_link_to_the_old_one() {
         let link = Link::new(Impairment::none());
-        let old = link.establish(1).unwrap();
+        let old = link.establish(1, Level::FIRST).unwrap();
         link.invite(1);
         assert_eq!(old.send(Bytes::new()), Ok(()));
         link.invite(2);

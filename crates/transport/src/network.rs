@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use dadtkv_core::ServerId;
+use dadtkv_core::level::Level;
 use dadtkv_core::membership::Membership;
 
 use crate::node::Running;
 use crate::session::Session;
-use crate::{CallError, Roster};
+use crate::{CallError, Roster, levels};
 
 /// The sending half of a running server. The server stops when all clones and the inbox are dropped.
 #[derive(Clone)]
@@ -48,6 +49,37 @@ impl Network {
     /// decided it.
     pub fn adopt(&self, membership: &Arc<Membership>) {
         self.0.node.adopt(membership);
+    }
+
+    /// The cluster's format level, as far as this server knows and has stored. It is cheap to read.
+    pub fn level(&self) -> Level {
+        self.0.node.levels.current()
+    }
+
+    /// Stores `level` as the cluster's, if it is above the known one. The LMs must have decided it.
+    ///
+    /// Returns whether the server may now use that level. It may not if it does not support the level, which is logged,
+    /// or if the write failed, which stops the server.
+    #[must_use]
+    pub fn adopt_level(&self, level: Level) -> bool {
+        level <= self.level() || levels::adopt(&self.0.node, level)
+    }
+
+    /// The level that the leader of the LMs should propose, if its lease table has `membership` and `level`. See
+    /// [`Upgrade::poll_raise`](dadtkv_core::level::Upgrade::poll_raise).
+    pub fn poll_raise(&self, membership: &Membership, level: Level) -> Option<Level> {
+        self.0.node.levels.upgrade().poll_raise(membership, level)
+    }
+
+    /// Whether the leader of a new cluster should wait a moment for the rise, before it proposes anything else.
+    pub fn delays_first_batch(&self) -> bool {
+        self.0.node.levels.upgrade().delays_first_batch()
+    }
+
+    /// Waits until the levels of this server or of a peer may have changed since this last returned. It is cancel-safe,
+    /// and serves one waiter.
+    pub async fn levels_changed(&self) {
+        self.0.node.levels.changed.notified().await;
     }
 
     /// Whether `server` is this one, or has a link that is open.

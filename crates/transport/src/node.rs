@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use dadtkv_core::ServerId;
 use dadtkv_core::identity::{MemberId, is_outcast};
+use dadtkv_core::level::Levels;
 use dadtkv_core::membership::Membership;
 use dadtkv_storage::Directory;
 use tokio::sync::{Notify, SetOnce, watch};
@@ -15,6 +16,7 @@ use crate::greeting::Credentials;
 use crate::identity::Identity;
 use crate::impairment::Impairment;
 use crate::inbox::Intake;
+use crate::levels::{self, LevelState};
 use crate::link::{self, Link};
 use crate::socket::Listener;
 use crate::throttle::Throttle;
@@ -25,6 +27,7 @@ pub(crate) struct Node {
     pub(crate) name: String,
     pub(crate) member: MemberId,
     pub(crate) rosters: watch::Sender<Roster>,
+    pub(crate) levels: LevelState,
     pub(crate) tls: Option<Tls>,
     /// Set once the charter is on disk, and not before.
     pub(crate) credentials: SetOnce<Credentials>,
@@ -56,6 +59,7 @@ impl Node {
     pub(crate) fn new(
         (id, member): (ServerId, MemberId),
         rosters: watch::Sender<Roster>,
+        levels: watch::Sender<Levels>,
         tls: Option<Tls>,
         intake: Intake,
         injection: &FaultInjection,
@@ -66,6 +70,7 @@ impl Node {
             name,
             member,
             rosters,
+            levels: LevelState::new(id, levels),
             tls,
             credentials: SetOnce::new(),
             founded_peer: Notify::new(),
@@ -102,6 +107,7 @@ impl Node {
     pub(crate) fn join(self: &Arc<Self>, credentials: Credentials) {
         self.relink(&credentials);
         assert!(self.credentials.set(credentials).is_ok(), "a server joins its cluster once");
+        self.spawn(levels::repeat_announcements(self.clone()));
     }
 
     /// Stores `membership` and follows it, if it is newer than what this server knows.
@@ -126,8 +132,10 @@ impl Node {
         self.rosters.send_replace(roster.clone());
         match roster.servers().any(|id| id == self.id) {
             true => self.relink(credentials),
-            false => self.fail(Error::Retired { name: self.name.clone() }),
+            false => return self.fail(Error::Retired { name: self.name.clone() }),
         }
+        drop(identity);
+        levels::handle_members(self);
     }
 
     fn relink(self: &Arc<Self>, credentials: &Credentials) {

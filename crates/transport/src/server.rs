@@ -5,12 +5,14 @@ use std::sync::{Arc, Mutex};
 
 use dadtkv_core::ServerId;
 use dadtkv_core::identity::Charter;
+use dadtkv_core::level::{Level, Levels};
 use dadtkv_storage::Directory;
 use tokio::sync::watch;
 use tonic::service::Routes;
 
+use crate::founding::Founded;
 use crate::greeting::Credentials;
-use crate::identity::Identity;
+use crate::identity::{Identity, check_format};
 use crate::inbox::Intake;
 use crate::node::{Node, Running};
 use crate::service::PeerService;
@@ -22,6 +24,7 @@ pub struct Server {
     id: ServerId,
     roster: Roster,
     rosters: watch::Sender<Roster>,
+    levels: watch::Sender<Levels>,
     identity: Identity,
     directory: Directory,
     listener: Listener,
@@ -84,13 +87,14 @@ impl Server {
         let member = configuration.member(id).clone();
         let directory = open_directory()?;
         let mut identity = Identity::open(&directory, member.seat())?;
+        let levels = identity.levels(Level::LATEST);
         let (id, roster) = match identity.charter.clone() {
             None => (id, configuration),
             Some(charter) => {
                 // The configuration may follow a change that this server was away for.
                 if place(&configuration, &charter, &identity, &directory).is_err()
                     && let Some(latest) =
-                        founding::latest_members(&configuration, name, &charter, tls.as_ref()).await
+                        founding::latest_members(&configuration, name, &charter, tls.as_ref(), levels).await
                     && identity.membership.as_ref().is_none_or(|known| known.number() < latest.number())
                 {
                     identity.membership = Some(latest);
@@ -109,7 +113,22 @@ impl Server {
         };
         let listener = listener.map_err(|cause| Error::Listen { name: member.name, address, cause })?;
         let (rosters, listener) = (watch::Sender::new(roster.clone()), Listener::new(listener));
-        Ok(Self { id, roster, rosters, identity, directory, listener, tls })
+        let levels = watch::Sender::new(identity.levels(Level::FIRST));
+        Ok(Self { id, roster, rosters, levels, identity, directory, listener, tls })
+    }
+
+    /// Declares that the program reads every format level up to `level`, and sends only at [`Network::level`].
+    ///
+    /// A server that does not call this supports only the first level, and keeps its cluster there. A level above
+    /// [`Level::LATEST`] counts as that one.
+    pub fn supporting(self, level: Level) -> Self {
+        self.levels.send_replace(self.identity.levels(level.clamp(Level::FIRST, Level::LATEST)));
+        self
+    }
+
+    /// Follows the server's format levels, as they are on disk.
+    pub fn levels(&self) -> watch::Receiver<Levels> {
+        self.levels.subscribe()
     }
 
     /// The locked data directory, which has a journal.
@@ -138,10 +157,12 @@ impl Server {
     /// A server that joins learns its id only here, so it fails with [`Error::Admitted`], and must be bound anew.
     /// All that the server sends obeys the link faults of `injection`.
     pub async fn start(self, injection: &FaultInjection, routes: Routes) -> Result<(Network, Inbox), Error> {
-        let Self { id, rosters, identity, directory, listener, tls, .. } = self;
+        let Self { id, rosters, levels, identity, directory, listener, tls, .. } = self;
+        let Levels { marked, supported, .. } = *levels.borrow();
+        check_format(directory.path(), marked, supported)?;
         let (intake, receiver) = Intake::new();
         let (member, charter) = (identity.member, identity.charter.clone());
-        let node = Arc::new(Node::new((id, member), rosters, tls, intake, injection));
+        let node = Arc::new(Node::new((id, member), rosters, levels, tls, intake, injection));
         let identity = Mutex::new(identity);
         let running =
             Arc::new(Running { node: node.clone(), listener: listener.clone(), directory, identity });
@@ -167,13 +188,14 @@ impl Server {
     }
 }
 
-/// Founds the cluster, and stores its charter.
+/// Founds or joins the cluster, and stores its charter.
 async fn found(running: &Running) -> Result<Charter, Error> {
     let Running { node, directory, identity, .. } = running;
     let founded = node.stop.run_until_cancelled(founding::found(node)).await;
-    let (charter, membership) = founded.ok_or_else(|| node.take_failure())??;
+    let Founded { charter, membership, levels } = founded.ok_or_else(|| node.take_failure())??;
     let (mut identity, name) = (lock(identity), node.name().to_owned());
     (identity.charter, identity.membership) = (Some(charter.clone()), membership);
+    identity.set_levels(levels);
     // The write blocks on purpose. On another thread it could outlive a dropped server, and keep the directory locked.
     identity.store(directory)?;
     if identity.membership.is_some() {
@@ -183,6 +205,8 @@ async fn found(running: &Running) -> Result<Charter, Error> {
     if place(&node.roster(), &charter, &identity, directory)?.1 != node.roster() {
         return Err(Error::Reordered { name });
     }
+    drop(identity);
+    node.levels.handle_founded(node.id, levels);
     tracing::info!(server = node.name(), "founded cluster {}", charter.cluster_id());
     Ok(charter)
 }

@@ -8,6 +8,7 @@ use dadtkv_core::ServerId;
 use dadtkv_core::identity::MemberId;
 use dadtkv_proto::peer::peer_server::{Peer, PeerServer};
 use dadtkv_proto::peer::{Frame, Greeting, IdentifyRequest, Introduction, Roll};
+use dadtkv_proto::v1::ServerInfo;
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use tokio::time::timeout;
@@ -21,12 +22,13 @@ use crate::node::Node;
 use crate::queue::Queue;
 use crate::throttle::Throttle;
 use crate::tls::Holder;
-use crate::{Caller, Incoming, founding, gossip, lock};
+use crate::{Caller, Incoming, founding, gossip, levels, lock};
 
 pub(crate) struct PeerService {
     node: Arc<Node>,
     /// Throttles the log of refusals for all callers that do not have a peer's name.
     unknown_warnings: Throttle,
+    applicant_warnings: Throttle,
 }
 
 /// The links that one peer opens to this server.
@@ -49,8 +51,12 @@ fn check_name(extensions: &Extensions, sender: &str) -> Result<(), Refusal> {
 
 impl PeerService {
     pub(crate) fn server(node: Arc<Node>) -> PeerServer<Self> {
-        PeerServer::new(Self { node, unknown_warnings: Throttle::default() })
-            .max_decoding_message_size(FRAME_BYTES)
+        PeerServer::new(Self {
+            node,
+            unknown_warnings: Throttle::default(),
+            applicant_warnings: Throttle::default(),
+        })
+        .max_decoding_message_size(FRAME_BYTES)
     }
 
     async fn admit(&self, greeting: &Greeting) -> Result<(ServerId, Arc<Link>, &Credentials), Refusal> {
@@ -72,6 +78,30 @@ impl PeerService {
         refusal.into()
     }
 
+    /// Passes on the request of a server with a new directory, if a seat is vacant for it and its release will do.
+    async fn handle_applicant(&self, name: &str, directory: MemberId, info: &ServerInfo) {
+        let (roster, own) = (self.node.roster(), self.node.levels.own());
+        let vacancy = roster.changed().and_then(|it| it.vacancy()).filter(|(_, it)| *it == name);
+        let supported = info.levels().supported;
+        let is_admitted = self.node.levels.upgrade().admits(supported);
+        let cause = match (greeting::check_support(name, info, own.current), vacancy) {
+            (Err(refusal), _) => refusal.to_string(),
+            (Ok(()), None) => return,
+            (Ok(()), Some((server, _))) if is_admitted => {
+                return self.node.intake.report(Incoming::Applicant { server, directory }).await;
+            }
+            (Ok(()), Some(_)) => format!(
+                "the cluster is rising to format level {}, and {name:?} (version {}) supports levels up to \
+                 {supported}: upgrade {name:?}",
+                own.marked,
+                info.version.escape_debug()
+            ),
+        };
+        if self.applicant_warnings.allows() {
+            tracing::warn!(server = self.node.name(), peer = name, "gave no seat: {cause}");
+        }
+    }
+
     /// Delivers what `frames` brings, and returns the queue for the answers.
     fn receive(&self, from: ServerId, link: Arc<Link>, mut frames: Streaming<Frame>) -> Arc<Queue> {
         let superseded = link.ended.child_token();
@@ -83,7 +113,10 @@ impl PeerService {
                 let _turn = link.inbound.turn.lock().await;
                 while let Ok(Some(frame)) = frames.message().await {
                     for parcel in frame.parcels {
-                        node.intake.deliver(from, parcel, &answers).await;
+                        match parcel.kind {
+                            levels::ANNOUNCEMENT => levels::handle_announcement(&node, from, parcel),
+                            _ => node.intake.deliver(from, parcel, &answers).await,
+                        }
                     }
                 }
             };
@@ -99,18 +132,14 @@ impl Peer for PeerService {
     type LinkStream = BoxStream<'static, Result<Frame, Status>>;
 
     async fn identify(&self, request: Request<IdentifyRequest>) -> Result<Response<Introduction>, Status> {
-        let (_, extensions, IdentifyRequest { name, member_id }) = request.into_parts();
+        let (metadata, extensions, IdentifyRequest { name, member_id }) = request.into_parts();
         if let Ok(directory) = MemberId::try_from(member_id) {
             check_name(&extensions, &name)
                 .map_err(|refusal| self.refuse(&extensions, Some(&name), refusal))?;
-            let roster = self.node.roster();
-            if let Some((server, _)) =
-                roster.changed().and_then(|it| it.vacancy()).filter(|(_, it)| *it == name)
-            {
-                self.node.intake.report(Incoming::Applicant { server, directory }).await;
-            }
+            let info = ServerInfo::read_header(&metadata).ok_or(Refusal::Malformed)?;
+            self.handle_applicant(&name, directory, &info).await;
         }
-        Ok(Response::new(founding::introduce(&self.node)))
+        Ok(founding::introduce(&self.node))
     }
 
     async fn share(&self, request: Request<Roll>) -> Result<Response<Roll>, Status> {
@@ -126,15 +155,17 @@ impl Peer for PeerService {
 
     async fn link(&self, request: Request<Streaming<Frame>>) -> Result<Response<Self::LinkStream>, Status> {
         let (metadata, extensions, frames) = request.into_parts();
-        let greeting =
+        let (greeting, info) =
             greeting::read(&metadata).map_err(|refusal| self.refuse(&extensions, None, refusal))?;
         let refuse = |refusal| self.refuse(&extensions, Some(&greeting.sender_name), refusal);
         check_name(&extensions, &greeting.sender_name).map_err(refuse)?;
         let (from, link, credentials) = self.admit(&greeting).await.map_err(refuse)?;
+        greeting::check_levels(&greeting, &info, self.node.levels.own()).map_err(refuse)?;
         // The invitation comes before any delivery, so that what the server sends in return is queued.
         link.invite(greeting.incarnation);
+        levels::handle_peer(&self.node, from, info.levels());
         let mut response = Response::new(self.receive(from, link, frames).frames().map(Ok).boxed());
-        credentials.greet(&self.node.roster(), from, response.metadata_mut());
+        credentials.greet(&self.node.roster(), self.node.levels.own(), from, response.metadata_mut());
         Ok(response)
     }
 }

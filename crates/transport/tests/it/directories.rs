@@ -44,10 +44,10 @@ async fn another_set_of_servers_is_refused() {
 #[tokio::test]
 async fn a_future_format_is_refused() {
     let cluster = founded().await;
-    let json = r#"{ "format": 2, "novelty": true }"#;
+    let json = r#"{ "format": 3, "novelty": true }"#;
     let text = format!("{json}\ncrc32 {:08x}\n", crc32fast::hash(json.as_bytes()));
     fs::write(cluster.data("a").join("identity"), text).unwrap();
-    assert_refused(cluster.bind("a").await, "has format 2");
+    assert_refused(cluster.bind("a").await, "has format 3, and this version reads only formats up to 2");
 }
 
 #[tokio::test]

@@ -5,5 +5,6 @@ mod cluster;
 mod directories;
 mod faults;
 mod founding;
+mod levels;
 mod links;
 mod log;
