@@ -9,6 +9,7 @@ use dadtkv_client::{Key, Value};
 
 use crate::backup::contents;
 use crate::harness::{Cluster, Site, commit, swap};
+use crate::interrupted;
 
 fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
@@ -23,15 +24,15 @@ fn expected() -> Vec<(Key, Value)> {
     items
 }
 
-fn unpack(name: &str, site: &Site) {
-    let archive = flate2::read::GzDecoder::new(File::open(fixture(name)).unwrap());
+fn unpack(archive: &Path, site: &Site) {
+    let archive = flate2::read::GzDecoder::new(File::open(archive).unwrap());
     tar::Archive::new(archive).unpack(site.path("")).unwrap();
 }
 
 fn unpacked(name: &str) -> Cluster {
     let mut site = Site::partitioned(2, 2, 1);
     site.unlist("TM4");
-    unpack(name, &site);
+    unpack(&fixture(name), &site);
     Cluster::at(site, "")
 }
 
@@ -41,6 +42,21 @@ async fn data_directories_of_format_1_open() {
     assert_eq!(contents(&cluster.client_at("TM2")).await, expected());
     assert_eq!(commit(&cluster.client_at("TM3"), swap("A.alice", 0).write("B.bob", 0)).await, [Some(70)]);
     cluster.assert_replicas_agree().await;
+}
+
+/// Opens an archive of [`interrupted`] directories, whose members are the founders without TM6.
+pub(crate) async fn assert_interrupted_cluster_opens(archive: &Path) {
+    let mut site = interrupted::founders();
+    site.unlist("TM6");
+    unpack(archive, &site);
+    let mut cluster = Cluster::at(site, "");
+    interrupted::assert_opens_whole(&mut cluster).await;
+    assert!(cluster.tm_status("TM1").await.applied.contains_key("TM7"), "the newcomer's log is forgotten");
+}
+
+#[tokio::test]
+async fn data_directories_of_format_1_open_in_the_middle_of_commits() {
+    assert_interrupted_cluster_opens(&fixture("data-1-interrupted.tar.gz")).await;
 }
 
 #[tokio::test]
@@ -63,18 +79,18 @@ async fn a_history_of_format_1_is_judged_and_a_later_one_refused() {
 #[tokio::test]
 async fn a_data_directory_of_a_later_format_is_refused_by_its_version() {
     let cluster = unpacked("data-1.tar.gz");
-    let identity = cluster.read("data/TM1/identity").replacen("\"format\": 1", "\"format\": 3", 1);
+    let identity = cluster.read("data/TM1/identity").replacen("\"format\": 1", "\"format\": 99", 1);
     let (json, checksum) = identity.trim_end().rsplit_once('\n').unwrap();
     let label = &checksum[..checksum.len() - 8];
     cluster.write("data/TM1/identity", &format!("{json}\n{label}{:08x}\n", crc32fast::hash(json.as_bytes())));
-    let refusal = cluster.control("node TM1 --data data/TM1").await.exits(1).mentions(&["has format 3"]);
+    let refusal = cluster.control("node TM1 --data data/TM1").await.exits(1).mentions(&["has format 99"]);
     assert!(!refusal.stderr.contains("member replace"), "it is not damaged");
 }
 
 #[tokio::test]
 async fn a_recording_of_format_1_gets_its_report() {
     let site = Site::new(1, 1);
-    unpack("run-1.tar.gz", &site);
+    unpack(&fixture("run-1.tar.gz"), &site);
     site.control("report run").await.exits(0);
     let contents = crate::report::contents_of(&site, "run").to_string();
     for text in [

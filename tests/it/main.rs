@@ -20,6 +20,7 @@ mod harness;
 #[cfg(target_os = "linux")]
 mod hosts;
 mod interactive;
+mod interrupted;
 mod library;
 // These read the memory of servers in /proc.
 #[cfg(target_os = "linux")]
@@ -51,4 +52,5 @@ mod supervision;
 mod syncs;
 mod tls;
 mod up;
+mod upgrade;
 mod watching;

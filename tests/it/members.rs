@@ -10,7 +10,7 @@ use tonic::Code;
 use crate::harness::{Cluster, Site, Witness, commit, stored, swap, until};
 
 /// The names of the members, all of which must be voters.
-async fn voters(cluster: &Cluster) -> Vec<String> {
+pub(crate) async fn voters(cluster: &Cluster) -> Vec<String> {
     let members = cluster.control("member wait --json").await.exits(0).json();
     let members = members.as_array().unwrap();
     assert!(members.iter().all(|member| member["state"] == "voter"), "{members:?}");
@@ -20,14 +20,14 @@ async fn voters(cluster: &Cluster) -> Vec<String> {
 }
 
 /// Opens a seat by `action`, starts the server, and waits until it counts.
-async fn seat(cluster: &mut Cluster, action: &str, name: &str) {
+pub(crate) async fn seat(cluster: &mut Cluster, action: &str, name: &str) {
     cluster.control(&format!("member {action} {name}")).await.exits(0);
     cluster.revive(name);
     assert!(voters(cluster).await.contains(&name.to_owned()));
     cluster.revive_all().await;
 }
 
-async fn remove(cluster: &mut Cluster, name: &str) {
+pub(crate) async fn remove(cluster: &mut Cluster, name: &str) {
     cluster.control(&format!("member remove {name}")).await.exits(0);
     cluster.ending(name).await.exits(0).mentions(&["removed from its cluster"]);
     cluster.unlist(name);
