@@ -5,47 +5,56 @@
 //! transaction may not commit against a claim. Claims expire unless they are renewed, and a crash may lose
 //! them, which costs only fairness.
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use crate::{Key, TransactionId};
 
 /// Names an interactive transaction over all its retries, and ranks it: the smaller is the older.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Age(pub TransactionId);
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode,
+)]
+#[cbor(transparent)]
+pub struct Age(#[n(0)] pub TransactionId);
 
 /// What a key is claimed for. Two claims conflict unless both are for reading.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(flat)]
+#[rustfmt::skip]
 pub enum Access {
     /// It was read.
-    Read,
+    #[n(0)] Read,
     /// It will be written.
-    Write,
+    #[n(1)] Write,
 }
 
 /// Makes a one-shot transaction a step of an interactive one. If the step is aborted, all the claims go.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub struct Claim {
     /// The interactive transaction.
-    pub age: Age,
+    #[n(0)] pub age: Age,
     /// How often it has been run before. A late step of an earlier attempt leaves the claims alone.
-    pub attempt: u32,
+    #[n(1)] pub attempt: u32,
     /// What the step does to its claims.
-    pub action: ClaimAction,
+    #[n(2)] pub action: ClaimAction,
 }
 
 /// What a step does to the claims of its interactive transaction.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(flat)]
+#[rustfmt::skip]
 pub enum ClaimAction {
     /// Claims what the step reads or scans, for reading.
-    Read,
+    #[n(0)] Read,
     /// Claims these keys for writing.
-    Write(Vec<Key>),
+    #[n(1)] Write(#[n(0)] Vec<Key>),
     /// Keeps the claims from expiring.
-    Renew,
+    #[n(2)] Renew,
     /// Drops the claims. The step is aborted if it conflicts with the claim of an older transaction.
-    Commit,
+    #[n(3)] Commit,
     /// Drops the claims. Whoever uses one of these keys next sees that at once, and others a moment later.
-    Drop(Vec<Key>),
+    #[n(4)] Drop(#[n(0)] Vec<Key>),
 }
 
 impl ClaimAction {

@@ -2,35 +2,40 @@
 
 use std::fmt;
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use crate::{Item, Key, KeyRange, Summary, Value, Version};
 
 /// Something that must hold just before a transaction, or it is aborted.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(flat)]
+#[rustfmt::skip]
 pub enum Condition {
     /// The key passes the test.
-    Key(Key, Test),
+    #[n(0)] Key(#[n(0)] Key, #[n(1)] Test),
     /// The range has the contents that a scan summed up like this.
-    Range(KeyRange, Summary),
+    #[n(1)] Range(#[n(0)] KeyRange, #[n(1)] Summary),
 }
 
 /// What a [`Condition`] requires of one key. An absent key passes only [`Test::Absent`].
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
 #[non_exhaustive]
+#[cbor(flat)]
+#[rustfmt::skip]
 pub enum Test {
     /// It has no value.
-    Absent,
+    #[n(0)] Absent,
     /// It has a value.
-    Present,
+    #[n(1)] Present,
     /// It has this value.
-    Equals(Value),
+    #[n(2)] Equals(#[n(0)] Value),
     /// It has this version, so it has not been written since that was read.
-    Version(Version),
+    #[n(3)] Version(#[n(0)] Version),
     /// It is an integer, and at least this.
-    AtLeast(i64),
+    #[n(4)] AtLeast(#[n(0)] i64),
     /// It is an integer, and at most this.
-    AtMost(i64),
+    #[n(5)] AtMost(#[n(0)] i64),
 }
 
 impl Test {

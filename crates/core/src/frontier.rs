@@ -6,13 +6,17 @@
 
 use std::fmt;
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use crate::{TmId, Version};
 
 /// Numbers the logs of one TM, from 1. Generation 0 is the empty start, sealed from the beginning.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Generation(pub u64);
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode,
+)]
+#[cbor(transparent)]
+pub struct Generation(#[n(0)] pub u64);
 
 impl Generation {
     /// The generation after this one.
@@ -23,12 +27,13 @@ impl Generation {
 }
 
 /// The entries of one TM in one generation. A log has one writer, ever.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub struct LogId {
     /// Its writer.
-    pub tm: TmId,
+    #[n(0)] pub tm: TmId,
     /// Which of that TM's logs it is.
-    pub generation: Generation,
+    #[n(1)] pub generation: Generation,
 }
 
 impl fmt::Debug for LogId {
@@ -40,14 +45,15 @@ impl fmt::Debug for LogId {
 /// The first `length` entries of a TM, of which the last belongs to `generation`.
 ///
 /// A log has one writer, so two replicas that hold the same position hold the same entries up to it.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub struct Position {
     /// The generation of the last entry meant.
-    pub generation: Generation,
+    #[n(0)] pub generation: Generation,
     /// How many entries are meant, those of earlier generations included.
-    pub length: u64,
+    #[n(1)] pub length: u64,
     /// The greatest version that the TM had written or applied by then. Its later writes have greater ones.
-    pub version: Version,
+    #[n(2)] pub version: Version,
 }
 
 impl fmt::Debug for Position {
@@ -58,8 +64,9 @@ impl fmt::Debug for Position {
 
 /// For each TM, how much of its logs is meant. A frontier names only entries that are committed or
 /// sealed, so whoever sees one may apply them.
-#[derive(Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Frontier(Vec<Position>);
+#[derive(Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(transparent)]
+pub struct Frontier(#[n(0)] Vec<Position>);
 
 impl Frontier {
     /// How much of `tm`'s logs is meant.

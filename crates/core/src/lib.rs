@@ -19,6 +19,7 @@ mod member;
 mod outcome;
 mod partition;
 mod range;
+mod released;
 mod restore;
 mod transaction;
 mod value;

@@ -2,23 +2,28 @@
 
 use std::fmt;
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 /// A transaction manager: its place among the TMs that founded the cluster, and then those that joined.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct TmId(pub u16);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(transparent)]
+pub struct TmId(#[n(0)] pub u16);
 
 /// A lease manager: its place among the LMs that founded the cluster, and then those that joined.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct LmId(pub u16);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(transparent)]
+pub struct LmId(#[n(0)] pub u16);
 
 /// A server of either tier.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(flat)]
+#[rustfmt::skip]
 pub enum ServerId {
     /// A transaction manager.
-    Tm(TmId),
+    #[n(0)] Tm(#[n(0)] TmId),
     /// A lease manager.
-    Lm(LmId),
+    #[n(1)] Lm(#[n(0)] LmId),
 }
 
 impl ServerId {

@@ -14,6 +14,7 @@
 
 use std::collections::BTreeSet;
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use crate::identity::MemberId;
@@ -21,89 +22,99 @@ use crate::limits::{MEMBER_IDS, TIER_SERVERS};
 use crate::{LmId, PartitionId, Partitions, ServerId, TmId, majority};
 
 /// Every server that a cluster has ever had, and the change that is under way.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub struct Membership {
-    number: u64,
-    tms: Vec<(PartitionId, Role)>,
-    lms: Vec<Role>,
+    #[n(0)] number: u64,
+    #[n(1)] tms: Vec<(PartitionId, Role)>,
+    #[n(2)] lms: Vec<Role>,
     /// The servers that are no founders. The charter has the others.
-    newcomers: Vec<(ServerId, Newcomer)>,
-    change: Option<MemberChange>,
+    #[n(3)] newcomers: Vec<(ServerId, Newcomer)>,
+    #[n(4)] change: Option<MemberChange>,
 }
 
 /// What a server counts for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(flat)]
+#[rustfmt::skip]
 pub enum Role {
     /// It counts toward majorities.
-    Voter,
+    #[n(0)] Voter,
     /// It does not yet.
-    Joining,
+    #[n(1)] Joining,
     /// It never will again.
-    Retired,
+    #[n(2)] Retired,
 }
 
 /// Servers that make majorities together.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(flat)]
+#[rustfmt::skip]
 pub enum Group {
     /// The TMs of this partition.
-    Tms(PartitionId),
+    #[n(0)] Tms(#[n(0)] PartitionId),
     /// The LMs.
-    Lms,
+    #[n(1)] Lms,
 }
 
 /// A server that was added after the founding.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub struct Newcomer {
     /// Its name.
-    pub name: String,
+    #[n(0)] pub name: String,
     /// Where it is reached, as `host:port`.
-    pub address: String,
+    #[n(1)] pub address: String,
     /// The first empty directory that asked for the seat, if one has.
-    pub directory: Option<MemberId>,
+    #[n(2)] pub directory: Option<MemberId>,
 }
 
 /// A change that is under way.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub struct MemberChange {
     /// The membership's number just before it began, which no other change has.
-    pub began: u64,
+    #[n(0)] pub began: u64,
     /// The group that changes.
-    pub group: Group,
+    #[n(1)] pub group: Group,
     /// The server that joins.
-    pub adds: Option<ServerId>,
+    #[n(2)] pub adds: Option<ServerId>,
     /// The server that leaves.
-    pub removes: Option<ServerId>,
+    #[n(3)] pub removes: Option<ServerId>,
     /// Whether it is past joining.
-    pub is_closing: bool,
+    #[n(4)] pub is_closing: bool,
     /// The TMs of the new set that have all that is sealed on disk.
-    pub stored: BTreeSet<TmId>,
+    #[n(5)] pub stored: BTreeSet<TmId>,
 }
 
 /// What a change is to do.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub struct Motion {
     /// The group that changes.
-    pub group: Group,
+    #[n(0)] pub group: Group,
     /// The server that joins.
-    pub adds: Option<Newcomer>,
+    #[n(1)] pub adds: Option<Newcomer>,
     /// The server that leaves.
-    pub removes: Option<ServerId>,
+    #[n(2)] pub removes: Option<ServerId>,
 }
 
 /// One step of a change. One that is late or repeated does nothing.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
 #[allow(missing_docs, reason = "each variant explains its fields")]
+#[cbor(flat)]
+#[rustfmt::skip]
 pub enum Amendment {
     /// If the membership still has `number`: calls off any change that is under way, and begins `motion`.
-    Begin { number: u64, motion: Option<Motion> },
+    #[n(0)] Begin { #[n(0)] number: u64, #[n(1)] motion: Option<Motion> },
     /// Gives the seat of `server` to `directory`, if it is vacant.
-    Claim { server: ServerId, directory: MemberId },
+    #[n(1)] Claim { #[n(0)] server: ServerId, #[n(1)] directory: MemberId },
     /// This newcomer has caught up.
-    Ready(ServerId),
+    #[n(2)] Ready(#[n(0)] ServerId),
     /// `tm` has on disk all that was sealed for the change that `began` then.
-    Stored { began: u64, tm: TmId },
+    #[n(3)] Stored { #[n(0)] began: u64, #[n(1)] tm: TmId },
     /// Openraft has committed the new set of the change that `began` then.
-    Switched { began: u64 },
+    #[n(4)] Switched { #[n(0)] began: u64 },
 }
 
 /// Why a change cannot begin.

@@ -1,41 +1,45 @@
 //! How a transaction ends.
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use crate::{Condition, Key, TransactionId, Value, Version, limits};
 
 /// What a read found.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub struct Item {
     /// The value.
-    pub value: Value,
+    #[n(0)] pub value: Value,
     /// The version of the write that put it there.
-    pub version: Version,
+    #[n(1)] pub version: Version,
     /// The transaction that put it there.
-    pub writer: TransactionId,
+    #[n(2)] pub writer: TransactionId,
 }
 
 /// How a transaction ended. It is final: every retry gets the same one.
 ///
 /// `as_of` places the transaction among the writes of the keys and ranges that it names: it saw those with
 /// versions up to that, and no others. Checkers need it, since an absent key has no version to show.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(flat)]
+#[rustfmt::skip]
 pub enum Outcome {
     /// It took effect, once.
-    Committed {
+    #[n(0)] Committed {
         /// One item for each read, in their order. `None` is an absent key.
-        reads: Vec<Option<Item>>,
+        #[n(0)] reads: Vec<Option<Item>>,
         /// The version of its writes, if it has any.
-        version: Option<Version>,
+        #[n(1)] version: Option<Version>,
         /// The latest version that it could see.
-        as_of: Version,
+        #[n(2)] as_of: Version,
     },
     /// It had no effect, and never will.
-    Aborted {
+    #[n(1)] Aborted {
         /// Why.
-        cause: AbortCause,
+        #[n(0)] cause: AbortCause,
         /// The latest version that it could see.
-        as_of: Version,
+        #[n(1)] as_of: Version,
     },
 }
 
@@ -57,36 +61,38 @@ impl Outcome {
 }
 
 /// Why a transaction was aborted.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode, thiserror::Error)]
 #[non_exhaustive]
+#[cbor(flat)]
+#[rustfmt::skip]
 pub enum AbortCause {
     /// The values that it read are more than [`limits::RESULT_BYTES`].
     #[error("it reads {size_bytes} bytes, and the limit is {}", limits::RESULT_BYTES)]
-    ResultTooLarge {
+    #[n(0)] ResultTooLarge {
         /// The bytes of those values.
-        size_bytes: u64,
+        #[n(0)] size_bytes: u64,
     },
     /// A condition does not hold. This is the first such.
     #[error("the condition that {condition} failed")]
-    ConditionFailed {
+    #[n(1)] ConditionFailed {
         /// Its place among the transaction's conditions, from 0.
-        index: u32,
+        #[n(0)] index: u32,
         /// The condition.
-        condition: Condition,
+        #[n(1)] condition: Condition,
     },
     /// An add to this key would leave the range of a 64-bit signed integer.
     #[error("adding to {0} would overflow a 64-bit integer")]
-    Overflow(Key),
+    #[n(2)] Overflow(#[n(0)] Key),
     /// An add to this key found bytes.
     #[error("cannot add to {0}, which holds bytes")]
-    NotAnInteger(Key),
+    #[n(3)] NotAnInteger(#[n(0)] Key),
     /// It is the commit of an interactive transaction, and an older one has claimed this key.
     #[error("an older open transaction has claimed {0}")]
-    Claimed(Key),
+    #[n(4)] Claimed(#[n(0)] Key),
     /// It does more than read and delete, and a partition that it writes to is past its limit.
     #[error("the store is past its limit of {limit_bytes} bytes, and takes only reads and deletes")]
-    StoreFull {
+    #[n(5)] StoreFull {
         /// That limit.
-        limit_bytes: u64,
+        #[n(0)] limit_bytes: u64,
     },
 }

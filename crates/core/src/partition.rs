@@ -2,14 +2,18 @@
 
 use std::sync::Arc;
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use crate::membership::{Membership, Role};
 use crate::{Key, KeyRange, ServerId, TmId, Transaction, TransactionId};
 
 /// A partition: its place among the cluster's, in the order of their names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct PartitionId(pub u16);
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode,
+)]
+#[cbor(transparent)]
+pub struct PartitionId(#[n(0)] pub u16);
 
 impl PartitionId {
     /// The id as an index into a list of partitions.

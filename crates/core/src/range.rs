@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::{Bound, RangeBounds};
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use crate::{Key, Version};
@@ -14,10 +15,11 @@ use crate::{Key, Version};
 /// assert!(KeyRange::prefix("stock/").includes(&"stock/pears".into()));
 /// assert!(!KeyRange::between("a", "b").includes(&"b".into()));
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub struct KeyRange {
-    start: Key,
-    end: Option<Key>,
+    #[n(0)] start: Key,
+    #[n(1)] end: Option<Key>,
 }
 
 impl KeyRange {
@@ -100,12 +102,13 @@ impl fmt::Display for KeyRange {
 ///
 /// It is exact, not a hash. Any write to a range that was scanned has a greater version than all that the
 /// scan saw, and a change that leaves no such version behind is a deletion, which lowers the count.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub struct Summary {
     /// How many keys are present.
-    pub count: u64,
+    #[n(0)] pub count: u64,
     /// The greatest of their versions, or 0 if there are none.
-    pub latest: Version,
+    #[n(1)] pub latest: Version,
 }
 
 impl Summary {

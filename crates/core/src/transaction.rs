@@ -3,18 +3,20 @@
 use std::fmt;
 use std::str::FromStr;
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use crate::{Claim, Condition, Key, KeyRange, Test, Value, limits};
 
 /// Names a transaction across all its retries. Ids are ordered by stamp, so that the oldest retry
 /// records can go first.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub struct TransactionId {
     /// Roughly when the transaction began, in nanoseconds since 1970. A client never repeats a stamp.
-    pub stamp_ns: u64,
+    #[n(0)] pub stamp_ns: u64,
     /// A random number that tells one client from the others.
-    pub client: u64,
+    #[n(1)] pub client: u64,
 }
 
 impl fmt::Display for TransactionId {
@@ -41,14 +43,16 @@ impl FromStr for TransactionId {
 }
 
 /// What a transaction does to one key.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(flat)]
+#[rustfmt::skip]
 pub enum Change {
     /// Gives it this value.
-    Put(Value),
+    #[n(0)] Put(#[n(0)] Value),
     /// Adds to its integer. An absent key counts as 0.
-    Add(i64),
+    #[n(1)] Add(#[n(0)] i64),
     /// Makes it absent.
-    Delete,
+    #[n(2)] Delete,
 }
 
 /// Conditions, reads and writes that happen at one instant, or not at all.
@@ -60,20 +64,21 @@ pub enum Change {
 /// let transfer = Transaction::new().require("alice", Test::AtLeast(10)).add("alice", -10).add("bob", 10);
 /// assert!(!transfer.is_read_only());
 /// ```
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
 #[non_exhaustive]
+#[rustfmt::skip]
 pub struct Transaction {
     /// What must hold, or the transaction is aborted.
-    pub conditions: Vec<Condition>,
+    #[n(0)] pub conditions: Vec<Condition>,
     /// The keys to read.
-    pub reads: Vec<Key>,
+    #[n(1)] pub reads: Vec<Key>,
     /// The keys to change.
-    pub writes: Vec<(Key, Change)>,
+    #[n(2)] pub writes: Vec<(Key, Change)>,
     /// A range to take a snapshot of. It counts only in a transaction with no writes. The library's scans
     /// set it.
-    pub scan: Option<KeyRange>,
+    #[n(3)] pub scan: Option<KeyRange>,
     /// The interactive transaction that this is a step of. The library's interactive transactions set it.
-    pub claim: Option<Claim>,
+    #[n(4)] pub claim: Option<Claim>,
 }
 
 impl Transaction {

@@ -5,13 +5,17 @@ use std::cmp::Ordering;
 use std::fmt;
 
 use bytes::Bytes;
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 use smol_str::SmolStr;
 
+use crate::level::cbor;
+
 /// The name of a value: any text. Cloning never allocates.
-#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
 #[serde(transparent)]
-pub struct Key(SmolStr);
+#[cbor(transparent)]
+pub struct Key(#[cbor(n(0), with = "cbor::text")] SmolStr);
 
 /// The order of `str`. Most keys are short, and a call to `memcmp` costs more than comparing them.
 impl Ord for Key {
@@ -97,12 +101,14 @@ impl fmt::Debug for Key {
 }
 
 /// What a key holds.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(flat)]
+#[rustfmt::skip]
 pub enum Value {
     /// A 64-bit signed integer.
-    Integer(i64),
+    #[n(0)] Integer(#[n(0)] i64),
     /// Bytes that the store never looks into.
-    Bytes(Bytes),
+    #[n(1)] Bytes(#[cbor(n(0), with = "cbor::bytes")] Bytes),
 }
 
 impl Value {
@@ -180,9 +186,12 @@ impl fmt::Display for Value {
 ///
 /// All the writes of a transaction share one version. Versions start at 1 and have gaps, and
 /// transactions with no key in common may have the same one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode,
+)]
 #[serde(transparent)]
-pub struct Version(pub u64);
+#[cbor(transparent)]
+pub struct Version(#[n(0)] pub u64);
 
 impl fmt::Display for Version {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

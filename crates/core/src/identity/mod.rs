@@ -20,10 +20,13 @@ use std::fmt;
 use std::num::ParseIntError;
 use std::sync::Arc;
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use crate::ServerId;
+use crate::level::cbor;
 use crate::membership::{Membership, Role};
+pub use crate::released::identity::*;
 
 /// The two kinds of server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -47,9 +50,10 @@ pub struct Seat {
 }
 
 /// Names one data directory, from its first use until it is wiped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
 #[serde(into = "String", try_from = "String")]
-pub struct MemberId(pub u128);
+#[cbor(transparent)]
+pub struct MemberId(#[cbor(n(0), with = "cbor::wide")] pub u128);
 
 /// Names one founding of a cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,7 +87,7 @@ pub enum Cluster {
 
 /// What a server that is not founded must do after a round of questions.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum FoundingAction {
     /// Store this charter, then take part.
     Found(Charter),
     /// Store these, then take part as the newcomer that has this directory.
@@ -136,7 +140,7 @@ pub fn judge(
     member: MemberId,
     seats: &[Seat],
     answer: impl Fn(&Seat) -> Result<Introduction, String>,
-) -> Verdict {
+) -> FoundingAction {
     let mut founders = Vec::new();
     let mut obstacles = Vec::new();
     let mut witness = None;
@@ -159,11 +163,11 @@ pub fn judge(
             Ok(Introduction { cluster: Cluster::Founded(charter), membership, .. }) => {
                 // No stranger knows our random id, so this outweighs whatever the others say.
                 if charter.member(name) == Some(member) {
-                    return Verdict::Found(charter);
+                    return FoundingAction::Found(charter);
                 }
                 if let Some(membership) = membership {
                     if membership.newcomers().iter().any(|(_, it)| it.directory == Some(member)) {
-                        return Verdict::Join(charter, membership);
+                        return FoundingAction::Join(charter, membership);
                     }
                     if newest.as_ref().is_none_or(|(.., known)| known.number() < membership.number()) {
                         newest = Some((seat, charter.clone(), membership));
@@ -184,15 +188,15 @@ pub fn judge(
             charter.founders().map(|(server, seat, _)| (server, seat.name.as_str())).chain(newcomers);
         let is_taken = all.any(|(server, it)| it == name && membership.role(server) != Some(Role::Retired));
         return match membership.vacancy().is_some_and(|(_, vacant)| vacant == name) {
-            true => Verdict::Wait(vec![(peer.name.clone(), Obstacle::SeatNotGiven)]),
-            false if is_taken => Verdict::Displaced { witness: peer.name.clone() },
-            false => Verdict::Wait(vec![(peer.name.clone(), Obstacle::NoSeat)]),
+            true => FoundingAction::Wait(vec![(peer.name.clone(), Obstacle::SeatNotGiven)]),
+            false if is_taken => FoundingAction::Displaced { witness: peer.name.clone() },
+            false => FoundingAction::Wait(vec![(peer.name.clone(), Obstacle::NoSeat)]),
         };
     }
     match witness {
-        Some(witness) => Verdict::Displaced { witness: witness.clone() },
-        None if obstacles.is_empty() => Verdict::Found(Charter(founders)),
-        None => Verdict::Wait(obstacles),
+        Some(witness) => FoundingAction::Displaced { witness: witness.clone() },
+        None if obstacles.is_empty() => FoundingAction::Found(Charter(founders)),
+        None => FoundingAction::Wait(obstacles),
     }
 }
 

@@ -25,14 +25,16 @@ fn founded(name: &str, charter: &Charter) -> Option<Introduction> {
 }
 
 /// The verdict of `a`, with id 1, when the addresses of `b` and `c` answer so.
-fn verdict(b: Option<Introduction>, c: Option<Introduction>) -> Verdict {
+fn verdict(b: Option<Introduction>, c: Option<Introduction>) -> FoundingAction {
     let answer = |seat: &Seat| if seat.name == "b" { b.clone() } else { c.clone() }.ok_or("silent".into());
     judge("a", MemberId(1), &seats("abc"), answer)
 }
 
 /// Why `a` waits when `b` is ready and the address of `c` answers so.
 fn obstacle(c: Option<Introduction>) -> String {
-    let Verdict::Wait(obstacles) = verdict(planned("b", 2, "abc"), c) else { panic!("it does not wait") };
+    let FoundingAction::Wait(obstacles) = verdict(planned("b", 2, "abc"), c) else {
+        panic!("it does not wait")
+    };
     obstacles.iter().map(|(name, obstacle)| format!("{name}: {obstacle}")).collect()
 }
 
@@ -40,14 +42,14 @@ fn obstacle(c: Option<Introduction>) -> String {
 fn founds_once_all_have_answered() {
     assert_eq!(obstacle(None), "c: silent");
     let verdict = verdict(planned("b", 2, "abc"), planned("c", 3, "abc"));
-    assert_eq!(verdict, Verdict::Found(charter("abc", &[1, 2, 3])));
+    assert_eq!(verdict, FoundingAction::Found(charter("abc", &[1, 2, 3])));
 }
 
 #[test]
 fn adopts_a_charter_with_its_own_id_whatever_the_others_say() {
     let ours = charter("abc", &[1, 2, 3]);
     for other in [None, planned("b", 7, "abc"), founded("b", &charter("abc", &[7, 8, 9]))] {
-        assert_eq!(verdict(other, founded("c", &ours)), Verdict::Found(ours.clone()));
+        assert_eq!(verdict(other, founded("c", &ours)), FoundingAction::Found(ours.clone()));
     }
 }
 
@@ -56,7 +58,7 @@ fn is_displaced_by_a_charter_with_another_id_in_its_seat() {
     let before_the_wipe = charter("abc", &[9, 2, 3]);
     for other in [None, planned("b", 2, "abc")] {
         let verdict = verdict(other, founded("c", &before_the_wipe));
-        assert_eq!(verdict, Verdict::Displaced { witness: "c".into() });
+        assert_eq!(verdict, FoundingAction::Displaced { witness: "c".into() });
     }
 }
 

@@ -7,37 +7,42 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
-use super::{Blocker, Epoch, Sequence};
+use super::format::Blocker;
+use super::numbers::{Epoch, Sequence};
 use crate::{Key, KeyRange, TmId, limits};
 
 /// A request of a TM's latest log. A seal removes every mention of that log.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub(super) struct RequestId {
-    pub(super) tm: TmId,
-    pub(super) sequence: Sequence,
+    #[n(0)] pub(super) tm: TmId,
+    #[n(1)] pub(super) sequence: Sequence,
 }
 
 /// What a request asks for.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub(super) struct Wanted {
-    /// In order, with no repeats.
-    pub(super) keys: Vec<Key>,
-    pub(super) ranges: Vec<KeyRange>,
+    /// The keys, in order and with no repeats.
+    #[n(0)] pub(super) keys: Vec<Key>,
+    #[n(1)] pub(super) ranges: Vec<KeyRange>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub(super) struct Queues {
     /// For each TM, its keys and their grants. Keeping them apart makes a range one look-up for each TM.
-    held: Vec<BTreeMap<Key, Sequence>>,
+    #[n(0)] held: Vec<BTreeMap<Key, Sequence>>,
     /// A key that nobody waits for has no queue.
-    queues: BTreeMap<Key, VecDeque<RequestId>>,
+    #[n(1)] queues: BTreeMap<Key, VecDeque<RequestId>>,
     /// The requests that are not yet granted, with their epochs and keys.
-    waiting: BTreeMap<RequestId, (Epoch, Vec<Key>)>,
+    #[n(2)] waiting: BTreeMap<RequestId, (Epoch, Vec<Key>)>,
     /// The ranges of waiting and granted requests. They are few: a TM asks for only so many at a time, and
     /// gives them back at once.
-    ranges: BTreeMap<RequestId, Vec<KeyRange>>,
+    #[n(3)] ranges: BTreeMap<RequestId, Vec<KeyRange>>,
 }
 
 /// Requests that may have come free.

@@ -3,26 +3,46 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
+use super::format::{Batch, Command, LeaseView, LogState, Operation, Wait};
+use super::numbers::{Epoch, Revision, Sequence, Slot};
 use super::queues::{Candidates, Queues, RequestId, Wanted};
-use super::{Batch, Command, Epoch, LogState, Revision, Sequence, Slot, Standing, Step, Wait};
+use crate::level::{Encodings, Level, Versioned, cbor};
 use crate::membership::Membership;
 use crate::{Frontier, Key, LogId, Partitions, TmId};
 
 /// The logs, the leases, and the requests for them.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
 pub struct LeaseTable {
-    revision: Revision,
-    epoch: Epoch,
-    slot: Slot,
-    frontier: Frontier,
-    logs: Vec<LogState>,
+    #[n(0)] revision: Revision,
+    #[n(1)] epoch: Epoch,
+    #[n(2)] slot: Slot,
+    #[n(3)] frontier: Frontier,
+    #[n(4)] logs: Vec<LogState>,
     /// Requests that wait for their epoch. The map's order is their order within it.
-    undecided: BTreeMap<RequestId, Wanted>,
-    membership: Arc<Membership>,
-    /// Those of each partition. A range in one says nothing about the keys of another.
-    queues: Vec<Queues>,
+    #[n(5)] undecided: BTreeMap<RequestId, Wanted>,
+    #[cbor(n(6), with = "cbor::shared")] membership: Arc<Membership>,
+    /// The queues of each partition. A range in one partition says nothing about the keys of another.
+    #[n(7)] queues: Vec<Queues>,
+    /// The table's serde form is that of level 1, which has no place for the level.
+    #[serde(skip)]
+    #[n(8)] level: Level,
+}
+
+impl Versioned for LeaseTable {}
+
+impl Encodings for LeaseTable {
+    fn to_level1(&self, bytes: Vec<u8>) -> postcard::Result<Vec<u8>> {
+        assert_eq!(self.level, Level::FIRST, "a table of a later level has no form at level 1");
+        postcard::to_extend(self, bytes)
+    }
+
+    fn from_level1(bytes: &[u8]) -> postcard::Result<Self> {
+        postcard::from_bytes(bytes)
+    }
 }
 
 /// An epoch that a batch decided.
@@ -52,6 +72,7 @@ impl LeaseTable {
             undecided: BTreeMap::new(),
             membership: Arc::new(Membership::founding(partitions, lm_count)),
             queues: vec![Queues::new(tm_count); partitions.count()],
+            level: Level::FIRST,
         }
     }
 
@@ -60,7 +81,7 @@ impl LeaseTable {
     }
 
     /// Applies a decided batch.
-    pub fn apply(&mut self, batch: Batch) -> Option<DecidedEpoch> {
+    pub fn apply_batch(&mut self, batch: Batch) -> Option<DecidedEpoch> {
         self.revision.0 += 1;
         let (mut decided, mut candidates) = (None, Candidates::new());
         if let Some(slot) = batch.slot.filter(|slot| *slot > self.slot) {
@@ -98,13 +119,13 @@ impl LeaseTable {
                         LogState { generation: previous.next(), nonce, sealed: false, ..LogState::default() };
                 }
             }
-            Command::Step { log, sequence, step } => {
+            Command::Operate { log, sequence, operation } => {
                 if let Some(state) = self.open_log(log).filter(|state| state.taken.next() == sequence) {
                     state.taken = sequence;
-                    if let Step::Release { .. } = step {
+                    if let Operation::Release { .. } = operation {
                         state.released = sequence;
                     }
-                    self.take_step(RequestId { tm: log.tm, sequence }, step, candidates);
+                    self.operate(RequestId { tm: log.tm, sequence }, operation, candidates);
                 }
             }
             Command::Seal { log, end } => {
@@ -122,6 +143,12 @@ impl LeaseTable {
                     self.queues.iter_mut().for_each(|queues| queues.make_room(self.logs.len()));
                 }
             }
+            Command::RaiseLevel { membership, level } => {
+                // The leader has seen the marks of that membership alone, and a later one may have a member without.
+                if membership == self.membership.number() {
+                    self.level = self.level.max(level);
+                }
+            }
         }
     }
 
@@ -129,25 +156,27 @@ impl LeaseTable {
         self.logs.get_mut(log.tm.index()).filter(|state| state.generation == log.generation && !state.sealed)
     }
 
-    fn take_step(&mut self, id: RequestId, step: Step, candidates: &mut Candidates) {
-        match step {
-            Step::Request(keys) => self.take_step(id, Step::RequestWithRanges(keys, Vec::new()), candidates),
-            Step::RequestWithRanges(mut keys, ranges) => {
+    fn operate(&mut self, id: RequestId, operation: Operation, candidates: &mut Candidates) {
+        match operation {
+            Operation::Request(keys) => {
+                self.operate(id, Operation::RequestWithRanges(keys, Vec::new()), candidates)
+            }
+            Operation::RequestWithRanges(mut keys, ranges) => {
                 keys.sort_unstable();
                 keys.dedup();
                 self.undecided.insert(id, Wanted { keys, ranges });
             }
-            Step::Release { keys, frontier } => {
+            Operation::Release { keys, frontier } => {
                 self.frontier.merge(&frontier);
                 for (key, sequence) in keys {
                     self.queues_of(id.tm).release(&key, RequestId { sequence, ..id }, candidates);
                 }
             }
-            Step::ReleaseRanges { grant, frontier } => {
+            Operation::ReleaseRanges { grant, frontier } => {
                 self.frontier.merge(&frontier);
                 self.queues_of(id.tm).release_ranges(RequestId { sequence: grant, ..id }, candidates);
             }
-            Step::Confirm => {}
+            Operation::Confirm => {}
         }
     }
 
@@ -164,7 +193,7 @@ impl LeaseTable {
     }
 
     /// What `tm` needs to know of the table as it is now.
-    pub fn standing(&self, tm: TmId) -> Standing {
+    pub fn view(&self, tm: TmId) -> LeaseView {
         let partition = self.membership.partition(tm);
         let (queues, mut frontier) = (&self.queues[partition.index()], Frontier::default());
         for (other, position) in
@@ -178,7 +207,7 @@ impl LeaseTable {
             Wait { request: id.sequence, blockers: blockers.into_iter().collect() }
         });
         let undecided = self.undecided.keys().filter(|id| id.tm == tm);
-        Standing {
+        LeaseView {
             revision: self.revision,
             frontier,
             logs: self.logs.clone(),
@@ -193,6 +222,11 @@ impl LeaseTable {
     /// Who belongs to the cluster.
     pub fn membership(&self) -> &Arc<Membership> {
         &self.membership
+    }
+
+    /// The cluster's format level, which never falls.
+    pub fn level(&self) -> Level {
+        self.level
     }
 
     /// How many batches were applied.

@@ -2,12 +2,16 @@
 
 use std::fmt;
 
+use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 /// Numbers the formats of everything that servers store and send each other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode,
+)]
 #[serde(transparent)]
-pub struct Level(u32);
+#[cbor(transparent)]
+pub struct Level(#[n(0)] u32);
 
 impl Level {
     /// The level of release 0.1.0.

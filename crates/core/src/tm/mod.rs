@@ -1,67 +1,42 @@
-//! A transaction manager, as a state machine.
+//! A transaction manager (TM), as a state machine in layers.
 //!
-//! A TM plays several parts, each in a module that says what it guarantees:
-//!
-//! | module | part |
+//! | layer | job |
 //! | --- | --- |
-//! | `holder`, `held` | requests leases, and gives them back |
-//! | `forwarder`, `hints`, `demand` | sends a transaction to its keys, unless they should come to it |
-//! | `writer` | executes under those leases, replicates its own log, and answers clients |
-//! | `replica` | stores every TM's entries and fences, and applies what is decided |
-//! | `sealer`, `takeover` | takes leases from a log whose writer does not release them |
-//! | `catch_up`, `donor` | moves entries and checkpoints to a replica that is behind |
-//! | `tenure` | joins a partition, sees its members through a change, and stops cleanly |
-//! | `commit` | takes a transaction through the partitions that it needs |
-//! | `peers`, `lm_link`, `pace` | keeps in touch with the other TMs and with the LMs, and measures how slow they are |
+//! | [`node`] | takes the inputs, keeps the timers, and runs one pass as a list of phases |
+//! | `requests` | admits, routes and answers requests, and owns every request that waits |
+//! | `two_phase` | commits a transaction across partitions, by two-phase commit |
+//! | `execution` | evaluates transactions over the uncommitted writes, and keeps claims |
+//! | `leases` | requests, holds and releases leases, and decides when to take them by force |
+//! | `replication` | replicates logs to a quorum, seals them, and catches up |
+//! | [`output`] | queues, in order, what the driver has to do |
+//! | [`state`] | holds the applied keys, the retry records and the two-phase table |
+//! | `cluster` | knows the members, detects their failures, and talks to the lease managers (LMs) |
+//! | [`format`] | defines what goes on disk and between servers, at each format level |
 //!
-//! The driver feeds inputs to the `handle_*` methods of [`TransactionManager`], as many as it has, and then
-//! drains [`TransactionManager::poll_output`]. All that it fed in between shares one entry and one flush.
+//! A layer uses only those below it, which `tests/it/layers.rs` checks. A layer that needs something done above it
+//! returns a value that says so.
+//!
+//! The driver feeds inputs to the `handle_*` methods of [`node::Node`], as many as it has, and then drains
+//! [`node::Node::poll_output`]. All that it fed in between shares one entry and one flush.
 
-mod advance;
-mod catch_up;
-mod commit;
-mod context;
-mod crash_point;
-mod demand;
-mod donor;
-mod feed;
-mod forwarder;
-mod held;
-mod hints;
-mod holder;
-mod job;
-mod lm_link;
-mod manager;
-mod message;
+pub mod format;
+pub mod node;
+pub mod output;
+pub mod state;
+
+mod cluster;
+mod execution;
+mod leases;
 #[cfg(test)]
 mod model;
-mod output;
-mod pace;
-mod peers;
-mod record;
-mod replica;
-mod replies;
-mod resend;
-mod sealer;
-mod takeover;
-mod tenure;
-mod trace;
-mod verdict;
-mod writer;
+mod replication;
+mod requests;
+mod two_phase;
 
-pub use commit::{Attempt, Pin, Progress, Ruling, Step, Vote, is_internal_lease};
-pub use context::Settings;
-pub use crash_point::CrashPoint;
-pub use job::Work;
-pub use manager::{Time, TransactionManager};
-pub use message::{
-    ClaimChange, ClaimUpdate, Entry, Executed, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, Run,
-    TransferId,
-};
-pub use output::{Answer, Output, Ticket, Unavailable};
-pub use record::Record;
-pub use replica::{
-    Checkpoint, Chunk, Cursor, Decision, DiskRecord, Head, Intent, Name, Pact, Posting, RecoveryError, Row,
-    Snapshot, Store, Stored,
-};
-pub use verdict::{Forward, ForwardId, Verdict};
+pub use self::format::{Attempt, Pin};
+pub use self::leases::is_internal_lease;
+pub use self::node::{Settings, Time};
+pub use self::output::{Answer, CrashPoint, Ticket, Unavailable};
+pub use self::replication::RecoveryError;
+pub use self::state::Snapshot;
+pub use crate::released::tm::*;

@@ -4,14 +4,15 @@ use std::hash::{Hash, Hasher};
 
 use super::NONCE;
 use super::cache::Server;
-use crate::lease::{Batch, Command, LeaseTable, Standing};
+use crate::lease::LeaseTable;
+use crate::lease::format::{Batch, Command, LeaseView};
 use crate::{Generation, LogId, Position, TmId};
 
 #[derive(Clone)]
 pub(super) struct Lms {
     pub(super) table: LeaseTable,
-    /// The first TM's standing, for the logs and the frontier, which are the same in all.
-    view: Standing,
+    /// The first TM's lease view, for the logs and the frontier, which are the same in all.
+    view: LeaseView,
 }
 
 impl Hash for Lms {
@@ -25,8 +26,8 @@ impl Lms {
     pub(super) fn new(tm_count: usize) -> Self {
         let open = |tm| Command::Open { tm: TmId(tm), previous: Generation(0), nonce: NONCE };
         let mut table = LeaseTable::new(tm_count);
-        table.apply(Batch { slot: None, commands: (0..).map(open).take(tm_count).collect() });
-        Lms { view: table.standing(TmId(0)), table }
+        table.apply_batch(Batch { slot: None, commands: (0..).map(open).take(tm_count).collect() });
+        Lms { view: table.view(TmId(0)), table }
     }
 
     /// The log of `tm` that is not sealed, if there is one.
@@ -47,12 +48,12 @@ impl Lms {
 
 impl Server for Lms {
     type Input = Command;
-    type Message = (TmId, Standing);
+    type Message = (TmId, LeaseView);
 
-    fn handle(&mut self, command: &Command) -> Vec<(TmId, Standing)> {
+    fn handle(&mut self, command: &Command) -> Vec<(TmId, LeaseView)> {
         let after = |commands| {
             let mut table = self.table.clone();
-            table.apply(Batch { slot: None, commands });
+            table.apply_batch(Batch { slot: None, commands });
             table
         };
         let table = after(vec![command.clone()]);
@@ -60,7 +61,7 @@ impl Server for Lms {
         if table == after(Vec::new()) {
             return Vec::new();
         }
-        *self = Lms { view: table.standing(TmId(0)), table };
-        (0..).map(TmId).take(self.view.logs.len()).map(|tm| (tm, self.table.standing(tm))).collect()
+        *self = Lms { view: table.view(TmId(0)), table };
+        (0..).map(TmId).take(self.view.logs.len()).map(|tm| (tm, self.table.view(tm))).collect()
     }
 }

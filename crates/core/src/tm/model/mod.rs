@@ -1,7 +1,7 @@
 //! Exhaustive checks of sealing and of leases, at small sizes. `docs/model-check.md` has the results.
 //!
-//! Both models run [`TransactionManager`] and [`LeaseTable`](crate::lease::LeaseTable) themselves, and
-//! supply only what lies around them. The network is a set from which delivery removes nothing, so any
+//! Both models run [`Node`] and [`LeaseTable`](crate::lease::LeaseTable) themselves, through the
+//! same phases as a server, and supply only what lies around them. The network is a set from which delivery removes nothing, so any
 //! message may come late, twice, or never.
 
 mod cache;
@@ -15,18 +15,18 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use stateright::{Checker, Expectation, HasDiscoveries, Model};
 
-use super::{Settings, TransactionManager};
 use crate::TmId;
 use crate::lease::Nonce;
 use crate::limits::Limits;
+use crate::tm::node::{Node, Settings};
 
 const NONCE: Nonce = Nonce(1);
 
 /// A TM with an empty disk. One LM stands for the whole group. It forwards nothing, so that leases move
 /// at every chance, and its timeouts are fixed.
-fn new_tm(me: TmId, tm_count: usize) -> TransactionManager {
+fn new_tm(me: TmId, tm_count: usize) -> Node {
     let limits = Limits { forward_bytes: 0, hint_bytes: 0, stretch: 1, ..Limits::default() };
-    TransactionManager::new(Settings {
+    Node::new(Settings {
         me,
         placement: crate::Partitions::single(tm_count).placement().clone(),
         membership: crate::membership::Membership::founding(&crate::Partitions::single(tm_count), 1).into(),

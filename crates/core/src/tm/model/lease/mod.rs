@@ -13,11 +13,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use stateright::{Model, Property};
 
-use self::node::{Input, Node};
+use self::node::{Input, ModelTm};
 use self::scans::{Moment, SCAN};
 use super::cache::{Cache, Hashed};
 use super::lms::Lms;
-use crate::lease::{Command, Standing};
+use crate::lease::format::{Command, LeaseView};
 use crate::{TmId, TransactionId};
 
 /// The most that happens in one schedule.
@@ -29,18 +29,18 @@ struct Size {
     seals: u8,
     give_ups: u8,
     evictions: u8,
-    /// How many of the latest standings may still reach a TM. Older ones are lost.
-    standings: usize,
+    /// How many of the latest lease views may still reach a TM. Older ones are lost.
+    views: usize,
 }
 
 #[derive(Clone, Hash, PartialEq)]
 struct State {
-    nodes: Vec<Hashed<Node>>,
+    nodes: Vec<Hashed<ModelTm>>,
     lms: Hashed<Lms>,
     /// Every command ever sent.
     commands: Vec<Hashed<Command>>,
-    /// The standings on their way, oldest first. One that its TM would ignore is dropped.
-    standings: Vec<Hashed<(TmId, Standing)>>,
+    /// The lease views on their way, oldest first. One that its TM would ignore is dropped.
+    views: Vec<Hashed<(TmId, LeaseView)>>,
     /// How things stood when each scan was last executed in a log that was not sealed.
     scans: BTreeMap<TransactionId, Moment>,
     seals_left: u8,
@@ -51,13 +51,13 @@ struct State {
 #[derive(Clone, Debug, PartialEq)]
 enum Action {
     Give(TmId, Hashed<Input>),
-    Report(Hashed<(TmId, Standing)>),
+    Report(Hashed<(TmId, LeaseView)>),
     Decide(Hashed<Command>),
 }
 
 struct LeaseModel {
     size: Size,
-    nodes: Cache<Node>,
+    nodes: Cache<ModelTm>,
     lms: Cache<Lms>,
     expanded: AtomicUsize,
 }
@@ -70,12 +70,12 @@ impl fmt::Debug for LeaseModel {
 
 impl State {
     /// How many of `node`'s entries are committed or sealed.
-    fn decided_length(&self, node: &Node) -> u64 {
+    fn decided_length(&self, node: &ModelTm) -> u64 {
         node.own_copy().decided().length.max(self.lms.frontier(node.me()).length)
     }
 
     /// How many of `node`'s entries are decided, or still can be.
-    fn live_length(&self, node: &Node) -> u64 {
+    fn live_length(&self, node: &ModelTm) -> u64 {
         let last = node.own_copy().last();
         match self.lms.open_log(node.me()) {
             Some(log) if log.generation == last.generation => last.length,
@@ -84,7 +84,7 @@ impl State {
     }
 
     /// Whether `node` writes a log that is not sealed.
-    fn is_unsealed(&self, node: &Node) -> bool {
+    fn is_unsealed(&self, node: &ModelTm) -> bool {
         node.tm.log().is_some_and(|log| Some(log) == self.lms.open_log(node.me()))
     }
 
@@ -99,7 +99,7 @@ impl State {
                     .then(|| Action::Give(node.me(), writer.entries[held as usize].clone()))
             })
         });
-        (self.standings.iter().cloned().map(Action::Report))
+        (self.views.iter().cloned().map(Action::Report))
             .chain(commits.map(|node| Action::Give(node.me(), Hashed::new(Input::Commit))))
             .chain(rounds.map(|node| Action::Give(node.me(), Hashed::new(Input::Confirm))))
             .chain(entries)
@@ -107,7 +107,7 @@ impl State {
     }
 
     /// Each seal that the open log of `node` could get now.
-    fn seals(&self, node: &Node) -> impl Iterator<Item = Command> {
+    fn seals(&self, node: &ModelTm) -> impl Iterator<Item = Command> {
         self.lms.open_log(node.me()).into_iter().flat_map(move |log| {
             (self.decided_length(node)..=self.live_length(node)).map(move |length| {
                 let is_in_log = length > 0 && node.own_copy().entry(length).generation == log.generation;
@@ -126,9 +126,8 @@ impl LeaseModel {
         next.evictions_left -= u8::from(matches!(**input, Input::Evict));
         step.sent.iter().for_each(|command| command.add_to(&mut next.commands));
         next.note_scans(&state.nodes[to.index()], &step.server);
-        if let Input::Standing(_) = **input {
-            next.standings
-                .retain(|sent| sent.0 != to || self.nodes.step(&step.server, &report(sent)).is_some());
+        if let Input::View(_) = **input {
+            next.views.retain(|sent| sent.0 != to || self.nodes.step(&step.server, &report(sent)).is_some());
         }
         Some(next)
     }
@@ -141,14 +140,14 @@ impl LeaseModel {
             command.add_to(&mut next.commands);
         }
         let latest = next.lms.table.revision();
-        next.standings.retain(|sent| ((latest.0 - sent.1.revision.0) as usize) < self.size.standings);
-        next.standings.extend(step.sent.iter().cloned());
+        next.views.retain(|sent| ((latest.0 - sent.1.revision.0) as usize) < self.size.views);
+        next.views.extend(step.sent.iter().cloned());
         Some(next)
     }
 }
 
-fn report(sent: &Hashed<(TmId, Standing)>) -> Hashed<Input> {
-    Hashed::new(Input::Standing(sent.1.clone()))
+fn report(sent: &Hashed<(TmId, LeaseView)>) -> Hashed<Input> {
+    Hashed::new(Input::View(sent.1.clone()))
 }
 
 impl Model for LeaseModel {
@@ -158,12 +157,12 @@ impl Model for LeaseModel {
     fn init_states(&self) -> Vec<State> {
         let tm_count = self.size.scripts.len();
         let lms = Lms::new(tm_count);
-        let node = |tm| Hashed::new(Node::new(tm, lms.table.standing(tm)));
+        let node = |tm| Hashed::new(ModelTm::new(tm, lms.table.view(tm)));
         vec![State {
             nodes: (0..).map(TmId).take(tm_count).map(node).collect(),
             lms: Hashed::new(lms),
             commands: Vec::new(),
-            standings: Vec::new(),
+            views: Vec::new(),
             scans: BTreeMap::new(),
             seals_left: self.size.seals,
             give_ups_left: self.size.give_ups,
@@ -213,44 +212,38 @@ fn a_seal_and_a_grant_given_up() {
         scripts: &[&["a", "ab"], &["a"]],
         seals: 1,
         give_ups: 1,
-        standings: usize::MAX,
+        views: usize::MAX,
         ..Size::default()
     });
 }
 
 #[test]
 fn opposite_orders_and_an_eviction() {
-    check(Size { scripts: &[&["a", "ab"], &["b", "a"]], evictions: 1, standings: 2, ..Size::default() });
+    check(Size { scripts: &[&["a", "ab"], &["b", "a"]], evictions: 1, views: 2, ..Size::default() });
 }
 
 #[test]
 fn three_tms() {
-    check(Size { scripts: &[&["a"], &["ab"], &["b"]], standings: 2, ..Size::default() });
+    check(Size { scripts: &[&["a"], &["ab"], &["b"]], views: 2, ..Size::default() });
 }
 
 #[test]
 fn a_scan_a_seal_and_a_grant_given_up() {
-    check(Size { scripts: &[&["a", SCAN], &["ab"]], seals: 1, give_ups: 1, standings: 2, ..Size::default() });
+    check(Size { scripts: &[&["a", SCAN], &["ab"]], seals: 1, give_ups: 1, views: 2, ..Size::default() });
 }
 
 #[test]
 fn a_scan_beside_writes_outside_and_in_its_range() {
-    check(Size { scripts: &[&[SCAN], &["b", "a", "a"]], standings: usize::MAX, ..Size::default() });
+    check(Size { scripts: &[&[SCAN], &["b", "a", "a"]], views: usize::MAX, ..Size::default() });
 }
 
 #[test]
 fn two_scans_and_a_writer() {
-    check(Size { scripts: &[&[SCAN], &["ab"], &[SCAN]], standings: 2, ..Size::default() });
+    check(Size { scripts: &[&[SCAN], &["ab"], &[SCAN]], views: 2, ..Size::default() });
 }
 
 #[test]
 #[ignore = "takes minutes unless built for release"]
 fn opposite_orders_a_seal_and_a_grant_given_up() {
-    check(Size {
-        scripts: &[&["a", "ab"], &["b", "a"]],
-        seals: 1,
-        give_ups: 1,
-        standings: 2,
-        ..Size::default()
-    });
+    check(Size { scripts: &[&["a", "ab"], &["b", "a"]], seals: 1, give_ups: 1, views: 2, ..Size::default() });
 }

@@ -1,4 +1,4 @@
-//! One TM of the lease model: a whole [`TransactionManager`], with a disk that never waits.
+//! One TM of the lease model: a whole [`Node`], with a disk that never waits.
 //!
 //! What it says to other TMs is dropped. The model tells it instead when its entries are committed and its
 //! rounds confirmed, and hands it the decided entries of the others.
@@ -7,27 +7,26 @@ use std::hash::{Hash, Hasher};
 use std::time::Duration;
 
 use super::scans::{SCAN, range};
-use crate::lease::{Call, Command, Report, Standing};
-use crate::tm::manager::OwnLog;
+use crate::lease::format::{Call, Command, LeaseView, Report};
+use crate::tm::format::{EntryBatch, PeerAnswer, PeerCall, PeerMessage, Receipt, Round};
 use crate::tm::model::cache::{Hashed, Server};
 use crate::tm::model::{NONCE, new_tm};
-use crate::tm::replica::LogCopy;
-use crate::tm::{
-    Answer, Output, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, Run, Ticket, TransactionManager,
-};
+use crate::tm::node::{Node, Phase};
+use crate::tm::output::{Answer, Output, Ticket};
+use crate::tm::replication::LogCopy;
 use crate::{Frontier, Generation, Item, Key, LmId, Outcome, TmId, Transaction, TransactionId, Version};
 
 #[derive(Debug, Hash)]
 pub(super) enum Input {
     /// A client's transaction, which is a [`SCAN`] or else reads and writes a key for each letter.
     Transaction(&'static str),
-    Standing(Standing),
-    /// A majority has the TM's next entry.
+    View(LeaseView),
+    /// A quorum has the TM's next entry.
     Commit,
-    /// A majority has answered the TM's latest round with "not fenced".
+    /// A quorum has answered the TM's latest round with "not fenced".
     Confirm,
     /// A decided entry of another TM.
-    Entry(TmId, Run),
+    Entry(TmId, EntryBatch),
     /// The time is up for grants whose frontier is not applied.
     GiveUpGrants,
     /// The TM has too many leases, and lets go of them all.
@@ -43,8 +42,8 @@ pub(super) struct Scanned {
 }
 
 #[derive(Clone)]
-pub(super) struct Node {
-    pub(super) tm: TransactionManager,
+pub(super) struct ModelTm {
+    pub(super) tm: Node,
     pub(super) submitted: usize,
     pub(super) committed: usize,
     pub(super) turned_away: usize,
@@ -58,22 +57,24 @@ pub(super) struct Node {
 }
 
 /// Leaves out the parts that only talk to other TMs or wait for time to pass.
-impl Hash for Node {
+impl Hash for ModelTm {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        let Node { tm, submitted, committed, turned_away, entries: _, scanning: _, scanned, round: _ } = self;
-        tm.context.tms().for_each(|writer| tm.replica.copy(writer).hash(hasher));
-        (tm.context.me, tm.replica.known(), tm.store(), &tm.lms, &tm.parked, tm.last_opened).hash(hasher);
+        let ModelTm { tm, submitted, committed, turned_away, entries: _, scanning: _, scanned, round: _ } =
+            self;
+        tm.members.voters().for_each(|writer| tm.replica.copy(writer).hash(hasher));
+        (tm.members.me, tm.replica.known(), tm.store(), &tm.lms, &tm.requests, tm.status.last_opened)
+            .hash(hasher);
         // A holder keeps its leases in a hash map, which has no hash of its own.
-        tm.own.as_ref().map(|own| (&own.writer, format!("{:?}", own.holder))).hash(hasher);
-        (&tm.peers, submitted, committed, turned_away, scanned).hash(hasher);
+        tm.own.as_ref().map(|own| (&own.writer, &own.uncommitted, format!("{:?}", own.holder))).hash(hasher);
+        (&tm.detector, submitted, committed, turned_away, scanned).hash(hasher);
     }
 }
 
-impl Node {
-    /// A TM that has all others in reach, and has opened the log that `standing` shows.
-    pub(super) fn new(me: TmId, standing: Standing) -> Self {
-        let tm = new_tm(me, standing.logs.len());
-        let mut node = Node {
+impl ModelTm {
+    /// A TM that has all others in reach, and has opened the log that `lease view` shows.
+    pub(super) fn new(me: TmId, view: LeaseView) -> Self {
+        let tm = new_tm(me, view.logs.len());
+        let mut node = ModelTm {
             tm,
             submitted: 0,
             committed: 0,
@@ -85,13 +86,13 @@ impl Node {
         };
         node.settle();
         node.confirm();
-        node.handle(&Input::Standing(standing));
+        node.handle(&Input::View(view));
         assert!(node.tm.is_ready());
         node
     }
 
     pub(super) fn me(&self) -> TmId {
-        self.tm.context.me
+        self.tm.members.me
     }
 
     /// The id of its transaction `number`, counted from 1.
@@ -104,7 +105,7 @@ impl Node {
     }
 
     pub(super) fn awaits_round(&self) -> bool {
-        self.tm.peers.confirmed() < self.round
+        self.tm.detector.confirmed() < self.round
     }
 
     fn confirm(&mut self) {
@@ -119,7 +120,7 @@ impl Node {
     }
 
     fn hear_from_all(&mut self, answer: PeerAnswer) {
-        for from in self.tm.context.tms() {
+        for from in Vec::from_iter(self.tm.members.voters()) {
             self.tm.handle_peer(from, PeerMessage::Answer(answer.clone()));
         }
     }
@@ -130,7 +131,7 @@ impl Node {
         while let Some(output) = self.tm.poll_output() {
             match output {
                 Output::ToLm(_, Call::Propose(commands)) => sent.extend(commands),
-                Output::Write(_) => self.tm.handle_flushed(self.tm.context.flushed() + 1),
+                Output::Write(_) => self.tm.handle_flushed(self.tm.replica.disk().flushed() + 1),
                 Output::Reply(_, Answer::Ended(_)) => self.committed += 1,
                 Output::Reply(Ticket(number), Answer::Scanned(outcome, snapshot)) => {
                     let Outcome::Committed { as_of, .. } = *outcome else { panic!("nothing here aborts") };
@@ -144,36 +145,34 @@ impl Node {
                 output => panic!("the model has no place for {output:?}"),
             }
         }
-        let executed = self.tm.own.iter().flat_map(|own| own.writer.clone().take_jobs());
-        self.scanning = executed.filter(|job| job.transaction.scan.is_some()).map(|job| job.id).collect();
+        let executed = self.tm.requests.clone().take_executed().into_iter().map(|request| request.work);
+        self.scanning = executed.filter(|work| work.transaction.scan.is_some()).map(|work| work.id).collect();
         let copy = self.own_copy();
         let decided_entry = |length| {
             let decided = copy.position(length);
-            Hashed::new(Input::Entry(self.me(), Run { decided, ..copy.run(length - 1, length, usize::MAX) }))
+            Hashed::new(Input::Entry(
+                self.me(),
+                EntryBatch { decided, ..copy.batch(length - 1, length, usize::MAX) },
+            ))
         };
         self.entries = (1..=copy.length()).map(decided_entry).collect();
         sent
     }
 
-    /// Makes a limit bite for one call of the holder. Letting time pass instead would put timestamps into
+    /// Calls the holder once as if a limit were reached. Letting time pass instead would put timestamps into
     /// the states.
     fn press_holder(&mut self, input: &Input) {
-        let TransactionManager { context, replica, own, .. } = &mut self.tm;
-        let Some(OwnLog { writer, holder, .. }) = own else { return };
-        let limits = context.limits.clone();
-        (context.limits.patience, context.limits.lease_bytes) = (Duration::ZERO, 0);
+        let Some(own) = &mut self.tm.own else { return };
         if let Input::Evict = input {
-            holder.let_go_of_idle(context, writer.executed_length());
+            own.holder.let_go_of_idle(0, own.uncommitted.executed_length());
         } else {
-            let usable = holder.take_grants(context, replica.applied(), writer.executed_length());
-            assert!(usable.is_none(), "a grant is used as soon as it can be");
+            assert!(self.tm.take_grants(Duration::ZERO).is_none(), "a grant is used as soon as it can be");
         }
-        context.limits = limits;
-        self.tm.advance();
+        Phase::PASS.into_iter().for_each(|phase| self.tm.run(phase));
     }
 }
 
-impl Server for Node {
+impl Server for ModelTm {
     type Input = Input;
     type Message = Command;
 
@@ -189,8 +188,8 @@ impl Server for Node {
                 };
                 self.tm.handle_transaction(Ticket(id.stamp_ns), id, transaction);
             }
-            Input::Standing(standing) => {
-                self.tm.handle_report(LmId(0), Report { leader: None, standing: Some(standing.clone()) });
+            Input::View(view) => {
+                self.tm.handle_report(LmId(0), Report { leader: None, view: Some(view.clone()) });
             }
             Input::Commit => {
                 let receipt = Receipt::Holds(self.own_copy().decided().length + 1);
@@ -198,8 +197,8 @@ impl Server for Node {
                 self.hear_from_all(PeerAnswer::Appended { generation, receipt });
             }
             Input::Confirm => self.confirm(),
-            Input::Entry(writer, run) => {
-                let pulled = PeerAnswer::Pulled { runs: vec![(*writer, run.clone())], gone: false };
+            Input::Entry(writer, batch) => {
+                let pulled = PeerAnswer::Pulled { batches: vec![(*writer, batch.clone())], gone: false };
                 self.tm.handle_peer(*writer, PeerMessage::Answer(pulled));
             }
             Input::GiveUpGrants | Input::Evict => self.press_holder(input),

@@ -2,11 +2,12 @@
 
 use stateright::{Model, Property};
 
-use super::node::Node;
+use super::node::ModelTm;
 use super::scans::{self, SCAN};
 use super::{LeaseModel, Size, State};
-use crate::lease::{Command, Sequence, Step};
-use crate::tm::{Entry, Executed};
+use crate::lease::Sequence;
+use crate::lease::format::{Command, Operation};
+use crate::tm::format::{Entry, Executed};
 use crate::{Generation, Key, Outcome, TmId};
 
 pub(super) fn at(size: Size) -> Vec<Property<LeaseModel>> {
@@ -41,7 +42,7 @@ pub(super) fn at(size: Size) -> Vec<Property<LeaseModel>> {
         }),
         // No step can be undone, so deliveries run out, and this says that they leave nobody waiting.
         always("no deadlock", |model, state| {
-            let is_answered = |node: &Node| node.committed + node.turned_away == node.submitted;
+            let is_answered = |node: &ModelTm| node.committed + node.turned_away == node.submitted;
             (state.nodes.iter().all(|node| is_answered(node))
                 && state.lms.table.requests().next().is_none()
                 && state.granted_ranges().next().is_none())
@@ -55,14 +56,14 @@ pub(super) fn at(size: Size) -> Vec<Property<LeaseModel>> {
         state.nodes.iter().zip(model.size.scripts).all(|(node, script)| node.committed == script.len())
     });
     sometimes(true, "a key is recalled", |_, state| {
-        state.standings.iter().any(|sent| !sent.1.recalls.is_empty())
+        state.views.iter().any(|sent| !sent.1.recalls.is_empty())
     });
     let can_cross = size.seals + size.give_ups + size.evictions > 0;
     let asks_twice =
         size.scripts.iter().any(|script| script.iter().filter(|keys| **keys != SCAN).count() > 1);
     sometimes(can_cross && asks_twice, "a release crosses a newer grant", |_, state| {
         state.commands.iter().filter(|command| !state.lms.settles(command)).any(|command| {
-            let Command::Step { log, step: Step::Release { keys, .. }, .. } = &**command else {
+            let Command::Operate { log, operation: Operation::Release { keys, .. }, .. } = &**command else {
                 return false;
             };
             let is_outdated = |(key, grant): &(Key, Sequence)| {
@@ -94,7 +95,7 @@ pub(super) fn at(size: Size) -> Vec<Property<LeaseModel>> {
 
 impl State {
     /// The leases that TMs would execute under, in logs that are not sealed.
-    pub(super) fn usable_leases(&self) -> impl Iterator<Item = (&Node, &Key)> {
+    pub(super) fn usable_leases(&self) -> impl Iterator<Item = (&ModelTm, &Key)> {
         let unsealed = self.nodes.iter().filter(|node| self.is_unsealed(node));
         unsealed.flat_map(|node| node.tm.leases().map(move |key| (&**node, key)))
     }

@@ -7,10 +7,10 @@ use std::collections::BTreeMap;
 
 use stateright::Property;
 
-use super::node::{Node, Scanned};
+use super::node::{ModelTm, Scanned};
 use super::{LeaseModel, Size, State};
-use crate::lease::{Blocker, Command, Step};
-use crate::tm::Executed;
+use crate::lease::format::{Blocker, Command, Operation};
+use crate::tm::format::Executed;
 use crate::{Item, Key, KeyRange, TmId, Version};
 
 /// Stands in a script for a scan of [`range`].
@@ -67,7 +67,7 @@ pub(super) fn properties(size: Size) -> Vec<Property<LeaseModel>> {
         })
     });
     sometimes(true, "a writer waits for a range", |_, state| {
-        let waits = || state.standings.iter().flat_map(|sent| &sent.1.waits);
+        let waits = || state.views.iter().flat_map(|sent| &sent.1.waits);
         state.lms.table.requests().any(|(_, keys)| !keys.is_empty())
             && state.granted_ranges().any(|tm| waits().any(|wait| wait.blockers == [Blocker::Holder(tm)]))
     });
@@ -94,7 +94,7 @@ pub(super) fn properties(size: Size) -> Vec<Property<LeaseModel>> {
 
 impl State {
     /// Notes the scans that a TM executed in its step from `before` to `after`, which led to this state.
-    pub(super) fn note_scans(&mut self, before: &Node, after: &Node) {
+    pub(super) fn note_scans(&mut self, before: &ModelTm, after: &ModelTm) {
         for id in after.scanning.iter().filter(|id| !before.scanning.contains(id)) {
             self.scans.remove(id);
             if self.is_unsealed(after) {
@@ -110,18 +110,18 @@ impl State {
     pub(super) fn granted_ranges(&self) -> impl Iterator<Item = TmId> {
         let taken = || {
             self.commands.iter().filter_map(|command| match &**command {
-                Command::Step { log, sequence, step } if self.lms.open_log(log.tm) == Some(*log) => {
-                    self.lms.settles(command).then_some((log.tm, *sequence, step))
+                Command::Operate { log, sequence, operation } if self.lms.open_log(log.tm) == Some(*log) => {
+                    self.lms.settles(command).then_some((log.tm, *sequence, operation))
                 }
                 _ => None,
             })
         };
-        taken().filter_map(move |(tm, request, step)| {
+        taken().filter_map(move |(tm, request, operation)| {
             let is_release =
-                |step: &Step| matches!(step, Step::ReleaseRanges { grant, .. } if *grant == request);
-            let is_granted = matches!(step, Step::RequestWithRanges(..))
-                && !taken().any(|(other, _, step)| other == tm && is_release(step))
-                && self.lms.table.standing(tm).waits.iter().all(|wait| wait.request != request);
+                |operation: &Operation| matches!(operation, Operation::ReleaseRanges { grant, .. } if *grant == request);
+            let is_granted = matches!(operation, Operation::RequestWithRanges(..))
+                && !taken().any(|(other, _, operation)| other == tm && is_release(operation))
+                && self.lms.table.view(tm).waits.iter().all(|wait| wait.request != request);
             is_granted.then_some(tm)
         })
     }

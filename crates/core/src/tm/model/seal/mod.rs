@@ -11,11 +11,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use stateright::{Model, Property};
 
-use self::node::{Input, Message, Node};
+use self::node::{Input, Message, ModelTm};
 use super::cache::{Cache, Hashed};
 use super::lms::Lms;
-use crate::lease::Command;
-use crate::tm::{PeerCall, PeerMessage};
+use crate::lease::format::Command;
+use crate::tm::format::{PeerCall, PeerMessage};
 use crate::{Generation, LogId, TmId};
 
 const TM_COUNT: usize = 3;
@@ -36,13 +36,13 @@ struct Size {
     reopens: bool,
     /// Whether a TM may hear from others before its own flush is done, even with no crash to follow.
     slow_disks: bool,
-    /// Whether a replica's word that it did not take a run can arrive. If not, it is always lost.
+    /// Whether a replica's word that it did not take a batch can arrive. If not, it is always lost.
     refusals: bool,
 }
 
 #[derive(Clone, Hash, PartialEq)]
 struct State {
-    nodes: [Hashed<Node>; TM_COUNT],
+    nodes: [Hashed<ModelTm>; TM_COUNT],
     lms: Hashed<Lms>,
     network: Vec<Hashed<Message>>,
     crashes_left: u8,
@@ -61,7 +61,7 @@ enum Action {
 
 struct SealModel {
     size: Size,
-    nodes: Cache<Node>,
+    nodes: Cache<ModelTm>,
     lms: Cache<Lms>,
     stall: Hashed<Input>,
     expanded: AtomicUsize,
@@ -75,8 +75,8 @@ impl fmt::Debug for SealModel {
 
 impl SealModel {
     /// The inputs other than messages that `node` may get now.
-    fn own_inputs(&self, state: &State, node: &Node) -> impl Iterator<Item = Input> + use<> {
-        let (size, history, me) = (self.size, &node.history, node.tm.context.me);
+    fn own_inputs(&self, state: &State, node: &ModelTm) -> impl Iterator<Item = Input> + use<> {
+        let (size, history, me) = (self.size, &node.history, node.tm.members.me);
         let is_writing = node.tm.log() == Some(LOG);
         let is_fenced = node.in_memory().fenced() >= LOG.generation;
         let has_timers = node.tm.log().is_some() || node.tm.sealer.is_sealing(LOG);
@@ -141,8 +141,8 @@ impl SealModel {
     fn decide(&self, state: &State, command: &Hashed<Command>) -> Option<State> {
         let step = self.lms.step(&state.lms, command)?;
         let mut next = State { lms: step.server.clone(), ..state.clone() };
-        for (tm, standing) in step.sent.iter().filter(|_| self.size.reopens).map(|sent| &**sent) {
-            let input = Hashed::new(Input::Standing(standing.clone()));
+        for (tm, view) in step.sent.iter().filter(|_| self.size.reopens).map(|sent| &**sent) {
+            let input = Hashed::new(Input::View(view.clone()));
             Hashed::new(Message::ToTm(*tm, input)).add_to(&mut next.network);
         }
         Some(next)
@@ -155,7 +155,7 @@ impl Model for SealModel {
 
     fn init_states(&self) -> Vec<State> {
         vec![State {
-            nodes: [0, 1, 2].map(|tm| Hashed::new(Node::new(TmId(tm), self.size.slow_disks))),
+            nodes: [0, 1, 2].map(|tm| Hashed::new(ModelTm::new(TmId(tm), self.size.slow_disks))),
             lms: Hashed::new(Lms::new(TM_COUNT)),
             network: Vec::new(),
             crashes_left: self.size.crashes,
@@ -167,7 +167,7 @@ impl Model for SealModel {
     fn actions(&self, state: &State, actions: &mut Vec<Action>) {
         self.expanded.fetch_add(1, Ordering::Relaxed);
         let own_inputs = state.nodes.iter().flat_map(|node| {
-            self.own_inputs(state, node).map(|input| Action::Give(node.tm.context.me, Hashed::new(input)))
+            self.own_inputs(state, node).map(|input| Action::Give(node.tm.members.me, Hashed::new(input)))
         });
         let deliveries = state.network.iter().map(|message| match &**message {
             Message::ToTm(to, input) => Action::Give(*to, input.clone()),
@@ -213,7 +213,7 @@ fn two_rivals_and_a_crash() {
 }
 
 #[test]
-fn runs_that_are_refused_and_sent_again() {
+fn batches_that_are_refused_and_sent_again() {
     check(Size { entries: 2, sealers: &[1], refusals: true, ..Size::default() });
 }
 

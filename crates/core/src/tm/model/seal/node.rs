@@ -1,32 +1,27 @@
 //! One TM of the seal model, with its disk.
 //!
-//! Inputs go through the TM's own handlers. Of what it does afterwards, only the parts of the replica,
-//! the writer and the sealer run: the model says when to write and to seal, and no lease is asked for.
+//! Inputs go through the TM's own handlers, and are followed by those of its phases that are about replication. The model
+//! says when to write and to seal, and no lease is asked for.
 
 use std::hash::{Hash, Hasher};
 
 use super::{LOG, TM_COUNT, WRITER};
-use crate::lease::{Call, Command, Report, Standing};
-use crate::tm::holder::Holder;
-use crate::tm::job::{Caller, Job, Work};
-use crate::tm::manager::OwnLog;
+use crate::lease::format::{Call, Command, LeaseView, Report};
+use crate::tm::format::{PeerAnswer, PeerCall, PeerMessage, Receipt, Round, Work};
 use crate::tm::model::cache::{Hashed, Server};
-use crate::tm::model::{NONCE, new_tm};
-use crate::tm::peers::Peers;
-use crate::tm::replica::LogCopy;
-use crate::tm::takeover::Waits;
-use crate::tm::writer::Writer;
-use crate::tm::{
-    Answer, Output, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, Ticket, TransactionManager,
-};
-use crate::{FenceCause, LmId, LogId, Outcome, Position, TmId, Transaction, TransactionId, Version};
+use crate::tm::model::new_tm;
+use crate::tm::node::{Node, Phase};
+use crate::tm::output::{Answer, Output, Ticket};
+use crate::tm::replication::LogCopy;
+use crate::tm::requests::{Caller, Request};
+use crate::{FenceCause, LmId, LogId, Outcome, Position, TmId, Transaction, TransactionId};
 
 const KEY: &str = "key";
 
 #[derive(Debug, Hash)]
 pub(super) enum Input {
     Peer(TmId, PeerMessage),
-    Standing(Standing),
+    View(LeaseView),
     /// Execute a write, in an entry of its own.
     Write,
     Read,
@@ -54,7 +49,7 @@ impl Message {
         Some((*from, message))
     }
 
-    /// Whether it says that a run came before the entries that it follows.
+    /// Whether it says that a batch came before the entries that it follows.
     pub(super) fn is_complaint(&self) -> bool {
         use PeerAnswer::{Appended, Copied};
         let Some((_, PeerMessage::Answer(answer))) = self.between_tms() else { return false };
@@ -64,7 +59,7 @@ impl Message {
         )
     }
 
-    /// Whether it says that a run was not taken, for any cause.
+    /// Whether it says that a batch was not taken, for any cause.
     pub(super) fn is_refusal(&self) -> bool {
         self.is_complaint()
             || matches!(self.between_tms(), Some((_, PeerMessage::Answer(PeerAnswer::Refused { .. }))))
@@ -72,10 +67,10 @@ impl Message {
 }
 
 #[derive(Clone)]
-pub(super) struct Node {
-    pub(super) tm: TransactionManager,
+pub(super) struct ModelTm {
+    pub(super) tm: Node,
     /// The TM that a restart would give: it has recovered each record that was flushed.
-    restarted: TransactionManager,
+    restarted: Node,
     /// Whether the answers that a flush lets go take the network even to this TM.
     is_slow: bool,
     pub(super) is_stalled: bool,
@@ -97,25 +92,26 @@ pub(super) struct History {
 }
 
 /// Leaves out counts of bytes and writes, which only bounds look at, and what waits for a stalled disk.
-impl Hash for Node {
+impl Hash for ModelTm {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        let Node { tm, restarted, is_slow: _, is_stalled, has_unflushed_writes, history } = self;
+        let ModelTm { tm, restarted, is_slow: _, is_stalled, has_unflushed_writes, history } = self;
         for replica in [&tm.replica, &restarted.replica] {
             (replica.copy(WRITER), replica.known(), replica.applied()).hash(hasher);
         }
-        (tm.context.me, tm.context.now, &tm.sealer, &tm.peers, &tm.lms).hash(hasher);
-        (tm.own.as_ref().map(|own| &own.writer), is_stalled, has_unflushed_writes, history).hash(hasher);
+        (tm.members.me, tm.clock.now(), &tm.sealer, &tm.detector, &tm.lms).hash(hasher);
+        (tm.own.as_ref().map(|own| (&own.writer, &own.uncommitted)), &tm.requests).hash(hasher);
+        (is_stalled, has_unflushed_writes, history).hash(hasher);
     }
 }
 
-impl Node {
+impl ModelTm {
     pub(super) fn new(me: TmId, is_slow: bool) -> Self {
         let tm = new_tm(me, TM_COUNT);
         let (restarted, history) = (tm.clone(), History::default());
         let mut node =
-            Node { tm, restarted, is_slow, is_stalled: false, has_unflushed_writes: false, history };
+            ModelTm { tm, restarted, is_slow, is_stalled: false, has_unflushed_writes: false, history };
         if me == WRITER {
-            node.open(LOG, Position::default());
+            node.tm.open_log(LOG, Position::default());
         }
         node.settle();
         node
@@ -131,23 +127,16 @@ impl Node {
 
     /// Where the next log starts, once this TM knows of the seal and has applied it.
     pub(super) fn next_base(&self) -> Option<Position> {
-        let base = self.tm.lms.standing()?.frontier.get(WRITER);
+        let base = self.tm.lms.view()?.frontier.get(WRITER);
         (self.tm.replica.applied().get(WRITER) == base).then_some(base)
     }
 
-    fn open(&mut self, log: LogId, base: Position) {
-        let writer = Writer::new(&self.tm.context, log, base);
-        self.tm.own = Some(OwnLog { writer, holder: Holder::new(log), waits: Waits::default() });
-    }
-
     fn execute(&mut self, number: u64, transaction: Transaction) {
-        let TransactionManager { context, replica, peers, own, .. } = &mut self.tm;
-        let writer = &mut own.as_mut().expect("only a writer executes").writer;
-        let id = TransactionId { stamp_ns: number, client: writer.log().generation.0 };
-        let job = context
-            .admit(Job::new(Caller::Client(Ticket(number)), Work::whole(id, transaction)))
-            .expect("there is room");
-        writer.execute(context, replica, peers, Version(0), job);
+        let log = self.tm.log().expect("only a writer executes");
+        let id = TransactionId { stamp_ns: number, client: log.generation.0 };
+        let request = Request::new(Caller::Client(Ticket(number)), Work::whole(id, transaction));
+        let request = self.tm.requests.replies.admit(&mut self.tm.outbox, request).expect("there is room");
+        self.tm.execute(request);
     }
 
     fn handle_peer(&mut self, from: TmId, message: PeerMessage) {
@@ -155,49 +144,44 @@ impl Node {
             // A TM gives up its log when its own replica is fenced. With three replicas that hides some
             // faults, but with five a seal can pass the writer by. So here the writer does not notice.
             PeerMessage::Call(PeerCall::Fence { log }) => {
-                self.tm.replica.handle_fence(&mut self.tm.context, from, log);
+                self.tm.replica.handle_fence(&mut self.tm.outbox, self.tm.clock.now(), from, log);
             }
             message => self.tm.handle_peer(from, message),
         }
     }
 
-    fn advance(&mut self) {
-        let TransactionManager { context, replica, peers, sealer, lms, own, .. } = &mut self.tm;
-        replica.apply(context, context.limits.retained_bytes);
-        if let Some(OwnLog { writer, .. }) = own {
-            writer.replicate(context, replica);
-            writer.answer(context, replica, peers.confirmed());
-            if self.history.reads > 0 {
-                peers.advance(context, replica.known());
-            }
+    /// Runs the phases of a pass that the model is about. Rounds would only multiply the states while no read needs them.
+    fn pass(&mut self) {
+        let is_modelled = |phase: &Phase| match phase {
+            Phase::Apply | Phase::Wake | Phase::Replicate | Phase::Seal | Phase::Send => true,
+            Phase::Heartbeat => self.history.reads > 0 && self.tm.own.is_some(),
+            _ => false,
+        };
+        for phase in Vec::from_iter(Phase::PASS.into_iter().filter(is_modelled)) {
+            self.tm.run(phase);
         }
-        // The check that comes before a fence is only there for progress, so it passes at once.
-        let mut all_answered = Peers::new(TM_COUNT);
-        context.tms().for_each(|tm| all_answered.handle_pong(context, tm, NONCE, Round(1)));
-        sealer.advance(context, replica, &all_answered, lms);
-        lms.advance(context);
     }
 
     /// Runs until there is nothing left to do, and returns what was sent.
     fn settle(&mut self) -> Vec<Message> {
         let mut sent = Vec::new();
         loop {
-            self.advance();
-            if let Some(message) = self.tm.context.to_self.pop_front() {
-                self.handle_peer(self.tm.context.me, message);
+            self.pass();
+            if let Some(message) = self.tm.outbox.poll_message_to_self() {
+                self.handle_peer(self.tm.members.me, message);
                 continue;
             }
             self.handle_outputs(&mut sent);
-            if self.tm.context.to_self.is_empty() {
+            if !self.tm.outbox.has_message_to_self() {
                 return sent;
             }
         }
     }
 
     fn handle_outputs(&mut self, sent: &mut Vec<Message>) {
-        let me = self.tm.context.me;
+        let me = self.tm.members.me;
         let to_tm = |to, message| Message::ToTm(to, Hashed::new(Input::Peer(me, message)));
-        while let Some(output) = self.tm.context.outputs.pop_front() {
+        while let Some(output) = self.tm.outbox.poll() {
             match output {
                 Output::ToTm(to, message) => sent.push(to_tm(to, message)),
                 Output::ToLm(_, Call::Propose(commands)) => {
@@ -206,7 +190,7 @@ impl Node {
                 Output::Write(_) if self.is_stalled => self.has_unflushed_writes = true,
                 Output::Write(record) => {
                     self.restarted.recover(record).expect("a replica can read what it wrote");
-                    self.tm.handle_flushed(self.tm.context.flushed() + 1);
+                    self.tm.handle_flushed(self.tm.replica.disk().flushed() + 1);
                 }
                 Output::Reply(ticket, Answer::Ended(outcome)) => self.note_answer(ticket, &outcome),
                 Output::ToLm(_, Call::Poll { .. }) | Output::Event(_) => {}
@@ -214,7 +198,10 @@ impl Node {
             }
         }
         if self.is_slow {
-            sent.extend(self.tm.context.to_self.drain(..).map(|message| to_tm(me, message)));
+            sent.extend(
+                std::iter::from_fn(|| self.tm.outbox.poll_message_to_self())
+                    .map(|message| to_tm(me, message)),
+            );
         }
     }
 
@@ -232,15 +219,15 @@ impl Node {
     }
 }
 
-impl Server for Node {
+impl Server for ModelTm {
     type Input = Input;
     type Message = Message;
 
     fn handle(&mut self, input: &Input) -> Vec<Message> {
         match input {
             Input::Peer(from, message) => self.handle_peer(*from, message.clone()),
-            Input::Standing(standing) => {
-                self.tm.handle_report(LmId(0), Report { leader: None, standing: Some(standing.clone()) });
+            Input::View(view) => {
+                self.tm.handle_report(LmId(0), Report { leader: None, view: Some(view.clone()) });
             }
             Input::Write => {
                 self.history.writes += 1;
@@ -253,14 +240,15 @@ impl Server for Node {
             Input::Reopen => {
                 self.history.has_reopened = true;
                 let base = self.next_base().expect("the seal is applied");
-                self.open(LogId { tm: WRITER, generation: LOG.generation.next() }, base);
+                self.tm.open_log(LogId { tm: WRITER, generation: LOG.generation.next() }, base);
                 self.execute(1, Transaction::new().write(KEY, 0));
             }
             Input::Seal => {
                 self.history.has_begun_seal = true;
-                self.tm.sealer.begin(&self.tm.context, &mut Peers::new(TM_COUNT), LOG, FenceCause::Suspected);
+                // The check that comes before a fence is only there for progress, so it passes at once.
+                self.tm.sealer.begin(self.tm.clock.now(), LOG, FenceCause::Suspected, || Round(0));
             }
-            Input::Timeout => self.tm.context.now += self.tm.context.limits.retry,
+            Input::Timeout => self.tm.clock.advance(self.tm.limits.retry),
             Input::Stall => self.is_stalled = true,
             Input::Crash => {
                 self.tm = self.restarted.clone();

@@ -2,11 +2,11 @@
 
 use stateright::Property;
 
-use super::node::{Message, Node};
+use super::node::{Message, ModelTm};
 use super::{LOG, SealModel, Size, State, TM_COUNT, WRITER};
-use crate::lease::Command;
-use crate::tm::replica::LogCopy;
-use crate::tm::{PeerAnswer, PeerCall, PeerMessage, Receipt, Round};
+use crate::lease::format::Command;
+use crate::tm::format::{PeerAnswer, PeerCall, PeerMessage, Receipt, Round};
+use crate::tm::replication::LogCopy;
 use crate::{TmId, majority};
 
 pub(super) fn at(size: Size) -> Vec<Property<SealModel>> {
@@ -15,10 +15,10 @@ pub(super) fn at(size: Size) -> Vec<Property<SealModel>> {
         always("an answered entry is within the seal", |_, state| {
             state.seal().is_none_or(|seal| state.writer().history.answered_length <= seal)
         }),
-        always("an answered entry is on a majority's disks", |_, state| {
+        always("an answered entry is on a quorum's disks", |_, state| {
             state.is_durable(state.writer().history.answered_length)
         }),
-        always("the sealed entries are on a majority's disks", |_, state| {
+        always("the sealed entries are on a quorum's disks", |_, state| {
             state.seal().is_none_or(|seal| state.is_durable(seal))
         }),
         always("what a replica takes as decided agrees with the seal", |_, state| {
@@ -27,7 +27,7 @@ pub(super) fn at(size: Size) -> Vec<Property<SealModel>> {
         // Each read sends at most one round, so a round with a higher number is from after the seal.
         always("no round sent after the seal is confirmed", |_, state| {
             let tm = &state.writer().tm;
-            tm.log() != Some(LOG) || tm.peers.confirmed() <= Round(state.timely_reads)
+            tm.log() != Some(LOG) || tm.detector.confirmed() <= Round(state.timely_reads)
         }),
         always("no read executed after the seal is answered", |_, state| {
             state.writer().history.answered_read <= state.timely_reads
@@ -88,7 +88,7 @@ pub(super) fn at(size: Size) -> Vec<Property<SealModel>> {
 }
 
 impl State {
-    pub(super) fn writer(&self) -> &Node {
+    pub(super) fn writer(&self) -> &ModelTm {
         &self.nodes[WRITER.index()]
     }
 
@@ -112,7 +112,7 @@ fn length_of_log(copy: &LogCopy) -> u64 {
     (1..=copy.length()).filter(|&length| copy.entry(length).generation == LOG.generation).count() as u64
 }
 
-fn agrees_with_seal(node: &Node, seal: u64) -> bool {
+fn agrees_with_seal(node: &ModelTm, seal: u64) -> bool {
     let agrees = |generation, length| length == 0 || (generation == LOG.generation) == (length <= seal);
     let known = node.tm.replica.known().get(WRITER);
     agrees(known.generation, known.length)

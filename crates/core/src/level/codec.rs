@@ -1,0 +1,95 @@
+//! Turns messages and records into bytes at a level, and back.
+//!
+//! | level | bytes |
+//! | --- | --- |
+//! | 1 | the value's frozen type in postcard |
+//! | 2 and later | `80 00`, the level in CBOR, and the value in CBOR, where fields go by number |
+//!
+//! Postcard never writes `80 00`, which would be a zero with a needless second byte. So bytes tell their own level, and
+//! one journal or one link can have both kinds.
+
+use minicbor::{Decode, Decoder, Encode};
+
+use super::number::{Level, UnsupportedLevel};
+
+const LEVEL_PREFIX: [u8; 2] = [0x80, 0x00];
+
+/// A message or a record that has a form at every level.
+#[expect(private_bounds, reason = "the bound keeps the encodings out of the public API")]
+pub trait Versioned: Encodings {}
+
+pub(crate) trait Encodings: Encode<()> + for<'b> Decode<'b, ()> {
+    fn to_level1(&self, bytes: Vec<u8>) -> postcard::Result<Vec<u8>>;
+    fn from_level1(bytes: &[u8]) -> postcard::Result<Self>;
+}
+
+/// Makes each current type [`Versioned`], given its frozen type.
+macro_rules! versioned {
+    ($($current:ty: $frozen:ty),*) => {$(
+        impl $crate::level::Versioned for $current {}
+
+        impl $crate::level::Encodings for $current {
+            fn to_level1(&self, bytes: Vec<u8>) -> postcard::Result<Vec<u8>> {
+                postcard::to_extend(&<$frozen as $crate::level::frozen::Frozen>::of_current(self), bytes)
+            }
+
+            fn from_level1(bytes: &[u8]) -> postcard::Result<Self> {
+                postcard::from_bytes::<$frozen>(bytes).map(|it| $crate::level::frozen::Frozen::to_current(&it))
+            }
+        }
+    )*};
+}
+
+pub(crate) use versioned;
+
+/// Bytes that are no message or record of a level that this release supports.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum DecodeError {
+    /// The bytes are of a later level.
+    #[error(transparent)]
+    Unsupported(#[from] UnsupportedLevel),
+    /// The bytes are damaged, for this reason.
+    #[error("{0}")]
+    Malformed(String),
+}
+
+/// The bytes of `value` at `level`.
+///
+/// # Panics
+///
+/// If `value` has no form at `level`, or this release does not support `level`.
+pub fn encode(value: &impl Versioned, level: Level) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    encode_into(value, level, &mut bytes);
+    bytes
+}
+
+/// Appends to `bytes` what [`encode`] gives, so that one buffer can serve many values.
+pub fn encode_into(value: &impl Versioned, level: Level, bytes: &mut Vec<u8>) {
+    assert!((Level::FIRST..=Level::LATEST).contains(&level), "this release cannot write level {level}");
+    if level == Level::FIRST {
+        *bytes = value.to_level1(std::mem::take(bytes)).expect("plain data always encodes");
+    } else {
+        bytes.extend(LEVEL_PREFIX);
+        minicbor::encode(level, &mut *bytes)
+            .and_then(|()| minicbor::encode(value, bytes))
+            .expect("plain data always encodes");
+    }
+}
+
+/// The value in `bytes`, and the level that it was written at.
+pub fn decode<T: Versioned>(bytes: &[u8]) -> Result<(T, Level), DecodeError> {
+    fn malformed(cause: impl ToString) -> DecodeError {
+        DecodeError::Malformed(cause.to_string())
+    }
+    let Some(rest) = bytes.strip_prefix(&LEVEL_PREFIX) else {
+        return Ok((T::from_level1(bytes).map_err(malformed)?, Level::FIRST));
+    };
+    let mut decoder = Decoder::new(rest);
+    match decoder.decode().map_err(malformed)? {
+        found if found > Level::LATEST => Err(UnsupportedLevel { found, supported: Level::LATEST }.into()),
+        level if level <= Level::FIRST => Err(malformed(format_args!("level {level} is never named"))),
+        level => Ok((decoder.decode().map_err(malformed)?, level)),
+    }
+}

@@ -1,0 +1,74 @@
+//! The time as a TM sees it, and timeouts that grow with the measured latency. Only progress depends on either.
+
+use std::time::Duration;
+
+use super::latency::LatencyEstimator;
+use crate::ServerId;
+use crate::limits::Limits;
+
+/// A timeout is at least this many times the wait that was measured.
+const MARGIN: u32 = 4;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Clock {
+    /// How long this TM has been running, not counting its own pauses.
+    now: Duration,
+    wall_ns: u64,
+    last_reading: Option<Duration>,
+    pub(crate) latency: LatencyEstimator,
+    tick: Duration,
+    silence: Duration,
+    stretch: u32,
+}
+
+impl Clock {
+    pub(crate) fn new(limits: &Limits, tm_count: usize) -> Self {
+        let (&Limits { tick, silence, stretch, .. }, now) = (limits, Duration::ZERO);
+        let latency = LatencyEstimator::new(tm_count, limits.patience);
+        Clock { now, wall_ns: 0, last_reading: None, latency, tick, silence, stretch }
+    }
+
+    pub(crate) fn handle_reading(&mut self, monotonic: Duration, wall_ns: u64) {
+        let elapsed = self.last_reading.replace(monotonic).map(|last| monotonic.saturating_sub(last));
+        // A long gap is a pause of this TM, and says nothing about the silence of others.
+        self.advance(elapsed.unwrap_or_default().min(2 * self.tick));
+        self.wall_ns = wall_ns;
+    }
+
+    pub(crate) fn advance(&mut self, elapsed: Duration) {
+        self.now += elapsed;
+    }
+
+    pub(crate) fn now(&self) -> Duration {
+        self.now
+    }
+
+    /// Nanoseconds since 1970, by the driver's clock.
+    pub(crate) fn wall_ns(&self) -> u64 {
+        self.wall_ns
+    }
+
+    pub(crate) fn since(&self, then: Duration) -> Duration {
+        self.now.saturating_sub(then)
+    }
+
+    /// `timeout`, or more while round trips, flushes or the LMs are slow.
+    pub(crate) fn stretched(&self, timeout: Duration) -> Duration {
+        self.stretched_by(timeout, self.latency.slowest())
+    }
+
+    fn stretched_by(&self, timeout: Duration, measured: Duration) -> Duration {
+        (measured * MARGIN).min(timeout * self.stretch).max(timeout)
+    }
+
+    /// Whether `server` has been silent for too long, if it last answered at `heard_at`.
+    pub(crate) fn is_silent(&self, server: ServerId, heard_at: Option<Duration>) -> bool {
+        let measured = || match server {
+            ServerId::Tm(tm) => self.latency.round_trip(tm),
+            ServerId::Lm(_) => self.latency.slowest(),
+        };
+        heard_at.is_none_or(|at| {
+            self.since(at) >= self.silence && self.since(at) >= self.stretched_by(self.silence, measured())
+        })
+    }
+}

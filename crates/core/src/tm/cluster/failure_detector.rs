@@ -1,0 +1,93 @@
+//! The failure detector: which TMs are in reach, and the rounds of heartbeats that find out.
+//!
+//! A round is a `Ping` to every voter. Only answers count, so "in reach" means that messages pass both ways.
+//!
+//! Rounds also serve as Raft's read index does. Whoever needs a quorum to have answered *after* some moment takes
+//! [`FailureDetector::next_round`] then, and waits for [`FailureDetector::confirmed`] to get there. All who ask while one
+//! round is out share the next.
+
+use std::time::Duration;
+
+use super::clock::Clock;
+use super::members::Members;
+use crate::tm::format::Round;
+use crate::{ServerId, TmId};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct FailureDetector {
+    peers: Vec<Peer>,
+    heartbeat: Duration,
+    sent: Round,
+    sent_at: Option<Duration>,
+    confirmed: Round,
+    is_round_wanted: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+struct Peer {
+    answered: Round,
+    heard_at: Option<Duration>,
+}
+
+impl FailureDetector {
+    pub(crate) fn new(tm_count: usize, heartbeat: Duration) -> Self {
+        let (peers, sent) = (vec![Peer::default(); tm_count], Round(0));
+        FailureDetector { peers, heartbeat, sent, sent_at: None, confirmed: sent, is_round_wanted: false }
+    }
+
+    pub(crate) fn make_room(&mut self, tm_count: usize) {
+        self.peers.resize(tm_count, Peer::default());
+    }
+
+    /// Whether `tm` is in reach. The store may name a TM that has joined before this one has heard so.
+    pub(crate) fn reaches(&self, members: &Members, clock: &Clock, tm: TmId) -> bool {
+        let server = ServerId::Tm(tm);
+        let is_heard = |peer: &Peer| !members.suspects(server) && !clock.is_silent(server, peer.heard_at);
+        tm == members.me || self.peers.get(tm.index()).is_some_and(is_heard)
+    }
+
+    pub(crate) fn has_quorum(&self, members: &Members, clock: &Clock) -> bool {
+        members.voters().filter(|&tm| self.reaches(members, clock, tm)).count() >= members.quorum()
+    }
+
+    /// A round that has not been sent yet, and soon will be.
+    pub(crate) fn next_round(&mut self) -> Round {
+        self.is_round_wanted = true;
+        Round(self.sent.0 + 1)
+    }
+
+    /// The latest round that a quorum has answered.
+    pub(crate) fn confirmed(&self) -> Round {
+        self.confirmed
+    }
+
+    /// Takes the answer to a round of this start of the TM.
+    pub(crate) fn handle_pong(&mut self, members: &Members, clock: &mut Clock, from: TmId, round: Round) {
+        let (peer, now) = (&mut self.peers[from.index()], clock.now());
+        if round > peer.answered {
+            clock.latency.handle_pong(now, from, round);
+            *peer = Peer { answered: round, heard_at: Some(now) };
+            self.confirmed = members.reached_by_quorum(|tm| self.peers[tm.index()].answered);
+        }
+    }
+
+    pub(crate) fn handle_link_down(&mut self, tm: TmId) {
+        self.peers[tm.index()].heard_at = None;
+    }
+
+    /// Makes the next heartbeat due at once.
+    pub(crate) fn hurry(&mut self) {
+        self.sent_at = None;
+    }
+
+    /// The round to send to every voter now, if one is due.
+    pub(crate) fn poll_round(&mut self, clock: &mut Clock) -> Option<Round> {
+        let (is_due, now) = (self.sent_at.is_none_or(|at| clock.since(at) >= self.heartbeat), clock.now());
+        (is_due || (self.is_round_wanted && self.confirmed == self.sent)).then(|| {
+            self.sent.0 += 1;
+            (self.sent_at, self.is_round_wanted) = (Some(now), false);
+            clock.latency.handle_ping(now, self.sent);
+            self.sent
+        })
+    }
+}

@@ -1,0 +1,168 @@
+//! This TM's own uncommitted writes, laid over its store.
+//!
+//! The overlay is why execution never waits for replication. Everything in it carries the length of the entry that
+//! it is in, so that an answer which depends on it can wait for that entry.
+
+use std::collections::BTreeMap;
+use std::collections::hash_map::Entry as Slot;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use crate::tm::format::{Attempt, Executed, RetryRecord, TwoPhaseChange, TwoPhaseKey, TwoPhaseRow};
+use crate::tm::state::{Changes, Snapshot, Store, TwoPhaseTable};
+use crate::{Item, Key, KeyRange, Outcome, TmId, Transaction, TransactionId, Version, is_restore_mark};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Overlay {
+    /// `None` is a deletion.
+    items: HashMap<Key, (Option<Item>, Source)>,
+    records: HashMap<TransactionId, (RetryRecord, u64)>,
+    /// The rows of the two-phase table that have changed, each with its last entry.
+    changed_rows: BTreeMap<TwoPhaseKey, u64>,
+    /// What those changes have left.
+    two_phase: TwoPhaseTable,
+    /// The last entry that sets the mark of a restore.
+    marked_in: Option<u64>,
+}
+
+impl Hash for Overlay {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (BTreeMap::from_iter(&self.items), BTreeMap::from_iter(&self.records)).hash(state);
+        (&self.changed_rows, &self.two_phase, self.marked_in).hash(state);
+    }
+}
+
+/// An uncommitted write: its entry, and its version. The default is no write at all.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Source {
+    pub(crate) entry: u64,
+    pub(crate) version: Version,
+}
+
+/// What one transaction sees.
+pub(crate) struct View<'a> {
+    overlay: &'a Overlay,
+    store: &'a Store,
+    /// The latest uncommitted write that the transaction has looked at.
+    pub(crate) source: Source,
+}
+
+impl View<'_> {
+    pub(crate) fn get(&mut self, key: &Key) -> Option<Item> {
+        let Some((item, source)) = self.overlay.items.get(key) else { return self.store.get(key) };
+        self.source = self.source.max(*source);
+        item.clone()
+    }
+
+    pub(crate) fn snapshot(&mut self, range: &KeyRange) -> Snapshot {
+        let mut snapshot = self.store.snapshot(range.clone());
+        for (key, (item, source)) in self.overlay.items.iter().filter(|(key, _)| range.includes(key)) {
+            self.source = self.source.max(*source);
+            snapshot.set(key, item.clone());
+        }
+        snapshot
+    }
+}
+
+impl Overlay {
+    pub(crate) fn view<'a>(&'a self, store: &'a Store) -> View<'a> {
+        View { overlay: self, store, source: Source::default() }
+    }
+
+    /// The outcome of an earlier run of `id`, and the entry that it waits for.
+    pub(crate) fn record(&self, store: &Store, id: TransactionId) -> Option<(Arc<Outcome>, u64)> {
+        let own = self.records.get(&id).map(|(record, entry)| (record.outcome(id), *entry));
+        own.or_else(|| Some((store.record(id)?, 0)))
+    }
+
+    /// Adds a transaction of the entry `entry`.
+    pub(crate) fn insert(&mut self, executed: &Executed, entry: u64) {
+        for (key, version, item) in executed.items() {
+            self.set(key, item, Source { entry, version });
+        }
+        self.records.insert(executed.id, (executed.record.clone(), entry));
+    }
+
+    fn set(&mut self, key: &Key, item: Option<Item>, source: Source) {
+        if is_restore_mark(key) && item.is_some() {
+            self.marked_in = Some(source.entry);
+        }
+        self.items.insert(key.clone(), (item, source));
+    }
+
+    /// Whether `transaction` has to keep out of a store that is half restored.
+    pub(crate) fn waits_for_restore(&self, store: &Store, transaction: &Transaction) -> bool {
+        let names_any = || transaction.keys().next().is_some() || transaction.ranges().next().is_some();
+        (store.is_restoring() || self.marked_in.is_some())
+            && names_any()
+            && !transaction.keys().any(is_restore_mark)
+    }
+
+    /// The row that the two-phase table has under `key`, as of the uncommitted changes.
+    pub(crate) fn two_phase_row<'a>(
+        &'a self,
+        store: &'a Store,
+        key: &TwoPhaseKey,
+    ) -> Option<&'a TwoPhaseRow> {
+        if self.changed_rows.contains_key(key) { &self.two_phase } else { store.two_phase() }.get(key)
+    }
+
+    /// An attempt whose intent keeps `transaction` from running.
+    pub(crate) fn conflict(&self, store: &Store, transaction: &Transaction) -> Option<Attempt> {
+        let is_unchanged =
+            |attempt: &Attempt| !self.changed_rows.contains_key(&TwoPhaseKey::Intent(*attempt));
+        store
+            .two_phase()
+            .conflict(transaction, is_unchanged)
+            .or_else(|| self.two_phase.conflict(transaction, |_| true))
+    }
+
+    /// Adds a change to the two-phase table from `tm`'s entry `entry`.
+    pub(super) fn insert_two_phase(&mut self, store: &Store, tm: TmId, change: &TwoPhaseChange, entry: u64) {
+        let old = self.two_phase_row(store, &change.key).map(|row| row.record.clone());
+        if let Some((intent, version)) = change.committed_intent(old) {
+            for (key, item) in intent.items(version) {
+                self.set(key, item, Source { entry, version: change.version });
+            }
+        }
+        if let Some((id, outcome)) = change.retry_record() {
+            self.records.insert(id, (RetryRecord::new(id, outcome), entry));
+        }
+        self.two_phase.apply(tm, change);
+        self.changed_rows.insert(change.key, entry);
+    }
+
+    /// Forgets an entry that the store has applied.
+    pub(super) fn remove(&mut self, changes @ &Changes { length, .. }: &Changes) {
+        self.marked_in.take_if(|entry| *entry <= length);
+        for (key, _) in changes.committed().flat_map(|committed| committed.writes) {
+            if let Slot::Occupied(slot) = self.items.entry(key.clone())
+                && slot.get().1.entry == length
+            {
+                slot.remove();
+            }
+        }
+        changes.entry.transactions.iter().for_each(|executed| _ = self.records.remove(&executed.id));
+        for change in &changes.entry.two_phase {
+            if let Some((id, _)) = change.retry_record() {
+                self.records.remove(&id);
+            }
+            if self.changed_rows.get(&change.key) == Some(&length) {
+                self.changed_rows.remove(&change.key);
+                self.two_phase.set(change.key, None);
+            }
+        }
+    }
+
+    /// Forgets every entry up to `length`, which the store has got from a checkpoint.
+    pub(super) fn remove_up_to(&mut self, length: u64) {
+        self.marked_in.take_if(|entry| *entry <= length);
+        self.items.retain(|_, (_, source)| source.entry > length);
+        self.records.retain(|_, (_, entry)| *entry > length);
+        for (key, _) in self.changed_rows.extract_if(.., |_, entry| *entry <= length) {
+            self.two_phase.set(key, None);
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! What this TM has executed in its present log and not yet applied: the open entry, and the overlay.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::overlay::Overlay;
+use crate::tm::format::{
+    ClaimUpdate, Decision, Entry, Executed, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord,
+};
+use crate::tm::state::{Applied, Store};
+use crate::{Frontier, Key, LogId, Outcome, Position, TransactionId, Value, Version};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Uncommitted {
+    log: LogId,
+    overlay: Overlay,
+    /// This log's Lamport clock: the greatest version that it has given out, or has been told to pass.
+    version: Version,
+    /// The length of the TM's logs up to the last entry closed.
+    closed_length: u64,
+    open: OpenEntry,
+    /// The length and the bytes of each closed entry that is not yet applied.
+    unapplied: VecDeque<(u64, usize)>,
+    unapplied_bytes: usize,
+}
+
+/// The contents of the next entry.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+struct OpenEntry {
+    transactions: Vec<Executed>,
+    claims: Vec<ClaimUpdate>,
+    two_phase: Vec<TwoPhaseChange>,
+    size_bytes: usize,
+}
+
+impl Uncommitted {
+    /// Starts `log` after `base`, the sealed end of the TM's earlier logs.
+    pub(crate) fn new(log: LogId, base: Position) -> Self {
+        let (overlay, open, unapplied) = Default::default();
+        Uncommitted {
+            log,
+            overlay,
+            version: base.version,
+            closed_length: base.length,
+            open,
+            unapplied,
+            unapplied_bytes: 0,
+        }
+    }
+
+    pub(super) fn log(&self) -> LogId {
+        self.log
+    }
+
+    pub(crate) fn overlay(&self) -> &Overlay {
+        &self.overlay
+    }
+
+    /// The length that the TM's logs will have with the open entry.
+    pub(crate) fn open_length(&self) -> u64 {
+        self.closed_length + 1
+    }
+
+    /// The length that includes every transaction executed so far.
+    pub(crate) fn executed_length(&self) -> u64 {
+        self.closed_length + u64::from(self.open.size_bytes > 0)
+    }
+
+    pub(crate) fn open_bytes(&self) -> usize {
+        self.open.size_bytes
+    }
+
+    pub(crate) fn unapplied_bytes(&self) -> usize {
+        self.unapplied_bytes
+    }
+
+    /// The greatest version that this TM has written or applied.
+    pub(super) fn latest_version(&self, store: &Store) -> Version {
+        self.version.max(store.applied().version())
+    }
+
+    /// The version that the next write gets.
+    pub(crate) fn next_version(&self, store: &Store) -> Version {
+        Version(self.latest_version(store).0 + 1)
+    }
+
+    /// Moves the Lamport clock up to `version`, so that every later write has a greater one.
+    pub(crate) fn pass_version(&mut self, version: Version) {
+        self.version = self.version.max(version);
+    }
+
+    pub(super) fn log_transaction(
+        &mut self,
+        id: TransactionId,
+        outcome: &Arc<Outcome>,
+        writes: Vec<(Key, Option<Value>)>,
+    ) {
+        let executed = Executed::new(id, outcome, writes);
+        self.overlay.insert(&executed, self.open_length());
+        self.open.size_bytes += executed.footprint_bytes();
+        self.open.transactions.push(executed);
+    }
+
+    pub(super) fn log_claims(&mut self, update: ClaimUpdate) {
+        self.open.size_bytes += update.footprint_bytes();
+        self.open.claims.push(update);
+    }
+
+    /// Logs a change to the two-phase table, and returns its version.
+    pub(crate) fn log_two_phase(
+        &mut self,
+        store: &Store,
+        key: TwoPhaseKey,
+        record: Option<TwoPhaseRecord>,
+        commit: Option<Decision>,
+    ) -> Version {
+        self.version = self.next_version(store);
+        let change = TwoPhaseChange {
+            place: self.open.transactions.len() as u32,
+            version: self.version,
+            key,
+            record,
+            commit,
+        };
+        self.overlay.insert_two_phase(store, self.log.tm, &change, self.open_length());
+        self.open.size_bytes += change.footprint_bytes();
+        self.open.two_phase.push(change);
+        self.version
+    }
+
+    /// Counts `size_bytes` toward the open entry, which is then closed even if it stays empty.
+    pub(crate) fn reserve(&mut self, size_bytes: usize) {
+        self.open.size_bytes += size_bytes;
+    }
+
+    /// Ends the open entry. `after` is what this TM has applied.
+    pub(crate) fn close_entry(&mut self, after: Frontier) -> Entry {
+        let OpenEntry { transactions, claims, two_phase, size_bytes } = std::mem::take(&mut self.open);
+        self.closed_length += 1;
+        self.unapplied.push_back((self.closed_length, size_bytes));
+        self.unapplied_bytes += size_bytes;
+        let version = self.version.max(after.version());
+        Entry { generation: self.log.generation, after, transactions, version, claims, two_phase }
+    }
+
+    /// Forgets what `store` has taken over with `applied`.
+    pub(crate) fn handle_applied(&mut self, store: &Store, applied: &Applied) {
+        let length = match applied {
+            Applied::Entry(changes) if changes.writer != self.log.tm => return,
+            Applied::Entry(changes) => {
+                self.overlay.remove(changes);
+                changes.length
+            }
+            Applied::Reset => {
+                let length = store.applied().get(self.log.tm).length;
+                self.overlay.remove_up_to(length);
+                length
+            }
+        };
+        while let Some((_, size_bytes)) = self.unapplied.pop_front_if(|(entry, _)| *entry <= length) {
+            self.unapplied_bytes -= size_bytes;
+        }
+    }
+}

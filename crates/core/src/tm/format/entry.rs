@@ -1,0 +1,156 @@
+//! The entries of a TM's log.
+
+use std::sync::Arc;
+
+use minicbor::{Decode, Encode};
+
+use super::retry_record::RetryRecord;
+use super::two_phase::TwoPhaseChange;
+use crate::level::cbor;
+use crate::{
+    Access, Age, Frontier, Generation, Item, Key, KeyRange, Outcome, Position, TransactionId, Value, Version,
+};
+
+/// The transactions that a TM executed between two flushes.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct Entry {
+    /// The log that the entry belongs to.
+    #[n(0)] pub generation: Generation,
+    /// What the writer had applied. A replica applies that first, and so always shows a causally consistent state.
+    #[n(1)] pub after: Frontier,
+    /// The transactions, in the order of their execution.
+    #[n(2)] pub transactions: Vec<Executed>,
+    /// The writer's Lamport clock: the greatest version that it had written or applied.
+    #[n(3)] pub version: Version,
+    /// The changes to the claims of interactive transactions.
+    #[n(4)] pub claims: Vec<ClaimUpdate>,
+    /// The changes to the two-phase table.
+    #[n(5)] pub two_phase: Vec<TwoPhaseChange>,
+}
+
+/// One of the things that an [`Entry`] does to a store.
+pub(crate) enum Logged<'a> {
+    Transaction(&'a Executed),
+    TwoPhase(&'a TwoPhaseChange),
+}
+
+impl Entry {
+    /// The entry's position, if it brings its TM's logs to `length`.
+    pub(crate) fn position(&self, length: u64) -> Position {
+        Position { generation: self.generation, length, version: self.version }
+    }
+
+    /// The transactions and the changes to the two-phase table, in the order of their execution.
+    pub(crate) fn in_order(&self) -> impl Iterator<Item = Logged<'_>> {
+        let (mut changes, mut place) = (self.two_phase.iter().peekable(), 0);
+        std::iter::from_fn(move || match changes.next_if(|change| change.place as usize <= place) {
+            Some(change) => Some(Logged::TwoPhase(change)),
+            None => self.transactions.get(place).inspect(|_| place += 1).map(Logged::Transaction),
+        })
+    }
+
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        let transactions = self.transactions.iter().map(Executed::footprint_bytes);
+        let claims = self.claims.iter().map(ClaimUpdate::footprint_bytes);
+        let two_phase = self.two_phase.iter().map(TwoPhaseChange::footprint_bytes);
+        128 + transactions.chain(claims).chain(two_phase).sum::<usize>()
+    }
+}
+
+/// A change to the claims of one interactive transaction.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct ClaimUpdate {
+    /// The interactive transaction.
+    #[n(0)] pub age: Age,
+    /// The attempt of that transaction which made the change.
+    #[n(1)] pub attempt: u32,
+    /// The change.
+    #[n(2)] pub change: ClaimChange,
+}
+
+/// What becomes of an interactive transaction's claims.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant explains its fields")]
+#[cbor(flat)]
+#[rustfmt::skip]
+pub enum ClaimChange {
+    /// The transaction claims `keys` for `access` and `range` for reading, and renews its other claims.
+    #[n(0)] Take { #[n(0)] access: Access, #[n(1)] keys: Vec<Key>, #[n(2)] range: Option<KeyRange> },
+    /// The transaction renews its claims.
+    #[n(1)] Renew,
+    /// The transaction drops all its claims.
+    #[n(2)] Drop,
+}
+
+impl ClaimUpdate {
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        let ClaimChange::Take { keys, range, .. } = &self.change else { return 128 };
+        let ranges = range.iter().map(KeyRange::footprint_bytes);
+        128 + keys.iter().map(Key::footprint_bytes).chain(ranges).sum::<usize>()
+    }
+}
+
+/// A transaction with writes, as it is logged.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct Executed {
+    /// The transaction's id.
+    #[n(0)] pub id: TransactionId,
+    /// The transaction's outcome.
+    #[n(1)] pub record: RetryRecord,
+    /// The value left in each key that was written, with `None` for a deletion. An aborted transaction has no writes.
+    #[n(2)] pub writes: Vec<(Key, Option<Value>)>,
+}
+
+impl Executed {
+    pub(crate) fn new(id: TransactionId, outcome: &Arc<Outcome>, writes: Vec<(Key, Option<Value>)>) -> Self {
+        Executed { id, record: RetryRecord::new(id, outcome), writes }
+    }
+
+    /// How the transaction ended.
+    pub fn outcome(&self) -> Arc<Outcome> {
+        self.record.outcome(self.id)
+    }
+
+    /// Each key that the transaction wrote, with the write's version and what the key holds afterwards.
+    pub(crate) fn items(&self) -> impl Iterator<Item = (&Key, Version, Option<Item>)> {
+        let version = self.record.version();
+        self.writes.iter().filter_map(move |(key, value)| {
+            let version = version?;
+            Some((key, version, value.clone().map(|value| Item { value, version, writer: self.id })))
+        })
+    }
+
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        let write_bytes = |(key, value): &(Key, Option<Value>)| {
+            key.footprint_bytes() + value.as_ref().map_or(0, Value::size_bytes)
+        };
+        self.record.footprint_bytes() + self.writes.iter().map(write_bytes).sum::<usize>()
+    }
+}
+
+/// Consecutive entries of one TM.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct EntryBatch {
+    /// What a replica must hold for the entries to follow on.
+    #[n(0)] pub previous: Position,
+    /// The entries. A batch with none only asks whether `previous` is held.
+    #[cbor(n(1), with = "cbor::shared_list")] pub entries: Vec<Arc<Entry>>,
+    /// How much of that TM's logs, up to the end of the batch, the sender knows to be committed or sealed.
+    #[n(2)] pub decided: Position,
+}
+
+impl EntryBatch {
+    /// The length of the TM's logs up to the batch's last entry.
+    pub fn end(&self) -> u64 {
+        self.previous.length + self.entries.len() as u64
+    }
+}

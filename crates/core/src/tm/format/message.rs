@@ -1,0 +1,127 @@
+//! What TMs say to each other.
+//!
+//! Any message may be lost, late or repeated, and may outlive the process that it was meant for. So an
+//! answer either states a fact that stays true, or names the start of the TM that called.
+
+use minicbor::{Decode, Encode};
+use serde::{Deserialize, Serialize};
+
+use super::call::{Call, CallNumber, CallResult};
+use super::disk::{Chunk, Cursor};
+use super::entry::EntryBatch;
+use crate::lease::Nonce;
+use crate::{Frontier, Generation, Key, KeyRange, LogId, Position, TmId};
+
+/// What a replica did with an [`EntryBatch`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(flat)]
+#[rustfmt::skip]
+pub enum Receipt {
+    /// The replica has that TM's entries on disk up to this length.
+    #[n(0)] Holds(#[n(0)] u64),
+    /// The replica did not take the batch. The next one should start after this length.
+    #[n(1)] Lacks(#[n(0)] u64),
+}
+
+/// Numbers the rounds of heartbeats of one start of a TM.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode,
+)]
+#[cbor(transparent)]
+pub struct Round(#[n(0)] pub u64);
+
+/// Names a checkpoint that a TM keeps in memory while a peer fetches it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
+pub struct TransferId {
+    /// The start of the TM that keeps the checkpoint.
+    #[n(0)] pub nonce: Nonce,
+    /// Numbers the transfers of that start.
+    #[n(1)] pub number: u64,
+}
+
+/// A message between TMs.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[cbor(flat)]
+#[rustfmt::skip]
+pub enum PeerMessage {
+    /// Starts an exchange. No call goes to a suspected TM.
+    #[n(0)] Call(#[n(0)] PeerCall),
+    /// Answers a call.
+    #[n(1)] Answer(#[n(0)] PeerAnswer),
+}
+
+/// What one TM asks of another, or of itself.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant explains its fields")]
+#[cbor(flat)]
+#[rustfmt::skip]
+pub enum PeerCall {
+    /// A heartbeat, which is also the quorum check behind a read. `known` spreads word of what is decided.
+    #[n(0)] Ping { #[n(0)] nonce: Nonce, #[n(1)] round: Round, #[n(2)] known: Frontier },
+    /// Brings entries from the writer of the log `generation`. A fence stops them.
+    #[n(1)] Append { #[n(0)] generation: Generation, #[n(1)] batch: EntryBatch },
+    /// Asks a replica to take no more of this log's entries from its writer, and to say how many it has.
+    #[n(2)] Fence { #[n(0)] log: LogId },
+    /// Asks, for a sealer, for the entries of this log's TM that follow the length `after`, decided or not.
+    #[n(3)] Fetch { #[n(0)] log: LogId, #[n(1)] after: u64 },
+    /// Brings entries from a sealer. They pass the fence.
+    #[n(4)] Copy { #[n(0)] log: LogId, #[n(1)] batch: EntryBatch },
+    /// Asks for the decided entries that follow `held`. `known` is what the caller knows to be decided.
+    #[n(5)] Pull { #[n(0)] held: Frontier, #[n(1)] known: Frontier },
+    /// Asks for the first chunk of a checkpoint, for a caller that has applied this much.
+    #[n(6)] BeginTransfer { #[n(0)] applied: Frontier },
+    /// Asks for the chunk of a checkpoint at `cursor`.
+    #[n(7)] ContinueTransfer { #[n(0)] transfer: TransferId, #[n(1)] cursor: Cursor },
+    /// Asks the holder of their keys to run these calls, for this start of the caller.
+    #[n(8)] Forward { #[n(0)] nonce: Nonce, #[n(1)] calls: Vec<Call> },
+    /// Says that the caller has requested leases on these keys. It gets no answer.
+    #[n(9)] Wanted { #[n(0)] keys: Vec<Key> },
+    /// Asks the receiver's partition to run these calls, for this start of a coordinator of any partition.
+    #[n(10)] Remote { #[n(0)] nonce: Nonce, #[n(1)] calls: Vec<Call> },
+    /// Raises a starvation barrier: for a moment, no new attempt gets an intent that writes these. It gets no answer.
+    #[n(11)] Barrier { #[n(0)] keys: Vec<Key>, #[n(1)] ranges: Vec<KeyRange> },
+}
+
+/// The answer to a [`PeerCall`].
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant explains its fields")]
+#[cbor(flat)]
+#[rustfmt::skip]
+pub enum PeerAnswer {
+    /// Answers `Ping`. `fenced` is the latest generation of the caller that the sender has fenced, and `lease_count` is
+    /// how many keys the sender holds.
+    #[n(0)] Pong {
+        #[n(0)] nonce: Nonce,
+        #[n(1)] round: Round,
+        #[n(2)] known: Frontier,
+        #[n(3)] fenced: Generation,
+        #[n(4)] lease_count: u64,
+    },
+    /// Answers `Append` for a log that was not fenced when the call came.
+    #[n(1)] Appended { #[n(0)] generation: Generation, #[n(1)] receipt: Receipt },
+    /// Answers `Append` for a fenced log.
+    #[n(2)] Refused { #[n(0)] generation: Generation },
+    /// Answers `Fence`, once the fence is on disk. `end` is the last entry of that log which the sender holds.
+    #[n(3)] Fenced { #[n(0)] log: LogId, #[n(1)] end: Option<Position> },
+    /// Answers `Fetch`.
+    #[n(4)] Fetched { #[n(0)] log: LogId, #[n(1)] batch: EntryBatch },
+    /// Answers `Copy`.
+    #[n(5)] Copied { #[n(0)] log: LogId, #[n(1)] receipt: Receipt },
+    /// Answers `Pull`. `gone` says that some of the entries are only in a checkpoint now.
+    #[n(6)] Pulled { #[n(0)] batches: Vec<(TmId, EntryBatch)>, #[n(1)] gone: bool },
+    /// Brings the chunk of a checkpoint at `cursor`, and says where the next one starts.
+    #[n(7)] Transferred {
+        #[n(0)] transfer: TransferId,
+        #[n(1)] cursor: Cursor,
+        #[n(2)] chunk: Chunk,
+        #[n(3)] next: Option<Cursor>,
+    },
+    /// Answers some of the calls of one or more `Forward` messages.
+    #[n(8)] ForwardResults { #[n(0)] nonce: Nonce, #[n(1)] results: Vec<(CallNumber, CallResult)> },
+    /// Answers some of the calls of one or more `Remote` messages.
+    #[n(9)] RemoteResults { #[n(0)] nonce: Nonce, #[n(1)] results: Vec<(CallNumber, CallResult)> },
+}

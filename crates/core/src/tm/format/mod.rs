@@ -1,0 +1,26 @@
+//! What a TM stores and what it sends to other TMs.
+//!
+//! These types are the format of the latest [level](crate::level), in which each field has a number. A new field takes
+//! the next number and must be optional. `level1` has the frozen types of level 1, and converts to and from them.
+
+mod call;
+mod disk;
+mod entry;
+pub(crate) mod level1;
+mod message;
+mod retry_record;
+mod step;
+mod stored;
+mod two_phase;
+
+pub use call::{Call, CallNumber, CallResult, Work};
+pub use disk::{Chunk, Cursor, DiskRecord, Head};
+pub(crate) use entry::Logged;
+pub use entry::{ClaimChange, ClaimUpdate, Entry, EntryBatch, Executed};
+pub use message::{PeerAnswer, PeerCall, PeerMessage, Receipt, Round, TransferId};
+pub use retry_record::RetryRecord;
+pub use step::{Pin, StepResult, TwoPhaseStep, Vote};
+pub use stored::Stored;
+pub use two_phase::{
+    Attempt, Decision, DecisionRecord, Intent, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord, TwoPhaseRow,
+};

@@ -1,0 +1,119 @@
+//! The steps of a two-phase commit, and their results.
+
+use std::sync::Arc;
+
+use minicbor::{Decode, Encode};
+use serde::{Deserialize, Serialize};
+
+use super::two_phase::{Attempt, Decision};
+use crate::lease::Nonce;
+use crate::level::cbor;
+use crate::{AbortCause, Item, Key, Outcome, PartitionId, Summary, TmId, Version};
+
+/// What a coordinator asks of a partition. A step travels with a transaction, whose keys are the leases that it needs.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant explains its fields")]
+#[cbor(flat)]
+#[rustfmt::skip]
+pub enum TwoPhaseStep {
+    /// Asks the home partition to begin an attempt, unless one is pending or a transaction that `has_writes` has ended.
+    #[n(0)] Begin { #[n(0)] has_writes: bool, #[n(1)] digest: u64 },
+    /// Tells the home partition that the coordinator is still at work.
+    #[n(1)] Touch(#[n(0)] Attempt),
+    /// Asks a participant to evaluate the transaction that comes with this step, leave an intent, and vote.
+    #[n(2)] Prepare(#[n(0)] Attempt),
+    /// Asks the home partition to end the attempt with `outcome`, if it is still pending. `parts` are the keys that each
+    /// participant needs in order to finish.
+    #[n(3)] Decide {
+        #[n(0)] attempt: Attempt,
+        #[cbor(n(1), with = "cbor::shared")] outcome: Arc<Outcome>,
+        #[n(2)] has_writes: bool,
+        #[n(3)] parts: Vec<(PartitionId, Vec<Key>)>,
+    },
+    /// Asks the home partition for the state of the attempt.
+    #[n(4)] Ask(#[n(0)] Attempt),
+    /// Asks the home partition to forget the attempt if it is still pending, and for its state afterwards.
+    #[n(5)] Abandon(#[n(0)] Attempt),
+    /// Asks the home partition to forget the attempt if it is still pending at this version, which a `Touch` changes.
+    #[n(6)] Expire(#[n(0)] Attempt, #[n(1)] Version),
+    /// Asks a participant to end the attempt's intent. `None` means that the attempt was never decided.
+    #[n(7)] Finish(#[n(0)] Attempt, #[n(1)] Option<Decision>),
+    /// Tells the home partition that every participant has finished, so that it can drop the decision.
+    #[n(8)] Forget(#[n(0)] Attempt),
+}
+
+impl TwoPhaseStep {
+    /// The attempt that the step is about. `Begin` has none yet.
+    pub(crate) fn attempt(&self) -> Option<Attempt> {
+        match *self {
+            Self::Begin { .. } => None,
+            Self::Touch(attempt)
+            | Self::Prepare(attempt)
+            | Self::Decide { attempt, .. }
+            | Self::Ask(attempt)
+            | Self::Abandon(attempt)
+            | Self::Expire(attempt, _)
+            | Self::Finish(attempt, _)
+            | Self::Forget(attempt) => Some(attempt),
+        }
+    }
+
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        let Self::Decide { outcome, parts, .. } = self else { return 0 };
+        outcome.footprint_bytes()
+            + parts.iter().flat_map(|(_, keys)| keys).map(Key::footprint_bytes).sum::<usize>()
+    }
+}
+
+/// A partition's answer to a [`TwoPhaseStep`].
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[cbor(flat)]
+#[rustfmt::skip]
+pub enum StepResult {
+    /// The attempt of this number is pending.
+    #[n(0)] Pending(#[n(0)] Version),
+    /// The transaction has this outcome.
+    #[n(1)] Decided(#[cbor(n(0), with = "cbor::shared")] Arc<Outcome>),
+    /// The home partition does not know the attempt, which was abandoned or else is finished everywhere.
+    #[n(2)] Gone,
+    /// The participant's intent is in place.
+    #[n(3)] Voted(#[n(0)] Box<Vote>),
+    /// The participant's intent is gone.
+    #[n(4)] Finished,
+}
+
+/// What one participant found when it evaluated its part of a transaction.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct Vote {
+    /// The version of the participant's intent, which is above that of every write that it saw.
+    #[n(0)] pub version: Version,
+    /// What the part read, or else its first failure and the place of the write that failed.
+    #[n(1)] pub result: Result<Vec<Option<Item>>, (AbortCause, u32)>,
+    /// The participant's share of each range that a condition names, up to the first condition that failed.
+    #[n(2)] pub summaries: Vec<Summary>,
+    /// The participant's share of the scan.
+    #[n(3)] pub pin: Option<Pin>,
+}
+
+impl Vote {
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        let reads = self.result.iter().flatten();
+        128 + reads.map(|read| 64 + read.as_ref().map_or(0, |item| item.value.size_bytes())).sum::<usize>()
+    }
+}
+
+/// Names a snapshot that a participant keeps for the coordinator of a scan.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
+pub struct Pin {
+    /// The TM that keeps the snapshot.
+    #[n(0)] pub tm: TmId,
+    /// The start of that TM.
+    #[n(1)] pub nonce: Nonce,
+    /// Numbers the pins of that start.
+    #[n(2)] pub number: u64,
+}

@@ -1,0 +1,193 @@
+//! The records that a partition stores of two-phase commits which have not ended.
+
+use std::sync::Arc;
+
+use minicbor::{Decode, Encode};
+use serde::{Deserialize, Serialize};
+
+use crate::level::cbor;
+use crate::{
+    AbortCause, Frontier, Item, Key, KeyRange, Outcome, PartitionId, TmId, TransactionId, Value, Version,
+};
+
+/// One try at committing a transaction across partitions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
+pub struct Attempt {
+    /// The transaction.
+    #[n(0)] pub id: TransactionId,
+    /// The version at which the home partition recorded the attempt.
+    #[n(1)] pub number: Version,
+    /// The partition that decides the attempt.
+    #[n(2)] pub home: PartitionId,
+    /// A hash of the transaction. A client that uses one id for two must not get a mixture of them.
+    #[n(3)] pub digest: u64,
+}
+
+/// All that a participant needs to know of an outcome.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[rustfmt::skip]
+pub struct Decision {
+    /// Whether the writes take effect.
+    #[n(0)] pub is_commit: bool,
+    /// The greatest version among the votes. The writes have the next version.
+    #[n(1)] pub as_of: Version,
+}
+
+impl Decision {
+    pub(crate) fn of(outcome: &Outcome) -> Self {
+        let (Outcome::Committed { as_of, .. } | Outcome::Aborted { as_of, .. }) = *outcome;
+        Decision { is_commit: matches!(outcome, Outcome::Committed { .. }), as_of }
+    }
+
+    pub(crate) fn version(self) -> Version {
+        Version(self.as_of.0 + 1)
+    }
+}
+
+/// Names a row of the two-phase table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
+#[cbor(flat)]
+#[rustfmt::skip]
+pub enum TwoPhaseKey {
+    /// The intent of an attempt.
+    #[n(0)] Intent(#[n(0)] Attempt),
+    /// The latest attempt at a transaction whose home is this partition.
+    #[n(1)] Decision(#[n(0)] TransactionId),
+}
+
+/// What the two-phase table has under a key.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[cbor(flat)]
+#[rustfmt::skip]
+pub enum TwoPhaseRecord {
+    /// This partition has voted.
+    #[n(0)] Intent(#[cbor(n(0), with = "cbor::shared")] Arc<Intent>),
+    /// The attempt may yet be decided.
+    #[n(1)] Pending(#[n(0)] Attempt),
+    /// The attempt is decided, and some participant may not have finished.
+    #[n(2)] Decided(#[cbor(n(0), with = "cbor::shared")] Arc<DecisionRecord>),
+}
+
+/// What a partition has promised with its vote: that what it read stays as it is, and that it can write.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct Intent {
+    /// The attempt that the partition voted on.
+    #[n(0)] pub attempt: Attempt,
+    /// Every key of the partition's part, with no repeats. No other transaction may write them.
+    #[n(1)] pub leases: Vec<Key>,
+    /// The ranges of the part. No other transaction may write a key in them.
+    #[n(2)] pub ranges: Vec<KeyRange>,
+    /// What a commit leaves, with `None` for a deletion. No other transaction may read these keys.
+    #[n(3)] pub writes: Vec<(Key, Option<Value>)>,
+    /// The older claim or the limit that made the vote a no. Claims and limits come and go, so the intent keeps the
+    /// cause, and a repeated vote comes out the same.
+    #[n(4)] pub veto: Option<AbortCause>,
+}
+
+/// The home partition's record of how an attempt ended.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct DecisionRecord {
+    /// The attempt.
+    #[n(0)] pub attempt: Attempt,
+    /// The attempt's outcome.
+    #[cbor(n(1), with = "cbor::shared")] pub outcome: Arc<Outcome>,
+    /// Whether the transaction has writes, which makes the outcome a retry record too.
+    #[n(2)] pub has_writes: bool,
+    /// The participants, and the keys of their intents.
+    #[n(3)] pub parts: Vec<(PartitionId, Vec<Key>)>,
+}
+
+/// A record of the two-phase table, and the write that put it there.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[rustfmt::skip]
+pub struct TwoPhaseRow {
+    #[n(0)] pub(crate) record: TwoPhaseRecord,
+    #[n(1)] pub(crate) version: Version,
+    #[n(2)] pub(crate) origin: TmId,
+}
+
+/// A change to the two-phase table, as it is logged.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct TwoPhaseChange {
+    /// How many of the entry's transactions come before the change.
+    #[n(0)] pub place: u32,
+    /// The version of the change.
+    #[n(1)] pub version: Version,
+    /// The row that changes.
+    #[n(2)] pub key: TwoPhaseKey,
+    /// What the row holds from now on.
+    #[n(3)] pub record: Option<TwoPhaseRecord>,
+    /// The decision under which the writes of a removed intent take effect, if they do.
+    #[n(4)] pub commit: Option<Decision>,
+}
+
+impl TwoPhaseRecord {
+    /// The attempt that the record is about.
+    pub fn attempt(&self) -> Attempt {
+        match self {
+            TwoPhaseRecord::Intent(intent) => intent.attempt,
+            TwoPhaseRecord::Pending(attempt) => *attempt,
+            TwoPhaseRecord::Decided(decided) => decided.attempt,
+        }
+    }
+
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        let key_bytes = |keys: &[Key]| keys.iter().map(Key::footprint_bytes).sum::<usize>();
+        128 + match self {
+            TwoPhaseRecord::Intent(intent) => {
+                let values =
+                    intent.writes.iter().filter_map(|(_, value)| value.as_ref()).map(Value::size_bytes);
+                2 * key_bytes(&intent.leases)
+                    + values.chain(intent.ranges.iter().map(KeyRange::footprint_bytes)).sum::<usize>()
+            }
+            TwoPhaseRecord::Pending(_) => 0,
+            TwoPhaseRecord::Decided(decided) => {
+                decided.outcome.footprint_bytes()
+                    + decided.parts.iter().map(|(_, keys)| key_bytes(keys)).sum::<usize>()
+            }
+        }
+    }
+}
+
+impl Intent {
+    /// Each key that a commit at `version` writes, with what the key holds afterwards.
+    pub(crate) fn items(&self, version: Version) -> impl Iterator<Item = (&Key, Option<Item>)> {
+        let item = move |value| Item { value, version, writer: self.attempt.id };
+        self.writes.iter().map(move |(key, value)| (key, value.clone().map(item)))
+    }
+}
+
+impl TwoPhaseRow {
+    /// Whether the row's write is among the entries of `frontier`.
+    pub(crate) fn is_in(&self, frontier: &Frontier) -> bool {
+        self.version <= frontier.get(self.origin).version
+    }
+}
+
+impl TwoPhaseChange {
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        self.record.as_ref().map_or(128, TwoPhaseRecord::footprint_bytes)
+    }
+
+    /// The intent that this change commits and the version of its writes, given the record that the row had before.
+    pub(crate) fn committed_intent(&self, old: Option<TwoPhaseRecord>) -> Option<(Arc<Intent>, Version)> {
+        self.commit.map(|decision| match old {
+            Some(TwoPhaseRecord::Intent(intent)) => (intent, decision.version()),
+            _ => panic!("a commit has an intent"),
+        })
+    }
+
+    /// The transaction that this change ends and its outcome, if the change makes a retry record.
+    pub fn retry_record(&self) -> Option<(TransactionId, &Arc<Outcome>)> {
+        let Some(TwoPhaseRecord::Decided(decided)) = &self.record else { return None };
+        decided.has_writes.then_some((decided.attempt.id, &decided.outcome))
+    }
+}

@@ -1,0 +1,19 @@
+//! The leases of one TM: what it holds and has requested, who wants them, and when to take others' by force.
+//!
+//! ```text
+//! requested ── grant ──► granted ── frontier applied ──► held ── recall ──► releasing ── entries committed ──► released
+//! ```
+
+mod demand;
+mod held;
+mod hints;
+mod holder;
+mod internal;
+mod requested;
+mod takeover;
+
+pub(crate) use hints::Hints;
+pub(crate) use holder::{Holder, Possession};
+pub use internal::is_internal_lease;
+pub(crate) use internal::{lease_on_decisions, lease_on_ranges};
+pub(crate) use takeover::{Backoff, Takeover};

@@ -1,0 +1,83 @@
+//! The phase that finds a way for the requests that lack a lease: a forward, a lease request, or a seal.
+
+use super::parts::Node;
+use crate::lease::format::Operation;
+use crate::tm::output::Unavailable;
+use crate::tm::requests::{Request, State, Whereabouts};
+use crate::{Awaited, ServerId};
+
+impl Node {
+    pub(super) fn acquire(&mut self) {
+        self.forward();
+        self.request_leases();
+        if self.has_quorum() {
+            self.take_over();
+        }
+    }
+
+    fn forward(&mut self) {
+        let (members, clock, detector) = (&self.members, &self.clock, &self.detector);
+        let whereabouts = Whereabouts {
+            store: self.replica.store(),
+            holder: self.own.as_mut().map(|own| &mut own.holder),
+            reaches: |tm| detector.reaches(members, clock, tm),
+        };
+        self.router.forward(&mut self.requests, members, &mut self.outbox, clock.now(), whereabouts);
+    }
+
+    /// Requests the leases of the ready requests, or sends their callers elsewhere.
+    fn request_leases(&mut self) {
+        let now = self.clock.now();
+        self.requests.trace_ready(&mut self.outbox, Awaited::Lease);
+        if self.lms.is_stalled(&self.clock) {
+            return self.turn_away_leaseless(Unavailable::NoLmMajority);
+        }
+        if self.backoff.is_active(now) {
+            return self.turn_away_leaseless(Unavailable::BackingOff);
+        }
+        let is_caught_up =
+            self.replica.lag() <= self.limits.lag_entries && !self.catch_up.is_receiving_checkpoint();
+        let Some(own) = self.own.as_mut().filter(|_| is_caught_up) else {
+            if now - *self.status.behind_since.get_or_insert(now) >= self.limits.patience {
+                self.turn_away_leaseless(Unavailable::CatchingUp);
+            }
+            return;
+        };
+        self.status.behind_since = None;
+        let ready = self.requests.take_ready();
+        let (assigned, new_keys) =
+            own.holder.request(&mut self.lms, now, ready.iter().map(Request::transaction));
+        for (request, sequence) in ready.into_iter().zip(assigned) {
+            self.requests.wait(now, request, sequence.map_or(State::Ready, State::AwaitingLease));
+        }
+        self.router.announce(&self.members, &mut self.outbox, new_keys);
+    }
+
+    /// Begins to seal the logs that this TM waits for in vain.
+    fn take_over(&mut self) {
+        let Self { sealer, detector, members, clock, lms, .. } = self;
+        let Some(own) = &mut self.own else { return };
+        for (log, cause) in own.takeover.logs_to_seal(detector, members, clock, self.limits.patience) {
+            if sealer.is_sealing(log) {
+                continue;
+            }
+            // With no quorum of LMs the seal could not be decided, and the fence would only stop a holder
+            // that can still serve its keys.
+            if lms.just_decided(clock) {
+                sealer.begin(clock.now(), log, cause, || detector.next_round());
+            } else if lms.is_idle() {
+                own.holder.propose(lms, clock.now(), Operation::Confirm);
+            }
+        }
+    }
+
+    /// Sends elsewhere every request that has no leases, and names the servers that are out of reach.
+    pub(super) fn turn_away_leaseless(&mut self, cause: Unavailable) {
+        let Self { members, clock, detector, lms, .. } = self;
+        self.requests.turn_away_leaseless(&mut self.outbox, cause, || {
+            let tms = members.voters().filter(|&tm| !detector.reaches(members, clock, tm)).map(ServerId::Tm);
+            tms.chain(members.lms().filter(|&lm| !lms.reaches(members, clock, lm)).map(ServerId::Lm))
+                .collect()
+        });
+    }
+}

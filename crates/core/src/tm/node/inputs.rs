@@ -1,0 +1,173 @@
+//! The inputs that come from the driver, from clients and from the LMs, and the way to the outputs.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::parts::Node;
+use super::pass::Phase;
+use crate::lease::format::Report;
+use crate::membership::Membership;
+use crate::tm::format::{DiskRecord, Work};
+use crate::tm::output::{CrashPoint, Output, Ticket, Unavailable};
+use crate::tm::replication::RecoveryError;
+use crate::tm::requests::{Caller, Request, State};
+use crate::{Awaited, LmId, ServerId, Transaction, TransactionId};
+
+impl Node {
+    /// The next thing for the driver to do.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        while self.status.needs_pass || self.outbox.has_message_to_self() {
+            while let Some(message) = self.outbox.poll_message_to_self() {
+                self.handle_peer(self.members.me, message);
+            }
+            self.status.needs_pass = false;
+            Phase::PASS.into_iter().for_each(|phase| self.run(phase));
+        }
+        self.outbox.poll()
+    }
+
+    /// Takes the next record from the disk: those of the latest checkpoint, then those written after it.
+    ///
+    /// The claims in those records are not restored, since there is no telling how old they are.
+    pub fn recover(&mut self, record: DiskRecord) -> Result<(), RecoveryError> {
+        self.replica.recover(record)
+    }
+
+    /// Takes a client's transaction, which must have passed [`Transaction::check_size`].
+    pub fn handle_transaction(&mut self, ticket: Ticket, id: TransactionId, transaction: Transaction) {
+        let (now, is_in_service) = (self.clock.now(), self.is_in_service());
+        let Self { requests, outbox, coordinator, .. } = self;
+        self.status.needs_pass = true;
+        if let Some(retried) = coordinator.find_retried(id, &transaction) {
+            requests.handle_retry(
+                outbox,
+                retried.commit,
+                retried.awaited,
+                retried.answers_retry.then_some(ticket),
+            );
+            if retried.answers_retry {
+                return;
+            }
+        }
+        let mut request = Request::new(Caller::Client(ticket), Work::whole(id, transaction));
+        request.trace(outbox, Awaited::Turn);
+        let Some(mut request) = requests.replies.admit(outbox, request) else { return };
+        // This cannot be left to the next pass. A newcomer may be a voter by then, and would run another partition's keys.
+        if !is_in_service {
+            return requests.replies.turn_away(outbox, request, Unavailable::OutOfService);
+        }
+        let Some((commit, awaited)) = coordinator.begin(&self.members, now, id, request.transaction()) else {
+            return requests.wait(now, request, State::Ready);
+        };
+        request.trace(outbox, awaited);
+        requests.wait(now, request, State::Coordinating(commit));
+    }
+
+    /// Takes a message from an LM.
+    pub fn handle_report(&mut self, from: LmId, report: Report) {
+        self.status.needs_pass = true;
+        if !self.lms.handle_report(&mut self.clock, from, report) {
+            return;
+        }
+        const HAS_VIEW: &str = "a lease view has just come";
+        let membership = self.lms.view().expect(HAS_VIEW).membership.clone();
+        self.handle_membership(&membership);
+        if self.members.handle_voters(&membership) {
+            self.detector.hurry();
+        }
+        let (view, now) = (self.lms.view().expect(HAS_VIEW), self.clock.now());
+        self.replica.learn(&view.frontier);
+        self.sealer.handle_view(&mut self.outbox, view);
+        let Some(own) = &mut self.own else { return self.catch_up.want(&view.frontier) };
+        // A seal empties the view's waits, which must not be taken for grants.
+        let log = own.writer.log();
+        if view.is_sealed(log) {
+            return self.handle_own_fence(log.generation);
+        }
+        if own.holder.handle_view(now, view) {
+            self.catch_up.want(&view.frontier);
+        }
+        own.holder.obey_recalls(view, own.uncommitted.executed_length());
+        own.takeover.handle_view(now, view);
+    }
+
+    /// Takes word of the members from any source. A membership that is not newer than the one known is ignored.
+    pub fn handle_membership(&mut self, membership: &Arc<Membership>) {
+        if self.members.handle_membership(membership) {
+            self.clock.latency.make_room(membership.tm_count());
+            self.detector.make_room(membership.tm_count());
+            self.outbox.push(Output::Membership(membership.clone()));
+            self.hurry();
+        }
+    }
+
+    /// Takes word that the first `count` writes and checkpoints are on disk.
+    pub fn handle_flushed(&mut self, count: u64) {
+        self.status.needs_pass = true;
+        self.replica.handle_flushed(&mut self.outbox, &mut self.clock, count);
+    }
+
+    /// Takes word that no checkpoint is being written any more. Until then the TM starts no other checkpoint that it
+    /// can do without.
+    pub fn handle_checkpoints_stored(&mut self) {
+        self.replica.handle_checkpoints_stored();
+    }
+
+    /// Takes a hint that `server` can be reached again.
+    pub fn handle_link_up(&mut self, server: ServerId) {
+        self.hurry();
+        if let ServerId::Tm(tm) = server {
+            self.coordinator.handle_link_up(tm);
+        }
+    }
+
+    /// Takes a hint that `server` cannot be reached, which saves waiting for its silence.
+    pub fn handle_link_down(&mut self, server: ServerId) {
+        (self.status.needs_pass, self.status.forwards_are_in_doubt) = (true, true);
+        match server {
+            ServerId::Tm(tm) if tm.index() >= self.members.tm_count() => {}
+            ServerId::Tm(tm) => {
+                self.detector.handle_link_down(tm);
+                self.coordinator.handle_link_down(&self.members, self.clock.now(), tm);
+            }
+            ServerId::Lm(lm) => self.lms.handle_link_down(lm),
+        }
+    }
+
+    /// Has the TM send its clients elsewhere and free its leases, so that no other TM has to wait for its silence.
+    pub fn handle_stop(&mut self) {
+        self.status.is_stopping = true;
+        self.hurry();
+    }
+
+    /// Takes the servers that a scenario makes this TM suspect, in place of those that it did before.
+    pub fn handle_suspicions(&mut self, suspected: BTreeSet<ServerId>) {
+        self.members.handle_suspicions(suspected);
+        self.status.forwards_are_in_doubt = true;
+        self.hurry();
+    }
+
+    /// Takes the point at which a scenario makes this TM die, or `None` to call that off.
+    pub fn handle_crash_point(&mut self, point: Option<CrashPoint>) {
+        (self.status.needs_pass, self.outbox.crash_point) = (true, point);
+        self.coordinator.handle_crash_point(point);
+    }
+
+    /// Takes word of whether lease requests wait for the next slot. Nothing is forwarded then, so that every
+    /// handover can be watched.
+    pub fn handle_per_slot_epochs(&mut self, has_per_slot_epochs: bool) {
+        self.router.has_per_slot_epochs = has_per_slot_epochs;
+    }
+
+    /// Takes word of whether to give an event for each release, and for each wait of a transaction.
+    pub fn handle_tracing(&mut self, is_traced: bool) {
+        self.outbox.is_traced = is_traced;
+    }
+
+    /// Makes the next heartbeat and the next poll of the LMs due at once.
+    fn hurry(&mut self) {
+        self.status.needs_pass = true;
+        self.detector.hurry();
+        self.lms.hurry();
+    }
+}

@@ -1,0 +1,18 @@
+//! A whole TM: its inputs, its timers, and the pass that works out its outputs.
+//!
+//! `parts` has the state. `inputs`, `messages` and `timers` hand each input to the layer that it concerns, and do no
+//! more. `pass` then runs the phases, which `own_log`, `execute` and `acquire` carry out.
+
+mod acquire;
+mod execute;
+mod inputs;
+mod messages;
+mod own_log;
+mod parts;
+mod pass;
+mod timers;
+
+pub use parts::{Node, Settings};
+#[cfg(test)]
+pub(crate) use pass::Phase;
+pub use timers::Time;

@@ -1,0 +1,107 @@
+//! The life of this TM's own log: when it opens, and when it is closed or given up.
+//!
+//! A clean stop and a change of members both end the log by an ordinary seal, so neither adds a way for a lease to move.
+
+use super::parts::{Node, OwnLog};
+use crate::lease::format::Command;
+use crate::tm::execution::Uncommitted;
+use crate::tm::leases::{Holder, Takeover};
+use crate::tm::replication::{ReconfigurationTask, Writer};
+use crate::{Event, FenceCause, Generation, LogId, Position};
+
+impl Node {
+    pub(super) fn manage_log(&mut self) {
+        self.check_quorum();
+        if !self.may_write() {
+            self.close_log();
+        }
+        if self.has_quorum() {
+            self.reconfigure();
+            if self.own.is_none() {
+                self.move_toward_log();
+            }
+        }
+    }
+
+    fn check_quorum(&mut self) {
+        let has_quorum = self.detector.has_quorum(&self.members, &self.clock);
+        match (self.status.had_quorum, has_quorum) {
+            (None, false) => return,
+            (Some(true), false) => self.outbox.emit(Event::MajorityLost),
+            (Some(false), true) => self.outbox.emit(Event::MajorityRegained),
+            _ => {}
+        }
+        self.status.had_quorum = Some(has_quorum);
+    }
+
+    fn may_write(&self) -> bool {
+        self.lms.view().is_some_and(|view| view.membership.lets_write(self.members.me))
+            && !self.status.is_stopping
+    }
+
+    fn reconfigure(&mut self) {
+        let Some(view) = self.lms.view() else { return };
+        match self.reconfiguration.poll(&self.members, view, &self.replica) {
+            Some(ReconfigurationTask::Seal(logs)) => {
+                logs.into_iter().for_each(|log| self.begin_seal(log, FenceCause::MemberChange))
+            }
+            Some(ReconfigurationTask::CatchUp(frontier)) => self.catch_up.want(&frontier),
+            Some(ReconfigurationTask::Propose(amendment)) => {
+                self.lms.propose_once(self.clock.now(), Command::Amend(amendment))
+            }
+            None => {}
+        }
+    }
+
+    pub(super) fn begin_seal(&mut self, log: LogId, cause: FenceCause) {
+        self.sealer.begin(self.clock.now(), log, cause, || self.detector.next_round());
+    }
+
+    /// Takes the next step toward a log of this TM's own: seal the last one, ask for the next, or start on it.
+    fn move_toward_log(&mut self) {
+        let (Some(view), me, nonce) = (self.lms.view(), self.members.me, self.members.nonce) else { return };
+        let (state, log, base) = (view.log(me), view.latest_log(me), view.frontier.get(me));
+        let is_new = state.nonce == nonce && log.generation > self.status.last_opened;
+        if state.sealed {
+            if self.may_write() {
+                self.lms.propose_once(
+                    self.clock.now(),
+                    Command::Open { tm: me, previous: log.generation, nonce },
+                );
+            }
+        } else if !self.may_write() || !is_new || log.generation <= self.replica.own_fenced() {
+            self.begin_seal(log, FenceCause::Own);
+        } else if self.replica.applied().get(me) == base {
+            self.open_log(log, base);
+        }
+    }
+
+    /// Starts `log` after `base`, the sealed end of this TM's earlier logs, which must be applied.
+    pub(crate) fn open_log(&mut self, log: LogId, base: Position) {
+        self.status.last_opened = log.generation;
+        self.own = Some(OwnLog {
+            uncommitted: Uncommitted::new(log, base),
+            holder: Holder::new(self.limits.clone(), log),
+            takeover: Takeover::default(),
+            writer: Writer::new(self.limits.clone(), self.clock.now(), self.members.tm_count(), log, base),
+        });
+        self.outbox.emit(Event::Opened { log });
+    }
+
+    /// Takes word that this TM's logs up to `generation` are fenced at some replica, or sealed.
+    pub(super) fn handle_own_fence(&mut self, generation: Generation) {
+        if let Some(log) = self.log().filter(|log| log.generation <= generation) {
+            self.close_log();
+            self.backoff.handle_fenced(&self.limits, self.clock.now(), self.members.nonce);
+            self.outbox.emit(Event::Fenced { log });
+        }
+    }
+
+    /// Drops the overlay and the leases.
+    fn close_log(&mut self) {
+        if let Some(own) = self.own.take() {
+            self.requests.handle_log_closed();
+            self.lms.forget_operations(own.writer.log());
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! The parts of a TM, and what a driver can ask about them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::lease::Nonce;
+use crate::limits::Limits;
+use crate::membership::Membership;
+use crate::tm::cluster::{Clock, FailureDetector, LmClient, Members};
+use crate::tm::execution::{Claims, Uncommitted};
+use crate::tm::leases::{Backoff, Holder, Takeover, is_internal_lease};
+use crate::tm::output::Outbox;
+use crate::tm::replication::{CatchUp, CheckpointSender, Reconfiguration, Replica, Sealer, Writer};
+use crate::tm::requests::{Requests, Router};
+use crate::tm::state::Store;
+use crate::tm::two_phase::{Coordinator, StarvationBarrier};
+use crate::{Frontier, Generation, Key, LogId, Placement, TmId};
+
+/// What a TM is told when it starts.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Settings {
+    /// The TM's own id.
+    pub me: TmId,
+    /// Where keys live.
+    pub placement: Placement,
+    /// The members, as far as the TM's server knows. The TM must be among them.
+    pub membership: Arc<Membership>,
+    /// A new random number for each start.
+    pub nonce: Nonce,
+    /// The TM's bounds and timings.
+    pub limits: Limits,
+}
+
+/// One start of one transaction manager. The [`tm`](crate::tm) module says how to drive it.
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub(crate) limits: Arc<Limits>,
+
+    pub(crate) requests: Requests,
+    pub(super) router: Router,
+
+    pub(super) coordinator: Coordinator,
+    pub(super) barrier: StarvationBarrier,
+
+    pub(super) claims: Claims,
+    pub(super) backoff: Backoff,
+    pub(crate) own: Option<OwnLog>,
+
+    pub(crate) replica: Replica,
+    pub(crate) sealer: Sealer,
+    pub(super) catch_up: CatchUp,
+    pub(super) checkpoint_sender: CheckpointSender,
+    pub(super) reconfiguration: Reconfiguration,
+
+    pub(crate) outbox: Outbox,
+
+    pub(crate) members: Members,
+    pub(crate) clock: Clock,
+    pub(crate) detector: FailureDetector,
+    pub(crate) lms: LmClient,
+
+    pub(crate) status: Status,
+}
+
+/// Everything that ends with the TM's present log.
+#[derive(Clone, Debug)]
+pub(crate) struct OwnLog {
+    pub(crate) uncommitted: Uncommitted,
+    pub(crate) holder: Holder,
+    pub(super) takeover: Takeover,
+    pub(crate) writer: Writer,
+}
+
+/// What the node itself remembers from one pass to the next.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Status {
+    /// Whether an input has come since the last pass.
+    pub(super) needs_pass: bool,
+    /// Whether something has happened that may have lost forwards, or made them overdue.
+    pub(super) forwards_are_in_doubt: bool,
+    /// Whether a quorum of TMs was in reach in the last pass. It is `None` until the first time that one is.
+    pub(super) had_quorum: Option<bool>,
+    pub(super) is_stopping: bool,
+    /// The latest log that this start has written. A log that was given up is never taken up again.
+    pub(crate) last_opened: Generation,
+    /// Since when the TM has been too far behind to request leases.
+    pub(super) behind_since: Option<Duration>,
+    pub(super) ticked_at: Duration,
+    /// What the other TMs were last told is decided.
+    pub(super) announced: Frontier,
+}
+
+impl Node {
+    /// A TM with an empty disk. If its disk is not empty, [`recover`](Self::recover) comes first.
+    pub fn new(Settings { me, placement, membership, nonce, limits }: Settings) -> Self {
+        let (limits, members) = (Arc::new(limits), Members::new(me, nonce, placement, membership));
+        Node {
+            requests: Requests::new(limits.clone(), &members),
+            router: Router::new(limits.clone()),
+            coordinator: Coordinator::new(limits.clone(), nonce),
+            barrier: StarvationBarrier::new(limits.retry),
+            claims: Claims::default(),
+            backoff: Backoff::default(),
+            own: None,
+            replica: Replica::new(me, limits.clone(), members.tm_count()),
+            sealer: Sealer::new(limits.clone()),
+            catch_up: CatchUp::new(limits.retry),
+            checkpoint_sender: CheckpointSender::new(limits.clone(), nonce),
+            reconfiguration: Reconfiguration::default(),
+            outbox: Outbox::new(me),
+            clock: Clock::new(&limits, members.tm_count()),
+            detector: FailureDetector::new(members.tm_count(), limits.heartbeat),
+            lms: LmClient::new(limits.clone()),
+            status: Status { needs_pass: true, ..Status::default() },
+            members,
+            limits,
+        }
+    }
+
+    /// What this TM has applied. It is consistent, but may be out of date.
+    pub fn store(&self) -> &Store {
+        self.replica.store()
+    }
+
+    /// How many entries this TM knows to be decided, and has yet to apply.
+    pub fn lag(&self) -> u64 {
+        self.replica.lag()
+    }
+
+    /// The log that this TM writes, if it has one now.
+    pub fn log(&self) -> Option<LogId> {
+        self.own.as_ref().map(|own| own.writer.log())
+    }
+
+    /// The keys that this TM would execute on without asking, in no order.
+    pub fn leases(&self) -> impl Iterator<Item = &Key> {
+        self.own.iter().flat_map(|own| own.holder.keys()).filter(|key| !is_internal_lease(key))
+    }
+
+    /// Whether this TM has a log to write and a quorum in reach.
+    pub fn is_ready(&self) -> bool {
+        self.own.is_some() && self.detector.has_quorum(&self.members, &self.clock)
+    }
+
+    /// True once this TM, having been told to stop, has handed over its leases and may exit.
+    pub fn has_stopped(&self) -> bool {
+        let is_sealed = self.lms.view().is_none_or(|view| view.log(self.members.me).sealed);
+        self.status.is_stopping && is_sealed && self.requests.replies.is_idle()
+    }
+
+    /// Whether this TM takes clients' transactions.
+    pub(super) fn is_in_service(&self) -> bool {
+        self.members.is_voter() && !self.status.is_stopping
+    }
+
+    /// Whether a quorum of TMs is in reach, as this pass has found.
+    pub(super) fn has_quorum(&self) -> bool {
+        self.status.had_quorum == Some(true)
+    }
+}

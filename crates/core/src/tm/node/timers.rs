@@ -1,0 +1,56 @@
+//! The passing of time, and what a TM does at each tick.
+
+use std::time::Duration;
+
+use super::parts::Node;
+
+/// A reading of the driver's clocks. Neither has to be right: only progress depends on them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Time {
+    /// The time since any fixed moment.
+    pub monotonic: Duration,
+    /// Nanoseconds since 1970, to judge the stamps of ids by.
+    pub wall_ns: u64,
+}
+
+impl Node {
+    /// Tells the time. Call it before each group of inputs, and at least once every `limits.tick`.
+    pub fn handle_time(&mut self, time: Time) {
+        self.clock.handle_reading(time.monotonic, time.wall_ns);
+        // The driver's timer is never exact, and an early one should not skip a tick.
+        if self.clock.since(self.status.ticked_at) >= self.limits.tick * 3 / 4 {
+            self.tick();
+        }
+    }
+
+    fn tick(&mut self) {
+        let (now, known) = (self.clock.now(), self.replica.known());
+        (self.status.ticked_at, self.status.needs_pass, self.status.forwards_are_in_doubt) =
+            (now, true, true);
+        self.clock.latency.handle_tick();
+        self.barrier.expire(now);
+        self.claims.expire(&self.limits, now);
+        self.catch_up.handle_tick(known);
+        self.checkpoint_sender.handle_tick(now);
+        // The other replicas apply this TM's last entries only once they hear that those are decided.
+        if self.status.announced.get(self.members.me) != known.get(self.members.me) {
+            self.status.announced = known.clone();
+            self.detector.hurry();
+        }
+        self.tick_two_phase();
+    }
+
+    fn tick_two_phase(&mut self) {
+        let Self { coordinator, requests, members, clock, outbox, .. } = self;
+        // A step that waits for its slot is not late.
+        for ended in coordinator.time_out_calls(members, clock, !self.router.has_per_slot_epochs) {
+            let update = coordinator.handle_ended(members, outbox, clock.now(), ended);
+            requests.handle_commit_update(outbox, update);
+        }
+        coordinator.handle_tick(members, clock, self.replica.store().two_phase(), |it| {
+            requests.waits_for_intent(it)
+        });
+        requests
+            .time_out_blocked(outbox, clock.now(), |attempt| coordinator.unreachable(members, attempt.home));
+    }
+}

@@ -1,0 +1,173 @@
+//! Gets a replica the decided entries that it lacks, from any peer, since their writer may be gone.
+//!
+//! The replica pulls entries while a peer still has them, and takes a checkpoint in chunks when they are gone.
+//! Either way one call is out at a time, and the peers are tried in turn.
+
+use std::time::Duration;
+
+use super::replica::Replica;
+use super::resend::Resend;
+use crate::tm::cluster::Members;
+use crate::tm::format::{Chunk, Cursor, EntryBatch, PeerCall, TransferId};
+use crate::tm::output::Outbox;
+use crate::tm::state::{Applied, Store};
+use crate::{Event, Frontier, LogId, TmId};
+
+#[derive(Clone, Debug)]
+pub(crate) struct CatchUp {
+    /// What should be here by now. Entries that were decided a moment ago are probably on their way.
+    target: Frontier,
+    known_at_last_tick: Frontier,
+    /// The peer to ask, as an index.
+    turn: usize,
+    call: Resend,
+    /// How long a transfer may make no progress.
+    patience: Duration,
+    /// How many peers had nothing to give since the last tick.
+    misses: usize,
+    transfer: Option<Transfer>,
+}
+
+/// A checkpoint that is being received.
+#[derive(Clone, Debug)]
+struct Transfer {
+    sender: TmId,
+    /// The sender's name for the transfer, which is known from the first chunk on.
+    id: Option<TransferId>,
+    cursor: Cursor,
+    store: Store,
+    progress_at: Duration,
+}
+
+/// The chunk at `cursor` of a peer's checkpoint, and where the next one starts.
+pub(crate) struct ReceivedChunk {
+    pub(crate) from: TmId,
+    pub(crate) transfer: TransferId,
+    pub(crate) cursor: Cursor,
+    pub(crate) chunk: Chunk,
+    pub(crate) next: Option<Cursor>,
+}
+
+impl CatchUp {
+    /// `retry` is how long a call first goes unanswered before it is made again.
+    pub(crate) fn new(retry: Duration) -> Self {
+        let (target, known_at_last_tick) = Default::default();
+        let (call, patience) = (Resend::new(retry), Resend::patience(retry));
+        CatchUp { target, known_at_last_tick, turn: 0, call, patience, misses: 0, transfer: None }
+    }
+
+    pub(crate) fn is_receiving_checkpoint(&self) -> bool {
+        self.transfer.is_some()
+    }
+
+    /// Asks for `frontier` without delay, because something waits for it.
+    pub(crate) fn want(&mut self, frontier: &Frontier) {
+        self.target.merge(frontier);
+    }
+
+    pub(crate) fn handle_tick(&mut self, known: &Frontier) {
+        self.target.merge(&std::mem::replace(&mut self.known_at_last_tick, known.clone()));
+        self.misses = 0;
+    }
+
+    /// Takes the answer to a `Pull`. `gone` says that some of the entries are only in a checkpoint now.
+    pub(crate) fn handle_pulled(
+        &mut self,
+        replica: &mut Replica,
+        outbox: &mut Outbox,
+        now: Duration,
+        from: TmId,
+        batches: &[(TmId, EntryBatch)],
+        gone: bool,
+    ) {
+        let before = replica.held();
+        for (tm, batch) in batches {
+            replica.accept(outbox, now, LogId { tm: *tm, generation: batch.decided.generation }, batch);
+        }
+        if self.transfer.is_some() || !self.call.is_out() || from.index() != self.turn {
+            return;
+        }
+        self.call.handle_answered(now);
+        if gone {
+            let (cursor, store) = (Cursor::Head, Store::default());
+            self.transfer = Some(Transfer { sender: from, id: None, cursor, store, progress_at: now });
+        } else if replica.held() == before {
+            self.handle_miss();
+        }
+    }
+
+    /// Takes a chunk of a checkpoint. After the last one, returns what installing the checkpoint did.
+    pub(crate) fn handle_chunk(
+        &mut self,
+        replica: &mut Replica,
+        outbox: &mut Outbox,
+        now: Duration,
+        ReceivedChunk { from, transfer: id, cursor, chunk, next }: ReceivedChunk,
+    ) -> Option<Applied> {
+        let transfer = self.transfer.as_mut()?;
+        // Chunks of two checkpoints must never be mixed, nor one left out.
+        if from != transfer.sender || cursor != transfer.cursor || *transfer.id.get_or_insert(id) != id {
+            return None;
+        }
+        self.call.handle_answered(now);
+        transfer.store.absorb(chunk);
+        if let Some(next) = next {
+            (transfer.cursor, transfer.progress_at) = (next, now);
+            return None;
+        }
+        let Transfer { store, .. } = self.transfer.take()?;
+        if replica.applied().covers(store.applied()) {
+            // The sender holds entries that it cannot apply yet, or the call that asked for this was old.
+            self.handle_miss();
+            return None;
+        }
+        let applied = replica.install(outbox, store);
+        outbox.emit(Event::CheckpointReceived { from });
+        Some(applied)
+    }
+
+    fn handle_miss(&mut self) {
+        self.turn += 1;
+        self.misses += 1;
+    }
+
+    /// The call to make now, if any. `reaches` says whether a TM is in reach.
+    pub(crate) fn poll_call(
+        &mut self,
+        replica: &Replica,
+        members: &Members,
+        now: Duration,
+        reaches: impl Fn(TmId) -> bool,
+    ) -> Option<(TmId, PeerCall)> {
+        let is_stuck = |transfer: &mut Transfer| {
+            !reaches(transfer.sender) || now - transfer.progress_at >= self.patience
+        };
+        if self.transfer.take_if(is_stuck).is_some() || (self.call.expire(now) && self.transfer.is_none()) {
+            self.turn += 1;
+        }
+        if self.call.is_out() {
+            return None;
+        }
+        let (peer, call) = match &self.transfer {
+            Some(Transfer { sender, id: None, .. }) => {
+                (*sender, PeerCall::BeginTransfer { applied: replica.applied().clone() })
+            }
+            Some(Transfer { sender, id: Some(id), cursor, .. }) => {
+                (*sender, PeerCall::ContinueTransfer { transfer: *id, cursor: cursor.clone() })
+            }
+            None => {
+                let is_behind =
+                    !replica.applied().covers(&self.target) && !replica.held().covers(&self.target);
+                if !is_behind || self.misses >= members.other_voters().count() || replica.disk_is_behind() {
+                    return None;
+                }
+                let later = members.other_voters().filter(|tm| tm.index() >= self.turn);
+                let peer = later.chain(members.other_voters()).find(|&tm| reaches(tm))?;
+                (peer, PeerCall::Pull { held: replica.held(), known: replica.known().clone() })
+            }
+        };
+        self.turn = peer.index();
+        self.call.handle_called(now);
+        Some((peer, call))
+    }
+}

@@ -1,0 +1,319 @@
+//! The states of a waiting request, a queue for each, and the events that move a request on.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::intent_queue::IntentQueue;
+use super::replies::Replies;
+use super::request::{Caller, Request};
+use crate::lease::{Nonce, Sequence};
+use crate::limits::Limits;
+use crate::tm::cluster::{Calls, Clock, Members};
+use crate::tm::format::{Attempt, CallNumber, CallResult, PeerCall, Round};
+use crate::tm::output::{Answer, Outbox, Output, Ticket, Unavailable};
+use crate::tm::state::Store;
+use crate::tm::two_phase::{CommitId, CommitUpdate, TakenStep};
+use crate::{Awaited, ServerId, TmId, Transaction};
+
+/// What an admitted request waits for. `entry` is the length up to which this TM's log must be committed.
+pub(crate) enum State {
+    /// The request has neither its leases nor a lease request, and the next pass looks at it.
+    Ready,
+    /// The request was forwarded to this TM, which seems to hold its keys.
+    Forwarded(TmId),
+    /// The request waits for the grant of this lease request.
+    AwaitingLease(Sequence),
+    /// The request waits for the intent of this attempt to end.
+    AwaitingIntent(Attempt),
+    /// The request is a read that was executed. It waits for a quorum to answer `round`, and then for `entry`.
+    AwaitingRound { round: Round, entry: u64, answer: Answer },
+    /// The request was executed, and waits for `entry`.
+    AwaitingCommit { entry: u64, answer: Answer },
+    /// The request is a step of a two-phase commit that was taken, and waits for the step's entry.
+    AwaitingStepCommit(TakenStep),
+    /// The request needs another partition, and waits for the coordinator to end this commit.
+    Coordinating(CommitId),
+}
+
+/// Every request that waits at this TM, in one queue for each [`State`].
+#[derive(Clone, Debug)]
+pub(crate) struct Requests {
+    limits: Arc<Limits>,
+    pub(crate) replies: Replies,
+    ready: Vec<Request>,
+    forwarded: Calls<Request>,
+    awaiting_lease: BTreeMap<Sequence, Vec<Request>>,
+    awaiting_intent: IntentQueue,
+    awaiting_round: VecDeque<(Round, u64, Request, Answer)>,
+    awaiting_commit: BTreeMap<u64, Vec<(Request, Answer)>>,
+    awaiting_step_commit: VecDeque<(Request, TakenStep)>,
+    coordinating: BTreeMap<CommitId, Request>,
+}
+
+impl Requests {
+    pub(crate) fn new(limits: Arc<Limits>, members: &Members) -> Self {
+        Requests {
+            replies: Replies::new(limits.clone(), members),
+            ready: Vec::new(),
+            forwarded: Calls::new(members.nonce, limits.batch_bytes),
+            awaiting_lease: BTreeMap::new(),
+            awaiting_intent: IntentQueue::default(),
+            awaiting_round: VecDeque::new(),
+            awaiting_commit: BTreeMap::new(),
+            awaiting_step_commit: VecDeque::new(),
+            coordinating: BTreeMap::new(),
+            limits,
+        }
+    }
+
+    /// Has an admitted request wait in `state`.
+    pub(crate) fn wait(&mut self, now: Duration, mut request: Request, state: State) {
+        match state {
+            State::Ready => self.ready.push(request),
+            State::Forwarded(to) => _ = self.forwarded.start(now, to, request),
+            State::AwaitingLease(sequence) => self.awaiting_lease.entry(sequence).or_default().push(request),
+            State::AwaitingIntent(attempt) => {
+                request.blocked_at.get_or_insert(now);
+                self.awaiting_intent.push(attempt, request);
+            }
+            State::AwaitingRound { round, entry, answer } => {
+                self.awaiting_round.push_back((round, entry, request, answer))
+            }
+            State::AwaitingCommit { entry, answer } => {
+                self.awaiting_commit.entry(entry).or_default().push((request, answer))
+            }
+            State::AwaitingStepCommit(step) => self.awaiting_step_commit.push_back((request, step)),
+            State::Coordinating(commit) => _ = self.coordinating.insert(commit, request),
+        }
+    }
+
+    // Ready
+
+    /// Takes all ready requests, for a phase that answers each or has it [wait](Self::wait) again.
+    pub(crate) fn take_ready(&mut self) -> Vec<Request> {
+        std::mem::take(&mut self.ready)
+    }
+
+    pub(crate) fn trace_ready(&mut self, outbox: &mut Outbox, on: Awaited) {
+        self.ready.iter_mut().for_each(|request| request.trace(outbox, on));
+    }
+
+    /// Answers the retries whose record `store` has. An applied record is final, so they need no lease and no quorum.
+    pub(crate) fn answer_from_records(&mut self, outbox: &mut Outbox, store: &Store) {
+        let is_retry = |Request { work, .. }: &mut Request| {
+            work.step.is_none() && !work.transaction.is_read_only() && store.record(work.id).is_some()
+        };
+        for request in self.ready.extract_if(.., is_retry) {
+            let outcome = store.record(request.work.id).expect("the record was just seen");
+            self.replies.reply(outbox, request, Answer::Ended(outcome));
+        }
+    }
+
+    /// Gives back to their own TMs the ready forwards that are not welcome. `is_welcome` also gets the requests that
+    /// wait for each lease request.
+    pub(super) fn refuse_forwards(
+        &mut self,
+        outbox: &mut Outbox,
+        is_welcome: impl Fn(&Request, &BTreeMap<Sequence, Vec<Request>>) -> bool,
+    ) {
+        let is_refused =
+            |it: &mut Request| it.forwarded_by().is_some() && !is_welcome(it, &self.awaiting_lease);
+        for request in self.ready.extract_if(.., is_refused) {
+            self.replies.turn_away(outbox, request, Unavailable::Busy);
+        }
+    }
+
+    // Forwarded
+
+    pub(super) fn send_forwards(&mut self, members: &Members, outbox: &mut Outbox, now: Duration) {
+        for (to, calls) in self.forwarded.poll_batches(now) {
+            outbox.call(members, to, PeerCall::Forward { nonce: members.nonce, calls });
+        }
+    }
+
+    /// Passes the results of forwards on to their callers. A request that was refused becomes ready again.
+    pub(crate) fn handle_forward_results(
+        &mut self,
+        outbox: &mut Outbox,
+        nonce: Nonce,
+        results: Vec<(CallNumber, CallResult)>,
+    ) {
+        if !self.forwarded.is_for_this_start(nonce) {
+            return;
+        }
+        for (number, result) in results {
+            let Some(request) = self.forwarded.end(number) else { continue };
+            if let CallResult::Stepped(_) = result {
+                self.replies.reply_to_tm(outbox, request, result);
+            } else if let Some(answer) = Answer::of_result(result) {
+                self.replies.reply(outbox, request, answer);
+            } else {
+                self.ready.push(request);
+            }
+        }
+    }
+
+    /// Makes the forwards ready again that are overdue, or whose TM is out of reach.
+    pub(crate) fn take_back_forwards(&mut self, clock: &Clock, reaches: impl Fn(TmId) -> bool) {
+        let patience = clock.stretched(2 * self.limits.retry);
+        for number in
+            self.forwarded.overdue(clock, |call| if reaches(call.to) { patience } else { Duration::ZERO })
+        {
+            self.ready.extend(self.forwarded.end(number));
+        }
+    }
+
+    // AwaitingLease
+
+    /// Takes the requests that waited for `grant`.
+    pub(crate) fn take_granted(&mut self, grant: Sequence) -> Vec<Request> {
+        self.awaiting_lease.remove(&grant).unwrap_or_default()
+    }
+
+    /// Sends elsewhere every request that has no leases. The lease requests stay, since they cannot be taken back.
+    pub(crate) fn turn_away_leaseless(
+        &mut self,
+        outbox: &mut Outbox,
+        cause: Unavailable,
+        unreachable: impl FnOnce() -> Vec<ServerId>,
+    ) {
+        self.ready.extend(std::mem::take(&mut self.awaiting_lease).into_values().flatten());
+        if !self.ready.is_empty() {
+            let answer = Answer::Unavailable { cause, unreachable: unreachable() };
+            self.ready.drain(..).for_each(|request| self.replies.reply(outbox, request, answer.clone()));
+        }
+    }
+
+    // AwaitingIntent
+
+    pub(crate) fn waits_for_intent(&self, attempt: Attempt) -> bool {
+        self.awaiting_intent.waits_for(attempt)
+    }
+
+    /// The attempt that a new intent for `part` has to line up behind, so that it starves no waiting writer.
+    pub(crate) fn ahead_of(&self, part: &Transaction) -> Option<Attempt> {
+        self.awaiting_intent.ahead_of(part)
+    }
+
+    /// Makes the requests ready whose intent is gone. They go first, since they have waited longest.
+    pub(crate) fn wake_unblocked(&mut self, is_gone: impl Fn(Attempt) -> bool) {
+        self.ready.splice(..0, self.awaiting_intent.take_free(is_gone));
+    }
+
+    /// Turns away the steps of the attempt `ended` that still wait for an intent.
+    pub(crate) fn turn_away_steps_of(&mut self, outbox: &mut Outbox, ended: Attempt) {
+        let is_its =
+            |request: &Request| request.work.step.as_ref().and_then(|step| step.attempt()) == Some(ended);
+        for (_, request) in self.awaiting_intent.take(is_its) {
+            self.replies.turn_away(outbox, request, Unavailable::Undecided);
+        }
+    }
+
+    /// Tells the requests that have waited too long for an intent to come again. `unreachable` gives the servers to blame
+    /// for an attempt.
+    pub(crate) fn time_out_blocked(
+        &mut self,
+        outbox: &mut Outbox,
+        now: Duration,
+        unreachable: impl Fn(Attempt) -> Vec<ServerId>,
+    ) {
+        let is_overdue = |request: &Request| request.blocked_for(now) >= Some(self.limits.partition_silence);
+        for (attempt, request) in self.awaiting_intent.take(is_overdue) {
+            let answer =
+                Answer::Unavailable { cause: Unavailable::Undecided, unreachable: unreachable(attempt) };
+            self.replies.reply(outbox, request, answer);
+        }
+    }
+
+    // AwaitingRound, AwaitingCommit and AwaitingStepCommit
+
+    /// Answers the requests whose proof is complete. `confirmed` is the latest round that a quorum answered with "not
+    /// fenced", and `committed` is how much of this TM's log is applied.
+    pub(crate) fn answer_proven(&mut self, outbox: &mut Outbox, confirmed: Round, committed: u64) {
+        while let Some((_, entry, request, answer)) =
+            self.awaiting_round.pop_front_if(|(round, ..)| *round <= confirmed)
+        {
+            self.awaiting_commit.entry(entry).or_default().push((request, answer));
+        }
+        while let Some(waiting) =
+            self.awaiting_commit.first_entry().filter(|waiting| *waiting.key() <= committed)
+        {
+            waiting
+                .remove()
+                .into_iter()
+                .for_each(|(request, answer)| self.replies.reply(outbox, request, answer));
+        }
+        while let Some((request, step)) =
+            self.awaiting_step_commit.pop_front_if(|(_, step)| step.entry <= committed)
+        {
+            self.replies.reply_to_step(outbox, request, step);
+        }
+    }
+
+    /// Takes every request that has come to execution. The entries stay, and may still be committed.
+    pub(crate) fn take_executed(&mut self) -> Vec<Request> {
+        let commits =
+            std::mem::take(&mut self.awaiting_commit).into_values().flatten().map(|(request, _)| request);
+        let rounds = self.awaiting_round.drain(..).map(|(_, _, request, _)| request);
+        let steps = self.awaiting_step_commit.drain(..).map(|(request, _)| request);
+        commits.chain(rounds).chain(steps).chain(self.awaiting_intent.take_free(|_| true)).collect()
+    }
+
+    /// Stops waiting for proofs and intents, and makes those requests ready.
+    pub(crate) fn abandon_executed(&mut self) {
+        let executed = self.take_executed();
+        self.ready.extend(executed);
+    }
+
+    /// Makes every request ready that depended on this TM's log. Each runs again in the next log, under its id, so one
+    /// whose entry makes it into the seal finds its own retry record.
+    pub(crate) fn handle_log_closed(&mut self) {
+        let (executed, leaseless) = (self.take_executed(), std::mem::take(&mut self.awaiting_lease));
+        self.ready.splice(..0, executed.into_iter().chain(leaseless.into_values().flatten()));
+    }
+
+    // Coordinating
+
+    /// Takes note that the client of `commit` has called again. With a `ticket`, that call takes the place of the earlier
+    /// one, which is told to expect nothing more.
+    pub(crate) fn handle_retry(
+        &mut self,
+        outbox: &mut Outbox,
+        commit: CommitId,
+        awaited: Awaited,
+        ticket: Option<Ticket>,
+    ) {
+        let request = self.coordinating.get_mut(&commit).expect("a commit has a request");
+        request.traced = None;
+        request.trace(outbox, awaited);
+        if let Some(ticket) = ticket {
+            let Caller::Client(earlier) = std::mem::replace(&mut request.caller, Caller::Client(ticket))
+            else {
+                unreachable!("only clients begin commits")
+            };
+            outbox.push(Output::Reply(earlier, Answer::unavailable(Unavailable::Undecided)));
+        }
+    }
+
+    pub(crate) fn handle_commit_update(&mut self, outbox: &mut Outbox, update: Option<CommitUpdate>) {
+        const MISSING: &str = "a commit has a request";
+        match update {
+            Some(CommitUpdate::Waits(commit, on)) => {
+                self.coordinating.get_mut(&commit).expect(MISSING).trace(outbox, on)
+            }
+            Some(CommitUpdate::Ends(commit, answer)) => {
+                self.replies.reply(outbox, self.coordinating.remove(&commit).expect(MISSING), answer);
+            }
+            None => {}
+        }
+    }
+}
+
+/// Hashes the queues that the model checks reach, which have neither forwards nor partitions.
+#[cfg(test)]
+impl std::hash::Hash for Requests {
+    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+        (&self.ready, &self.awaiting_lease, &self.awaiting_round, &self.awaiting_commit).hash(hasher);
+    }
+}

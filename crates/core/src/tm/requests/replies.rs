@@ -1,0 +1,165 @@
+//! Admission and replies: counts the requests that wait at a TM, and gives each its one answer.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::request::{Caller, Request, Route, Sender};
+use crate::Awaited;
+use crate::limits::{Limits, MESSAGE_BYTES};
+use crate::tm::cluster::Members;
+use crate::tm::format::{CallNumber, CallResult, PeerAnswer, Pin, StepResult, TwoPhaseStep};
+use crate::tm::output::{Answer, CrashPoint, Outbox, Output, Unavailable};
+use crate::tm::two_phase::TakenStep;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Replies {
+    limits: Arc<Limits>,
+    is_partitioned: bool,
+    waiting_count: usize,
+    waiting_bytes: usize,
+    /// The remote calls that wait here. Their callers send them again and again.
+    remote_calls: BTreeSet<(Sender, CallNumber)>,
+    /// The results for other TMs, gathered into one message for each.
+    results: BTreeMap<Sender, Results>,
+    last_pin: Pin,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Results {
+    list: Vec<(CallNumber, CallResult)>,
+    size_bytes: usize,
+}
+
+impl Replies {
+    pub(super) fn new(limits: Arc<Limits>, members: &Members) -> Self {
+        Replies {
+            limits,
+            is_partitioned: members.is_partitioned(),
+            waiting_count: 0,
+            waiting_bytes: 0,
+            remote_calls: BTreeSet::new(),
+            results: BTreeMap::new(),
+            last_pin: Pin { tm: members.me, nonce: members.nonce, number: 0 },
+        }
+    }
+
+    /// Whether every request that was admitted has been answered.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.waiting_count == 0
+    }
+
+    /// Counts a request as waiting until its answer, or turns it away.
+    pub(crate) fn admit(&mut self, outbox: &mut Outbox, request: Request) -> Option<Request> {
+        if let Caller::Tm(sender @ Sender { route: Route::Remote, .. }, number) = request.caller
+            && !self.remote_calls.insert((sender, number))
+        {
+            self.gather(outbox, sender, number, CallResult::Working);
+            return None;
+        }
+        // Clients wait for remote calls, and those wait for the steps that end intents. So each kind has room that the one
+        // before cannot fill.
+        let extra = match (&request.caller, request.work.step.as_deref()) {
+            _ if !self.is_partitioned => 0,
+            (Caller::Client(_), _) => 0,
+            (_, None | Some(TwoPhaseStep::Begin { .. } | TwoPhaseStep::Prepare(_))) => 1,
+            (_, Some(_)) => 2,
+        };
+        let is_full = self.waiting_count >= (1 + extra) * self.limits.waiting_transactions
+            || self.waiting_bytes >= self.limits.waiting_bytes + extra * MESSAGE_BYTES;
+        self.waiting_count += 1;
+        self.waiting_bytes += request.size_bytes;
+        if is_full {
+            self.turn_away(outbox, request, Unavailable::Busy);
+            return None;
+        }
+        Some(request)
+    }
+
+    pub(crate) fn reply(&mut self, outbox: &mut Outbox, mut request: Request, answer: Answer) {
+        if matches!(answer, Answer::Ended(_) | Answer::Scanned(..) | Answer::Pinned(..)) {
+            outbox.reach(CrashPoint::BeforeReply);
+        }
+        if let Caller::Client(ticket) = request.caller {
+            request.trace(outbox, Awaited::Nothing);
+            self.uncount(&request);
+            return outbox.push(Output::Reply(ticket, answer));
+        }
+        let is_forward = request.forwarded_by().is_some();
+        let result = match answer {
+            // The bound on uncommitted entries covers the results of writes. Nothing covers those of reads.
+            Answer::Ended(outcome)
+                if is_forward
+                    && outcome.footprint_bytes() >= self.limits.forward_bytes
+                    && request.transaction().is_read_only() =>
+            {
+                CallResult::Refused
+            }
+            Answer::Ended(outcome) => CallResult::Ended(outcome),
+            Answer::Unavailable { cause: Unavailable::Claimed, .. } => CallResult::Claimed,
+            Answer::Unavailable { cause: Unavailable::Restoring, .. } => CallResult::Restoring,
+            Answer::Unavailable { cause: Unavailable::Undecided, unreachable } => {
+                CallResult::Undecided(unreachable)
+            }
+            Answer::BadStamp { expired, good_stamp_ns, clock_ns } if !is_forward => {
+                CallResult::BadStamp { expired, good_stamp_ns, clock_ns }
+            }
+            _ => CallResult::Refused,
+        };
+        self.reply_to_tm(outbox, request, result);
+    }
+
+    /// Sends the caller elsewhere, for a cause that no other server is to blame for.
+    pub(crate) fn turn_away(&mut self, outbox: &mut Outbox, request: Request, cause: Unavailable) {
+        self.reply(outbox, request, Answer::unavailable(cause));
+    }
+
+    /// Answers a step of a two-phase commit whose entry is committed.
+    pub(super) fn reply_to_step(&mut self, outbox: &mut Outbox, request: Request, mut step: TakenStep) {
+        match &mut step.result {
+            StepResult::Voted(vote) => {
+                outbox.reach(CrashPoint::AfterVote);
+                vote.pin = step.snapshot.map(|snapshot| {
+                    self.last_pin.number += 1;
+                    outbox.push(Output::Pin(self.last_pin, snapshot));
+                    self.last_pin
+                });
+            }
+            StepResult::Finished => outbox.reach(CrashPoint::BeforeConfirm),
+            _ => {}
+        }
+        self.reply_to_tm(outbox, request, CallResult::Stepped(step.result));
+    }
+
+    pub(super) fn reply_to_tm(&mut self, outbox: &mut Outbox, request: Request, result: CallResult) {
+        let Caller::Tm(sender, number) = request.caller else { unreachable!("a client sends no step") };
+        self.uncount(&request);
+        self.remote_calls.remove(&(sender, number));
+        self.gather(outbox, sender, number, result);
+    }
+
+    fn uncount(&mut self, request: &Request) {
+        self.waiting_count -= 1;
+        self.waiting_bytes -= request.size_bytes;
+    }
+
+    fn gather(&mut self, outbox: &mut Outbox, sender: Sender, number: CallNumber, result: CallResult) {
+        let results = self.results.entry(sender).or_default();
+        results.size_bytes += result.footprint_bytes();
+        results.list.push((number, result));
+        if results.size_bytes >= self.limits.batch_bytes {
+            self.send_results(outbox);
+        }
+    }
+
+    /// Sends the results that have gathered for other TMs.
+    pub(crate) fn send_results(&mut self, outbox: &mut Outbox) {
+        while let Some((Sender { tm, nonce, route }, Results { list: results, .. })) =
+            self.results.pop_first()
+        {
+            match route {
+                Route::Forward => outbox.answer(tm, PeerAnswer::ForwardResults { nonce, results }),
+                Route::Remote => outbox.answer(tm, PeerAnswer::RemoteResults { nonce, results }),
+            }
+        }
+    }
+}

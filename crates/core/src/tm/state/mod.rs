@@ -1,0 +1,19 @@
+//! The replicated state machine: what a TM has applied.
+//!
+//! This is the only layer that knows how keys are kept in memory. Every change to a [`Store`] is described by a value
+//! that the layers above can follow.
+
+mod changes;
+mod checkpoint;
+#[cfg(test)]
+mod merge_tests;
+mod snapshot;
+mod store;
+mod tree;
+mod two_phase_table;
+
+pub(crate) use changes::{Applied, Changes};
+pub use checkpoint::Checkpoint;
+pub use snapshot::Snapshot;
+pub use store::Store;
+pub(crate) use two_phase_table::TwoPhaseTable;

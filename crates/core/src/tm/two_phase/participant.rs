@@ -1,0 +1,180 @@
+//! Takes the steps of a two-phase commit that come to this partition, as a participant or as the home partition.
+//!
+//! A step's result always waits for a new entry, even an empty one. That one proof covers both what the step
+//! wrote and what it only read.
+
+use std::sync::Arc;
+
+use super::steps::keys_of_part;
+use crate::tm::execution::{Effects, Executor, NotExecuted, evaluate};
+use crate::tm::format::{
+    Attempt, Decision, DecisionRecord, Intent, StepResult, TwoPhaseKey, TwoPhaseRecord, TwoPhaseRow,
+    TwoPhaseStep, Vote,
+};
+use crate::tm::output::Unavailable;
+use crate::tm::state::Snapshot;
+use crate::{PartitionId, Transaction, TransactionId, Version};
+
+/// What a step counts for in its entry, which is about the memory that it takes while it waits.
+const STEP_BYTES: usize = 344;
+
+/// This partition, for one step whose leases this log holds.
+pub(crate) struct Participant<'a> {
+    pub(crate) executor: Executor<'a>,
+    pub(crate) partition: PartitionId,
+}
+
+/// Whether the transactions that already wait for intents go before a new `Prepare`.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Precedence {
+    /// Whether a starvation barrier covers the part.
+    pub(crate) is_barred: bool,
+    /// The attempt that a waiting writer of something that the part reads is blocked by.
+    pub(crate) ahead: Option<Attempt>,
+}
+
+/// A step whose result waits for this TM's log to be committed up to `entry`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct TakenStep {
+    pub(crate) entry: u64,
+    pub(crate) result: StepResult,
+    /// This partition's share of a scan, for a vote to name.
+    pub(crate) snapshot: Option<Snapshot>,
+}
+
+impl Participant<'_> {
+    /// Takes `step` for the transaction `id`. `part` is the transaction that came with the step.
+    pub(crate) fn take_step(
+        &mut self,
+        id: TransactionId,
+        step: &TwoPhaseStep,
+        part: &Transaction,
+        precedence: Precedence,
+    ) -> Result<TakenStep, NotExecuted> {
+        let (result, snapshot) = match *step {
+            TwoPhaseStep::Prepare(attempt) => self.prepare(attempt, part, precedence)?,
+            TwoPhaseStep::Finish(attempt, decision) => (self.finish(attempt, decision), None),
+            TwoPhaseStep::Begin { has_writes, digest } => (self.begin(id, has_writes, digest)?, None),
+            _ => (self.at_home(id, step), None),
+        };
+        self.executor.uncommitted.reserve(STEP_BYTES);
+        Ok(TakenStep { entry: self.executor.uncommitted.open_length(), result, snapshot })
+    }
+
+    fn row(&self, key: TwoPhaseKey) -> Option<TwoPhaseRow> {
+        self.executor.uncommitted.overlay().two_phase_row(self.executor.store, &key).cloned()
+    }
+
+    fn log(&mut self, key: TwoPhaseKey, record: Option<TwoPhaseRecord>, commit: Option<Decision>) -> Version {
+        self.executor.uncommitted.log_two_phase(self.executor.store, key, record, commit)
+    }
+
+    fn begin(&mut self, id: TransactionId, has_writes: bool, digest: u64) -> Result<StepResult, NotExecuted> {
+        match self.row(TwoPhaseKey::Decision(id)).map(|row| row.record) {
+            Some(TwoPhaseRecord::Pending(other)) if other.digest != digest => {
+                return Err(Unavailable::Undecided.into());
+            }
+            Some(record) => return Ok(state_of(&record)),
+            None => {}
+        }
+        let Executor { uncommitted, store, limits, .. } = &self.executor;
+        if has_writes {
+            if let Some((outcome, _)) = uncommitted.overlay().record(store, id) {
+                return Ok(StepResult::Decided(outcome));
+            }
+            self.executor.check_stamp(id)?;
+        }
+        if store.two_phase().len() >= limits.undecided {
+            return Err(Unavailable::Undecided.into());
+        }
+        let attempt = Attempt { id, number: uncommitted.next_version(store), home: self.partition, digest };
+        self.log(TwoPhaseKey::Decision(id), Some(TwoPhaseRecord::Pending(attempt)), None);
+        Ok(StepResult::Pending(attempt.number))
+    }
+
+    /// Takes a step that is about an attempt which the home partition has begun.
+    fn at_home(&mut self, id: TransactionId, step: &TwoPhaseStep) -> StepResult {
+        use {TwoPhaseRecord::*, TwoPhaseStep::*};
+        let key = TwoPhaseKey::Decision(id);
+        let Some(row) = self.row(key).filter(|row| step.attempt() == Some(row.record.attempt())) else {
+            return StepResult::Gone;
+        };
+        let next = match (step.clone(), &row.record) {
+            (Touch(_), Pending(_)) => Some(row.record.clone()),
+            (Decide { attempt, outcome, has_writes, parts }, Pending(_)) => {
+                Some(Decided(Arc::new(DecisionRecord { attempt, outcome, has_writes, parts })))
+            }
+            (Expire(_, seen), Pending(_)) if row.version == seen => None,
+            (Abandon(_), Pending(_)) | (Forget(_), Decided(_)) => None,
+            _ => return state_of(&row.record),
+        };
+        let result = next.as_ref().map_or(StepResult::Gone, state_of);
+        self.log(key, next, None);
+        result
+    }
+
+    /// Votes on `part`. An intent that is there already has kept its keys as they were, so its vote comes out the same.
+    fn prepare(
+        &mut self,
+        attempt: Attempt,
+        part: &Transaction,
+        precedence: Precedence,
+    ) -> Result<(StepResult, Option<Snapshot>), NotExecuted> {
+        let earlier = self.row(TwoPhaseKey::Intent(attempt));
+        let veto = match &earlier {
+            Some(TwoPhaseRow { record: TwoPhaseRecord::Intent(intent), .. }) => intent.veto.clone(),
+            _ => {
+                self.check_new_intent(attempt, part, precedence)?;
+                self.executor.veto(part)
+            }
+        };
+        let (mut view, mut summaries) =
+            (self.executor.uncommitted.overlay().view(self.executor.store), Vec::new());
+        let mut result = evaluate(&mut view, part, veto.clone(), Some(&mut summaries));
+        let snapshot = part.scan.as_ref().filter(|_| result.is_ok()).map(|range| view.snapshot(range));
+        let version = earlier.map(|row| row.version).unwrap_or_else(|| {
+            self.executor.update_claims(part, result.is_err());
+            let writes = result.as_mut().map(|it| std::mem::take(&mut it.writes)).unwrap_or_default();
+            let (leases, ranges) = (keys_of_part(part), part.ranges().cloned().collect());
+            let intent = Intent { attempt, leases, ranges, writes, veto };
+            self.log(TwoPhaseKey::Intent(attempt), Some(TwoPhaseRecord::Intent(Arc::new(intent))), None)
+        });
+        let vote = Vote { version, result: result.map(|Effects { reads, .. }| reads), summaries, pin: None };
+        Ok((StepResult::Voted(Box::new(vote)), snapshot))
+    }
+
+    fn check_new_intent(
+        &self,
+        attempt: Attempt,
+        part: &Transaction,
+        precedence: Precedence,
+    ) -> Result<(), NotExecuted> {
+        self.executor.check_restore(part)?;
+        if precedence.is_barred {
+            return Err(Unavailable::Undecided.into());
+        }
+        let conflict = self.executor.uncommitted.overlay().conflict(self.executor.store, part);
+        if let Some(other) = conflict.or(precedence.ahead) {
+            return Err(NotExecuted::Blocked(other));
+        }
+        Ok(self.executor.check_claims(attempt.id, part)?)
+    }
+
+    fn finish(&mut self, attempt: Attempt, decision: Option<Decision>) -> StepResult {
+        let key = TwoPhaseKey::Intent(attempt);
+        if let Some(TwoPhaseRow { version: voted_at, .. }) = self.row(key) {
+            self.executor.uncommitted.pass_version(decision.map_or(Version(0), |it| it.as_of));
+            // An intent above the decision is that of a late Prepare, whose writes have taken effect already.
+            self.log(key, None, decision.filter(|it| it.is_commit && voted_at <= it.as_of));
+        }
+        StepResult::Finished
+    }
+}
+
+/// What the home partition says of an attempt for which it has `record`.
+fn state_of(record: &TwoPhaseRecord) -> StepResult {
+    match record {
+        TwoPhaseRecord::Decided(decided) => StepResult::Decided(decided.outcome.clone()),
+        pending => StepResult::Pending(pending.attempt().number),
+    }
+}

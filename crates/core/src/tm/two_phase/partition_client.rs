@@ -1,0 +1,282 @@
+//! The client for *remote calls*, each of which has a partition run a step or a whole transaction.
+//!
+//! A call goes to the first TM of the partition until that answers, and moves on to the next TM when that one refuses,
+//! stays silent or gets nowhere. All coordinators start at the same TM, so that the leases which their steps need can stay
+//! put.
+//!
+//! Partitions exchange no heartbeats, so that a TM's messages do not grow with the cluster. A TM that gets a call a
+//! second time says that it is working on it, and that is its sign of life.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::lease::Nonce;
+use crate::limits::Limits;
+use crate::tm::cluster::{Calls, Clock, Members, Outstanding};
+use crate::tm::format::{Attempt, CallNumber, CallResult, PeerCall, Work};
+use crate::tm::output::{Outbox, Unavailable};
+use crate::{PartitionId, ServerId, TmId};
+
+/// A TM that got nowhere with a call is tried last for this many times as long as it was waited for.
+const STALLED_WAITS: u32 = 10;
+
+#[derive(Clone, Debug)]
+pub(super) struct PartitionClient {
+    limits: Arc<Limits>,
+    calls: Calls<RemoteCall>,
+    /// The calls that are made on a timer, by their hash, so that a slow partition does not get one copy after another.
+    periodic: BTreeMap<u64, CallNumber>,
+    /// The TMs that have fallen silent or lost their link, and have said nothing since.
+    absent: BTreeSet<TmId>,
+    /// The absent TMs that have lost their link.
+    unlinked: BTreeSet<TmId>,
+    /// Until when each TM is tried last that answers but ends nothing, as one with a stalled disk may.
+    stalled: BTreeMap<TmId, Duration>,
+    /// Whether this TM takes the steps of its own partition itself. One that is to die at a crash point does, or it might
+    /// never get there.
+    pub(super) prefers_self: bool,
+}
+
+/// Numbers the transactions that one start of a TM coordinates.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct CommitId(pub(super) u64);
+
+/// Who wants the result of a remote call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// This commit, for its next step.
+    Commit(CommitId),
+    /// This commit, which tells its home partition that it is alive and learns whether its attempt is still pending.
+    Touch(CommitId),
+    /// Recovery, which is sending the decision on this attempt and never gives up on that.
+    Finish(Attempt),
+    /// Recovery, which has asked the home partition about this attempt.
+    Ask(Attempt),
+    /// Nobody waits for the result.
+    Nobody,
+}
+
+#[derive(Clone, Debug)]
+struct RemoteCall {
+    purpose: Purpose,
+    partition: PartitionId,
+    work: Work,
+    /// The extra time for a large call, which takes time to travel. Copies of it would overload the link.
+    slack: Duration,
+    began_at: Duration,
+    /// Since when the present TM has had the call, without saying what it waits for.
+    given_at: Duration,
+    /// When the partition last showed that it is at work on the call.
+    heard_at: Duration,
+    /// Since when the present TM has owed an answer, once the call has been repeated.
+    owed_since: Option<Duration>,
+    /// How many TMs have refused the call since it was last sent again for being overdue.
+    refusals: usize,
+}
+
+impl AsRef<Work> for RemoteCall {
+    fn as_ref(&self) -> &Work {
+        &self.work
+    }
+}
+
+/// How a remote call ended: with a result, or with the cause of giving up on this partition.
+pub(super) type Ending = Result<CallResult, (Unavailable, PartitionId)>;
+
+/// A remote call that has ended, for the coordinator to act on.
+pub(crate) struct EndedCall {
+    pub(super) purpose: Purpose,
+    pub(super) ending: Ending,
+}
+
+impl PartitionClient {
+    pub(super) fn new(limits: Arc<Limits>, nonce: Nonce) -> Self {
+        let (calls, (periodic, absent, unlinked, stalled)) =
+            (Calls::new(nonce, limits.batch_bytes), Default::default());
+        PartitionClient { limits, calls, periodic, absent, unlinked, stalled, prefers_self: false }
+    }
+
+    pub(super) fn call(
+        &mut self,
+        members: &Members,
+        now: Duration,
+        purpose: Purpose,
+        partition: PartitionId,
+        work: Work,
+    ) {
+        let is_periodic = matches!(purpose, Purpose::Touch(_) | Purpose::Nobody);
+        let hash = is_periodic.then(|| foldhash::quality::FixedState::default().hash_one((partition, &work)));
+        if hash.and_then(|hash| self.periodic.get(&hash)).is_some_and(|&number| self.calls.contains(number)) {
+            return;
+        }
+        let to = match self.prefers_self && partition == members.partition {
+            true => members.me,
+            false => self.next_tm(members, now, partition, None),
+        };
+        let (began_at, given_at, heard_at) = (now, now, now);
+        let slack = self.limits.retry * (work.size_bytes() >> 20) as u32;
+        let call = RemoteCall {
+            purpose,
+            partition,
+            work,
+            slack,
+            began_at,
+            given_at,
+            heard_at,
+            owed_since: None,
+            refusals: 0,
+        };
+        let number = self.calls.start(now, to, call);
+        self.periodic.extend(hash.map(|hash| (hash, number)));
+    }
+
+    /// Whether every TM of `partition` is absent or suspected.
+    pub(super) fn misses(&self, members: &Members, partition: PartitionId) -> bool {
+        members
+            .of_partition(partition)
+            .all(|tm| self.absent.contains(&tm) || members.suspects(ServerId::Tm(tm)))
+    }
+
+    /// The TM whose turn it is after `last`. An absent one gets its turn only if there is no other.
+    fn next_tm(&self, members: &Members, now: Duration, partition: PartitionId, last: Option<TmId>) -> TmId {
+        let tms = members.of_partition(partition);
+        let in_turn = tms.clone().filter(|&tm| Some(tm) > last).chain(tms);
+        let rank = |&tm: &TmId| {
+            let is_stalled = self.stalled.get(&tm).is_some_and(|until| now < *until);
+            (members.suspects(ServerId::Tm(tm)), Some(tm) == last, self.absent.contains(&tm), is_stalled)
+        };
+        in_turn.min_by_key(rank).expect("a partition has a TM")
+    }
+
+    fn outstanding(&mut self, number: CallNumber) -> &mut Outstanding<RemoteCall> {
+        self.calls.get_mut(number).expect("the call has not ended")
+    }
+
+    /// Gives a call to the next TM of its partition.
+    fn move_on(&mut self, members: &Members, now: Duration, number: CallNumber) {
+        let &mut Outstanding { to, state: RemoteCall { partition, .. }, .. } = self.outstanding(number);
+        let next = self.next_tm(members, now, partition, Some(to));
+        let call = self.outstanding(number);
+        (call.to, call.state.given_at, call.state.owed_since) = (next, now, None);
+    }
+
+    /// Stops making these calls. They get no ending.
+    pub(super) fn cancel(&mut self, is_cancelled: impl Fn(Purpose) -> bool) {
+        for number in self.calls.select(|call| is_cancelled(call.state.purpose)) {
+            self.calls.end(number);
+        }
+    }
+
+    pub(super) fn handle_link_up(&mut self, tm: TmId) {
+        self.absent.remove(&tm);
+        self.unlinked.remove(&tm);
+    }
+
+    pub(super) fn handle_link_down(&mut self, members: &Members, now: Duration, tm: TmId) {
+        self.absent.insert(tm);
+        self.unlinked.insert(tm);
+        for number in self.calls.select(|call| call.to == tm) {
+            self.move_on(members, now, number);
+            self.calls.resend(number);
+        }
+    }
+
+    /// Takes the result that `from` gives for a call of the start `nonce`. Returns the call if that ends it.
+    pub(super) fn handle_result(
+        &mut self,
+        members: &Members,
+        now: Duration,
+        (from, nonce): (TmId, Nonce),
+        (number, result): (CallNumber, CallResult),
+    ) -> Option<EndedCall> {
+        self.handle_link_up(from);
+        let is_ours = self.calls.is_for_this_start(nonce);
+        let Outstanding { to, state: call, .. } = self.calls.get_mut(number).filter(|_| is_ours)?;
+        match result {
+            CallResult::Undecided(_) if call.work.step.is_some() => {
+                (call.heard_at, call.given_at, call.owed_since) = (now, now, None);
+            }
+            CallResult::Working => (call.heard_at, call.owed_since) = (now, None),
+            CallResult::Refused if from == *to => {
+                call.refusals += 1;
+                if call.refusals < members.of_partition(call.partition).count() {
+                    self.calls.resend(number);
+                }
+                self.move_on(members, now, number);
+            }
+            CallResult::Refused => {}
+            result => {
+                return Some(EndedCall { purpose: self.calls.end(number)?.purpose, ending: Ok(result) });
+            }
+        }
+        None
+    }
+
+    /// How long a partition, or one of its TMs, has to get somewhere with a call that has this `slack`.
+    fn patience(&self, clock: &Clock, slack: Duration) -> Duration {
+        clock.stretched(self.limits.partition_silence) + slack
+    }
+
+    fn is_silent(&self, members: &Members, clock: &Clock, call: &RemoteCall) -> bool {
+        let is_unlinked = members.of_partition(call.partition).all(|tm| self.unlinked.contains(&tm));
+        clock.since(call.heard_at)
+            >= if is_unlinked { self.limits.retry } else { self.patience(clock, call.slack) }
+    }
+
+    /// Gives up on the calls whose partition is silent, and with `has_deadlines` on those that have taken too long.
+    pub(super) fn give_up(
+        &mut self,
+        members: &Members,
+        clock: &Clock,
+        has_deadlines: bool,
+    ) -> Vec<EndedCall> {
+        let is_hopeless = |Outstanding { state: call, .. }: &Outstanding<RemoteCall>| {
+            let is_late =
+                has_deadlines && clock.since(call.began_at) >= clock.stretched(self.limits.step_deadline);
+            (is_late || self.is_silent(members, clock, call)) && !matches!(call.purpose, Purpose::Finish(_))
+        };
+        let hopeless = self.calls.select(is_hopeless);
+        let end = |number| {
+            let call = self.calls.end(number)?;
+            let cause = if self.is_silent(members, clock, &call) {
+                Unavailable::NoPartition
+            } else {
+                Unavailable::Undecided
+            };
+            Some(EndedCall { purpose: call.purpose, ending: Err((cause, call.partition)) })
+        };
+        hopeless.into_iter().filter_map(end).collect()
+    }
+
+    /// Repeats the calls that are overdue, at another TM where the present one is silent or gets nowhere.
+    pub(super) fn repeat_overdue(&mut self, members: &Members, clock: &Clock) {
+        self.periodic.retain(|_, number| self.calls.contains(*number));
+        // A repeat is answered at once, so one that is not has been lost.
+        let pause =
+            |call: &RemoteCall| if call.owed_since.is_some() { self.limits.tick } else { self.limits.retry };
+        for number in self.calls.overdue(clock, |call| pause(&call.state) + call.state.slack) {
+            let Outstanding { to, sent_at, state: call } = self.outstanding(number);
+            call.refusals = 0;
+            let owed_since = *call.owed_since.get_or_insert(*sent_at);
+            let (to, slack, given_at) = (*to, call.slack, call.given_at);
+            let patience = self.patience(clock, slack);
+            if clock.since(owed_since) >= clock.stretched(self.limits.silence) + slack {
+                self.absent.insert(to);
+                self.move_on(members, clock.now(), number);
+            } else if clock.since(given_at) >= patience {
+                self.stalled.insert(to, clock.now() + STALLED_WAITS * patience);
+                self.move_on(members, clock.now(), number);
+            }
+            self.calls.resend(number);
+        }
+    }
+
+    /// Sends the calls that are due.
+    pub(super) fn send(&mut self, members: &Members, outbox: &mut Outbox, now: Duration) {
+        for (to, calls) in self.calls.poll_batches(now) {
+            outbox.call(members, to, PeerCall::Remote { nonce: members.nonce, calls });
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! Makes the work for each step of a two-phase commit, with the leases that the step needs.
+
+use crate::tm::format::{Attempt, Decision, TwoPhaseStep, Work};
+use crate::tm::leases::lease_on_decisions;
+use crate::{Key, PartitionId, Transaction, TransactionId};
+
+/// A step for `home`, the home partition of the transaction `id`.
+pub(super) fn for_home(id: TransactionId, home: PartitionId, step: TwoPhaseStep) -> Work {
+    Work::step(id, Transaction::new().read(lease_on_decisions(home)), step)
+}
+
+/// A step for the home partition of `attempt`.
+pub(super) fn at_home(attempt: Attempt, step: TwoPhaseStep) -> Work {
+    for_home(attempt.id, attempt.home, step)
+}
+
+/// The step that ends the intent of `attempt` on `keys`.
+pub(super) fn finish(attempt: Attempt, decision: Option<Decision>, keys: Vec<Key>) -> Work {
+    let leases = Transaction { reads: keys, ..Transaction::new() };
+    Work::step(attempt.id, leases, TwoPhaseStep::Finish(attempt, decision))
+}
+
+/// The leases that the intent of a partition's `part` is finished under.
+pub(super) fn keys_of_part(part: &Transaction) -> Vec<Key> {
+    let mut keys: Vec<Key> = part.keys().cloned().collect();
+    keys.sort_unstable();
+    keys.dedup();
+    keys
+}
