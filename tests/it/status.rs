@@ -28,6 +28,24 @@ async fn shows(cluster: &Cluster, options: &str, expected: Json) {
 }
 
 #[tokio::test]
+async fn each_server_shows_its_version_and_the_format_level() {
+    let mut cluster = Cluster::found(1, 1).await;
+    let version = env!("CARGO_PKG_VERSION");
+    let view = json!({"version": version, "supportedLevel": 2, "formatLevel": 2});
+    shows(&cluster, "", json!([view, view])).await;
+
+    // With no LM to ask, a TM knows the level from its directory.
+    cluster.kill_all();
+    cluster.revive("TM1");
+    shows(&cluster, "", json!([view, {"state": "C"}])).await;
+    eventually("the table to show the level", async || {
+        let table = cluster.control("status").await.exits(0).stdout;
+        table.contains(&format!("; version {version}, format level 2\n")).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn each_server_shows_its_own_view_or_as_crashed() {
     let mut cluster = Cluster::found(3, 1).await;
     commit(&cluster.client_at("TM1"), swap("b", -2).write("a", 1).write("c\x1b[2J", 3)).await;

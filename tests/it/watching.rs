@@ -44,6 +44,25 @@ async fn metrics_count_what_happens() {
 }
 
 #[tokio::test]
+async fn metrics_show_the_version_and_the_format_level() {
+    let mut cluster = Cluster::new(1, 1, "").with_metrics().started().await;
+    let build = format!("dadtkv_build_info{{version=\"{}\"}}", env!("CARGO_PKG_VERSION"));
+    let expected =
+        [(build.as_str(), 1.0), ("dadtkv_supported_format_level", 2.0), ("dadtkv_format_level", 2.0)];
+    for name in ["TM1", "LM1"] {
+        // On a busy machine a new cluster may stop waiting for the rise, and be ready just before it.
+        until("the level to rise", async || cluster.metric(name, "dadtkv_format_level").await == 2.0).await;
+    }
+    cluster.kill_all();
+    cluster.revive_all().await;
+    for name in ["TM1", "LM1"] {
+        for (series, value) in expected {
+            assert_eq!(cluster.metric(name, series).await, value, "{series} of {name}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn health_follows_the_quorum() {
     let mut cluster = Cluster::found(2, 1).await;
     let health = HealthClient::new(cluster.endpoint("TM1").grpc().connect_lazy());

@@ -1,6 +1,6 @@
 //! A lease manager (LM): one member of the openraft group that owns the lease table.
 //!
-//! The group guarantees that every LM applies the same [`Batch`](dadtkv_core::lease::Batch)es in the same
+//! The group guarantees that every LM applies the same [`Batch`](dadtkv_core::lease::format::Batch)es in the same
 //! order, and applies one only when a quorum has it on disk. It decides while a quorum can talk both
 //! ways. [`serve`] runs one member.
 //!
@@ -10,6 +10,12 @@
 //! waits into one batch (`proposer`). Openraft writes the batch (`store`) while it sends it to the
 //! followers (`peers`, `answers`). Each LM applies it once it is committed, and tells the TMs that watch
 //! (`reports`). A command gets no answer and may be lost: the TM sends it again until it sees the effect.
+//!
+//! # The format level
+//!
+//! The lease table keeps the cluster's [format level](dadtkv_core::level), and every LM adopts the level of its table.
+//! The leader proposes a rise once the transport has heard that every member's directory is marked for it. In a new
+//! cluster that rise is the first batch: other commands wait up to a second for it, and no LM is ready meanwhile.
 //!
 //! # Timings
 //!
@@ -53,6 +59,7 @@ mod limits;
 mod monitor;
 mod options;
 mod peers;
+mod proposal;
 mod proposer;
 mod raft;
 mod reports;

@@ -1,5 +1,7 @@
 //! The fixed bounds of an LM. Those that can be changed are in [`Options`](crate::Options).
 
+use std::time::Duration;
+
 const MIB: usize = 1 << 20;
 
 /// The largest command. An entry that no message can carry would stop replication for good, so a larger
@@ -13,6 +15,10 @@ pub(crate) const BACKLOG_BYTES: usize = COMMAND_BYTES;
 /// The most batches that are proposed and not yet applied. More than one lets a command start without
 /// waiting for an earlier flush; few keep batches large under load. Later commands wait in the backlog.
 pub(crate) const PROPOSALS_IN_FLIGHT: usize = 4;
+
+/// How long a new cluster waits for the rise of its format level, from when it has a leader. Then it starts at the
+/// first level, and rises later.
+pub(crate) const FIRST_RISE_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The most calls of other LMs that are being answered. They pile up only while the disk stalls. More
 /// are dropped, and their callers try again.

@@ -12,12 +12,19 @@ use tonic::{Request, Response, Status};
 
 use crate::store::StateMachine;
 
+/// What the server's loop has last made known.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Shown {
+    pub(crate) leader: Option<LmId>,
+    pub(crate) is_ready: bool,
+}
+
 pub(crate) struct Monitor {
     pub(crate) id: LmId,
     pub(crate) rosters: watch::Receiver<Roster>,
     pub(crate) levels: watch::Receiver<Levels>,
     pub(crate) machine: StateMachine,
-    pub(crate) leader: watch::Receiver<Option<LmId>>,
+    pub(crate) shown: watch::Receiver<Shown>,
     pub(crate) conditions: watch::Receiver<Conditions>,
 }
 
@@ -41,14 +48,14 @@ impl Monitor {
 impl monitor_server::Monitor for Monitor {
     async fn status(&self, request: Request<StatusRequest>) -> Result<Response<StatusResponse>, Status> {
         let limit = usize::try_from(request.get_ref().limit).unwrap_or(usize::MAX);
-        let leader = *self.leader.borrow();
+        let Shown { leader, is_ready } = *self.shown.borrow();
         let Conditions { slot, suspected, .. } = self.conditions.borrow().clone();
         let status = self.machine.read(|table| self.describe(table, leader, limit));
         let mut response = Response::new(StatusResponse {
             name: self.rosters.borrow().name(ServerId::Lm(self.id)).to_owned(),
             slot: slot.0,
             suspected,
-            ready: leader.is_some(),
+            ready: is_ready,
             tier: Some(status_response::Tier::Lm(status)),
         });
         ServerInfo::new(*self.levels.borrow()).write_header(response.metadata_mut());

@@ -14,7 +14,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use dadtkv_core::lease::Command;
+use dadtkv_core::lease::format::Command;
+use dadtkv_core::level;
 use dadtkv_core::membership::Group;
 use dadtkv_core::{LmId, ServerId};
 use dadtkv_transport::{CallError, Conditions, Network};
@@ -88,9 +89,9 @@ impl Peers {
         self.signs_of_life[lm.index()].notify_waiters();
     }
 
-    pub(crate) fn forward(&self, leader: LmId, commands: &[Command]) {
+    pub(crate) fn forward(&self, leader: LmId, commands: Vec<Command>) {
         if !self.suspects(leader) {
-            self.network.send(ServerId::Lm(leader), encode(&commands));
+            self.network.send(ServerId::Lm(leader), level::encode(&commands, self.network.level()).into());
         }
     }
 

@@ -8,10 +8,11 @@
 //! themselves: they slow the decisions, and slow decisions make the TMs send more copies.
 
 use std::collections::{HashSet, VecDeque};
-use std::sync::Arc;
 
 use dadtkv_core::LogId;
-use dadtkv_core::lease::{Batch, Command, DecidedEpoch, Sequence, Slot};
+use dadtkv_core::lease::format::{Batch, Command};
+use dadtkv_core::lease::{DecidedEpoch, Sequence, Slot};
+use dadtkv_core::level::Level;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
 use openraft::impls::ProgressResponder;
@@ -20,7 +21,8 @@ use openraft::type_config::alias::OneshotReceiverOf;
 
 use crate::Error;
 use crate::limits::{BACKLOG_BYTES, COMMAND_BYTES, PROPOSALS_IN_FLIGHT};
-use crate::raft::{Proposal, Raft, Types};
+use crate::proposal::Proposal;
+use crate::raft::{Raft, Types};
 use crate::store::StateMachine;
 
 /// The proposals of one term as leader.
@@ -35,17 +37,18 @@ pub(crate) struct Proposer {
 /// What all copies of a command have in common, less its keys, which may be many.
 #[derive(PartialEq, Eq, Hash)]
 enum CommandId {
-    Step(LogId, Sequence),
+    Operation(LogId, Sequence),
+    /// All rises count as one command, so only one is in flight.
+    Rise,
     Whole(Command),
 }
 
 impl CommandId {
     fn of(command: &Command) -> Self {
         match command {
-            Command::Step { log, sequence, .. } => CommandId::Step(*log, *sequence),
-            Command::Open { .. } | Command::Seal { .. } | Command::Amend(_) => {
-                CommandId::Whole(command.clone())
-            }
+            Command::Operate { log, sequence, .. } => CommandId::Operation(*log, *sequence),
+            Command::RaiseLevel { .. } => CommandId::Rise,
+            _ => CommandId::Whole(command.clone()),
         }
     }
 }
@@ -60,7 +63,25 @@ impl Proposer {
         self.backlog.extend(commands);
     }
 
-    /// Proposes all that is ready. `slot` is as in [`Batch::slot`].
+    /// Proposes that the format level rise to `level`, unless that proposal is in flight. `membership` is the number of
+    /// the membership whose marks were counted.
+    ///
+    /// The rise passes the backlog, and has a batch of its own: the old level has no form for it.
+    pub(crate) async fn propose_rise(
+        &mut self,
+        raft: &Raft,
+        slot: Option<Slot>,
+        level: Level,
+        membership: u64,
+    ) -> Result<(), Error> {
+        if self.backlog.unsettled.insert(CommandId::Rise) {
+            let batch = Batch::new(slot, vec![Command::RaiseLevel { level, membership }]);
+            self.submit(raft, Proposal::new(batch, level)).await?;
+        }
+        Ok(())
+    }
+
+    /// Proposes all that is ready, at the level of the table. `slot` is as in [`Batch::slot`].
     pub(crate) async fn propose(
         &mut self,
         raft: &Raft,
@@ -74,12 +95,18 @@ impl Proposer {
             if commands.is_empty() && !epoch_is_due() {
                 break;
             }
-            let ids = commands.iter().map(CommandId::of).collect();
-            let (responder, outcome) = ProgressResponder::complete_only();
-            raft.client_write_ff(Proposal(Arc::new(Batch { slot, commands })), Some(responder)).await?;
-            self.in_flight.push_back(outcome);
-            self.ids_in_flight.push_back(ids);
+            let level = machine.read(|table| table.level());
+            self.submit(raft, Proposal::new(Batch::new(slot, commands), level)).await?;
         }
+        Ok(())
+    }
+
+    async fn submit(&mut self, raft: &Raft, proposal: Proposal) -> Result<(), Error> {
+        let ids = proposal.batch.commands.iter().map(CommandId::of).collect();
+        let (responder, outcome) = ProgressResponder::complete_only();
+        raft.client_write_ff(proposal, Some(responder)).await?;
+        self.in_flight.push_back(outcome);
+        self.ids_in_flight.push_back(ids);
         Ok(())
     }
 
@@ -105,10 +132,14 @@ impl Backlog {
     fn extend(&mut self, commands: Vec<Command>) {
         for command in commands {
             let bytes = command.size_bytes();
-            if bytes > COMMAND_BYTES {
+            if matches!(command, Command::RaiseLevel { .. }) {
+                tracing::warn!(
+                    "dropped a rise of the format level, which only the leader itself may propose"
+                );
+            } else if bytes > COMMAND_BYTES {
                 tracing::warn!("dropped a command of {bytes} bytes; the limit is {COMMAND_BYTES}");
             } else if self.bytes + bytes > BACKLOG_BYTES {
-                // The table would refuse the steps after a dropped one anyway.
+                // The table would refuse the operations after a dropped one anyway.
                 return tracing::debug!("dropped commands, since the backlog is full");
             } else if self.unsettled.insert(CommandId::of(&command)) {
                 self.bytes += bytes;

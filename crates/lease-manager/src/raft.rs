@@ -1,15 +1,14 @@
 //! The types that openraft is instantiated with.
 
-use std::fmt;
-use std::sync::Arc;
-
 use bytes::Bytes;
 use dadtkv_core::LmId;
-use dadtkv_core::lease::{Batch, Command, DecidedEpoch};
+use dadtkv_core::lease::DecidedEpoch;
+use dadtkv_core::lease::format::Command;
 use openraft::type_config::alias;
 use openraft::{EmptyNode, EntryPayload};
 use serde::{Deserialize, Serialize};
 
+use crate::proposal::Proposal;
 use crate::store::StateMachine;
 
 openraft::declare_raft_types!(
@@ -43,16 +42,6 @@ pub(crate) fn lm_id(node: NodeId) -> LmId {
     LmId(node.try_into().unwrap_or(u16::MAX))
 }
 
-/// A batch in the log. It is shared, since openraft copies an entry for each follower.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Proposal(pub(crate) Arc<Batch>);
-
-impl fmt::Display for Proposal {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} commands", self.0.commands.len())
-    }
-}
-
 /// What applying an entry tells the leader that proposed it.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Applied {
@@ -61,12 +50,17 @@ pub(crate) struct Applied {
     pub(crate) decided: Option<DecidedEpoch>,
 }
 
+/// Whether the leader has applied an entry of its own term. Until then its table may lack entries that are committed.
+pub(crate) fn has_applied_own_term(metrics: &Metrics) -> bool {
+    metrics.last_applied.is_some_and(|it| it.leader_id.term == metrics.current_term)
+}
+
 /// About how many bytes an entry takes.
 pub(crate) fn entry_bytes(entry: &Entry) -> usize {
     const OVERHEAD: usize = 64;
     match &entry.payload {
-        EntryPayload::Normal(batch) => {
-            OVERHEAD + batch.0.commands.iter().map(Command::size_bytes).sum::<usize>()
+        EntryPayload::Normal(proposal) => {
+            OVERHEAD + proposal.batch.commands.iter().map(Command::size_bytes).sum::<usize>()
         }
         EntryPayload::Blank | EntryPayload::Membership(_) => OVERHEAD,
     }

@@ -5,8 +5,9 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
-use dadtkv_core::lease::{Call, Command, DecidedEpoch, LeaseTable};
-use dadtkv_core::level::Level;
+use dadtkv_core::lease::format::{Call, Command};
+use dadtkv_core::lease::{DecidedEpoch, LeaseTable, Revision, Slot};
+use dadtkv_core::level::{self, Level, Versioned};
 use dadtkv_core::membership::Amendment;
 use dadtkv_core::{Event, LmId, ServerId};
 use dadtkv_proto::v1::admin_server::AdminServer;
@@ -15,18 +16,18 @@ use dadtkv_transport::{FaultInjection, Inbox, Incoming, Network, Reply, Server};
 use openraft::async_runtime::WatchReceiver;
 use openraft::type_config::alias::WatchReceiverOf;
 use tokio::sync::{mpsc, watch};
-use tokio::time::{MissedTickBehavior, interval};
+use tokio::time::{Instant, MissedTickBehavior, interval};
 use tonic::service::Routes;
 
 use crate::admin::{self, AdminCall};
 use crate::answers::Answers;
 use crate::compaction::Compaction;
 use crate::elections::{Elections, Role};
-use crate::limits::INPUTS_PER_TURN;
-use crate::monitor::Monitor;
+use crate::limits::{FIRST_RISE_PATIENCE, INPUTS_PER_TURN};
+use crate::monitor::{Monitor, Shown};
 use crate::peers::Peers;
 use crate::proposer::Proposer;
-use crate::raft::{Metrics, Raft, Types, node_id};
+use crate::raft::{Metrics, Raft, Types, has_applied_own_term, node_id};
 use crate::reports::Reports;
 use crate::store::{StateMachine, Store};
 use crate::voter_reconciler::VoterReconciler;
@@ -47,13 +48,13 @@ pub async fn serve(server: Server, injection: FaultInjection, options: Options) 
     let machine =
         StateMachine::new(store.clone(), LeaseTable::founding(&roster.founding(), roster.lm_count()))?;
 
-    let (shown_leader, leader) = watch::channel(None);
+    let shown = watch::Sender::default();
     let monitor = Monitor {
         id,
         rosters: server.rosters(),
         levels: server.levels(),
         machine: machine.clone(),
-        leader,
+        shown: shown.subscribe(),
         conditions: injection.conditions.clone(),
     };
     let (admin, admin_calls) = admin::service();
@@ -83,7 +84,8 @@ pub async fn serve(server: Server, injection: FaultInjection, options: Options) 
             options,
             peers,
             raft,
-            shown_leader,
+            shown,
+            first_led_at: None,
             injection,
         };
         manager.run(inbox, admin_calls).await
@@ -110,7 +112,9 @@ struct LeaseManager {
     proposer: Proposer,
     raft: Raft,
     reports: Reports,
-    shown_leader: watch::Sender<Option<LmId>>,
+    shown: watch::Sender<Shown>,
+    /// When this LM first knew a leader.
+    first_led_at: Option<Instant>,
     injection: FaultInjection,
     voter_reconciler: VoterReconciler,
 }
@@ -131,6 +135,7 @@ impl LeaseManager {
                 biased;
                 decided = self.proposer.settled() => self.handle_settled(decided),
                 () = self.machine.changed() => {}
+                () = self.network.levels_changed() => {}
                 Ok(()) = self.injection.conditions.changed() => self.peers.all().for_each(|lm| self.peers.retry(lm)),
                 _ = ticks.tick() => self.answers.drop_stalled_transfer(self.options.call_timeout * 2),
                 changed = self.metrics.changed() => if changed.is_err() {
@@ -154,8 +159,16 @@ impl LeaseManager {
             (self.elections.role(&metrics), metrics.snapshot)
         };
         self.take_role(role);
-        let membership = self.machine.read(|table| table.membership().clone());
+        let (membership, level, revision) =
+            self.machine.read(|table| (table.membership().clone(), table.level(), table.revision()));
+        // The level goes before the members, so that no newcomer is shown its seat at a level older than the seat.
+        if !self.network.adopt_level(level) {
+            // The write has failed and stopped the transport, which the inbox reports next.
+            return Ok(());
+        }
         self.network.adopt(&membership);
+        let awaits_first_rise = self.awaits_first_rise(revision);
+        self.show(Shown { leader: role.leader, is_ready: role.leader.is_some() && !awaits_first_rise });
         if role.leader == Some(self.id) {
             let amendment = self.voter_reconciler.advance(&self.machine, &self.metrics.borrow_watched());
             self.proposer.accept(Vec::from_iter(amendment.map(Command::Amend)));
@@ -166,10 +179,43 @@ impl LeaseManager {
             (conditions.slot, conditions.per_slot_epochs)
         };
         if role.leader == Some(self.id) {
-            self.proposer.propose(&self.raft, &self.machine, per_slot_epochs.then_some(slot)).await?;
+            let slot = per_slot_epochs.then_some(slot);
+            self.propose_rise(slot).await?;
+            if !awaits_first_rise {
+                self.proposer.propose(&self.raft, &self.machine, slot).await?;
+            }
         }
         self.elections.advance(role, slot).await?;
         self.compaction.advance(&self.raft, snapshot).await
+    }
+
+    /// Whether the cluster is new, and its first batch is still expected to be the rise of its format level.
+    fn awaits_first_rise(&self, revision: Revision) -> bool {
+        revision == Revision(0)
+            && self.first_led_at.is_none_or(|at| at.elapsed() < FIRST_RISE_PATIENCE)
+            && self.network.delays_first_batch()
+    }
+
+    /// Proposes a rise of the format level, if every member's directory is marked for one.
+    async fn propose_rise(&mut self, slot: Option<Slot>) -> Result<(), Error> {
+        // An older table may lack a member that cannot read the proposal. So the table is read after this check.
+        if !has_applied_own_term(&self.metrics.borrow_watched()) {
+            return Ok(());
+        }
+        let (membership, level) = self.machine.read(|table| (table.membership().clone(), table.level()));
+        match self.network.poll_raise(&membership, level) {
+            Some(level) => self.proposer.propose_rise(&self.raft, slot, level, membership.number()).await,
+            None => Ok(()),
+        }
+    }
+
+    fn show(&self, shown: Shown) {
+        if *self.shown.borrow() != shown {
+            self.shown.send_replace(shown);
+            self.network.set_serving(shown.is_ready);
+            metrics::gauge!("dadtkv_leader").set(u8::from(shown.leader == Some(self.id)));
+            metrics::gauge!("dadtkv_ready").set(u8::from(shown.is_ready));
+        }
     }
 
     fn take_role(&mut self, role: Role) {
@@ -183,10 +229,7 @@ impl LeaseManager {
         }
         if before.leader != role.leader {
             tracing::info!(leader = ?role.leader, term = role.vote.leader_id.term, "the known leader changed");
-            self.shown_leader.send_replace(role.leader);
-            self.network.set_serving(role.leader.is_some());
-            metrics::gauge!("dadtkv_leader").set(u8::from(role.leader == Some(self.id)));
-            metrics::gauge!("dadtkv_ready").set(u8::from(role.leader.is_some()));
+            self.first_led_at.get_or_insert_with(Instant::now);
         }
     }
 
@@ -200,20 +243,22 @@ impl LeaseManager {
 
     fn handle(&mut self, incoming: Incoming) {
         match incoming {
-            Incoming::Message { from: from @ ServerId::Tm(tm), payload } => match decode(from, &payload) {
+            Incoming::Message { from: from @ ServerId::Tm(tm), payload } => match self.decode(from, &payload)
+            {
                 Some(Call::Poll { known, watch }) => self.reports.handle_poll(tm, known, watch),
                 Some(Call::Propose(commands)) => self.handle_commands(commands),
-                None => {}
+                _ => {}
             },
             // Commands that were passed on once are never passed on again.
             Incoming::Message { from: from @ ServerId::Lm(_), payload } => {
-                if let Some(commands) = decode(from, &payload).filter(|_| self.role.is_elected) {
+                if let Some(commands) = self.decode(from, &payload).filter(|_| self.role.is_elected) {
                     self.proposer.accept(commands);
                 }
             }
             Incoming::Call { from: from @ ServerId::Lm(lm), payload, reply } => {
-                if let Some(request) = decode(from, &payload) {
-                    self.handle_request(lm, request, reply);
+                match postcard::from_bytes(&payload) {
+                    Ok(request) => self.handle_request(lm, request, reply),
+                    Err(error) => tracing::warn!(?from, %error, "dropped an unreadable message"),
                 }
             }
             Incoming::Call { from, .. } => tracing::warn!(?from, "dropped a call that only an LM may make"),
@@ -239,7 +284,7 @@ impl LeaseManager {
         if self.role.is_elected {
             self.proposer.accept(commands);
         } else if let Some(leader) = self.role.leader {
-            self.peers.forward(leader, &commands);
+            self.peers.forward(leader, commands);
         }
     }
 
@@ -257,10 +302,12 @@ impl LeaseManager {
             }
         }
     }
-}
 
-fn decode<T: serde::de::DeserializeOwned>(from: ServerId, payload: &[u8]) -> Option<T> {
-    postcard::from_bytes(payload)
-        .inspect_err(|error| tracing::warn!(?from, %error, "dropped an unreadable message"))
-        .ok()
+    /// Reads a one-way message. Its level proves that the cluster has risen that far, so this LM adopts the level first.
+    fn decode<T: Versioned>(&self, from: ServerId, payload: &[u8]) -> Option<T> {
+        let (message, level) = level::decode(payload)
+            .inspect_err(|error| tracing::warn!(?from, %error, "dropped an unreadable message"))
+            .ok()?;
+        self.network.adopt_level(level).then_some(message)
+    }
 }

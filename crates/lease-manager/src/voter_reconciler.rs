@@ -12,7 +12,7 @@ use openraft::{ChangeMembers, EmptyNode, LogIdOptionExt};
 use tokio::task::JoinSet;
 
 use crate::limits::LEARNER_LAG_ENTRIES;
-use crate::raft::{Metrics, NodeId, Raft, node_id};
+use crate::raft::{Metrics, NodeId, Raft, has_applied_own_term, node_id};
 use crate::store::StateMachine;
 
 pub(crate) struct VoterReconciler {
@@ -30,8 +30,7 @@ impl VoterReconciler {
     pub(crate) fn advance(&mut self, machine: &StateMachine, metrics: &Metrics) -> Option<Amendment> {
         while self.changing.try_join_next().is_some() {}
         // Until it has applied an entry of its own, a leader's table may be behind openraft's members.
-        let is_current = metrics.last_applied.is_some_and(|it| it.leader_id.term == metrics.current_term);
-        if !is_current
+        if !has_applied_own_term(metrics)
             || !self.changing.is_empty()
             || metrics.membership_config != metrics.committed_membership_config
         {

@@ -1,7 +1,8 @@
-//! What LMs say to each other, in postcard.
+//! What LMs say to each other.
 //!
-//! A call carries a [`Request`], and its answer is the type named there. A one-way message carries the
-//! commands that a follower passes on to the leader.
+//! A call carries a [`Request`] in postcard, and its answer is the type named there. The batches and snapshots inside
+//! carry their own format level. A one-way message carries the commands that a follower passes on to the leader, at
+//! the cluster's level.
 
 use bytes::Bytes;
 use openraft::raft::{AppendEntriesRequest, VoteRequest};

@@ -3,7 +3,10 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use dadtkv_core::tm::{CrashPoint, Output, Pin, Time, TransactionManager};
+use dadtkv_core::level::{self, Versioned};
+use dadtkv_core::tm::node::Node;
+use dadtkv_core::tm::output::Output;
+use dadtkv_core::tm::{CrashPoint, Pin, Time};
 use dadtkv_core::{Event, ServerId};
 use dadtkv_storage::{CheckpointMode, Journal, Writer};
 use dadtkv_transport::{FaultInjection, Inbox, Incoming, Network, machine};
@@ -26,7 +29,7 @@ const INPUTS_PER_TURN: usize = 1024;
 type Flushed = Result<u64, dadtkv_storage::Error>;
 
 pub(crate) struct Driver {
-    manager: TransactionManager,
+    manager: Node,
     writer: Writer,
     /// The journal's reports of flushes. The channel has at most one item for each write in flight.
     flushes: mpsc::UnboundedReceiver<Flushed>,
@@ -57,7 +60,7 @@ enum Input {
 
 impl Driver {
     pub(crate) fn new(
-        manager: TransactionManager,
+        manager: Node,
         journal: Journal,
         network: Network,
         injection: FaultInjection,
@@ -65,7 +68,8 @@ impl Driver {
     ) -> Self {
         let (flushed, flushes) = mpsc::unbounded_channel();
         let writer = journal.start(move |result| drop(flushed.send(result)));
-        let (callers, scratch, started_at) = (Callers::default(), vec![0; SCRATCH_BYTES], Instant::now());
+        let (callers, scratch, started_at) =
+            (Callers::default(), Vec::with_capacity(SCRATCH_BYTES), Instant::now());
         let copies = (network.roster().partitions().count() > 1).then(Copies::default);
         let (pins, pin_calls) = (Pins::default(), JoinSet::new());
         Driver {
@@ -178,23 +182,20 @@ impl Driver {
 
     fn handle_incoming(&mut self, incoming: Incoming) {
         match incoming {
-            Incoming::Message { from, payload } => {
-                let handled = match from {
-                    ServerId::Tm(tm) => {
-                        postcard::from_bytes(&payload).map(|it| self.manager.handle_peer(tm, it))
-                    }
-                    ServerId::Lm(lm) => {
-                        postcard::from_bytes(&payload).map(|it| self.manager.handle_report(lm, it))
-                    }
-                };
-                if let Err(error) = handled {
-                    tracing::warn!(?from, %error, "dropped an unreadable message");
+            Incoming::Message { from: from @ ServerId::Tm(tm), payload } => {
+                if let Some(message) = self.decode(from, &payload) {
+                    self.manager.handle_peer(tm, message);
+                }
+            }
+            Incoming::Message { from: from @ ServerId::Lm(lm), payload } => {
+                if let Some(report) = self.decode(from, &payload) {
+                    self.manager.handle_report(lm, report);
                 }
             }
             Incoming::Call { from, payload, reply } => match postcard::from_bytes(&payload) {
                 Ok((pin, request)) => {
                     let response = self.pins.answer(pin, request);
-                    self.spawn(async { reply.send(encode(&response.await).into()) });
+                    self.spawn(async { reply.send(encode_pin_call(&response.await).into()) });
                 }
                 Err(error) => tracing::warn!(?from, %error, "dropped an unreadable call"),
             },
@@ -205,6 +206,25 @@ impl Driver {
             Incoming::Applicant { .. } => {}
             Incoming::LinkDown(server) => self.manager.handle_link_down(server),
         }
+    }
+
+    /// Reads a message. Its level proves that the cluster has risen that far, so this TM adopts the level first.
+    fn decode<T: Versioned>(&self, from: ServerId, payload: &[u8]) -> Option<T> {
+        let (message, level) = level::decode(payload)
+            .inspect_err(|error| tracing::warn!(?from, %error, "dropped an unreadable message"))
+            .ok()?;
+        self.network.adopt_level(level).then_some(message)
+    }
+
+    /// Encodes at the cluster's level, with one allocation of the right size. A vector that grows from empty would take
+    /// a dozen.
+    fn encode(&mut self, value: &impl Versioned) -> Vec<u8> {
+        self.scratch.clear();
+        level::encode_into(value, self.network.level(), &mut self.scratch);
+        if self.scratch.capacity() > SCRATCH_BYTES {
+            return std::mem::replace(&mut self.scratch, Vec::with_capacity(SCRATCH_BYTES));
+        }
+        self.scratch.clone()
     }
 
     fn handle_request(&mut self, request: Request) {
@@ -237,7 +257,7 @@ impl Driver {
         }
         self.spawn(async move {
             let answer = tokio::select! {
-                answer = network.call(keeper, encode(&(pin, request)).into()) => answer,
+                answer = network.call(keeper, encode_pin_call(&(pin, request)).into()) => answer,
                 () = caller.closed() => return,
             };
             let response = answer.ok().and_then(|bytes| postcard::from_bytes(&bytes).ok());
@@ -253,19 +273,23 @@ impl Driver {
     fn carry_out(&mut self, output: Output) {
         match output {
             Output::ToTm(tm, message) => {
-                self.network.send(ServerId::Tm(tm), encode_in(&mut self.scratch, &message).into())
+                let bytes = self.encode(&message);
+                self.network.send(ServerId::Tm(tm), bytes.into());
             }
             Output::ToLm(lm, call) => {
-                self.network.send(ServerId::Lm(lm), encode_in(&mut self.scratch, &call).into())
+                let bytes = self.encode(&call);
+                self.network.send(ServerId::Lm(lm), bytes.into());
             }
             Output::Write(record) => {
-                self.writer.append(encode_in(&mut self.scratch, &record));
+                let bytes = self.encode(&record);
+                self.writer.append(bytes);
             }
             Output::Checkpoint(checkpoint) => {
                 let mode =
                     if checkpoint.is_barrier { CheckpointMode::Barrier } else { CheckpointMode::Background };
                 tracing::info!(applied = ?self.manager.store().applied(), ?mode, "writing a checkpoint");
-                self.writer.checkpoint(checkpoint.map(|record| encode(&record)), mode);
+                let level = self.network.level();
+                self.writer.checkpoint(checkpoint.map(move |record| level::encode(&record, level)), mode);
             }
             Output::Reply(ticket, answer) => match &mut self.copies {
                 Some(copies) => self.callers.answer(ticket, copies.admit(answer), self.now, &mut self.meters),
@@ -284,15 +308,13 @@ impl Driver {
                 self.meters.handle_event(&event);
                 (self.injection.events)(event);
             }
+            // To skip an output could lose a write that the state machine counts on.
+            output => unreachable!("the driver cannot carry out {output:?}"),
         }
     }
 }
 
-/// One allocation of the right size, where a vector that grows from empty would take a dozen.
-fn encode_in(scratch: &mut [u8], value: &impl Serialize) -> Vec<u8> {
-    postcard::to_slice(value, scratch).map_or_else(|_| encode(value), |bytes| bytes.to_vec())
-}
-
-fn encode(value: &impl Serialize) -> Vec<u8> {
+/// Encodes a request for a pinned snapshot, or its response. These are the same at every level so far.
+fn encode_pin_call(value: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("core's types have a postcard form")
 }

@@ -21,9 +21,10 @@ use std::convert::Infallible;
 
 use dadtkv_core::ServerId;
 use dadtkv_core::lease::Nonce;
-use dadtkv_core::level::Level;
+use dadtkv_core::level::{self, Level};
 use dadtkv_core::limits::Limits;
-use dadtkv_core::tm::{CrashPoint, Settings, TransactionManager};
+use dadtkv_core::tm::node::Node;
+use dadtkv_core::tm::{CrashPoint, Settings};
 use dadtkv_storage::{Journal, Recovered};
 use dadtkv_transport::{FaultInjection, Server, machine};
 pub use tokio_util::sync::CancellationToken;
@@ -77,11 +78,10 @@ pub async fn serve(server: Server, injection: FaultInjection, options: Options) 
     let (placement, membership) = (roster.founding().placement().clone(), roster.membership());
     let nonce = Nonce(machine::random());
     let tick = options.limits.tick;
-    let mut manager =
-        TransactionManager::new(Settings { me, placement, membership, nonce, limits: options.limits });
+    let mut manager = Node::new(Settings { me, placement, membership, nonce, limits: options.limits });
     let journal = Journal::recover(server.directory(), |recovered| {
         let (Recovered::CheckpointChunk(bytes) | Recovered::Record(bytes)) = recovered;
-        Ok(manager.recover(postcard::from_bytes(bytes)?)?)
+        Ok(manager.recover(level::decode(bytes)?.0)?)
     })?;
     tracing::info!(applied = ?manager.store().applied(), keys = manager.store().key_count(), "recovered");
 

@@ -41,7 +41,7 @@ pub(crate) const STREAMED_KEY_OVERHEAD_BYTES: usize = 96;
 /// A message of answers is sent once it has this many bytes, since the client sees none until it has all.
 pub(crate) const ANSWERS_BYTES: usize = 64 * KIB;
 
-/// The buffer in which the driver encodes, which has room for a full batch. A larger value is encoded twice.
+/// The buffer in which the driver encodes, which has room for a full batch. A larger value takes the buffer with it.
 pub(crate) const SCRATCH_BYTES: usize = 2 * MIB;
 
 /// The most statuses that are worked out at once, since each copies the list of leases and takes a thread.

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use dadtkv_core::tm::{Answer, TransactionManager};
+use dadtkv_core::tm::Answer;
+use dadtkv_core::tm::node::Node;
 use dadtkv_core::{Event, Outcome};
 use metrics::{Counter, Histogram, counter, gauge, histogram};
 
@@ -49,7 +50,7 @@ impl Meters {
         }
     }
 
-    pub(crate) fn handle_tick(&self, manager: &TransactionManager) {
+    pub(crate) fn handle_tick(&self, manager: &Node) {
         gauge!("dadtkv_ready").set(u8::from(manager.is_ready()));
         gauge!("dadtkv_replica_lag_entries").set(manager.lag() as f64);
         gauge!("dadtkv_keys").set(manager.store().key_count() as f64);

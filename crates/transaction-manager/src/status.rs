@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use dadtkv_core::tm::{Pact, Store};
+use dadtkv_core::tm::format::TwoPhaseRecord;
+use dadtkv_core::tm::state::Store;
 use dadtkv_core::{Key, Outcome, Placement, ServerId, TmId, limits};
 use dadtkv_proto::v1;
 use dadtkv_proto::v1::undecided::State;
@@ -55,19 +56,26 @@ pub(crate) fn describe(me: TmId, roster: &Roster, view: View, request: v1::Statu
         store_bytes: store.size_bytes() as u64,
         commit_count,
         restoring: store.is_restoring(),
-        undecided_count: store.pacts().count() as u64,
-        undecided: store.pacts().take(limit).map(|pact| undecided(partitions.placement(), pact)).collect(),
+        undecided_count: store.two_phase_records().count() as u64,
+        undecided: store
+            .two_phase_records()
+            .take(limit)
+            .map(|record| undecided(partitions.placement(), record))
+            .collect(),
     }
 }
 
-fn undecided(placement: &Placement, pact: &Pact) -> v1::Undecided {
-    let state = match pact {
-        Pact::Intent(_) => State::Voted,
-        Pact::Pending(_) => State::Pending,
-        Pact::Decided(decision) if matches!(*decision.outcome, Outcome::Committed { .. }) => State::Committed,
-        Pact::Decided(_) => State::Aborted,
+fn undecided(placement: &Placement, record: &TwoPhaseRecord) -> v1::Undecided {
+    let state = match record {
+        TwoPhaseRecord::Intent(_) => State::Voted,
+        TwoPhaseRecord::Pending(_) => State::Pending,
+        TwoPhaseRecord::Decided(decision) if matches!(*decision.outcome, Outcome::Committed { .. }) => {
+            State::Committed
+        }
+        TwoPhaseRecord::Decided(_) => State::Aborted,
+        _ => State::Unspecified,
     };
-    let attempt = pact.attempt();
+    let attempt = record.attempt();
     v1::Undecided {
         id: Some(attempt.id.into()),
         state: state.into(),

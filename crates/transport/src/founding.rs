@@ -4,7 +4,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use dadtkv_core::identity::{Charter, Cluster, Introduction, MemberId, Obstacle, Seat, Tier, Verdict, judge};
+use dadtkv_core::identity::{
+    Charter, Cluster, FoundingAction, Introduction, MemberId, Obstacle, Seat, Tier, judge,
+};
 use dadtkv_core::level::Levels;
 use dadtkv_core::membership::Membership;
 use dadtkv_proto::peer as wire;
@@ -41,16 +43,18 @@ pub(crate) async fn found(node: &Node) -> Result<Founded, Error> {
     let warnings = Throttle::default();
     let mut pause = RETRY_PAUSE_MIN;
     loop {
-        let (verdict, answers) = round(node).await;
-        match verdict {
-            Verdict::Found(charter) => return Ok(founded(node, charter, None, &answers)),
-            Verdict::Join(charter, members) => return Ok(founded(node, charter, Some(members), &answers)),
-            Verdict::Displaced { witness } => {
+        let (action, answers) = round(node).await;
+        match action {
+            FoundingAction::Found(charter) => return Ok(founded(node, charter, None, &answers)),
+            FoundingAction::Join(charter, members) => {
+                return Ok(founded(node, charter, Some(members), &answers));
+            }
+            FoundingAction::Displaced { witness } => {
                 let id = roster.id(&witness).expect("only the roster's servers are asked");
                 let address = roster.member(id).address.clone();
                 return Err(Error::Displaced { name: node.name().to_owned(), witness, address });
             }
-            Verdict::Wait(obstacles) if began.elapsed() >= FOUNDING_QUIET && warnings.allows() => {
+            FoundingAction::Wait(obstacles) if began.elapsed() >= FOUNDING_QUIET && warnings.allows() => {
                 for (peer, obstacle) in obstacles {
                     let hint = match obstacle {
                         Obstacle::NoSeat | Obstacle::OtherCluster(_) => {
@@ -64,7 +68,7 @@ pub(crate) async fn found(node: &Node) -> Result<Founded, Error> {
                     );
                 }
             }
-            Verdict::Wait(_) => {}
+            FoundingAction::Wait(_) => {}
         }
         let _ = timeout(pause, node.founded_peer.notified()).await;
         pause = RETRY_PAUSE_MAX.min(pause * 2);
@@ -92,8 +96,8 @@ fn founded(
     Founded { levels: levels.expect("`ask` passes on no unsupported level"), charter, membership }
 }
 
-/// Asks each other server once. Returns the verdict, and the answers that it rests on by their servers' names.
-async fn round(node: &Node) -> (Verdict, HashMap<String, Answer>) {
+/// Asks each other server once. Returns the action, and the answers that it rests on by their servers' names.
+async fn round(node: &Node) -> (FoundingAction, HashMap<String, Answer>) {
     let roster = node.roster();
     let seats = roster.seats();
     let applicant = wire::IdentifyRequest { name: node.name().to_owned(), member_id: node.member.into() };
@@ -106,12 +110,12 @@ async fn round(node: &Node) -> (Verdict, HashMap<String, Answer>) {
     let mut answers = HashMap::<String, Answer>::new();
     loop {
         let answer = |seat: &Seat| Ok(answers.get(&seat.name).cloned().unwrap_or(Err(String::new()))?.0);
-        let verdict = judge(node.name(), node.member, &seats, answer);
-        // A charter needs no further answer, but any other verdict may still be overturned by one.
-        if matches!(verdict, Verdict::Found(_) | Verdict::Join(..)) {
-            return (verdict, answers);
+        let action = judge(node.name(), node.member, &seats, answer);
+        // A charter needs no further answer, but any other action may still be overturned by one.
+        if matches!(action, FoundingAction::Found(_) | FoundingAction::Join(..)) {
+            return (action, answers);
         }
-        let Some((name, answer)) = calls.next().await else { return (verdict, answers) };
+        let Some((name, answer)) = calls.next().await else { return (action, answers) };
         answers.insert(name, answer);
     }
 }

@@ -20,6 +20,7 @@
 mod clients;
 mod cluster;
 mod leaders;
+mod levels;
 mod machine;
 mod nemesis;
 mod node;

@@ -2,18 +2,18 @@
 //!
 //! Every record and every piece of a checkpoint is a version byte and then a [`Record`] in postcard. No
 //! type of openraft is stored, since their serde forms may change between its releases. Postcard goes by
-//! position: add variants at the end, and for any other change raise [`VERSION`].
+//! position: add variants at the end, and for any other change raise [`VERSION`]. A batch and a lease table carry
+//! their own format level, so they can grow without that.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use bytes::Bytes;
-use dadtkv_core::lease::Batch;
 use openraft::impls::leader_id_adv::LeaderId;
 use openraft::{EntryPayload, StoredMembership};
 use serde::{Deserialize, Serialize};
 
-use crate::raft::{self, Proposal};
+use crate::proposal::Proposal;
+use crate::raft;
 
 const VERSION: u8 = 1;
 
@@ -59,7 +59,7 @@ pub(super) struct Entry {
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 enum Content {
     Blank,
-    Batch(Arc<Batch>),
+    Batch(Proposal),
     Members(Members),
 }
 
@@ -132,7 +132,7 @@ impl From<&raft::Entry> for Entry {
     fn from(entry: &raft::Entry) -> Self {
         let content = match &entry.payload {
             EntryPayload::Blank => Content::Blank,
-            EntryPayload::Normal(Proposal(batch)) => Content::Batch(batch.clone()),
+            EntryPayload::Normal(proposal) => Content::Batch(proposal.clone()),
             EntryPayload::Membership(members) => Content::Members(members.into()),
         };
         Entry { id: entry.log_id.into(), content }
@@ -143,7 +143,7 @@ impl From<Entry> for raft::Entry {
     fn from(entry: Entry) -> Self {
         let payload = match entry.content {
             Content::Blank => EntryPayload::Blank,
-            Content::Batch(batch) => EntryPayload::Normal(Proposal(batch)),
+            Content::Batch(proposal) => EntryPayload::Normal(proposal),
             Content::Members(members) => EntryPayload::Membership(members.into()),
         };
         raft::Entry { log_id: entry.id.into(), payload }

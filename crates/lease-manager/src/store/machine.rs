@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use dadtkv_core::lease::LeaseTable;
+use dadtkv_core::level::{self, DecodeError};
 use dadtkv_storage::CheckpointMode;
 use futures_util::{Stream, TryStreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
@@ -40,9 +41,9 @@ struct Growth {
 }
 
 impl State {
-    fn restore(snapshot: &Snapshot) -> postcard::Result<Self> {
+    fn restore(snapshot: &Snapshot) -> Result<Self, DecodeError> {
         Ok(State {
-            table: postcard::from_bytes(&snapshot.snapshot)?,
+            table: level::decode(&snapshot.snapshot)?.0,
             applied: snapshot.meta.clone(),
             growth: Growth { snapshot_bytes: snapshot.snapshot.len(), ..Growth::default() },
         })
@@ -53,8 +54,8 @@ impl State {
         self.growth.bytes += entry_bytes(&entry);
         self.applied.last_log_id = Some(entry.log_id);
         match entry.payload {
-            EntryPayload::Normal(batch) => {
-                Applied { decided: self.table.apply(Arc::unwrap_or_clone(batch.0)) }
+            EntryPayload::Normal(proposal) => {
+                Applied { decided: self.table.apply_batch(Arc::unwrap_or_clone(proposal.batch)) }
             }
             EntryPayload::Membership(members) => {
                 self.applied.last_membership = StoredMembership::new(Some(entry.log_id), members);
@@ -120,7 +121,7 @@ impl RaftStateMachine<Types> for StateMachine {
 
     async fn get_snapshot_builder(&mut self) -> Builder {
         let mut state = lock(&self.state);
-        let table = Bytes::from(postcard::to_stdvec(&state.table).expect("plain data always encodes"));
+        let table = Bytes::from(level::encode(&state.table, state.table.level()));
         state.growth = Growth { snapshot_bytes: table.len(), ..Growth::default() };
         Builder {
             snapshot: Snapshot { meta: state.applied.clone(), snapshot: table },

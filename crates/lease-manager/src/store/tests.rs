@@ -1,7 +1,9 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use dadtkv_core::lease::{Batch, Command, LeaseTable, Nonce, Revision, Sequence, Slot, Step};
+use dadtkv_core::lease::format::{Batch, Command, Operation};
+use dadtkv_core::lease::{LeaseTable, Nonce, Revision, Sequence, Slot};
+use dadtkv_core::level::{self, Level};
 use dadtkv_core::{Frontier, Generation, KeyRange, LogId, Position, TmId, Version};
 use dadtkv_storage::Journal;
 use dadtkv_storage::simulation::{Fault, MemoryDisk};
@@ -13,7 +15,8 @@ use openraft::{RaftLogReader, RaftSnapshotBuilder, StorageError, StorageHelper};
 use tempfile::TempDir;
 
 use super::*;
-use crate::raft::{Proposal, Types, Vote};
+use crate::proposal::Proposal;
+use crate::raft::{Types, Vote};
 
 struct OnDisk;
 
@@ -45,7 +48,7 @@ fn open(disk: &MemoryDisk) -> (Store, StateMachine, CloseOnDrop) {
 
 fn entry(term: u64, index: u64) -> Entry {
     let log_id = EntryId::new(LeaderId { term, node_id: 0 }, index);
-    Entry { log_id, payload: EntryPayload::Normal(Proposal(Arc::default())) }
+    Entry { log_id, payload: EntryPayload::Normal(Proposal::default()) }
 }
 
 async fn apply(machine: &mut StateMachine, entries: impl Iterator<Item = Entry> + Send) {
@@ -207,6 +210,24 @@ fn a_record_of_another_format_or_a_gap_in_the_log_is_refused() {
     }
 }
 
+#[tokio::test]
+async fn a_snapshot_keeps_the_level_through_a_restart_and_a_transfer() {
+    let (mut store, mut machine, _close) = open(&new_disk(0));
+    let rise = Batch::new(None, vec![Command::RaiseLevel { level: Level::LATEST, membership: 0 }]);
+    let entry = Entry { payload: EntryPayload::Normal(Proposal::new(rise, Level::LATEST)), ..entry(1, 0) };
+    store.blocking_append([entry.clone()]).await.unwrap();
+    apply(&mut machine, [entry].into_iter()).await;
+    let snapshot = machine.get_snapshot_builder().await.build_snapshot().await.unwrap();
+    assert_eq!(level::decode::<LeaseTable>(&snapshot.snapshot).unwrap().1, Level::LATEST);
+
+    let other_disk = new_disk(1);
+    let (_, mut follower, close) = open(&other_disk);
+    follower.install_snapshot(&snapshot.meta, snapshot.snapshot).await.unwrap();
+    assert_eq!(follower.read(LeaseTable::level), Level::LATEST);
+    drop((follower, close));
+    assert_eq!(open(&other_disk).1.read(LeaseTable::level), Level::LATEST);
+}
+
 /// If this fails, directories that exist can no longer be read. The lease table's types count too.
 #[tokio::test]
 async fn the_stored_format_stays_the_same() {
@@ -216,9 +237,9 @@ async fn the_stored_format_stays_the_same() {
     let log = LogId { tm: TmId(0), generation: Generation(1) };
     let commands = vec![
         Command::Open { tm: log.tm, previous: Generation(0), nonce: Nonce(7) },
-        Command::Step { log, sequence: Sequence(1), step: Step::Request(vec!["k".into()]) },
+        Command::Operate { log, sequence: Sequence(1), operation: Operation::Request(vec!["k".into()]) },
     ];
-    let batch = |slot| EntryPayload::Normal(Proposal(Arc::new(Batch { slot, commands: commands.clone() })));
+    let batch = |slot| EntryPayload::Normal(Proposal::new(Batch::new(slot, commands.clone()), Level::FIRST));
     let entries = [
         Entry { payload: batch(None), ..entry(5, 1) },
         Entry { payload: batch(Some(Slot(9))), ..entry(5, 2) },
@@ -240,14 +261,16 @@ async fn the_stored_format_stays_the_same() {
 fn the_stored_format_of_ranges_and_positions_stays_the_same() {
     let log = |tm| LogId { tm: TmId(tm), generation: Generation(1) };
     let open = |tm| Command::Open { tm: TmId(tm), previous: Generation(0), nonce: Nonce(7) };
-    let step = |tm, sequence, step| Command::Step { log: log(tm), sequence: Sequence(sequence), step };
-    let granted = step(0, 1, Step::RequestWithRanges(Vec::new(), vec![KeyRange::all()]));
-    let queued = step(1, 1, Step::RequestWithRanges(vec!["k".into()], vec![KeyRange::between("a", "c")]));
+    let operate =
+        |tm, sequence, operation| Command::Operate { log: log(tm), sequence: Sequence(sequence), operation };
+    let granted = operate(0, 1, Operation::RequestWithRanges(Vec::new(), vec![KeyRange::all()]));
+    let queued =
+        operate(1, 1, Operation::RequestWithRanges(vec!["k".into()], vec![KeyRange::between("a", "c")]));
     let mut table = LeaseTable::new(2);
-    table.apply(Batch { slot: None, commands: vec![open(0), open(1), granted, queued.clone()] });
-    let release = step(0, 2, Step::Release { keys: Vec::new(), frontier: Frontier::default() });
-    let undecided = step(0, 3, Step::RequestWithRanges(vec!["l".into()], vec![KeyRange::all()]));
-    table.apply(Batch { slot: Some(Slot(0)), commands: vec![release, undecided] });
+    table.apply_batch(Batch::new(None, vec![open(0), open(1), granted, queued.clone()]));
+    let release = operate(0, 2, Operation::Release { keys: Vec::new(), frontier: Frontier::default() });
+    let undecided = operate(0, 3, Operation::RequestWithRanges(vec!["l".into()], vec![KeyRange::all()]));
+    table.apply_batch(Batch::new(Some(Slot(0)), vec![release, undecided]));
     let pieces = [
         "02010000",                     // the revision, epoch, slot and frontier
         "0201070003020107000100",       // the logs
@@ -259,17 +282,17 @@ fn the_stored_format_of_ranges_and_positions_stays_the_same() {
         "0101010101016b",   // the request in that queue
         "0200010100000101010161010163", // the ranges
     ];
-    assert_eq!(hex(&postcard::to_stdvec(&table).unwrap()), pieces.concat());
+    assert_eq!(hex(&level::encode(&table, Level::FIRST)), pieces.concat());
 
     let position = Position { generation: Generation(1), length: 2, version: Version(3) };
     let mut frontier = Frontier::default();
     frontier.advance(TmId(0), position);
     for (command, bytes) in [
         (queued, "010101010301016b010161010163"),
-        (step(0, 2, Step::ReleaseRanges { grant: Sequence(1), frontier }), "01000102040101010203"),
+        (operate(0, 2, Operation::ReleaseRanges { grant: Sequence(1), frontier }), "01000102040101010203"),
         (Command::Seal { log: log(0), end: Some(position) }, "02000101010203"),
     ] {
-        assert_eq!(hex(&postcard::to_stdvec(&command).unwrap()), bytes);
+        assert_eq!(hex(&level::encode(&vec![command], Level::FIRST)), format!("01{bytes}"));
     }
 }
 

@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use dadtkv_core::ServerId;
 use dadtkv_core::identity::MemberId;
-use dadtkv_core::lease::{Batch, Command, LeaseTable};
+use dadtkv_core::lease::LeaseTable;
+use dadtkv_core::lease::format::{Batch, Command};
 use dadtkv_core::level::Level;
 use dadtkv_core::membership::{Amendment, Group, Membership, Motion, Newcomer};
 use dadtkv_proto::peer::IdentifyRequest;
@@ -63,7 +64,7 @@ fn adding(lm: &Peer, member: &Member, directory: Option<MemberId>) -> Arc<Member
     let server = ServerId::Lm(dadtkv_core::LmId(1));
     let claim = directory.map(|directory| Amendment::Claim { server, directory });
     let commands = [Amendment::Begin { number: 0, motion }].into_iter().chain(claim).map(Command::Amend);
-    table.apply(Batch { slot: None, commands: commands.collect() });
+    table.apply_batch(Batch::new(None, commands.collect()));
     table.membership().clone()
 }
 
