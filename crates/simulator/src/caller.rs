@@ -8,7 +8,7 @@ use dadtkv_core::{ServerId, TmId, TransactionId};
 use dadtkv_history::{Ending, History, Record};
 
 use crate::world::Clock;
-use crate::{CallId, ClientNews, Path, Step, World};
+use crate::{CallId, ClientNews, Path, SessionStep, World};
 
 pub(crate) struct Caller {
     /// News of any other attempt is out of date.
@@ -25,12 +25,12 @@ pub(crate) struct Caller {
     /// Whether the latest call ended because its id was too old.
     pub(crate) has_expired: bool,
     /// The calls with writes that ended as unknown.
-    pub(crate) unknown: Vec<(TransactionId, Step)>,
+    pub(crate) unknown: Vec<(TransactionId, SessionStep)>,
 }
 
 struct Running {
     id: TransactionId,
-    step: Step,
+    step: SessionStep,
     attempts: Attempts,
     /// The TM whose answer it waits for.
     asked: Option<usize>,
@@ -40,7 +40,7 @@ struct Running {
 pub(crate) enum Progress {
     /// A pause between two calls is over.
     Awake,
-    Ended(Box<Step>, Ending),
+    Ended(Box<SessionStep>, Ending),
 }
 
 impl Caller {
@@ -82,7 +82,7 @@ impl Caller {
         world.set_alarm(self.call, delay);
     }
 
-    pub(crate) fn begin(&mut self, world: &mut World, history: &mut History, step: Step) {
+    pub(crate) fn begin(&mut self, world: &mut World, history: &mut History, step: SessionStep) {
         if std::mem::replace(&mut self.tm_count, world.tm_ids().count()) < self.tm_count {
             self.router = Self::router(world, self.call.client);
         }

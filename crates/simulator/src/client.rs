@@ -32,28 +32,35 @@ pub(crate) struct Client {
     pub(crate) caller: Caller,
     open: Option<Open>,
     /// If there is a list, the client runs each of these until it commits, last first, and then stops.
-    errands: Option<Vec<Task>>,
-    is_on_errand: bool,
+    final_tasks: Option<Vec<Task>>,
+    is_on_final_task: bool,
 }
 
 impl Client {
     pub(crate) fn new(world: &mut World, index: usize, workload: &Workload) -> Self {
         let mut caller = Caller::new(world, index, workload.timeout, workload.attempt_timeout);
         caller.wait(world, Duration::ZERO);
-        Client { index, workload: workload.clone(), caller, open: None, errands: None, is_on_errand: false }
+        Client {
+            index,
+            workload: workload.clone(),
+            caller,
+            open: None,
+            final_tasks: None,
+            is_on_final_task: false,
+        }
     }
 
     /// Has the client commit one transaction of each kind, in place of its random work.
-    pub(crate) fn give_errands(&mut self, world: &mut World) {
+    pub(crate) fn give_final_tasks(&mut self, world: &mut World) {
         let mut read_all = (0..self.workload.key_count).map(key).fold(Transaction::new(), Transaction::read);
         read_all.scan = (self.workload.scan_share > 0.0).then(KeyRange::all);
-        let mut errands =
+        let mut final_tasks =
             vec![Task::OneShot(Transaction::new().read(key(0)).write(key(0), 0)), Task::OneShot(read_all)];
         if self.workload.interactive_share > 0.0 {
             let write = Operation::Write(key(0), Some(1.into()));
-            errands.push(Task::Interactive(vec![Operation::Read(key(0)), write, Operation::Commit]));
+            final_tasks.push(Task::Interactive(vec![Operation::Read(key(0)), write, Operation::Commit]));
         }
-        self.errands = Some(errands);
+        self.final_tasks = Some(final_tasks);
         // Progress is not promised to a client that gives up sooner than the cluster can answer.
         (self.caller.timeout, self.caller.attempt_timeout) =
             (Duration::from_secs(10), Duration::from_secs(2));
@@ -62,8 +69,8 @@ impl Client {
         }
     }
 
-    pub(crate) fn errand_count(&self) -> usize {
-        self.errands.as_ref().map_or(0, Vec::len)
+    pub(crate) fn final_task_count(&self) -> usize {
+        self.final_tasks.as_ref().map_or(0, Vec::len)
     }
 
     pub(crate) fn handle(&mut self, world: &mut World, history: &mut History, news: ClientNews) {
@@ -80,14 +87,14 @@ impl Client {
             if let Ending::Aborted(Some(_)) = ending {
                 (open.session, open.begun, open.conflicts) =
                     (open.session.next_attempt(), 0, open.conflicts + 1);
-                let pause = pause_after_conflict(open.conflicts, world.env.dice.random());
+                let pause = pause_after_conflict(open.conflicts, world.env.rng.random());
                 return self.caller.wait(world, pause + Duration::from_micros(1));
             }
             if has_committed && open.begun < open.operations.len() {
                 return self.caller.wait(world, Duration::from_micros(1));
             }
         }
-        if let Some(errands) = self.errands.as_mut().filter(|_| self.is_on_errand) {
+        if let Some(final_tasks) = self.final_tasks.as_mut().filter(|_| self.is_on_final_task) {
             // A TM that keeps no records can only say "unknown" to the retry of a write that got through.
             let (auditor, has_expired) = (&world.env.auditor, self.caller.has_expired);
             let is_unheard = |&(id, _): &(_, _)| {
@@ -105,7 +112,7 @@ impl Client {
                 let pause = world.env.between((Duration::from_micros(1), Duration::from_secs(8)));
                 return self.caller.wait(world, pause);
             }
-            errands.pop();
+            final_tasks.pop();
         }
         self.rest(world);
     }
@@ -143,12 +150,12 @@ impl Client {
     }
 
     fn next_task(&mut self, world: &mut World) -> Option<Task> {
-        self.is_on_errand = self.errands.is_some();
-        if let Some(errands) = &self.errands {
-            return errands.last().cloned();
+        self.is_on_final_task = self.final_tasks.is_some();
+        if let Some(final_tasks) = &self.final_tasks {
+            return final_tasks.last().cloned();
         }
         let is_interactive = world.env.chance(self.workload.interactive_share);
-        let mut draw = Draw { workload: &self.workload, client: self.index, dice: &mut world.env.dice };
+        let mut draw = Draw { workload: &self.workload, client: self.index, rng: &mut world.env.rng };
         Some(if is_interactive {
             Task::Interactive(draw.interactive())
         } else {

@@ -36,7 +36,7 @@ paths! {
     LateDecision: "a batch of a deposed leader is decided after all",
     ForwardRuns: "a holder runs a forwarded transaction",
     ForwardRefused: "a forwarded transaction is refused",
-    LateVerdict: "the answer to a forward reaches a later start of its TM",
+    LateResult: "the answer to a forward reaches a later start of its TM",
     RetryFindsRecord: "a retry is answered from its record",
     RetryExpired: "an id is refused as too old",
     StampAhead: "an id is refused as far in the future",
@@ -63,7 +63,7 @@ paths! {
     ScanAcross: "a scan gets snapshots from several partitions",
     AttemptAbandoned: "an attempt is aborted for want of a vote or a coordinator",
     IntentAskedAbout: "a participant asks the home about an intent",
-    LedgerRecovered: "a TM starts from a checkpoint with intents or decisions",
+    TwoPhaseRecovered: "a TM starts from a checkpoint with intents or decisions",
     NoPartition: "a client is turned away for want of a partition",
     Undecided: "a client is turned away while an intent stands",
     TmJoins: "a TM joins a partition",
@@ -73,6 +73,11 @@ paths! {
     CrashMidChange: "a TM dies while its partition's logs are sealed for a change",
     OutOfService: "a client is turned away by a TM that joins, has left or stops",
     ClientGivesUp: "a client gives up at its deadline",
+    RolledBack: "a server is taken back to the earlier release",
+    RollbackRefused: "the earlier release refuses a marked directory",
+    LevelRisesAmidFaults: "the format level rises while faults go on",
+    CrashMidRise: "a server dies as it stores a mark or a level",
+    MixedJournal: "a TM starts from records of both levels",
 }
 
 /// A count for each [`Path`].

@@ -11,6 +11,7 @@ mod client;
 mod coverage;
 mod nemesis;
 mod plan;
+mod released;
 mod session;
 mod trial;
 mod workload;
@@ -18,6 +19,7 @@ mod world;
 
 pub use coverage::{Coverage, Path};
 pub use plan::lettered_partitions;
-pub use session::{Operation, Session, Step};
+pub use released::{Step, Weather};
+pub use session::{Operation, Session, SessionStep};
 pub use trial::{Failure, run_seed};
-pub use world::{CallId, ClientNews, Link, Setup, Trace, Weather, World};
+pub use world::{CallId, ClientNews, Link, NetworkModel, Setup, Trace, World};

@@ -19,7 +19,7 @@ struct Arguments {
     /// How many seeds to run
     #[arg(long, default_value_t = 1)]
     count: u64,
-    /// Print every happening
+    /// Print every event
     #[arg(long, conflicts_with = "count")]
     trace: bool,
     /// Stop after this many seeds have failed

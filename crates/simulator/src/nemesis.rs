@@ -16,7 +16,7 @@ use crate::{Link, World};
 pub(crate) enum Fault {
     Crash,
     /// A TM dies and is back at once, while the messages from before are still on their way.
-    Bounce,
+    QuickRestart,
     CrashPoint,
     PowerLossEverywhere,
     Freeze,
@@ -28,21 +28,23 @@ pub(crate) enum Fault {
     Split,
     Suspicion,
     /// A TM's messages reach only a few others, and all suspect it, so that rivals seal its log.
-    Siege,
+    SuspectedWriter,
     StalledDisk,
     ClockJump,
-    /// A bounce. In a run that has it, any seal that begins is likely to bring the next fault on at once.
-    Ambush,
+    /// A quick restart. In a run that has this fault, any seal that begins is likely to bring the next fault on at once.
+    CrashDuringSeal,
     /// A TM is told to stop, and is started again whether or not it is done.
     Stop,
     /// A change of members, at times for a disk that is wiped. Only the runs that aim at those have it.
-    Reshuffle,
+    MemberChange,
+    /// A server restarts under the later release, or under the earlier one. Only the runs that aim at upgrades have it.
+    Upgrade,
 }
 
 impl Fault {
     pub(crate) const ALL: [Fault; 14] = [
         Fault::Crash,
-        Fault::Bounce,
+        Fault::QuickRestart,
         Fault::CrashPoint,
         Fault::PowerLossEverywhere,
         Fault::Freeze,
@@ -50,16 +52,16 @@ impl Fault {
         Fault::Isolation,
         Fault::Split,
         Fault::Suspicion,
-        Fault::Siege,
+        Fault::SuspectedWriter,
         Fault::StalledDisk,
         Fault::ClockJump,
-        Fault::Ambush,
+        Fault::CrashDuringSeal,
         Fault::Stop,
     ];
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Cure {
+enum Repair {
     Start(ServerId),
     Resume(ServerId),
     Open(ServerId, ServerId),
@@ -73,20 +75,20 @@ pub(crate) struct Nemesis {
     interval: Duration,
     longest: Duration,
     next_at: Duration,
-    cures: BTreeMap<Duration, Vec<Cure>>,
+    repairs: BTreeMap<Duration, Vec<Repair>>,
 }
 
 /// A time up to `longest` that is as likely to be very short as to be long.
 fn spread(world: &mut World, longest: Duration) -> Duration {
-    let longest = longest / (1 << world.env.dice.random_range(0..4));
+    let longest = longest / (1 << world.env.rng.random_range(0..4));
     world.env.between((Duration::from_micros(100), longest))
 }
 
 pub(crate) fn jumped_clock(world: &mut World) -> Clock {
     let mut jump = || {
         let reach_us =
-            *[50_000, 3_000_000, 3_600_000_000].choose(&mut world.env.dice).expect("there are some");
-        world.env.dice.random_range(-reach_us..=reach_us)
+            *[50_000, 3_000_000, 3_600_000_000].choose(&mut world.env.rng).expect("there are some");
+        world.env.rng.random_range(-reach_us..=reach_us)
     };
     Clock { monotonic_us: jump(), wall_us: jump() }
 }
@@ -94,62 +96,63 @@ pub(crate) fn jumped_clock(world: &mut World) -> Clock {
 impl Nemesis {
     pub(crate) fn new(plan: &Plan) -> Self {
         let (faults, interval, longest) = (plan.faults.clone(), plan.fault_interval, plan.longest_fault);
-        Nemesis { faults, interval, longest, next_at: interval, cures: BTreeMap::new() }
+        Nemesis { faults, interval, longest, next_at: interval, repairs: BTreeMap::new() }
     }
 
-    /// When it next wants to act. An ambush has to look often.
+    /// When the nemesis next wants to act. A crash during a seal has to look often.
     pub(crate) fn wakes_at(&self, world: &World) -> Duration {
-        let look = self.faults.contains(&Fault::Ambush).then(|| world.now() + Duration::from_millis(2));
-        self.cures.keys().next().copied().into_iter().chain(look).fold(self.next_at, Duration::min)
+        let look =
+            self.faults.contains(&Fault::CrashDuringSeal).then(|| world.now() + Duration::from_millis(2));
+        self.repairs.keys().next().copied().into_iter().chain(look).fold(self.next_at, Duration::min)
     }
 
     pub(crate) fn act(&mut self, world: &mut World) {
-        while let Some(due) = self.cures.first_entry().filter(|due| *due.key() <= world.now()) {
-            due.remove().into_iter().for_each(|cure| apply(world, cure));
+        while let Some(due) = self.repairs.first_entry().filter(|due| *due.key() <= world.now()) {
+            due.remove().into_iter().for_each(|repair| apply(world, repair));
         }
         let is_sealing = world.take_events().iter().any(|(_, event)| matches!(event, Event::Fencing { .. }));
-        if is_sealing && self.faults.contains(&Fault::Ambush) && world.env.chance(0.6) {
+        if is_sealing && self.faults.contains(&Fault::CrashDuringSeal) && world.env.chance(0.6) {
             self.next_at = world.now() + 2 * world.env.latency() + world.env.flush_time();
         }
         if world.now() >= self.next_at {
             self.next_at = world.now() + world.env.between((Duration::ZERO, 2 * self.interval));
-            if let Some(&fault) = self.faults.choose(&mut world.env.dice) {
+            if let Some(&fault) = self.faults.choose(&mut world.env.rng) {
                 let lasts = match fault {
-                    Fault::Bounce | Fault::Ambush => spread(world, Duration::from_millis(5)),
+                    Fault::QuickRestart | Fault::CrashDuringSeal => spread(world, Duration::from_millis(5)),
                     _ => spread(world, self.longest),
                 };
                 // A fault that ends bit by bit passes through states that no other fault makes.
                 let is_staggered = world.env.chance(0.5);
-                for cure in strike(world, fault) {
+                for repair in inject(world, fault) {
                     let lasts = if is_staggered { world.env.between((lasts / 4, lasts)) } else { lasts };
-                    self.cures.entry(world.now() + lasts).or_default().push(cure);
+                    self.repairs.entry(world.now() + lasts).or_default().push(repair);
                 }
             }
         }
     }
 }
 
-fn strike(world: &mut World, fault: Fault) -> Vec<Cure> {
+fn inject(world: &mut World, fault: Fault) -> Vec<Repair> {
     let (servers, tms) = (world.servers(), world.tm_ids().collect::<Vec<_>>());
-    let tm = *tms.choose(&mut world.env.dice).expect("there is a TM");
+    let tm = *tms.choose(&mut world.env.rng).expect("there is a TM");
     // The TMs are the shipping code here, so they get most of the faults.
     let mut any = || match world.env.chance(0.7) {
-        true => ServerId::Tm(*tms.choose(&mut world.env.dice).expect("there is a TM")),
-        false => *servers.choose(&mut world.env.dice).expect("there is a server"),
+        true => ServerId::Tm(*tms.choose(&mut world.env.rng).expect("there is a TM")),
+        false => *servers.choose(&mut world.env.rng).expect("there is a server"),
     };
     let (victim, other) = (any(), any());
     let link = if world.env.chance(0.4) { Link::Held } else { Link::Cut };
     let cut = |world: &mut World, pairs: Vec<(ServerId, ServerId)>| {
         pairs.iter().for_each(|&(from, to)| world.set_link(from, to, link));
-        pairs.into_iter().map(|(from, to)| Cure::Open(from, to)).collect()
+        pairs.into_iter().map(|(from, to)| Repair::Open(from, to)).collect()
     };
     let kill = |world: &mut World, server, loses_power| {
-        let disk_steps = *[0, 0, 1, 1, 2, 3, 5, 8, 13].choose(&mut world.env.dice).expect("there are some");
+        let disk_steps = *[0, 0, 1, 1, 2, 3, 5, 8, 13].choose(&mut world.env.rng).expect("there are some");
         world.kill(server, disk_steps, loses_power);
-        Cure::Start(server)
+        Repair::Start(server)
     };
     match fault {
-        Fault::Crash | Fault::Bounce | Fault::Ambush => {
+        Fault::Crash | Fault::QuickRestart | Fault::CrashDuringSeal => {
             let loses_power = world.env.chance(0.5);
             vec![kill(world, if fault == Fault::Crash { victim } else { ServerId::Tm(tm) }, loses_power)]
         }
@@ -157,20 +160,20 @@ fn strike(world: &mut World, fault: Fault) -> Vec<Cure> {
             let is_reachable =
                 |point: &&CrashPoint| world.partitions().count() > 1 || !point.needs_partitions();
             let point = Vec::from_iter(CrashPoint::ALL.iter().filter(is_reachable).copied())
-                .choose(&mut world.env.dice)
+                .choose(&mut world.env.rng)
                 .copied();
             world.set_crash_point(tm, point);
-            tms.into_iter().map(|tm| Cure::Start(ServerId::Tm(tm))).collect()
+            tms.into_iter().map(|tm| Repair::Start(ServerId::Tm(tm))).collect()
         }
         Fault::PowerLossEverywhere => servers.iter().map(|&server| kill(world, server, true)).collect(),
         Fault::Freeze => {
             world.set_frozen(victim, true);
-            vec![Cure::Resume(victim)]
+            vec![Repair::Resume(victim)]
         }
         Fault::OneWayCut => cut(world, vec![(victim, other)]),
         Fault::Isolation => {
             let (is_mute, is_deaf) =
-                *[(true, true), (true, false), (false, true)].choose(&mut world.env.dice).expect("some");
+                *[(true, true), (true, false), (false, true)].choose(&mut world.env.rng).expect("some");
             let outward = servers.iter().filter(|_| is_mute).map(|&to| (victim, to));
             cut(
                 world,
@@ -187,30 +190,34 @@ fn strike(world: &mut World, fault: Fault) -> Vec<Cure> {
             if world.env.chance(0.3) {
                 world.set_suspected(other, BTreeSet::from([victim]));
             }
-            vec![Cure::Trust(victim), Cure::Trust(other)]
+            vec![Repair::Trust(victim), Repair::Trust(other)]
         }
-        Fault::Siege => {
-            let (besieged, others) = (ServerId::Tm(tm), tms.iter().map(|&it| ServerId::Tm(it)));
-            let deaf = others.clone().filter(|_| world.env.chance(0.75)).map(|to| (besieged, to)).collect();
-            let mut cures: Vec<Cure> = cut(world, deaf);
+        Fault::SuspectedWriter => {
+            let (writer, others) = (ServerId::Tm(tm), tms.iter().map(|&it| ServerId::Tm(it)));
+            let deaf = others.clone().filter(|_| world.env.chance(0.75)).map(|to| (writer, to)).collect();
+            let mut repairs: Vec<Repair> = cut(world, deaf);
             // It cannot release, so the others have to seal.
-            cures.extend(cut(world, servers.iter().skip(tms.len()).map(|&lm| (besieged, lm)).collect()));
+            repairs.extend(cut(world, servers.iter().skip(tms.len()).map(|&lm| (writer, lm)).collect()));
             for other in others {
-                world.set_suspected(other, BTreeSet::from([besieged]));
-                cures.push(Cure::Trust(other));
+                world.set_suspected(other, BTreeSet::from([writer]));
+                repairs.push(Repair::Trust(other));
             }
-            cures
+            repairs
         }
         Fault::StalledDisk => {
             world.set_disk_stalled(tm, true);
-            vec![Cure::Unstall(tm)]
+            vec![Repair::Unstall(tm)]
         }
         Fault::Stop => {
             world.stop(tm);
-            vec![Cure::Restart(tm)]
+            vec![Repair::Restart(tm)]
         }
-        Fault::Reshuffle => {
-            world.reshuffle();
+        Fault::MemberChange => {
+            world.change_members_at_random();
+            Vec::new()
+        }
+        Fault::Upgrade => {
+            world.change_release_at_random();
             Vec::new()
         }
         Fault::ClockJump => {
@@ -221,13 +228,13 @@ fn strike(world: &mut World, fault: Fault) -> Vec<Cure> {
     }
 }
 
-fn apply(world: &mut World, cure: Cure) {
-    match cure {
-        Cure::Start(server) => world.start(server),
-        Cure::Resume(server) => world.set_frozen(server, false),
-        Cure::Open(from, to) => world.set_link(from, to, Link::Open),
-        Cure::Trust(server) => world.set_suspected(server, BTreeSet::new()),
-        Cure::Restart(tm) => world.restart_stopped(tm),
-        Cure::Unstall(tm) => world.set_disk_stalled(tm, false),
+fn apply(world: &mut World, repair: Repair) {
+    match repair {
+        Repair::Start(server) => world.start(server),
+        Repair::Resume(server) => world.set_frozen(server, false),
+        Repair::Open(from, to) => world.set_link(from, to, Link::Open),
+        Repair::Trust(server) => world.set_suspected(server, BTreeSet::new()),
+        Repair::Restart(tm) => world.restart_stopped(tm),
+        Repair::Unstall(tm) => world.set_disk_stalled(tm, false),
     }
 }

@@ -13,12 +13,12 @@ use rand::{RngExt, SeedableRng};
 
 use crate::nemesis::Fault;
 use crate::workload::Workload;
-use crate::{Setup, Weather};
+use crate::{NetworkModel, Setup};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Plan {
     pub(crate) setup: Setup,
-    pub(crate) weather: Weather,
+    pub(crate) network: NetworkModel,
     pub(crate) workload: Workload,
     pub(crate) faults: Vec<Fault>,
     /// The mean time between two faults.
@@ -29,6 +29,8 @@ pub(crate) struct Plan {
     pub(crate) storm: Duration,
     /// With per-slot epochs, the length of a slot.
     pub(crate) slot_length: Option<Duration>,
+    /// Whether the cluster begins at the first format level, with servers of both releases.
+    pub(crate) is_upgraded: bool,
 }
 
 /// Partitions called A, B and so on, from the index of each TM's.
@@ -38,9 +40,9 @@ pub fn lettered_partitions(of_tm: &[u16]) -> Partitions {
     Partitions::new(Placement::new(names), of_tm.iter().copied().map(PartitionId).collect())
 }
 
-struct Dice(Xoshiro256PlusPlus);
+struct Generator(Xoshiro256PlusPlus);
 
-impl Dice {
+impl Generator {
     fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
         *choices.choose(&mut self.0).expect("there are choices")
     }
@@ -90,71 +92,79 @@ impl Dice {
 
 impl Plan {
     pub(crate) fn draw(seed: u64) -> Self {
-        let mut dice = Dice(Xoshiro256PlusPlus::seed_from_u64(seed));
-        let tm_count = dice.pick(&[1, 2, 3, 3, 3, 3, 3, 4, 5, 5]);
-        let (shared, is_mixed) = (dice.limits(), dice.0.random_bool(0.2));
-        let tms = (0..tm_count).map(|_| if is_mixed { dice.limits() } else { shared.clone() }).collect();
+        let mut rng = Generator(Xoshiro256PlusPlus::seed_from_u64(seed));
+        let tm_count = rng.pick(&[1, 2, 3, 3, 3, 3, 3, 4, 5, 5]);
+        let (shared, is_mixed) = (rng.limits(), rng.0.random_bool(0.2));
+        let tms = (0..tm_count).map(|_| if is_mixed { rng.limits() } else { shared.clone() }).collect();
         let partitions = Partitions::single(tm_count);
         let setup =
-            Setup { seed: dice.0.random(), tms, partitions, lm_count: dice.pick(&[1, 1, 2, 3, 3, 3, 4, 5]) };
-        let weather = Weather {
-            latency: (Duration::from_micros(50), dice.millis(&[1, 3, 10, 20])),
-            flush_time: (Duration::from_micros(100), dice.millis(&[1, 5, 30])),
-            loss: dice.pick(&[0.0, 0.0, 0.02, 0.1, 0.25]),
-            repetition: dice.pick(&[0.0, 0.0, 0.03, 0.2]),
-            lateness: dice.pick(&[0.0, 0.0, 0.03, 0.2]),
-            reorders: dice.0.random_bool(0.6),
-            secrecy: dice.pick(&[0.0, 0.0, 0.95, 0.995]),
+            Setup { seed: rng.0.random(), tms, partitions, lm_count: rng.pick(&[1, 1, 2, 3, 3, 3, 4, 5]) };
+        let network = NetworkModel {
+            latency: (Duration::from_micros(50), rng.millis(&[1, 3, 10, 20])),
+            flush_time: (Duration::from_micros(100), rng.millis(&[1, 5, 30])),
+            loss: rng.pick(&[0.0, 0.0, 0.02, 0.1, 0.25]),
+            repetition: rng.pick(&[0.0, 0.0, 0.03, 0.2]),
+            lateness: rng.pick(&[0.0, 0.0, 0.03, 0.2]),
+            reorders: rng.0.random_bool(0.6),
+            secrecy: rng.pick(&[0.0, 0.0, 0.95, 0.995]),
         };
         let workload = Workload {
-            client_count: dice.pick(&[1, 2, 3, 4, 6]),
-            key_count: dice.pick(&[1, 2, 3, 6, 12]),
-            width: dice.pick(&[1, 2, 3]),
-            read_only_share: dice.pick(&[0.1, 0.3, 0.6]),
-            richness: dice.pick(&[0.0, 0.3, 0.6]),
-            scan_share: dice.pick(&[0.0, 0.1, 0.4]),
-            interactive_share: dice.pick(&[0.0, 0.0, 0.3, 0.8]),
-            locality: dice.pick(&[0.0, 0.7, 0.95]),
-            longest_pause: dice.millis(&[100, 300, 600]),
-            timeout: dice.millis(&[1500, 10_000]),
-            attempt_timeout: dice.millis(&[40, 300, 2000]),
+            client_count: rng.pick(&[1, 2, 3, 4, 6]),
+            key_count: rng.pick(&[1, 2, 3, 6, 12]),
+            width: rng.pick(&[1, 2, 3]),
+            read_only_share: rng.pick(&[0.1, 0.3, 0.6]),
+            richness: rng.pick(&[0.0, 0.3, 0.6]),
+            scan_share: rng.pick(&[0.0, 0.1, 0.4]),
+            interactive_share: rng.pick(&[0.0, 0.0, 0.3, 0.8]),
+            locality: rng.pick(&[0.0, 0.7, 0.95]),
+            longest_pause: rng.millis(&[100, 300, 600]),
+            timeout: rng.millis(&[1500, 10_000]),
+            attempt_timeout: rng.millis(&[40, 300, 2000]),
         };
         let plan = Plan {
             setup,
-            weather,
+            network,
             workload,
-            faults: Fault::ALL.into_iter().filter(|_| dice.0.random_bool(0.45)).collect(),
-            fault_interval: dice.millis(&[40, 150, 500]),
-            longest_fault: dice.millis(&[100, 1000, 3000]),
-            storm: dice.millis(&[2000, 4000]),
-            slot_length: dice.0.random_bool(0.1).then(|| dice.millis(&[50, 300])),
+            faults: Fault::ALL.into_iter().filter(|_| rng.0.random_bool(0.45)).collect(),
+            fault_interval: rng.millis(&[40, 150, 500]),
+            longest_fault: rng.millis(&[100, 1000, 3000]),
+            storm: rng.millis(&[2000, 4000]),
+            slot_length: rng.0.random_bool(0.1).then(|| rng.millis(&[50, 300])),
+            is_upgraded: false,
         };
-        let plan = match dice.0.random_range(0..100) {
-            ..15 => plan.aimed_at_seals(&mut dice),
-            15..20 => plan.aimed_at_merges(&mut dice),
-            20..23 => plan.aimed_at_merges(&mut dice).split(&mut dice, &[3, 1]),
-            23..33 => plan.aimed_at_commits(&mut dice),
+        let plan = match rng.0.random_range(0..100) {
+            ..15 => plan.aimed_at_seals(&mut rng),
+            15..20 => plan.aimed_at_merges(&mut rng),
+            20..23 => plan.aimed_at_merges(&mut rng).split(&mut rng, &[3, 1]),
+            23..33 => plan.aimed_at_commits(&mut rng),
             33..55 => {
-                let sizes =
-                    Vec::from_iter((0..dice.pick(&[2, 2, 3, 4])).map(|_| dice.pick(&[1, 1, 2, 3, 3])));
-                plan.split(&mut dice, &sizes)
+                let sizes = Vec::from_iter((0..rng.pick(&[2, 2, 3, 4])).map(|_| rng.pick(&[1, 1, 2, 3, 3])));
+                plan.split(&mut rng, &sizes)
             }
             _ => plan,
         };
-        if dice.0.random_bool(0.2) { plan.with_changes_of_members(&mut dice) } else { plan }
+        let plan = if rng.0.random_bool(0.2) { plan.with_changes_of_members(&mut rng) } else { plan };
+        if rng.0.random_bool(0.15) { plan.with_upgrade(&mut rng) } else { plan }
     }
 
-    /// A change needs some calm to get far, and an ambush then strikes while it seals.
-    fn with_changes_of_members(mut self, dice: &mut Dice) -> Self {
-        self.faults.truncate(dice.pick(&[1, 3, 14]));
-        self.faults.extend(vec![Fault::Reshuffle; self.faults.len().max(1)]);
-        self.faults.push(dice.pick(&[
-            Fault::Ambush,
+    /// Servers change their release often enough for the level to rise while the other faults go on.
+    fn with_upgrade(mut self, rng: &mut Generator) -> Self {
+        self.faults.extend(vec![Fault::Upgrade; self.faults.len().max(1)]);
+        (self.fault_interval, self.is_upgraded) = (self.fault_interval.min(rng.millis(&[40, 150])), true);
+        self
+    }
+
+    /// A change needs some calm to get far, and a crash then comes while it seals.
+    fn with_changes_of_members(mut self, rng: &mut Generator) -> Self {
+        self.faults.truncate(rng.pick(&[1, 3, 14]));
+        self.faults.extend(vec![Fault::MemberChange; self.faults.len().max(1)]);
+        self.faults.push(rng.pick(&[
+            Fault::CrashDuringSeal,
             Fault::Crash,
             Fault::PowerLossEverywhere,
             Fault::OneWayCut,
         ]));
-        (self.fault_interval, self.storm) = (dice.millis(&[80, 200]), dice.millis(&[4000]));
+        (self.fault_interval, self.storm) = (rng.millis(&[80, 200]), rng.millis(&[4000]));
         self
     }
 
@@ -163,9 +173,9 @@ impl Plan {
     }
 
     /// The same on partitions of these sizes, whose TMs stand in any order.
-    fn split(mut self, dice: &mut Dice, sizes: &[usize]) -> Self {
+    fn split(mut self, rng: &mut Generator, sizes: &[usize]) -> Self {
         let mut of_tm = Vec::from_iter((0..).zip(sizes).flat_map(|(partition, size)| vec![partition; *size]));
-        of_tm.shuffle(&mut dice.0);
+        of_tm.shuffle(&mut rng.0);
         self.setup.tms = self.setup.tms.iter().cycle().take(of_tm.len()).cloned().collect();
         self.setup.partitions = lettered_partitions(&of_tm);
         self.workload.key_count = self.workload.key_count.max(2);
@@ -179,40 +189,45 @@ impl Plan {
     }
 
     /// Hasty retries give a transaction rival coordinators, which die at every step while its record is dropped.
-    fn aimed_at_commits(mut self, dice: &mut Dice) -> Self {
-        let record_bytes = dice.pick(&[0, 1000, Limits::default().record_bytes]);
-        self.with_tms(Limits { record_bytes, pending_lifetime: dice.millis(&[400]), ..Limits::default() }, 1);
-        (self.workload.client_count, self.workload.key_count) = (4, dice.pick(&[2, 4, 6]));
-        (self.workload.locality, self.workload.attempt_timeout) = (0.0, dice.millis(&[40, 300]));
-        self.weather.latency.1 = dice.millis(&[1, 3]);
+    fn aimed_at_commits(mut self, rng: &mut Generator) -> Self {
+        let record_bytes = rng.pick(&[0, 1000, Limits::default().record_bytes]);
+        self.with_tms(Limits { record_bytes, pending_lifetime: rng.millis(&[400]), ..Limits::default() }, 1);
+        (self.workload.client_count, self.workload.key_count) = (4, rng.pick(&[2, 4, 6]));
+        (self.workload.locality, self.workload.attempt_timeout) = (0.0, rng.millis(&[40, 300]));
+        self.network.latency.1 = rng.millis(&[1, 3]);
         self.faults =
-            vec![Fault::CrashPoint, Fault::CrashPoint, Fault::Bounce, Fault::Freeze, Fault::OneWayCut];
+            vec![Fault::CrashPoint, Fault::CrashPoint, Fault::QuickRestart, Fault::Freeze, Fault::OneWayCut];
         self.slot_length = None;
-        let sizes = dice.pick(&[&[1, 1][..], &[3, 1], &[3, 3], &[1, 1, 1]]);
-        self.split(dice, sizes)
+        let sizes = rng.pick(&[&[1, 1][..], &[3, 1], &[3, 3], &[1, 1, 1]]);
+        self.split(rng, sizes)
     }
 
     /// Two replicas are each ahead of the other only if they commit apart, and drop entries at once.
-    fn aimed_at_merges(mut self, dice: &mut Dice) -> Self {
+    fn aimed_at_merges(mut self, rng: &mut Generator) -> Self {
         let limits =
             Limits { retained_bytes: 0, transfer_retained_bytes: 0, forward_bytes: 0, ..Limits::default() };
-        self.with_tms(limits, dice.pick(&[3, 5]));
+        self.with_tms(limits, rng.pick(&[3, 5]));
         (self.workload.client_count, self.workload.key_count, self.workload.locality) = (4, 12, 0.95);
         (self.workload.read_only_share, self.workload.richness, self.workload.scan_share) = (0.1, 0.6, 0.0);
-        self.faults = vec![Fault::OneWayCut, Fault::OneWayCut, Fault::OneWayCut, Fault::Bounce];
-        (self.fault_interval, self.longest_fault) = (dice.millis(&[60, 150]), dice.millis(&[600]));
+        self.faults = vec![Fault::OneWayCut, Fault::OneWayCut, Fault::OneWayCut, Fault::QuickRestart];
+        (self.fault_interval, self.longest_fault) = (rng.millis(&[60, 150]), rng.millis(&[600]));
         self
     }
 
     /// Races between rival sealers and a live writer need many things at once, so some runs see to those.
-    fn aimed_at_seals(mut self, dice: &mut Dice) -> Self {
-        let limits = Limits { forward_bytes: dice.pick(&[0, 0, 0, 1000]), ..Limits::default() };
-        self.with_tms(limits, dice.pick(&[3, 5, 5, 5]));
-        (self.weather.reorders, self.weather.secrecy) = (true, 0.995);
-        (self.workload.client_count, self.workload.key_count) = (6, dice.pick(&[2, 6]));
+    fn aimed_at_seals(mut self, rng: &mut Generator) -> Self {
+        let limits = Limits { forward_bytes: rng.pick(&[0, 0, 0, 1000]), ..Limits::default() };
+        self.with_tms(limits, rng.pick(&[3, 5, 5, 5]));
+        (self.network.reorders, self.network.secrecy) = (true, 0.995);
+        (self.workload.client_count, self.workload.key_count) = (6, rng.pick(&[2, 6]));
         (self.workload.read_only_share, self.workload.attempt_timeout) = (0.1, Duration::from_millis(40));
-        self.faults = vec![Fault::Siege, Fault::Siege, Fault::Siege, Fault::Ambush];
-        (self.fault_interval, self.longest_fault) = (dice.millis(&[60, 150]), dice.millis(&[200, 600]));
+        self.faults = vec![
+            Fault::SuspectedWriter,
+            Fault::SuspectedWriter,
+            Fault::SuspectedWriter,
+            Fault::CrashDuringSeal,
+        ];
+        (self.fault_interval, self.longest_fault) = (rng.millis(&[60, 150]), rng.millis(&[200, 600]));
         (self.workload.interactive_share, self.slot_length) = (0.0, None);
         self
     }

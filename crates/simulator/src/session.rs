@@ -30,20 +30,20 @@ pub enum Operation {
 
 /// A transaction to run.
 #[derive(Clone, Debug)]
-pub struct Step {
+pub struct SessionStep {
     /// What goes to a TM.
     pub sent: Transaction,
     /// What goes in the history.
     pub expected: Transaction,
 }
 
-impl From<Transaction> for Step {
+impl From<Transaction> for SessionStep {
     fn from(transaction: Transaction) -> Self {
-        Step { sent: transaction.clone(), expected: transaction }
+        SessionStep { sent: transaction.clone(), expected: transaction }
     }
 }
 
-impl Step {
+impl SessionStep {
     /// `ending` as an ending of [`expected`](Self::expected), whose conditions may have other places.
     pub fn translate(&self, mut ending: Ending) -> Ending {
         if let Ending::Aborted(Some((AbortCause::ConditionFailed { index, condition }, _))) = &mut ending
@@ -79,7 +79,7 @@ impl Session {
     }
 
     /// The step that `operation` takes, unless it needs no TM.
-    pub fn begin(&mut self, operation: &Operation) -> Option<Step> {
+    pub fn begin(&mut self, operation: &Operation) -> Option<SessionStep> {
         let sent = match operation {
             Operation::Read(key) => self.workspace.read_step(std::slice::from_ref(key))?,
             Operation::Scan(range) => self.workspace.scan_step(range.clone()),
@@ -90,7 +90,7 @@ impl Session {
                 let step = self.workspace.write_step(key, value.as_ref()).expect("the write is small");
                 self.workspace.handle_write(key.clone(), value.clone());
                 self.written.insert(key.clone(), value.clone().map_or(Change::Delete, Change::Put));
-                return step.map(Step::from);
+                return step.map(SessionStep::from);
             }
         };
         let mut expected = sent.clone();
@@ -101,7 +101,7 @@ impl Session {
         if *operation == Operation::Commit {
             expected.writes = self.written.clone().into_iter().collect();
         }
-        Some(Step { sent, expected })
+        Some(SessionStep { sent, expected })
     }
 
     /// Takes the results of a step that committed.

@@ -1,10 +1,10 @@
-//! The run of one seed, in three acts.
+//! The run of one seed, in three stages.
 //!
 //! 1. Clients work through a storm of faults.
-//! 2. A bare majority of the LMs and of each partition is healed, and every other fault stays for good. Every client must get
+//! 2. A bare quorum of the LMs and of each partition is healed, and every other fault stays for good. Every client must get
 //!    a read and a write through, as the guarantee of progress says.
 //! 3. The rest is healed. Every client must get through again, and the replicas must come to agree, with no
-//!    intent or decision left.
+//!    intent or decision left. In a run with an upgrade, every server gets the later release, and the level must rise.
 //!
 //! Invariants are checked all along, and the history at the end.
 
@@ -20,7 +20,7 @@ use crate::client::Client;
 use crate::nemesis::{self, Fault, Nemesis};
 use crate::plan::Plan;
 use crate::world::Clock;
-use crate::{Coverage, Trace, Weather, World};
+use crate::{Coverage, NetworkModel, Trace, World};
 
 /// How long a healed cluster has, in simulated time, to do what it must.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -47,7 +47,7 @@ impl fmt::Display for Failure {
     }
 }
 
-/// Runs the cluster, workload and faults that `seed` stands for. `trace` gets a line for every happening.
+/// Runs the cluster, workload and faults that `seed` stands for. `trace` gets a line for every event.
 pub fn run_seed(seed: u64, trace: Option<Trace>) -> Result<Coverage, Failure> {
     // The protocol's own assertions count as much as the auditor's.
     catch_unwind(AssertUnwindSafe(|| Trial::new(Plan::draw(seed), trace).run())).map_err(|panic| {
@@ -68,7 +68,10 @@ impl Trial {
         let mut world = World::new(plan.setup.clone());
         world.env.trace = trace;
         world.env.note(format_args!("{plan:?}"));
-        world.set_weather(plan.weather.clone());
+        world.set_network(plan.network.clone());
+        if plan.is_upgraded {
+            world.begin_at_first_level();
+        }
         let clients =
             (0..plan.workload.client_count).map(|index| Client::new(&mut world, index, &plan.workload));
         Trial { clients: clients.collect(), plan, world, history: History::default() }
@@ -77,15 +80,18 @@ impl Trial {
     fn run(mut self) -> Coverage {
         self.storm();
 
-        let Weather { latency, flush_time, .. } = self.plan.weather;
-        self.world.set_weather(Weather { latency, flush_time, ..Weather::default() });
+        let NetworkModel { latency, flush_time, .. } = self.plan.network;
+        self.world.set_network(NetworkModel { latency, flush_time, ..NetworkModel::default() });
         self.clients.iter_mut().for_each(|client| client.caller.clock = Clock::default());
         self.world.settle_members();
-        let healed = self.world.bare_majorities();
+        self.world.end_upgrade_faults();
+        let healed = self.world.bare_quorums();
         self.recover(&healed);
+        self.world.upgrade_all();
         self.recover(&self.world.members());
 
         self.await_that("the replicas do not come to agree", |trial| trial.world.replicas_agree());
+        self.await_that("the format level does not rise", |trial| trial.world.has_risen());
         self.world.check_end();
         self.check_history();
         self.world.coverage().clone()
@@ -119,12 +125,13 @@ impl Trial {
     fn recover(&mut self, healed: &[ServerId]) {
         self.world.env.note(format_args!("healing {healed:?}"));
         self.world.heal(healed);
-        self.clients.iter_mut().for_each(|client| client.give_errands(&mut self.world));
+        self.clients.iter_mut().for_each(|client| client.give_final_tasks(&mut self.world));
         let complaint = format!("a client does not get through, though {healed:?} are healthy");
-        // Under the tiniest limits, clients get through one after another. Each errand that ends starts the time anew.
-        let errand_count = |trial: &Self| trial.clients.iter().map(Client::errand_count).sum::<usize>();
-        while let before @ 1.. = errand_count(self) {
-            self.await_that(&complaint, |trial| errand_count(trial) < before);
+        // Under the tiniest limits, clients get through one after another. Each task that ends starts the time anew.
+        let final_task_count =
+            |trial: &Self| trial.clients.iter().map(Client::final_task_count).sum::<usize>();
+        while let before @ 1.. = final_task_count(self) {
+            self.await_that(&complaint, |trial| final_task_count(trial) < before);
         }
     }
 

@@ -37,19 +37,19 @@ pub(crate) fn key(index: usize) -> Key {
 pub(crate) struct Draw<'a> {
     pub(crate) workload: &'a Workload,
     pub(crate) client: usize,
-    pub(crate) dice: &'a mut Xoshiro256PlusPlus,
+    pub(crate) rng: &'a mut Xoshiro256PlusPlus,
 }
 
 impl Draw<'_> {
     fn key(&mut self) -> Key {
         let Workload { key_count, locality, .. } = *self.workload;
-        let own = (2 * self.client + self.dice.random_range(0..2)) % key_count;
-        key(if self.dice.random_bool(locality) { own } else { self.dice.random_range(0..key_count) })
+        let own = (2 * self.client + self.rng.random_range(0..2)) % key_count;
+        key(if self.rng.random_bool(locality) { own } else { self.rng.random_range(0..key_count) })
     }
 
     fn range(&mut self) -> KeyRange {
-        let start = self.dice.random_range(0..self.workload.key_count);
-        match self.dice.random_range(0..4) {
+        let start = self.rng.random_range(0..self.workload.key_count);
+        match self.rng.random_range(0..4) {
             0 => KeyRange::all(),
             1 => KeyRange::starting_at(key(start)),
             length => KeyRange::between(key(start), key(start + length - 1)),
@@ -58,61 +58,61 @@ impl Draw<'_> {
 
     /// There are few, so that the checker cannot lean on them. Some make an add fail.
     fn value(&mut self) -> Value {
-        match self.dice.random_bool(self.workload.richness / 4.0) {
-            true if self.dice.random() => i64::MAX.into(),
+        match self.rng.random_bool(self.workload.richness / 4.0) {
+            true if self.rng.random() => i64::MAX.into(),
             true => "bytes".into(),
-            false => self.dice.random_range(0..3_i64).into(),
+            false => self.rng.random_range(0..3_i64).into(),
         }
     }
 
     fn change(&mut self) -> Change {
-        match self.dice.random_bool(self.workload.richness) {
-            true if self.dice.random() => Change::Delete,
-            true => Change::Add(self.dice.random_range(-1..=2)),
+        match self.rng.random_bool(self.workload.richness) {
+            true if self.rng.random() => Change::Delete,
+            true => Change::Add(self.rng.random_range(-1..=2)),
             false => Change::Put(self.value()),
         }
     }
 
     fn test(&mut self) -> Test {
-        match self.dice.random_range(0..6) {
+        match self.rng.random_range(0..6) {
             0 => Test::Absent,
             1 => Test::Present,
             2 => Test::Equals(self.value()),
-            3 => Test::Version(Version(self.dice.random_range(1..5))),
-            4 => Test::AtLeast(self.dice.random_range(0..2)),
-            _ => Test::AtMost(self.dice.random_range(0..3)),
+            3 => Test::Version(Version(self.rng.random_range(1..5))),
+            4 => Test::AtLeast(self.rng.random_range(0..2)),
+            _ => Test::AtMost(self.rng.random_range(0..3)),
         }
     }
 
     pub(crate) fn one_shot(&mut self) -> Transaction {
         let Workload { width, read_only_share, richness, scan_share, .. } = *self.workload;
-        let (mut transaction, is_read_only) = (Transaction::new(), self.dice.random_bool(read_only_share));
-        if self.dice.random_bool(richness / 2.0) {
+        let (mut transaction, is_read_only) = (Transaction::new(), self.rng.random_bool(read_only_share));
+        if self.rng.random_bool(richness / 2.0) {
             transaction = transaction.require(self.key(), self.test());
         }
-        for _ in 0..self.dice.random_range(usize::from(is_read_only)..=width) {
+        for _ in 0..self.rng.random_range(usize::from(is_read_only)..=width) {
             transaction = transaction.read(self.key());
         }
         if is_read_only {
-            transaction.scan = self.dice.random_bool(scan_share).then(|| self.range());
+            transaction.scan = self.rng.random_bool(scan_share).then(|| self.range());
             return transaction;
         }
-        (0..self.dice.random_range(1..=width)).fold(transaction, |it, _| it.change(self.key(), self.change()))
+        (0..self.rng.random_range(1..=width)).fold(transaction, |it, _| it.change(self.key(), self.change()))
     }
 
     pub(crate) fn interactive(&mut self) -> Vec<Operation> {
         let mut operations = Vec::new();
-        for _ in 0..self.dice.random_range(1..=2 * self.workload.width) {
-            operations.push(match self.dice.random_range(0..10) {
+        for _ in 0..self.rng.random_range(1..=2 * self.workload.width) {
+            operations.push(match self.rng.random_range(0..10) {
                 0 => Operation::Renew,
-                1..=5 if self.dice.random_bool(self.workload.scan_share) => Operation::Scan(self.range()),
+                1..=5 if self.rng.random_bool(self.workload.scan_share) => Operation::Scan(self.range()),
                 1..=5 => Operation::Read(self.key()),
-                _ if self.dice.random_bool(self.workload.richness) => Operation::Write(self.key(), None),
+                _ if self.rng.random_bool(self.workload.richness) => Operation::Write(self.key(), None),
                 _ => Operation::Write(self.key(), Some(self.value())),
             });
         }
         // With neither, the client walks away from its claims.
-        match self.dice.random_range(0..50) {
+        match self.rng.random_range(0..50) {
             0 => {}
             1..=4 => operations.push(Operation::Abort),
             _ => operations.push(Operation::Commit),

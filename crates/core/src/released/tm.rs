@@ -54,9 +54,15 @@ macro_rules! inputs {
     )*};
 }
 
+impl From<Node> for TransactionManager {
+    fn from(node: Node) -> Self {
+        TransactionManager { node, store: OnceLock::new() }
+    }
+}
+
 impl TransactionManager {
     pub fn new(settings: Settings) -> Self {
-        TransactionManager { node: Node::new(settings), store: OnceLock::new() }
+        Node::new(settings).into()
     }
 
     fn node_mut(&mut self) -> &mut Node {

@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use dadtkv_core::lease::LeaseTable;
 use dadtkv_core::membership::{Group, Membership};
-use dadtkv_core::tm::{Chunk, DiskRecord, Entry, Store, TransactionManager};
+use dadtkv_core::tm::format::{Chunk, DiskRecord, Entry};
+use dadtkv_core::tm::node::Node;
+use dadtkv_core::tm::state::Store;
 use dadtkv_core::{Frontier, LogId, Outcome, Partitions, Position, TmId, TransactionId, majority};
 
 use crate::{Coverage, Path};
@@ -32,17 +34,17 @@ pub(crate) struct Auditor {
 }
 
 fn entries_of(record: &DiskRecord) -> impl Iterator<Item = (Place, &Arc<Entry>)> {
-    let run = if let DiskRecord::Entries(tm, run) = record { Some((*tm, run)) } else { None };
-    run.into_iter().flat_map(|(tm, run)| {
+    let batch = if let DiskRecord::Entries(tm, batch) = record { Some((*tm, batch)) } else { None };
+    batch.into_iter().flat_map(|(tm, batch)| {
         let placed = move |(length, entry): (u64, _)| ((log_of(tm, entry), length), entry);
-        (run.previous.length + 1..).zip(&run.entries).map(placed)
+        (batch.previous.length + 1..).zip(&batch.entries).map(placed)
     })
 }
 
 /// The transactions that end in `entry`: those of its own partition, and those that it is the home of.
 fn records_of(entry: &Entry) -> impl Iterator<Item = (TransactionId, Arc<Outcome>)> {
     let decided =
-        entry.postings.iter().filter_map(|posting| posting.record().map(|(id, it)| (id, it.clone())));
+        entry.two_phase.iter().filter_map(|change| change.retry_record().map(|(id, it)| (id, it.clone())));
     entry.transactions.iter().map(|executed| (executed.id, executed.outcome())).chain(decided)
 }
 
@@ -85,11 +87,11 @@ impl Auditor {
         }
     }
 
-    fn is_on_majority(&self, place: &Place) -> bool {
-        self.replicas.get(&place.0).is_some_and(|replicas| self.is_on_majority_of(replicas, place))
+    fn is_on_quorum(&self, place: &Place) -> bool {
+        self.replicas.get(&place.0).is_some_and(|replicas| self.is_on_quorum_of(replicas, place))
     }
 
-    fn is_on_majority_of(&self, tms: &[TmId], place @ (log, length): &Place) -> bool {
+    fn is_on_quorum_of(&self, tms: &[TmId], place @ (log, length): &Place) -> bool {
         let Some((_, disks)) = self.entries.get(place) else { return false };
         let is_in_checkpoint = |tm| {
             let held = self.checkpoints.get(tm).map(|frontier| frontier.get(log.tm));
@@ -98,7 +100,7 @@ impl Auditor {
         tms.iter().filter(|tm| disks.contains(tm) || is_in_checkpoint(*tm)).count() >= majority(tms.len())
     }
 
-    /// A partition gets new voters only while none of its logs is open, and a majority of them has all that is sealed.
+    /// A partition gets new voters only while none of its logs is open, and a quorum of them has all that is sealed.
     fn see_membership(&mut self, table: &LeaseTable, coverage: &mut Coverage) {
         let after = table.membership();
         if self.membership.as_ref().is_some_and(|known| known.number() == after.number()) {
@@ -119,10 +121,10 @@ impl Auditor {
         };
         coverage.hit(if change.adds.is_some() { Path::TmJoins } else { Path::TmLeaves });
         let voters = Vec::from_iter(self.partitions.members(partition));
-        for (tm, Position { generation, length, .. }) in table.standing(voters[0]).frontier.iter() {
+        for (tm, Position { generation, length, .. }) in table.view(voters[0]).frontier.iter() {
             let end = (LogId { tm, generation }, length);
             assert!(
-                length == 0 || self.is_on_majority_of(&voters, &end),
+                length == 0 || self.is_on_quorum_of(&voters, &end),
                 "the new voters {voters:?} lack {end:?}"
             );
         }
@@ -134,29 +136,29 @@ impl Auditor {
     }
 
     pub(crate) fn is_durable(&self, id: TransactionId) -> bool {
-        self.places.get(&id).is_some_and(|places| places.iter().any(|it| self.is_on_majority(it)))
+        self.places.get(&id).is_some_and(|places| places.iter().any(|it| self.is_on_quorum(it)))
     }
 
     pub(crate) fn was_logged(&self, id: TransactionId) -> bool {
         self.places.contains_key(&id)
     }
 
-    /// A write is acknowledged only from a majority's disks, and always with the same outcome.
+    /// A write is acknowledged only from a quorum's disks, and always with the same outcome.
     pub(crate) fn see_acknowledgement(&mut self, id: TransactionId, outcome: &Arc<Outcome>) {
-        assert!(self.is_durable(id), "{id} was acknowledged before a majority had it on disk");
+        assert!(self.is_durable(id), "{id} was acknowledged before a quorum had it on disk");
         let first = self.acknowledged.entry(id).or_insert_with(|| outcome.clone());
         assert_eq!(first, outcome, "a retry of {id} got another outcome");
     }
 
-    /// A seal promises no entry that is not on a majority's disks.
+    /// A seal promises no entry that is not on a quorum's disks.
     pub(crate) fn see_decision(&mut self, table: &LeaseTable, coverage: &mut Coverage) {
         self.see_membership(table, coverage);
         for tm in (0..).map(TmId).take(self.partitions.tm_count()) {
             let (state, Position { generation, length, .. }) = (table.log(tm), table.frontier().get(tm));
             let (log, end) = (LogId { tm, generation: state.generation }, (LogId { tm, generation }, length));
             assert!(
-                length == 0 || self.is_on_majority(&end),
-                "the lease table's frontier has {end:?}, but no majority"
+                length == 0 || self.is_on_quorum(&end),
+                "the lease table's frontier has {end:?}, but no quorum"
             );
             let voters = Vec::from_iter(self.partitions.members(self.partitions.of_tm(tm)));
             let replicas = self.replicas.entry(log).or_insert_with(|| voters.clone());
@@ -171,9 +173,9 @@ impl Auditor {
     }
 
     /// A TM whose log is not sealed uses only the leases that the table gives it, so no key has two.
-    pub(crate) fn check_leases(&self, manager: &TransactionManager, table: &LeaseTable) {
-        let Some(log) = manager.log().filter(|log| !self.seals.contains_key(log)) else { return };
-        for key in manager.leases() {
+    pub(crate) fn check_leases(&self, node: &Node, table: &LeaseTable) {
+        let Some(log) = node.log().filter(|log| !self.seals.contains_key(log)) else { return };
+        for key in node.leases() {
             let holder = table.holder(key);
             assert_eq!(holder, Some(log.tm), "{log:?} can use {key:?}, which the table gives to {holder:?}");
         }
@@ -192,7 +194,7 @@ impl Auditor {
             let place = (LogId { tm: writer, generation }, length);
             let is_past_seal = self.seals.get(&place.0).is_some_and(|end| length > *end);
             assert!(
-                self.is_on_majority(&place) && !is_past_seal,
+                self.is_on_quorum(&place) && !is_past_seal,
                 "{tm:?} applied {place:?}, which is not final"
             );
         }

@@ -2,13 +2,16 @@
 
 use std::collections::VecDeque;
 
-use dadtkv_core::tm::{Checkpoint, DiskRecord};
+use dadtkv_core::level::{self, Level, encode};
+use dadtkv_core::tm::format::DiskRecord;
+use dadtkv_core::tm::state::Checkpoint;
 use dadtkv_storage::simulation::{Fault, MemoryDisk};
 use dadtkv_storage::{Directory, Error, Journal, Recovered};
 
+/// A write, and the level that its server was at when the TM asked for it.
 pub(crate) enum Write {
-    Record(DiskRecord),
-    Checkpoint(Box<Checkpoint>),
+    Record(DiskRecord, Level),
+    Checkpoint(Box<Checkpoint>, Level),
 }
 
 /// The journal of one start of a TM.
@@ -18,11 +21,7 @@ pub(crate) struct OpenDisk {
     pub(crate) flushed: u64,
     pub(crate) is_flushing: bool,
     /// A checkpoint that later writes do not wait for.
-    unfinished: Option<(dadtkv_storage::Checkpoint, Box<Checkpoint>)>,
-}
-
-fn encode(record: &DiskRecord) -> Vec<u8> {
-    postcard::to_stdvec(record).expect("a record has a postcard form")
+    unfinished: Option<(dadtkv_storage::Checkpoint, Box<Checkpoint>, Level)>,
 }
 
 pub(crate) fn format(seed: u64) -> MemoryDisk {
@@ -32,10 +31,11 @@ pub(crate) fn format(seed: u64) -> MemoryDisk {
 }
 
 impl OpenDisk {
-    pub(crate) fn recover(disk: &MemoryDisk, mut visit: impl FnMut(DiskRecord)) -> Self {
+    pub(crate) fn recover(disk: &MemoryDisk, mut visit: impl FnMut(DiskRecord, Level)) -> Self {
         let journal = Journal::recover(&Directory::in_memory(disk.clone()), |recovered| {
             let (Recovered::CheckpointChunk(bytes) | Recovered::Record(bytes)) = recovered;
-            visit(postcard::from_bytes(bytes)?);
+            let (record, level) = level::decode(bytes)?;
+            visit(record, level);
             Ok(())
         });
         let journal =
@@ -48,7 +48,7 @@ impl OpenDisk {
     }
 
     pub(crate) fn is_checkpointing(&self) -> bool {
-        self.unfinished.is_some() || self.queue.iter().any(|write| matches!(write, Write::Checkpoint(_)))
+        self.unfinished.is_some() || self.queue.iter().any(|write| matches!(write, Write::Checkpoint(..)))
     }
 
     /// Makes the first `count` queued writes durable, and returns the records among them, with the head of each
@@ -57,15 +57,15 @@ impl OpenDisk {
         let mut records = Vec::new();
         for write in self.queue.drain(..count).collect::<Vec<_>>() {
             match write {
-                Write::Record(record) => {
-                    self.journal.append(&encode(&record))?;
+                Write::Record(record, level) => {
+                    self.journal.append(&encode(&record, level))?;
                     records.push(record);
                 }
-                Write::Checkpoint(checkpoint) => {
+                Write::Checkpoint(checkpoint, level) => {
                     self.finish_checkpoint()?;
                     let is_barrier = checkpoint.is_barrier;
                     records.extend(checkpoint.clone().next().filter(|_| is_barrier));
-                    self.unfinished = Some((self.journal.begin_checkpoint()?, checkpoint));
+                    self.unfinished = Some((self.journal.begin_checkpoint()?, checkpoint, level));
                     if is_barrier {
                         self.finish_checkpoint()?;
                     }
@@ -78,8 +78,8 @@ impl OpenDisk {
     }
 
     pub(crate) fn finish_checkpoint(&mut self) -> Result<(), Error> {
-        let Some((file, mut checkpoint)) = self.unfinished.take() else { return Ok(()) };
-        checkpoint.try_fold(file, |file, record| file.push(&encode(&record)))?.commit()
+        let Some((file, mut checkpoint, level)) = self.unfinished.take() else { return Ok(()) };
+        checkpoint.try_fold(file, |file, record| file.push(&encode(&record, level)))?.commit()
     }
 
     /// Goes on with the queued work for `operations` steps of the disk, and dies there. Returns whether

@@ -1,34 +1,37 @@
-//! What all the nodes of a world share: the time, the dice, the agenda and the network.
+//! What all the nodes of a world share: the time, the seeded generator, the queue of events and the network.
 
 use std::collections::BTreeMap;
 use std::fmt::Arguments;
 use std::time::Duration;
 
-use dadtkv_core::lease::Batch;
+use dadtkv_core::lease::format::Batch;
+use dadtkv_core::level::Level;
 use dadtkv_core::tm::{Pin, Snapshot};
 use dadtkv_core::{Event, LmId, Partitions, ServerId, TmId};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::auditor::Auditor;
-use super::network::{CallId, Link, Node, Packet, Routes, Weather};
+use super::network::{CallId, Link, NetworkModel, Node, Packet, Routes};
+use super::releases::Releases;
 use crate::Coverage;
 
 /// The most that a late message is late by. It is longer than every timeout.
 const LATEST: Duration = Duration::from_secs(4);
 
-/// Takes a line of text for every happening.
+/// Takes a line of text for every event.
 pub type Trace = Box<dyn FnMut(Arguments<'_>)>;
 
 #[derive(Debug)]
-pub(crate) enum Happening {
-    Arrival(Packet),
+pub(crate) enum SimEvent {
+    /// A packet arrives, which was sent at this format level.
+    Arrival(Packet, Level),
     Tick(ServerId),
     /// Something for one start of a TM, which is void if that start has ended.
-    Chore {
+    TmTask {
         tm: TmId,
         start: u64,
-        chore: Chore,
+        task: TmTask,
     },
     /// A TM notices that a connection has come up or broken.
     LinkHint {
@@ -48,7 +51,7 @@ pub(crate) enum Happening {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Chore {
+pub(crate) enum TmTask {
     Work,
     /// This many of the queued writes are flushed.
     Flush(usize),
@@ -57,10 +60,11 @@ pub(crate) enum Chore {
 
 pub(crate) struct Env {
     pub(crate) now: Duration,
-    pub(crate) dice: Xoshiro256PlusPlus,
-    pub(crate) weather: Weather,
+    pub(crate) rng: Xoshiro256PlusPlus,
+    pub(crate) network: NetworkModel,
     pub(crate) routes: Routes,
     pub(crate) partitions: Partitions,
+    pub(crate) releases: Releases,
     /// Every snapshot that a TM was told to keep.
     pub(crate) pins: BTreeMap<Pin, Snapshot>,
     pub(crate) auditor: Auditor,
@@ -68,7 +72,7 @@ pub(crate) struct Env {
     pub(crate) events: Vec<(ServerId, Event)>,
     pub(crate) trace: Option<Trace>,
     /// The number breaks ties, in the order of scheduling.
-    agenda: BTreeMap<(Duration, u64), Box<Happening>>,
+    queue: BTreeMap<(Duration, u64), Box<SimEvent>>,
     scheduled: u64,
 }
 
@@ -76,16 +80,17 @@ impl Env {
     pub(crate) fn new(seed: u64, partitions: Partitions) -> Self {
         Env {
             now: Duration::ZERO,
-            dice: Xoshiro256PlusPlus::seed_from_u64(seed),
-            weather: Weather::default(),
+            rng: Xoshiro256PlusPlus::seed_from_u64(seed),
+            network: NetworkModel::default(),
             routes: Routes::new(),
             auditor: Auditor::new(partitions.clone()),
             partitions,
+            releases: Releases::default(),
             pins: BTreeMap::new(),
             coverage: Coverage::default(),
             events: Vec::new(),
             trace: None,
-            agenda: BTreeMap::new(),
+            queue: BTreeMap::new(),
             scheduled: 0,
         }
     }
@@ -97,31 +102,29 @@ impl Env {
     }
 
     pub(crate) fn chance(&mut self, probability: f64) -> bool {
-        probability > 0.0 && self.dice.random_bool(probability)
+        probability > 0.0 && self.rng.random_bool(probability)
     }
 
     pub(crate) fn between(&mut self, (shortest, longest): (Duration, Duration)) -> Duration {
-        Duration::from_micros(
-            self.dice.random_range(shortest.as_micros() as u64..=longest.as_micros() as u64),
-        )
+        Duration::from_micros(self.rng.random_range(shortest.as_micros() as u64..=longest.as_micros() as u64))
     }
 
     pub(crate) fn latency(&mut self) -> Duration {
-        self.between(self.weather.latency)
+        self.between(self.network.latency)
     }
 
     pub(crate) fn flush_time(&mut self) -> Duration {
-        self.between(self.weather.flush_time)
+        self.between(self.network.flush_time)
     }
 
-    pub(crate) fn schedule(&mut self, delay: Duration, happening: Happening) {
+    pub(crate) fn schedule(&mut self, delay: Duration, event: SimEvent) {
         self.scheduled += 1;
-        self.agenda.insert((self.now + delay, self.scheduled), Box::new(happening));
+        self.queue.insert((self.now + delay, self.scheduled), Box::new(event));
     }
 
-    /// Moves the time on to the next happening, or to `until` if that comes first.
-    pub(crate) fn next(&mut self, until: Duration) -> Option<Happening> {
-        let Some(first) = self.agenda.first_entry().filter(|first| first.key().0 <= until) else {
+    /// Moves the time on to the next event, or to `until` if that comes first.
+    pub(crate) fn next(&mut self, until: Duration) -> Option<SimEvent> {
+        let Some(first) = self.queue.first_entry().filter(|first| first.key().0 <= until) else {
             self.now = self.now.max(until);
             return None;
         };
@@ -135,29 +138,33 @@ impl Env {
 
     pub(crate) fn send(&mut self, packet: Packet) {
         let ends = packet.ends();
+        let level = match ends {
+            (Node::Server(from), Node::Server(_)) => self.releases.levels(from).current,
+            _ => Level::FIRST,
+        };
         let route = self.routes.entry(ends).or_default();
         match route.link {
             Link::Open => {}
             Link::Cut => return,
             Link::Held => return route.held.push(packet),
         }
-        if self.chance(self.weather.loss) {
+        if self.chance(self.network.loss) {
             return;
         }
-        if self.chance(self.weather.repetition) {
-            let longest = if self.chance(0.5) { LATEST } else { 10 * self.weather.latency.1 };
-            let delay = self.between((self.weather.latency.0, longest));
-            self.schedule(delay, Happening::Arrival(packet.clone()));
+        if self.chance(self.network.repetition) {
+            let longest = if self.chance(0.5) { LATEST } else { 10 * self.network.latency.1 };
+            let delay = self.between((self.network.latency.0, longest));
+            self.schedule(delay, SimEvent::Arrival(packet.clone(), level));
         }
         let mut delay = self.latency();
-        if self.chance(self.weather.lateness) {
+        if self.chance(self.network.lateness) {
             // Most are only a little late, which is when races are closest.
-            delay += LATEST / (1 << self.dice.random_range(0..10));
-        } else if !self.weather.reorders {
+            delay += LATEST / (1 << self.rng.random_range(0..10));
+        } else if !self.network.reorders {
             let route = self.routes.entry(ends).or_default();
             route.busy_until = route.busy_until.max(self.now + delay);
             delay = route.busy_until - self.now;
         }
-        self.schedule(delay, Happening::Arrival(packet));
+        self.schedule(delay, SimEvent::Arrival(packet, level));
     }
 }

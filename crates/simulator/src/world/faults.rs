@@ -7,15 +7,15 @@ use dadtkv_core::lease::Slot;
 use dadtkv_core::tm::CrashPoint;
 use dadtkv_core::{ServerId, TmId};
 
-use super::env::Happening;
+use super::env::SimEvent;
 use super::network::Node;
-use super::{Clock, Link, Weather, World};
+use super::{Clock, Link, NetworkModel, World};
 
 impl World {
     /// Whether `server` has a process, frozen or not.
     pub fn is_up(&self, server: ServerId) -> bool {
         match server {
-            ServerId::Tm(tm) => self.tm(tm).is_some(),
+            ServerId::Tm(tm) => self.node(tm).is_some(),
             ServerId::Lm(lm) => self.lms.members[lm.index()].is_running || self.frozen.contains_key(&server),
         }
     }
@@ -28,6 +28,7 @@ impl World {
         }
         self.env.note(format_args!("{server:?} is killed, losing power: {loses_power}"));
         self.frozen.remove(&server);
+        self.env.releases.handle_exit(server);
         let membership = self.table().membership();
         if server
             .tm()
@@ -52,6 +53,7 @@ impl World {
             return;
         }
         self.env.note(format_args!("{server:?} starts"));
+        self.env.releases.handle_start(server);
         match server {
             ServerId::Tm(tm) => self.tms[tm.index()].boot(&mut self.env),
             ServerId::Lm(lm) => self.lms.restart(&mut self.env, lm),
@@ -63,7 +65,7 @@ impl World {
         for tm in self.tm_ids().filter(|&tm| ServerId::Tm(tm) != about) {
             if self.env.link(about, ServerId::Tm(tm)) == Link::Open {
                 let delay = self.env.latency();
-                self.env.schedule(delay, Happening::LinkHint { tm, about, is_up });
+                self.env.schedule(delay, SimEvent::LinkHint { tm, about, is_up });
             }
         }
     }
@@ -80,10 +82,10 @@ impl World {
         if is_frozen {
             self.frozen.insert(server, Vec::new());
         }
-        for happening in self.frozen.extract_if(server..=server, |_, _| !is_frozen).flat_map(|(_, it)| it) {
+        for event in self.frozen.extract_if(server..=server, |_, _| !is_frozen).flat_map(|(_, it)| it) {
             // Each connection has a buffer of its own, and any of them may be read first.
-            let delay = if self.env.weather.reorders { self.env.latency() } else { Duration::ZERO };
-            self.env.schedule(delay, happening);
+            let delay = if self.env.network.reorders { self.env.latency() } else { Duration::ZERO };
+            self.env.schedule(delay, event);
         }
     }
 
@@ -107,7 +109,7 @@ impl World {
             ServerId::Lm(lm) => self.lms.members[lm.index()].suspected = suspected,
             ServerId::Tm(tm) => {
                 self.tms[tm.index()].suspected.clone_from(&suspected);
-                self.tms[tm.index()].input(&mut self.env, |manager| manager.handle_suspicions(suspected));
+                self.tms[tm.index()].input(&mut self.env, |node| node.handle_suspicions(suspected));
             }
         }
     }
@@ -123,7 +125,7 @@ impl World {
     pub fn stop(&mut self, tm: TmId) {
         self.env.note(format_args!("{tm:?} is told to stop"));
         self.stopping.insert(tm);
-        self.tms[tm.index()].input(&mut self.env, |manager| manager.handle_stop());
+        self.tms[tm.index()].input(&mut self.env, |node| node.handle_stop());
     }
 
     /// Ends the process of a TM that was told to stop, and starts it again.
@@ -136,8 +138,8 @@ impl World {
 
     /// Has a TM's current start die when it next reaches `point`, or not die.
     pub fn set_crash_point(&mut self, tm: TmId, point: Option<CrashPoint>) {
-        self.tms[tm.index()].is_doomed = point.is_some();
-        self.tms[tm.index()].input(&mut self.env, |manager| manager.handle_crash_point(point));
+        self.tms[tm.index()].is_armed = point.is_some();
+        self.tms[tm.index()].input(&mut self.env, |node| node.handle_crash_point(point));
     }
 
     /// Begins a slot of per-slot epochs, or with `None` goes back to epochs on demand.
@@ -147,8 +149,8 @@ impl World {
     }
 
     /// Changes how all links and disks behave.
-    pub fn set_weather(&mut self, weather: Weather) {
-        self.env.weather = weather;
+    pub fn set_network(&mut self, network: NetworkModel) {
+        self.env.network = network;
     }
 
     /// Ends every fault of `servers` and of the links among them. All other faults stay as they are.

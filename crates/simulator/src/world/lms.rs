@@ -1,20 +1,22 @@
-//! The lease managers: the shipping table and desk, with an ordered log in place of openraft.
+//! The lease managers: the shipping table and request handler, with an ordered log in place of openraft.
 //!
 //! The stand-in promises no more than openraft does. It decides only while its leader talks both ways with
-//! a majority. A batch in flight when that ends is lost, or decided later. An LM that is cut off or has
+//! a quorum. A batch in flight when that ends is lost, or decided later. An LM that is cut off or has
 //! restarted goes on answering from an old table, and a deposed leader still claims to lead for a while.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use dadtkv_core::identity::MemberId;
-use dadtkv_core::lease::{Batch, Call, Command, Desk, LeaseTable, Nonce, Slot, Step};
+use dadtkv_core::lease::format::{Batch, Call, Command, Operation};
+use dadtkv_core::lease::{LeaseTable, Nonce, RequestHandler, Slot};
+use dadtkv_core::level;
 use dadtkv_core::membership::{Amendment, Group};
 use dadtkv_core::{Event, LmId, Partitions, ServerId, TmId, majority};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::env::{Env, Happening};
+use super::env::{Env, SimEvent};
 use super::network::{Link, Packet};
 use crate::Path;
 
@@ -37,22 +39,22 @@ pub(crate) struct Lms {
     waiting: Vec<Command>,
     is_deciding: bool,
     /// Batches that a deposed leader left on some disk.
-    limbo: Vec<Batch>,
+    undecided: Vec<Batch>,
 }
 
 pub(crate) struct Lm {
     pub(crate) is_running: bool,
     pub(crate) suspected: BTreeSet<ServerId>,
     pub(super) table: LeaseTable,
-    desk: Desk,
+    handler: RequestHandler,
     /// The leader that it last heard, and when.
     heard: Option<(LmId, Duration)>,
 }
 
 impl Lm {
     fn new(founding: &LeaseTable) -> Self {
-        let (table, desk) = (founding.clone(), Desk::default());
-        Lm { is_running: true, suspected: BTreeSet::new(), table, desk, heard: None }
+        let (table, handler) = (founding.clone(), RequestHandler::default());
+        Lm { is_running: true, suspected: BTreeSet::new(), table, handler, heard: None }
     }
 
     fn leader(&self, env: &Env) -> Option<LmId> {
@@ -73,7 +75,7 @@ impl Lms {
             leader: LmId(0),
             waiting: Vec::new(),
             is_deciding: false,
-            limbo: Vec::new(),
+            undecided: Vec::new(),
         }
     }
 
@@ -84,9 +86,11 @@ impl Lms {
     /// The table comes back from some earlier point, as if from a snapshot.
     pub(crate) fn restart(&mut self, env: &mut Env, lm: LmId) {
         let member = &mut self.members[lm.index()];
-        let kept = env.dice.random_range(0..=member.table.revision().0) as usize;
+        let kept = env.rng.random_range(0..=member.table.revision().0) as usize;
         *member = Lm { suspected: std::mem::take(&mut member.suspected), ..Lm::new(&self.founding) };
-        self.log[..kept].iter().for_each(|batch| _ = member.table.apply(batch.clone()));
+        self.log[..kept].iter().for_each(|batch| _ = member.table.apply_batch(batch.clone()));
+        let snapshot = level::encode(&member.table, member.table.level());
+        assert_eq!(level::decode(&snapshot), Ok((member.table.clone(), member.table.level())));
     }
 
     fn can_call(&self, env: &Env, from: LmId, to: LmId) -> bool {
@@ -112,7 +116,7 @@ impl Lms {
             && (!is_joint || is_reached(membership.next_voters(Group::Lms)))
     }
 
-    /// Gives the leader a step of a change of members, which is lost if that has no majority.
+    /// Gives the leader a step of a change of members, which is lost if that has no quorum.
     pub(crate) fn amend(&mut self, env: &mut Env, amendment: Amendment) {
         self.handle_forward(env, self.leader, vec![Command::Amend(amendment)]);
     }
@@ -121,7 +125,8 @@ impl Lms {
     fn tend_members(&mut self, env: &mut Env) {
         let membership = self.table.membership().clone();
         let amendment = match (membership.vacancy(), membership.change_of(Group::Lms)) {
-            (Some((server, _)), _) => Amendment::Claim { server, directory: MemberId(env.dice.random()) },
+            (Some((server, _)), _) if !env.releases.admits(ServerId::Lm(self.leader), server) => return,
+            (Some((server, _)), _) => Amendment::Claim { server, directory: MemberId(env.rng.random()) },
             (None, Some(change)) => match change.adds.and_then(ServerId::lm).filter(|_| !change.is_closing) {
                 Some(lm) if self.members[lm.index()].heard.is_some() => Amendment::Ready(ServerId::Lm(lm)),
                 Some(_) => return,
@@ -130,6 +135,15 @@ impl Lms {
             (None, None) => return,
         };
         self.amend(env, amendment);
+    }
+
+    /// Proposes a rise of the format level, as the leader's server would from its own copy of the table.
+    fn tend_level(&mut self, env: &mut Env) {
+        let table = &self.members[self.leader.index()].table;
+        if let Some(level) = env.releases.poll_raise(ServerId::Lm(self.leader), table) {
+            let membership = table.membership().number();
+            self.handle_forward(env, self.leader, vec![Command::RaiseLevel { membership, level }]);
+        }
     }
 
     pub(crate) fn handle_tick(&mut self, env: &mut Env, lm: LmId) {
@@ -141,6 +155,7 @@ impl Lms {
         self.learn(env, lm);
         if lm == self.leader {
             self.tend_members(env);
+            self.tend_level(env);
         }
         self.propose(env);
     }
@@ -148,8 +163,8 @@ impl Lms {
     pub(crate) fn handle_call(&mut self, env: &mut Env, from: TmId, lm: LmId, call: Call) {
         let member = &mut self.members[lm.index()];
         match (call, member.leader(env)) {
-            (Call::Poll { known, watch }, leader) => {
-                let report = member.desk.handle_poll(&member.table, leader, from, known, watch);
+            (Call::Poll { known, watch, .. }, leader) => {
+                let report = member.handler.handle_poll(&member.table, leader, from, known, watch);
                 env.send(Packet::Report { from: lm, to: from, report });
             }
             (Call::Propose(commands), _) if lm == self.leader => self.handle_forward(env, lm, commands),
@@ -157,6 +172,7 @@ impl Lms {
                 env.send(Packet::Forward { from: lm, to, commands });
             }
             (Call::Propose(_), _) => {}
+            (call, _) => panic!("the simulator cannot handle {call:?}"),
         }
     }
 
@@ -171,9 +187,9 @@ impl Lms {
         let has_work = !self.waiting.is_empty() || self.table.epoch_is_due(self.slot);
         if has_work && !self.is_deciding && self.has_quorum(env, self.leader) {
             self.is_deciding = true;
-            let batch = Batch { slot: self.slot, commands: std::mem::take(&mut self.waiting) };
+            let batch = Batch::new(self.slot, std::mem::take(&mut self.waiting));
             let round = env.latency() + env.flush_time() + env.latency();
-            env.schedule(round, Happening::Decision { leader: self.leader, batch });
+            env.schedule(round, SimEvent::Decision { leader: self.leader, batch });
         }
     }
 
@@ -187,9 +203,9 @@ impl Lms {
     ) {
         self.is_deciding = false;
         if leader != self.leader || !self.has_quorum(env, leader) {
-            return self.limbo.push(batch);
+            return self.undecided.push(batch);
         }
-        if let Some(late) = std::mem::take(&mut self.limbo).choose(&mut env.dice).cloned()
+        if let Some(late) = std::mem::take(&mut self.undecided).choose(&mut env.rng).cloned()
             && env.chance(0.5)
         {
             env.coverage.hit(Path::LateDecision);
@@ -198,7 +214,7 @@ impl Lms {
         self.decide(env, batch, starts);
         for lm in self.ids() {
             let delay = if lm == leader { Duration::ZERO } else { env.latency() };
-            env.schedule(delay, Happening::Learn(lm));
+            env.schedule(delay, SimEvent::Learn(lm));
         }
         self.propose(env);
     }
@@ -207,18 +223,22 @@ impl Lms {
         let is_barred =
             |it: &Command| self.are_members_settled && matches!(it, Command::Amend(Amendment::Begin { .. }));
         batch.commands.retain(|command| !is_barred(command));
-        let before = self.table.standing(TmId(0));
+        let before = self.table.view(TmId(0));
         let crosses_grant = |command: &Command| match command {
-            Command::Step { log, step: Step::Release { keys, .. }, .. } if !before.settles(command) => keys
-                .iter()
-                .any(|(key, grant)| self.table.grant(key).is_some_and(|it| it.0 == log.tm && it.1 > *grant)),
+            Command::Operate { log, operation: Operation::Release { keys, .. }, .. }
+                if !before.settles(command) =>
+            {
+                keys.iter().any(|(key, grant)| {
+                    self.table.grant(key).is_some_and(|it| it.0 == log.tm && it.1 > *grant)
+                })
+            }
             _ => false,
         };
         if batch.commands.iter().any(crosses_grant) {
             env.coverage.hit(Path::ReleaseCrossesGrant);
         }
-        self.table.apply(batch.clone());
-        let after = self.table.standing(TmId(0));
+        self.table.apply_batch(batch.clone());
+        let after = self.table.view(TmId(0));
         for command in &batch.commands {
             if let Command::Open { tm, nonce, .. } = *command
                 && before.log(tm).generation < after.log(tm).generation
@@ -227,7 +247,7 @@ impl Lms {
             {
                 env.coverage.hit(Path::LateOpen);
             }
-            if let Command::Seal { log, end: Some(end) } = *command
+            if let Command::Seal { log, end: Some(end), .. } = *command
                 && after.log(log.tm).generation == log.generation
                 && self.table.frontier().get(log.tm) != end
             {
@@ -236,6 +256,7 @@ impl Lms {
         }
         let lm_count = after.membership.servers().filter_map(ServerId::lm).count();
         self.members.resize_with(lm_count, || Lm { is_running: false, ..Lm::new(&self.founding) });
+        env.releases.check_marks(&self.table, &mut env.coverage);
         env.auditor.see_decision(&self.table, &mut env.coverage);
         self.log.push(batch);
     }
@@ -248,8 +269,9 @@ impl Lms {
         member.heard = Some((self.leader, env.now));
         self.log[member.table.revision().0 as usize..]
             .iter()
-            .for_each(|batch| _ = member.table.apply(batch.clone()));
-        for (to, report) in member.desk.poll_reports(&member.table, Some(self.leader)) {
+            .for_each(|batch| _ = member.table.apply_batch(batch.clone()));
+        env.releases.handle_level(ServerId::Lm(lm), &member.table);
+        for (to, report) in member.handler.poll_reports(&member.table, Some(self.leader)) {
             env.send(Packet::Report { from: lm, to, report });
         }
     }

@@ -6,7 +6,7 @@ use dadtkv_core::membership::{Amendment, Group, Motion, Newcomer, Role};
 use dadtkv_core::{Partitions, ServerId, TmId, majority};
 use rand::seq::{IndexedRandom, IteratorRandom};
 
-use super::env::Happening;
+use super::env::SimEvent;
 use super::{Link, Tm, World};
 
 impl World {
@@ -27,15 +27,15 @@ impl World {
         self.servers().into_iter().filter(|&it| !is_retired(it) && !self.wiped.contains(&it)).collect()
     }
 
-    /// A majority of each group, both as it is and as it is about to be.
-    pub(crate) fn bare_majorities(&mut self) -> Vec<ServerId> {
+    /// A quorum of each group, both as it is and as it is about to be.
+    pub(crate) fn bare_quorums(&mut self) -> Vec<ServerId> {
         let (membership, mut chosen) = (self.table().membership().clone(), Vec::new());
         for group in self.groups() {
             let voters = Vec::from_iter(membership.voters(group));
             let next = Some(membership.next_voters(group)).filter(|next| *next != voters);
             for set in [voters].into_iter().chain(next) {
                 let whole = set.iter().copied().filter(|server| !self.wiped.contains(server));
-                chosen.extend(whole.sample(&mut self.env.dice, majority(set.len())));
+                chosen.extend(whole.sample(&mut self.env.rng, majority(set.len())));
             }
         }
         chosen
@@ -64,18 +64,18 @@ impl World {
         self.wiped.insert(server);
     }
 
-    /// What an operator might do, and the disk that might make them.
-    pub(crate) fn reshuffle(&mut self) {
+    /// Changes the members as an operator might, at times after wiping a disk.
+    pub(crate) fn change_members_at_random(&mut self) {
         let membership = self.table().membership().clone();
         if membership.change().is_some() && self.env.chance(0.8) {
             return;
         }
         let groups = self.groups();
-        let group = groups[..groups.len() - usize::from(self.env.chance(0.6))].choose(&mut self.env.dice);
+        let group = groups[..groups.len() - usize::from(self.env.chance(0.6))].choose(&mut self.env.rng);
         let group = *group.expect("there is a partition");
         let voters = Vec::from_iter(membership.voters(group));
         let lost = voters.iter().copied().find(|server| self.wiped.contains(server));
-        let any = lost.or(voters.choose(&mut self.env.dice).copied());
+        let any = lost.or(voters.choose(&mut self.env.rng).copied());
         // A change that is under way, or still to be decided, was judged with this disk in place.
         let is_calm = membership.change().is_none() && self.proposed_at != Some(membership.number());
         if lost.is_none() && is_calm && voters.len() >= 3 && self.env.chance(0.4) {
@@ -84,7 +84,7 @@ impl World {
             return;
         }
         let choices = [(voters.len() < 5, None), (false, any), (true, any), (false, None)];
-        let &(adds, removes) = choices.choose(&mut self.env.dice).expect("there are some");
+        let &(adds, removes) = choices.choose(&mut self.env.rng).expect("there are some");
         self.change_members(group, adds, removes);
     }
 
@@ -105,7 +105,8 @@ impl World {
                 self.tms.push(Tm::new(&mut self.env, id, limits, membership.clone()));
             }
             if self.can_start(server) && self.seated.insert(server) {
-                self.env.schedule(Default::default(), Happening::Tick(server));
+                self.give_newcomer_levels(server);
+                self.env.schedule(Default::default(), SimEvent::Tick(server));
                 self.start(server);
             }
         }
@@ -116,13 +117,13 @@ impl World {
         if self.table().membership().number() == 0 || !self.env.chance(0.2) {
             return;
         }
-        let from = *self.servers().choose(&mut self.env.dice).expect("there are servers");
+        let from = *self.servers().choose(&mut self.env.rng).expect("there are servers");
         let known = match from {
             ServerId::Tm(tm) => self.tms[tm.index()].membership.clone(),
             ServerId::Lm(lm) => self.lms.members[lm.index()].table.membership().clone(),
         };
         if self.is_up(from) && self.env.link(from, ServerId::Tm(to)) == Link::Open {
-            self.tms[to.index()].input(&mut self.env, |manager| manager.handle_membership(&known));
+            self.tms[to.index()].input(&mut self.env, |node| node.handle_membership(&known));
         }
     }
 }

@@ -7,24 +7,28 @@ mod faults;
 mod lms;
 mod members;
 mod network;
-mod sightings;
+mod paths;
+mod releases;
 mod tm;
+mod upgrades;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use dadtkv_core::lease::LeaseTable;
+use dadtkv_core::level::Level;
 use dadtkv_core::limits::Limits;
-use dadtkv_core::tm::{Answer, TransactionManager};
+use dadtkv_core::tm::Answer;
+use dadtkv_core::tm::node::Node as TmNode;
 use dadtkv_core::{Event, Frontier, LmId, Outcome, Partitions, ServerId, TmId, Transaction, TransactionId};
 use dadtkv_history::Ending;
 
 pub(crate) use self::env::Env;
-use self::env::Happening;
+use self::env::SimEvent;
 pub use self::env::Trace;
 use self::lms::Lms;
-pub use self::network::{CallId, Link, Weather};
+pub use self::network::{CallId, Link, NetworkModel};
 use self::network::{Node, Packet};
 pub(crate) use self::tm::Clock;
 use self::tm::Tm;
@@ -67,10 +71,10 @@ impl ClientNews {
 /// A cluster. It panics as soon as an invariant is broken.
 pub struct World {
     pub(crate) env: Env,
-    tms: Vec<Tm>,
+    pub(crate) tms: Vec<Tm>,
     lms: Lms,
     /// The frozen servers, each with what waits for it.
-    frozen: BTreeMap<ServerId, Vec<Happening>>,
+    frozen: BTreeMap<ServerId, Vec<SimEvent>>,
     wiped: BTreeSet<ServerId>,
     stopping: BTreeSet<TmId>,
     /// The newcomers that have had their first start.
@@ -89,7 +93,7 @@ impl World {
         let (frozen, wiped, stopping, seated) = Default::default();
         let mut world = World { env, tms, lms, frozen, wiped, stopping, seated, proposed_at: None };
         for server in world.servers() {
-            world.env.schedule(Duration::ZERO, Happening::Tick(server));
+            world.env.schedule(Duration::ZERO, SimEvent::Tick(server));
             world.start(server);
         }
         world
@@ -112,8 +116,8 @@ impl World {
     }
 
     /// A TM, if it runs.
-    pub fn tm(&self, tm: TmId) -> Option<&TransactionManager> {
-        self.tms[tm.index()].process.as_ref().map(|process| &process.manager)
+    pub fn node(&self, tm: TmId) -> Option<&TmNode> {
+        self.tms[tm.index()].process.as_ref().map(|process| &process.node)
     }
 
     /// The lease table after all that was decided.
@@ -143,13 +147,13 @@ impl World {
 
     /// Has [`ClientNews::Alarm`] come after `delay`.
     pub fn set_alarm(&mut self, call: CallId, delay: Duration) {
-        self.env.schedule(delay, Happening::Alarm(call));
+        self.env.schedule(delay, SimEvent::Alarm(call));
     }
 
     /// Runs until a client notices something, or else until the time is `until`.
     pub fn run(&mut self, until: Duration) -> Option<ClientNews> {
-        while let Some(happening) = self.env.next(until) {
-            if let Some(news) = self.handle(happening) {
+        while let Some(event) = self.env.next(until) {
+            if let Some(news) = self.handle(event) {
                 return Some(news);
             }
         }
@@ -182,7 +186,8 @@ impl World {
     /// Whether all TMs that are members run, those of each partition have applied the same entries, and no intent,
     /// decision or change of members is left.
     pub fn replicas_agree(&self) -> bool {
-        let store = |tm| self.tm(tm).map(TransactionManager::store).filter(|it| it.pacts().next().is_none());
+        let store =
+            |tm| self.node(tm).map(TmNode::store).filter(|it| it.two_phase_records().next().is_none());
         let applied = |tm| store(tm).map(|store| store.applied());
         let tms = Vec::from_iter(self.members().into_iter().filter_map(ServerId::tm));
         let of = |tm| self.partitions().of_tm(tm);
@@ -193,9 +198,7 @@ impl World {
 
     fn applied(&self) -> Frontier {
         let mut applied = Frontier::default();
-        self.tm_ids()
-            .filter_map(|tm| self.tm(tm))
-            .for_each(|manager| applied.merge(manager.store().applied()));
+        self.tm_ids().filter_map(|tm| self.node(tm)).for_each(|node| applied.merge(node.store().applied()));
         applied
     }
 
@@ -211,10 +214,10 @@ impl World {
         self.env.auditor.final_outcomes(id, &self.applied()).next().map(Arc::unwrap_or_clone)
     }
 
-    fn handle(&mut self, happening: Happening) -> Option<ClientNews> {
-        let receiver = match &happening {
-            Happening::Arrival(packet) => Some(packet.ends().1),
-            Happening::Chore { tm, .. } | Happening::LinkHint { tm, .. } => {
+    fn handle(&mut self, event: SimEvent) -> Option<ClientNews> {
+        let receiver = match &event {
+            SimEvent::Arrival(packet, _) => Some(packet.ends().1),
+            SimEvent::TmTask { tm, .. } | SimEvent::LinkHint { tm, .. } => {
                 Some(Node::Server(ServerId::Tm(*tm)))
             }
             _ => None,
@@ -222,33 +225,31 @@ impl World {
         if let Some(Node::Server(server)) = receiver
             && let Some(backlog) = self.frozen.get_mut(&server)
         {
-            backlog.push(happening);
+            backlog.push(event);
             return None;
         }
         let env = &mut self.env;
-        match happening {
-            Happening::Arrival(packet) => return self.deliver(packet),
-            Happening::Broken(call) => return Some(ClientNews::Broken(call)),
-            Happening::Alarm(call) => return Some(ClientNews::Alarm(call)),
-            Happening::Tick(server) => self.tick(server),
-            Happening::Chore { tm, start, .. } if start != self.tms[tm.index()].start => {}
-            Happening::Chore { tm, chore, .. } => match self.tms[tm.index()].handle_chore(env, chore) {
+        match event {
+            SimEvent::Arrival(packet, level) => return self.deliver(packet, level),
+            SimEvent::Broken(call) => return Some(ClientNews::Broken(call)),
+            SimEvent::Alarm(call) => return Some(ClientNews::Alarm(call)),
+            SimEvent::Tick(server) => self.tick(server),
+            SimEvent::TmTask { tm, start, .. } if start != self.tms[tm.index()].start => {}
+            SimEvent::TmTask { tm, task, .. } => match self.tms[tm.index()].handle_task(env, task) {
                 Some(point) => {
                     env.note(format_args!("{tm:?} reaches {point}"));
                     self.kill(ServerId::Tm(tm), 0, false);
-                    if !self.tms[tm.index()].is_doomed {
+                    if !self.tms[tm.index()].is_armed {
                         self.start(ServerId::Tm(tm));
                     }
                 }
                 None => self.check_leases(tm),
             },
-            Happening::LinkHint { tm, about, is_up } => {
-                self.tms[tm.index()].input(env, |manager| match is_up {
-                    true => manager.handle_link_up(about),
-                    false => manager.handle_link_down(about),
-                })
-            }
-            Happening::Decision { leader, batch } => {
+            SimEvent::LinkHint { tm, about, is_up } => self.tms[tm.index()].input(env, |node| match is_up {
+                true => node.handle_link_up(about),
+                false => node.handle_link_down(about),
+            }),
+            SimEvent::Decision { leader, batch } => {
                 env.note(format_args!("{leader:?} ends its round on {batch:?}"));
                 let starts: Vec<_> =
                     self.tms.iter().map(|tm| tm.process.as_ref().map(|it| it.nonce)).collect();
@@ -256,36 +257,42 @@ impl World {
                 self.follow_membership();
                 self.tm_ids().for_each(|tm| self.check_leases(tm));
             }
-            Happening::Learn(lm) => self.lms.learn(env, lm),
+            SimEvent::Learn(lm) => self.lms.learn(env, lm),
         }
         None
     }
 
     fn check_leases(&self, tm: TmId) {
-        self.tm(tm).inspect(|manager| self.env.auditor.check_leases(manager, &self.lms.table));
+        self.node(tm).inspect(|node| self.env.auditor.check_leases(node, &self.lms.table));
     }
 
     fn tick(&mut self, server: ServerId) {
         let (env, is_frozen) = (&mut self.env, self.frozen.contains_key(&server));
         match server {
             ServerId::Tm(tm) => {
-                env.schedule(self.tms[tm.index()].limits.tick, Happening::Tick(server));
+                env.schedule(self.tms[tm.index()].limits.tick, SimEvent::Tick(server));
                 if !is_frozen {
                     self.tms[tm.index()].handle_tick(env);
                     self.gossip(tm);
                 }
             }
             ServerId::Lm(lm) => {
-                env.schedule(LM_TICK, Happening::Tick(server));
+                env.schedule(LM_TICK, SimEvent::Tick(server));
                 self.lms.handle_tick(env, lm);
             }
         }
+        if !is_frozen {
+            self.tend_level(server);
+        }
     }
 
-    fn deliver(&mut self, packet: Packet) -> Option<ClientNews> {
+    fn deliver(&mut self, packet: Packet, level: Level) -> Option<ClientNews> {
+        if !self.admit_level(&packet, level) {
+            return None;
+        }
         if let Node::Server(ServerId::Tm(to)) = packet.ends().1
-            && self.tm(to).and_then(TransactionManager::log).is_some_and(|log| packet.reveals_fence(log))
-            && self.env.chance(self.env.weather.secrecy)
+            && self.node(to).and_then(TmNode::log).is_some_and(|log| packet.reveals_fence(log))
+            && self.env.chance(self.env.network.secrecy)
         {
             return None;
         }
@@ -293,6 +300,7 @@ impl World {
         env.note(format_args!("{packet:?}"));
         match packet {
             Packet::Reply { to, answer, .. } => return Some(ClientNews::Answer(to, answer)),
+            Packet::Announcement { from, to, levels } => self.handle_announcement(from, to, levels),
             Packet::Request { from, to, id, transaction } => {
                 self.tms[to.index()].handle_request(env, from, id, transaction)
             }

@@ -1,10 +1,13 @@
 //! What travels between the nodes, and what becomes of it on the way.
 
 use std::collections::BTreeMap;
+use std::fmt::Debug;
 use std::time::Duration;
 
-use dadtkv_core::lease::{Call, Command, Report};
-use dadtkv_core::tm::{Answer, PeerAnswer, PeerCall, PeerMessage};
+use dadtkv_core::lease::format::{Call, Command, Report};
+use dadtkv_core::level::{self, Level, Levels, Versioned};
+use dadtkv_core::tm::Answer;
+use dadtkv_core::tm::format::{PeerAnswer, PeerCall, PeerMessage};
 use dadtkv_core::{LmId, LogId, ServerId, TmId, Transaction, TransactionId};
 
 /// Names one attempt of one client.
@@ -22,6 +25,7 @@ pub(crate) enum Packet {
     Call { from: TmId, to: LmId, call: Call },
     Report { from: LmId, to: TmId, report: Report },
     Forward { from: LmId, to: LmId, commands: Vec<Command> },
+    Announcement { from: ServerId, to: ServerId, levels: Levels },
     Request { from: CallId, to: TmId, id: TransactionId, transaction: Transaction },
     Reply { from: TmId, to: CallId, answer: Answer },
 }
@@ -33,25 +37,40 @@ pub(crate) enum Node {
 }
 
 impl Packet {
-    /// Whether it would tell the writer of `log` that this is fenced.
+    /// Checks that what the packet carries has a form at `level`, from which it reads back as it was.
+    pub(crate) fn check_encoding(&self, level: Level) {
+        fn check<T: Versioned + Debug + PartialEq>(payload: &T, level: Level) {
+            let decoded = level::decode::<T>(&level::encode(payload, level));
+            assert_eq!(decoded.as_ref().map(|(it, level)| (it, *level)), Ok((payload, level)));
+        }
+        match self {
+            Packet::Peer { message, .. } => check(message, level),
+            Packet::Call { call, .. } => check(call, level),
+            Packet::Report { report, .. } => check(report, level),
+            Packet::Forward { commands, .. } => check(commands, level),
+            Packet::Announcement { .. } | Packet::Request { .. } | Packet::Reply { .. } => {}
+        }
+    }
+
+    /// Whether the packet would tell the writer of `log` that this log is fenced.
     pub(crate) fn reveals_fence(&self, log: LogId) -> bool {
         match self {
-            Packet::Peer { message: PeerMessage::Call(PeerCall::Fence { log: fenced }), .. } => {
+            Packet::Peer { message: PeerMessage::Call(PeerCall::Fence { log: fenced, .. }), .. } => {
                 *fenced == log
             }
             Packet::Peer {
                 message:
                     PeerMessage::Answer(
-                        PeerAnswer::Pong { fenced: generation, .. } | PeerAnswer::Refused { generation },
+                        PeerAnswer::Pong { fenced: generation, .. } | PeerAnswer::Refused { generation, .. },
                     ),
                 ..
             } => *generation >= log.generation,
-            Packet::Report { report, .. } => report.standing.as_ref().is_some_and(|it| it.is_sealed(log)),
+            Packet::Report { report, .. } => report.view.as_ref().is_some_and(|it| it.is_sealed(log)),
             _ => false,
         }
     }
 
-    /// Its sender and its receiver.
+    /// The packet's sender and its receiver.
     pub(crate) fn ends(&self) -> (Node, Node) {
         let (tm, lm) = (|tm| Node::Server(ServerId::Tm(tm)), |lm| Node::Server(ServerId::Lm(lm)));
         match *self {
@@ -59,6 +78,7 @@ impl Packet {
             Packet::Call { from, to, .. } => (tm(from), lm(to)),
             Packet::Report { from, to, .. } => (lm(from), tm(to)),
             Packet::Forward { from, to, .. } => (lm(from), lm(to)),
+            Packet::Announcement { from, to, .. } => (Node::Server(from), Node::Server(to)),
             Packet::Request { from, to, .. } => (Node::Client(from.client), tm(to)),
             Packet::Reply { from, to, .. } => (tm(from), Node::Client(to.client)),
         }
@@ -79,7 +99,7 @@ pub enum Link {
 
 /// How all links and disks behave.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Weather {
+pub struct NetworkModel {
     /// The shortest and the longest ordinary delay of a message.
     pub latency: (Duration, Duration),
     /// The shortest and the longest time of a flush.
@@ -97,11 +117,11 @@ pub struct Weather {
     pub secrecy: f64,
 }
 
-impl Default for Weather {
+impl Default for NetworkModel {
     /// Nothing is lost, and everything takes a millisecond.
     fn default() -> Self {
         let millisecond = (Duration::from_millis(1), Duration::from_millis(1));
-        Weather {
+        NetworkModel {
             latency: millisecond,
             flush_time: millisecond,
             loss: 0.0,

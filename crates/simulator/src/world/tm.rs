@@ -7,19 +7,20 @@ use std::time::Duration;
 use dadtkv_core::lease::Nonce;
 use dadtkv_core::limits::Limits;
 use dadtkv_core::membership::Membership;
-use dadtkv_core::tm::{
-    Answer, Chunk, CrashPoint, DiskRecord, Output, PeerAnswer, PeerMessage, Settings, Ticket, Time,
-    TransactionManager, Verdict,
-};
+use dadtkv_core::tm::format::{CallResult, Chunk, DiskRecord, PeerAnswer, PeerMessage};
+use dadtkv_core::tm::node::Node;
+use dadtkv_core::tm::output::Output;
+use dadtkv_core::tm::{Answer, CrashPoint, Settings, Ticket, Time};
 use dadtkv_core::{Event, Frontier, ServerId, TmId, Transaction, TransactionId};
 use dadtkv_storage::simulation::MemoryDisk;
 use rand::RngExt;
 
 use super::disk::{self, OpenDisk, Write};
-use super::env::{Chore, Env, Happening};
+use super::env::{Env, SimEvent, TmTask};
 use super::network::{CallId, Packet};
-use super::sightings;
+use super::paths;
 use crate::Path;
+use crate::released::ReleasedNode;
 
 /// How far a node's clocks are from the true time, in microseconds.
 #[derive(Clone, Copy, Debug, Default)]
@@ -47,18 +48,19 @@ pub(crate) struct Tm {
     pub(crate) suspected: BTreeSet<ServerId>,
     pub(crate) disk_is_stalled: bool,
     pub(crate) has_per_slot_epochs: bool,
-    /// Whether it is meant to die at a crash point. It may have reached one just before that was called off.
-    pub(crate) is_doomed: bool,
+    /// Whether the TM is meant to die at a crash point. It may have reached one just before that was called off.
+    pub(crate) is_armed: bool,
     pub(crate) process: Option<Process>,
-    /// Counts the starts.
+    /// Counts the TM's starts.
     pub(crate) start: u64,
-    /// What its server has stored beside the journal.
+    /// What the TM's server has stored beside the journal.
     pub(crate) membership: Arc<Membership>,
     disk: MemoryDisk,
 }
 
 pub(crate) struct Process {
-    pub(crate) manager: TransactionManager,
+    pub(crate) node: Node,
+    pub(crate) released: ReleasedNode,
     pub(crate) nonce: Nonce,
     disk: OpenDisk,
     calls: BTreeMap<Ticket, OpenCall>,
@@ -77,7 +79,7 @@ struct OpenCall {
 
 impl Tm {
     pub(crate) fn new(env: &mut Env, id: TmId, limits: Limits, membership: Arc<Membership>) -> Self {
-        let (clock, suspected, disk) = (Clock::default(), BTreeSet::new(), disk::format(env.dice.random()));
+        let (clock, suspected, disk) = (Clock::default(), BTreeSet::new(), disk::format(env.rng.random()));
         Tm {
             id,
             limits,
@@ -85,7 +87,7 @@ impl Tm {
             suspected,
             disk_is_stalled: false,
             has_per_slot_epochs: false,
-            is_doomed: false,
+            is_armed: false,
             process: None,
             start: 0,
             membership,
@@ -94,25 +96,43 @@ impl Tm {
     }
 
     pub(crate) fn boot(&mut self, env: &mut Env) {
-        let (me, nonce, limits) = (self.id, Nonce(env.dice.random()), self.limits.clone());
+        let (me, nonce, limits) = (self.id, Nonce(env.rng.random()), self.limits.clone());
         let (placement, membership) = (env.partitions.placement().clone(), self.membership.clone());
-        let mut manager = TransactionManager::new(Settings { me, placement, membership, nonce, limits });
-        let disk = OpenDisk::recover(&self.disk, |record| {
+        let mut node = Node::new(Settings { me, placement, membership, nonce, limits });
+        let (server, mut levels) = (ServerId::Tm(me), BTreeSet::new());
+        let disk = OpenDisk::recover(&self.disk, |record, level| {
+            assert!(
+                level <= env.releases.levels(server).marked,
+                "{me:?} has a record of level {level}, and no mark"
+            );
+            levels.insert(level);
             env.auditor.see_durable(me, &record);
             if let DiskRecord::Store(Chunk::Head(_)) = record {
                 env.coverage.hit(Path::CheckpointRecovered);
             }
-            if let DiskRecord::Store(Chunk::Ledger(_)) = record {
-                env.coverage.hit(Path::LedgerRecovered);
+            if let DiskRecord::Store(Chunk::TwoPhase(_)) = record {
+                env.coverage.hit(Path::TwoPhaseRecovered);
             }
-            manager.recover(record).unwrap_or_else(|error| panic!("{me:?} cannot recover: {error}"));
+            node.recover(record).unwrap_or_else(|error| panic!("{me:?} cannot recover: {error}"));
         });
+        if levels.len() > 1 {
+            env.coverage.hit(Path::MixedJournal);
+        }
         self.start += 1;
         let (calls, audited, offered) = Default::default();
-        self.process =
-            Some(Process { manager, nonce, disk, calls, last_ticket: 0, has_work: false, audited, offered });
+        self.process = Some(Process {
+            node,
+            released: ReleasedNode::default(),
+            nonce,
+            disk,
+            calls,
+            last_ticket: 0,
+            has_work: false,
+            audited,
+            offered,
+        });
         let suspected = self.suspected.clone();
-        self.input(env, |manager| manager.handle_suspicions(suspected));
+        self.input(env, |node| node.handle_suspicions(suspected));
     }
 
     /// Kills the process. Its queued writes get `disk_steps` more operations, and the cache goes if
@@ -130,32 +150,33 @@ impl Tm {
         }
         for call in process.calls.into_values().filter(|_| !loses_power) {
             let delay = env.latency();
-            env.schedule(delay, Happening::Broken(call.caller));
+            env.schedule(delay, SimEvent::Broken(call.caller));
         }
     }
 
-    fn schedule(&self, env: &mut Env, delay: Duration, chore: Chore) {
-        env.schedule(delay, Happening::Chore { tm: self.id, start: self.start, chore });
+    fn schedule(&self, env: &mut Env, delay: Duration, task: TmTask) {
+        env.schedule(delay, SimEvent::TmTask { tm: self.id, start: self.start, task });
     }
 
     /// Gives the state machine an input. Its outputs are drawn a moment later, so that inputs can batch.
-    pub(crate) fn input(&mut self, env: &mut Env, feed: impl FnOnce(&mut TransactionManager)) {
+    pub(crate) fn input(&mut self, env: &mut Env, feed: impl FnOnce(&mut Node)) {
         let Some(process) = &mut self.process else { return };
-        process.manager.handle_time(self.clock.read(env.now));
-        process.manager.handle_per_slot_epochs(self.has_per_slot_epochs);
-        process.manager.handle_tracing(process.nonce.0 % 2 == 0);
-        feed(&mut process.manager);
+        process.released.forget();
+        process.node.handle_time(self.clock.read(env.now));
+        process.node.handle_per_slot_epochs(self.has_per_slot_epochs);
+        process.node.handle_tracing(process.nonce.0 % 2 == 0);
+        feed(&mut process.node);
         if !std::mem::replace(&mut process.has_work, true) {
-            let delay = if env.weather.reorders && env.chance(0.2) { env.latency() } else { Duration::ZERO };
-            self.schedule(env, delay, Chore::Work);
+            let delay = if env.network.reorders && env.chance(0.2) { env.latency() } else { Duration::ZERO };
+            self.schedule(env, delay, TmTask::Work);
         }
     }
 
     pub(crate) fn handle_tick(&mut self, env: &mut Env) {
         let is_checkpointing = self.process.as_ref().is_some_and(|process| process.disk.is_checkpointing());
-        self.input(env, |manager| {
+        self.input(env, |node| {
             if !is_checkpointing {
-                manager.handle_checkpoints_stored();
+                node.handle_checkpoints_stored();
             }
         });
     }
@@ -167,17 +188,17 @@ impl Tm {
             process.offered = head.applied().clone();
         }
         if let Some(process) = &self.process
-            && let PeerMessage::Answer(PeerAnswer::Forwarded { nonce, verdicts }) = &message
+            && let PeerMessage::Answer(PeerAnswer::ForwardResults { nonce, results, .. }) = &message
         {
-            for (_, verdict) in verdicts {
-                env.coverage.hit(match verdict {
-                    _ if *nonce != process.nonce => Path::LateVerdict,
-                    Verdict::Refused => Path::ForwardRefused,
+            for (_, result) in results {
+                env.coverage.hit(match result {
+                    _ if *nonce != process.nonce => Path::LateResult,
+                    CallResult::Refused => Path::ForwardRefused,
                     _ => Path::ForwardRuns,
                 });
             }
         }
-        self.input(env, |manager| manager.handle_peer(from, message));
+        self.input(env, |node| node.handle_peer(from, message));
     }
 
     pub(crate) fn handle_request(
@@ -188,24 +209,25 @@ impl Tm {
         transaction: Transaction,
     ) {
         let Some(process) = &mut self.process else {
-            return env.schedule(Duration::ZERO, Happening::Broken(caller));
+            return env.schedule(Duration::ZERO, SimEvent::Broken(caller));
         };
         process.last_ticket += 1;
         let (ticket, write) = (Ticket(process.last_ticket), Some(id).filter(|_| !transaction.is_read_only()));
         process.calls.insert(ticket, OpenCall { caller, write });
-        if env.auditor.was_logged(id) && process.manager.store().record(id).is_some() {
+        if env.auditor.was_logged(id) && process.node.store().record(id).is_some() {
             env.coverage.hit(Path::RetryFindsRecord);
         }
-        self.input(env, |manager| manager.handle_transaction(ticket, id, transaction));
+        self.input(env, |node| node.handle_transaction(ticket, id, transaction));
     }
 
     /// Returns the crash point at which the TM must now die, if it reached one.
-    pub(crate) fn handle_chore(&mut self, env: &mut Env, chore: Chore) -> Option<CrashPoint> {
+    pub(crate) fn handle_task(&mut self, env: &mut Env, task: TmTask) -> Option<CrashPoint> {
         let process = self.process.as_mut()?;
-        match chore {
-            Chore::Work => {
+        match task {
+            TmTask::Work => {
                 process.has_work = false;
-                while let Some(output) = process.manager.poll_output() {
+                process.released.forget();
+                while let Some(output) = process.node.poll_output() {
                     if let Output::Membership(membership) = &output {
                         self.membership = membership.clone();
                     }
@@ -213,13 +235,13 @@ impl Tm {
                         return Some(point);
                     }
                 }
-                if process.audited != *process.manager.store().applied() {
-                    process.audited = process.manager.store().applied().clone();
-                    env.auditor.check_store(self.id, process.manager.store());
+                if process.audited != *process.node.store().applied() {
+                    process.audited = process.node.store().applied().clone();
+                    env.auditor.check_store(self.id, process.node.store());
                 }
             }
-            Chore::Flush(_) if self.disk_is_stalled => process.disk.is_flushing = false,
-            Chore::Flush(count) => {
+            TmTask::Flush(_) if self.disk_is_stalled => process.disk.is_flushing = false,
+            TmTask::Flush(count) => {
                 process.disk.is_flushing = false;
                 let was_checkpointing = process.disk.has_unfinished_checkpoint();
                 let records = process.disk.flush(count).expect("the disk has no fault");
@@ -227,17 +249,17 @@ impl Tm {
                 let flushed = process.disk.flushed;
                 if process.disk.has_unfinished_checkpoint() && !was_checkpointing {
                     let delay = 20 * env.flush_time();
-                    self.schedule(env, delay, Chore::FinishCheckpoint);
+                    self.schedule(env, delay, TmTask::FinishCheckpoint);
                 }
-                self.input(env, |manager| manager.handle_flushed(flushed));
+                self.input(env, |node| node.handle_flushed(flushed));
             }
-            Chore::FinishCheckpoint => process.disk.finish_checkpoint().expect("the disk has no fault"),
+            TmTask::FinishCheckpoint => process.disk.finish_checkpoint().expect("the disk has no fault"),
         }
         let disk = &mut self.process.as_mut()?.disk;
         if !disk.is_flushing && !disk.queue.is_empty() && !self.disk_is_stalled {
             disk.is_flushing = true;
             let (delay, count) = (env.flush_time(), disk.queue.len());
-            self.schedule(env, delay, Chore::Flush(count));
+            self.schedule(env, delay, TmTask::Flush(count));
         }
         None
     }
@@ -245,19 +267,20 @@ impl Tm {
 
 impl Process {
     fn carry_out(&mut self, env: &mut Env, me: TmId, output: Output) -> Option<CrashPoint> {
-        sightings::see_output(&output, &mut env.coverage);
+        paths::see_output(&output, &mut env.coverage);
         if matches!(&output, Output::Checkpoint(it) if it.is_barrier && !self.offered.covers(&self.audited)) {
             env.coverage.hit(Path::CheckpointsMerged);
         }
+        let level = env.releases.levels(ServerId::Tm(me)).current;
         match output {
             Output::ToTm(to, message) => env.send(Packet::Peer { from: me, to, message }),
             Output::ToLm(to, call) => env.send(Packet::Call { from: me, to, call }),
             Output::Write(record) => {
                 env.note(format_args!("{me:?} writes {record:?}"));
                 env.auditor.see_write(&record);
-                self.disk.queue.push_back(Write::Record(record));
+                self.disk.queue.push_back(Write::Record(record, level));
             }
-            Output::Checkpoint(checkpoint) => self.disk.queue.push_back(Write::Checkpoint(checkpoint)),
+            Output::Checkpoint(checkpoint) => self.disk.queue.push_back(Write::Checkpoint(checkpoint, level)),
             Output::Reply(ticket, answer) => {
                 let call = self.calls.remove(&ticket).expect("a ticket is answered once");
                 if let (Some(id), Answer::Ended(outcome)) = (call.write, &answer) {
@@ -273,6 +296,7 @@ impl Process {
             Output::Pin(pin, snapshot) => _ = env.pins.insert(pin, snapshot),
             Output::Membership(_) => {}
             Output::Crash(point) => return Some(point),
+            output => panic!("the simulator cannot carry out {output:?}"),
         }
         None
     }

@@ -25,7 +25,7 @@ pub(crate) enum Command {
     Retry(String, Server),
     /// Kills these servers, with all that they have not flushed.
     Kill(Vec<Server>),
-    /// The same, but nobody sees a connection break.
+    /// Kills these servers as `kill` does, but nobody sees a connection break.
     LosePower(Vec<Server>),
     Start(Vec<Server>),
     /// Tells a TM to stop cleanly.
@@ -39,7 +39,7 @@ pub(crate) enum Command {
     Resume(Server),
     /// `cut TM1 TM2 TM3`: what the first sends to the others is lost.
     Cut(Server, Vec<Server>),
-    /// The same, but it arrives once the link is open again.
+    /// `hold TM1 TM2`: what the first sends to the others arrives once the link is open again.
     Hold(Server, Vec<Server>),
     Open(Server, Vec<Server>),
     /// `suspect TM1 TM2`: the first suspects just the others.

@@ -11,11 +11,13 @@ use std::time::Duration;
 
 use dadtkv_core::lease::Slot;
 use dadtkv_core::limits::Limits;
-use dadtkv_core::tm::{Answer, CrashPoint, Pact};
+use dadtkv_core::tm::format::TwoPhaseRecord;
+use dadtkv_core::tm::{Answer, CrashPoint};
 use dadtkv_core::{Age, KeyRange, PartitionId, TmId, Transaction, TransactionId};
 use dadtkv_history::{History, Record};
 use dadtkv_simulator::{
-    CallId, ClientNews, Link, Operation, Path, Session, Setup, Step, Weather, World, lettered_partitions,
+    CallId, ClientNews, Link, NetworkModel, Operation, Path, Session, SessionStep, Setup, World,
+    lettered_partitions,
 };
 
 use crate::language::{Command, Server, describe, joined, name, tell};
@@ -25,7 +27,7 @@ type Fallible<T> = Result<T, Box<dyn Error>>;
 struct Call {
     name: String,
     id: TransactionId,
-    step: Step,
+    step: SessionStep,
     /// The interactive transaction that it is a step of.
     session: Option<String>,
     has_ended: bool,
@@ -71,7 +73,7 @@ impl Runner {
         Ok(())
     }
 
-    fn begin(&mut self, name: &str, tm: TmId, step: impl Into<Step>) {
+    fn begin(&mut self, name: &str, tm: TmId, step: impl Into<SessionStep>) {
         let (client, step) = (self.calls.len() as u64, step.into());
         let (id, at_ns) = (self.world().new_id(client), self.world().now().as_nanos() as u64);
         let transaction = step.expected.clone();
@@ -145,19 +147,20 @@ impl Runner {
     fn show(&mut self) {
         let world = self.world.as_ref().unwrap();
         for tm in world.tm_ids() {
-            let Some(manager) = world.tm(tm) else {
+            let Some(node) = world.node(tm) else {
                 writeln!(self.output, "{tm:?} is down").unwrap();
                 continue;
             };
-            let items = joined(manager.store().items().map(|(key, item)| format!("{key}={}", item.value)));
-            let leases = joined(manager.leases().collect::<BTreeSet<_>>());
-            let pacts = manager.store().pacts().map(|pact| match pact {
-                Pact::Intent(_) => ", with an intent",
-                Pact::Pending(_) => ", with a pending attempt",
-                Pact::Decided(_) => ", with a decision",
+            let items = joined(node.store().items().map(|(key, item)| format!("{key}={}", item.value)));
+            let leases = joined(node.leases().collect::<BTreeSet<_>>());
+            let records = node.store().two_phase_records().map(|record| match record {
+                TwoPhaseRecord::Intent(_) => ", with an intent",
+                TwoPhaseRecord::Pending(_) => ", with a pending attempt",
+                TwoPhaseRecord::Decided(_) => ", with a decision",
+                other => panic!("the scripts have no words for {other:?}"),
             });
-            let pacts = String::from_iter(pacts);
-            writeln!(self.output, "{tm:?} stores [{items}] and holds [{leases}]{pacts}").unwrap();
+            let records = String::from_iter(records);
+            writeln!(self.output, "{tm:?} stores [{items}] and holds [{leases}]{records}").unwrap();
         }
     }
 
@@ -255,7 +258,8 @@ impl goldenscript::Runner for Runner {
             Command::Slot(slot) => self.world().set_slot(Some(Slot(*slot))),
             Command::Latency(milliseconds) => {
                 let latency = Duration::from_millis(*milliseconds);
-                self.world().set_weather(Weather { latency: (latency, latency), ..Weather::default() });
+                self.world()
+                    .set_network(NetworkModel { latency: (latency, latency), ..NetworkModel::default() });
             }
             Command::Wait(milliseconds) => self.wait(*milliseconds),
             Command::Show => self.show(),
@@ -277,7 +281,7 @@ impl goldenscript::Runner for Runner {
     fn end_script(&mut self) -> Fallible<()> {
         let world = self.world();
         world.heal(&world.servers());
-        world.set_weather(Weather::default());
+        world.set_network(NetworkModel::default());
         world.set_slot(None);
         self.wait(3000);
         let keys: BTreeSet<_> = self.calls.iter().flat_map(|call| call.step.sent.keys()).cloned().collect();

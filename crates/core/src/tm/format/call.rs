@@ -79,6 +79,7 @@ pub enum CallResult {
     /// The work has waited long for an intent, whose home partition has these servers out of reach.
     #[n(6)] Undecided(#[n(0)] Vec<ServerId>),
     /// The transaction was not run, because of the stamp of its id.
+    #[non_exhaustive]
     #[n(7)] BadStamp { #[n(0)] expired: bool, #[n(1)] good_stamp_ns: u64, #[n(2)] clock_ns: u64 },
 }
 

@@ -80,6 +80,7 @@ pub struct ClaimUpdate {
 #[rustfmt::skip]
 pub enum ClaimChange {
     /// The transaction claims `keys` for `access` and `range` for reading, and renews its other claims.
+    #[non_exhaustive]
     #[n(0)] Take { #[n(0)] access: Access, #[n(1)] keys: Vec<Key>, #[n(2)] range: Option<KeyRange> },
     /// The transaction renews its claims.
     #[n(1)] Renew,

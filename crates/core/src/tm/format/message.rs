@@ -60,28 +60,40 @@ pub enum PeerMessage {
 #[rustfmt::skip]
 pub enum PeerCall {
     /// A heartbeat, which is also the quorum check behind a read. `known` spreads word of what is decided.
+    #[non_exhaustive]
     #[n(0)] Ping { #[n(0)] nonce: Nonce, #[n(1)] round: Round, #[n(2)] known: Frontier },
     /// Brings entries from the writer of the log `generation`. A fence stops them.
+    #[non_exhaustive]
     #[n(1)] Append { #[n(0)] generation: Generation, #[n(1)] batch: EntryBatch },
     /// Asks a replica to take no more of this log's entries from its writer, and to say how many it has.
+    #[non_exhaustive]
     #[n(2)] Fence { #[n(0)] log: LogId },
     /// Asks, for a sealer, for the entries of this log's TM that follow the length `after`, decided or not.
+    #[non_exhaustive]
     #[n(3)] Fetch { #[n(0)] log: LogId, #[n(1)] after: u64 },
     /// Brings entries from a sealer. They pass the fence.
+    #[non_exhaustive]
     #[n(4)] Copy { #[n(0)] log: LogId, #[n(1)] batch: EntryBatch },
     /// Asks for the decided entries that follow `held`. `known` is what the caller knows to be decided.
+    #[non_exhaustive]
     #[n(5)] Pull { #[n(0)] held: Frontier, #[n(1)] known: Frontier },
     /// Asks for the first chunk of a checkpoint, for a caller that has applied this much.
+    #[non_exhaustive]
     #[n(6)] BeginTransfer { #[n(0)] applied: Frontier },
     /// Asks for the chunk of a checkpoint at `cursor`.
+    #[non_exhaustive]
     #[n(7)] ContinueTransfer { #[n(0)] transfer: TransferId, #[n(1)] cursor: Cursor },
     /// Asks the holder of their keys to run these calls, for this start of the caller.
+    #[non_exhaustive]
     #[n(8)] Forward { #[n(0)] nonce: Nonce, #[n(1)] calls: Vec<Call> },
     /// Says that the caller has requested leases on these keys. It gets no answer.
+    #[non_exhaustive]
     #[n(9)] Wanted { #[n(0)] keys: Vec<Key> },
     /// Asks the receiver's partition to run these calls, for this start of a coordinator of any partition.
+    #[non_exhaustive]
     #[n(10)] Remote { #[n(0)] nonce: Nonce, #[n(1)] calls: Vec<Call> },
     /// Raises a starvation barrier: for a moment, no new attempt gets an intent that writes these. It gets no answer.
+    #[non_exhaustive]
     #[n(11)] Barrier { #[n(0)] keys: Vec<Key>, #[n(1)] ranges: Vec<KeyRange> },
 }
 
@@ -94,6 +106,7 @@ pub enum PeerCall {
 pub enum PeerAnswer {
     /// Answers `Ping`. `fenced` is the latest generation of the caller that the sender has fenced, and `lease_count` is
     /// how many keys the sender holds.
+    #[non_exhaustive]
     #[n(0)] Pong {
         #[n(0)] nonce: Nonce,
         #[n(1)] round: Round,
@@ -102,18 +115,25 @@ pub enum PeerAnswer {
         #[n(4)] lease_count: u64,
     },
     /// Answers `Append` for a log that was not fenced when the call came.
+    #[non_exhaustive]
     #[n(1)] Appended { #[n(0)] generation: Generation, #[n(1)] receipt: Receipt },
     /// Answers `Append` for a fenced log.
+    #[non_exhaustive]
     #[n(2)] Refused { #[n(0)] generation: Generation },
     /// Answers `Fence`, once the fence is on disk. `end` is the last entry of that log which the sender holds.
+    #[non_exhaustive]
     #[n(3)] Fenced { #[n(0)] log: LogId, #[n(1)] end: Option<Position> },
     /// Answers `Fetch`.
+    #[non_exhaustive]
     #[n(4)] Fetched { #[n(0)] log: LogId, #[n(1)] batch: EntryBatch },
     /// Answers `Copy`.
+    #[non_exhaustive]
     #[n(5)] Copied { #[n(0)] log: LogId, #[n(1)] receipt: Receipt },
     /// Answers `Pull`. `gone` says that some of the entries are only in a checkpoint now.
+    #[non_exhaustive]
     #[n(6)] Pulled { #[n(0)] batches: Vec<(TmId, EntryBatch)>, #[n(1)] gone: bool },
     /// Brings the chunk of a checkpoint at `cursor`, and says where the next one starts.
+    #[non_exhaustive]
     #[n(7)] Transferred {
         #[n(0)] transfer: TransferId,
         #[n(1)] cursor: Cursor,
@@ -121,7 +141,9 @@ pub enum PeerAnswer {
         #[n(3)] next: Option<Cursor>,
     },
     /// Answers some of the calls of one or more `Forward` messages.
+    #[non_exhaustive]
     #[n(8)] ForwardResults { #[n(0)] nonce: Nonce, #[n(1)] results: Vec<(CallNumber, CallResult)> },
     /// Answers some of the calls of one or more `Remote` messages.
+    #[non_exhaustive]
     #[n(9)] RemoteResults { #[n(0)] nonce: Nonce, #[n(1)] results: Vec<(CallNumber, CallResult)> },
 }

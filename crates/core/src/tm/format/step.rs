@@ -18,6 +18,7 @@ use crate::{AbortCause, Item, Key, Outcome, PartitionId, Summary, TmId, Version}
 #[rustfmt::skip]
 pub enum TwoPhaseStep {
     /// Asks the home partition to begin an attempt, unless one is pending or a transaction that `has_writes` has ended.
+    #[non_exhaustive]
     #[n(0)] Begin { #[n(0)] has_writes: bool, #[n(1)] digest: u64 },
     /// Tells the home partition that the coordinator is still at work.
     #[n(1)] Touch(#[n(0)] Attempt),
@@ -25,6 +26,7 @@ pub enum TwoPhaseStep {
     #[n(2)] Prepare(#[n(0)] Attempt),
     /// Asks the home partition to end the attempt with `outcome`, if it is still pending. `parts` are the keys that each
     /// participant needs in order to finish.
+    #[non_exhaustive]
     #[n(3)] Decide {
         #[n(0)] attempt: Attempt,
         #[cbor(n(1), with = "cbor::shared")] outcome: Arc<Outcome>,

@@ -1,8 +1,10 @@
 //! Tells from a TM's outputs which rare paths it has taken.
 
-use dadtkv_core::tm::{
-    Answer, DiskRecord, Name, Output, Pact, PeerCall, PeerMessage, Posting, Step, Unavailable,
+use dadtkv_core::tm::format::{
+    DiskRecord, PeerCall, PeerMessage, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord, TwoPhaseStep,
 };
+use dadtkv_core::tm::output::Output;
+use dadtkv_core::tm::{Answer, Unavailable};
 use dadtkv_core::{AbortCause, Condition, Event, FenceCause, Outcome};
 
 use crate::{Coverage, Path};
@@ -10,15 +12,15 @@ use crate::{Coverage, Path};
 pub(super) fn see_output(output: &Output, coverage: &mut Coverage) {
     let mut hit = |path| coverage.hit(path);
     match output {
-        Output::Write(DiskRecord::Entries(_, run)) => {
-            run.entries.iter().flat_map(|entry| &entry.postings).filter_map(path_of_posting).for_each(hit);
+        Output::Write(DiskRecord::Entries(_, batch)) => {
+            batch.entries.iter().flat_map(|entry| &entry.two_phase).filter_map(path_of_change).for_each(hit);
         }
-        Output::ToTm(_, PeerMessage::Call(PeerCall::Errands { errands, .. })) => {
-            for errand in errands {
-                match errand.work.step.as_deref() {
+        Output::ToTm(_, PeerMessage::Call(PeerCall::Remote { calls, .. })) => {
+            for call in calls {
+                match call.work.step.as_deref() {
                     None => hit(Path::Relayed),
-                    Some(Step::Ask(_)) => hit(Path::IntentAskedAbout),
-                    Some(Step::Abandon(_)) => hit(Path::AttemptAbandoned),
+                    Some(TwoPhaseStep::Ask(_)) => hit(Path::IntentAskedAbout),
+                    Some(TwoPhaseStep::Abandon(_)) => hit(Path::AttemptAbandoned),
                     Some(_) => {}
                 }
             }
@@ -27,10 +29,12 @@ pub(super) fn see_output(output: &Output, coverage: &mut Coverage) {
     }
 }
 
-fn path_of_posting(posting: &Posting) -> Option<Path> {
-    match (posting.name, &posting.pact) {
-        (Name::Intent(_), None) if posting.commit.is_some() => Some(Path::CommitAcross),
-        (_, Some(Pact::Decided(it))) if matches!(*it.outcome, Outcome::Aborted { .. }) => Some(Path::Veto),
+fn path_of_change(change: &TwoPhaseChange) -> Option<Path> {
+    match (change.key, &change.record) {
+        (TwoPhaseKey::Intent(_), None) if change.commit.is_some() => Some(Path::CommitAcross),
+        (_, Some(TwoPhaseRecord::Decided(it))) if matches!(*it.outcome, Outcome::Aborted { .. }) => {
+            Some(Path::Veto)
+        }
         _ => None,
     }
 }
@@ -38,7 +42,7 @@ fn path_of_posting(posting: &Posting) -> Option<Path> {
 fn path_of(output: &Output) -> Option<Path> {
     Some(match output {
         Output::ToTm(_, PeerMessage::Call(PeerCall::Fetch { .. })) => Path::SealFetches,
-        Output::ToTm(_, PeerMessage::Call(PeerCall::Copy { run, .. })) if !run.entries.is_empty() => {
+        Output::ToTm(_, PeerMessage::Call(PeerCall::Copy { batch, .. })) if !batch.entries.is_empty() => {
             Path::SealCopies
         }
         Output::Event(Event::Fencing { cause: FenceCause::Silent, .. }) => Path::SealOfSilent,
