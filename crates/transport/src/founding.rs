@@ -92,7 +92,9 @@ fn founded(
         };
         (is_ours && introduction.name == name).then_some(*levels)
     });
-    let levels = Levels::at_founding(node.levels.own().supported, peers);
+    // A newcomer's configuration may lack some members, so it counts one more peer as silent.
+    let unlisted = membership.is_some().then_some(None);
+    let levels = Levels::at_founding(node.levels.own().supported, peers.chain(unlisted));
     Founded { levels: levels.expect("`ask` passes on no unsupported level"), charter, membership }
 }
 

@@ -9,6 +9,8 @@ use bytes::Bytes;
 use dadtkv_core::level::Level;
 use dadtkv_core::membership::Membership;
 use dadtkv_proto::peer::Roll;
+use dadtkv_proto::v1::ServerInfo;
+use tonic::Request;
 
 use crate::greeting::Credentials;
 use crate::node::Node;
@@ -23,11 +25,28 @@ pub(crate) fn decode(bytes: &[u8]) -> Option<Arc<Membership>> {
 }
 
 /// What this server tells a peer of the members.
-pub(crate) fn message(node: &Node, credentials: &Credentials) -> Roll {
+fn message(node: &Node, credentials: &Credentials) -> Roll {
     let cluster_id = credentials.charter.cluster_id().to_string();
     // The level is read last, so that it is never older than the members.
     let membership = encode(&node.roster());
     Roll { protocol_version: node.levels.current().number(), cluster_id, membership }
+}
+
+/// The call by which this server tells a peer of the members.
+pub(crate) fn request(node: &Node, credentials: &Credentials) -> Request<Roll> {
+    let mut request = Request::new(message(node, credentials));
+    ServerInfo::new(node.levels.own()).write_header(request.metadata_mut());
+    request
+}
+
+/// The answer to a peer that supports levels up to `supported`.
+///
+/// A peer ignores an answer of a level that it does not support. But the last server of an older release may be the very
+/// one whose removal let the level rise, and it has to hear that it has retired. A membership's bytes are the same at every
+/// level.
+pub(crate) fn answer(node: &Node, credentials: &Credentials, supported: Level) -> Roll {
+    let roll = message(node, credentials);
+    Roll { protocol_version: roll.protocol_version.min(supported.number()), ..roll }
 }
 
 /// Adopts the members that a peer told of, if they are of this cluster and newer.

@@ -234,9 +234,12 @@ async fn open(
     was_refused: bool,
 ) -> Result<Connection, Status> {
     let (credentials, mut client) = (node.credentials.wait().await, socket.into_client());
-    // Either end may have been away while the members changed. If this fails, the greeting will say why.
-    if (was_refused || node.roster().number() > 0)
-        && let Ok(Ok(theirs)) = timeout(DIAL_TIMEOUT, client.share(gossip::message(node, credentials))).await
+    // Either end may have been away while the members changed. A server that may yet mark its directory must hear of that
+    // before the greeting, since a member that it has missed may have an older release. If this fails, the greeting will say
+    // why.
+    let Levels { supported, marked, .. } = node.levels.own();
+    if (was_refused || node.roster().number() > 0 || marked < supported)
+        && let Ok(Ok(theirs)) = timeout(DIAL_TIMEOUT, client.share(gossip::request(node, credentials))).await
     {
         gossip::merge(node, credentials, theirs.into_inner());
     }

@@ -79,18 +79,28 @@ impl PeerService {
     }
 
     /// Passes on the request of a server with a new directory, if a seat is vacant for it and its release will do.
-    async fn handle_applicant(&self, name: &str, directory: MemberId, info: &ServerInfo) {
+    ///
+    /// An applicant that has its seat, and has since gone back to a release that will not do, must not be shown that seat.
+    async fn handle_applicant(
+        &self,
+        name: &str,
+        directory: MemberId,
+        info: &ServerInfo,
+    ) -> Result<(), Status> {
         let (roster, own) = (self.node.roster(), self.node.levels.own());
         let vacancy = roster.changed().and_then(|it| it.vacancy()).filter(|(_, it)| *it == name);
         let supported = info.levels().supported;
         let is_admitted = self.node.levels.upgrade().admits(supported);
+        let mut newcomers = roster.changed().into_iter().flat_map(|it| it.newcomers());
+        let is_seated = newcomers.any(|(_, newcomer)| newcomer.directory == Some(directory));
         let cause = match (greeting::check_support(name, info, own.current), vacancy) {
             (Err(refusal), _) => refusal.to_string(),
-            (Ok(()), None) => return,
             (Ok(()), Some((server, _))) if is_admitted => {
-                return self.node.intake.report(Incoming::Applicant { server, directory }).await;
+                self.node.intake.report(Incoming::Applicant { server, directory }).await;
+                return Ok(());
             }
-            (Ok(()), Some(_)) => format!(
+            (Ok(()), None) if is_admitted || !is_seated => return Ok(()),
+            (Ok(()), _) => format!(
                 "the cluster is rising to format level {}, and {name:?} (version {}) supports levels up to \
                  {supported}: upgrade {name:?}",
                 own.marked,
@@ -100,6 +110,7 @@ impl PeerService {
         if self.applicant_warnings.allows() {
             tracing::warn!(server = self.node.name(), peer = name, "gave no seat: {cause}");
         }
+        if is_seated { Err(Status::failed_precondition(cause)) } else { Ok(()) }
     }
 
     /// Delivers what `frames` brings, and returns the queue for the answers.
@@ -137,7 +148,7 @@ impl Peer for PeerService {
             check_name(&extensions, &name)
                 .map_err(|refusal| self.refuse(&extensions, Some(&name), refusal))?;
             let info = ServerInfo::read_header(&metadata).ok_or(Refusal::Malformed)?;
-            self.handle_applicant(&name, directory, &info).await;
+            self.handle_applicant(&name, directory, &info).await?;
         }
         Ok(founding::introduce(&self.node))
     }
@@ -145,12 +156,13 @@ impl Peer for PeerService {
     async fn share(&self, request: Request<Roll>) -> Result<Response<Roll>, Status> {
         let not_founded = || Refusal::NotFounded(self.node.name().to_owned());
         let credentials = self.node.credentials.get().ok_or_else(not_founded)?;
+        let info = ServerInfo::read_header(request.metadata()).ok_or(Refusal::Malformed)?;
         // The certificate of a server that has left is still good. It is told so, and is not believed.
         let has_left = |holder: &Holder| self.node.roster().has_left(&holder.name);
         if !Caller::holder(request.extensions()).is_some_and(has_left) {
             gossip::merge(&self.node, credentials, request.into_inner());
         }
-        Ok(Response::new(gossip::message(&self.node, credentials)))
+        Ok(Response::new(gossip::answer(&self.node, credentials, info.levels().supported)))
     }
 
     async fn link(&self, request: Request<Streaming<Frame>>) -> Result<Response<Self::LinkStream>, Status> {

@@ -12,8 +12,8 @@ use dadtkv_core::lease::LeaseTable;
 use dadtkv_core::lease::format::{Batch, Command};
 use dadtkv_core::level::Level;
 use dadtkv_core::membership::{Amendment, Group, Membership, Motion, Newcomer};
-use dadtkv_proto::peer::IdentifyRequest;
 use dadtkv_proto::peer::peer_client::PeerClient;
+use dadtkv_proto::peer::{IdentifyRequest, Roll};
 use dadtkv_transport::{Error, Incoming, LinkFault, Member, Tier};
 use futures_util::future::join_all;
 use serde_json::Value as Json;
@@ -202,4 +202,39 @@ async fn a_newcomer_stores_the_level_with_its_charter() {
     let join = Peer::start(cluster.bind("c").await.unwrap().supporting(SECOND));
     assert!(matches!(tokio::join!(join, give_seat).0, Err(Error::Admitted { .. })));
     assert_eq!(stored(&cluster, "c"), (2, Some(2)));
+}
+
+#[tokio::test]
+async fn a_server_that_was_away_does_not_mark_before_it_hears_of_an_older_newcomer() {
+    let mut cluster = Cluster::new(&["a", "b", "c"]);
+    cluster.members[1].tier = Tier::Lm;
+    let newcomer = cluster.members.pop().unwrap();
+    let [a, b] = cluster.start_all().await;
+    drop(a);
+    b.network.adopt(&adding(&b, &newcomer, Some(MemberId(7))));
+    drop(b);
+
+    let b = upgraded(&cluster, "b").await;
+    let a = upgraded(&cluster, "a").await;
+    until(|| a.network.is_linked(b.id) && b.network.is_linked(a.id)).await;
+    assert_eq!([stored(&cluster, "a"), stored(&cluster, "b")], [(1, None); 2]);
+}
+
+#[tokio::test]
+async fn an_applicant_that_went_back_to_an_older_release_is_not_shown_its_seat() {
+    let (cluster, _tm, lm) = marked_with_a_newcomer(["a", "b", "c"]).await;
+    lm.network.adopt(&adding(&lm, &cluster.members[2], Some(MemberId(7))));
+    let mut client = PeerClient::connect(format!("http://{}", cluster.members[1].address)).await.unwrap();
+    let refusal = client.identify(IdentifyRequest { name: "c".into(), member_id: MemberId(7).into() }).await;
+    assert!(refusal.unwrap_err().message().ends_with(r#"supports levels up to 1: upgrade "c""#));
+}
+
+#[tokio::test]
+async fn an_older_release_hears_of_the_members_after_the_rise() {
+    let (cluster, _tm, lm) = marked_with_a_newcomer(["a", "b", "c"]).await;
+    assert!(lm.network.adopt_level(SECOND));
+    lm.network.adopt(&adding(&lm, &cluster.members[2], None));
+    let mut client = PeerClient::connect(format!("http://{}", cluster.members[1].address)).await.unwrap();
+    let roll = client.share(Roll { protocol_version: 1, ..Roll::default() }).await.unwrap().into_inner();
+    assert!(roll.protocol_version == 1 && !roll.membership.is_empty(), "{roll:?}");
 }
