@@ -67,15 +67,12 @@ impl fmt::Display for Proposal {
 
 #[cfg(test)]
 mod tests {
-    use dadtkv_core::lease::Nonce;
-    use dadtkv_core::lease::format::Command;
-    use dadtkv_core::{Generation, TmId};
-
     use super::*;
 
     fn proposal(slot: Option<Slot>, level: Level) -> Proposal {
-        let open = Command::Open { tm: TmId(1), previous: Generation(2), nonce: Nonce(7) };
-        Proposal::new(Batch::new(slot, vec![open]), level)
+        // One command, which opens the log of TM2 that follows generation 2, with the nonce 7.
+        let (commands, _) = level::decode(&[1, 0, 1, 2, 7]).unwrap();
+        Proposal::new(Batch::new(slot, commands), level)
     }
 
     #[test]

@@ -75,7 +75,7 @@ impl Proposer {
         membership: u64,
     ) -> Result<(), Error> {
         if self.backlog.unsettled.insert(CommandId::Rise) {
-            let batch = Batch::new(slot, vec![Command::RaiseLevel { level, membership }]);
+            let batch = Batch::new(slot, vec![Command::raise_level(membership, level)]);
             self.submit(raft, Proposal::new(batch, level)).await?;
         }
         Ok(())

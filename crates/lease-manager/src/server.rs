@@ -245,7 +245,7 @@ impl LeaseManager {
         match incoming {
             Incoming::Message { from: from @ ServerId::Tm(tm), payload } => match self.decode(from, &payload)
             {
-                Some(Call::Poll { known, watch }) => self.reports.handle_poll(tm, known, watch),
+                Some(Call::Poll { known, watch, .. }) => self.reports.handle_poll(tm, known, watch),
                 Some(Call::Propose(commands)) => self.handle_commands(commands),
                 _ => {}
             },

@@ -8,7 +8,7 @@ use dadtkv_core::{ServerId, TmId, TransactionId};
 use dadtkv_history::{Ending, History, Record};
 
 use crate::world::Clock;
-use crate::{CallId, ClientNews, Path, SessionStep, World};
+use crate::{CallId, ClientNews, RarePath, SessionStep, World};
 
 pub(crate) struct Caller {
     /// News of any other attempt is out of date.
@@ -163,7 +163,7 @@ impl Caller {
                     return None;
                 }
                 Next::GiveUp { may_have_run } => {
-                    world.env.coverage.hit(Path::ClientGivesUp);
+                    world.env.coverage.hit(RarePath::ClientGivesUp);
                     return Some(if may_have_run { Ending::Unknown } else { Ending::Aborted(None) });
                 }
             }

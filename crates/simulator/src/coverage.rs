@@ -4,18 +4,19 @@ macro_rules! paths {
     ($($name:ident: $text:literal,)*) => {
         /// Something that a sweep should see happen.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Path {
+        #[non_exhaustive]
+        pub enum RarePath {
             $(#[doc = $text] $name,)*
         }
 
-        impl Path {
+        impl RarePath {
             /// Every path.
-            pub const ALL: &[Path] = &[$(Path::$name,)*];
+            pub const ALL: &[RarePath] = &[$(RarePath::$name,)*];
 
             /// The path in words.
             pub fn describe(self) -> &'static str {
                 match self {
-                    $(Path::$name => $text,)*
+                    $(RarePath::$name => $text,)*
                 }
             }
         }
@@ -80,23 +81,23 @@ paths! {
     MixedJournal: "a TM starts from records of both levels",
 }
 
-/// A count for each [`Path`].
+/// A count for each [`RarePath`].
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Coverage([u64; Path::ALL.len()]);
+pub struct Coverage([u64; RarePath::ALL.len()]);
 
 impl Default for Coverage {
     fn default() -> Self {
-        Coverage([0; Path::ALL.len()])
+        Coverage([0; RarePath::ALL.len()])
     }
 }
 
 impl Coverage {
     /// How often `path` was taken.
-    pub fn count(&self, path: Path) -> u64 {
-        self.0[path as usize]
+    pub fn count(&self, path: impl Into<RarePath>) -> u64 {
+        self.0[path.into() as usize]
     }
 
-    pub(crate) fn hit(&mut self, path: Path) {
+    pub(crate) fn hit(&mut self, path: RarePath) {
         self.0[path as usize] += 1;
     }
 

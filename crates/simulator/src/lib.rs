@@ -17,9 +17,9 @@ mod trial;
 mod workload;
 mod world;
 
-pub use coverage::{Coverage, Path};
+pub use coverage::{Coverage, RarePath};
 pub use plan::lettered_partitions;
-pub use released::{Step, Weather};
+pub use released::{Path, Step, Weather};
 pub use session::{Operation, Session, SessionStep};
 pub use trial::{Failure, run_seed};
 pub use world::{CallId, ClientNews, Link, NetworkModel, Setup, Trace, World};

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use clap::Parser;
-use dadtkv_simulator::{Coverage, Failure, Path, run_seed};
+use dadtkv_simulator::{Coverage, Failure, RarePath, run_seed};
 
 /// Run whole clusters under random faults, each from one seed
 #[derive(Parser)]
@@ -55,7 +55,7 @@ fn main() -> ExitCode {
     failures.sort_by_key(|failure| failure.seed);
     if arguments.count > 1 && failures.is_empty() {
         println!("{:>8}  path", "seeds");
-        Path::ALL.iter().for_each(|&path| println!("{:8}  {}", coverage.count(path), path.describe()));
+        RarePath::ALL.iter().for_each(|&path| println!("{:8}  {}", coverage.count(path), path.describe()));
         println!("{:.1} ms of one thread for each seed", busy.as_secs_f64() * 1e3 / passed as f64);
     }
     failures.iter().for_each(|failure| println!("{failure}"));

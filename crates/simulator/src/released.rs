@@ -7,14 +7,50 @@ use dadtkv_core::tm::TransactionManager;
 
 pub use crate::session::SessionStep as Step;
 pub use crate::world::NetworkModel as Weather;
-use crate::{Path, World};
+use crate::{RarePath, World};
 
-#[allow(non_upper_case_globals, reason = "these were variants")]
+/// Defines [`Path`] from the released names, each with today's if that differs.
+macro_rules! released_paths {
+    ($($old:ident $(= $new:ident)?,)*) => {
+        /// The released list of [`RarePath`]s, which cannot grow.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[allow(missing_docs, reason = "`RarePath` explains them")]
+        pub enum Path {
+            $($old,)*
+        }
+
+        impl Path {
+            /// Every released path.
+            pub const ALL: &[Path] = &[$(Path::$old,)*];
+        }
+
+        impl From<Path> for RarePath {
+            fn from(path: Path) -> Self {
+                match path {
+                    $(Path::$old => released_paths!(@current $($new)? $old),)*
+                }
+            }
+        }
+    };
+    (@current $name:ident $($old:ident)?) => { RarePath::$name };
+}
+
+released_paths! {
+    SealOfSilent, SealOfSuspected, SealOfNotReleasing, SealFetches, SealCopies, RivalSeals,
+    SealDropsEntries, FencedWriter, ReleaseCrossesGrant, LateOpen, LateDecision, ForwardRuns,
+    ForwardRefused, LateVerdict = LateResult, RetryFindsRecord, RetryExpired, StampAhead,
+    CheckpointRecovered, CheckpointReceived, CheckpointsMerged, WritesLost, WritesTorn, CrashPoint,
+    NoTmMajority, NoLmMajority, CatchingUp, BackingOff, Busy, ScanCommits, KeyConditionFails,
+    RangeConditionFails, AddFails, YoungerLoses, OneShotWaits, Relayed, CommitAcross, Veto, ScanAcross,
+    AttemptAbandoned, IntentAskedAbout, LedgerRecovered = TwoPhaseRecovered, NoPartition, Undecided,
+    TmJoins, TmLeaves, LmsChange, ChangeCalledOff, CrashMidChange, OutOfService, ClientGivesUp,
+}
+
 impl Path {
-    /// The released name of [`Path::LateResult`].
-    pub const LateVerdict: Path = Path::LateResult;
-    /// The released name of [`Path::TwoPhaseRecovered`].
-    pub const LedgerRecovered: Path = Path::TwoPhaseRecovered;
+    /// The path in words.
+    pub fn describe(self) -> &'static str {
+        RarePath::from(self).describe()
+    }
 }
 
 /// The copy of a TM that [`World::tm`] lends.

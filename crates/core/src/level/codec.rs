@@ -7,6 +7,9 @@
 //!
 //! Postcard never writes `80 00`, which would be a zero with a needless second byte. So bytes tell their own level, and
 //! one journal or one link can have both kinds.
+//!
+//! The CBOR decoder skips a field that it does not know, and reads an optional value of an unknown variant as `None`. So
+//! once a level is released, a new field or variant needs a new level, which older releases refuse as a whole.
 
 use minicbor::{Decode, Decoder, Encode};
 
@@ -90,6 +93,11 @@ pub fn decode<T: Versioned>(bytes: &[u8]) -> Result<(T, Level), DecodeError> {
     match decoder.decode().map_err(malformed)? {
         found if found > Level::LATEST => Err(UnsupportedLevel { found, supported: Level::LATEST }.into()),
         level if level <= Level::FIRST => Err(malformed(format_args!("level {level} is never named"))),
-        level => Ok((decoder.decode().map_err(malformed)?, level)),
+        level => {
+            let value = decoder.decode().map_err(malformed)?;
+            (decoder.position() == rest.len())
+                .then_some((value, level))
+                .ok_or_else(|| malformed("bytes follow the value"))
+        }
     }
 }

@@ -18,8 +18,8 @@ pub(crate) trait Frozen: Sized {
     fn of_current(current: &Self::Current) -> Self;
 }
 
-/// Declares types that level 1 shares with the current level. Their serde form is level 1's, so a field that is added
-/// to one of them must be `#[serde(skip)]`.
+/// Declares types that level 1 shares with the current level. Their serde form is level 1's, so one that has to grow
+/// first needs a frozen copy of its own.
 macro_rules! unchanged {
     ($($type:ty),*) => {$(
         impl $crate::level::frozen::Frozen for $type {

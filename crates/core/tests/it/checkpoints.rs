@@ -13,7 +13,7 @@ use dadtkv_core::tm::{
 };
 use dadtkv_core::{Frontier, Generation, Item, Key, LogId, Outcome, Position, TmId, Version};
 
-use crate::dice::Dice;
+use crate::generator::Generator;
 
 const SEEDS: u64 = 500;
 const WRITERS: [TmId; 3] = [TmId(0), TmId(1), TmId(2)];
@@ -29,23 +29,27 @@ struct Logs {
 
 impl Logs {
     /// Some entries lie past a seal, and some reach the replica before those that they depend on.
-    fn new(dice: &mut Dice) -> Self {
+    fn new(generator: &mut Generator) -> Self {
         let mut logs = Logs::default();
         let mut generations = WRITERS.map(|_| Generation(1));
         let mut queues = WRITERS.map(|_| VecDeque::new());
-        for version in (1..dice.below(40) as u64).map(Version) {
-            let tm = WRITERS[dice.below(WRITERS.len())];
+        for version in (1..generator.below(40) as u64).map(Version) {
+            let tm = WRITERS[generator.below(WRITERS.len())];
             let (generation, previous) = (generations[tm.index()], logs.decided.get(tm));
-            let id = dice.id();
-            let writes = dice.list(|dice| {
-                (Key::from(dice.below(12).to_string()), (dice.below(4) > 0).then(|| dice.value()))
+            let id = generator.id();
+            let writes = generator.list(|generator| {
+                (
+                    Key::from(generator.below(12).to_string()),
+                    (generator.below(4) > 0).then(|| generator.value()),
+                )
             });
             // A logged transaction has one write for each key.
             let writes = BTreeMap::from_iter(writes);
             let as_of = Version(version.0 - 1);
-            let outcome = Arc::new(Outcome::Committed { reads: dice.reads(), version: Some(version), as_of });
+            let outcome =
+                Arc::new(Outcome::Committed { reads: generator.reads(), version: Some(version), as_of });
             let transactions = vec![Executed::new(id, &outcome, writes.clone().into_iter().collect())];
-            let (after, claims) = (logs.decided.clone(), dice.list(Dice::claim_update));
+            let (after, claims) = (logs.decided.clone(), generator.list(Generator::claim_update));
             let entries = vec![Arc::new(Entry {
                 generation,
                 after,
@@ -56,7 +60,7 @@ impl Logs {
             })];
             queues[tm.index()]
                 .push_back(DiskRecord::Entries(tm, Run { previous, entries, decided: previous }));
-            if dice.below(5) == 0 {
+            if generator.below(5) == 0 {
                 queues[tm.index()].push_back(DiskRecord::Fence(LogId { tm, generation }));
                 generations[tm.index()] = generation.next();
                 continue;
@@ -70,7 +74,7 @@ impl Logs {
             }
         }
         while queues.iter().any(|queue| !queue.is_empty()) {
-            logs.records.extend(queues[dice.below(WRITERS.len())].pop_front());
+            logs.records.extend(queues[generator.below(WRITERS.len())].pop_front());
         }
         logs
     }
@@ -99,14 +103,14 @@ fn ping(manager: &mut TransactionManager, known: &Frontier) -> [Generation; 3] {
 fn a_checkpoint_at_any_record_recovers_the_same_replica() {
     let (mut with_floor, mut with_entries, mut with_many_chunks) = (0, 0, 0);
     for seed in 0..SEEDS {
-        let mut dice = Dice::new(seed);
-        let logs = Logs::new(&mut dice);
-        let (earlier, later) = logs.records.split_at(dice.below(logs.records.len() + 1));
+        let mut generator = Generator::new(seed);
+        let logs = Logs::new(&mut generator);
+        let (earlier, later) = logs.records.split_at(generator.below(logs.records.len() + 1));
         let limits = Limits {
             checkpoint_bytes: 0,
-            batch_bytes: dice.below(1000),
-            retained_bytes: dice.below(2000),
-            record_bytes: dice.below(4000),
+            batch_bytes: generator.below(1000),
+            retained_bytes: generator.below(2000),
+            record_bytes: generator.below(4000),
             ..Limits::default()
         };
         let settings = Settings {

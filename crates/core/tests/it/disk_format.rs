@@ -11,7 +11,7 @@ use dadtkv_core::{
     Partitions, Position, Summary, Test, TmId, TransactionId, Value, Version,
 };
 
-use crate::dice::from_fields;
+use crate::generator::from_fields;
 
 const ID: TransactionId = TransactionId { stamp_ns: 300, client: 7 };
 const ID_BYTES: &[u8] = &[0xac, 0x02, 7];

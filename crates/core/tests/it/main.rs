@@ -1,7 +1,10 @@
-//! Tests of what `core` puts on the wire and on disk, through the public API.
+//! Tests of `core` through its public API: its formats, its rules for members and levels, and its layers.
 
 mod checkpoints;
 mod codec;
-mod dice;
 mod disk_format;
+mod generator;
+mod layers;
+mod levels;
 mod membership;
+mod upgrade;

@@ -15,7 +15,7 @@ use crate::limits;
 
 /// Call `from` must come before call `to`.
 #[derive(Clone, Copy)]
-pub(super) struct Step {
+pub(super) struct Dependency {
     pub(super) from: usize,
     pub(super) to: usize,
     pub(super) reason: Reason,
@@ -37,7 +37,7 @@ pub(super) fn knots(order: &Order) -> Vec<Vec<NodeIndex>> {
 }
 
 /// A short cycle within one of the [`knots`].
-pub(super) fn short_cycle(order: &Order, knot: &[NodeIndex]) -> Vec<Step> {
+pub(super) fn short_cycle(order: &Order, knot: &[NodeIndex]) -> Vec<Dependency> {
     // The first transaction may be a bystander, which merely ran between two that are at fault. A cycle
     // through it passes through them too, and a search from one of those leaves it out.
     let first = shortest_through(order, knot, knot[0]);
@@ -56,7 +56,7 @@ pub(super) fn short_cycle(order: &Order, knot: &[NodeIndex]) -> Vec<Step> {
 }
 
 /// A breadth-first search in which instants add no length.
-fn shortest_through(order: &Order, knot: &[NodeIndex], start: NodeIndex) -> Vec<Step> {
+fn shortest_through(order: &Order, knot: &[NodeIndex], start: NodeIndex) -> Vec<Dependency> {
     // For each node reached: the last transaction on the way to it, and the reason of the last edge.
     let mut arrivals = HashMap::new();
     let mut queue = VecDeque::from([(start, start)]);
@@ -79,7 +79,7 @@ fn shortest_through(order: &Order, knot: &[NodeIndex], start: NodeIndex) -> Vec<
     let mut to = start;
     while steps.is_empty() || to != start {
         let (from, reason) = arrivals[&to];
-        steps.push(Step { from: from.index(), to: to.index(), reason });
+        steps.push(Dependency { from: from.index(), to: to.index(), reason });
         to = from;
     }
     steps.reverse();
@@ -87,8 +87,8 @@ fn shortest_through(order: &Order, knot: &[NodeIndex], start: NodeIndex) -> Vec<
 }
 
 /// Whoever precedes a write of a key precedes its later writes too, so those between need no mention.
-fn skip_overwrites(mut steps: Vec<Step>) -> Vec<Step> {
-    let continues = |before: &Step, step: &Step| match before.reason {
+fn skip_overwrites(mut steps: Vec<Dependency>) -> Vec<Dependency> {
+    let continues = |before: &Dependency, step: &Dependency| match before.reason {
         Reason::Missed(key) | Reason::Phantom(key) | Reason::Overwritten(key) => {
             step.reason == Reason::Overwritten(key)
         }

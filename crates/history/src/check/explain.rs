@@ -1,6 +1,6 @@
 //! Puts violations in words.
 
-use super::cycle::Step;
+use super::cycle::Dependency;
 use super::order::Reason;
 use crate::history::Fate;
 use crate::text::printable;
@@ -36,7 +36,7 @@ pub(super) fn violation(
     Violation { kind, transactions, explanation }
 }
 
-pub(super) fn cycle(history: &History, steps: &[Step]) -> Violation {
+pub(super) fn cycle(history: &History, steps: &[Dependency]) -> Violation {
     let mut lines = vec![format!("no order of these {} transactions is possible.", steps.len())];
     lines.extend(steps.iter().take(limits::EXPLAINED_STEPS).map(|step| step_text(history, step)));
     if steps.len() > limits::EXPLAINED_STEPS {
@@ -49,7 +49,7 @@ pub(super) fn cycle(history: &History, steps: &[Step]) -> Violation {
     violation(history, kind(steps), &calls, lines.join("\n  "))
 }
 
-fn kind(steps: &[Step]) -> ViolationKind {
+fn kind(steps: &[Dependency]) -> ViolationKind {
     let [one, other] = steps else { return ViolationKind::Cycle };
     match (one.reason.min(other.reason), one.reason.max(other.reason)) {
         (Reason::Missed(one), Reason::Missed(other) | Reason::Overwritten(other)) if one == other => {
@@ -64,7 +64,7 @@ fn kind(steps: &[Step]) -> ViolationKind {
     }
 }
 
-fn step_text(history: &History, step: &Step) -> String {
+fn step_text(history: &History, step: &Dependency) -> String {
     let key = |key| key_text(history, key);
     let reason = match step.reason {
         Reason::Missed(index) => format!("it read {} and did not see the latter's write", key(index)),

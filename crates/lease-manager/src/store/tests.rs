@@ -1,8 +1,8 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use dadtkv_core::lease::format::{Batch, Command, Operation};
-use dadtkv_core::lease::{LeaseTable, Nonce, Revision, Sequence, Slot};
+use dadtkv_core::lease::format::{Batch, Command as CurrentCommand};
+use dadtkv_core::lease::{Command, LeaseTable, Nonce, Revision, Sequence, Slot, Step};
 use dadtkv_core::level::{self, Level};
 use dadtkv_core::{Frontier, Generation, KeyRange, LogId, Position, TmId, Version};
 use dadtkv_storage::Journal;
@@ -213,7 +213,7 @@ fn a_record_of_another_format_or_a_gap_in_the_log_is_refused() {
 #[tokio::test]
 async fn a_snapshot_keeps_the_level_through_a_restart_and_a_transfer() {
     let (mut store, mut machine, _close) = open(&new_disk(0));
-    let rise = Batch::new(None, vec![Command::RaiseLevel { level: Level::LATEST, membership: 0 }]);
+    let rise = Batch::new(None, vec![CurrentCommand::raise_level(0, Level::LATEST)]);
     let entry = Entry { payload: EntryPayload::Normal(Proposal::new(rise, Level::LATEST)), ..entry(1, 0) };
     store.blocking_append([entry.clone()]).await.unwrap();
     apply(&mut machine, [entry].into_iter()).await;
@@ -235,11 +235,12 @@ async fn the_stored_format_stays_the_same() {
     store.found(2).await.unwrap();
     store.save_vote(&Vote::new_committed(5, 1)).await.unwrap();
     let log = LogId { tm: TmId(0), generation: Generation(1) };
-    let commands = vec![
+    let commands = [
         Command::Open { tm: log.tm, previous: Generation(0), nonce: Nonce(7) },
-        Command::Operate { log, sequence: Sequence(1), operation: Operation::Request(vec!["k".into()]) },
+        Command::Step { log, sequence: Sequence(1), step: Step::Request(vec!["k".into()]) },
     ];
-    let batch = |slot| EntryPayload::Normal(Proposal::new(Batch::new(slot, commands.clone()), Level::FIRST));
+    let batch =
+        |slot| EntryPayload::Normal(Proposal::new(Batch::new(slot, current(&commands)), Level::FIRST));
     let entries = [
         Entry { payload: batch(None), ..entry(5, 1) },
         Entry { payload: batch(Some(Slot(9))), ..entry(5, 2) },
@@ -261,16 +262,14 @@ async fn the_stored_format_stays_the_same() {
 fn the_stored_format_of_ranges_and_positions_stays_the_same() {
     let log = |tm| LogId { tm: TmId(tm), generation: Generation(1) };
     let open = |tm| Command::Open { tm: TmId(tm), previous: Generation(0), nonce: Nonce(7) };
-    let operate =
-        |tm, sequence, operation| Command::Operate { log: log(tm), sequence: Sequence(sequence), operation };
-    let granted = operate(0, 1, Operation::RequestWithRanges(Vec::new(), vec![KeyRange::all()]));
-    let queued =
-        operate(1, 1, Operation::RequestWithRanges(vec!["k".into()], vec![KeyRange::between("a", "c")]));
+    let operate = |tm, sequence, step| Command::Step { log: log(tm), sequence: Sequence(sequence), step };
+    let granted = operate(0, 1, Step::RequestWithRanges(Vec::new(), vec![KeyRange::all()]));
+    let queued = operate(1, 1, Step::RequestWithRanges(vec!["k".into()], vec![KeyRange::between("a", "c")]));
     let mut table = LeaseTable::new(2);
-    table.apply_batch(Batch::new(None, vec![open(0), open(1), granted, queued.clone()]));
-    let release = operate(0, 2, Operation::Release { keys: Vec::new(), frontier: Frontier::default() });
-    let undecided = operate(0, 3, Operation::RequestWithRanges(vec!["l".into()], vec![KeyRange::all()]));
-    table.apply_batch(Batch::new(Some(Slot(0)), vec![release, undecided]));
+    table.apply_batch(Batch::new(None, current(&[open(0), open(1), granted, queued.clone()])));
+    let release = operate(0, 2, Step::Release { keys: Vec::new(), frontier: Frontier::default() });
+    let undecided = operate(0, 3, Step::RequestWithRanges(vec!["l".into()], vec![KeyRange::all()]));
+    table.apply_batch(Batch::new(Some(Slot(0)), current(&[release, undecided])));
     let pieces = [
         "02010000",                     // the revision, epoch, slot and frontier
         "0201070003020107000100",       // the logs
@@ -289,11 +288,16 @@ fn the_stored_format_of_ranges_and_positions_stays_the_same() {
     frontier.advance(TmId(0), position);
     for (command, bytes) in [
         (queued, "010101010301016b010161010163"),
-        (operate(0, 2, Operation::ReleaseRanges { grant: Sequence(1), frontier }), "01000102040101010203"),
+        (operate(0, 2, Step::ReleaseRanges { grant: Sequence(1), frontier }), "01000102040101010203"),
         (Command::Seal { log: log(0), end: Some(position) }, "02000101010203"),
     ] {
-        assert_eq!(hex(&level::encode(&vec![command], Level::FIRST)), format!("01{bytes}"));
+        assert_eq!(hex(&level::encode(&current(&[command]), Level::FIRST)), format!("01{bytes}"));
     }
+}
+
+/// Today's form of commands that release 0.1.0 wrote.
+fn current(released: &[Command]) -> Vec<CurrentCommand> {
+    level::decode(&postcard::to_stdvec(released).unwrap()).unwrap().0
 }
 
 fn hex(bytes: &[u8]) -> String {

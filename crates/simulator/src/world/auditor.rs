@@ -11,7 +11,7 @@ use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::state::Store;
 use dadtkv_core::{Frontier, LogId, Outcome, Partitions, Position, TmId, TransactionId, majority};
 
-use crate::{Coverage, Path};
+use crate::{Coverage, RarePath};
 
 /// An entry's place: its log, and the length that it brings that to.
 type Place = (LogId, u64);
@@ -115,11 +115,11 @@ impl Auditor {
         };
         let has_ended = !before.voters(change.group).eq(after.voters(change.group));
         let partition = match change.group {
-            _ if !has_ended => return coverage.hit(Path::ChangeCalledOff),
-            Group::Lms => return coverage.hit(Path::LmsChange),
+            _ if !has_ended => return coverage.hit(RarePath::ChangeCalledOff),
+            Group::Lms => return coverage.hit(RarePath::LmsChange),
             Group::Tms(partition) => partition,
         };
-        coverage.hit(if change.adds.is_some() { Path::TmJoins } else { Path::TmLeaves });
+        coverage.hit(if change.adds.is_some() { RarePath::TmJoins } else { RarePath::TmLeaves });
         let voters = Vec::from_iter(self.partitions.members(partition));
         for (tm, Position { generation, length, .. }) in table.view(voters[0]).frontier.iter() {
             let end = (LogId { tm, generation }, length);
@@ -166,7 +166,7 @@ impl Auditor {
             if state.sealed && !self.seals.contains_key(&log) {
                 self.seals.insert(log, if generation == log.generation { length } else { 0 });
                 if self.entries.contains_key(&(log, length + 1)) {
-                    coverage.hit(Path::SealDropsEntries);
+                    coverage.hit(RarePath::SealDropsEntries);
                 }
             }
         }

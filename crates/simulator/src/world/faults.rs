@@ -36,7 +36,7 @@ impl World {
             .and_then(|it| membership.change_of(it))
             .is_some_and(|it| it.is_closing)
         {
-            self.env.coverage.hit(crate::Path::CrashMidChange);
+            self.env.coverage.hit(crate::RarePath::CrashMidChange);
         }
         match server {
             ServerId::Tm(tm) => self.tms[tm.index()].kill(&mut self.env, disk_steps, loses_power),

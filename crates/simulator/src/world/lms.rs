@@ -18,7 +18,7 @@ use rand::seq::IndexedRandom;
 
 use super::env::{Env, SimEvent};
 use super::network::{Link, Packet};
-use crate::Path;
+use crate::RarePath;
 
 /// How long an LM believes in a leader that it no longer hears.
 const LEADER_LEASE: Duration = Duration::from_millis(400);
@@ -142,7 +142,7 @@ impl Lms {
         let table = &self.members[self.leader.index()].table;
         if let Some(level) = env.releases.poll_raise(ServerId::Lm(self.leader), table) {
             let membership = table.membership().number();
-            self.handle_forward(env, self.leader, vec![Command::RaiseLevel { membership, level }]);
+            self.handle_forward(env, self.leader, vec![Command::raise_level(membership, level)]);
         }
     }
 
@@ -208,7 +208,7 @@ impl Lms {
         if let Some(late) = std::mem::take(&mut self.undecided).choose(&mut env.rng).cloned()
             && env.chance(0.5)
         {
-            env.coverage.hit(Path::LateDecision);
+            env.coverage.hit(RarePath::LateDecision);
             self.decide(env, late, starts);
         }
         self.decide(env, batch, starts);
@@ -235,7 +235,7 @@ impl Lms {
             _ => false,
         };
         if batch.commands.iter().any(crosses_grant) {
-            env.coverage.hit(Path::ReleaseCrossesGrant);
+            env.coverage.hit(RarePath::ReleaseCrossesGrant);
         }
         self.table.apply_batch(batch.clone());
         let after = self.table.view(TmId(0));
@@ -245,13 +245,13 @@ impl Lms {
                 && after.log(tm).nonce == nonce
                 && starts[tm.index()] != Some(nonce)
             {
-                env.coverage.hit(Path::LateOpen);
+                env.coverage.hit(RarePath::LateOpen);
             }
             if let Command::Seal { log, end: Some(end), .. } = *command
                 && after.log(log.tm).generation == log.generation
                 && self.table.frontier().get(log.tm) != end
             {
-                env.coverage.hit(Path::RivalSeals);
+                env.coverage.hit(RarePath::RivalSeals);
             }
         }
         let lm_count = after.membership.servers().filter_map(ServerId::lm).count();

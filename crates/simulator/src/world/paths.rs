@@ -7,7 +7,7 @@ use dadtkv_core::tm::output::Output;
 use dadtkv_core::tm::{Answer, Unavailable};
 use dadtkv_core::{AbortCause, Condition, Event, FenceCause, Outcome};
 
-use crate::{Coverage, Path};
+use crate::{Coverage, RarePath};
 
 pub(super) fn see_output(output: &Output, coverage: &mut Coverage) {
     let mut hit = |path| coverage.hit(path);
@@ -18,9 +18,9 @@ pub(super) fn see_output(output: &Output, coverage: &mut Coverage) {
         Output::ToTm(_, PeerMessage::Call(PeerCall::Remote { calls, .. })) => {
             for call in calls {
                 match call.work.step.as_deref() {
-                    None => hit(Path::Relayed),
-                    Some(TwoPhaseStep::Ask(_)) => hit(Path::IntentAskedAbout),
-                    Some(TwoPhaseStep::Abandon(_)) => hit(Path::AttemptAbandoned),
+                    None => hit(RarePath::Relayed),
+                    Some(TwoPhaseStep::Ask(_)) => hit(RarePath::IntentAskedAbout),
+                    Some(TwoPhaseStep::Abandon(_)) => hit(RarePath::AttemptAbandoned),
                     Some(_) => {}
                 }
             }
@@ -29,50 +29,52 @@ pub(super) fn see_output(output: &Output, coverage: &mut Coverage) {
     }
 }
 
-fn path_of_change(change: &TwoPhaseChange) -> Option<Path> {
+fn path_of_change(change: &TwoPhaseChange) -> Option<RarePath> {
     match (change.key, &change.record) {
-        (TwoPhaseKey::Intent(_), None) if change.commit.is_some() => Some(Path::CommitAcross),
+        (TwoPhaseKey::Intent(_), None) if change.commit.is_some() => Some(RarePath::CommitAcross),
         (_, Some(TwoPhaseRecord::Decided(it))) if matches!(*it.outcome, Outcome::Aborted { .. }) => {
-            Some(Path::Veto)
+            Some(RarePath::Veto)
         }
         _ => None,
     }
 }
 
-fn path_of(output: &Output) -> Option<Path> {
+fn path_of(output: &Output) -> Option<RarePath> {
     Some(match output {
-        Output::ToTm(_, PeerMessage::Call(PeerCall::Fetch { .. })) => Path::SealFetches,
+        Output::ToTm(_, PeerMessage::Call(PeerCall::Fetch { .. })) => RarePath::SealFetches,
         Output::ToTm(_, PeerMessage::Call(PeerCall::Copy { batch, .. })) if !batch.entries.is_empty() => {
-            Path::SealCopies
+            RarePath::SealCopies
         }
-        Output::Event(Event::Fencing { cause: FenceCause::Silent, .. }) => Path::SealOfSilent,
-        Output::Event(Event::Fencing { cause: FenceCause::Suspected, .. }) => Path::SealOfSuspected,
-        Output::Event(Event::Fencing { cause: FenceCause::NotReleasing, .. }) => Path::SealOfNotReleasing,
-        Output::Event(Event::Fenced { .. }) => Path::FencedWriter,
-        Output::Event(Event::CheckpointReceived { .. }) => Path::CheckpointReceived,
-        Output::Crash(_) => Path::CrashPoint,
-        Output::Reply(_, Answer::BadStamp { expired: true, .. }) => Path::RetryExpired,
-        Output::Reply(_, Answer::BadStamp { expired: false, .. }) => Path::StampAhead,
+        Output::Event(Event::Fencing { cause: FenceCause::Silent, .. }) => RarePath::SealOfSilent,
+        Output::Event(Event::Fencing { cause: FenceCause::Suspected, .. }) => RarePath::SealOfSuspected,
+        Output::Event(Event::Fencing { cause: FenceCause::NotReleasing, .. }) => RarePath::SealOfNotReleasing,
+        Output::Event(Event::Fenced { .. }) => RarePath::FencedWriter,
+        Output::Event(Event::CheckpointReceived { .. }) => RarePath::CheckpointReceived,
+        Output::Crash(_) => RarePath::CrashPoint,
+        Output::Reply(_, Answer::BadStamp { expired: true, .. }) => RarePath::RetryExpired,
+        Output::Reply(_, Answer::BadStamp { expired: false, .. }) => RarePath::StampAhead,
         Output::Reply(_, Answer::Unavailable { cause, .. }) => match cause {
-            Unavailable::NoTmMajority => Path::NoTmMajority,
-            Unavailable::NoLmMajority => Path::NoLmMajority,
-            Unavailable::CatchingUp => Path::CatchingUp,
-            Unavailable::BackingOff => Path::BackingOff,
-            Unavailable::Claimed => Path::OneShotWaits,
-            Unavailable::NoPartition => Path::NoPartition,
-            Unavailable::Undecided => Path::Undecided,
-            Unavailable::OutOfService => Path::OutOfService,
-            _ => Path::Busy,
+            Unavailable::NoTmMajority => RarePath::NoTmMajority,
+            Unavailable::NoLmMajority => RarePath::NoLmMajority,
+            Unavailable::CatchingUp => RarePath::CatchingUp,
+            Unavailable::BackingOff => RarePath::BackingOff,
+            Unavailable::Claimed => RarePath::OneShotWaits,
+            Unavailable::NoPartition => RarePath::NoPartition,
+            Unavailable::Undecided => RarePath::Undecided,
+            Unavailable::OutOfService => RarePath::OutOfService,
+            _ => RarePath::Busy,
         },
-        Output::Reply(_, Answer::Pinned(..)) => Path::ScanAcross,
-        Output::Reply(_, Answer::Scanned(..)) => Path::ScanCommits,
+        Output::Reply(_, Answer::Pinned(..)) => RarePath::ScanAcross,
+        Output::Reply(_, Answer::Scanned(..)) => RarePath::ScanCommits,
         Output::Reply(_, Answer::Ended(outcome)) => match &**outcome {
             Outcome::Committed { .. } => return None,
             Outcome::Aborted { cause, .. } => match cause {
-                AbortCause::ConditionFailed { condition: Condition::Key(..), .. } => Path::KeyConditionFails,
-                AbortCause::ConditionFailed { .. } => Path::RangeConditionFails,
-                AbortCause::Claimed(_) => Path::YoungerLoses,
-                _ => Path::AddFails,
+                AbortCause::ConditionFailed { condition: Condition::Key(..), .. } => {
+                    RarePath::KeyConditionFails
+                }
+                AbortCause::ConditionFailed { .. } => RarePath::RangeConditionFails,
+                AbortCause::Claimed(_) => RarePath::YoungerLoses,
+                _ => RarePath::AddFails,
             },
         },
         _ => return None,

@@ -10,7 +10,7 @@ use dadtkv_core::lease::LeaseTable;
 use dadtkv_core::level::{Level, Levels, Upgrade};
 use dadtkv_core::membership::{Membership, Role};
 
-use crate::{Coverage, Path};
+use crate::{Coverage, RarePath};
 
 #[derive(Default)]
 pub(crate) struct Releases {
@@ -91,7 +91,7 @@ impl Releases {
             assert!(current <= level, "{server:?} writes at level {current}, but the level is {level}");
         }
         if self.has_faults && level > Level::FIRST {
-            coverage.hit(Path::LevelRisesAmidFaults);
+            coverage.hit(RarePath::LevelRisesAmidFaults);
         }
     }
 }

@@ -19,7 +19,7 @@ use super::disk::{self, OpenDisk, Write};
 use super::env::{Env, SimEvent, TmTask};
 use super::network::{CallId, Packet};
 use super::paths;
-use crate::Path;
+use crate::RarePath;
 use crate::released::ReleasedNode;
 
 /// How far a node's clocks are from the true time, in microseconds.
@@ -108,15 +108,15 @@ impl Tm {
             levels.insert(level);
             env.auditor.see_durable(me, &record);
             if let DiskRecord::Store(Chunk::Head(_)) = record {
-                env.coverage.hit(Path::CheckpointRecovered);
+                env.coverage.hit(RarePath::CheckpointRecovered);
             }
             if let DiskRecord::Store(Chunk::TwoPhase(_)) = record {
-                env.coverage.hit(Path::TwoPhaseRecovered);
+                env.coverage.hit(RarePath::TwoPhaseRecovered);
             }
             node.recover(record).unwrap_or_else(|error| panic!("{me:?} cannot recover: {error}"));
         });
         if levels.len() > 1 {
-            env.coverage.hit(Path::MixedJournal);
+            env.coverage.hit(RarePath::MixedJournal);
         }
         self.start += 1;
         let (calls, audited, offered) = Default::default();
@@ -140,10 +140,10 @@ impl Tm {
     pub(crate) fn kill(&mut self, env: &mut Env, disk_steps: u64, loses_power: bool) {
         let Some(process) = self.process.take() else { return };
         if !process.disk.queue.is_empty() && disk_steps == 0 {
-            env.coverage.hit(Path::WritesLost);
+            env.coverage.hit(RarePath::WritesLost);
         }
         if process.disk.die_after(&self.disk, if self.disk_is_stalled { 0 } else { disk_steps }) {
-            env.coverage.hit(Path::WritesTorn);
+            env.coverage.hit(RarePath::WritesTorn);
         }
         if loses_power {
             self.disk.lose_power();
@@ -192,9 +192,9 @@ impl Tm {
         {
             for (_, result) in results {
                 env.coverage.hit(match result {
-                    _ if *nonce != process.nonce => Path::LateResult,
-                    CallResult::Refused => Path::ForwardRefused,
-                    _ => Path::ForwardRuns,
+                    _ if *nonce != process.nonce => RarePath::LateResult,
+                    CallResult::Refused => RarePath::ForwardRefused,
+                    _ => RarePath::ForwardRuns,
                 });
             }
         }
@@ -215,7 +215,7 @@ impl Tm {
         let (ticket, write) = (Ticket(process.last_ticket), Some(id).filter(|_| !transaction.is_read_only()));
         process.calls.insert(ticket, OpenCall { caller, write });
         if env.auditor.was_logged(id) && process.node.store().record(id).is_some() {
-            env.coverage.hit(Path::RetryFindsRecord);
+            env.coverage.hit(RarePath::RetryFindsRecord);
         }
         self.input(env, |node| node.handle_transaction(ticket, id, transaction));
     }
@@ -269,7 +269,7 @@ impl Process {
     fn carry_out(&mut self, env: &mut Env, me: TmId, output: Output) -> Option<CrashPoint> {
         paths::see_output(&output, &mut env.coverage);
         if matches!(&output, Output::Checkpoint(it) if it.is_barrier && !self.offered.covers(&self.audited)) {
-            env.coverage.hit(Path::CheckpointsMerged);
+            env.coverage.hit(RarePath::CheckpointsMerged);
         }
         let level = env.releases.levels(ServerId::Tm(me)).current;
         match output {

@@ -7,7 +7,7 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 
 use super::network::{Node, Packet};
 use super::{Link, World};
-use crate::Path;
+use crate::RarePath;
 
 impl World {
     /// Puts a world that has not run yet at the first level, with the earlier release on some of its servers.
@@ -24,10 +24,10 @@ impl World {
     fn install(&mut self, server: ServerId, supported: Level) {
         let levels = self.env.releases.levels(server);
         if levels.marked > supported {
-            return self.env.coverage.hit(Path::RollbackRefused);
+            return self.env.coverage.hit(RarePath::RollbackRefused);
         }
         if supported < levels.supported {
-            self.env.coverage.hit(Path::RolledBack);
+            self.env.coverage.hit(RarePath::RolledBack);
         }
         self.env.note(format_args!("{server:?} gets the release of level {supported}"));
         let was_up = self.is_up(server);
@@ -135,7 +135,7 @@ impl World {
             self.env.releases.store(server, &membership);
         }
         if dies {
-            self.env.coverage.hit(Path::CrashMidRise);
+            self.env.coverage.hit(RarePath::CrashMidRise);
             self.kill(server, 0, true);
             if self.env.chance(0.5) {
                 self.install(server, Level::FIRST);

@@ -16,7 +16,7 @@ use dadtkv_core::tm::{Answer, CrashPoint};
 use dadtkv_core::{Age, KeyRange, PartitionId, TmId, Transaction, TransactionId};
 use dadtkv_history::{History, Record};
 use dadtkv_simulator::{
-    CallId, ClientNews, Link, NetworkModel, Operation, Path, Session, SessionStep, Setup, World,
+    CallId, ClientNews, Link, NetworkModel, Operation, RarePath, Session, SessionStep, Setup, World,
     lettered_partitions,
 };
 
@@ -265,7 +265,7 @@ impl goldenscript::Runner for Runner {
             Command::Show => self.show(),
             Command::Paths => {
                 let coverage = self.world().coverage().clone();
-                for path in Path::ALL.iter().filter(|&&path| coverage.count(path) > 0) {
+                for path in RarePath::ALL.iter().filter(|&&path| coverage.count(path) > 0) {
                     writeln!(self.output, "path: {}", path.describe())?;
                 }
             }

@@ -2,7 +2,7 @@ use std::cell::RefCell;
 use std::fmt::Write;
 use std::rc::Rc;
 
-use dadtkv_simulator::{Coverage, Path, run_seed};
+use dadtkv_simulator::{Coverage, RarePath, run_seed};
 
 #[test]
 fn a_fixed_sample_of_seeds_passes_and_takes_every_rare_path() {
@@ -10,7 +10,7 @@ fn a_fixed_sample_of_seeds_passes_and_takes_every_rare_path() {
     for seed in 0..500 {
         coverage.add_run(&run_seed(seed, None).unwrap_or_else(|failure| panic!("{failure}")));
     }
-    let missed: Vec<_> = Path::ALL.iter().filter(|&&path| coverage.count(path) == 0).collect();
+    let missed: Vec<_> = RarePath::ALL.iter().filter(|&&path| coverage.count(path) == 0).collect();
     assert!(missed.is_empty(), "no seed took {missed:?}");
 }
 
@@ -18,7 +18,7 @@ fn a_fixed_sample_of_seeds_passes_and_takes_every_rare_path() {
 #[test]
 fn rivals_that_make_each_others_ids_expire_get_through() {
     let coverage = run_seed(44_629, None).unwrap_or_else(|failure| panic!("{failure}"));
-    assert!(coverage.count(Path::RetryExpired) > 0, "the seed no longer makes an id expire");
+    assert!(coverage.count(RarePath::RetryExpired) > 0, "the seed no longer makes an id expire");
 }
 
 fn trace_of(seed: u64) -> String {

@@ -2,8 +2,8 @@
 
 use std::hash::{Hash, Hasher};
 
-use super::NONCE;
 use super::cache::Server;
+use super::search::NONCE;
 use crate::lease::LeaseTable;
 use crate::lease::format::{Batch, Command, LeaseView};
 use crate::{Generation, LogId, Position, TmId};

@@ -53,3 +53,55 @@ impl Changes {
         })
     }
 }
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tm::format::{Attempt, Decision, Executed, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord};
+    use crate::tm::state::Store;
+    use crate::{AbortCause, Frontier, Generation, Outcome, PartitionId};
+
+    fn id(stamp_ns: u64) -> TransactionId {
+        TransactionId { stamp_ns, client: 0 }
+    }
+
+    fn entry(transactions: Vec<Executed>, two_phase: Vec<TwoPhaseChange>, version: u64) -> Arc<Entry> {
+        let (generation, after, version) = (Generation(1), Frontier::default(), Version(version));
+        Arc::new(Entry { generation, after, transactions, version, claims: Vec::new(), two_phase })
+    }
+
+    fn commit(version: u64, key: &str, value: Option<Value>) -> Executed {
+        let outcome = Outcome::Committed {
+            reads: Vec::new(),
+            version: Some(Version(version)),
+            as_of: Version(version - 1),
+        };
+        Executed::new(id(version), &Arc::new(outcome), vec![(key.into(), value)])
+    }
+
+    #[test]
+    fn an_entry_yields_its_commits_in_order_and_an_intent_when_it_is_finished() {
+        let attempt = Attempt { id: id(9), number: Version(1), home: PartitionId(0), digest: 0 };
+        let (key, writes) = (TwoPhaseKey::Intent(attempt), vec![("b".into(), Some(7.into()))]);
+        let intent = Intent { attempt, leases: vec!["b".into()], ranges: Vec::new(), writes, veto: None };
+        let record = Some(TwoPhaseRecord::Intent(Arc::new(intent)));
+        let prepare = TwoPhaseChange { place: 0, version: Version(1), key, record, commit: None };
+        let mut store = Store::default();
+        assert_eq!(store.apply(TmId(0), 1, &entry(Vec::new(), vec![prepare], 1)).committed().count(), 0);
+
+        let decision = Some(Decision { is_commit: true, as_of: Version(1) });
+        let finish = TwoPhaseChange { place: 1, version: Version(4), key, record: None, commit: decision };
+        let abort = Arc::new(Outcome::Aborted { cause: AbortCause::Overflow("a".into()), as_of: Version(4) });
+        let transactions = vec![
+            commit(3, "a", Some(1.into())),
+            Executed::new(id(8), &abort, Vec::new()),
+            commit(5, "a", None),
+        ];
+        let changes = store.apply(TmId(0), 2, &entry(transactions, vec![finish], 5));
+        let committed = changes
+            .committed()
+            .map(|it| (it.id, it.version.0, it.writes[0].0.as_str(), it.writes[0].1.clone()));
+        let expected =
+            [(id(3), 3, "a", Some(1.into())), (id(9), 2, "b", Some(7.into())), (id(5), 5, "a", None)];
+        assert_eq!(Vec::from_iter(committed), expected);
+    }
+}

@@ -6,11 +6,11 @@
 use std::hash::{Hash, Hasher};
 use std::time::Duration;
 
-use super::scans::{SCAN, range};
+use super::script::{SCAN, range};
 use crate::lease::format::{Call, Command, LeaseView, Report};
 use crate::tm::format::{EntryBatch, PeerAnswer, PeerCall, PeerMessage, Receipt, Round};
 use crate::tm::model::cache::{Hashed, Server};
-use crate::tm::model::{NONCE, new_tm};
+use crate::tm::model::search::{NONCE, new_tm};
 use crate::tm::node::{Node, Phase};
 use crate::tm::output::{Answer, Output, Ticket};
 use crate::tm::replication::LogCopy;

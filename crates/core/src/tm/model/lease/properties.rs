@@ -3,8 +3,9 @@
 use stateright::{Model, Property};
 
 use super::node::ModelTm;
-use super::scans::{self, SCAN};
-use super::{LeaseModel, Size, State};
+use super::scans;
+use super::script::SCAN;
+use super::state::{LeaseModel, Size, State};
 use crate::lease::Sequence;
 use crate::lease::format::{Command, Operation};
 use crate::tm::format::{Entry, Executed};

@@ -8,28 +8,12 @@ use std::collections::BTreeMap;
 use stateright::Property;
 
 use super::node::{ModelTm, Scanned};
-use super::{LeaseModel, Size, State};
-use crate::lease::format::{Blocker, Command, Operation};
+use super::script::{Moment, SCAN, range};
+use super::state::{LeaseModel, Size, State};
+use crate::lease::Blocker;
+use crate::lease::format::{Command, Operation};
 use crate::tm::format::Executed;
-use crate::{Item, Key, KeyRange, TmId, Version};
-
-/// Stands in a script for a scan of [`range`].
-pub(super) const SCAN: &str = "*";
-
-/// It includes the key `a`, and ends just before `b`.
-pub(super) fn range() -> KeyRange {
-    KeyRange::between("a", "b")
-}
-
-/// How things stood when a scan was executed.
-#[derive(Clone, Hash, PartialEq)]
-pub(super) struct Moment {
-    was_granted: bool,
-    /// Whether another log could use a key in the range.
-    had_rival: bool,
-    /// What the writes of all TMs had left in the range.
-    items: Vec<(Key, Item)>,
-}
+use crate::{Item, Key, TmId, Version};
 
 pub(super) fn properties(size: Size) -> Vec<Property<LeaseModel>> {
     let scanners = size.scripts.iter().filter(|script| script.contains(&SCAN)).count();

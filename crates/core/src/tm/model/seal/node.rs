@@ -5,16 +5,20 @@
 
 use std::hash::{Hash, Hasher};
 
-use super::{LOG, TM_COUNT, WRITER};
 use crate::lease::format::{Call, Command, LeaseView, Report};
 use crate::tm::format::{PeerAnswer, PeerCall, PeerMessage, Receipt, Round, Work};
 use crate::tm::model::cache::{Hashed, Server};
-use crate::tm::model::new_tm;
+use crate::tm::model::search::new_tm;
 use crate::tm::node::{Node, Phase};
 use crate::tm::output::{Answer, Output, Ticket};
 use crate::tm::replication::LogCopy;
 use crate::tm::requests::{Caller, Request};
-use crate::{FenceCause, LmId, LogId, Outcome, Position, TmId, Transaction, TransactionId};
+use crate::{FenceCause, Generation, LmId, LogId, Outcome, Position, TmId, Transaction, TransactionId};
+
+pub(super) const TM_COUNT: usize = 3;
+pub(super) const WRITER: TmId = TmId(0);
+/// The log that is sealed.
+pub(super) const LOG: LogId = LogId { tm: WRITER, generation: Generation(1) };
 
 const KEY: &str = "key";
 

@@ -2,8 +2,8 @@
 
 use stateright::Property;
 
-use super::node::{Message, ModelTm};
-use super::{LOG, SealModel, Size, State, TM_COUNT, WRITER};
+use super::node::{LOG, Message, ModelTm, TM_COUNT, WRITER};
+use super::state::{SealModel, Size, State};
 use crate::lease::format::Command;
 use crate::tm::format::{PeerAnswer, PeerCall, PeerMessage, Receipt, Round};
 use crate::tm::replication::LogCopy;

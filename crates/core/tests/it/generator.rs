@@ -27,23 +27,23 @@ pub(crate) fn from_fields<T: DeserializeOwned>(fields: impl Serialize) -> T {
     value
 }
 
-pub(crate) struct Dice {
+pub(crate) struct Generator {
     seed: u64,
-    throws: u64,
+    draws: u64,
 }
 
-impl Dice {
+impl Generator {
     pub(crate) fn new(seed: u64) -> Self {
-        Dice { seed, throws: 0 }
+        Generator { seed, draws: 0 }
     }
 
-    fn throw(&mut self) -> u64 {
-        self.throws += 1;
-        FixedState::default().hash_one((self.seed, self.throws))
+    fn draw(&mut self) -> u64 {
+        self.draws += 1;
+        FixedState::default().hash_one((self.seed, self.draws))
     }
 
     pub(crate) fn below(&mut self, bound: usize) -> usize {
-        (self.throw() % bound as u64) as usize
+        (self.draw() % bound as u64) as usize
     }
 
     pub(crate) fn flip(&mut self) -> bool {
@@ -52,7 +52,7 @@ impl Dice {
 
     /// Every width is as likely as any other, since the width decides how a number is encoded.
     fn number(&mut self) -> u64 {
-        let bits = [self.throw(), u64::MAX][self.below(2)];
+        let bits = [self.draw(), u64::MAX][self.below(2)];
         bits.checked_shr(self.below(65) as u32).unwrap_or(0)
     }
 
@@ -71,7 +71,7 @@ impl Dice {
 
     fn key(&mut self) -> Key {
         const PIECES: [&str; 5] = ["k", "\0", "é", "🔑", "too long to be stored inside the key itself"];
-        self.list(|dice| PIECES[dice.below(PIECES.len())]).concat().into()
+        self.list(|generator| PIECES[generator.below(PIECES.len())]).concat().into()
     }
 
     fn range(&mut self) -> KeyRange {
@@ -106,7 +106,7 @@ impl Dice {
     }
 
     pub(crate) fn reads(&mut self) -> Vec<Option<Item>> {
-        self.list(|dice| dice.maybe(Self::item))
+        self.list(|generator| generator.maybe(Self::item))
     }
 
     fn condition(&mut self) -> Condition {
@@ -175,21 +175,25 @@ impl Dice {
 
     fn frontier(&mut self) -> Frontier {
         let mut frontier = Frontier::default();
-        self.list(|dice| frontier.advance(TmId(dice.below(5) as u16), dice.position()));
+        self.list(|generator| frontier.advance(TmId(generator.below(5) as u16), generator.position()));
         frontier
     }
 
     fn run(&mut self) -> Run {
-        let executed = |dice: &mut Self| {
-            Executed::new(dice.id(), &dice.outcome(), dice.list(|dice| (dice.key(), dice.maybe(Self::value))))
+        let executed = |generator: &mut Self| {
+            Executed::new(
+                generator.id(),
+                &generator.outcome(),
+                generator.list(|generator| (generator.key(), generator.maybe(Self::value))),
+            )
         };
-        let entries = self.list(|dice| {
-            let (generation, after) = (dice.generation(), dice.frontier());
-            let (version, claims) = (dice.version(), dice.list(Self::claim_update));
+        let entries = self.list(|generator| {
+            let (generation, after) = (generator.generation(), generator.frontier());
+            let (version, claims) = (generator.version(), generator.list(Self::claim_update));
             Arc::new(Entry {
                 generation,
                 after,
-                transactions: dice.list(executed),
+                transactions: generator.list(executed),
                 version,
                 claims,
                 postings: Vec::new(),
@@ -201,10 +205,12 @@ impl Dice {
     fn chunk(&mut self) -> Chunk {
         match self.below(3) {
             0 => Chunk::Head(from_fields((self.frontier(), self.maybe(Self::id)))),
-            1 => Chunk::Items(
-                self.list(|dice| (dice.key(), from_fields((dice.item(), dice.tm(), dice.number())))),
+            1 => Chunk::Items(self.list(|generator| {
+                (generator.key(), from_fields((generator.item(), generator.tm(), generator.number())))
+            })),
+            _ => Chunk::Records(
+                self.list(|generator| (generator.id(), Record::new(generator.id(), &generator.outcome()))),
             ),
-            _ => Chunk::Records(self.list(|dice| (dice.id(), Record::new(dice.id(), &dice.outcome())))),
         }
     }
 
@@ -278,7 +284,7 @@ impl Dice {
     }
 
     fn grants(&mut self) -> Vec<(Key, Sequence)> {
-        self.list(|dice| (dice.key(), Sequence(dice.number())))
+        self.list(|generator| (generator.key(), Sequence(generator.number())))
     }
 
     fn command(&mut self) -> Command {
@@ -303,23 +309,27 @@ impl Dice {
     }
 
     pub(crate) fn report(&mut self) -> Report {
-        let standing = |dice: &mut Self| Standing {
-            revision: Revision(dice.number()),
-            frontier: dice.frontier(),
+        let standing = |generator: &mut Self| Standing {
+            revision: Revision(generator.number()),
+            frontier: generator.frontier(),
             membership: Membership::founding(&Partitions::single(3), 3).into(),
-            logs: dice.list(|dice| LogState {
-                generation: dice.generation(),
-                nonce: Nonce(dice.number()),
-                sealed: dice.flip(),
-                taken: Sequence(dice.number()),
-                released: Sequence(dice.number()),
+            logs: generator.list(|generator| LogState {
+                generation: generator.generation(),
+                nonce: Nonce(generator.number()),
+                sealed: generator.flip(),
+                taken: Sequence(generator.number()),
+                released: Sequence(generator.number()),
             }),
-            waits: dice.list(|dice| Wait {
-                request: Sequence(dice.number()),
-                blockers: dice.list(|dice| [Blocker::Holder, Blocker::Ahead][dice.below(2)](dice.tm())),
+            waits: generator.list(|generator| Wait {
+                request: Sequence(generator.number()),
+                blockers: generator
+                    .list(|generator| [Blocker::Holder, Blocker::Ahead][generator.below(2)](generator.tm())),
             }),
-            recalls: dice.grants(),
+            recalls: generator.grants(),
         };
-        Report { leader: self.maybe(|dice| LmId(dice.number() as u16)), standing: self.maybe(standing) }
+        Report {
+            leader: self.maybe(|generator| LmId(generator.number() as u16)),
+            standing: self.maybe(standing),
+        }
     }
 }
