@@ -26,7 +26,7 @@ fn fields(mut message: &[u8]) -> Option<Vec<(u32, WireType, &[u8])>> {
 }
 
 /// At any depth, drops, repeats and reorders fields, and adds unknown ones.
-fn rearrange(message: &[u8], dice: &mut impl Iterator<Item = u8>) -> Vec<u8> {
+fn rearrange(message: &[u8], choices: &mut impl Iterator<Item = u8>) -> Vec<u8> {
     let Some(fields) = fields(message) else { return message.to_vec() };
     let mut pieces = Vec::new();
     for (field, wire_type, mut contents) in fields {
@@ -34,13 +34,13 @@ fn rearrange(message: &[u8], dice: &mut impl Iterator<Item = u8>) -> Vec<u8> {
         encode_key(field, wire_type, &mut piece);
         if wire_type == WireType::LengthDelimited {
             prost::decode_length_delimiter(&mut contents).unwrap();
-            let contents = rearrange(contents, dice);
+            let contents = rearrange(contents, choices);
             encode_varint(contents.len() as u64, &mut piece);
             piece.extend(contents);
         } else {
             piece.extend(contents);
         }
-        match usize::from(dice.next().unwrap_or(u8::MAX)) {
+        match usize::from(choices.next().unwrap_or(u8::MAX)) {
             kind @ 0..5 => pieces.extend([piece, UNKNOWN[kind].to_vec()]),
             5..8 => pieces.extend([piece.clone(), piece]),
             8..11 => pieces.insert(0, piece),
@@ -53,7 +53,7 @@ fn rearrange(message: &[u8], dice: &mut impl Iterator<Item = u8>) -> Vec<u8> {
 
 fn odd<S: Strategy<Value: Message>>(good: fn() -> S) -> impl Strategy<Value = Vec<u8>> {
     let rearranged = (good(), vec(any::<u8>(), 80))
-        .prop_map(|(message, dice)| rearrange(&message.encode_to_vec(), &mut dice.into_iter()));
+        .prop_map(|(message, choices)| rearrange(&message.encode_to_vec(), &mut choices.into_iter()));
     prop_oneof![rearranged, damaged(good())]
 }
 
