@@ -131,7 +131,8 @@ impl fmt::Display for Reply {
 /// An open transaction.
 struct Ledger {
     transaction: Interactive,
-    /// The balances that it has left negative. They are never committed, so they need not fit a value.
+    /// The balances that the transaction has left negative. They are never committed, so they need not fit a
+    /// value.
     overdrawn: BTreeMap<Key, i128>,
 }
 

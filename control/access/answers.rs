@@ -31,13 +31,13 @@ impl Entry {
 
 /// Why a command did not do its work.
 pub(crate) enum Failure {
-    /// It made no sense, and was not tried.
+    /// The command made no sense, and was not tried.
     Mistake(String),
-    /// It had no effect, because this did not hold.
+    /// The command had no effect, because this did not hold.
     Condition(Condition),
-    /// It had no effect.
+    /// The command had no effect.
     Aborted(String),
-    /// It may have taken effect, or may still.
+    /// The command may have taken effect, or may still.
     Unknown(String),
 }
 

@@ -78,7 +78,7 @@ pub(super) struct Conditions {
 }
 
 impl Conditions {
-    /// A transaction that requires them of `key`.
+    /// A transaction that requires these conditions of `key`.
     pub(super) fn on(self, key: &str, kind: Kind) -> Result<Transaction, BadArguments> {
         let tests = [
             self.if_absent.then_some(Test::Absent),

@@ -64,7 +64,7 @@ struct Bench {
     arguments: Arguments,
     homes: Vec<Home>,
     prefix: String,
-    /// It draws only on a terminal.
+    /// The progress bar, which draws only on a terminal.
     bar: ProgressBar,
     is_stopped: Cell<bool>,
 }

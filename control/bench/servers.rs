@@ -10,7 +10,7 @@ use crate::{BadArguments, output, status};
 pub(super) struct Home {
     pub(super) name: String,
     pub(super) endpoint: Endpoint,
-    /// It tries this TM first.
+    /// A client that tries this TM first.
     pub(super) client: Client,
 }
 

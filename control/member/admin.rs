@@ -40,7 +40,7 @@ impl Lms {
         Lms(contacts.iter().filter(|contact| contact.tier != Some(Tier::Tm)).map(connect).collect())
     }
 
-    /// The latest that any LM knows, and the leader's if there is a choice.
+    /// The latest list of members that any LM knows, and the leader's if there is a choice.
     pub(super) async fn list(&self) -> anyhow::Result<Listing> {
         let ask = async |(name, lm): &(String, AdminClient<Channel>)| match lm
             .clone()
@@ -95,7 +95,8 @@ impl Lms {
     }
 }
 
-/// Whether the LM itself said that it has proposed nothing for now. A broken connection has the same code, and a source.
+/// Whether the LM itself said that it has proposed nothing for now. A broken connection has the same code, and
+/// a source.
 fn is_passing(status: &Status) -> bool {
     status.code() == Code::Unavailable && status.source().is_none()
 }

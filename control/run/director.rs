@@ -333,7 +333,7 @@ impl<'a> Director<'a> {
             News::Notice(Notice::Failed(cause)) => self.servers.handle_failed(name, cause),
             News::Notice(Notice::Reached(at_ns, point)) => {
                 self.recorder.note_at(at_ns, name, Fact::Crashed(Some(point)))?;
-                // It kills itself. Doing so from here too is what makes its exit an asked one.
+                // The TM kills itself. Doing so from here too is what makes its exit an asked one.
                 self.processes.kill(name).await;
                 self.crash_points.handle_reached(name, point);
                 self.narrator.died(name, point);

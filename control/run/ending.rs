@@ -23,11 +23,12 @@ const POLL: Duration = Duration::from_millis(25);
 /// The TMs that were alive at the end.
 pub(super) struct Replicas {
     pub(super) names: Vec<String>,
-    /// What they differ in, if they do.
+    /// What the TMs differ in, if they do.
     pub(super) disagreement: Option<String>,
     /// The scripts' keys that have a value.
     pub(super) store: Vec<(Key, Value)>,
-    /// Whether a transaction confirmed that `store` has every acknowledged write. That takes both majorities.
+    /// Whether a transaction confirmed that `store` has every acknowledged write. That takes a quorum of TMs
+    /// and a quorum of LMs.
     pub(super) is_current: bool,
 }
 
@@ -41,7 +42,7 @@ pub(super) fn keys(scenario: &Scenario) -> Vec<Key> {
     transactions.flat_map(Transaction::keys).collect::<BTreeSet<_>>().into_iter().cloned().collect()
 }
 
-/// Those of `keys` that a transaction can read, which takes a majority of their partition and of the LMs.
+/// The keys among `keys` that a transaction can read, which takes a quorum of their partition and of the LMs.
 pub(super) fn readable(cluster: &Cluster, alive: &[Contact], keys: &[Key]) -> Vec<Key> {
     let is_alive = |server: &&&Server| alive.iter().any(|contact| contact.endpoint.name() == server.name);
     let has_majority =
@@ -106,9 +107,9 @@ async fn ask(tm: &Endpoint, query: &StatusQuery) -> anyhow::Result<TmStatus> {
 
 #[derive(Debug, PartialEq, Eq)]
 enum Difference {
-    /// They have applied different entries, which time may mend.
+    /// The replicas have applied different entries, which time may mend.
     Behind(String),
-    /// They have applied the same entries, with different results.
+    /// The replicas have applied the same entries, with different results.
     Diverged(String),
 }
 

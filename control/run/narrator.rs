@@ -52,7 +52,7 @@ pub(super) struct Narrator {
     slot_count: u32,
     /// Whether standard output is kept for JSON.
     is_aside: bool,
-    /// There is one from slot 1 to the end of the last, and only then are events told.
+    /// The progress bar, which exists from slot 1 to the end of the last, and only then are events told.
     progress: Option<ProgressBar>,
     /// For each process and kind, when its allowance will be whole again.
     allowances: HashMap<(String, Kind), Instant>,

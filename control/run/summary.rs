@@ -16,7 +16,7 @@ const SHOWN_KEYS: usize = 20;
 pub(super) struct Summary {
     pub(super) tallies: Tallies,
     pub(super) verdict: Verdict,
-    /// `None` if the run was cut off before they could be compared.
+    /// `None` if the run was cut off before the replicas could be compared.
     pub(super) replicas: Option<Replicas>,
     /// What kept the run from going as it was scripted.
     pub(super) failures: Vec<String>,

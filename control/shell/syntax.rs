@@ -36,7 +36,7 @@ pub(super) enum Command {
 }
 
 pub(super) enum Line {
-    /// It is empty, or a comment.
+    /// The line is empty, or a comment.
     Blank,
     Command(Command),
     Exit,

@@ -102,7 +102,8 @@ async fn next_conditions(orders: &mut mpsc::Receiver<Order>) -> Option<Condition
     }
 }
 
-/// Stops the server where it is. It dies by SIGKILL once the supervisor has been told that this is the death it asked for.
+/// Stops the server where it is. It dies by SIGKILL once the supervisor has been told that this is the death it
+/// asked for.
 pub(crate) fn die(point: CrashPoint) -> ! {
     tracing::info!(%point, "dying at a crash point");
     drop(QUEUE.send(Notice::Reached(now_ns(), point)));

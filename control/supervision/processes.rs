@@ -24,7 +24,7 @@ const QUEUED_NOTICES: usize = 1024;
 #[expect(clippy::large_enum_variant, reason = "nearly all news is of the large kind")]
 pub(crate) enum News {
     Notice(Notice),
-    /// It exited without being killed from here. All its notices came first.
+    /// The child exited without being killed from here. All its notices came first.
     Exited(ExitStatus),
 }
 
@@ -35,7 +35,7 @@ struct Process {
     is_frozen: bool,
     /// Tells this start of a name from earlier ones, whose last notices may still be on their way.
     serial: u64,
-    /// Whether its pipe has ended, which means that it has exited or is about to.
+    /// Whether the child's pipe has ended, which means that it has exited or is about to.
     is_silent: bool,
 }
 
@@ -122,7 +122,7 @@ impl Processes {
     /// Kills `name` with SIGKILL, and returns once it is gone.
     pub(crate) async fn kill(&mut self, name: &str) {
         if let Some(mut process) = self.running.remove(name) {
-            // This fails only if it is gone already.
+            // This fails only if the child is gone already.
             drop(process.child.kill().await);
         }
     }

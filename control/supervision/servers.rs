@@ -22,7 +22,7 @@ const READY_POLL: Duration = Duration::from_millis(25);
 
 /// Moves every server of `cluster` to this machine, with a notice if that changes anything.
 pub(crate) fn localize(cluster: &mut Cluster) -> anyhow::Result<()> {
-    // These lie below the ports that systems give to outgoing connections, one of which could otherwise
+    // These ports lie below the ports that systems give to outgoing connections, one of which could otherwise
     // take the port of a server while it is down.
     let mut ports = (20_000 + (std::process::id() % 100 * 100) as u16)..32_000;
     let free_port = || {

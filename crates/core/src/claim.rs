@@ -1,9 +1,9 @@
 //! How an interactive transaction tells others what it is working on.
 //!
-//! Its safety needs none of this, since its commit requires that all it read is unchanged. But that alone
-//! lets short transactions starve a long one. So it claims each key that it touches, and a younger
-//! transaction may not commit against a claim. Claims expire unless they are renewed, and a crash may lose
-//! them, which costs only fairness.
+//! Safety does not depend on claims, since a commit requires that all the transaction read is unchanged. But
+//! that check alone lets short transactions starve a long one. So an interactive transaction claims each key
+//! that it touches, and a younger transaction may not commit against a claim. Claims expire unless they are
+//! renewed, and a crash may lose them, which costs only fairness.
 
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
@@ -22,9 +22,9 @@ pub struct Age(#[n(0)] pub TransactionId);
 #[cbor(flat)]
 #[rustfmt::skip]
 pub enum Access {
-    /// It was read.
+    /// The key was read.
     #[n(0)] Read,
-    /// It will be written.
+    /// The key will be written.
     #[n(1)] Write,
 }
 
@@ -34,7 +34,8 @@ pub enum Access {
 pub struct Claim {
     /// The interactive transaction.
     #[n(0)] pub age: Age,
-    /// How often it has been run before. A late step of an earlier attempt leaves the claims alone.
+    /// How often the transaction has been run before. A late step of an earlier attempt leaves the claims
+    /// alone.
     #[n(1)] pub attempt: u32,
     /// What the step does to its claims.
     #[n(2)] pub action: ClaimAction,

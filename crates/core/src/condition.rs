@@ -14,7 +14,7 @@ use crate::{Item, Key, KeyRange, Summary, Value, Version};
 pub enum Condition {
     /// The key passes the test.
     #[n(0)] Key(#[n(0)] Key, #[n(1)] Test),
-    /// The range has the contents that a scan summed up like this.
+    /// The range still has the contents that a scan found, which this summary stands for.
     #[n(1)] Range(#[n(0)] KeyRange, #[n(1)] Summary),
 }
 
@@ -24,17 +24,17 @@ pub enum Condition {
 #[cbor(flat)]
 #[rustfmt::skip]
 pub enum Test {
-    /// It has no value.
+    /// The key has no value.
     #[n(0)] Absent,
-    /// It has a value.
+    /// The key has a value.
     #[n(1)] Present,
-    /// It has this value.
+    /// The key has this value.
     #[n(2)] Equals(#[n(0)] Value),
-    /// It has this version, so it has not been written since that was read.
+    /// The key has this version, so it has not been written since that was read.
     #[n(3)] Version(#[n(0)] Version),
-    /// It is an integer, and at least this.
+    /// The key is an integer, and at least this.
     #[n(4)] AtLeast(#[n(0)] i64),
-    /// It is an integer, and at most this.
+    /// The key is an integer, and at most this.
     #[n(5)] AtMost(#[n(0)] i64),
 }
 
@@ -58,7 +58,7 @@ impl Test {
 }
 
 impl Condition {
-    /// The value that it compares with, if it has one.
+    /// The value that the test compares with, if it has one.
     pub(crate) fn value(&self) -> Option<&Value> {
         match self {
             Condition::Key(_, Test::Equals(value)) => Some(value),

@@ -15,14 +15,14 @@ pub enum Event {
     Elected,
     /// This LM, as the leader, saw an epoch decided.
     EpochDecided {
-        /// Its number.
+        /// The epoch's number.
         epoch: Epoch,
-        /// How many requests it ordered.
+        /// How many requests the epoch ordered.
         requests: usize,
     },
     /// This TM began to write a new log.
     Opened {
-        /// That log.
+        /// The new log.
         log: LogId,
     },
     /// This TM began to use a lease.
@@ -34,28 +34,28 @@ pub enum Event {
     },
     /// This TM began to fence a log.
     Fencing {
-        /// That log.
+        /// The log that is being fenced.
         log: LogId,
-        /// Why.
+        /// Why the TM fences the log.
         cause: FenceCause,
     },
-    /// A log that this TM was sealing is sealed, by this TM or a rival.
+    /// A log that this TM was sealing is sealed, by this TM or a competing sealer.
     Sealed {
-        /// That log.
+        /// The sealed log.
         log: LogId,
     },
     /// This TM learned that its own log is fenced, and dropped its leases.
     Fenced {
-        /// That log.
+        /// The fenced log.
         log: LogId,
     },
-    /// This TM lost its majority of TMs.
+    /// This TM lost its quorum of TMs.
     MajorityLost,
-    /// This TM has a majority of TMs in reach again.
+    /// This TM has a quorum of TMs in reach again.
     MajorityRegained,
     /// This TM caught up by taking a peer's checkpoint.
     CheckpointReceived {
-        /// That peer.
+        /// The peer that sent the checkpoint.
         from: TmId,
     },
     /// This TM gave leases back. Only a traced TM says so.
@@ -67,7 +67,7 @@ pub enum Event {
     Waiting {
         /// The transaction.
         id: TransactionId,
-        /// What it waits for from now on.
+        /// What the transaction waits for from now on.
         on: Awaited,
     },
 }
@@ -75,39 +75,40 @@ pub enum Event {
 /// What a transaction waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Awaited {
-    /// Its turn, having just come from its client.
+    /// The transaction has just come from its client, and waits for its turn.
     Turn,
-    /// This TM, to which it was forwarded.
+    /// The transaction waits for the TM that it was forwarded to.
     Holder(TmId),
-    /// Its leases.
+    /// The transaction waits for its leases.
     Lease,
-    /// The end of another's commit across partitions.
+    /// The transaction waits for another transaction's two-phase commit to end.
     Intent,
-    /// A majority, for its entry or its read.
+    /// The transaction waits for a quorum to store its entry or to confirm its read.
     Majority,
-    /// This partition, which has all its keys or has been silent.
+    /// The transaction waits for this partition, which has all its keys or has been silent.
     Partition(PartitionId),
-    /// This partition, to record its attempt or its outcome.
+    /// The transaction waits for this home partition to record its attempt or its outcome.
     Home(PartitionId),
-    /// The vote of this partition.
+    /// The transaction waits for the vote of this partition.
     Vote(PartitionId),
-    /// Whatever its coordinator last said, now that a step of it has its leases.
+    /// A step of the transaction now has its leases, so the transaction again waits for what its coordinator
+    /// last reported.
     Coordinator,
-    /// Nothing: its client is being answered.
+    /// The transaction waits for nothing more, and its client is being answered.
     Nothing,
 }
 
 /// Why a TM fences a log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum FenceCause {
-    /// It is the TM's own earlier log.
+    /// The log is the TM's own earlier log.
     Own,
-    /// The scenario makes the TM suspect its writer.
+    /// The scenario makes the TM suspect the log's writer.
     Suspected,
-    /// Its writer does not answer.
+    /// The log's writer does not answer.
     Silent,
-    /// Its writer answers, but does not release.
+    /// The log's writer answers, but does not release.
     NotReleasing,
-    /// Its partition's members are changing.
+    /// The members of the log's partition are changing.
     MemberChange,
 }

@@ -1,4 +1,4 @@
-//! Names for logs, and for places in them.
+//! Names for logs and for places in them, and the [`Frontier`], which is a version vector.
 //!
 //! A TM's logs are laid end to end: each starts where its predecessor was sealed. Lengths therefore count
 //! from the start of the TM's first log, and one [`Position`] for each TM says how much is meant, even
@@ -30,9 +30,9 @@ impl Generation {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
 #[rustfmt::skip]
 pub struct LogId {
-    /// Its writer.
+    /// The log's writer.
     #[n(0)] pub tm: TmId,
-    /// Which of that TM's logs it is.
+    /// Which of that TM's logs this is.
     #[n(1)] pub generation: Generation,
 }
 
@@ -48,9 +48,9 @@ impl fmt::Debug for LogId {
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
 #[rustfmt::skip]
 pub struct Position {
-    /// The generation of the last entry meant.
+    /// The generation of the last entry up to this position.
     #[n(0)] pub generation: Generation,
-    /// How many entries are meant, those of earlier generations included.
+    /// The number of entries up to this position, those of earlier generations included.
     #[n(1)] pub length: u64,
     /// The greatest version that the TM had written or applied by then. Its later writes have greater ones.
     #[n(2)] pub version: Version,
@@ -62,14 +62,14 @@ impl fmt::Debug for Position {
     }
 }
 
-/// For each TM, how much of its logs is meant. A frontier names only entries that are committed or
-/// sealed, so whoever sees one may apply them.
+/// A version vector: one [`Position`] in the logs of each TM. A frontier names only entries that are committed
+/// or sealed, so whoever sees one may apply them.
 #[derive(Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
 #[cbor(transparent)]
 pub struct Frontier(#[n(0)] Vec<Position>);
 
 impl Frontier {
-    /// How much of `tm`'s logs is meant.
+    /// How much of `tm`'s logs the frontier includes.
     pub fn get(&self, tm: TmId) -> Position {
         self.0.get(tm.index()).copied().unwrap_or_default()
     }
@@ -94,7 +94,7 @@ impl Frontier {
         other.iter().all(|(tm, position)| self.get(tm).length >= position.length)
     }
 
-    /// The greatest version in the entries meant.
+    /// The greatest version in the entries that the frontier includes.
     pub fn version(&self) -> Version {
         self.0.iter().map(|position| position.version).max().unwrap_or_default()
     }

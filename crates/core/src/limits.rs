@@ -40,7 +40,7 @@ pub const MEMBER_IDS: usize = 256;
 // A set of partitions is one bit for each, and each has a TM.
 const _: () = assert!(TIER_SERVERS <= u64::BITS as usize);
 
-/// The most bytes of recalled keys in one standing. The rest follow once those are released.
+/// The most bytes of recalled keys in one lease view. The rest follow once those are released.
 pub const RECALL_BYTES: usize = 4 * MIB;
 
 /// The bounds and timings of one TM. Tests shrink them, so that rare paths are taken often.
@@ -51,7 +51,7 @@ pub const RECALL_BYTES: usize = 4 * MIB;
 pub struct Limits {
     /// The most transactions that wait for an answer. Further ones are told that the TM is busy.
     pub waiting_transactions: usize,
-    /// The most bytes of such transactions. Further ones are told that the TM is busy.
+    /// The most bytes of transactions that wait for an answer. Further ones are told that the TM is busy.
     pub waiting_bytes: usize,
     /// The most bytes of own entries that are not yet committed. Further writes are told that the TM is
     /// busy.
@@ -89,10 +89,10 @@ pub struct Limits {
     pub follow: Duration,
     /// The most lease requests that are not yet granted. Further transactions wait their turn.
     pub requests: usize,
-    /// The most such requests with ranges, each of which the table compares with every other request.
-    /// Further transactions wait their turn.
+    /// The most ungranted lease requests with ranges, each of which the table compares with every other
+    /// request. Further transactions wait their turn.
     pub range_requests: usize,
-    /// The most bytes of keys in such requests. Further transactions wait their turn.
+    /// The most bytes of keys in lease requests that are not yet granted. Further transactions wait their turn.
     pub request_bytes: usize,
     /// The bytes of claims. Past it new ones are not recorded, which costs only fairness.
     pub claim_bytes: usize,
@@ -115,7 +115,7 @@ pub struct Limits {
     /// transaction waits for a TM that is behind, or for LMs that decide nothing, before it is sent
     /// elsewhere.
     pub patience: Duration,
-    /// The most intents and decisions in a partition's store. Further commits across partitions wait to begin.
+    /// The most intents and decisions in a partition's store. Further two-phase commits wait to begin.
     pub undecided: usize,
     /// How long a partition gives no sign of life before a transaction that needs it is turned away. Also how long
     /// a transaction waits for an intent before its client is told to come again.
@@ -124,7 +124,8 @@ pub struct Limits {
     pub step_deadline: Duration,
     /// How long an attempt stays pending with no word from its coordinator. Then it is aborted.
     pub pending_lifetime: Duration,
-    /// How many times longer the times above may become while round trips, flushes or the LMs are slow.
+    /// How many times longer the timeouts among these limits may become while round trips, flushes or the LMs
+    /// are slow.
     pub stretch: u32,
 }
 

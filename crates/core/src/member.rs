@@ -27,12 +27,12 @@ pub enum ServerId {
 }
 
 impl ServerId {
-    /// The id of the TM, if it is one.
+    /// The id of the TM, if this server is a TM.
     pub fn tm(self) -> Option<TmId> {
         if let ServerId::Tm(tm) = self { Some(tm) } else { None }
     }
 
-    /// The id of the LM, if it is one.
+    /// The id of the LM, if this server is an LM.
     pub fn lm(self) -> Option<LmId> {
         if let ServerId::Lm(lm) = self { Some(lm) } else { None }
     }
@@ -52,7 +52,7 @@ impl LmId {
     }
 }
 
-// These count from 1, as configurations usually do.
+// Ids are shown counting from 1, as configurations usually do.
 impl fmt::Debug for TmId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "TM{}", self.index() + 1)
@@ -65,7 +65,7 @@ impl fmt::Debug for LmId {
     }
 }
 
-/// The fewest servers that are more than half of `count`.
+/// The size of a quorum: the fewest servers that are more than half of `count`.
 pub fn majority(count: usize) -> usize {
     count / 2 + 1
 }

@@ -1,16 +1,17 @@
 //! Who belongs to a cluster, and the rule by which that changes.
 //!
-//! The lease table owns it, so all changes stand in one order. One is under way at a time, and adds a server to a
-//! group, removes one, or does both. An id is never used twice: a replacement is a new server with an old name.
+//! The lease table owns the membership, so all changes stand in one order. One change is under way at a time,
+//! and adds a server to a group, removes one, or does both. An id is never used twice: a replacement is a new
+//! server with an old name.
 //!
 //! | phase | TMs | LMs |
 //! | --- | --- | --- |
 //! | joining | the newcomer claims its seat and catches up, and counts for nothing | the same, as openraft's learner |
 //! | closing | no log of the partition opens, and the old set seals those that are open | openraft changes its voters |
-//! | the end | a majority of the new set has all that is sealed on disk | openraft has committed that |
+//! | the end | a quorum of the new set has all that is sealed on disk | openraft has committed that |
 //!
 //! So every log has one set of replicas from its opening to its seal, and what was sealed before is always on a
-//! majority of that set. Until the end the old set has everything, so a change of TMs can always be called off.
+//! quorum of that set. Until the end the old set has everything, so a change of TMs can always be called off.
 
 use std::collections::BTreeSet;
 
@@ -33,20 +34,20 @@ pub struct Membership {
     #[n(4)] change: Option<MemberChange>,
 }
 
-/// What a server counts for.
+/// Whether a server counts toward quorums.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
 #[cbor(flat)]
 #[rustfmt::skip]
 pub enum Role {
-    /// It counts toward majorities.
+    /// The server counts toward quorums.
     #[n(0)] Voter,
-    /// It does not yet.
+    /// The server is joining, and does not count toward quorums yet.
     #[n(1)] Joining,
-    /// It never will again.
+    /// The server has left, and will never count toward quorums again.
     #[n(2)] Retired,
 }
 
-/// Servers that make majorities together.
+/// A set of servers from which quorums are formed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
 #[cbor(flat)]
 #[rustfmt::skip]
@@ -61,9 +62,9 @@ pub enum Group {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
 #[rustfmt::skip]
 pub struct Newcomer {
-    /// Its name.
+    /// The newcomer's name.
     #[n(0)] pub name: String,
-    /// Where it is reached, as `host:port`.
+    /// Where the newcomer is reached, as `host:port`.
     #[n(1)] pub address: String,
     /// The first empty directory that asked for the seat, if one has.
     #[n(2)] pub directory: Option<MemberId>,
@@ -73,7 +74,7 @@ pub struct Newcomer {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
 #[rustfmt::skip]
 pub struct MemberChange {
-    /// The membership's number just before it began, which no other change has.
+    /// The membership's number just before this change began, which no other change has.
     #[n(0)] pub began: u64,
     /// The group that changes.
     #[n(1)] pub group: Group,
@@ -81,13 +82,13 @@ pub struct MemberChange {
     #[n(2)] pub adds: Option<ServerId>,
     /// The server that leaves.
     #[n(3)] pub removes: Option<ServerId>,
-    /// Whether it is past joining.
+    /// True once the change has passed from the joining phase to the closing phase.
     #[n(4)] pub is_closing: bool,
     /// The TMs of the new set that have all that is sealed on disk.
     #[n(5)] pub stored: BTreeSet<TmId>,
 }
 
-/// What a change is to do.
+/// A proposed change of members: which server joins a group, and which leaves it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
 #[rustfmt::skip]
 pub struct Motion {
@@ -99,7 +100,7 @@ pub struct Motion {
     #[n(2)] pub removes: Option<ServerId>,
 }
 
-/// One step of a change. One that is late or repeated does nothing.
+/// One step of a change. A step that is late or repeated does nothing.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
 #[allow(missing_docs, reason = "each variant explains its fields")]
 #[cbor(flat)]
@@ -111,9 +112,9 @@ pub enum Amendment {
     #[n(1)] Claim { #[n(0)] server: ServerId, #[n(1)] directory: MemberId },
     /// This newcomer has caught up.
     #[n(2)] Ready(#[n(0)] ServerId),
-    /// `tm` has on disk all that was sealed for the change that `began` then.
+    /// `tm` has on disk all that was sealed for the change that is numbered `began`.
     #[n(3)] Stored { #[n(0)] began: u64, #[n(1)] tm: TmId },
-    /// Openraft has committed the new set of the change that `began` then.
+    /// Openraft has committed the new set of the change that is numbered `began`.
     #[n(4)] Switched { #[n(0)] began: u64 },
 }
 
@@ -138,14 +139,14 @@ pub enum Objection {
 }
 
 impl Membership {
-    /// That of a new cluster.
+    /// The membership of a new cluster.
     pub fn founding(partitions: &Partitions, lm_count: usize) -> Self {
         let tms = (0..).map(TmId).take(partitions.tm_count()).map(|tm| (partitions.of_tm(tm), Role::Voter));
         let (tms, lms) = (tms.collect(), vec![Role::Voter; lm_count]);
         Membership { number: 0, tms, lms, newcomers: Vec::new(), change: None }
     }
 
-    /// It is 0 at the founding, and grows with every step of a change.
+    /// The membership's number, which is 0 at the founding, and grows with every step of a change.
     pub fn number(&self) -> u64 {
         self.number
     }
@@ -185,12 +186,12 @@ impl Membership {
         self.tms[tm.index()].0
     }
 
-    /// The servers that make the majorities of `group`.
+    /// The servers that count toward the quorums of `group`.
     pub fn voters(&self, group: Group) -> impl Iterator<Item = ServerId> {
         self.servers().filter(move |&server| self.place(server) == Some((group, Role::Voter)))
     }
 
-    /// Those that will, once the change that is under way has ended.
+    /// The voters that `group` will have once the change that is under way has ended.
     pub fn next_voters(&self, group: Group) -> Vec<ServerId> {
         let (adds, removes) = self.change_of(group).map_or((None, None), |it| (it.adds, it.removes));
         self.voters(group).filter(|&server| Some(server) != removes).chain(adds).collect()
@@ -212,7 +213,7 @@ impl Membership {
         self.change.as_ref()
     }
 
-    /// The same, if it is one of `group`.
+    /// The change that is under way, if it changes `group`.
     pub fn change_of(&self, group: Group) -> Option<&MemberChange> {
         self.change().filter(|change| change.group == group)
     }
@@ -239,7 +240,7 @@ impl Membership {
         if live < majority(count) { Err(Objection::LosesMajority { live, count }) } else { Ok(()) }
     }
 
-    /// The part of [`check`](Self::check) that the table makes again. `None` only calls a change off.
+    /// The part of [`check`](Self::check) that the lease table repeats. `None` only calls a change off.
     pub fn check_form(&self, motion: Option<&Motion>) -> Result<(), Objection> {
         if self.change_of(Group::Lms).is_some_and(|change| change.is_closing) {
             return Err(Objection::TooLate);
@@ -280,7 +281,7 @@ impl Membership {
         }
     }
 
-    /// Takes a step that it [awaits](Self::awaits).
+    /// Takes a step that the membership [awaits](Self::awaits).
     pub(crate) fn amend(&mut self, amendment: Amendment) {
         match (amendment, &mut self.change) {
             (Amendment::Begin { motion, .. }, _) => {

@@ -11,13 +11,13 @@ use crate::{Condition, Key, TransactionId, Value, Version, limits};
 pub struct Item {
     /// The value.
     #[n(0)] pub value: Value,
-    /// The version of the write that put it there.
+    /// The version of the write that put the value there.
     #[n(1)] pub version: Version,
-    /// The transaction that put it there.
+    /// The transaction that put the value there.
     #[n(2)] pub writer: TransactionId,
 }
 
-/// How a transaction ended. It is final: every retry gets the same one.
+/// How a transaction ended. An outcome is final: every retry gets the same one.
 ///
 /// `as_of` places the transaction among the writes of the keys and ranges that it names: it saw those with
 /// versions up to that, and no others. Checkers need it, since an absent key has no version to show.
@@ -25,26 +25,26 @@ pub struct Item {
 #[cbor(flat)]
 #[rustfmt::skip]
 pub enum Outcome {
-    /// It took effect, once.
+    /// The transaction took effect, once.
     #[n(0)] Committed {
         /// One item for each read, in their order. `None` is an absent key.
         #[n(0)] reads: Vec<Option<Item>>,
-        /// The version of its writes, if it has any.
+        /// The version of the transaction's writes, if it has any.
         #[n(1)] version: Option<Version>,
-        /// The latest version that it could see.
+        /// The latest version that the transaction could see.
         #[n(2)] as_of: Version,
     },
-    /// It had no effect, and never will.
+    /// The transaction had no effect, and never will.
     #[n(1)] Aborted {
-        /// Why.
+        /// Why the transaction was aborted.
         #[n(0)] cause: AbortCause,
-        /// The latest version that it could see.
+        /// The latest version that the transaction could see.
         #[n(1)] as_of: Version,
     },
 }
 
 impl Outcome {
-    /// About how much memory it takes as a retry record.
+    /// About how much memory the outcome takes as a retry record.
     pub(crate) fn footprint_bytes(&self) -> usize {
         let read_bytes = |read: &Option<Item>| 64 + read.as_ref().map_or(0, |item| item.value.size_bytes());
         128 + match self {
@@ -66,16 +66,16 @@ impl Outcome {
 #[cbor(flat)]
 #[rustfmt::skip]
 pub enum AbortCause {
-    /// The values that it read are more than [`limits::RESULT_BYTES`].
+    /// The values that the transaction read are more than [`limits::RESULT_BYTES`].
     #[error("it reads {size_bytes} bytes, and the limit is {}", limits::RESULT_BYTES)]
     #[n(0)] ResultTooLarge {
         /// The bytes of those values.
         #[n(0)] size_bytes: u64,
     },
-    /// A condition does not hold. This is the first such.
+    /// A condition does not hold. Of several that fail, this names the first.
     #[error("the condition that {condition} failed")]
     #[n(1)] ConditionFailed {
-        /// Its place among the transaction's conditions, from 0.
+        /// The condition's place among the transaction's conditions, from 0.
         #[n(0)] index: u32,
         /// The condition.
         #[n(1)] condition: Condition,
@@ -86,13 +86,13 @@ pub enum AbortCause {
     /// An add to this key found bytes.
     #[error("cannot add to {0}, which holds bytes")]
     #[n(3)] NotAnInteger(#[n(0)] Key),
-    /// It is the commit of an interactive transaction, and an older one has claimed this key.
+    /// The transaction is the commit of an interactive transaction, and an older one has claimed this key.
     #[error("an older open transaction has claimed {0}")]
     #[n(4)] Claimed(#[n(0)] Key),
-    /// It does more than read and delete, and a partition that it writes to is past its limit.
+    /// The transaction does more than read and delete, and a partition that it writes to is past its limit.
     #[error("the store is past its limit of {limit_bytes} bytes, and takes only reads and deletes")]
     #[n(5)] StoreFull {
-        /// That limit.
+        /// The partition's limit, in bytes.
         #[n(0)] limit_bytes: u64,
     },
 }

@@ -22,7 +22,7 @@ impl PartitionId {
     }
 }
 
-/// Where keys live. It follows from the partitions' names alone, and stored data depends on it.
+/// Where keys live. The placement follows from the partitions' names alone, and stored data depends on it.
 ///
 /// A key whose text up to its first `.` is a partition's name lives there. Any other goes by a hash.
 ///
@@ -171,7 +171,7 @@ impl Partitions {
         self.of_tm[tm.index()]
     }
 
-    /// The TMs that make the majorities of `partition`, in order.
+    /// The TMs that count toward the quorums of `partition`, in order.
     pub fn members(&self, partition: PartitionId) -> impl Iterator<Item = TmId> + Clone + use<> {
         let (of_tm, is_voter) = (self.of_tm.clone(), self.is_voter.clone());
         (0..of_tm.len() as u16)

@@ -51,22 +51,22 @@ impl KeyRange {
         Self::starting_at(start)
     }
 
-    /// The first key that it can include.
+    /// The first key that the range can include.
     pub fn start(&self) -> &Key {
         &self.start
     }
 
-    /// The first key after it, unless it has no end.
+    /// The first key after the range, unless the range has no end.
     pub fn end(&self) -> Option<&Key> {
         self.end.as_ref()
     }
 
-    /// Whether `key` lies in it.
+    /// Whether `key` lies in the range.
     pub fn includes(&self, key: &Key) -> bool {
         self.contains(key)
     }
 
-    /// The part of it that follows `key`, which it must include.
+    /// The part of the range that follows `key`. The range must include `key`.
     #[must_use]
     pub fn after(&self, key: &Key) -> Self {
         KeyRange { start: format!("{}\0", key.as_str()).into(), end: self.end.clone() }
@@ -100,8 +100,8 @@ impl fmt::Display for KeyRange {
 
 /// Stands for the contents of a range, to tell later whether they have changed.
 ///
-/// It is exact, not a hash. Any write to a range that was scanned has a greater version than all that the
-/// scan saw, and a change that leaves no such version behind is a deletion, which lowers the count.
+/// A summary is exact, not a hash. Any write to a range that was scanned has a greater version than all that
+/// the scan saw, and a change that leaves no such version behind is a deletion, which lowers the count.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
 #[rustfmt::skip]
 pub struct Summary {

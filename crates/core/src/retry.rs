@@ -11,7 +11,7 @@ use crate::{PartitionId, TransactionId};
 
 /// The first pause after every TM has failed in turn. It doubles up to [`LONGEST_PAUSE`].
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
-/// Short enough that work resumes promptly when a majority returns.
+/// The longest pause between attempts. It is short enough that work resumes promptly when a quorum returns.
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// How long other transactions keep away from a TM that failed promptly. Trying it again costs little.
 const SHUN: Duration = Duration::from_millis(500);
@@ -21,8 +21,8 @@ const DOUBLINGS: u32 = 4;
 /// How far stamps may run ahead of a clock that was set back.
 const CLOCK_SLACK_NS: u64 = 1_000_000_000;
 
-/// How long to wait before an interactive transaction runs again after its `conflicts`-th conflict. `chance`
-/// is any random number, which keeps rivals from coming back in step.
+/// How long to wait before an interactive transaction runs again after its `conflicts`-th conflict. `chance` is
+/// any random number, which keeps competing transactions from coming back in step.
 pub fn pause_after_conflict(conflicts: u32, chance: u32) -> Duration {
     let longest = Duration::from_millis(2) * (1 << conflicts.min(7));
     longest / 1000 * (chance % 1000)
@@ -161,7 +161,7 @@ pub enum Next {
     Pause(Duration),
     /// The deadline has passed.
     GiveUp {
-        /// If not, the transaction certainly had no effect.
+        /// Whether any attempt may have reached a TM. If none did, the transaction certainly had no effect.
         may_have_run: bool,
     },
 }
@@ -173,7 +173,7 @@ pub struct Attempts {
     attempt_timeout: Duration,
     /// The TMs that have had their turn since the last pause.
     tried: Vec<usize>,
-    /// The TM whose turn it is. It joins `tried` at the next poll, so a first attempt allocates nothing.
+    /// The TM whose turn it is, which joins `tried` at the next poll, so a first attempt allocates nothing.
     trying: Option<usize>,
     tm_count: usize,
     goal: Option<PartitionId>,

@@ -47,11 +47,11 @@ impl FromStr for TransactionId {
 #[cbor(flat)]
 #[rustfmt::skip]
 pub enum Change {
-    /// Gives it this value.
+    /// Gives the key this value.
     #[n(0)] Put(#[n(0)] Value),
-    /// Adds to its integer. An absent key counts as 0.
+    /// Adds to the key's integer. An absent key counts as 0.
     #[n(1)] Add(#[n(0)] i64),
-    /// Makes it absent.
+    /// Makes the key absent.
     #[n(2)] Delete,
 }
 
@@ -127,12 +127,12 @@ impl Transaction {
         self
     }
 
-    /// Whether it writes nothing.
+    /// Whether the transaction writes nothing.
     pub fn is_read_only(&self) -> bool {
         self.writes.is_empty()
     }
 
-    /// The key of each condition on one, and of each read.
+    /// The key of each condition that tests one key, and of each read.
     pub(crate) fn observed_keys(&self) -> impl Iterator<Item = &Key> + Clone {
         let tested = self.conditions.iter().filter_map(|condition| match condition {
             Condition::Key(key, _) => Some(key),
@@ -141,13 +141,13 @@ impl Transaction {
         tested.chain(&self.reads)
     }
 
-    /// Every key that it names, apart from the ends of ranges. A key may come more than once.
+    /// Every key that the transaction names, apart from the ends of ranges. A key may come more than once.
     pub fn keys(&self) -> impl Iterator<Item = &Key> + Clone {
         let claimed = self.claim.iter().flat_map(|claim| claim.action.keys());
         self.observed_keys().chain(self.writes.iter().map(|(key, _)| key)).chain(claimed)
     }
 
-    /// Every range that it names.
+    /// Every range that the transaction names.
     pub fn ranges(&self) -> impl Iterator<Item = &KeyRange> + Clone {
         let tested = self.conditions.iter().filter_map(|condition| match condition {
             Condition::Key(..) => None,
@@ -168,7 +168,7 @@ impl Transaction {
         self.ranges().flat_map(|range| std::iter::once(range.start()).chain(range.end()))
     }
 
-    /// The bytes of all its keys and values.
+    /// The bytes of all the transaction's keys and values.
     pub fn size_bytes(&self) -> usize {
         self.keys().chain(self.range_ends()).map(|key| key.as_str().len()).sum::<usize>()
             + self.values().map(Value::size_bytes).sum::<usize>()

@@ -120,7 +120,7 @@ impl Value {
         }
     }
 
-    /// The bytes, unless it is an integer.
+    /// The bytes, unless the value is an integer.
     pub fn as_bytes(&self) -> Option<&[u8]> {
         if let Value::Bytes(bytes) = self { Some(bytes) } else { None }
     }
@@ -182,7 +182,8 @@ impl fmt::Display for Value {
     }
 }
 
-/// Orders the writes of one key: a later write has a greater version, even after a deletion.
+/// A Lamport clock that orders the writes of one key: a later write has a greater version, even after a
+/// deletion.
 ///
 /// All the writes of a transaction share one version. Versions start at 1 and have gaps, and
 /// transactions with no key in common may have the same one.

@@ -1,8 +1,8 @@
 //! The client's side of an interactive transaction.
 //!
-//! No server keeps any of it, so each step may go to any TM. A step is a one-shot transaction with the
-//! condition that all that was read so far is unchanged. A read that commits is therefore consistent with
-//! every earlier one, and the commit is as if the whole transaction had happened at that instant.
+//! No server keeps the transaction's workspace, so each step may go to any TM. A step is a one-shot transaction
+//! with the condition that all that was read so far is unchanged. A read that commits is therefore consistent
+//! with every earlier one, and the commit is as if the whole transaction had happened at that instant.
 
 use std::collections::BTreeMap;
 
@@ -53,7 +53,7 @@ impl Workspace {
         Workspace { attempt: self.attempt.saturating_add(1), ..Self::new(self.age) }
     }
 
-    /// Whether it has read and written nothing.
+    /// Whether this attempt has read and written nothing.
     pub fn is_empty(&self) -> bool {
         self.reads.is_empty() && self.ranges.is_empty() && self.writes.is_empty()
     }
@@ -129,14 +129,15 @@ impl Workspace {
         self.step(ClaimAction::Renew)
     }
 
-    /// Commits.
+    /// The step that commits the transaction.
     pub fn commit_step(&self) -> Transaction {
         let writes =
             self.writes.iter().map(|(key, value)| (key.clone(), change_to(value.as_ref()))).collect();
         Transaction { writes, ..self.validated_step(ClaimAction::Commit) }
     }
 
-    /// Aborts. Without it the transaction has no effect either, but its claims stay until they expire.
+    /// The step that aborts the transaction. Without it the transaction has no effect either, but its claims
+    /// stay until they expire.
     pub fn abort_step(&self) -> Transaction {
         let only_written = self.writes.keys().filter(|key| !self.reads.contains_key(*key));
         let keys = self.reads.keys().chain(only_written).cloned().collect();

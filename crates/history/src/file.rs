@@ -65,7 +65,7 @@ impl Writer {
 /// A file cannot be read as a history. The message holds the whole cause.
 #[derive(Debug, thiserror::Error)]
 pub enum ReadError {
-    /// The system refused to open or read it.
+    /// The system refused to open or read the file.
     #[error("cannot read {}: {cause}", path.display())]
     Io {
         /// The file.
@@ -73,14 +73,14 @@ pub enum ReadError {
         /// What the system said.
         cause: io::Error,
     },
-    /// One of its lines is bad.
+    /// One of the file's lines is bad.
     #[error("{}, line {line}: {cause}", path.display())]
     Line {
         /// The file.
         path: PathBuf,
         /// The first bad line, counted from 1.
         line: u64,
-        /// What is wrong with it.
+        /// What is wrong with the line.
         cause: LineError,
     },
 }

@@ -46,12 +46,12 @@ pub(crate) struct Call {
     pub(crate) at_ns: u64,
     pub(crate) conditions: Span,
     pub(crate) reads: Span,
-    /// One for each key that it changes, in the order of the keys' indexes.
+    /// One write for each key that the call changes, in the order of the keys' indexes.
     pub(crate) writes: Span,
     pub(crate) adds: Span,
     pub(crate) scan: Option<u32>,
     pub(crate) end_line: Option<u64>,
-    /// The time by which it had certainly run. Only a call that was answered with an outcome has one.
+    /// The time by which the call had certainly run. Only a call that was answered with an outcome has one.
     pub(crate) ran_by_ns: Option<u64>,
     pub(crate) fate: Fate,
 }

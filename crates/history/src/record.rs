@@ -35,21 +35,21 @@ pub enum Record {
 /// What a client learned of its transaction.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Ending {
-    /// It took effect once, between the call and the end.
+    /// The transaction took effect once, between the call and the end.
     Committed {
         /// One item for each read, in their order. `None` is an absent key.
         reads: Vec<Option<Item>>,
-        /// The version of its writes, if it has any.
+        /// The version of the transaction's writes, if it has any.
         version: Option<Version>,
-        /// The latest version that it could see, or [`Ending::UNPLACED`].
+        /// The latest version that the transaction could see, or [`Ending::UNPLACED`].
         as_of: Version,
-        /// All that its scan found, in key order.
+        /// All that the transaction's scan found, in key order.
         scanned: Vec<(Key, Item)>,
     },
-    /// It had no effect, and never will. If it ran, this has the cause and the latest version that it
-    /// could see.
+    /// The transaction had no effect, and never will. If it ran, this has the cause and the latest version that
+    /// it could see.
     Aborted(Option<(AbortCause, Version)>),
-    /// It may take effect at any time after the call, even after the end, or never.
+    /// The transaction may take effect at any time after the call, even after the end, or never.
     Unknown,
 }
 

@@ -25,7 +25,7 @@ pub struct Verdict {
     pub unverified: u64,
     /// The violations found, listed or not. Cycles that share transactions count as one.
     pub violation_count: u64,
-    /// The first [`limits::VIOLATIONS`] of them.
+    /// The first [`limits::VIOLATIONS`] of the violations.
     pub violations: Vec<Violation>,
     /// The last line of the file, if it was cut short. The verdict covers only the lines before it.
     pub torn_line: Option<u64>,
@@ -115,14 +115,14 @@ impl fmt::Display for Violation {
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Culprit {
-    /// Its id.
+    /// The transaction's id.
     #[serde(with = "id_text")]
     pub id: TransactionId,
-    /// The client that called it.
+    /// The client that called the transaction.
     pub client: String,
-    /// The line of its call.
+    /// The line of the transaction's call.
     pub line: u64,
-    /// The line of its end, if it has one.
+    /// The line of the transaction's end, if it has one.
     pub end_line: Option<u64>,
 }
 

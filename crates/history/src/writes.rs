@@ -10,9 +10,9 @@ pub(crate) enum Datum {
 /// What one or more changes do to a key.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Net {
-    /// They leave this, whatever it held. `None` is a deletion.
+    /// The changes leave this value, whatever the key held. `None` is a deletion.
     Set(Option<Datum>),
-    /// They add this to what it held.
+    /// The changes add this amount to what the key held.
     Add(i128),
 }
 
@@ -32,9 +32,9 @@ pub(crate) struct Add {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Risk {
-    /// It must find room for this sum, of itself and the adds before it, on top of what the key held.
+    /// The add must find room for this sum, of itself and the adds before it, on top of what the key held.
     Sum(i128),
-    /// It follows a put or a delete of its own transaction, and always fails.
+    /// The add follows a put or a delete of its own transaction, and always fails.
     Certain(Failure),
 }
 

@@ -56,9 +56,9 @@ pub(crate) struct Ledger {
 }
 
 enum Accounts {
-    /// One for each caller.
+    /// One pair of keys for each caller.
     Own(Vec<Pair>),
-    /// One of each for each key.
+    /// One sum and one flag for each key.
     Shared { sums: Vec<u64>, is_in_doubt: Vec<bool> },
 }
 

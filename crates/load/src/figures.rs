@@ -16,7 +16,7 @@ pub struct Figures {
     pub seconds: f64,
     /// The acknowledged commits.
     pub commits: u64,
-    /// The same for each second.
+    /// The acknowledged commits per second.
     pub commits_per_second: f64,
     /// The calls that may or may not have taken effect.
     pub unknown: u64,

@@ -13,7 +13,7 @@ pub struct Library {
 }
 
 impl Library {
-    /// All callers that are dealt to it share `client`.
+    /// A store whose callers all share `client`.
     pub fn new(client: Client) -> Library {
         Library { client, transaction: Transaction::new() }
     }
@@ -44,7 +44,7 @@ impl Store for Library {
     }
 }
 
-/// Makes `transaction` that of [`Store::transact`].
+/// Fills `transaction` with the reads and writes that [`Store::transact`] describes.
 pub(crate) fn fill(transaction: &mut Transaction, keys: [&Key; 2], value: Option<i64>) {
     transaction.reads.clear();
     transaction.reads.extend(keys.map(Key::clone));

@@ -15,7 +15,8 @@ const HOT_KEYS: usize = 8;
 pub enum Workload {
     /// Each caller has two keys of its own.
     Local,
-    /// The same, for a store that makes one plain gRPC call for each transaction.
+    /// Each caller has two keys of its own, as in `Local`, for a store that makes one plain gRPC call for each
+    /// transaction.
     LocalUnary,
     /// All callers share eight keys.
     Hot,
@@ -32,7 +33,7 @@ impl Workload {
     pub const ALL: [Workload; 6] =
         [Self::Local, Self::LocalUnary, Self::Hot, Self::Uniform, Self::Read, Self::Latency];
 
-    /// Its name on a command line and in JSON.
+    /// The workload's name on a command line and in JSON.
     pub fn name(self) -> &'static str {
         match self {
             Self::Local => "local",

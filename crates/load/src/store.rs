@@ -30,10 +30,10 @@ pub trait Store: Clone + Send + 'static {
 /// Why a call was not acknowledged as a commit.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Failure {
-    /// It had no effect, and never will.
+    /// The transaction had no effect, and never will.
     #[error("{0}")]
     Refused(String),
-    /// It may have taken effect, or may still.
+    /// The transaction may have taken effect, or may still.
     #[error("{0}")]
     Unknown(String),
 }

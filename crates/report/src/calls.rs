@@ -25,7 +25,7 @@ pub(crate) enum Outcome {
 pub(crate) struct Call {
     pub(crate) id: TransactionId,
     pub(crate) client: usize,
-    /// One that never ended lasts to the end of the run.
+    /// A call that never ended lasts to the end of the run.
     pub(crate) time: Range<u64>,
     pub(crate) outcome: Outcome,
     pub(crate) line: u64,
@@ -36,7 +36,7 @@ pub(crate) struct Call {
 pub(crate) struct Calls {
     pub(crate) all: Vec<Call>,
     pub(crate) clients: IndexSet<String>,
-    /// Or else why the history cannot be judged.
+    /// The verdict on the history, or else why the history cannot be judged.
     pub(crate) verdict: Result<Verdict, String>,
 }
 
@@ -96,7 +96,7 @@ impl Calls {
         Ok(calls)
     }
 
-    /// All but the run's own.
+    /// All calls but the run's own.
     pub(crate) fn scripted(&self) -> impl Iterator<Item = &Call> + Clone {
         let own = self.clients.get_index_of(OWN_CLIENT);
         self.all.iter().filter(move |call| Some(call.client) != own)

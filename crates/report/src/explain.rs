@@ -32,7 +32,7 @@ pub(crate) struct Pause<'a> {
 }
 
 impl Band {
-    /// What befell its server, if it is a scripted fault.
+    /// What befell the band's server, if it is a scripted fault.
     pub(crate) fn fault(&self, cast: &Cast) -> Option<String> {
         let (who, slot) = (cast.name(self.who), self.slot);
         Some(match &self.state {

@@ -23,9 +23,9 @@ pub struct Cast {
 /// One TM of a [`Cast`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Seat {
-    /// Its name.
+    /// The TM's name.
     pub name: String,
-    /// Its partition, if the cluster names any.
+    /// The TM's partition, if the cluster names any.
     pub partition: Option<String>,
 }
 
@@ -70,7 +70,7 @@ pub enum Fact {
 pub struct Conclusion {
     /// The TMs whose stores were compared, unless the run was cut off before that.
     pub compared: Option<Vec<String>>,
-    /// What they differ in, if they do.
+    /// What the compared TMs differ in, if they do.
     pub disagreement: Option<String>,
     /// What kept the run from going as it was scripted.
     pub failures: Vec<String>,
@@ -87,7 +87,7 @@ pub(crate) struct Line {
 }
 
 impl Fact {
-    /// The transaction that it is about, if it is a step of one.
+    /// The transaction that the fact is about, if it is a step of one.
     pub(crate) fn transaction(&self) -> Option<TransactionId> {
         match *self {
             Fact::Event(Event::Waiting { id, .. }) | Fact::Retry { id, .. } | Fact::Failed { id, .. } => {
@@ -135,7 +135,7 @@ impl Cast {
         self.partitions().into_iter().nth(partition.index()).unwrap_or_default()
     }
 
-    /// Those of `keys` that live in the partition of `tm`.
+    /// The keys among `keys` that live in the partition of `tm`.
     pub(crate) fn keys_at<'a>(&self, tm: Server, keys: &[&'a Key]) -> Vec<&'a Key> {
         let Some(own) = self.partition_of(tm) else { return Vec::new() };
         let placement = Placement::new(self.partitions().into_iter().map(String::from).collect());

@@ -35,7 +35,8 @@ pub struct Recording {
 struct Sheet {
     path: PathBuf,
     file: BufWriter<File>,
-    /// How many more lines it takes of those that servers and clients can make without end. `None` once it is full.
+    /// How many more lines the file takes of those that servers and clients can make without end. `None` once
+    /// it is full.
     room: Option<u64>,
 }
 

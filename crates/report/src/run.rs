@@ -31,12 +31,13 @@ impl Run {
         Ok(Run { folder: folder.into(), is_recorded, story, calls })
     }
 
-    /// The verdict on its history, unless too much of that is lost.
+    /// The verdict on the run's history, unless too much of the history is lost.
     pub fn verdict(&self) -> Option<&Verdict> {
         self.calls.verdict.as_ref().ok()
     }
 
-    /// The same in a word, unless the lines that a killed run has lost may explain all that is wrong.
+    /// Whether the history is strictly serializable, unless the lines that a killed run has lost may explain
+    /// all that is wrong.
     pub fn is_strictly_serializable(&self) -> Option<bool> {
         let verdict = self.verdict()?;
         let lacks_call =

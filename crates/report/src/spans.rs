@@ -13,7 +13,7 @@ use crate::{Cast, Fact};
 pub(crate) enum Wait {
     /// The call or its answer is on its way, or lies with a TM that does nothing.
     Transit,
-    /// The same, in an attempt that the client gave up, or in the pause after that.
+    /// The call is in transit in an attempt that the client gave up, or the client pauses after that attempt.
     Retry,
     Turn(Server),
     Holder(Server, TmId),
@@ -33,7 +33,7 @@ pub(crate) struct Span {
 }
 
 impl Wait {
-    /// Its style in the page, and its words.
+    /// The wait's style in the page, and its description.
     pub(crate) fn describe(self, cast: &Cast) -> (&'static str, String) {
         let (name, partition) = (|tm| cast.name(tm), |id| cast.partition(id));
         match self {

@@ -22,7 +22,7 @@ pub(crate) struct Band {
     pub(crate) who: Server,
     pub(crate) state: State,
     pub(crate) time: Range<u64>,
-    /// The slot in which it began.
+    /// The slot in which the band began.
     pub(crate) slot: u32,
 }
 
@@ -50,7 +50,7 @@ pub(crate) struct Story {
     pub(crate) cast: Cast,
     /// When each slot began.
     pub(crate) slots: Vec<(u32, u64)>,
-    /// In the order of their beginnings.
+    /// The bands, in the order of their beginnings.
     pub(crate) bands: Vec<Band>,
     pub(crate) marks: Vec<(u64, Server, Event)>,
     pub(crate) tenures: BTreeMap<Key, Vec<Tenure>>,
@@ -216,7 +216,8 @@ impl Story {
         let holders = Vec::from_iter(self.rivals(tm, keys, &time).iter().map(|(_, tenure)| tenure.holder));
         let is_needed = |band: &&Band| match band.state {
             State::Sealing { cause: FenceCause::Own, .. } => band.who == tm,
-            // A TM can be in the way with no lease to show for it: ahead in the queue, or dead before it heard of its grant.
+            // A TM can be in the way with no lease to show for it: ahead in the queue, or dead before it heard
+            // of its grant.
             State::Sealing { .. } if holders.is_empty() => band.who == tm && !self.cast.per_slot_epochs,
             State::Sealing { log, .. } => holders.contains(&log.tm.index()),
             _ => false,

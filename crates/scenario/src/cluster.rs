@@ -42,13 +42,13 @@ impl fmt::Display for Tier {
 /// A server. It displays as its `P` line.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Server {
-    /// Its name, which is safe as the name of a file.
+    /// The server's name, which is safe as the name of a file.
     pub name: String,
-    /// Its tier.
+    /// The server's tier.
     pub tier: Tier,
     /// A host name in lower case, an IPv4 address, or an IPv6 address in square brackets.
     pub host: String,
-    /// Its port, which is not 0.
+    /// The server's port, which is not 0.
     pub port: u16,
     /// The partition of a TM, if the configuration has `G` lines.
     pub partition: Option<String>,
@@ -69,7 +69,7 @@ impl Server {
         self.host.trim_matches(['[', ']']).parse().is_ok_and(|address: IpAddr| address.is_loopback())
     }
 
-    /// Whether its host is `localhost` or a loopback address. No name is looked up.
+    /// Whether the server's host is `localhost` or a loopback address. No name is looked up.
     pub fn is_local(&self) -> bool {
         self.host == "localhost" || self.has_loopback_address()
     }
@@ -192,7 +192,7 @@ impl fmt::Display for Cluster {
 /// The servers on loopback, still with the ports that they were written with.
 pub(crate) struct Relocation {
     pub(crate) servers: Vec<Server>,
-    /// The indexes of those that need another port.
+    /// The indexes of the servers that need another port.
     colliding: Vec<usize>,
     pub(crate) notice: Option<String>,
 }

@@ -19,7 +19,7 @@ const SAVE_AS_UTF_8: &str = "save it as plain text in UTF-8";
 /// A line without its ending.
 #[derive(Debug)]
 pub(crate) struct Line {
-    /// From 1.
+    /// The line's number, from 1.
     pub(crate) number: usize,
     pub(crate) text: String,
 }

@@ -18,11 +18,11 @@ use crate::slot::{Crash, LinkFault, SlotPlan};
 /// A scripted client.
 #[derive(Clone, Debug)]
 pub struct Client {
-    /// Its name, which is safe as the name of a file and differs from every server's.
+    /// The client's name, which is safe as the name of a file and differs from every server's.
     pub name: String,
-    /// Where its script was found. The path may be relative to the working folder.
+    /// Where the client's script was found. The path may be relative to the working folder.
     pub script_path: PathBuf,
-    /// Its script, which other clients may share.
+    /// The client's script, which other clients may share.
     pub script: Arc<Script>,
 }
 

@@ -62,7 +62,7 @@ pub struct LinkFault {
 }
 
 impl LinkFault {
-    /// Whether it befalls what `from` sends `to`.
+    /// Whether the fault affects what `from` sends `to`.
     pub fn affects(&self, from: &str, to: &str) -> bool {
         let fits = |end: &Option<String>, name| end.as_deref().is_none_or(|end| end == name);
         from != to && fits(&self.from, from) && fits(&self.to, to)
@@ -86,7 +86,7 @@ impl fmt::Display for LinkFault {
 pub struct Crash {
     /// The TM that is to die.
     pub server: String,
-    /// Where.
+    /// The point at which the TM is to die.
     pub point: CrashPoint,
 }
 

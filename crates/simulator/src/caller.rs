@@ -11,13 +11,13 @@ use crate::world::Clock;
 use crate::{CallId, ClientNews, RarePath, SessionStep, World};
 
 pub(crate) struct Caller {
-    /// News of any other attempt is out of date.
+    /// The current attempt. News of any other attempt is out of date.
     call: CallId,
     router: Router,
     /// How many TMs the router knows.
     tm_count: usize,
     stamper: Stamper,
-    /// Only its wall clock is ever wrong.
+    /// The client's clocks, of which only the wall clock is ever wrong.
     pub(crate) clock: Clock,
     pub(crate) timeout: Duration,
     pub(crate) attempt_timeout: Duration,
@@ -32,11 +32,11 @@ struct Running {
     id: TransactionId,
     step: SessionStep,
     attempts: Attempts,
-    /// The TM whose answer it waits for.
+    /// The TM whose answer the caller waits for.
     asked: Option<usize>,
 }
 
-/// What a piece of news comes to.
+/// What a piece of news means for the call that is under way.
 pub(crate) enum Progress {
     /// A pause between two calls is over.
     Awake,

@@ -107,8 +107,8 @@ impl Client {
                     Some(open) => (open.session, open.begun) = (open.session.next_attempt(), 0),
                     None => self.open = None,
                 }
-                // With room for hardly any retry records, rivals make each other's ids expire. Only less
-                // contention helps then.
+                // With room for hardly any retry records, competing transactions make each other's ids expire.
+                // Only less contention helps then.
                 let pause = world.env.between((Duration::from_micros(1), Duration::from_secs(8)));
                 return self.caller.wait(world, pause);
             }

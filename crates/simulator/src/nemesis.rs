@@ -20,24 +20,27 @@ pub(crate) enum Fault {
     CrashPoint,
     PowerLossEverywhere,
     Freeze,
-    /// One direction of one link.
+    /// Cuts one direction of one link.
     OneWayCut,
-    /// One server and all the others, in one direction or both.
+    /// Cuts one server off from all the others, in one direction or both.
     Isolation,
-    /// Two sides.
+    /// Splits the servers into two sides that cannot reach each other.
     Split,
     Suspicion,
-    /// A TM's messages reach only a few others, and all suspect it, so that rivals seal its log.
+    /// A TM's messages reach only a few others, and all suspect it, so that competing sealers seal its log.
     SuspectedWriter,
     StalledDisk,
     ClockJump,
-    /// A quick restart. In a run that has this fault, any seal that begins is likely to bring the next fault on at once.
+    /// A quick restart. In a run that has this fault, any seal that begins is likely to bring the next fault on
+    /// at once.
     CrashDuringSeal,
     /// A TM is told to stop, and is started again whether or not it is done.
     Stop,
-    /// A change of members, at times for a disk that is wiped. Only the runs that aim at those have it.
+    /// A change of members, at times for a disk that is wiped. Only the runs that aim at changes of members
+    /// have this fault.
     MemberChange,
-    /// A server restarts under the later release, or under the earlier one. Only the runs that aim at upgrades have it.
+    /// A server restarts under the later release, or under the earlier one. Only the runs that aim at upgrades
+    /// have this fault.
     Upgrade,
 }
 
@@ -196,7 +199,7 @@ fn inject(world: &mut World, fault: Fault) -> Vec<Repair> {
             let (writer, others) = (ServerId::Tm(tm), tms.iter().map(|&it| ServerId::Tm(it)));
             let deaf = others.clone().filter(|_| world.env.chance(0.75)).map(|to| (writer, to)).collect();
             let mut repairs: Vec<Repair> = cut(world, deaf);
-            // It cannot release, so the others have to seal.
+            // The writer cannot release, so the others have to seal.
             repairs.extend(cut(world, servers.iter().skip(tms.len()).map(|&lm| (writer, lm)).collect()));
             for other in others {
                 world.set_suspected(other, BTreeSet::from([writer]));

@@ -23,7 +23,7 @@ pub(crate) struct Plan {
     pub(crate) faults: Vec<Fault>,
     /// The mean time between two faults.
     pub(crate) fault_interval: Duration,
-    /// The longest that one lasts.
+    /// The longest that a fault lasts.
     pub(crate) longest_fault: Duration,
     /// How long faults go on.
     pub(crate) storm: Duration,
@@ -172,7 +172,7 @@ impl Plan {
         (self.setup.tms, self.setup.partitions) = (vec![limits; count], Partitions::single(count));
     }
 
-    /// The same on partitions of these sizes, whose TMs stand in any order.
+    /// Spreads the plan over partitions of these sizes, whose TMs stand in any order.
     fn split(mut self, rng: &mut Generator, sizes: &[usize]) -> Self {
         let mut of_tm = Vec::from_iter((0..).zip(sizes).flat_map(|(partition, size)| vec![partition; *size]));
         of_tm.shuffle(&mut rng.0);
@@ -188,7 +188,8 @@ impl Plan {
         self
     }
 
-    /// Hasty retries give a transaction rival coordinators, which die at every step while its record is dropped.
+    /// Hasty retries give a transaction competing coordinators, which die at every step while its record is
+    /// dropped.
     fn aimed_at_commits(mut self, rng: &mut Generator) -> Self {
         let record_bytes = rng.pick(&[0, 1000, Limits::default().record_bytes]);
         self.with_tms(Limits { record_bytes, pending_lifetime: rng.millis(&[400]), ..Limits::default() }, 1);
@@ -214,7 +215,8 @@ impl Plan {
         self
     }
 
-    /// Races between rival sealers and a live writer need many things at once, so some runs see to those.
+    /// Races between competing sealers and a live writer need many things at once, so some runs arrange all of
+    /// them.
     fn aimed_at_seals(mut self, rng: &mut Generator) -> Self {
         let limits = Limits { forward_bytes: rng.pick(&[0, 0, 0, 1000]), ..Limits::default() };
         self.with_tms(limits, rng.pick(&[3, 5, 5, 5]));

@@ -22,9 +22,9 @@ pub enum Operation {
     Write(Key, Option<Value>),
     /// Renews the claims.
     Renew,
-    /// Commits.
+    /// Commits the transaction.
     Commit,
-    /// Aborts.
+    /// Aborts the transaction.
     Abort,
 }
 
@@ -56,7 +56,7 @@ impl SessionStep {
     }
 }
 
-/// See the module.
+/// One attempt at an interactive transaction, with what the application has seen in it so far.
 #[derive(Clone, Debug)]
 pub struct Session {
     workspace: Workspace,

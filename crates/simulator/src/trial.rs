@@ -1,10 +1,11 @@
 //! The run of one seed, in three stages.
 //!
-//! 1. Clients work through a storm of faults.
-//! 2. A bare quorum of the LMs and of each partition is healed, and every other fault stays for good. Every client must get
-//!    a read and a write through, as the guarantee of progress says.
+//! 1. Clients work through random faults.
+//! 2. A bare quorum of the LMs and of each partition is healed, and every other fault stays for good. Every
+//!    client must get a read and a write through, as the guarantee of progress says.
 //! 3. The rest is healed. Every client must get through again, and the replicas must come to agree, with no
-//!    intent or decision left. In a run with an upgrade, every server gets the later release, and the level must rise.
+//!    intent or decision left. In a run with an upgrade, every server gets the later release, and the level
+//!    must rise.
 //!
 //! Invariants are checked all along, and the history at the end.
 
@@ -24,7 +25,7 @@ use crate::{Coverage, NetworkModel, Trace, World};
 
 /// How long a healed cluster has, in simulated time, to do what it must.
 const PATIENCE: Duration = Duration::from_secs(120);
-/// How often it is looked at.
+/// How often a healed cluster is checked for having done what it must.
 const LOOK: Duration = Duration::from_millis(20);
 
 /// A seed whose run broke an invariant, stopped making progress, or left a bad history.
@@ -97,7 +98,8 @@ impl Trial {
         self.world.coverage().clone()
     }
 
-    /// First as the clients saw it, and then with what the logs say of the calls that they gave up on.
+    /// Checks the history, first as the clients saw it, and then with what the logs say of the calls that they
+    /// gave up on.
     fn check_history(&mut self) {
         let verdict = self.history.check();
         assert!(verdict.is_strictly_serializable(), "{verdict}");

@@ -28,7 +28,7 @@ pub(crate) struct Workload {
     pub(crate) attempt_timeout: Duration,
 }
 
-/// The first few name their partitions, and the rest go by their hash.
+/// The first few keys name their partitions, and the rest go by their hash.
 pub(crate) fn key(index: usize) -> Key {
     format!("{}{index:02}", ["A.", "B.", "B.", "C."].get(index).unwrap_or(&"k")).into()
 }
@@ -56,7 +56,8 @@ impl Draw<'_> {
         }
     }
 
-    /// There are few, so that the checker cannot lean on them. Some make an add fail.
+    /// Draws a value. There are few distinct values, so that the checker cannot lean on them. Some make an add
+    /// fail.
     fn value(&mut self) -> Value {
         match self.rng.random_bool(self.workload.richness / 4.0) {
             true if self.rng.random() => i64::MAX.into(),
@@ -111,7 +112,7 @@ impl Draw<'_> {
                 _ => Operation::Write(self.key(), Some(self.value())),
             });
         }
-        // With neither, the client walks away from its claims.
+        // With neither a commit nor an abort, the client abandons its claims.
         match self.rng.random_range(0..50) {
             0 => {}
             1..=4 => operations.push(Operation::Abort),

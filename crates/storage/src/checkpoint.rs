@@ -22,7 +22,7 @@ pub(crate) const FILE_NAME: &str = "checkpoint";
 pub struct Checkpoint {
     claim: Arc<Claim>,
     next_segment: u64,
-    /// Made at the first write, since all checkpoints share one draft name.
+    /// The draft file, which is made at the first write, since all checkpoints share one draft name.
     draft: Option<File>,
     written_bytes: u64,
     pending: Vec<u8>,

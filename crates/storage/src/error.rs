@@ -39,7 +39,7 @@ pub enum Error {
     Damaged {
         /// The file.
         path: PathBuf,
-        /// What is wrong with it.
+        /// What is wrong with the file.
         damage: Damage,
     },
     /// The file is intact, but in a format that this build does not know.
@@ -47,7 +47,7 @@ pub enum Error {
     UnknownVersion {
         /// The file.
         path: PathBuf,
-        /// The version that it declares.
+        /// The version that the file declares.
         version: u32,
     },
     /// The visitor of a recovery refused an intact record or chunk.
@@ -91,7 +91,7 @@ pub enum Damage {
     /// A flushed record or chunk is not as written.
     #[error("the flushed data at byte {offset} fails its checksum")]
     Frame {
-        /// Where it starts.
+        /// Where the record or chunk starts.
         offset: u64,
     },
     /// The file is intact, but has another file's name.

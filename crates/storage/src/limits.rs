@@ -21,9 +21,10 @@ pub(crate) const READ_BYTES: usize = 256 * KIB;
 /// How large segments are. Each is twice what its predecessor held, within these bounds.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct SegmentSizes {
-    /// Keeps the files of a quiet server small.
+    /// The smallest size, which keeps the files of a quiet server small.
     pub(crate) smallest_bytes: u64,
-    /// Makes the three extra syncs of a new segment rare. Only a larger record gets a larger segment.
+    /// The largest size, which makes the three extra syncs of a new segment rare. Only a larger record gets a
+    /// larger segment.
     pub(crate) largest_bytes: u64,
     /// Zeros are written ahead of the records in steps of this size. A sync of blocks that the file
     /// already owns need not commit the file system's own journal.
@@ -34,6 +35,6 @@ impl SegmentSizes {
     pub(crate) const REAL: Self =
         Self { smallest_bytes: MIB as u64, largest_bytes: 64 * MIB as u64, fill_bytes: 256 * KIB as u64 };
 
-    /// So small that a simulation of a few records crosses sectors, fill steps and segments.
+    /// Sizes so small that a simulation of a few records crosses sectors, fill steps and segments.
     pub(crate) const SIMULATED: Self = Self { smallest_bytes: 1536, largest_bytes: 4096, fill_bytes: 1024 };
 }

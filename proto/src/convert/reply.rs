@@ -13,13 +13,13 @@ use crate::v1::{self, aborted};
 pub enum Reply {
     /// The transaction ended.
     Ended(Outcome),
-    /// The TM cannot finish it now.
+    /// The TM cannot finish the transaction now.
     Unavailable {
-        /// Why, unless only a later version knows this cause.
+        /// Why the TM cannot finish the transaction, unless only a later version knows this cause.
         cause: Option<Unavailable>,
         /// The servers that the TM cannot reach.
         unreachable: Vec<String>,
-        /// Their partition, if it is one that the transaction waits for.
+        /// The partition of the unreachable servers, if it is one that the transaction waits for.
         partition: Option<String>,
     },
     /// The TM refuses the id's stamp.

@@ -29,7 +29,7 @@ pub const CALLS_MESSAGE_BYTES: usize = 1 << 20;
 /// Why bytes are not the message that they should be.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unreadable {
-    /// They break protobuf's rules.
+    /// The bytes break protobuf's rules.
     #[error(transparent)]
     Protobuf(#[from] DecodeError),
     /// The message lacks something.

@@ -120,9 +120,9 @@ pub fn read_request(message: &[u8]) -> Result<(TransactionId, Transaction), Unre
 /// One of `Calls`.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Call {
-    /// What its answer must carry.
+    /// The tag that the call's answer must carry.
     pub tag: u64,
-    /// What it asks for.
+    /// What the call asks for.
     pub request: Result<(TransactionId, Transaction), Unreadable>,
 }
 

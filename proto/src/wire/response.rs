@@ -131,7 +131,7 @@ pub fn read_response(message: &[u8]) -> Result<Reply, Unreadable> {
 /// One of `Answers`.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Answer {
-    /// That of its call.
+    /// The tag of the call that this answers.
     pub tag: u64,
     /// The TM's reply, or else why it refused the call or why its reply makes no sense.
     pub reply: Result<Reply, String>,

@@ -12,7 +12,8 @@ use super::port::Port;
 use super::{Finished, Process, Site, current_binary, until};
 
 pub(crate) struct Cluster {
-    /// Before the site, so that the processes are gone when its folder and ports are let go.
+    /// This field is declared before the site, so that the processes are gone when its folder and ports are let
+    /// go.
     running: BTreeMap<String, Process>,
     site: Site,
     node_options: String,
@@ -42,7 +43,7 @@ impl Cluster {
         Cluster::at(Site::new(tm_count, lm_count), node_options)
     }
 
-    /// The same, for the servers of `site`.
+    /// A cluster of the servers of `site`, of which none has been started.
     pub(crate) fn at(site: Site, node_options: &str) -> Cluster {
         let node_options = node_options.to_owned();
         Cluster {

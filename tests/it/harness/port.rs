@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use tokio::net::TcpSocket;
 
-/// Above the demo's ports, and below those that `control run` takes in place of colliding ones.
+/// These ports lie above the demo's ports, and below those that `control run` takes in place of colliding ones.
 const NUMBERS: Range<u16> = 12_000..20_000;
 
 pub(super) struct Port {

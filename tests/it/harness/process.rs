@@ -10,7 +10,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::{eventually, until};
 
-/// Dropping it kills the process.
+/// A running process, which is killed when this value is dropped.
 pub(crate) struct Process {
     child: Child,
     stdout: PathBuf,

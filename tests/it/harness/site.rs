@@ -223,8 +223,8 @@ impl Site {
         }
     }
 
-    /// Waits until no commit across partitions is left unfinished, and the TMs of each partition have applied the
-    /// same entries. Checks that their stores are then the same.
+    /// Waits until no two-phase commit is left unfinished, and the TMs of each partition have applied the same
+    /// entries. Checks that their stores are then the same.
     pub(crate) async fn assert_replicas_agree(&self) {
         let pairs = eventually("the TMs to catch up", async || {
             let (mut firsts, mut pairs) = (BTreeMap::new(), Vec::new());

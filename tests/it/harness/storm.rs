@@ -67,7 +67,7 @@ pub(crate) async fn rage(
         sleep(Duration::from_millis(random.random_range(10..700))).await;
         cluster.assert_none_died();
         let name = names.choose(random).unwrap().as_str();
-        // A tier is mostly left its majority, since little happens without one.
+        // A tier is mostly left its quorum, since little happens without one.
         let is_spared = struck.keys().any(|other| other[..1] == name[..1]) && random.random_ratio(7, 8);
         if step % ROUND_STEPS == ROUND_STEPS / 4 {
             cluster.kill_all();

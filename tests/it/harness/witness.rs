@@ -23,7 +23,7 @@ pub(crate) struct Witness {
 }
 
 impl Witness {
-    /// It must see every write that the site's store ever gets.
+    /// Makes a witness, which must see every write that the site's store ever gets.
     pub(crate) fn new(site: &Site) -> Witness {
         let path = site.path("witness.jsonl");
         let writer = RefCell::new(Writer::create(&path).unwrap());

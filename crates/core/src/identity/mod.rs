@@ -1,6 +1,6 @@
 //! The rule by which a cluster is founded.
 //!
-//! It guarantees that a cluster is bound to the directories that founded it, so a member that has lost
+//! The rule guarantees that a cluster is bound to the directories that founded it, so a member that has lost
 //! its directory cannot take part as if it had never voted or acknowledged anything.
 //!
 //! Each directory stores a random [`MemberId`] before its server says a word. The server then asks all
@@ -9,8 +9,8 @@
 //!
 //! - A crash changes nothing. The id is still there, and a peer that was founded meanwhile has it in its
 //!   charter, which the server adopts.
-//! - A wipe draws a new id, and the server must hear every other member anew. If a majority that included
-//!   its old self ever acknowledged anything, the rest of that majority is founded, and shows the old id.
+//! - A wipe draws a new id, and the server must hear every other member anew. If a quorum that included its old
+//!   self ever acknowledged anything, the rest of that quorum is founded, and shows the old id.
 //! - A wipe in the very middle of founding can leave two charters. A directory stores only one, and their
 //!   [`ClusterId`]s differ, so the two sides refuse each other.
 //!
@@ -42,7 +42,7 @@ pub enum Tier {
 pub struct Seat {
     /// The server's name in the configuration.
     pub name: String,
-    /// Its kind.
+    /// The server's kind.
     pub tier: Tier,
     /// The partition of a TM, in a cluster that has `G` lines.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -66,11 +66,11 @@ pub struct Charter(pub Vec<(Seat, MemberId)>);
 /// What a server says when it is asked who it is.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Introduction {
-    /// Its name.
+    /// The server's name.
     pub name: String,
-    /// The id in its directory.
+    /// The id in the server's directory.
     pub member: MemberId,
-    /// Its cluster.
+    /// The server's cluster.
     pub cluster: Cluster,
     /// The members, if they have changed since the founding.
     pub membership: Option<Arc<Membership>>,
@@ -79,9 +79,9 @@ pub struct Introduction {
 /// How much a server knows of its cluster.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Cluster {
-    /// Only the seats of its configuration, in the order of their ids.
+    /// The server knows only the seats of its configuration, in the order of their ids.
     Planned(Vec<Seat>),
-    /// The charter, which it has stored.
+    /// The server has stored this charter.
     Founded(Charter),
 }
 
@@ -90,7 +90,7 @@ pub enum Cluster {
 pub enum FoundingAction {
     /// Store this charter, then take part.
     Found(Charter),
-    /// Store these, then take part as the newcomer that has this directory.
+    /// Store this charter and this membership, then take part as the newcomer that has this directory.
     Join(Charter, Arc<Membership>),
     /// Ask again, because of these servers.
     Wait(Vec<(String, Obstacle)>),
@@ -104,22 +104,22 @@ pub enum FoundingAction {
 /// Why one server holds up the founding.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Obstacle {
-    /// It gave no answer, for this reason.
+    /// The server gave no answer, for this reason.
     #[error("{0}")]
     Silent(String),
-    /// A server of this other name answered in its place.
+    /// A server of this other name answered at the server's address.
     #[error("the server at its address is {0:?}")]
     OtherServer(String),
-    /// Its configuration is not ours.
+    /// The server's configuration is not ours.
     #[error("its configuration {0}")]
     OtherConfiguration(Difference),
-    /// It was founded with other servers.
+    /// The server was founded with other servers.
     #[error("it belongs to another cluster, which {0}")]
     OtherCluster(Difference),
-    /// Its cluster has a vacant seat for this server.
+    /// The server's cluster has a vacant seat for this server.
     #[error("its cluster has a seat for this server, and its lease managers have yet to give it")]
     SeatNotGiven,
-    /// Its cluster has changed its members, and this server is none of them.
+    /// The server's cluster has changed its members, and this server is none of them.
     #[error("this server is no member of its cluster")]
     NoSeat,
 }
@@ -161,7 +161,7 @@ pub fn judge(
                 Obstacle::OtherConfiguration(Difference::between(&theirs, seats))
             }
             Ok(Introduction { cluster: Cluster::Founded(charter), membership, .. }) => {
-                // No stranger knows our random id, so this outweighs whatever the others say.
+                // No stranger knows our random id, so a charter that has it outweighs whatever the others say.
                 if charter.member(name) == Some(member) {
                     return FoundingAction::Found(charter);
                 }

@@ -1,4 +1,4 @@
-//! Verdicts on one round of answers.
+//! Tests of what `judge` decides from one round of answers.
 
 use super::*;
 
@@ -24,13 +24,13 @@ fn founded(name: &str, charter: &Charter) -> Option<Introduction> {
     Some(Introduction { name: name.into(), member: charter.member(name)?, cluster, membership: None })
 }
 
-/// The verdict of `a`, with id 1, when the addresses of `b` and `c` answer so.
+/// What `judge` decides for `a`, with id 1, when the addresses of `b` and `c` give these answers.
 fn verdict(b: Option<Introduction>, c: Option<Introduction>) -> FoundingAction {
     let answer = |seat: &Seat| if seat.name == "b" { b.clone() } else { c.clone() }.ok_or("silent".into());
     judge("a", MemberId(1), &seats("abc"), answer)
 }
 
-/// Why `a` waits when `b` is ready and the address of `c` answers so.
+/// Why `a` waits when `b` is ready and the address of `c` gives this answer.
 fn obstacle(c: Option<Introduction>) -> String {
     let FoundingAction::Wait(obstacles) = verdict(planned("b", 2, "abc"), c) else {
         panic!("it does not wait")

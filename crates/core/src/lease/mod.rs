@@ -6,10 +6,10 @@
 //!
 //! Any message may be lost, late or repeated, in either direction:
 //!
-//! - A log numbers its [`Operation`](format::Operation)s, and the table takes them only in that order. The TM sends each again
-//!   until it sees it taken.
-//! - An LM never sends a grant or a recall as such. It sends a [`LeaseView`](format::LeaseView), which has all of the
-//!   TM's waits and recalls at one revision, so the newest one replaces all that were missed.
+//! - A log numbers its [`Operation`](format::Operation)s, and the table takes them only in that order. The TM
+//!   sends each again until it sees it taken.
+//! - An LM never sends a grant or a recall as such. It sends a [`LeaseView`](format::LeaseView), which has all
+//!   of the TM's waits and recalls at one revision, so the newest one replaces all that were missed.
 
 pub mod format;
 

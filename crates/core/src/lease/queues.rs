@@ -40,8 +40,8 @@ pub(super) struct Queues {
     #[n(1)] queues: BTreeMap<Key, VecDeque<RequestId>>,
     /// The requests that are not yet granted, with their epochs and keys.
     #[n(2)] waiting: BTreeMap<RequestId, (Epoch, Vec<Key>)>,
-    /// The ranges of waiting and granted requests. They are few: a TM asks for only so many at a time, and
-    /// gives them back at once.
+    /// The ranges of waiting and granted requests. There are few ranges: a TM asks for only so many at a time,
+    /// and gives them back at once.
     #[n(3)] ranges: BTreeMap<RequestId, Vec<KeyRange>>,
 }
 
@@ -70,7 +70,7 @@ impl Queues {
         self.waiting.iter().map(|(id, (_, keys))| (*id, keys.as_slice()))
     }
 
-    /// Puts a request in all its queues at once. Those of one epoch must join in the order of their ids.
+    /// Puts a request in all its queues at once. The requests of one epoch must join in the order of their ids.
     pub(super) fn join(&mut self, id: RequestId, epoch: Epoch, Wanted { keys, ranges }: Wanted) {
         keys.iter().for_each(|key| self.queues.entry(key.clone()).or_default().push_back(id));
         self.waiting.insert(id, (epoch, keys));
@@ -106,8 +106,8 @@ impl Queues {
         candidates.extend(self.waiting.keys());
     }
 
-    /// Grants those of `candidates` that nothing stands in the way of, and those that this frees in turn.
-    /// Requests with ranges are always candidates.
+    /// Grants those of `candidates` that nothing blocks, and those that this frees in turn. Requests with
+    /// ranges are always candidates.
     pub(super) fn grant_free(&mut self, mut candidates: Candidates) {
         candidates.extend(self.ranges.keys());
         while let Some(id) = candidates.pop_first() {
@@ -133,7 +133,7 @@ impl Queues {
         (self.waiting[&first].0, first) < (self.waiting[&second].0, second)
     }
 
-    /// The other TMs that stand in the way of the waiting request `id`, with repeats.
+    /// The other TMs that block the waiting request `id`, with repeats.
     pub(super) fn blockers(&self, id: RequestId) -> impl Iterator<Item = Blocker> {
         let (keys, ranges) = (&self.waiting[&id].1, self.ranges.get(&id).map_or(&[][..], Vec::as_slice));
         let is_in_the_way = move |(tm, held): &(TmId, &BTreeMap<Key, Sequence>)| {

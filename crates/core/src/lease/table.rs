@@ -48,9 +48,9 @@ impl Encodings for LeaseTable {
 /// An epoch that a batch decided.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DecidedEpoch {
-    /// Its number.
+    /// The epoch's number.
     pub epoch: Epoch,
-    /// How many requests it ordered.
+    /// How many requests the epoch ordered.
     pub requests: usize,
 }
 
@@ -144,7 +144,8 @@ impl LeaseTable {
                 }
             }
             Command::RaiseLevel { membership, level } => {
-                // The leader has seen the marks of that membership alone, and a later one may have a member without.
+                // The leader has seen the marks of that membership alone, and a later one may have a member
+                // whose directory is not marked.
                 if membership == self.membership.number() {
                     self.level = self.level.max(level);
                 }

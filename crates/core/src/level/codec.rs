@@ -8,8 +8,9 @@
 //! Postcard never writes `80 00`, which would be a zero with a needless second byte. So bytes tell their own level, and
 //! one journal or one link can have both kinds.
 //!
-//! The CBOR decoder skips a field that it does not know, and reads an optional value of an unknown variant as `None`. So
-//! once a level is released, a new field or variant needs a new level, which older releases refuse as a whole.
+//! The CBOR decoder skips a field that it does not know, and reads an optional value of an unknown variant as
+//! `None`. So once a level is released, a new field or variant needs a new level, which older releases refuse
+//! as a whole.
 
 use minicbor::{Decode, Decoder, Encode};
 

@@ -63,7 +63,8 @@ fn expand<'a>(mut tree: &'a str, prefix: &Module, paths: &mut Vec<Module>) -> &'
     }
 }
 
-/// For each module, the modules of `tm` that it names. A name that a folder re-exports counts as that folder's `mod.rs`.
+/// For each module, the modules of `tm` that it names. A name that a folder re-exports counts as that folder's
+/// `mod.rs`.
 fn imports(sources: &BTreeMap<Module, String>) -> BTreeMap<&Module, BTreeSet<&Module>> {
     let of = |(module, code): (&Module, &String)| {
         let (mut paths, parent) = (Vec::new(), module[..module.len().saturating_sub(1)].to_vec());

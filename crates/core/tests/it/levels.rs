@@ -16,8 +16,8 @@ const SECOND: Level = Level::new(2);
 /// What comes before a value at level 2.
 const PREFIX: &[u8] = &[0x80, 0, 2];
 
-/// What release 0.1.0 wrote reads as a current value, which is written again as the same bytes at level 1, and reads back
-/// at level 2. Bytes that are cut never read, and bytes that are damaged cause no panic.
+/// What release 0.1.0 wrote reads as a current value, which is written again as the same bytes at level 1, and
+/// reads back at level 2. Bytes that are cut never read, and bytes that are damaged cause no panic.
 fn check<Old: Serialize, New: Versioned + PartialEq + Debug>(make: fn(&mut Generator) -> Old) {
     for seed in 0..2000 {
         let mut generator = Generator::new(seed);

@@ -94,7 +94,7 @@ fn skip_overwrites(mut steps: Vec<Dependency>) -> Vec<Dependency> {
         }
         Reason::Seen(_) | Reason::RealTime => false,
     };
-    // A run of overwrites must not be split by the place where the list happens to begin.
+    // A series of overwrites must not be split by the place where the list happens to begin.
     if let Some(before) = steps.array_windows().position(|[before, step]| !continues(before, step)) {
         steps.rotate_left(before + 1);
     }

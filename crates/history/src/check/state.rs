@@ -73,7 +73,7 @@ impl State {
         State::Present { content, versions }
     }
 
-    /// The versions that it may have, unless it is absent.
+    /// The versions that the key may have, unless it is absent.
     pub(super) fn versions(self) -> Option<Interval> {
         match self {
             State::Absent => None,

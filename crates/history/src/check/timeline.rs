@@ -27,9 +27,9 @@ pub(super) struct Timelines<'a> {
 #[derive(Clone, Copy)]
 enum Held {
     Exact(Option<Datum>),
-    /// The result of an add that nobody read, and that unseen writes may have come before. Without them
-    /// it is `replayed`, if the add can succeed without them. Their puts and deletes keep it within
-    /// `totals`. Their adds are left for the view to allow for, so that a run of adds counts them once.
+    /// The result of an add that nobody read, and that unseen writes may have come before. Without them it is
+    /// `replayed`, if the add can succeed without them. Their puts and deletes keep it within `totals`. Their
+    /// adds are left for the view to allow for, so that a series of adds counts them once.
     Doubtful {
         replayed: Option<i64>,
         totals: u32,
@@ -42,15 +42,15 @@ enum Held {
 #[derive(Clone, Copy)]
 pub(super) struct View<'a> {
     pub(super) key: u32,
-    /// The last known write that it saw.
+    /// The last known write that the transaction saw.
     pub(super) last: Option<&'a Effect>,
-    /// The first known write that it did not see.
+    /// The first known write that the transaction did not see.
     pub(super) next: Option<&'a Effect>,
     held: Held,
     totals: &'a [Interval],
     /// The unseen writes that were called in time.
     unseen: &'a [Unseen],
-    /// The versions that they may have, if they are to come after `last`.
+    /// The versions that the unseen writes may have, if they are to come after `last`.
     gap: Option<Interval>,
 }
 

@@ -14,16 +14,16 @@ pub(super) struct Unseen {
     key: u32,
     called_ns: u64,
     pub(super) net: Net,
-    /// What it may do together with those before it on its key.
+    /// What this write may do together with the unseen writes before it on its key.
     pub(super) reach: Reach,
 }
 
 /// Bounds on what any choice among some unseen writes does to a key.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Reach {
-    /// Where their puts and deletes leave a later add to start from.
+    /// Where the unseen writes' puts and deletes leave a later add to start from.
     pub(super) restarts: Option<Interval>,
-    /// What their adds come to, if there are any.
+    /// What the unseen writes' adds come to, if there are any.
     pub(super) sums: Option<Interval>,
     pub(super) deletes: bool,
 }
@@ -69,7 +69,7 @@ impl UnseenWrites {
         UnseenWrites(all)
     }
 
-    /// Those of `key` that may precede a transaction which had run by `at_ns`.
+    /// The unseen writes of `key` that may precede a transaction which had run by `at_ns`.
     pub(super) fn called_by(&self, key: u32, at_ns: u64) -> &[Unseen] {
         let start = self.0.partition_point(|unseen| unseen.key < key);
         let end = self.0.partition_point(|unseen| (unseen.key, unseen.called_ns) <= (key, at_ns));

@@ -28,11 +28,11 @@ pub(super) struct Witness {
 /// Where a transaction stands among the others, as far as that is known.
 #[derive(Clone, Copy)]
 pub(super) struct Place {
-    /// The version of its writes, by its own word or by a reader's.
+    /// The version of the transaction's writes, by its own word or by a reader's.
     pub(super) version: Option<Version>,
-    /// Its `as_of`. A writer that reported none saw all that is below its own version.
+    /// The transaction's `as_of`. A writer that reported none saw all that is below its own version.
     pub(super) as_of: Option<Version>,
-    /// The earliest end of itself and its readers.
+    /// The earliest time at which the transaction or one of its readers ended.
     pub(super) ran_by_ns: u64,
     /// Who gave the version.
     told_by: u32,
@@ -51,9 +51,9 @@ pub(super) struct Effect {
 #[derive(Clone, Copy)]
 pub(super) struct Sighting {
     pub(super) value: Datum,
-    /// The first of them.
+    /// The first transaction that read the write.
     pub(super) reader: u32,
-    /// The greatest version as of which it was still the key's last write.
+    /// The greatest version as of which the write was still the key's last write.
     pub(super) until: Version,
 }
 

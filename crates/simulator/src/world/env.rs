@@ -158,7 +158,7 @@ impl Env {
         }
         let mut delay = self.latency();
         if self.chance(self.network.lateness) {
-            // Most are only a little late, which is when races are closest.
+            // Most late messages are only a little late, which is when races are closest.
             delay += LATEST / (1 << self.rng.random_range(0..10));
         } else if !self.network.reorders {
             let route = self.routes.entry(ends).or_default();

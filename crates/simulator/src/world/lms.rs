@@ -47,7 +47,7 @@ pub(crate) struct Lm {
     pub(crate) suspected: BTreeSet<ServerId>,
     pub(super) table: LeaseTable,
     handler: RequestHandler,
-    /// The leader that it last heard, and when.
+    /// The leader that this LM last heard, and when.
     heard: Option<(LmId, Duration)>,
 }
 

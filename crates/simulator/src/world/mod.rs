@@ -43,7 +43,7 @@ pub struct Setup {
     pub seed: u64,
     /// The limits of each TM.
     pub tms: Vec<Limits>,
-    /// Their partitions.
+    /// The partition of each TM.
     pub partitions: Partitions,
     /// How many LMs there are.
     pub lm_count: usize,
@@ -61,7 +61,7 @@ pub enum ClientNews {
 }
 
 impl ClientNews {
-    /// The attempt that it is about.
+    /// The attempt that the news is about.
     pub fn call(&self) -> CallId {
         let (ClientNews::Answer(call, _) | ClientNews::Broken(call) | ClientNews::Alarm(call)) = self;
         *call

@@ -15,7 +15,7 @@ use dadtkv_core::{LmId, LogId, ServerId, TmId, Transaction, TransactionId};
 pub struct CallId {
     /// The client.
     pub client: usize,
-    /// Which of its attempts this is.
+    /// Which of the client's attempts this is.
     pub attempt: u64,
 }
 

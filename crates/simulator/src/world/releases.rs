@@ -1,7 +1,7 @@
 //! The release that each server runs, the levels in its directory, and the shipping [`Upgrade`] of its process.
 //!
-//! A server of the earlier release runs today's code too, but supports only the first level. In a world with no upgrade,
-//! every server is at the latest level from the start.
+//! A server of the earlier release runs today's code too, but supports only the first level. In a world with no
+//! upgrade, every server is at the latest level from the start.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -1,4 +1,5 @@
-//! A rolling upgrade: what the operator does to each server, and what the servers' transports do for the rise of the level.
+//! A rolling upgrade: what the operator does to each server, and what the servers' transports do for the rise
+//! of the level.
 
 use dadtkv_core::ServerId;
 use dadtkv_core::level::{Level, Levels};

@@ -28,7 +28,7 @@ struct Call {
     name: String,
     id: TransactionId,
     step: SessionStep,
-    /// The interactive transaction that it is a step of.
+    /// The interactive transaction that the call is a step of.
     session: Option<String>,
     has_ended: bool,
 }

@@ -14,7 +14,8 @@ fn a_fixed_sample_of_seeds_passes_and_takes_every_rare_path() {
     assert!(missed.is_empty(), "no seed took {missed:?}");
 }
 
-/// With no retry records, each rival's abort makes the oldest commit too old while it waits for its lease.
+/// With no retry records, each competing transaction's abort makes the oldest commit too old while it waits for
+/// its lease.
 #[test]
 fn rivals_that_make_each_others_ids_expire_get_through() {
     let coverage = run_seed(44_629, None).unwrap_or_else(|failure| panic!("{failure}"));

@@ -33,21 +33,22 @@ impl Batch {
 #[cbor(flat)]
 #[rustfmt::skip]
 pub enum Command {
-    /// Opens the next log of `tm`, if `previous` is its latest and is sealed, and the membership lets it write. `nonce` lets
-    /// the TM tell its own log from one that a late command of an earlier start opened.
+    /// Opens the next log of `tm`, if `previous` is its latest and is sealed, and the membership lets it write.
+    /// `nonce` lets the TM tell its own log from one that a late command of an earlier start opened.
     #[non_exhaustive]
     #[n(0)] Open { #[n(0)] tm: TmId, #[n(1)] previous: Generation, #[n(2)] nonce: Nonce },
     /// Takes the operation that `log` has numbered `sequence`, if that is its next one and the log is not sealed.
     #[non_exhaustive]
     #[n(1)] Operate { #[n(0)] log: LogId, #[n(1)] sequence: Sequence, #[n(2)] operation: Operation },
-    /// Fixes the final length of `log`, and frees its leases and requests. `end` is its last entry, which a quorum of TMs must
-    /// hold, or `None` if it has no entries. The first seal decided wins.
+    /// Fixes the final length of `log`, and frees its leases and requests. `end` is its last entry, which a
+    /// quorum of TMs must hold, or `None` if it has no entries. The first seal decided wins.
     #[non_exhaustive]
     #[n(2)] Seal { #[n(0)] log: LogId, #[n(1)] end: Option<Position> },
     /// Takes a step of a change of members.
     #[n(3)] Amend(#[n(0)] Amendment),
-    /// Raises the cluster's format level to `level`, if the membership still has the number `membership`. Every member of
-    /// that membership must have marked its directory. The command has no form at level 1, and is encoded at `level`.
+    /// Raises the cluster's format level to `level`, if the membership still has the number `membership`. Every
+    /// member of that membership must have marked its directory. The command has no form at level 1, and is
+    /// encoded at `level`.
     #[non_exhaustive]
     #[n(4)] RaiseLevel { #[n(0)] membership: u64, #[n(1)] level: Level },
 }
@@ -61,8 +62,8 @@ pub enum Command {
 pub enum Operation {
     /// Asks for these keys together, held already or not.
     #[n(0)] Request(#[n(0)] Vec<Key>),
-    /// Gives `keys` back, each with the grant that is given up, so that a release which crosses a newer grant is ignored. The
-    /// next holder must apply `frontier` first.
+    /// Gives `keys` back, each with the grant that is given up, so that a release which crosses a newer grant
+    /// is ignored. The next holder must apply `frontier` first.
     #[non_exhaustive]
     #[n(1)] Release { #[n(0)] keys: Vec<(Key, Sequence)>, #[n(1)] frontier: Frontier },
     /// Changes no lease. Seeing it taken shows that a quorum of LMs is at work.
@@ -70,7 +71,8 @@ pub enum Operation {
     /// Asks for these keys, and for no other log to hold any key in these ranges. Several logs may have
     /// the same range at once, since none writes under it.
     #[n(3)] RequestWithRanges(#[n(0)] Vec<Key>, #[n(1)] Vec<KeyRange>),
-    /// Gives back the ranges of `grant`, but not its keys. The next holder of a key in them must apply `frontier` first.
+    /// Gives back the ranges of `grant`, but not its keys. The next holder of a key in them must apply
+    /// `frontier` first.
     #[non_exhaustive]
     #[n(4)] ReleaseRanges { #[n(0)] grant: Sequence, #[n(1)] frontier: Frontier },
 }

@@ -14,8 +14,8 @@ use crate::lease::numbers::Revision;
 #[cbor(flat)]
 #[rustfmt::skip]
 pub enum Call {
-    /// Asks for a [`Report`]. `known` is the revision of the TM's newest lease view, if it has one. With `watch`, the LM goes on
-    /// to report each change as it happens.
+    /// Asks for a [`Report`]. `known` is the revision of the TM's newest lease view, if it has one. With
+    /// `watch`, the LM goes on to report each change as it happens.
     #[non_exhaustive]
     #[n(0)] Poll { #[n(0)] known: Option<Revision>, #[n(1)] watch: bool },
     /// Asks that these commands be decided. An LM that does not lead passes them on to the leader. They

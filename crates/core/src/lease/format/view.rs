@@ -104,7 +104,7 @@ pub struct Wait {
     #[n(1)] pub blockers: Vec<Blocker>,
 }
 
-/// A TM whose latest log stands in the way of a request.
+/// A TM whose latest log blocks a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
 #[cbor(flat)]
 #[rustfmt::skip]
@@ -116,7 +116,7 @@ pub enum Blocker {
 }
 
 impl Blocker {
-    /// The TM in the way.
+    /// The TM that blocks the request.
     pub fn tm(self) -> TmId {
         match self {
             Blocker::Holder(tm) | Blocker::Ahead(tm) => tm,

@@ -49,8 +49,8 @@ impl<T: AsRef<Work>> Calls<T> {
         self.unsent.push(number);
     }
 
-    /// Whether results that name `nonce` are for these calls. Calls count from 0 at each start of a TM, so a result for an
-    /// earlier start is about other work.
+    /// Whether results that name `nonce` are for these calls. Calls count from 0 at each start of a TM, so a
+    /// result for an earlier start is about other work.
     pub(crate) fn is_for_this_start(&self, nonce: Nonce) -> bool {
         nonce == self.nonce
     }

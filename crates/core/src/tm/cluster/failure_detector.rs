@@ -2,9 +2,9 @@
 //!
 //! A round is a `Ping` to every voter. Only answers count, so "in reach" means that messages pass both ways.
 //!
-//! Rounds also serve as Raft's read index does. Whoever needs a quorum to have answered *after* some moment takes
-//! [`FailureDetector::next_round`] then, and waits for [`FailureDetector::confirmed`] to get there. All who ask while one
-//! round is out share the next.
+//! Rounds also serve as Raft's read index does. Whoever needs a quorum to have answered *after* some moment
+//! takes [`FailureDetector::next_round`] then, and waits for [`FailureDetector::confirmed`] to get there. All
+//! who ask while one round is out share the next.
 
 use std::time::Duration;
 

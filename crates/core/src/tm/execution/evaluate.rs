@@ -15,8 +15,9 @@ pub(crate) struct Effects {
 
 /// Evaluates `transaction`. `veto` aborts it unless a condition fails first.
 ///
-/// A failure comes with the place of the write that it is about, or else 0. One partition has only a share of a range, so
-/// with `shares` a condition on a range is not judged, and this partition's share is added to them.
+/// A failure comes with the place of the write that it is about, or else 0. One partition has only a share of a
+/// range, so with `shares` a condition on a range is not judged, and this partition's share is added to
+/// `shares`.
 pub(crate) fn evaluate(
     view: &mut View<'_>,
     transaction: &Transaction,

@@ -86,8 +86,8 @@ impl Executor<'_> {
         let result = evaluate(&mut view, transaction, self.veto(transaction), None);
         let snapshot = transaction.scan.as_ref().filter(|_| result.is_ok()).map(|range| view.snapshot(range));
         let source = view.source;
-        // These are all writes that the next holder applies first, so its own have greater versions. What
-        // else this TM has applied may be unknown to that holder.
+        // `as_of` counts only writes that the next holder applies first, so that holder's own writes have
+        // greater versions. What else this TM has applied may be unknown to that holder.
         let as_of =
             granted.max(self.store.applied().get(self.uncommitted.log().tm).version).max(source.version);
         self.update_claims(transaction, result.is_err());

@@ -1,7 +1,7 @@
 //! Executes transactions under the leases that this TM holds.
 //!
-//! Execution never waits for replication. It reads the store through an overlay of this TM's uncommitted writes, and says
-//! which entry the answer has to wait for.
+//! Execution never waits for replication. It reads the store through an overlay of this TM's uncommitted
+//! writes, and says which entry the answer has to wait for.
 
 mod claims;
 mod evaluate;

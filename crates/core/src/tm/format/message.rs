@@ -92,7 +92,8 @@ pub enum PeerCall {
     /// Asks the receiver's partition to run these calls, for this start of a coordinator of any partition.
     #[non_exhaustive]
     #[n(10)] Remote { #[n(0)] nonce: Nonce, #[n(1)] calls: Vec<Call> },
-    /// Raises a starvation barrier: for a moment, no new attempt gets an intent that writes these. It gets no answer.
+    /// Raises a starvation barrier: for a moment, no new attempt gets an intent that writes these keys or
+    /// ranges. It gets no answer.
     #[non_exhaustive]
     #[n(11)] Barrier { #[n(0)] keys: Vec<Key>, #[n(1)] ranges: Vec<KeyRange> },
 }

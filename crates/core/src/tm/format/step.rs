@@ -24,8 +24,8 @@ pub enum TwoPhaseStep {
     #[n(1)] Touch(#[n(0)] Attempt),
     /// Asks a participant to evaluate the transaction that comes with this step, leave an intent, and vote.
     #[n(2)] Prepare(#[n(0)] Attempt),
-    /// Asks the home partition to end the attempt with `outcome`, if it is still pending. `parts` are the keys that each
-    /// participant needs in order to finish.
+    /// Asks the home partition to end the attempt with `outcome`, if it is still pending. `parts` are the keys
+    /// that each participant needs in order to finish.
     #[non_exhaustive]
     #[n(3)] Decide {
         #[n(0)] attempt: Attempt,

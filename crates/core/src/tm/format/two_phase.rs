@@ -10,7 +10,7 @@ use crate::{
     AbortCause, Frontier, Item, Key, KeyRange, Outcome, PartitionId, TmId, TransactionId, Value, Version,
 };
 
-/// One try at committing a transaction across partitions.
+/// One attempt at the two-phase commit of a transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
 #[rustfmt::skip]
 pub struct Attempt {

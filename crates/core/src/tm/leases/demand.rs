@@ -1,13 +1,13 @@
 //! Tells a holder when the demand for its keys has moved to another TM.
 //!
-//! A transaction's *source* is the TM that its client called. Keys follow a source once no other has used
-//! them for `limits.follow`. That alone would keep keys that are drawn at random moving between TMs, since each of them is idle
-//! most of the time. So it also takes one of two signs that the keys are that source's own:
+//! A transaction's *source* is the TM that its client called. Keys follow a source once no other has used them
+//! for `limits.follow`. That alone would keep keys that are drawn at random moving between TMs, since each of
+//! them is idle most of the time. So a move also takes one of two signs that the keys are that source's own:
 //!
 //! - nobody else has lately used any key that this source was the last to use, or
 //! - this source has used these very keys many times in a row.
 //!
-//! Only speed depends on any of this.
+//! Only speed depends on these rules.
 
 use std::time::Duration;
 

@@ -26,9 +26,9 @@ use crate::tm::cluster::LmClient;
 use crate::tm::output::{CrashPoint, Outbox};
 use crate::{Event, Frontier, Key, LogId, TmId, Transaction, Version};
 
-/// How many of its keys an event names.
+/// How many of a lease's keys an event names.
 const EVENT_KEYS: usize = 4;
-/// How many of its keys the event of a traced TM names.
+/// How many of a lease's keys the event of a traced TM names.
 const TRACED_EVENT_KEYS: usize = 256;
 
 #[derive(Clone, Debug)]
@@ -47,7 +47,7 @@ pub(crate) struct Holder {
     granted_version: Version,
 }
 
-/// How far a TM is with a key.
+/// How far a TM has got toward holding the lease on a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Possession {
     Held,
@@ -111,8 +111,8 @@ impl Holder {
         self.last_operation
     }
 
-    /// Requests the leases of `transactions`. Returns the request that covers each, with `None` for one that has to wait
-    /// for room, and the keys of the requests that are new.
+    /// Requests the leases of `transactions`. Returns the request that covers each, with `None` for one that
+    /// has to wait for room, and the keys of the requests that are new.
     pub(crate) fn request<'a>(
         &mut self,
         lms: &mut LmClient,
@@ -142,8 +142,8 @@ impl Holder {
         self.requested.granted().filter(is_due).map(|(grant, ..)| grant).collect()
     }
 
-    /// Starts to use a due grant, and returns true. If its frontier is not `applied`, the grant goes back unused instead, so
-    /// that others can have the keys.
+    /// Starts to use a due grant, and returns true. If its frontier is not `applied`, the grant goes back
+    /// unused instead, so that others can have the keys.
     pub(crate) fn take_grant(
         &mut self,
         outbox: &mut Outbox,

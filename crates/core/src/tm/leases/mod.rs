@@ -1,7 +1,8 @@
 //! The leases of one TM: what it holds and has requested, who wants them, and when to take others' by force.
 //!
 //! ```text
-//! requested ── grant ──► granted ── frontier applied ──► held ── recall ──► releasing ── entries committed ──► released
+//! requested ── grant ──► granted ── frontier applied ──► held
+//! held ── recall ──► releasing ── entries committed ──► released
 //! ```
 
 mod demand;

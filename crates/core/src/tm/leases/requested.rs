@@ -66,8 +66,8 @@ impl Requested {
         covers.then_some(sequence)
     }
 
-    /// Finds or drafts a request for each of `transactions`, with `None` for one that has to wait for room. Also returns the
-    /// drafts, which are numbered from `first`.
+    /// Finds or drafts a request for each of `transactions`, with `None` for one that has to wait for room.
+    /// Also returns the drafts, which are numbered from `first`.
     ///
     /// Transactions share a request only if they share a key or their ranges, so that a key which is slow to come holds
     /// up no transaction that has nothing to do with it.

@@ -1,6 +1,6 @@
 //! Decides when to take leases by force, and when to give way to a TM that does.
 //!
-//! Only progress depends on this. A wrong guess costs the other TM a pause, and nothing else.
+//! Only progress depends on these decisions. A wrong guess costs the other TM a pause, and nothing else.
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;

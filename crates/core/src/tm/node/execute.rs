@@ -41,8 +41,8 @@ impl Node {
         }
     }
 
-    /// Starts to use the grants whose frontier is applied, and returns their requests if there was such a grant. A grant
-    /// that has waited `patience` for its frontier goes back, and its requests are turned away.
+    /// Starts to use the grants whose frontier is applied, and returns their requests if there was such a
+    /// grant. A grant that has waited `patience` for its frontier goes back, and its requests are turned away.
     pub(crate) fn take_grants(&mut self, patience: Duration) -> Option<Vec<Request>> {
         let Self { requests, outbox, replica, .. } = self;
         let (own, me, now) = (self.own.as_mut()?, self.members.me, self.clock.now());

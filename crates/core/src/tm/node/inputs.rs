@@ -52,7 +52,8 @@ impl Node {
         let mut request = Request::new(Caller::Client(ticket), Work::whole(id, transaction));
         request.trace(outbox, Awaited::Turn);
         let Some(mut request) = requests.replies.admit(outbox, request) else { return };
-        // This cannot be left to the next pass. A newcomer may be a voter by then, and would run another partition's keys.
+        // This check cannot be left to the next pass. A newcomer may be a voter by then, and would run another
+        // partition's keys.
         if !is_in_service {
             return requests.replies.turn_away(outbox, request, Unavailable::OutOfService);
         }

@@ -1,6 +1,7 @@
 //! The life of this TM's own log: when it opens, and when it is closed or given up.
 //!
-//! A clean stop and a change of members both end the log by an ordinary seal, so neither adds a way for a lease to move.
+//! A clean stop and a change of members both end the log by an ordinary seal, so neither adds a way for a lease
+//! to move.
 
 use super::parts::{Node, OwnLog};
 use crate::lease::format::Command;

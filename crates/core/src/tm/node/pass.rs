@@ -20,24 +20,27 @@ pub(crate) enum Phase {
     /// Answers what is proven, and makes the requests ready whose wait is over. It comes before `Screen`, because a
     /// request that has its proof keeps its answer even if the quorum is now gone.
     Wake,
-    /// Answers retries from their records, and turns away what this TM cannot or should not run. It comes before `Execute`,
-    /// where a forward would count as a use of its keys and keep them from following the load.
+    /// Answers retries from their records, and turns away what this TM cannot or should not run. It comes
+    /// before `Execute`, where a forward would count as a use of its keys and keep them from following the
+    /// load.
     Screen,
-    /// Executes the requests whose leases are held. It comes before `Acquire`, which then sees only those that lack one.
+    /// Executes the requests whose leases are held. It comes before `Acquire`, which then sees only those that
+    /// lack one.
     Execute,
     /// Forwards the remaining requests or asks for their leases, and begins to seal the logs that block them.
     Acquire,
     /// Closes the open entry and sends entries to the replicas. It comes after `Execute`, so that all the transactions
     /// of a pass share one entry and one flush.
     Replicate,
-    /// Proposes the releases whose entries are committed. It comes after `Execute`, so that the transactions which asked for
-    /// a grant run before the grant goes back.
+    /// Proposes the releases whose entries are committed. It comes after `Execute`, so that the transactions
+    /// which asked for a grant run before the grant goes back.
     Release,
     /// Takes each seal as far as it can go.
     Seal,
     /// Pulls missing entries, and writes a checkpoint if one is due.
     CatchUp,
-    /// Sends a round of heartbeats. It comes after `Execute`: a round proves only the reads that were executed before it.
+    /// Sends a round of heartbeats. It comes after `Execute`: a round proves only the reads that were executed
+    /// before it.
     Heartbeat,
     /// Sends the commands, remote calls and results of the earlier phases. It comes last, so that they share messages.
     Send,

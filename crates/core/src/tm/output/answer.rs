@@ -22,7 +22,7 @@ pub enum Answer {
     Pinned(Arc<Outcome>, Vec<Pin>),
     /// This TM cannot finish the transaction now. It may still take effect.
     Unavailable {
-        /// Why the TM cannot.
+        /// Why the TM cannot finish the transaction.
         cause: Unavailable,
         /// The servers that this TM cannot reach.
         unreachable: Vec<ServerId>,
@@ -87,7 +87,7 @@ pub enum Unavailable {
     /// The transaction needs a partition that gives no sign of life.
     #[error("gets no answer from a partition that the transaction needs")]
     NoPartition,
-    /// A commit across partitions is slow to end: the transaction's own, or one that has its keys.
+    /// A two-phase commit is slow to end: the transaction's own, or one that has its keys.
     #[error("waits for a commit across partitions")]
     Undecided,
     /// The TM has been told to stop, or is no voter.

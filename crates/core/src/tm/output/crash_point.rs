@@ -39,7 +39,7 @@ pub enum CrashPoint {
 }
 
 impl CrashPoint {
-    /// Every point, in the order of a transaction's path, and then those of a commit across partitions.
+    /// Every point, in the order of a transaction's path, and then those of a two-phase commit.
     pub const ALL: &[CrashPoint] = &[
         CrashPoint::AfterGrant,
         CrashPoint::BeforeFlush,
@@ -57,7 +57,7 @@ impl CrashPoint {
         CrashPoint::BeforeConfirm,
     ];
 
-    /// Whether only a commit across partitions reaches this point.
+    /// Whether only a two-phase commit reaches this point.
     pub fn needs_partitions(self) -> bool {
         self as u8 >= CrashPoint::BeforeVoteRequests as u8
     }

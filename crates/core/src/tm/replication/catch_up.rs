@@ -15,7 +15,8 @@ use crate::{Event, Frontier, LogId, TmId};
 
 #[derive(Clone, Debug)]
 pub(crate) struct CatchUp {
-    /// What should be here by now. Entries that were decided a moment ago are probably on their way.
+    /// The frontier that this replica should hold by now. Entries that were decided a moment ago are probably
+    /// on their way.
     target: Frontier,
     known_at_last_tick: Frontier,
     /// The peer to ask, as an index.

@@ -71,8 +71,8 @@ impl Writer {
         }
     }
 
-    /// Sends entries to the other replicas. They go out before this TM's own flush, which is safe because no later start
-    /// of the TM writes to this log.
+    /// Sends entries to the other replicas. They go out before this TM's own flush, which is safe because no
+    /// later start of the TM writes to this log.
     pub(crate) fn replicate(
         &mut self,
         replica: &Replica,
@@ -80,7 +80,8 @@ impl Writer {
         outbox: &mut Outbox,
         now: Duration,
     ) {
-        // A TM that is to die after its flush holds its entries back, so that every such run is the same.
+        // A TM that is to die after its flush holds its entries back, so that the crash always leaves the same
+        // state.
         if self.last.length == self.base || outbox.crash_point == Some(CrashPoint::AfterFlush) {
             return;
         }

@@ -24,8 +24,8 @@ impl IntentQueue {
         self.requests.contains_key(&attempt)
     }
 
-    /// The attempt that a waiting writer of something that `part` reads is blocked by. Intents for reading are shared, so
-    /// new ones have to line up behind that writer, or they could keep it out for ever.
+    /// The attempt that a waiting writer of something that `part` reads is blocked by. Intents for reading are
+    /// shared, so new ones have to line up behind that writer, or they could keep it out for ever.
     pub(super) fn ahead_of(&self, part: &Transaction) -> Option<Attempt> {
         let in_ranges = part.ranges().flat_map(|range| self.written.range(range.clone())).map(|(_, it)| it);
         part.observed_keys().filter_map(|key| self.written.get(key)).chain(in_ranges).next().copied()

@@ -1,15 +1,24 @@
 //! The requests that a TM has taken and not yet answered: its clients' transactions, and other TMs' calls.
 //!
-//! This layer is the only owner of a waiting request. [`State`] lists all that one can wait for.
+//! This layer is the only owner of a waiting request. [`State`] lists all that a request can wait for.
 //!
 //! ```text
-//!            ┌──► Coordinating ─────────────────────────────────────┐
-//!            │      ┌──► Forwarded ──(refused or overdue: Ready)────┤
-//! admission ─┴► Ready ──► AwaitingLease                             ├──► one answer
-//!                │ ▲          │      ┌──► AwaitingRound ─┐          │
-//!                └─┼──────► execution ┼──────────────────┴► AwaitingCommit, AwaitingStepCommit
-//!                  └── AwaitingIntent ┘
+//! admission ─────┬─► Ready
+//!                └─► Coordinating ──► answer                      it needs another partition
+//!
+//! Ready ─────────┬─► execution                                    its leases are held
+//!                ├─► AwaitingLease ──► execution                  its leases are requested
+//!                └─► Forwarded ─┬─► answer                        another TM seems to hold its keys
+//!                               └─► Ready                         the forward is refused or overdue
+//!
+//! execution ─────┬─► AwaitingCommit ──► answer                    it has writes
+//!                ├─► AwaitingRound ──► AwaitingCommit ──► answer  it only reads
+//!                ├─► AwaitingStepCommit ──► answer                it is a step of a two-phase commit
+//!                └─► AwaitingIntent ──► Ready                     an intent blocks it
 //! ```
+//!
+//! The diagram shows the usual paths. A request can also be answered early, from its retry record or by being
+//! turned away. When this TM's log closes, every request that depended on that log becomes `Ready` again.
 
 mod intent_queue;
 mod queues;

@@ -18,9 +18,9 @@ use crate::{Awaited, ServerId, TmId, Transaction};
 
 /// What an admitted request waits for. `entry` is the length up to which this TM's log must be committed.
 pub(crate) enum State {
-    /// The request has neither its leases nor a lease request, and the next pass looks at it.
+    /// The next pass looks at the request, and executes it, forwards it or asks for its leases.
     Ready,
-    /// The request was forwarded to this TM, which seems to hold its keys.
+    /// The request was forwarded to the named TM, which seems to hold its keys.
     Forwarded(TmId),
     /// The request waits for the grant of this lease request.
     AwaitingLease(Sequence),
@@ -67,7 +67,7 @@ impl Requests {
         }
     }
 
-    /// Has an admitted request wait in `state`.
+    /// Puts an admitted request in the queue for `state`.
     pub(crate) fn wait(&mut self, now: Duration, mut request: Request, state: State) {
         match state {
             State::Ready => self.ready.push(request),
@@ -210,8 +210,8 @@ impl Requests {
         }
     }
 
-    /// Tells the requests that have waited too long for an intent to come again. `unreachable` gives the servers to blame
-    /// for an attempt.
+    /// Tells the requests that have waited too long for an intent to come again. `unreachable` gives the
+    /// servers to blame for an attempt.
     pub(crate) fn time_out_blocked(
         &mut self,
         outbox: &mut Outbox,
@@ -275,8 +275,8 @@ impl Requests {
 
     // Coordinating
 
-    /// Takes note that the client of `commit` has called again. With a `ticket`, that call takes the place of the earlier
-    /// one, which is told to expect nothing more.
+    /// Takes note that the client of `commit` has called again. With a `ticket`, that call takes the place of
+    /// the earlier one, which is told to expect nothing more.
     pub(crate) fn handle_retry(
         &mut self,
         outbox: &mut Outbox,

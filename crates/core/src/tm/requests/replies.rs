@@ -56,8 +56,8 @@ impl Replies {
             self.gather(outbox, sender, number, CallResult::Working);
             return None;
         }
-        // Clients wait for remote calls, and those wait for the steps that end intents. So each kind has room that the one
-        // before cannot fill.
+        // Clients wait for remote calls, and those wait for the steps that end intents. So each of these three
+        // kinds of request has room that the kind before it cannot fill.
         let extra = match (&request.caller, request.work.step.as_deref()) {
             _ if !self.is_partitioned => 0,
             (Caller::Client(_), _) => 0,

@@ -76,7 +76,7 @@ impl Request {
         self.blocked_at.map(|at| now - at)
     }
 
-    /// Has a traced TM say that the request waits `on` something, if that is news.
+    /// Reports that the request now waits `on` something else, if this TM is traced.
     pub(crate) fn trace(&mut self, outbox: &mut Outbox, on: Awaited) {
         if !outbox.is_traced {
             return;

@@ -1,9 +1,9 @@
 //! Forwards a transaction to the TM that holds its keys, which costs one hop where moving the leases would cost
 //! two rounds of consensus.
 //!
-//! The holder runs it as it would a client's call, under the same id. So a forward is just one more copy of
-//! the call, and is as safe as a retry. A transaction is forwarded at most once. If it is refused, or no
-//! answer comes, its own TM requests the leases after all. Refusing is also how a holder lets leases
+//! The holder runs the transaction as it would a client's call, under the same id. So a forward is just one
+//! more copy of the call, and is as safe as a retry. A transaction is forwarded at most once. If it is refused,
+//! or no answer comes, its own TM requests the leases after all. Refusing is also how a holder lets leases
 //! follow the load.
 //!
 //! When a transaction's keys are with several TMs, it goes to the one with the most leases, and among near
@@ -126,8 +126,9 @@ impl Router {
         best.map_or(me, |(_, Reverse(tm))| tm)
     }
 
-    /// Gives back the forwards that do not belong here. A forward belongs here if some key of it is held and should stay, or
-    /// is on its way here for another source. With `can_yield` false, all keys that are held should stay.
+    /// Gives back the forwards that do not belong here. A forward belongs here if some key of it is held and
+    /// should stay, or is on its way here for another source. With `can_yield` false, all keys that are held
+    /// should stay.
     pub(crate) fn refuse_unwelcome(
         requests: &mut Requests,
         outbox: &mut Outbox,

@@ -36,8 +36,8 @@ pub(crate) struct Committed<'a> {
 }
 
 impl Changes {
-    /// The transactions whose writes take effect with this entry, in their serial order. Those of a two-phase commit take
-    /// effect when its intent is finished.
+    /// The transactions whose writes take effect with this entry, in their serial order. Those of a two-phase
+    /// commit take effect when its intent is finished.
     pub(crate) fn committed(&self) -> impl Iterator<Item = Committed<'_>> {
         let mut intents = self.intents.iter();
         self.entry.in_order().filter_map(move |logged| match logged {

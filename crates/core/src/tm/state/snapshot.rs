@@ -4,7 +4,7 @@ use super::tree::Tree;
 use crate::tm::format::Stored;
 use crate::{Item, Key, KeyRange, Summary, TmId};
 
-/// What a scan found. It shares memory with the store, and costs only what has changed there since.
+/// What a scan found. A snapshot shares memory with the store, and costs only what has changed there since.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Snapshot {
     pub(super) items: Tree<Key, Stored>,

@@ -88,7 +88,8 @@ impl Store {
         self.records.get(&id).map(|record| record.outcome(id))
     }
 
-    /// The greatest id whose retry record was dropped. An id at or below this floor that has no record may have been executed all the same.
+    /// The greatest id whose retry record was dropped. An id at or below this floor that has no record may have
+    /// been executed all the same.
     pub fn floor(&self) -> Option<TransactionId> {
         self.head.floor
     }

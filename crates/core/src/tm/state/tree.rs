@@ -1,6 +1,6 @@
 //! An ordered map that is cloned in constant time: a B+ tree whose nodes are copied on write.
 //!
-//! Its nodes are vectors with next to no spare room. Trees with nodes of a fixed size leave half of each
+//! The tree's nodes are vectors with next to no spare room. Trees with nodes of a fixed size leave half of each
 //! empty when keys come in order, which they do in every recovery, and retry records always.
 //!
 //! Nodes are never joined, only dropped once they are empty. So the depth follows the most keys that there
@@ -255,7 +255,7 @@ impl<K, V> Default for Tree<K, V> {
     }
 }
 
-// Trees with the same pairs may differ in shape, so these go by the pairs.
+// Trees with the same pairs may differ in shape, so trees are compared by their pairs alone.
 
 impl<K: PartialEq, V: PartialEq> PartialEq for Tree<K, V> {
     fn eq(&self, other: &Self) -> bool {

@@ -1,10 +1,10 @@
 //! The starvation barrier, which keeps new intents away from a transaction that they would starve.
 //!
-//! A scan, or a transaction of many keys, needs a moment at which none of its keys has an intent. Under a steady load of
-//! two-phase commits there may never be one. So once it has been overtaken for a while, its TM raises a barrier in the
-//! whole partition: for a moment, no new attempt gets an intent that writes those keys.
+//! A scan, or a transaction of many keys, needs a moment at which none of its keys has an intent. Under a
+//! steady load of two-phase commits there may never be one. So once it has been overtaken for a while, its TM
+//! raises a barrier in the whole partition: for a moment, no new attempt gets an intent that writes those keys.
 //!
-//! Only progress depends on this. A barrier ends by itself, and an attempt that it turns away comes again.
+//! Only progress depends on barriers. A barrier ends by itself, and an attempt that it turns away comes again.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -16,7 +16,7 @@ use crate::{Awaited, Key, Outcome, PartitionId, Placement, ServerId, Transaction
 pub(super) struct Commit {
     /// The id that the client gave the transaction.
     pub(super) client_id: TransactionId,
-    /// The id that its attempts go by.
+    /// The id that the transaction's attempts go by.
     id: TransactionId,
     pub(super) transaction: Transaction,
     home: PartitionId,

@@ -97,7 +97,8 @@ impl Coordinator {
         Some((number, awaited))
     }
 
-    /// Tells every partition of a renewal or an abort. A renewal names no keys, and an abort needs only some of its leases.
+    /// Tells every partition of a renewal or an abort. A renewal names no keys, and an abort needs only some of
+    /// its leases.
     fn spread(&mut self, members: &Members, now: Duration, claim: &Claim) {
         let claim = match claim.action {
             ClaimAction::Renew => claim.clone(),

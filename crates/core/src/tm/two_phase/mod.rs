@@ -12,9 +12,9 @@
 //! has it. The coordinator is whichever TM the client called, and keeps nothing that matters, so its crash blocks
 //! nothing.
 //!
-//! An *intent* holds up every transaction that conflicts with it. Partitions are prepared in order, so there is no
-//! deadlock. Decide is the instant of the transaction: all its intents are in place, and none has been let go. The outcome
-//! is also the retry record.
+//! An *intent* holds up every transaction that conflicts with it. Partitions are prepared in order, so there is
+//! no deadlock. Decide is the instant of the transaction: all its intents are in place, and none has been let
+//! go. The outcome is also the retry record.
 //!
 //! An attempt that the home partition does not know can never be decided, so its intents may be dropped. That is how an
 //! attempt ends whose coordinator has died: the home partition forgets it, and whoever meets its intents asks. The

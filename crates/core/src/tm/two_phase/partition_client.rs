@@ -1,8 +1,8 @@
 //! The client for *remote calls*, each of which has a partition run a step or a whole transaction.
 //!
-//! A call goes to the first TM of the partition until that answers, and moves on to the next TM when that one refuses,
-//! stays silent or gets nowhere. All coordinators start at the same TM, so that the leases which their steps need can stay
-//! put.
+//! A call goes to the first TM of the partition until that answers, and moves on to the next TM when that one
+//! refuses, stays silent or gets nowhere. All coordinators start at the same TM, so that the leases which their
+//! steps need can stay put.
 //!
 //! Partitions exchange no heartbeats, so that a TM's messages do not grow with the cluster. A TM that gets a call a
 //! second time says that it is working on it, and that is its sign of life.
@@ -32,10 +32,11 @@ pub(super) struct PartitionClient {
     absent: BTreeSet<TmId>,
     /// The absent TMs that have lost their link.
     unlinked: BTreeSet<TmId>,
-    /// Until when each TM is tried last that answers but ends nothing, as one with a stalled disk may.
+    /// For each TM that answers but ends no call, as one with a stalled disk may, the time until which it is
+    /// tried last.
     stalled: BTreeMap<TmId, Duration>,
-    /// Whether this TM takes the steps of its own partition itself. One that is to die at a crash point does, or it might
-    /// never get there.
+    /// Whether this TM takes the steps of its own partition itself. One that is to die at a crash point does,
+    /// or it might never get there.
     pub(super) prefers_self: bool,
 }
 
@@ -46,13 +47,14 @@ pub(crate) struct CommitId(pub(super) u64);
 /// Who wants the result of a remote call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
-    /// This commit, for its next step.
+    /// This commit wants the result, for its next step.
     Commit(CommitId),
-    /// This commit, which tells its home partition that it is alive and learns whether its attempt is still pending.
+    /// This commit tells its home partition that the coordinator is alive, and learns whether its attempt is
+    /// still pending.
     Touch(CommitId),
-    /// Recovery, which is sending the decision on this attempt and never gives up on that.
+    /// Recovery is sending the decision on this attempt, and never gives up on that call.
     Finish(Attempt),
-    /// Recovery, which has asked the home partition about this attempt.
+    /// Recovery has asked the home partition about this attempt.
     Ask(Attempt),
     /// Nobody waits for the result.
     Nobody,
@@ -162,7 +164,7 @@ impl PartitionClient {
         (call.to, call.state.given_at, call.state.owed_since) = (next, now, None);
     }
 
-    /// Stops making these calls. They get no ending.
+    /// Stops making the calls whose purpose `is_cancelled`. They get no ending.
     pub(super) fn cancel(&mut self, is_cancelled: impl Fn(Purpose) -> bool) {
         for number in self.calls.select(|call| is_cancelled(call.state.purpose)) {
             self.calls.end(number);

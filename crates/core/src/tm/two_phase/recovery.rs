@@ -1,13 +1,13 @@
 //! Sees attempts to their end, whether or not their coordinator lives.
 //!
-//! Every TM watches the intents and decisions in its own store. A record that stands unchanged for too long may have lost
-//! its coordinator, and any number of TMs may then take the same steps:
+//! Every TM watches the intents and decisions in its own store. A record that stands unchanged for too long may
+//! have lost its coordinator, and any number of TMs may then take the same steps:
 //!
 //! | record | what a TM does |
 //! | --- | --- |
 //! | a pending attempt | The TM has the home partition abandon the attempt. |
 //! | a decision | The TM sends it to every participant until each has finished, and then has it forgotten. |
-//! | an intent | The TM asks the home partition, sooner if a transaction waits, and finishes the intent as it is told. |
+//! | an intent | The TM asks the home partition, sooner if a transaction waits, and finishes the intent as told. |
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -31,8 +31,8 @@ pub(super) struct Recovery {
     watched: BTreeMap<TwoPhaseKey, Watched>,
     /// The intents that this TM is asking about, with their keys.
     asking: BTreeMap<Attempt, Vec<Key>>,
-    /// Whether a decision goes to its first participant alone. A TM that is to die after telling some participants tells
-    /// one, so that every such run is the same.
+    /// Whether a decision goes to its first participant alone. A TM that is to die after telling some
+    /// participants tells one, so that the crash always leaves the same state.
     tells_only_first: bool,
 }
 

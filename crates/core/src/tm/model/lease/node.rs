@@ -1,6 +1,6 @@
 //! One TM of the lease model: a whole [`Node`], with a disk that never waits.
 //!
-//! What it says to other TMs is dropped. The model tells it instead when its entries are committed and its
+//! What the TM says to other TMs is dropped. The model tells it instead when its entries are committed and its
 //! rounds confirmed, and hands it the decided entries of the others.
 
 use std::hash::{Hash, Hasher};
@@ -47,12 +47,12 @@ pub(super) struct ModelTm {
     pub(super) submitted: usize,
     pub(super) committed: usize,
     pub(super) turned_away: usize,
-    /// Each entry of its own, as another TM gets it once it is decided.
+    /// Each of this TM's own entries, as another TM gets it once it is decided.
     pub(super) entries: Vec<Hashed<Input>>,
-    /// The scans that its log has executed and not yet answered.
+    /// The scans that this TM's log has executed and not yet answered.
     pub(super) scanning: Vec<TransactionId>,
     pub(super) scanned: Vec<Scanned>,
-    /// The latest round that it has sent.
+    /// The latest round that this TM has sent.
     round: Round,
 }
 
@@ -71,7 +71,7 @@ impl Hash for ModelTm {
 }
 
 impl ModelTm {
-    /// A TM that has all others in reach, and has opened the log that `lease view` shows.
+    /// A TM that has all others in reach, and has opened the log that `view` shows.
     pub(super) fn new(me: TmId, view: LeaseView) -> Self {
         let tm = new_tm(me, view.logs.len());
         let mut node = ModelTm {
@@ -95,7 +95,7 @@ impl ModelTm {
         self.tm.members.me
     }
 
-    /// The id of its transaction `number`, counted from 1.
+    /// The id of this TM's transaction `number`, counted from 1.
     fn id(&self, number: u64) -> TransactionId {
         TransactionId { stamp_ns: number, client: self.me().0.into() }
     }

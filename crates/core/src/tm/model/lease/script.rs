@@ -5,7 +5,7 @@ use crate::{Item, Key, KeyRange};
 /// Stands in a script for a scan of [`range`].
 pub(super) const SCAN: &str = "*";
 
-/// It includes the key `a`, and ends just before `b`.
+/// The range that the model scans, which includes the key `a`, and ends just before `b`.
 pub(super) fn range() -> KeyRange {
     KeyRange::between("a", "b")
 }

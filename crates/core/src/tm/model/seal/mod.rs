@@ -1,4 +1,4 @@
-//! Three replicas, a writer, and rivals that seal its log.
+//! Three replicas, a writer, and competing sealers of the writer's log.
 //!
 //! A disk flushes at once, or stalls and loses every later write in a crash. A flush that is only slow
 //! needs no state of its own: all that waits for it is an answer, and the network delays those anyway.

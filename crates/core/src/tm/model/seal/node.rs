@@ -1,7 +1,7 @@
 //! One TM of the seal model, with its disk.
 //!
-//! Inputs go through the TM's own handlers, and are followed by those of its phases that are about replication. The model
-//! says when to write and to seal, and no lease is asked for.
+//! Inputs go through the TM's own handlers, and are followed by those of its phases that are about replication.
+//! The model says when to write and to seal, and no lease is asked for.
 
 use std::hash::{Hash, Hasher};
 
@@ -46,14 +46,14 @@ pub(super) enum Message {
 }
 
 impl Message {
-    /// The sender and the content, if it goes from a TM to a TM.
+    /// The sender and the content, if the message goes from a TM to a TM.
     pub(super) fn between_tms(&self) -> Option<(TmId, &PeerMessage)> {
         let Message::ToTm(_, input) = self else { return None };
         let Input::Peer(from, message) = &**input else { return None };
         Some((*from, message))
     }
 
-    /// Whether it says that a batch came before the entries that it follows.
+    /// Whether the message says that a batch came before the entries that it follows.
     pub(super) fn is_complaint(&self) -> bool {
         use PeerAnswer::{Appended, Copied};
         let Some((_, PeerMessage::Answer(answer))) = self.between_tms() else { return false };
@@ -63,7 +63,7 @@ impl Message {
         )
     }
 
-    /// Whether it says that a batch was not taken, for any cause.
+    /// Whether the message says that a batch was not taken, for any cause.
     pub(super) fn is_refusal(&self) -> bool {
         self.is_complaint()
             || matches!(self.between_tms(), Some((_, PeerMessage::Answer(PeerAnswer::Refused { .. }))))
@@ -154,7 +154,8 @@ impl ModelTm {
         }
     }
 
-    /// Runs the phases of a pass that the model is about. Rounds would only multiply the states while no read needs them.
+    /// Runs the phases of a pass that the model is about. Rounds would only multiply the states while no read
+    /// needs them.
     fn pass(&mut self) {
         let is_modelled = |phase: &Phase| match phase {
             Phase::Apply | Phase::Wake | Phase::Replicate | Phase::Seal | Phase::Send => true,
