@@ -129,14 +129,14 @@ impl fmt::Display for Reply {
 }
 
 /// An open transaction.
-struct Ledger {
+struct OpenTransaction {
     transaction: Interactive,
     /// The balances that the transaction has left negative. They are never committed, so they need not fit a
     /// value.
     overdrawn: BTreeMap<Key, i128>,
 }
 
-impl Ledger {
+impl OpenTransaction {
     /// An error is the reply that ends the transaction early.
     async fn execute(&mut self, command: Command) -> Result<Reply, Reply> {
         match command {
@@ -199,19 +199,20 @@ impl Ledger {
 
 struct Bank {
     client: Client,
-    open: Option<Ledger>,
+    open: Option<OpenTransaction>,
     printer: Printer,
 }
 
 impl Bank {
     async fn reply(&mut self, command: Result<Command, String>) -> Option<Reply> {
         let cause = match (&mut self.open, command) {
-            (Some(ledger), Ok(command)) => {
-                return Some(ledger.execute(command).await.unwrap_or_else(|it| it));
+            (Some(open), Ok(command)) => {
+                return Some(open.execute(command).await.unwrap_or_else(|it| it));
             }
             (Some(_), Err(cause)) => return Some(Reply::Mistake(cause)),
             (None, Ok(Command::Begin)) => {
-                self.open = Some(Ledger { transaction: self.client.begin(), overdrawn: BTreeMap::new() });
+                self.open =
+                    Some(OpenTransaction { transaction: self.client.begin(), overdrawn: BTreeMap::new() });
                 return Some(Reply::Ok);
             }
             (None, Ok(_)) => "no transaction is open; BEGIN opens one".to_owned(),
@@ -237,7 +238,7 @@ impl Session for Bank {
     }
 
     async fn abort(&mut self) -> bool {
-        let Some(Ledger { transaction, .. }) = self.open.take() else { return false };
+        let Some(OpenTransaction { transaction, .. }) = self.open.take() else { return false };
         transaction.abort().await;
         true
     }

@@ -81,12 +81,12 @@ async fn supervise(
             News::Notice(Notice::Fact(_, Fact::Event(event))) => live.event(&name, &event),
             News::Notice(_) => {}
             News::Exited(status) => {
-                let obituary = servers.obituary(processes, &name, status);
+                let exit_cause = servers.exit_cause(processes, &name, status);
                 if servers.running(processes).is_empty() || (is_new && !is_announced) {
-                    bail!(obituary);
+                    bail!(exit_cause);
                 }
-                output::note(format_args!("error: {obituary}"));
-                live.tell(|| obituary);
+                output::note(format_args!("error: {exit_cause}"));
+                live.tell(|| exit_cause);
                 unbound.remove(&*name);
                 (readiness, patience) = (None, PATIENCE_AFTER_DEATH);
             }

@@ -350,7 +350,7 @@ impl<'a> Director<'a> {
                 }
             }
             News::Exited(status) if status.success() && self.scenario.cluster.server(name).is_none() => {}
-            News::Exited(status) => bail!(self.servers.obituary(&self.processes, name, status)),
+            News::Exited(status) => bail!(self.servers.exit_cause(&self.processes, name, status)),
         }
         Ok(())
     }

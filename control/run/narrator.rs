@@ -51,7 +51,7 @@ pub(super) struct Narrator {
     name_width: usize,
     slot_count: u32,
     /// Whether standard output is kept for JSON.
-    is_aside: bool,
+    prints_to_stderr: bool,
     /// The progress bar, which exists from slot 1 to the end of the last, and only then are events told.
     progress: Option<ProgressBar>,
     /// For each process and kind, when its allowance will be whole again.
@@ -60,7 +60,7 @@ pub(super) struct Narrator {
 }
 
 impl Narrator {
-    pub(super) fn new(scenario: &Scenario, cast: Cast, live: Live, is_aside: bool) -> Self {
+    pub(super) fn new(scenario: &Scenario, cast: Cast, live: Live, prints_to_stderr: bool) -> Self {
         let servers = scenario.cluster.servers().iter().map(|server| &server.name);
         let names = servers.chain(scenario.clients.iter().map(|client| &client.name));
         Narrator {
@@ -68,7 +68,7 @@ impl Narrator {
             live,
             name_width: names.map(|name| name.chars().count()).max().unwrap_or(0),
             slot_count: scenario.slot_count,
-            is_aside,
+            prints_to_stderr,
             progress: None,
             allowances: HashMap::new(),
             left_out: 0,
@@ -77,7 +77,7 @@ impl Narrator {
 
     fn say(&self, line: impl Display) {
         // A run goes on to its verdict and its exit status, whether or not anyone reads this.
-        let print = || if self.is_aside { output::note(&line) } else { drop(output::print(&line)) };
+        let print = || if self.prints_to_stderr { output::note(&line) } else { drop(output::print(&line)) };
         match &self.progress {
             Some(progress) => progress.suspend(print),
             None => print(),

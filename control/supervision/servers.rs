@@ -52,7 +52,7 @@ pub(crate) struct Servers {
     pub(crate) config: PathBuf,
     data: PathBuf,
     /// What servers said just before they exited.
-    last_words: BTreeMap<String, String>,
+    reported_errors: BTreeMap<String, String>,
 }
 
 impl Servers {
@@ -61,7 +61,7 @@ impl Servers {
         let config = folder.join("servers.txt");
         std::fs::write(&config, cluster.to_string())
             .with_context(|| format!("cannot write {}", config.display()))?;
-        Ok(Servers { contacts: target::contacts(cluster)?, config, data, last_words: BTreeMap::new() })
+        Ok(Servers { contacts: target::contacts(cluster)?, config, data, reported_errors: BTreeMap::new() })
     }
 
     pub(crate) fn names(&self) -> Vec<String> {
@@ -103,12 +103,12 @@ impl Servers {
     }
 
     pub(crate) fn handle_failed(&mut self, name: &str, cause: String) {
-        self.last_words.insert(name.to_owned(), cause);
+        self.reported_errors.insert(name.to_owned(), cause);
     }
 
     /// Says that `name` died unasked, and why if it told.
-    pub(crate) fn obituary(&mut self, processes: &Processes, name: &str, status: ExitStatus) -> String {
-        self.last_words.remove(name).unwrap_or_else(|| {
+    pub(crate) fn exit_cause(&mut self, processes: &Processes, name: &str, status: ExitStatus) -> String {
+        self.reported_errors.remove(name).unwrap_or_else(|| {
             format!("{name} died unasked ({status}); its log is {}", processes.log_path(name).display())
         })
     }

@@ -120,7 +120,7 @@ async fn transfers_through_a_storm_keep_the_sum_and_every_client_commits() {
                 let before = total();
                 until("a transfer", async || total() > before).await;
             };
-            let report = (storm::rage(&mut cluster, &mut random, length, progress).await, total());
+            let report = (storm::inject_faults(&mut cluster, &mut random, length, progress).await, total());
             // Nobody stops before this, so the last to commit does so against all the others.
             for count in &commits {
                 until("a client's first commit", async || count.get() > 0).await;

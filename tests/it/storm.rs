@@ -84,7 +84,8 @@ async fn weather(site: Site) {
         .enumerate()
         .map(|(index, (client, seed))| work(&witness, client, index, *seed, &is_over));
     let (calls, faults) = tokio::join!(join_all(work), async {
-        let faults = storm::rage(&mut cluster, &mut random, length, async || witness.commits(40).await).await;
+        let faults =
+            storm::inject_faults(&mut cluster, &mut random, length, async || witness.commits(40).await).await;
         is_over.set(true);
         faults
     });

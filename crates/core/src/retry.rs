@@ -14,7 +14,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(10);
 /// The longest pause between attempts. It is short enough that work resumes promptly when a quorum returns.
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// How long other transactions keep away from a TM that failed promptly. Trying it again costs little.
-const SHUN: Duration = Duration::from_millis(500);
+const BACKOFF: Duration = Duration::from_millis(500);
 /// How often the time limit of an attempt, and the time that a silent TM is kept away from, may double.
 const DOUBLINGS: u32 = 4;
 
@@ -92,13 +92,13 @@ impl Stamper {
 #[derive(Clone, Debug)]
 pub struct Router {
     home: usize,
-    tms: Vec<Shunned>,
+    tms: Vec<Backoff>,
     /// The partition of each TM, where that is known.
     partitions: Vec<Option<PartitionId>>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Shunned {
+struct Backoff {
     until: Duration,
     silences: u32,
 }
@@ -107,7 +107,7 @@ impl Router {
     /// A router over `tm_count` TMs, which prefers the one at `home`.
     pub fn new(tm_count: usize, home: usize) -> Self {
         assert!(home < tm_count, "the first TM to try is one of the list");
-        Router { home, tms: vec![Shunned::default(); tm_count], partitions: vec![None; tm_count] }
+        Router { home, tms: vec![Backoff::default(); tm_count], partitions: vec![None; tm_count] }
     }
 
     /// Takes word of the partition that `tm` belongs to.
@@ -119,7 +119,7 @@ impl Router {
     fn pick(&self, now: Duration, tried: &[usize], goal: Option<PartitionId>) -> Option<usize> {
         let in_turn = (0..self.tms.len()).map(|offset| (self.home + offset) % self.tms.len());
         in_turn.filter(|tm| !tried.contains(tm)).min_by_key(|&tm| {
-            let Shunned { until, silences } = self.tms[tm];
+            let Backoff { until, silences } = self.tms[tm];
             // A TM of an unknown partition comes before one of the wrong partition, and so becomes known.
             let detour = goal.map(|goal| self.partitions[tm].map_or(1, |it| 2 * u8::from(it != goal)));
             ((now < until).then_some(silences), detour)
@@ -225,22 +225,22 @@ impl Attempts {
 
     /// Takes word that `tm` gave the transaction's outcome.
     pub fn handle_success(&self, router: &mut Router, tm: usize) {
-        router.tms[tm] = Shunned::default();
+        router.tms[tm] = Backoff::default();
     }
 
     /// Takes word that the attempt at `tm` failed.
     pub fn handle_failure(&mut self, router: &mut Router, now: Duration, tm: usize, failure: Failure) {
         self.may_have_run |= failure != Failure::NotSent;
-        let shunned = &mut router.tms[tm];
-        *shunned = match failure {
-            Failure::NotSent | Failure::Refused => Shunned { until: now + SHUN, silences: 0 },
+        let backoff = &mut router.tms[tm];
+        *backoff = match failure {
+            Failure::NotSent | Failure::Refused => Backoff { until: now + BACKOFF, silences: 0 },
             Failure::Blocked => return self.tried.extend(0..self.tm_count),
             Failure::Stranded => return,
             Failure::Silent => {
                 self.silences += 1;
                 // Calls that were out together fail together, and count as one silence.
-                let silences = (shunned.silences + u32::from(now >= shunned.until)).clamp(1, DOUBLINGS);
-                Shunned { until: now + 2 * SHUN * (1 << silences), silences }
+                let silences = (backoff.silences + u32::from(now >= backoff.until)).clamp(1, DOUBLINGS);
+                Backoff { until: now + 2 * BACKOFF * (1 << silences), silences }
             }
         };
     }

@@ -50,7 +50,7 @@ pub enum Violation {
 }
 
 /// What the answers so far say of each key.
-pub(crate) struct Ledger {
+pub(crate) struct Checker {
     plan: Plan,
     accounts: Accounts,
 }
@@ -77,8 +77,8 @@ fn hash(value: i64) -> u64 {
     mixed ^ (mixed >> 31)
 }
 
-impl Ledger {
-    pub(crate) fn new(plan: &Plan) -> Ledger {
+impl Checker {
+    pub(crate) fn new(plan: &Plan) -> Checker {
         let key_count = plan.keys.len();
         let accounts = match plan.workload.shares_keys() {
             true => Accounts::Shared {
@@ -87,7 +87,7 @@ impl Ledger {
             },
             false => Accounts::Own(vec![Pair { value: FIRST_VALUE, in_doubt: Vec::new() }; key_count / 2]),
         };
-        Ledger { plan: plan.clone(), accounts }
+        Checker { plan: plan.clone(), accounts }
     }
 
     pub(crate) fn handle_commit(

@@ -7,7 +7,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tokio::task::JoinSet;
 
-use crate::check::{FIRST_VALUE, Ledger};
+use crate::check::{Checker, FIRST_VALUE};
 use crate::figures::Meter;
 use crate::{Checked, Failure, Figures, Plan, Store, Violation, Workload, limits};
 
@@ -49,7 +49,7 @@ pub struct Load {
 
 struct Tally {
     meter: Meter,
-    ledger: Ledger,
+    checker: Checker,
     last_value: i64,
     is_stopped: bool,
     error: Option<Error>,
@@ -64,8 +64,8 @@ impl Load {
     /// there must be at least one.
     pub async fn start<S: Store>(plan: &Plan, stores: &[S]) -> Result<Load, Error> {
         plan.preload(stores).await.map_err(Error::Preload)?;
-        let (ledger, meter) = (Ledger::new(plan), Meter::new(Instant::now()));
-        let tally = Tally { meter, ledger, last_value: FIRST_VALUE, is_stopped: false, error: None };
+        let (checker, meter) = (Checker::new(plan), Meter::new(Instant::now()));
+        let tally = Tally { meter, checker, last_value: FIRST_VALUE, is_stopped: false, error: None };
         let mut load = Load { plan: plan.clone(), tally: Arc::new(tally.into()), callers: JoinSet::new() };
         load.spawn(stores);
         Ok(load)
@@ -111,7 +111,7 @@ impl Load {
             return Err(error);
         }
         let values = self.plan.read_back(store).await.map_err(Error::ReadBack)?;
-        Ok(lock(&self.tally).ledger.close(&values)?)
+        Ok(lock(&self.tally).checker.close(&values)?)
     }
 }
 
@@ -144,7 +144,7 @@ async fn call(caller: usize, mut store: impl Store, plan: Plan, tally: Arc<Mutex
             Ok(reads) => {
                 let (now, mut tally) = (Instant::now(), lock(&tally));
                 tally.meter.handle_commit(called_at, now);
-                if let Err(violation) = tally.ledger.handle_commit(indices, reads, written) {
+                if let Err(violation) = tally.checker.handle_commit(indices, reads, written) {
                     tally.error.get_or_insert(violation.into());
                 }
                 (next_value, called_at) = (tally.next_value(), now);
@@ -155,7 +155,7 @@ async fn call(caller: usize, mut store: impl Store, plan: Plan, tally: Arc<Mutex
                     let mut tally = lock(&tally);
                     tally.meter.handle_failure(&failure);
                     if let (Failure::Unknown(_), Some(written)) = (&failure, written) {
-                        tally.ledger.handle_unknown(indices, written);
+                        tally.checker.handle_unknown(indices, written);
                     }
                     if failure_count > limits::CALLER_FAILURES {
                         tally.error.get_or_insert(Error::Failing(failure));

@@ -51,7 +51,7 @@ fn heal(cluster: &mut Cluster, name: &str, fault: Fault) {
 }
 
 /// Makes faults for `length`, and then ends them all. `progress` waits for some more commits.
-pub(crate) async fn rage(
+pub(crate) async fn inject_faults(
     cluster: &mut Cluster,
     random: &mut StdRng,
     length: Duration,

@@ -122,7 +122,7 @@ impl Lms {
     }
 
     /// Takes the steps that a newcomer's transport, or the leader's openraft, would.
-    fn tend_members(&mut self, env: &mut Env) {
+    fn poll_members(&mut self, env: &mut Env) {
         let membership = self.table.membership().clone();
         let amendment = match (membership.vacancy(), membership.change_of(Group::Lms)) {
             (Some((server, _)), _) if !env.releases.admits(ServerId::Lm(self.leader), server) => return,
@@ -138,7 +138,7 @@ impl Lms {
     }
 
     /// Proposes a rise of the format level, as the leader's server would from its own copy of the table.
-    fn tend_level(&mut self, env: &mut Env) {
+    fn poll_level(&mut self, env: &mut Env) {
         let table = &self.members[self.leader.index()].table;
         if let Some(level) = env.releases.poll_raise(ServerId::Lm(self.leader), table) {
             let membership = table.membership().number();
@@ -154,8 +154,8 @@ impl Lms {
         }
         self.learn(env, lm);
         if lm == self.leader {
-            self.tend_members(env);
-            self.tend_level(env);
+            self.poll_members(env);
+            self.poll_level(env);
         }
         self.propose(env);
     }

@@ -282,7 +282,7 @@ impl World {
             }
         }
         if !is_frozen {
-            self.tend_level(server);
+            self.poll_level(server);
         }
     }
 

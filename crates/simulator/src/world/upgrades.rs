@@ -120,14 +120,14 @@ impl World {
     }
 
     /// Does for `server` what its transport does on a timer, and as its links open and break.
-    pub(super) fn tend_level(&mut self, server: ServerId) {
+    pub(super) fn poll_level(&mut self, server: ServerId) {
         if !self.env.releases.running.contains_key(&server) {
             return;
         }
         self.servers()
             .into_iter()
             .filter(|&peer| peer != server)
-            .for_each(|peer| self.tend_link(server, peer));
+            .for_each(|peer| self.poll_link(server, peer));
         let membership = self.membership_at(server);
         let is_storing = self.env.releases.running[&server].poll_store(&membership).is_some();
         let dies = is_storing && self.env.releases.has_faults && self.env.chance(0.2);
@@ -152,7 +152,7 @@ impl World {
         }
     }
 
-    fn tend_link(&mut self, server: ServerId, peer: ServerId) {
+    fn poll_link(&mut self, server: ServerId, peer: ServerId) {
         let is_open = self.env.link(server, peer) == Link::Open && self.env.link(peer, server) == Link::Open;
         let releases = &mut self.env.releases;
         match releases.running.get(&peer).filter(|_| is_open).map(|upgrade| upgrade.own()) {

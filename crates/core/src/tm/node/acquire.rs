@@ -3,7 +3,7 @@
 use super::parts::Node;
 use crate::lease::format::Operation;
 use crate::tm::output::Unavailable;
-use crate::tm::requests::{Request, State, Whereabouts};
+use crate::tm::requests::{KeyLocations, Request, State};
 use crate::{Awaited, ServerId};
 
 impl Node {
@@ -17,12 +17,12 @@ impl Node {
 
     fn forward(&mut self) {
         let (members, clock, detector) = (&self.members, &self.clock, &self.detector);
-        let whereabouts = Whereabouts {
+        let locations = KeyLocations {
             store: self.replica.store(),
             holder: self.own.as_mut().map(|own| &mut own.holder),
             reaches: |tm| detector.reaches(members, clock, tm),
         };
-        self.router.forward(&mut self.requests, members, &mut self.outbox, clock.now(), whereabouts);
+        self.router.forward(&mut self.requests, members, &mut self.outbox, clock.now(), locations);
     }
 
     /// Requests the leases of the ready requests, or sends their callers elsewhere.

@@ -28,4 +28,4 @@ mod router;
 
 pub(crate) use queues::{Requests, State};
 pub(crate) use request::{Caller, Request, Route, Sender};
-pub(crate) use router::{Router, Whereabouts};
+pub(crate) use router::{KeyLocations, Router};

@@ -37,7 +37,7 @@ pub(crate) struct Router {
 }
 
 /// What the router looks at to tell where a transaction's keys are.
-pub(crate) struct Whereabouts<'a, F> {
+pub(crate) struct KeyLocations<'a, F> {
     pub(crate) store: &'a Store,
     pub(crate) holder: Option<&'a mut Holder>,
     /// Says whether a TM is in reach.
@@ -66,7 +66,7 @@ impl Router {
         members: &Members,
         outbox: &mut Outbox,
         now: Duration,
-        mut whereabouts: Whereabouts<'_, impl Fn(TmId) -> bool>,
+        mut locations: KeyLocations<'_, impl Fn(TmId) -> bool>,
     ) {
         // A TM that is to die at a crash point runs its own transactions, or it might never get there.
         let is_forwarding = !self.has_per_slot_epochs && outbox.crash_point.is_none();
@@ -76,7 +76,7 @@ impl Router {
                 && request.size_bytes < self.limits.forward_bytes
                 && request.transaction().ranges().next().is_none();
             let best =
-                if is_candidate { self.pick(members, now, &mut whereabouts, &request) } else { members.me };
+                if is_candidate { self.pick(members, now, &mut locations, &request) } else { members.me };
             // A forward that has come here goes no further. Picking has taken note of its demand.
             if best == members.me || request.forwarded_by().is_some() {
                 requests.wait(now, request, State::Ready);
@@ -93,7 +93,7 @@ impl Router {
         &self,
         members: &Members,
         now: Duration,
-        Whereabouts { store, holder, reaches }: &mut Whereabouts<'_, impl Fn(TmId) -> bool>,
+        KeyLocations { store, holder, reaches }: &mut KeyLocations<'_, impl Fn(TmId) -> bool>,
         request: &Request,
     ) -> TmId {
         let (me, own_count) = (members.me, holder.as_ref().map_or(0, |holder| holder.keys().len() as u64));

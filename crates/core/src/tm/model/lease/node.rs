@@ -161,7 +161,7 @@ impl ModelTm {
 
     /// Calls the holder once as if a limit were reached. Letting time pass instead would put timestamps into
     /// the states.
-    fn press_holder(&mut self, input: &Input) {
+    fn reach_limit(&mut self, input: &Input) {
         let Some(own) = &mut self.tm.own else { return };
         if let Input::Evict = input {
             own.holder.let_go_of_idle(0, own.uncommitted.executed_length());
@@ -201,7 +201,7 @@ impl Server for ModelTm {
                 let pulled = PeerAnswer::Pulled { batches: vec![(*writer, batch.clone())], gone: false };
                 self.tm.handle_peer(*writer, PeerMessage::Answer(pulled));
             }
-            Input::GiveUpGrants | Input::Evict => self.press_holder(input),
+            Input::GiveUpGrants | Input::Evict => self.reach_limit(input),
         }
         self.settle()
     }

@@ -23,7 +23,7 @@ pub(super) fn properties(size: Size) -> Vec<Property<LeaseModel>> {
     let always = Property::<LeaseModel>::always;
     let mut properties = vec![
         always("a scan executes under a granted range, in which no other log can use a key", |_, state| {
-            state.scans.values().all(|moment| moment.was_granted && !moment.had_rival)
+            state.scans.values().all(|moment| moment.was_granted && !moment.had_conflict)
         }),
         always("no other log can use a key in a granted range", |_, state| {
             state.granted_ranges().all(|tm| !state.keys_of_others(tm).any(|key| range().includes(key)))
@@ -83,9 +83,9 @@ impl State {
             self.scans.remove(id);
             if self.is_unsealed(after) {
                 let was_granted = self.granted_ranges().any(|tm| tm == after.me());
-                let had_rival = self.keys_of_others(after.me()).any(|key| range().includes(key));
+                let had_conflict = self.keys_of_others(after.me()).any(|key| range().includes(key));
                 let items = self.items_in_range(Version(u64::MAX));
-                self.scans.insert(*id, Moment { was_granted, had_rival, items });
+                self.scans.insert(*id, Moment { was_granted, had_conflict, items });
             }
         }
     }

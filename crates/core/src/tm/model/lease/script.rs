@@ -15,7 +15,7 @@ pub(super) fn range() -> KeyRange {
 pub(super) struct Moment {
     pub(super) was_granted: bool,
     /// Whether another log could use a key in the range.
-    pub(super) had_rival: bool,
+    pub(super) had_conflict: bool,
     /// What the writes of all TMs had left in the range.
     pub(super) items: Vec<(Key, Item)>,
 }

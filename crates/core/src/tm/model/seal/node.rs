@@ -54,7 +54,7 @@ impl Message {
     }
 
     /// Whether the message says that a batch came before the entries that it follows.
-    pub(super) fn is_complaint(&self) -> bool {
+    pub(super) fn reports_gap(&self) -> bool {
         use PeerAnswer::{Appended, Copied};
         let Some((_, PeerMessage::Answer(answer))) = self.between_tms() else { return false };
         matches!(
@@ -65,7 +65,7 @@ impl Message {
 
     /// Whether the message says that a batch was not taken, for any cause.
     pub(super) fn is_refusal(&self) -> bool {
-        self.is_complaint()
+        self.reports_gap()
             || matches!(self.between_tms(), Some((_, PeerMessage::Answer(PeerAnswer::Refused { .. }))))
     }
 }

@@ -121,7 +121,7 @@ impl SealModel {
         }
         self.nodes.step(node, input).is_none_or(|step| {
             step.server == *node
-                && step.sent.iter().all(|answer| !answer.is_complaint() && self.is_spent(state, answer))
+                && step.sent.iter().all(|answer| !answer.reports_gap() && self.is_spent(state, answer))
         })
     }
 
