@@ -3,6 +3,7 @@
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
+use crate::level::cbor;
 use crate::{Condition, Key, TransactionId, Value, Version, limits};
 
 /// What a read found.
@@ -28,7 +29,7 @@ pub enum Outcome {
     /// The transaction took effect, once.
     #[n(0)] Committed {
         /// One item for each read, in their order. `None` is an absent key.
-        #[n(0)] reads: Vec<Option<Item>>,
+        #[cbor(n(0), with = "cbor::exact_list")] reads: Vec<Option<Item>>,
         /// The version of the transaction's writes, if it has any.
         #[n(1)] version: Option<Version>,
         /// The latest version that the transaction could see.

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
+use crate::level::cbor;
 use crate::{Claim, Condition, Key, KeyRange, Test, Value, limits};
 
 /// Names a transaction across all its retries. Ids are ordered by stamp, so that the oldest retry
@@ -69,11 +70,11 @@ pub enum Change {
 #[rustfmt::skip]
 pub struct Transaction {
     /// What must hold, or the transaction is aborted.
-    #[n(0)] pub conditions: Vec<Condition>,
+    #[cbor(n(0), with = "cbor::exact_list")] pub conditions: Vec<Condition>,
     /// The keys to read.
-    #[n(1)] pub reads: Vec<Key>,
+    #[cbor(n(1), with = "cbor::exact_list")] pub reads: Vec<Key>,
     /// The keys to change.
-    #[n(2)] pub writes: Vec<(Key, Change)>,
+    #[cbor(n(2), with = "cbor::exact_list")] pub writes: Vec<(Key, Change)>,
     /// A range to take a snapshot of. It counts only in a transaction with no writes. The library's scans
     /// set it.
     #[n(3)] pub scan: Option<KeyRange>,

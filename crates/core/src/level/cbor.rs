@@ -1,4 +1,4 @@
-//! Encodes the fields whose types minicbor does not know. Each module is for a `#[cbor(with = "…")]` attribute.
+//! Encodes the fields that minicbor's own rules do not suit. Each module is for a `#[cbor(with = "…")]` attribute.
 
 /// An `Arc<T>`, as a `T`.
 pub(crate) mod shared {
@@ -21,6 +21,40 @@ pub(crate) mod shared {
         with: &mut C,
     ) -> Result<Arc<T>, DecodeError> {
         T::decode(from, with).map(Arc::new)
+    }
+}
+
+/// A `Vec<T>` that is decoded with no spare capacity.
+///
+/// minicbor grows a list by pushing, which leaves room for four items at least. That room would double the size of the
+/// short lists that each transaction has, and the limits on memory count only the items.
+pub(crate) mod exact_list {
+    use minicbor::decode::Error as DecodeError;
+    use minicbor::encode::{Error as EncodeError, Write};
+    use minicbor::{Decode, Decoder, Encode, Encoder};
+
+    /// The most items that are allocated on the word of a length, which may be damaged.
+    const MAX_RESERVED: u64 = 1024;
+
+    pub(crate) fn encode<C, T: Encode<C>, W: Write>(
+        values: &[T],
+        to: &mut Encoder<W>,
+        with: &mut C,
+    ) -> Result<(), EncodeError<W::Error>> {
+        values.encode(to, with)
+    }
+
+    pub(crate) fn decode<'b, C, T: Decode<'b, C>>(
+        from: &mut Decoder<'b>,
+        with: &mut C,
+    ) -> Result<Vec<T>, DecodeError> {
+        let length = from.array()?.ok_or_else(|| DecodeError::message("a list has no length"))?;
+        let mut values = Vec::with_capacity(length.min(MAX_RESERVED) as usize);
+        for _ in 0..length {
+            values.push(T::decode(from, with)?);
+        }
+        values.shrink_to_fit();
+        Ok(values)
     }
 }
 
@@ -105,5 +139,20 @@ pub(crate) mod wide {
 
     pub(crate) fn decode<C>(from: &mut Decoder<'_>, _: &mut C) -> Result<u128, DecodeError> {
         from.decode().map(|(high, low): (u64, u64)| u128::from(high) << 64 | u128::from(low))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::Transaction;
+
+    #[test]
+    fn a_decoded_transaction_has_no_spare_capacity() {
+        for count in [1, 2, 5, 3000] {
+            let reads = Vec::from_iter((0..count).map(|number| format!("k{number}").into()));
+            let transaction = Transaction { reads, ..Transaction::default() };
+            let decoded: Transaction = minicbor::decode(&minicbor::to_vec(&transaction).unwrap()).unwrap();
+            assert_eq!((decoded.reads.capacity(), decoded), (count, transaction));
+        }
     }
 }

@@ -21,7 +21,7 @@ pub struct Entry {
     /// What the writer had applied. A replica applies that first, and so always shows a causally consistent state.
     #[n(1)] pub after: Frontier,
     /// The transactions, in the order of their execution.
-    #[n(2)] pub transactions: Vec<Executed>,
+    #[cbor(n(2), with = "cbor::exact_list")] pub transactions: Vec<Executed>,
     /// The writer's Lamport clock: the greatest version that it had written or applied.
     #[n(3)] pub version: Version,
     /// The changes to the claims of interactive transactions.
@@ -106,7 +106,7 @@ pub struct Executed {
     /// The transaction's outcome.
     #[n(1)] pub record: RetryRecord,
     /// The value left in each key that was written, with `None` for a deletion. An aborted transaction has no writes.
-    #[n(2)] pub writes: Vec<(Key, Option<Value>)>,
+    #[cbor(n(2), with = "cbor::exact_list")] pub writes: Vec<(Key, Option<Value>)>,
 }
 
 impl Executed {

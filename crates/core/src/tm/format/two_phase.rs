@@ -78,11 +78,11 @@ pub struct Intent {
     /// The attempt that the partition voted on.
     #[n(0)] pub attempt: Attempt,
     /// Every key of the partition's part, with no repeats. No other transaction may write them.
-    #[n(1)] pub leases: Vec<Key>,
+    #[cbor(n(1), with = "cbor::exact_list")] pub leases: Vec<Key>,
     /// The ranges of the part. No other transaction may write a key in them.
-    #[n(2)] pub ranges: Vec<KeyRange>,
+    #[cbor(n(2), with = "cbor::exact_list")] pub ranges: Vec<KeyRange>,
     /// What a commit leaves, with `None` for a deletion. No other transaction may read these keys.
-    #[n(3)] pub writes: Vec<(Key, Option<Value>)>,
+    #[cbor(n(3), with = "cbor::exact_list")] pub writes: Vec<(Key, Option<Value>)>,
     /// The older claim or the limit that made the vote a no. Claims and limits come and go, so the intent keeps the
     /// cause, and a repeated vote comes out the same.
     #[n(4)] pub veto: Option<AbortCause>,
