@@ -171,7 +171,8 @@ impl Arguments {
         if self.supervised {
             child::tell(&Notice::Ready);
         }
-        tracing::info!(name = self.name, data = %self.data.display(), "starting");
+        let version = env!("CARGO_PKG_VERSION");
+        tracing::info!(name = self.name, version, data = %self.data.display(), "starting");
         if let ServerId::Lm(_) = server.id() {
             // An LM has nothing to hand over: the others elect a leader as soon as its links break.
             let served =
