@@ -11,13 +11,12 @@ use crate::{Claim, Condition, Key, KeyRange, Test, Value, limits};
 
 /// Names a transaction across all its retries. Ids are ordered by stamp, so that the oldest retry
 /// records can go first.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, Encode, Decode)]
-#[rustfmt::skip]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TransactionId {
     /// Roughly when the transaction began, in nanoseconds since 1970. A client never repeats a stamp.
-    #[n(0)] pub stamp_ns: u64,
+    pub stamp_ns: u64,
     /// A random number that tells one client from the others.
-    #[n(1)] pub client: u64,
+    pub client: u64,
 }
 
 impl fmt::Display for TransactionId {

@@ -101,14 +101,12 @@ impl fmt::Debug for Key {
 }
 
 /// What a key holds.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
-#[cbor(flat)]
-#[rustfmt::skip]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Value {
     /// A 64-bit signed integer.
-    #[n(0)] Integer(#[n(0)] i64),
+    Integer(i64),
     /// Bytes that the store never looks into.
-    #[n(1)] Bytes(#[cbor(n(0), with = "cbor::bytes")] Bytes),
+    Bytes(Bytes),
 }
 
 impl Value {

@@ -3,7 +3,9 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
+use bytes::Bytes;
 use dadtkv_core::level::{self, Versioned};
+use dadtkv_core::tm::format::PeerMessage;
 use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::output::Output;
 use dadtkv_core::tm::{CrashPoint, Pin, Time};
@@ -43,6 +45,8 @@ pub(crate) struct Driver {
     /// The requests for pinned snapshots that are being sent or answered.
     pin_calls: JoinSet<()>,
     scratch: Vec<u8>,
+    /// This turn's latest message to a TM, with its bytes. A writer sends the same entries to each of its replicas.
+    last_sent: Option<(PeerMessage, Bytes)>,
     meters: Meters,
     started_at: Instant,
     /// When this turn began, counted from `started_at`.
@@ -84,6 +88,7 @@ impl Driver {
             pins,
             pin_calls,
             scratch,
+            last_sent: None,
             meters: Meters::new(),
             started_at,
             now: Duration::ZERO,
@@ -145,6 +150,7 @@ impl Driver {
             while let Some(output) = self.manager.poll_output() {
                 self.carry_out(output);
             }
+            self.last_sent = None;
             input = tokio::select! {
                 biased;
                 Some(flushed) = self.flushes.recv() => Input::Flushed(flushed),
@@ -273,8 +279,12 @@ impl Driver {
     fn carry_out(&mut self, output: Output) {
         match output {
             Output::ToTm(tm, message) => {
-                let bytes = self.encode(&message);
-                self.network.send(ServerId::Tm(tm), bytes.into());
+                let bytes = match self.last_sent.take() {
+                    Some((last, bytes)) if last == message => bytes,
+                    _ => self.encode(&message).into(),
+                };
+                self.network.send(ServerId::Tm(tm), bytes.clone());
+                self.last_sent = Some((message, bytes));
             }
             Output::ToLm(lm, call) => {
                 let bytes = self.encode(&call);

@@ -12,10 +12,10 @@
 use std::fmt;
 use std::sync::Arc;
 
+use minicbor::data::Type;
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::level::cbor;
 use crate::{Item, Outcome, TransactionId, Version};
 
 /// The most bytes that fit into a record of 48 bytes.
@@ -26,16 +26,13 @@ const BY_SAME_CLIENT: u64 = 1;
 const BY_OTHER_CLIENT: u64 = 2;
 
 /// The outcome of a transaction with writes. It means something only beside that transaction's id.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
-#[cbor(transparent)]
-pub struct RetryRecord(#[n(0)] Form);
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct RetryRecord(Form);
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
-#[cbor(flat)]
-#[rustfmt::skip]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 enum Form {
-    #[n(0)] Whole(#[cbor(n(0), with = "cbor::shared")] Arc<Outcome>),
-    #[n(1)] Packed(#[n(0)] Packed),
+    Whole(Arc<Outcome>),
+    Packed(Packed),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -192,20 +189,27 @@ impl de::Visitor<'_> for Packed {
     }
 }
 
-impl<C> Encode<C> for Packed {
+/// In CBOR, a packed record is a byte string, and any other record is its outcome.
+impl<C> Encode<C> for RetryRecord {
     fn encode<W: encode::Write>(
         &self,
         to: &mut Encoder<W>,
-        _: &mut C,
+        with: &mut C,
     ) -> Result<(), encode::Error<W::Error>> {
-        to.bytes(self.as_slice())?.ok()
+        match &self.0 {
+            Form::Whole(outcome) => outcome.encode(to, with),
+            Form::Packed(packed) => to.bytes(packed.as_slice())?.ok(),
+        }
     }
 }
 
-impl<C> Decode<'_, C> for Packed {
-    fn decode(from: &mut Decoder<'_>, _: &mut C) -> Result<Self, decode::Error> {
+impl<C> Decode<'_, C> for RetryRecord {
+    fn decode(from: &mut Decoder<'_>, with: &mut C) -> Result<Self, decode::Error> {
+        if from.datatype()? != Type::Bytes {
+            return Ok(RetryRecord(Form::Whole(Arc::new(from.decode_with(with)?))));
+        }
         let mut packed = Packed::EMPTY;
         packed.put(from.bytes()?).ok_or_else(|| decode::Error::message("a packed record is too long"))?;
-        Ok(packed)
+        Ok(RetryRecord(Form::Packed(packed)))
     }
 }
