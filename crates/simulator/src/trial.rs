@@ -91,8 +91,9 @@ impl Trial {
         self.world.upgrade_all();
         self.recover(&self.world.members());
 
-        self.await_that("the replicas do not come to agree", |trial| trial.world.replicas_agree());
         self.await_that("the format level does not rise", |trial| trial.world.has_risen());
+        // Agreement is awaited last, because a delayed `Prepare` can end it for a while with a new intent.
+        self.await_that("the replicas do not come to agree", |trial| trial.world.replicas_agree());
         self.world.check_end();
         self.check_history();
         self.world.coverage().clone()
