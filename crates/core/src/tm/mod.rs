@@ -11,7 +11,7 @@
 //! | [`output`] | queues, in order, what the driver has to do |
 //! | [`state`] | holds the applied keys, the retry records and the two-phase table |
 //! | `cluster` | knows the members, detects their failures, and talks to the lease managers (LMs) |
-//! | [`format`] | defines what goes on disk and between servers, at each format level |
+//! | [`format`](mod@format) | defines what goes on disk and between servers, at each format level |
 //!
 //! A layer uses only those below it, which `tests/it/layers.rs` checks. A layer that needs something done above it
 //! returns a value that says so.
