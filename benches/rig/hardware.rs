@@ -13,7 +13,7 @@ pub(crate) struct Hardware {
     cores: usize,
     memory_mb: f64,
     kernel: String,
-    /// That of the temporary folder, where all data lies.
+    /// The file system of the temporary folder, which holds all data.
     file_system: String,
     is_optimized: bool,
 }

@@ -28,7 +28,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const PREFIX: &str = "workload/";
 /// Time for connections to open and for leases to settle, unless the measured time is shorter.
 const WARM_UP: Duration = Duration::from_secs(1);
-/// The same for many keys that all callers share.
+/// The warm-up of a workload in which all callers share many keys.
 const UNIFORM_WARM_UP: Duration = Duration::from_secs(2);
 /// Finding the servers holds the callers up. This keeps that out of the gaps.
 const SETTLING: Duration = Duration::from_millis(50);

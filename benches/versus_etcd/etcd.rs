@@ -45,7 +45,7 @@ pub(crate) fn version() -> anyhow::Result<String> {
 /// Dropping it kills the members.
 pub(crate) struct Members {
     children: Vec<Child>,
-    /// It lends its folder, and the ports of its TMs and LMs for clients and peers.
+    /// The site whose folder etcd uses. Its TMs' ports serve etcd's clients, and its LMs' ports serve etcd's peers.
     site: Site,
 }
 

@@ -60,15 +60,15 @@ async fn work(witness: &Witness, client: &Client, index: usize, seed: u64, is_ov
 
 #[tokio::test]
 async fn a_storm_of_kills_and_freezes_leaves_a_strictly_serializable_history() {
-    weather(Site::new(3, 3)).await;
+    run_storm(Site::new(3, 3)).await;
 }
 
 #[tokio::test]
 async fn two_partitions_come_through_a_storm_with_nothing_undecided() {
-    weather(Site::partitioned(2, 3, 3)).await;
+    run_storm(Site::partitioned(2, 3, 3)).await;
 }
 
-async fn weather(site: Site) {
+async fn run_storm(site: Site) {
     let (length, mut random) = storm::settings();
     // A TM that is away for a second has then missed more than its peers keep.
     let mut cluster = Cluster::at(site, "--checkpoint-bytes 4096").started().await;

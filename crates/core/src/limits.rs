@@ -122,7 +122,7 @@ pub struct Limits {
     pub partition_silence: Duration,
     /// How long a partition that does give signs of life has for a vote. Then the attempt is aborted.
     pub step_deadline: Duration,
-    /// How long an attempt stays pending with no word from its coordinator. Then it is aborted.
+    /// How long an attempt stays pending while its coordinator is silent. Then it is aborted.
     pub pending_lifetime: Duration,
     /// How many times longer the timeouts among these limits may become while round trips, flushes or the LMs
     /// are slow.

@@ -6,7 +6,7 @@
 //!
 //! | phase | TMs | LMs |
 //! | --- | --- | --- |
-//! | joining | the newcomer claims its seat and catches up, and counts for nothing | the same, as openraft's learner |
+//! | joining | the newcomer claims its seat and catches up, and counts toward no quorum | the same, as openraft's learner |
 //! | closing | no log of the partition opens, and the old set seals those that are open | openraft changes its voters |
 //! | the end | a quorum of the new set has all that is sealed on disk | openraft has committed that |
 //!

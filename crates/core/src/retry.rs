@@ -74,12 +74,12 @@ impl Stamper {
         TransactionId { stamp_ns: self.last_ns, client: self.client }
     }
 
-    /// Takes a TM's word that a stamp was too old, so that a slow clock does not fail every transaction.
+    /// Takes a TM's answer that a stamp was too old, so that a slow clock does not fail every transaction.
     pub fn handle_expired(&mut self, now: Duration, good_stamp_ns: u64, clock_ns: u64) {
         self.advice = Some(Advice { good_stamp_ns, clock_ns, at: now });
     }
 
-    /// Takes a TM's word that a stamp was far in the future. Advice from a TM with a wrong clock ends here.
+    /// Takes a TM's answer that a stamp was far in the future. Advice from a TM with a wrong clock ends here.
     pub fn handle_ahead(&mut self) {
         self.advice = None;
     }
@@ -110,7 +110,7 @@ impl Router {
         Router { home, tms: vec![Backoff::default(); tm_count], partitions: vec![None; tm_count] }
     }
 
-    /// Takes word of the partition that `tm` belongs to.
+    /// Records the partition that `tm` belongs to.
     pub fn handle_partition(&mut self, tm: usize, partition: PartitionId) {
         self.partitions[tm] = Some(partition);
     }
@@ -223,12 +223,12 @@ impl Attempts {
         Next::Pause(pause)
     }
 
-    /// Takes word that `tm` gave the transaction's outcome.
+    /// Records that `tm` gave the transaction's outcome.
     pub fn handle_success(&self, router: &mut Router, tm: usize) {
         router.tms[tm] = Backoff::default();
     }
 
-    /// Takes word that the attempt at `tm` failed.
+    /// Records that the attempt at `tm` failed.
     pub fn handle_failure(&mut self, router: &mut Router, now: Duration, tm: usize, failure: Failure) {
         self.may_have_run |= failure != Failure::NotSent;
         let backoff = &mut router.tms[tm];

@@ -55,7 +55,7 @@ pub enum Fact {
     Retry { id: TransactionId, tm: String, trouble: String },
     /// The client's transaction did not commit.
     Failed { id: TransactionId, cause: String },
-    /// So many of the server's events were dropped, because they came too fast.
+    /// The number of the server's events that were dropped because they came too fast.
     Lost(u64),
     /// The file has reached its [limit](crate::limits).
     Full,

@@ -27,12 +27,12 @@ struct Header<C> {
 /// Writes the facts of a run into its folder.
 #[derive(Debug)]
 pub struct Recording {
-    events: Sheet,
-    steps: Sheet,
+    events: LimitedFile,
+    steps: LimitedFile,
 }
 
 #[derive(Debug)]
-struct Sheet {
+struct LimitedFile {
     path: PathBuf,
     file: BufWriter<File>,
     /// How many more lines the file takes of those that servers and clients can make without end. `None` once
@@ -40,12 +40,13 @@ struct Sheet {
     room: Option<u64>,
 }
 
-impl Sheet {
-    fn create(path: PathBuf, cast: &Cast, room: u64) -> Result<Sheet, Error> {
+impl LimitedFile {
+    fn create(path: PathBuf, cast: &Cast, room: u64) -> Result<LimitedFile, Error> {
         let file = File::create(&path).map_err(|cause| Error::Write { path: path.clone(), cause })?;
-        let mut sheet = Sheet { path, file: BufWriter::with_capacity(64 << 10, file), room: Some(room) };
-        sheet.write(&Header { format: FORMAT.into(), version: VERSION, cast })?;
-        sheet.flush().map(|()| sheet)
+        let file = BufWriter::with_capacity(64 << 10, file);
+        let mut new = LimitedFile { path, file, room: Some(room) };
+        new.write(&Header { format: FORMAT.into(), version: VERSION, cast })?;
+        new.flush().map(|()| new)
     }
 
     fn failure(&self, cause: io::Error) -> Error {
@@ -71,8 +72,8 @@ impl Sheet {
 impl Recording {
     /// Creates the files in `folder`.
     pub fn create(folder: &Path, cast: &Cast) -> Result<Recording, Error> {
-        let events = Sheet::create(folder.join(EVENTS_FILE), cast, limits::EVENTS)?;
-        Ok(Recording { events, steps: Sheet::create(folder.join(STEPS_FILE), cast, limits::STEPS)? })
+        let events = LimitedFile::create(folder.join(EVENTS_FILE), cast, limits::EVENTS)?;
+        Ok(Recording { events, steps: LimitedFile::create(folder.join(STEPS_FILE), cast, limits::STEPS)? })
     }
 
     /// Adds a fact about the server or client `who`, or with an empty name about the run. Its time is on the clock of

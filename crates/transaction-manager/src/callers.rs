@@ -46,7 +46,7 @@ pub(crate) struct Callers {
 pub(crate) struct Copies(Vec<(Weak<Outcome>, usize)>);
 
 impl Copies {
-    /// Gives `answer` back if there is room for it, and otherwise word to come again.
+    /// Returns `answer` if there is room for it, and otherwise an answer that tells the client to retry.
     pub(crate) fn admit(&mut self, answer: Answer) -> Answer {
         let (Answer::Ended(outcome) | Answer::Pinned(outcome, _)) = &answer else { return answer };
         let Outcome::Committed { reads, .. } = &**outcome else { return answer };

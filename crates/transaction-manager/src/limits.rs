@@ -67,7 +67,7 @@ pub(crate) const SCAN_PATIENCE: Duration = Duration::from_secs(60);
 /// The most snapshots that are kept for the scans of other TMs. Past it one goes, and its scan has to begin again.
 pub(crate) const PINS: usize = 256;
 
-/// How long a pinned snapshot is kept with no word from its scan, which may be waiting for its client.
+/// How long a pinned snapshot is kept with no call from its scan, which may be waiting for its client.
 pub(crate) const PIN_LIFETIME: Duration = SCAN_PATIENCE.saturating_mul(2);
 
 /// How often a scan tells each partition that it still wants its snapshot.

@@ -45,8 +45,8 @@ pub(crate) fn request(node: &Node, credentials: &Credentials) -> Request<Roll> {
 /// one whose removal let the level rise, and it has to hear that it has retired. A membership's bytes are the same at every
 /// level.
 pub(crate) fn answer(node: &Node, credentials: &Credentials, supported: Level) -> Roll {
-    let roll = message(node, credentials);
-    Roll { protocol_version: roll.protocol_version.min(supported.number()), ..roll }
+    let own = message(node, credentials);
+    Roll { protocol_version: own.protocol_version.min(supported.number()), ..own }
 }
 
 /// Adopts the members that a peer told of, if they are of this cluster and newer.

@@ -3,7 +3,7 @@
 //! The rule guarantees that a cluster is bound to the directories that founded it, so a member that has lost
 //! its directory cannot take part as if it had never voted or acknowledged anything.
 //!
-//! Each directory stores a random [`MemberId`] before its server says a word. The server then asks all
+//! Each directory stores a random [`MemberId`] before its server sends anything. The server then asks all
 //! others for their [`Introduction`], round after round, until [`judge`] lets it store a [`Charter`].
 //! Those who hear the same ids build the same charter, so founding needs no leader and no vote.
 //!

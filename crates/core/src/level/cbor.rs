@@ -74,7 +74,7 @@ pub(crate) mod shared {
 pub(crate) mod exact_list {
     use super::*;
 
-    /// The most items that are allocated on the word of a length, which may be damaged.
+    /// The most items that are reserved for a decoded length, since that length may be damaged.
     const MAX_RESERVED: u64 = 1024;
 
     pub(crate) fn encode<C, T: Encode<C>, W: Write>(

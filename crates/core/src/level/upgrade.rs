@@ -8,10 +8,11 @@
 //!
 //! The rule guarantees that no member can start under a release that cannot read the cluster's level.
 //!
-//! - That a peer *supports* a level is true only of its present process, since an operator may roll it back. So that
-//!   word is never logged, is forgotten when the link breaks, and only ever leads a server to mark its own directory.
+//! - That a peer *supports* a level is true only of its present process, since an operator may roll it back. So its
+//!   support is never logged, is forgotten when the link breaks, and only ever leads a server to mark its own
+//!   directory.
 //! - That a peer's directory is *marked* stays true, because a mark is announced only once it is on disk, and because
-//!   a member's id never passes to another directory. The leader proposes the rise on those words alone.
+//!   a member's id never passes to another directory. The leader proposes the rise on the marks alone.
 //! - The proposal names the membership whose marks were counted, and has no effect under any other.
 //! - A server that joins later marks its directory in the write that makes it a member.
 
@@ -121,7 +122,7 @@ impl Upgrade {
         Some(Levels { marked, current: self.decided, ..self.own }).filter(|next| *next != self.own)
     }
 
-    /// Takes word that `levels` are on disk.
+    /// Records that `levels` are on disk.
     pub fn handle_stored(&mut self, levels: Levels) {
         self.own = levels;
     }

@@ -28,7 +28,7 @@ pub(super) struct Witness {
 /// Where a transaction stands among the others, as far as that is known.
 #[derive(Clone, Copy)]
 pub(super) struct Place {
-    /// The version of the transaction's writes, by its own word or by a reader's.
+    /// The version of the transaction's writes, as its own outcome or a reader's gives it.
     pub(super) version: Option<Version>,
     /// The transaction's `as_of`. A writer that reported none saw all that is below its own version.
     pub(super) as_of: Option<Version>,

@@ -30,7 +30,7 @@ impl<N: Ord + Copy> Stopwatch<N> {
         self.0.get_or_insert((number, now));
     }
 
-    /// Takes word that the operations up to `done` are over. Returns the timed one and its wait, if it is among them.
+    /// Records that the operations up to `done` are over. Returns the timed one and its wait, if it is among them.
     pub(crate) fn stop(&mut self, now: Duration, done: N) -> Option<(N, Duration)> {
         self.0.take_if(|(timed, _)| *timed <= done).map(|(timed, at)| (timed, now - at))
     }

@@ -59,7 +59,7 @@ pub enum PeerMessage {
 #[cbor(flat)]
 #[rustfmt::skip]
 pub enum PeerCall {
-    /// A heartbeat, which is also the quorum check behind a read. `known` spreads word of what is decided.
+    /// A heartbeat, which is also the quorum check behind a read. `known` tells the receiver what is decided.
     #[non_exhaustive]
     #[n(0)] Ping { #[n(0)] nonce: Nonce, #[n(1)] round: Round, #[n(2)] known: Frontier },
     /// Brings entries from the writer of the log `generation`. A fence stops them.

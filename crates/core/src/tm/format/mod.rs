@@ -2,6 +2,7 @@
 //!
 //! These types are the format of the latest [level](crate::level), in which each field has a number. A new field takes
 //! the next number and must be optional. `level1` has the frozen types of level 1, and converts to and from them.
+//! A type that `level1` imports is part of level 1 too, and needs a frozen copy there before it grows.
 
 mod call;
 mod disk;

@@ -1,8 +1,8 @@
 //! Guesses which other TM holds a key. A wrong guess costs one hop.
 //!
-//! A TM tells all others which keys it requests. It does not wait for the grant, or the holder that it
-//! recalls would ask for them back before it heard. Where no such word is kept, the guess is the TM that
-//! last wrote the key, which the store knows at no cost.
+//! A TM tells all others which keys it requests. It does not wait for the grant, or the recalled holder
+//! would request the keys again before it learned of the new holder. For a key with no hint, the guess is
+//! the TM that last wrote the key, which the store knows at no cost.
 
 use indexmap::IndexMap;
 

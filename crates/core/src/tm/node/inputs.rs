@@ -92,7 +92,7 @@ impl Node {
         own.takeover.handle_view(now, view);
     }
 
-    /// Takes word of the members from any source. A membership that is not newer than the one known is ignored.
+    /// Takes a membership from any source, and ignores it unless it is newer than the known one.
     pub fn handle_membership(&mut self, membership: &Arc<Membership>) {
         if self.members.handle_membership(membership) {
             self.clock.latency.make_room(membership.tm_count());
@@ -102,13 +102,13 @@ impl Node {
         }
     }
 
-    /// Takes word that the first `count` writes and checkpoints are on disk.
+    /// Records that the first `count` writes and checkpoints are on disk.
     pub fn handle_flushed(&mut self, count: u64) {
         self.status.needs_pass = true;
         self.replica.handle_flushed(&mut self.outbox, &mut self.clock, count);
     }
 
-    /// Takes word that no checkpoint is being written any more. Until then the TM starts no other checkpoint that it
+    /// Records that no checkpoint is being written any more. Until then the TM starts no other checkpoint that it
     /// can do without.
     pub fn handle_checkpoints_stored(&mut self) {
         self.replica.handle_checkpoints_stored();
@@ -154,13 +154,13 @@ impl Node {
         self.coordinator.handle_crash_point(point);
     }
 
-    /// Takes word of whether lease requests wait for the next slot. Nothing is forwarded then, so that every
+    /// Sets whether lease requests wait for the next slot. Nothing is forwarded then, so that every
     /// handover can be watched.
     pub fn handle_per_slot_epochs(&mut self, has_per_slot_epochs: bool) {
         self.router.has_per_slot_epochs = has_per_slot_epochs;
     }
 
-    /// Takes word of whether to give an event for each release, and for each wait of a transaction.
+    /// Sets whether to give an event for each release, and for each wait of a transaction.
     pub fn handle_tracing(&mut self, is_traced: bool) {
         self.outbox.is_traced = is_traced;
     }

@@ -89,7 +89,7 @@ impl Node {
         self.outbox.emit(Event::Opened { log });
     }
 
-    /// Takes word that this TM's logs up to `generation` are fenced at some replica, or sealed.
+    /// Records that this TM's logs up to `generation` are fenced at some replica, or sealed.
     pub(super) fn handle_own_fence(&mut self, generation: Generation) {
         if let Some(log) = self.log().filter(|log| log.generation <= generation) {
             self.close_log();

@@ -77,7 +77,7 @@ impl Disk {
         }
     }
 
-    /// Takes word that the first `count` writes are on disk.
+    /// Records that the first `count` writes are on disk.
     pub(super) fn handle_flushed(&mut self, outbox: &mut Outbox, clock: &mut Clock, count: u64) {
         assert!(count <= self.written, "the disk reported a write that was never asked for");
         self.flushed = self.flushed.max(count);

@@ -54,7 +54,7 @@ impl Router {
         self.lease_counts[tm.index()] = count;
     }
 
-    /// Takes word that `tm` has requested `keys`.
+    /// Records that `tm` has requested `keys`.
     pub(crate) fn handle_wanted(&mut self, tm: TmId, keys: Vec<Key>) {
         self.hints.handle_wanted(self.limits.hint_bytes, tm, keys);
     }

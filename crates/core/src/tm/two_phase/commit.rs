@@ -34,7 +34,8 @@ pub(super) struct Commit {
 pub(super) enum Phase {
     /// The whole transaction runs in one other partition, with no two-phase commit.
     Relaying,
-    /// A partition that was missed has to give a sign of life first, or intents elsewhere would wait for it in vain.
+    /// The coordinator first probes a partition that has been silent, so that no intent in another partition waits for
+    /// one that is down.
     Probing(PartitionId),
     /// The home partition records the attempt.
     Beginning,

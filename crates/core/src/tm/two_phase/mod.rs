@@ -9,7 +9,7 @@
 //! ```
 //!
 //! Each step runs in one partition as an ordinary transaction does: under leases, in a log, and answered once a quorum
-//! has it. The coordinator is whichever TM the client called, and keeps nothing that matters, so its crash blocks
+//! has it. The coordinator is whichever TM the client called, and keeps no durable state, so its crash blocks
 //! nothing.
 //!
 //! An *intent* holds up every transaction that conflicts with it. Partitions are prepared in order, so there is

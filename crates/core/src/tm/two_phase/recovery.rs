@@ -81,7 +81,7 @@ impl Recovery {
         }
     }
 
-    /// Takes word that one participant has finished `attempt`.
+    /// Records that one participant has finished `attempt`.
     pub(super) fn handle_finished(
         &mut self,
         client: &mut PartitionClient,

@@ -23,7 +23,7 @@ pub(super) struct Size {
     pub(super) reopens: bool,
     /// Whether a TM may hear from others before its own flush is done, even with no crash to follow.
     pub(super) slow_disks: bool,
-    /// Whether a replica's word that it did not take a batch can arrive. If not, it is always lost.
+    /// Whether a replica's answer that it did not take a batch can arrive. If not, it is always lost.
     pub(super) refusals: bool,
 }
 
