@@ -3,10 +3,12 @@
 //! | level | bytes |
 //! | --- | --- |
 //! | 1 | the value's frozen type in postcard |
-//! | 2 and later | `80 00`, the level in CBOR, and the value in CBOR, where fields go by number |
+//! | 2 and later | `ff 00`, the level in CBOR, and the value in CBOR, where fields go by number |
 //!
-//! Postcard never writes `80 00`, which would be a zero with a needless second byte. So bytes tell their own level, and
-//! one journal or one link can have both kinds.
+//! Postcard never writes `ff 00`, which would be 127 with a needless second byte. So bytes tell their own level, and
+//! one journal or one link can have both kinds. Postcard does read those two bytes as 127, which is the tag of no
+//! variant and of no option. So release 0.1.0 drops a message of a later level as unreadable, which matters to a
+//! server that was removed from the cluster and still has a link.
 //!
 //! The CBOR decoder skips a field that it does not know, and reads an optional value of an unknown variant as
 //! `None`. So once a level is released, a new field or variant needs a new level, which older releases refuse
@@ -16,7 +18,7 @@ use minicbor::{Decode, Decoder, Encode};
 
 use super::number::{Level, UnsupportedLevel};
 
-const LEVEL_PREFIX: [u8; 2] = [0x80, 0x00];
+const LEVEL_PREFIX: [u8; 2] = [0xff, 0x00];
 
 /// A message or a record that has a form at every level.
 #[expect(private_bounds, reason = "the bound keeps the encodings out of the public API")]

@@ -287,7 +287,7 @@ impl Generator {
         self.list(|generator| (generator.key(), Sequence(generator.number())))
     }
 
-    fn command(&mut self) -> Command {
+    pub(crate) fn command(&mut self) -> Command {
         let (log, sequence) = (self.log(), Sequence(self.number()));
         let step = match self.below(7) {
             0 => return Command::Open { tm: log.tm, previous: log.generation, nonce: Nonce(self.number()) },

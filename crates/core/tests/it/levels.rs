@@ -9,16 +9,20 @@ use dadtkv_core::tm::format::{DiskRecord, PeerMessage};
 use dadtkv_core::{Generation, LogId, Position, TmId};
 use minicbor::{Decode, Encode};
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use crate::generator::Generator;
 
 const SECOND: Level = Level::new(2);
 /// What comes before a value at level 2.
-const PREFIX: &[u8] = &[0x80, 0, 2];
+const PREFIX: &[u8] = &[0xff, 0, 2];
 
 /// What release 0.1.0 wrote reads as a current value, which is written again as the same bytes at level 1, and
-/// reads back at level 2. Bytes that are cut never read, and bytes that are damaged cause no panic.
-fn check<Old: Serialize, New: Versioned + PartialEq + Debug>(make: fn(&mut Generator) -> Old) {
+/// reads back at level 2, where release 0.1.0 cannot read it. Bytes that are cut never read, and bytes that are
+/// damaged cause no panic.
+fn check<Old: Serialize + DeserializeOwned, New: Versioned + PartialEq + Debug>(
+    make: fn(&mut Generator) -> Old,
+) {
     for seed in 0..2000 {
         let mut generator = Generator::new(seed);
         let released = postcard::to_stdvec(&make(&mut generator)).unwrap();
@@ -27,6 +31,7 @@ fn check<Old: Serialize, New: Versioned + PartialEq + Debug>(make: fn(&mut Gener
 
         let bytes = encode(&value, SECOND);
         assert_eq!(decode(&bytes), Ok((value, SECOND)), "seed {seed}");
+        assert!(postcard::from_bytes::<Old>(&bytes).is_err(), "seed {seed}: release 0.1.0 misreads level 2");
         let at = generator.below(bytes.len());
         assert!(decode::<New>(&bytes[..at]).is_err(), "seed {seed}");
         // Where a length belongs, it must not be trusted with an allocation.
@@ -53,6 +58,7 @@ fn disk_records_have_a_form_at_both_levels() {
 fn lease_calls_and_reports_have_a_form_at_both_levels() {
     check::<_, Call>(Generator::lease_call);
     check::<_, Report>(Generator::report);
+    check::<_, Vec<Command>>(|generator| generator.list(Generator::command));
 }
 
 #[test]
@@ -65,13 +71,9 @@ fn a_later_level_is_refused_by_its_number() {
 }
 
 #[test]
-fn the_released_decoder_takes_no_record_or_message_of_level_2() {
+fn a_record_of_level_2_is_its_prefix_and_its_numbered_fields() {
     let fence = encode(&DiskRecord::Fence(LogId { tm: TmId(1), generation: Generation(7) }), SECOND);
     assert_eq!(fence, [PREFIX, &[0x82, 1, 0x82, 1, 7]].concat());
-    assert!(
-        postcard::from_bytes::<dadtkv_core::lease::Report>(&encode(&Report::of_leader(None), SECOND))
-            .is_err()
-    );
 }
 
 /// A later [`Command`], in which `Seal` and the position in it have each gained a field.
