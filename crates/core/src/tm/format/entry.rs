@@ -43,11 +43,22 @@ impl Entry {
     }
 
     /// The transactions and the changes to the two-phase table, in the order of their execution.
+    ///
+    /// # Panics
+    ///
+    /// If the changes' places fall, or lie past the transactions. To leave such a change out would lose a decision.
     pub(crate) fn in_order(&self) -> impl Iterator<Item = Logged<'_>> {
         let (mut changes, mut place) = (self.two_phase.iter().peekable(), 0);
-        std::iter::from_fn(move || match changes.next_if(|change| change.place as usize <= place) {
+        std::iter::from_fn(move || match changes.next_if(|change| change.place as usize == place) {
             Some(change) => Some(Logged::TwoPhase(change)),
-            None => self.transactions.get(place).inspect(|_| place += 1).map(Logged::Transaction),
+            None => {
+                let next = self.transactions.get(place).inspect(|_| place += 1);
+                assert!(
+                    next.is_some() || changes.peek().is_none(),
+                    "a two-phase change has no place in its entry"
+                );
+                next.map(Logged::Transaction)
+            }
         })
     }
 
@@ -153,5 +164,54 @@ impl EntryBatch {
     /// The length of the TM's logs up to the batch's last entry.
     pub fn end(&self) -> u64 {
         self.previous.length + self.entries.len() as u64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tm::format::two_phase::TwoPhaseKey;
+
+    /// The order of an entry that has one transaction, which shows as `None`, and a change at each of `places`.
+    fn order(places: &[u32]) -> Vec<Option<u32>> {
+        let (id, version) = (TransactionId { stamp_ns: 1, client: 1 }, Version(1));
+        let outcome = Outcome::Committed { reads: Vec::new(), version: Some(version), as_of: Version(0) };
+        let change = |&place| TwoPhaseChange {
+            place,
+            version,
+            key: TwoPhaseKey::Decision(id),
+            record: None,
+            commit: None,
+        };
+        let entry = Entry {
+            generation: Generation(1),
+            after: Frontier::default(),
+            transactions: vec![Executed::new(id, &Arc::new(outcome), Vec::new())],
+            version,
+            claims: Vec::new(),
+            two_phase: places.iter().map(change).collect(),
+        };
+        let place = |logged| match logged {
+            Logged::Transaction(_) => None,
+            Logged::TwoPhase(change) => Some(change.place),
+        };
+        entry.in_order().map(place).collect()
+    }
+
+    #[test]
+    fn changes_stand_between_the_transactions() {
+        assert_eq!(order(&[0, 0, 1]), [Some(0), Some(0), None, Some(1)]);
+    }
+
+    #[test]
+    #[should_panic(expected = "has no place")]
+    fn a_change_past_the_transactions_is_not_left_out() {
+        order(&[2]);
+    }
+
+    #[test]
+    #[should_panic(expected = "has no place")]
+    fn a_change_is_not_applied_after_its_place() {
+        order(&[1, 0]);
     }
 }
