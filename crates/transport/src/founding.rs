@@ -165,7 +165,7 @@ async fn ask(peer: &Member, tls: Option<&Tls>, own: Levels, request: wire::Ident
 }
 
 /// This server's answer to `Identify`.
-pub(crate) fn introduce(node: &Node) -> Response<wire::Introduction> {
+pub(crate) fn introduce(node: &Node, roster: &Roster) -> Response<wire::Introduction> {
     let encode_seat = |Seat { name, tier, partition }| {
         let tier = match tier {
             Tier::Tm => wire::Tier::Tm,
@@ -173,7 +173,6 @@ pub(crate) fn introduce(node: &Node) -> Response<wire::Introduction> {
         };
         wire::Seat { name, tier: tier.into(), partition }
     };
-    let roster = node.roster();
     let founders = node.credentials.get().into_iter().flat_map(|credentials| &credentials.charter.0);
     // The levels are read last, so that they are never older than the charter and the members.
     let own = node.levels.own();
@@ -184,7 +183,7 @@ pub(crate) fn introduce(node: &Node) -> Response<wire::Introduction> {
         member_id: node.member.into(),
         seats: roster.seats().into_iter().map(encode_seat).collect(),
         founder_ids: founders.map(|&(_, member)| member.into()).collect(),
-        membership: gossip::encode(&roster),
+        membership: gossip::encode(roster),
     });
     ServerInfo::new(own).write_header(response.metadata_mut());
     response

@@ -22,7 +22,7 @@ use crate::node::Node;
 use crate::queue::Queue;
 use crate::throttle::Throttle;
 use crate::tls::Holder;
-use crate::{Caller, Incoming, founding, gossip, levels, lock};
+use crate::{Caller, Incoming, Roster, founding, gossip, levels, lock};
 
 pub(crate) struct PeerService {
     node: Arc<Node>,
@@ -83,11 +83,12 @@ impl PeerService {
     /// An applicant that has its seat, and has since gone back to a release that will not do, must not be shown that seat.
     async fn handle_applicant(
         &self,
+        roster: &Roster,
         name: &str,
         directory: MemberId,
         info: &ServerInfo,
     ) -> Result<(), Status> {
-        let (roster, own) = (self.node.roster(), self.node.levels.own());
+        let own = self.node.levels.own();
         let vacancy = roster.changed().and_then(|it| it.vacancy()).filter(|(_, it)| *it == name);
         let supported = info.levels().supported;
         let is_admitted = self.node.levels.upgrade().admits(supported);
@@ -144,13 +145,15 @@ impl Peer for PeerService {
 
     async fn identify(&self, request: Request<IdentifyRequest>) -> Result<Response<Introduction>, Status> {
         let (metadata, extensions, IdentifyRequest { name, member_id }) = request.into_parts();
+        // The check and the answer use one roster, or the answer could show a seat that the check has not seen.
+        let roster = self.node.roster();
         if let Ok(directory) = MemberId::try_from(member_id) {
             check_name(&extensions, &name)
                 .map_err(|refusal| self.refuse(&extensions, Some(&name), refusal))?;
             let info = ServerInfo::read_header(&metadata).ok_or(Refusal::Malformed)?;
-            self.handle_applicant(&name, directory, &info).await?;
+            self.handle_applicant(&roster, &name, directory, &info).await?;
         }
-        Ok(founding::introduce(&self.node))
+        Ok(founding::introduce(&self.node, &roster))
     }
 
     async fn share(&self, request: Request<Roll>) -> Result<Response<Roll>, Status> {
