@@ -16,6 +16,8 @@ pub(crate) struct Site {
     folder: TempDir,
     /// TM1, TM2 and so on, then LM1, LM2 and so on.
     servers: Vec<(String, Port)>,
+    /// The servers that have left. Clients still call their ports, and must not find another test's cluster there.
+    unlisted: Vec<(String, Port)>,
     /// The hosts of the servers that are not at 127.0.0.1.
     hosts: BTreeMap<String, String>,
     /// The certificate of the test's own clients, once the site is [secured](Self::secure).
@@ -31,6 +33,7 @@ impl Site {
         let site = Site {
             folder: TempDir::with_prefix("dadtkv-").unwrap(),
             servers: names.map(|name| (name, Port::claim())).collect(),
+            unlisted: Vec::new(),
             hosts: BTreeMap::new(),
             tls: None,
             partitions: String::new(),
@@ -75,7 +78,7 @@ impl Site {
 
     /// Takes a server out of the configuration.
     pub(crate) fn unlist(&mut self, name: &str) {
-        self.servers.retain(|(it, _)| it != name);
+        self.unlisted.extend(self.servers.extract_if(.., |(it, _)| it == name));
         self.partitions = self.partitions.replace(&format!(" {name}"), "");
         self.configure("");
     }
@@ -252,4 +255,14 @@ impl Drop for Site {
             eprintln!("The logs and data are kept in {}", self.folder.path().display());
         }
     }
+}
+
+#[test]
+fn no_other_site_gets_the_port_of_a_server_that_has_left() {
+    let mut site = Site::new(2, 1);
+    let port = site.port("TM1");
+    site.unlist("TM1");
+    // Ports are claimed in rising order, so a free one would come before any greater one.
+    let others = Vec::from_iter(std::iter::repeat_with(Port::claim).take_while(|it| it.number <= port));
+    assert!(others.iter().all(|it| it.number != port));
 }
