@@ -34,7 +34,7 @@ async fn with_no_majority_of_tms_nothing_commits_and_work_resumes_with_one() {
         assert!(error.to_string().contains(told) && error.may_have_run(), "{error}");
     }
     assert_eq!(cluster.tm_status("TM1").await.items, [("k".into(), 1.into())]);
-    assert!(!eventually("a status", async || cluster.status("TM1").await).await.ready);
+    assert!(!cluster.full_status("TM1").await.ready);
 
     // A call that waits through the outage needs no help from its caller.
     let (waited, ()) = tokio::join!(biased; commit(&patient, swap("k", 3)), async { cluster.revive("TM3") });

@@ -77,6 +77,6 @@ async fn a_server_that_no_run_started_takes_no_orders() {
     let mut tm = cluster.take("TM1");
     tm.type_line(r#"{"Lift":7}"#);
     commit(&cluster.client_at("TM1"), swap("k", 1)).await;
-    assert_eq!(cluster.status("TM1").await.unwrap().slot, 0);
+    assert_eq!(cluster.full_status("TM1").await.slot, 0);
     assert_eq!(tm.stdout(), "");
 }

@@ -205,22 +205,30 @@ impl Site {
         self.tms().iter().cycle().take(count).map(|tm| self.client_via(tm)).collect()
     }
 
-    /// The server's view, if it answers now.
+    /// The server's view without its lists, if it answers within a second.
     pub(crate) async fn status(&self, name: &str) -> Option<Status> {
         let mut query = StatusQuery::default();
-        query.digest = true;
+        query.limit = 0;
         dadtkv_client::status(&self.endpoint(name), &query).await.ok()
     }
 
+    /// Waits for the server's view with its lists and its digest, which take long for a large store on a busy machine.
+    pub(crate) async fn full_status(&self, name: &str) -> Status {
+        let mut query = StatusQuery::default();
+        (query.digest, query.timeout) = (true, PATIENCE);
+        let ask = async || dadtkv_client::status(&self.endpoint(name), &query).await.ok();
+        eventually(&format!("the status of {name}"), ask).await
+    }
+
     pub(crate) async fn tm_status(&self, name: &str) -> TmStatus {
-        match eventually("a TM's status", async || self.status(name).await).await.tier {
+        match self.full_status(name).await.tier {
             TierStatus::Tm(status) => status,
             TierStatus::Lm(_) => panic!("{name} is an LM"),
         }
     }
 
     pub(crate) async fn lm_status(&self, name: &str) -> LmStatus {
-        match eventually("an LM's status", async || self.status(name).await).await.tier {
+        match self.full_status(name).await.tier {
             TierStatus::Lm(status) => status,
             TierStatus::Tm(_) => panic!("{name} is a TM"),
         }
