@@ -1,14 +1,17 @@
 use std::cell::RefCell;
 use std::fmt::Write;
 use std::rc::Rc;
+use std::thread;
 
 use dadtkv_simulator::{Coverage, RarePath, run_seed};
 
 #[test]
 fn a_fixed_sample_of_seeds_passes_and_takes_every_rare_path() {
     let mut coverage = Coverage::default();
-    for seed in 0..500 {
-        coverage.add_run(&run_seed(seed, None).unwrap_or_else(|failure| panic!("{failure}")));
+    let halves =
+        [0..250, 250..500].map(|seeds| thread::spawn(|| Vec::from_iter(seeds.map(|it| run_seed(it, None)))));
+    for result in halves.into_iter().flat_map(|half| half.join().unwrap()) {
+        coverage.add_run(&result.unwrap_or_else(|failure| panic!("{failure}")));
     }
     let missed: Vec<_> = RarePath::ALL.iter().filter(|&&path| coverage.count(path) == 0).collect();
     assert!(missed.is_empty(), "no seed took {missed:?}");
