@@ -8,7 +8,8 @@
 //! Postcard never writes `ff 00`, which would be 127 with a needless second byte. So bytes tell their own level, and
 //! one journal or one link can have both kinds. Postcard does read those two bytes as 127, which is the tag of no
 //! variant and of no option. So release 0.1.0 drops a message of a later level as unreadable, which matters to a
-//! server that was removed from the cluster and still has a link.
+//! server that was removed from the cluster and still has a link. A list of commands and a lease table begin with a
+//! number and not with a tag, so for those two only the bytes after the prefix can make that release fail.
 //!
 //! The CBOR decoder skips a field that it does not know, and reads an optional value of an unknown variant as
 //! `None`. So once a level is released, a new field or variant needs a new level, which older releases refuse
