@@ -13,7 +13,9 @@ mod process;
 mod site;
 mod witness;
 
-use std::path::Path;
+use std::env;
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 pub(crate) use cluster::Cluster;
@@ -30,9 +32,12 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
 pub(crate) const BRIEFLY: Duration = Duration::from_millis(700);
 const POLL: Duration = Duration::from_millis(20);
 
-/// The `control` that Cargo built from this tree.
+/// The `control` that Cargo built from this tree. `DADTKV_CONTROL` names another, which shows whether a test fails
+/// on the release that had the fault.
 pub(crate) fn current_binary() -> &'static Path {
-    Path::new(env!("CARGO_BIN_EXE_control"))
+    static OTHER: LazyLock<Option<PathBuf>> =
+        LazyLock::new(|| env::var_os("DADTKV_CONTROL").map(PathBuf::from));
+    OTHER.as_deref().unwrap_or(Path::new(env!("CARGO_BIN_EXE_control")))
 }
 
 /// Asks `look` until it finds something.
