@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_util::future::Either;
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::Service;
@@ -23,9 +24,26 @@ pub struct Caller {
     pub(crate) address: SocketAddr,
     /// `None` without TLS, where anyone may do anything.
     pub(crate) holder: Option<Arc<Holder>>,
+    /// Closes the connection. Each request clones it, which takes a lock unless the token is behind an `Arc`.
+    pub(crate) close: Arc<CancellationToken>,
 }
 
 impl Caller {
+    /// The address of the connection's other end.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// A number that no other connection has while this value exists. An address may be used again.
+    pub fn connection_id(&self) -> usize {
+        Arc::as_ptr(&self.close).addr()
+    }
+
+    /// Closes the connection, which ends all its calls and frees what it has buffered.
+    pub fn disconnect(&self) {
+        self.close.cancel();
+    }
+
     /// Whether the caller of the request that has these extensions may do more than read.
     pub fn may_write(extensions: &Extensions) -> bool {
         Self::holder(extensions).is_none_or(|holder| holder.rank != Rank::Reader)
@@ -71,7 +89,7 @@ impl Service<Request<Body>> for Guard {
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let Some(Caller { address, holder: Some(holder) }) = request.extensions().get() else {
+        let Some(Caller { address, holder: Some(holder), .. }) = request.extensions().get() else {
             return Either::Left(self.routes.call(request));
         };
         let service = request.uri().path().split('/').nth(1).unwrap_or_default();

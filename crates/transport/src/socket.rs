@@ -109,12 +109,14 @@ impl Socket {
     /// Takes an accepted connection through its handshake, or logs why not.
     async fn secure(self, tls: Option<&Tls>, refusals: &Refusals) -> Option<Self> {
         let Some(tls) = tls else { return Some(self) };
-        let Socket { stream, caller: Caller { address, .. }, closed } = self;
+        let Socket { stream, caller: Caller { address, close, .. }, closed } = self;
         match timeout(limits::DIAL_TIMEOUT, tls.accept(stream)).await.unwrap_or_else(|late| Err(late.into()))
         {
-            Ok((stream, holder)) => {
-                Some(Socket { stream, caller: Caller { address, holder: Some(holder.into()) }, closed })
-            }
+            Ok((stream, holder)) => Some(Socket {
+                stream,
+                caller: Caller { address, holder: Some(holder.into()), close },
+                closed,
+            }),
             Err(error) => {
                 let cause = error.to_string();
                 if refusals.allows(&cause) {
@@ -128,8 +130,9 @@ impl Socket {
 
     fn new(Connection { stream, peer }: Connection, close: &CancellationToken) -> Self {
         // A child token has a lock of its own, so connections do not contend.
-        let caller = Caller { address: peer, holder: None };
-        Self { stream, caller, closed: Box::pin(close.child_token().cancelled_owned()) }
+        let close = close.child_token();
+        let caller = Caller { address: peer, holder: None, close: Arc::new(close.clone()) };
+        Self { stream, caller, closed: Box::pin(close.cancelled_owned()) }
     }
 
     /// A client on this connection alone: it never dials again by itself.
