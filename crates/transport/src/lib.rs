@@ -5,7 +5,8 @@
 //! cluster, still on the directory that it founded or joined it with.
 //!
 //! What one server sends to another arrives at most once and in the order sent. It may be lost, when a
-//! link breaks or its queue is full, so the protocols above send again what matters.
+//! link breaks or its queue is full, so the protocols above send again what matters. Only an
+//! [urgent](Network::send_urgent) message may overtake others.
 //!
 //! The transport also keeps the server's [format levels](dadtkv_core::level): it stores them in the directory,
 //! announces them to the peers, and refuses a peer that does not support the cluster's level.
@@ -16,6 +17,7 @@ pub mod machine;
 mod error;
 mod fault_injection;
 mod founding;
+mod fragments;
 mod gossip;
 mod greeting;
 mod guard;

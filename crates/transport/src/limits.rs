@@ -10,6 +10,13 @@ const MIB: usize = 1 << 20;
 /// size may wait beyond it. Further ones are dropped.
 pub const QUEUE_BYTES: usize = 32 * MIB;
 
+/// The most bytes of urgent messages waiting for one peer. Further ones wait with the ordinary messages.
+pub(crate) const URGENT_BYTES: usize = 256 << 10;
+
+/// The most bytes of one message in one frame, which is as much of it as an urgent message has to wait for. A larger
+/// message goes in fragments, if the peer can join them.
+pub(crate) const FRAGMENT_BYTES: usize = 256 << 10;
+
 /// The most bytes waiting in the inbox. A larger message waits there alone. Past it the links are not
 /// read, and their senders' queues fill.
 pub const INBOX_BYTES: usize = 32 * MIB;

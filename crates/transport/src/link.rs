@@ -118,6 +118,9 @@ impl Link {
             return None;
         }
         let session = state.session().cloned().unwrap_or_else(|| self.new_session());
+        if supported > Level::FIRST {
+            session.queue.allow_fragments();
+        }
         *state = State::Up { session: session.clone(), incarnation, supported };
         Some(session)
     }
@@ -288,6 +291,7 @@ mod tests {
 
     use super::*;
     use crate::CallError;
+    use crate::queue::Priority::Ordinary;
 
     #[test]
     fn a_dial_that_fails_after_the_peer_has_called_keeps_the_queue() {
@@ -295,9 +299,9 @@ mod tests {
         let session = link.session().unwrap();
         link.invite(1);
         assert!(!link.handle_failed_dial());
-        assert_eq!(session.send(Bytes::new()), Ok(()));
+        assert_eq!(session.send(Ordinary, Bytes::new()), Ok(()));
         assert!(link.handle_failed_dial());
-        assert_eq!(session.send(Bytes::new()), Err(CallError::LinkDown));
+        assert_eq!(session.send(Ordinary, Bytes::new()), Err(CallError::LinkDown));
     }
 
     #[test]
@@ -317,10 +321,10 @@ mod tests {
         let link = Link::new(Impairment::none());
         let old = link.establish(1, Level::FIRST).unwrap();
         link.invite(1);
-        assert_eq!(old.send(Bytes::new()), Ok(()));
+        assert_eq!(old.send(Ordinary, Bytes::new()), Ok(()));
         link.invite(2);
-        assert_eq!(old.send(Bytes::new()), Err(CallError::LinkDown));
+        assert_eq!(old.send(Ordinary, Bytes::new()), Err(CallError::LinkDown));
         link.handle_break();
-        assert_eq!(link.session().unwrap().send(Bytes::new()), Ok(()));
+        assert_eq!(link.session().unwrap().send(Ordinary, Bytes::new()), Ok(()));
     }
 }

@@ -8,6 +8,7 @@ use dadtkv_core::level::Level;
 use dadtkv_core::membership::Membership;
 
 use crate::node::Running;
+use crate::queue::Priority;
 use crate::session::Session;
 use crate::{CallError, Roster, levels};
 
@@ -19,9 +20,19 @@ impl Network {
     /// Sends a message to another server. It never blocks: the message is dropped if the link is down or
     /// its queue is full.
     pub fn send(&self, to: ServerId, payload: Bytes) {
+        self.send_as(Priority::Ordinary, to, payload);
+    }
+
+    /// Like [`send`](Self::send), for a small message that may overtake others, such as a heartbeat. It does not wait
+    /// behind large messages.
+    pub fn send_urgent(&self, to: ServerId, payload: Bytes) {
+        self.send_as(Priority::Urgent, to, payload);
+    }
+
+    fn send_as(&self, priority: Priority, to: ServerId, payload: Bytes) {
         let bytes = payload.len();
         let node = &self.0.node;
-        match self.session(to).and_then(|session| session.send(payload)) {
+        match self.session(to).and_then(|session| session.send(priority, payload)) {
             // A server is no peer before it has claimed its seat, or after it has retired.
             Ok(()) | Err(CallError::LinkDown | CallError::NotAPeer) => {}
             Err(cause) if node.drop_warnings.allows() => {
@@ -37,7 +48,12 @@ impl Network {
     /// Sends a call to another server, in order with the messages, and waits for its answer. It has no
     /// timeout, even if a link fault loses the call or its answer. Dropping the future withdraws the call, unless it has already left.
     pub async fn call(&self, to: ServerId, payload: Bytes) -> Result<Bytes, CallError> {
-        self.session(to)?.call(payload).await
+        self.session(to)?.call(Priority::Ordinary, payload).await
+    }
+
+    /// Like [`call`](Self::call), for a small call that may overtake other calls and messages.
+    pub async fn call_urgent(&self, to: ServerId, payload: Bytes) -> Result<Bytes, CallError> {
+        self.session(to)?.call(Priority::Urgent, payload).await
     }
 
     /// All servers of the cluster.

@@ -15,6 +15,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tonic::{Extensions, Request, Response, Status, Streaming};
 
+use crate::fragments::{Reassembly, TooLarge};
 use crate::greeting::{self, Credentials, Refusal};
 use crate::limits::{FOUNDING_GRACE, FRAME_BYTES};
 use crate::link::Link;
@@ -123,8 +124,19 @@ impl PeerService {
         self.node.spawn(async move {
             let deliver = async {
                 let _turn = link.inbound.turn.lock().await;
+                let mut reassembly = Reassembly::default();
                 while let Ok(Some(frame)) = frames.message().await {
                     for parcel in frame.parcels {
+                        let parcel = match reassembly.accept(parcel) {
+                            Ok(Some(parcel)) => parcel,
+                            Ok(None) => continue,
+                            Err(TooLarge) => {
+                                return tracing::warn!(
+                                    ?from,
+                                    "closed a link whose message is over the limit"
+                                );
+                            }
+                        };
                         match parcel.kind {
                             levels::ANNOUNCEMENT => levels::handle_announcement(&node, from, parcel),
                             _ => node.intake.deliver(from, parcel, &answers).await,

@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
 use crate::impairment::Impairment;
-use crate::queue::{Queue, Ticket};
+use crate::queue::{Priority, Queue, Ticket};
 use crate::{CallError, lock};
 
 pub(crate) struct Session {
@@ -42,16 +42,16 @@ impl Session {
         }
     }
 
-    pub(crate) fn send(&self, payload: Bytes) -> Result<(), CallError> {
-        self.queue.push(Parcel { kind: Kind::Message.into(), call: 0, payload }).map(drop)
+    pub(crate) fn send(&self, priority: Priority, payload: Bytes) -> Result<(), CallError> {
+        self.queue.push_as(priority, Parcel { kind: Kind::Message.into(), call: 0, payload }).map(drop)
     }
 
-    pub(crate) async fn call(&self, payload: Bytes) -> Result<Bytes, CallError> {
+    pub(crate) async fn call(&self, priority: Priority, payload: Bytes) -> Result<Bytes, CallError> {
         let call = self.next_call.fetch_add(1, Ordering::Relaxed);
         let (sender, answer) = oneshot::channel();
         lock(&self.calls).insert(call, sender);
         let mut open = OpenCall { session: self, call, ticket: None };
-        open.ticket = Some(self.queue.push(Parcel { kind: Kind::Call.into(), call, payload })?);
+        open.ticket = Some(self.queue.push_as(priority, Parcel { kind: Kind::Call.into(), call, payload })?);
         answer.await.unwrap_or(Err(CallError::LinkDown))
     }
 
@@ -95,7 +95,7 @@ mod tests {
         let session = Session::new(Impairment::none());
         let payload = Bytes::from(vec![0; QUEUE_BYTES / 4]);
         for _ in 0..10 {
-            assert_eq!(session.call(payload.clone()).now_or_never(), None);
+            assert_eq!(session.call(Priority::Ordinary, payload.clone()).now_or_never(), None);
         }
         assert!(lock(&session.calls).is_empty());
         assert_eq!(session.queue.clone().frames().boxed().next().now_or_never(), None);
