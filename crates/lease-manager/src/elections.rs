@@ -12,6 +12,7 @@
 //! of those must have lost the leader too.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use dadtkv_core::lease::Slot;
 use dadtkv_core::{LmId, majority};
@@ -49,8 +50,10 @@ pub(crate) struct Elections {
     /// The LMs whose link has broken, or could not be opened.
     lost: BTreeSet<LmId>,
     stood_in_slot: Option<Slot>,
-    /// The task that is under way, if there is one.
-    campaign: JoinSet<()>,
+    /// The attempts to replace the leader that are under way. On a slow link they overlap.
+    campaigns: JoinSet<()>,
+    /// When the next attempt may begin, even if the earlier ones have not ended.
+    next_campaign_at: Instant,
 }
 
 struct Founding {
@@ -69,7 +72,8 @@ impl Elections {
             heard: None,
             lost: BTreeSet::new(),
             stood_in_slot: None,
-            campaign: JoinSet::new(),
+            campaigns: JoinSet::new(),
+            next_campaign_at: now,
         }
     }
 
@@ -79,7 +83,7 @@ impl Elections {
         let leader = if is_elected {
             let has_quorum =
                 metrics.last_quorum_acked.is_some_and(|at| at.elapsed() < options.leader_lease());
-            (has_quorum || metrics.membership_config.voter_ids().eq([node_id(*id)])).then_some(*id)
+            (has_quorum || self.is_sole_voter(metrics)).then_some(*id)
         } else {
             self.heard
                 .filter(|(vote, at)| *vote == metrics.vote && at.elapsed() < options.leader_lease())
@@ -87,6 +91,20 @@ impl Elections {
                 .filter(|leader| !self.lost.contains(leader))
         };
         Role { vote: metrics.vote, is_elected, leader }
+    }
+
+    fn is_sole_voter(&self, metrics: &Metrics) -> bool {
+        metrics.membership_config.voter_ids().eq([node_id(self.candidate.id)])
+    }
+
+    /// Tells the heartbeats when this LM last heard a quorum, if it leads.
+    pub(crate) fn handle_metrics(&self, metrics: &Metrics) {
+        let heard = self.candidate.peers.quorum_heard();
+        if metrics.state == ServerState::Leader && !self.is_sole_voter(metrics) {
+            heard.update(metrics.vote, metrics.last_quorum_acked.map(|at| Instant::now() - at.elapsed()));
+        } else {
+            heard.clear();
+        }
     }
 
     /// Notes a call from the leader that `vote` made.
@@ -118,13 +136,17 @@ impl Elections {
     /// Starts an election if one is due.
     pub(crate) async fn advance(&mut self, role: Role, slot: Slot) -> Result<(), Error> {
         self.advance_founding(role).await?;
-        while self.campaign.try_join_next().is_some() {}
-        let leader = lm_id(role.vote.leader_id.node_id);
-        if !self.campaign.is_empty() || !role.vote.committed || leader == self.candidate.id {
+        while self.campaigns.try_join_next().is_some() {}
+        let (leader, now) = (lm_id(role.vote.leader_id.node_id), Instant::now());
+        let is_campaigning = !self.campaigns.is_empty() && now < self.next_campaign_at;
+        if is_campaigning || !role.vote.committed || leader == self.candidate.id {
             return Ok(());
         }
+        let patience = self.candidate.options.election_timeout.start;
         if self.lost.contains(&leader) {
-            self.campaign.spawn(self.candidate.clone().succeed(role.vote));
+            let wait = self.candidate.wait_for_turn(leader);
+            self.next_campaign_at = now + wait + patience;
+            self.campaigns.spawn(self.candidate.clone().succeed(role.vote, wait));
         } else if role.leader == Some(leader)
             && self.stood_in_slot != Some(slot)
             && self.candidate.peers.suspects(leader)
@@ -132,7 +154,8 @@ impl Elections {
             tracing::info!(?leader, "standing against a suspected leader");
             self.stood_in_slot = Some(slot);
             let candidate = self.candidate.clone();
-            self.campaign.spawn(async move { candidate.stand(role.vote, ElectionCause::Suspected).await });
+            self.next_campaign_at = now + patience;
+            self.campaigns.spawn(async move { candidate.stand(role.vote, ElectionCause::Suspected).await });
         }
         Ok(())
     }
@@ -163,20 +186,25 @@ struct Candidate {
 }
 
 impl Candidate {
-    /// Takes one turn at replacing a leader whose link is down.
-    async fn succeed(self, leader: Vote) {
-        let gone = lm_id(leader.leader_id.node_id);
+    /// How long this LM leaves the replacement of `gone` to the others.
+    fn wait_for_turn(&self, gone: LmId) -> Duration {
         let ahead = self.peers.all().filter(|lm| *lm != gone && *lm < self.id).count();
         // Half a turn lets the others notice the break too.
-        let half_turn = self.options.succession_interval / 2;
-        sleep(half_turn + self.options.succession_interval * ahead as u32).await;
+        self.options.succession_interval / 2 + self.options.succession_interval * ahead as u32
+    }
+
+    /// Takes one turn at replacing a leader whose link is down.
+    async fn succeed(self, leader: Vote, wait: Duration) {
+        sleep(wait).await;
         self.stand(leader, ElectionCause::LinkDown).await;
-        sleep(half_turn).await;
+        sleep(self.options.succession_interval / 2).await;
     }
 
     async fn stand(&self, leader: Vote, cause: ElectionCause) {
         let pre_vote = EarlyPreVote { leader, last_entry: self.store.last_entry(), cause };
-        if timeout(self.options.election_timeout.start, self.has_support(pre_vote)).await != Ok(true) {
+        // Support that comes later than this says too little about the leader as it is now.
+        let patience = self.options.election_timeout.start + self.options.leader_lease();
+        if timeout(patience, self.has_support(pre_vote)).await != Ok(true) {
             return tracing::debug!(grievance = ?cause, "found no majority against the leader");
         }
         tracing::info!(grievance = ?cause, "a majority would replace the leader");

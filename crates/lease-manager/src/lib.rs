@@ -30,8 +30,8 @@
 //! | a follower hears no leader for 700 ms | It reports no leader. |
 //! | a disk is 2 s behind | From its next entry on, that LM takes no part until it catches up. If it led, it is replaced. |
 //!
-//! An election takes three flushes in a row, and openraft gives a voter 400 ms for its own. Disks that are
-//! always slower than that need a longer [`Options::election_timeout`].
+//! These times hold on slow links too, apart from the round trips that an election itself takes. A leader's lease
+//! counts from when an answer arrives (`heartbeats`), and a vote is waited for past its election's timeout (`runtime`).
 //!
 //! # How openraft is set, and why
 //!
@@ -39,9 +39,9 @@
 //! | --- | --- |
 //! | `enable_leader_restore` off | A leader sends entries before it flushes them. If it resumed its term after a crash, it could give their ids to other entries. |
 //! | `enable_pre_vote` on, with the call implemented | A follower that was cut off would return with a higher term and depose the leader. The default call grants every pre-vote. |
-//! | `quorum_loss_probe_interval` of two leases | A leader that can send but not hear would renew its lease for ever. This silences only heartbeats; `peers` spaces out the retries of entries. |
+//! | `quorum_loss_probe_interval` off | A leader that can send but not hear must fall silent, or it would renew its lease for ever. Openraft's own silence cannot be ended by a late answer, so `heartbeats` does it. `peers` spaces out the retries of entries. |
 //! | `allow_log_reversion` off | A member that lost its disk may have voted. The transport keeps it out, by its identity. |
-//! | its time budgets for calls are not used | They are one heartbeat for entries and 200 ms for a snapshot. Calls get [`Options::call_timeout`], and more for their size. |
+//! | its time budgets for calls are not used | They are one heartbeat for entries and heartbeats, the shortest election timeout for votes, and 200 ms for a snapshot. Calls get [`Options::call_timeout`], and more for their size. |
 //! | `max_payload_entries` is not relied on | It counts entries. The log's reader caps bytes, and snapshots go in chunks. |
 //! | `snapshot_policy` is `Never` | It counts entries too. `compaction` asks for snapshots by count and by bytes. |
 //!
@@ -55,6 +55,7 @@ mod answers;
 mod compaction;
 mod elections;
 mod error;
+mod heartbeats;
 mod limits;
 mod monitor;
 mod options;

@@ -24,6 +24,10 @@ pub(crate) const FIRST_RISE_PATIENCE: Duration = Duration::from_secs(1);
 /// are dropped, and their callers try again.
 pub(crate) const ANSWERS_IN_FLIGHT: usize = 256;
 
+/// How long openraft waits for a vote, at least. It covers the slowest round trip and the voter's flush several times
+/// over. A later vote is lost, and the candidate stands again.
+pub(crate) const VOTE_PATIENCE: Duration = Duration::from_secs(5);
+
 /// The most inputs that are read before the leader proposes, so that a flood cannot put a batch off.
 pub(crate) const INPUTS_PER_TURN: usize = 256;
 

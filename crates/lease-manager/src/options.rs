@@ -10,11 +10,10 @@ use crate::Error;
 /// The timings and sizes of an LM. All LMs of a cluster should have the same. Safety depends on none.
 #[derive(Clone, Debug)]
 pub struct Options {
-    /// How often an idle leader calls its followers, and how long it waits for each answer.
+    /// How often an idle leader calls its followers.
     pub heartbeat_interval: Duration,
     /// The end of this range is the *leader's lease*: for that long after hearing from the leader, a
-    /// follower votes for nobody else. It then waits a random time in the range, and stands itself. The
-    /// start of the range is also the time that a voter has to flush its vote and answer.
+    /// follower votes for nobody else. It then waits a random time in the range, and stands itself.
     pub election_timeout: Range<Duration>,
     /// When the link to the leader breaks, the followers stand one after another, this far apart.
     pub succession_interval: Duration,
@@ -79,7 +78,7 @@ impl Options {
             election_timeout_max: milliseconds(self.election_timeout.end),
             enable_leader_restore: Some(false),
             enable_pre_vote: Some(true),
-            quorum_loss_probe_interval: Some(milliseconds(self.leader_lease()).saturating_mul(2)),
+            quorum_loss_probe_interval: None,
             allow_log_reversion: Some(false),
             // Elections are off until `Elections` has seen whether this LM should leave the first one to another.
             enable_elect: false,

@@ -9,8 +9,10 @@
 //!
 //! For the same reason a lost call is not simply made again sooner. A small one is repeated only when the peer has
 //! answered some later call, such as a heartbeat.
+//!
+//! Heartbeats and votes are urgent, and so do not wait behind entries.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -29,26 +31,48 @@ use openraft::raft::{
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2};
 use serde::de::DeserializeOwned;
 use tokio::sync::{Notify, watch};
-use tokio::time::{sleep, timeout};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::Options;
+use crate::heartbeats::{Heartbeats, QuorumHeard};
 use crate::limits::{REPEATED_BYTES, SLOWEST_BYTES_PER_SECOND};
-use crate::raft::{NodeId, Snapshot, Types, Vote, lm_id};
+use crate::raft::{EntryId, NodeId, Snapshot, Types, Vote, lm_id};
 use crate::wire::{Chunk, ChunkAnswer, Request, encode};
 
 #[derive(Clone)]
 pub(crate) struct Peers {
     network: Network,
     conditions: watch::Receiver<Conditions>,
-    /// For each LM, ends the waits that follow failed calls.
-    signs_of_life: Arc<[Notify]>,
+    contacts: Arc<[Contact]>,
+    quorum_heard: QuorumHeard,
+    /// Ends every call. Openraft's tasks outlive their server, and would keep its port and its links open.
+    stop: CancellationToken,
     options: Options,
+}
+
+/// What has been heard from one LM.
+#[derive(Default)]
+struct Contact {
+    /// Ends the waits that follow failed calls.
+    sign_of_life: Notify,
+    /// When the latest call that the LM has answered was made.
+    answered_up_to: Mutex<Option<Instant>>,
+}
+
+impl Contact {
+    fn answered_up_to(&self) -> std::sync::MutexGuard<'_, Option<Instant>> {
+        self.answered_up_to.lock().expect("nothing panics under the lock")
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Failure {
     #[error("it is not in the configuration")]
     Unknown,
+    #[error("this LM has stopped")]
+    Stopped,
     #[error("it is suspected")]
     Suspected,
     #[error("it did not answer in time")]
@@ -68,9 +92,24 @@ impl From<Failure> for RPCError<Types> {
 }
 
 impl Peers {
-    pub(crate) fn new(network: Network, conditions: watch::Receiver<Conditions>, options: &Options) -> Self {
-        let signs_of_life = (0..dadtkv_core::limits::MEMBER_IDS).map(|_| Notify::new()).collect();
-        Peers { network, conditions, signs_of_life, options: options.clone() }
+    /// Also returns a guard, whose drop ends all calls.
+    pub(crate) fn new(
+        network: Network,
+        conditions: watch::Receiver<Conditions>,
+        options: &Options,
+    ) -> (Self, DropGuard) {
+        let contacts = (0..dadtkv_core::limits::MEMBER_IDS).map(|_| Contact::default()).collect();
+        let (quorum_heard, stop) = (QuorumHeard::default(), CancellationToken::new());
+        let guard = stop.clone().drop_guard();
+        (Peers { network, conditions, contacts, quorum_heard, stop, options: options.clone() }, guard)
+    }
+
+    pub(crate) fn options(&self) -> &Options {
+        &self.options
+    }
+
+    pub(crate) fn quorum_heard(&self) -> &QuorumHeard {
+        &self.quorum_heard
     }
 
     /// Every LM that votes.
@@ -86,7 +125,7 @@ impl Peers {
 
     /// Lets the calls to `lm` that failed be tried again now.
     pub(crate) fn retry(&self, lm: LmId) {
-        self.signs_of_life[lm.index()].notify_waiters();
+        self.contacts[lm.index()].sign_of_life.notify_waiters();
     }
 
     pub(crate) fn forward(&self, leader: LmId, commands: Vec<Command>) {
@@ -95,25 +134,28 @@ impl Peers {
         }
     }
 
+    /// Makes a small call, which may overtake entries.
     pub(crate) async fn call<T: DeserializeOwned>(&self, to: LmId, request: &Request) -> Result<T, Failure> {
-        self.call_within(self.options.call_timeout, to, encode(request)).await
+        let call = self.network.call_urgent(ServerId::Lm(to), encode(request));
+        self.call_within(self.options.call_timeout, to, call).await
     }
 
     async fn call_within<T: DeserializeOwned>(
         &self,
         time: Duration,
         to: LmId,
-        request: Bytes,
+        call: impl Future<Output = Result<Bytes, CallError>>,
     ) -> Result<T, Failure> {
-        if to.index() >= self.signs_of_life.len() {
-            return Err(Failure::Unknown);
-        }
+        let contact = self.contacts.get(to.index()).ok_or(Failure::Unknown)?;
         if self.suspects(to) {
             return Err(Failure::Suspected);
         }
-        let call = self.network.call(ServerId::Lm(to), request);
-        let answer = postcard::from_bytes(&timeout(time, call).await.map_err(|_| Failure::Timeout)??)?;
-        self.retry(to);
+        let called_at = Some(Instant::now());
+        let answer = self.stop.run_until_cancelled(timeout(time, call)).await.ok_or(Failure::Stopped)?;
+        let answer = postcard::from_bytes(&answer.map_err(|_| Failure::Timeout)??)?;
+        let mut answered_up_to = contact.answered_up_to();
+        *answered_up_to = called_at.max(*answered_up_to);
+        contact.sign_of_life.notify_waiters();
         Ok(answer)
     }
 
@@ -126,14 +168,23 @@ impl Peers {
         work_bytes: usize,
         may_repeat: bool,
     ) -> Result<T, Failure> {
-        let sign_of_life = self.signs_of_life.get(to.index()).ok_or(Failure::Unknown)?.notified();
-        let for_size = Duration::from_secs((work_bytes / SLOWEST_BYTES_PER_SECOND) as u64);
-        let call = || self.call_within(self.options.call_timeout + for_size, to, request.clone());
+        let contact = self.contacts.get(to.index()).ok_or(Failure::Unknown)?;
+        let sign_of_life = contact.sign_of_life.notified();
+        let time =
+            self.options.call_timeout + Duration::from_secs((work_bytes / SLOWEST_BYTES_PER_SECOND) as u64);
+        let call = || self.call_within(time, to, self.network.call(ServerId::Lm(to), request.clone()));
         let mut copies = FuturesUnordered::from_iter([call()]);
         let result = loop {
             let is_overtaken = async {
+                let called_at = Some(Instant::now());
                 sleep(self.options.heartbeat_interval).await;
-                self.signs_of_life[to.index()].notified().await;
+                loop {
+                    contact.sign_of_life.notified().await;
+                    // On a slow link, the answers to earlier calls keep coming.
+                    if *contact.answered_up_to() > called_at {
+                        break;
+                    }
+                }
             };
             tokio::select! {
                 biased;
@@ -146,7 +197,7 @@ impl Peers {
             Ok(answer) => return Ok(answer),
             Err(failure) => failure,
         };
-        if !matches!(failure, Failure::Timeout) {
+        if !matches!(failure, Failure::Timeout | Failure::Stopped) {
             timeout(self.options.call_timeout, sign_of_life).await.ok();
         }
         Err(failure)
@@ -176,7 +227,13 @@ impl RaftNetworkFactory<Types> for Peers {
     type Network = Peer;
 
     async fn new_client(&mut self, target: NodeId, _: &EmptyNode) -> Peer {
-        Peer { peers: self.clone(), id: lm_id(target) }
+        let (acknowledged, heartbeats, commit_notices) = (None, None, JoinSet::new());
+        Peer { peers: self.clone(), id: lm_id(target), acknowledged, commit_notices, heartbeats }
+    }
+
+    async fn new_heartbeat_client(&mut self, target: NodeId, node: &EmptyNode) -> Peer {
+        let heartbeats = Some(Heartbeats::new(self.clone(), lm_id(target)));
+        Peer { heartbeats, ..self.new_client(target, node).await }
     }
 }
 
@@ -184,6 +241,12 @@ impl RaftNetworkFactory<Types> for Peers {
 pub(crate) struct Peer {
     peers: Peers,
     id: LmId,
+    /// The last entry that the LM has acknowledged on this connection, and the vote that it was sent under.
+    acknowledged: Option<(Vote, Option<EntryId>)>,
+    /// The calls that only tell the LM what is committed. Each ends within the timeout of a call.
+    commit_notices: JoinSet<()>,
+    /// Set on the connection that openraft sends its heartbeats on.
+    heartbeats: Option<Heartbeats>,
 }
 
 impl RaftNetworkV2<Types> for Peer {
@@ -194,9 +257,27 @@ impl RaftNetworkV2<Types> for Peer {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        let request = encode(&Request::Append(request));
+        if let Some(heartbeats) = &mut self.heartbeats {
+            return Ok(heartbeats.send(request).await?);
+        }
+        let last = (request.vote, request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id));
+        let (is_empty, request) = (request.entries.is_empty(), Request::Append(request));
+        // Openraft makes one call at a time, so waiting for this answer would hold up the next entries for a round trip.
+        // The answer would say nothing new, and the next heartbeat makes up for a loss.
+        if is_empty && self.acknowledged == Some(last) {
+            while self.commit_notices.try_join_next().is_some() {}
+            let (peers, id) = (self.peers.clone(), self.id);
+            self.commit_notices.spawn(async move {
+                peers.call::<AppendEntriesResponse<Types>>(id, &request).await.ok();
+            });
+            return Ok(AppendEntriesResponse::Success);
+        }
+        let request = encode(&request);
         let work_bytes = request.len();
-        Ok(self.peers.replicate(self.id, request, work_bytes, true).await?)
+        let answer: AppendEntriesResponse<Types> =
+            self.peers.replicate(self.id, request, work_bytes, true).await?;
+        self.acknowledged = matches!(answer, AppendEntriesResponse::Success).then_some(last);
+        Ok(answer)
     }
 
     async fn vote(

@@ -57,7 +57,9 @@ impl Reports {
     fn send(&self, tm: TmId, report: &Report) {
         // The table may have risen since the server's loop last looked, and the report may need the new level.
         if self.network.adopt_level(self.machine.read(|table| table.level())) {
-            self.network.send(ServerId::Tm(tm), level::encode(report, self.network.level()).into());
+            let payload = level::encode(report, self.network.level()).into();
+            // A report may overtake a large one, since a TM takes only a lease view that is newer than its own.
+            self.network.send_urgent(ServerId::Tm(tm), payload);
         }
     }
 }

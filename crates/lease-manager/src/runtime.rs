@@ -2,6 +2,10 @@
 //!
 //! Random numbers come from the [`machine`]. And the waiters of a watch channel wake in the order in which
 //! they came, where tokio's own wake in a random one.
+//!
+//! The runtime also stretches openraft's timeouts. Openraft drops a vote that takes longer than the shortest election
+//! timeout, and has no setting of its own for that. So either failover would be slow on every network, or no election
+//! could end on a slow one. A late vote does no harm, since openraft counts it only toward the election that it is for.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,10 +18,13 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use tokio::sync::{Notify, watch};
 
-#[derive(Debug)]
-pub(crate) struct Runtime(Tokio);
+use crate::limits::VOTE_PATIENCE;
 
-impl AsyncRuntime for Runtime {
+/// Only openraft's test suite for runtimes needs the timeouts as they are asked for.
+#[derive(Debug)]
+pub(crate) struct Runtime<const STRETCHES_TIMEOUTS: bool = true>(Tokio);
+
+impl<const STRETCHES_TIMEOUTS: bool> AsyncRuntime for Runtime<STRETCHES_TIMEOUTS> {
     type JoinError = <Tokio as AsyncRuntime>::JoinError;
     type JoinHandle<T: OptionalSend + 'static> = <Tokio as AsyncRuntime>::JoinHandle<T>;
     type Sleep = <Tokio as AsyncRuntime>::Sleep;
@@ -53,7 +60,7 @@ impl AsyncRuntime for Runtime {
         duration: Duration,
         future: F,
     ) -> Self::Timeout<R, F> {
-        Tokio::timeout(duration, future)
+        Tokio::timeout(if STRETCHES_TIMEOUTS { duration.max(VOTE_PATIENCE) } else { duration }, future)
     }
 
     fn timeout_at<R, F: Future<Output = R> + OptionalSend>(
@@ -171,6 +178,6 @@ impl Drop for WakeOnDrop {
 mod tests {
     #[test]
     fn passes_the_suite_of_openraft() {
-        openraft_rt::testing::Suite::<super::Runtime>::test_all();
+        openraft_rt::testing::Suite::<super::Runtime<false>>::test_all();
     }
 }

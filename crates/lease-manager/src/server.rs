@@ -63,7 +63,7 @@ pub async fn serve(server: Server, injection: FaultInjection, options: Options) 
 
     let run = async {
         store.found(network.roster().lm_count()).await?;
-        let peers = Peers::new(network.clone(), injection.conditions.clone(), &options);
+        let (peers, _end_calls) = Peers::new(network.clone(), injection.conditions.clone(), &options);
         let raft = Raft::new(node_id(id), config, peers.clone(), store.clone(), machine.clone()).await?;
         let elections = Elections::new(id, raft.clone(), peers.clone(), store.clone(), &options);
         let metrics = raft.metrics();
@@ -156,6 +156,7 @@ impl LeaseManager {
         let (role, snapshot) = {
             let metrics = self.metrics.borrow_watched();
             metrics.running_state.clone()?;
+            self.elections.handle_metrics(&metrics);
             (self.elections.role(&metrics), metrics.snapshot)
         };
         self.take_role(role);
