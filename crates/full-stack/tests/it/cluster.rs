@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
+use dadtkv_core::Event;
 use dadtkv_storage::CheckpointMode;
 use dadtkv_storage::simulation::{Fault, MemoryDisk};
 use dadtkv_transport::{Member, Tier};
@@ -13,7 +14,7 @@ use rand::{RngExt, SeedableRng};
 use turmoil::Sim;
 
 use crate::machine;
-use crate::node::Node;
+use crate::node::{Duty, Node};
 use crate::plan::{SeededRng, Setup};
 
 /// The least that a packet or a flush takes. A run's cost goes with its number of ticks.
@@ -36,6 +37,10 @@ pub(crate) enum Mark {
     LogSealed,
     CrashInMidWrite,
     StopForDisk,
+    CommitAcrossPartitions,
+    TmsChanged,
+    LmsChanged,
+    LeaderKilledOnSlowLinks,
 }
 
 pub(crate) type Tally = BTreeMap<Mark, usize>;
@@ -51,7 +56,7 @@ pub(crate) enum Crash {
 
 pub(crate) struct Cluster {
     pub(crate) sim: Sim<'static>,
-    /// The servers' hosts, TMs first.
+    /// The servers' hosts: the founders, TMs first, and then a spare for each tier.
     pub(crate) nodes: Vec<Rc<Node>>,
     pub(crate) rng: SeededRng,
     pub(crate) tally: Tally,
@@ -75,22 +80,71 @@ impl Cluster {
             .tcp_capacity(4096)
             .enable_random_order()
             .build();
-        let tms = (1..=setup.tm_count).map(|number| (format!("TM{number}"), Tier::Tm));
-        let lms = (1..=setup.lm_count).map(|number| (format!("LM{number}"), Tier::Lm));
-        let members: Vec<_> =
-            tms.chain(lms).map(|(name, tier)| Member::new(&name, tier, machine::address(&name))).collect();
-        let node = |member: &Member| Rc::new(Node::new(member.clone(), MemoryDisk::new(rng.random())));
-        let nodes: Vec<_> = members.iter().map(node).collect();
-        for node in &nodes {
-            let (host, members, setup) = (node.clone(), members.clone(), setup.clone());
+        let member = |tier: Tier, number: usize| {
+            let name = format!("{}{number}", if tier == Tier::Tm { "TM" } else { "LM" });
+            let is_named = tier == Tier::Tm && setup.partition_count > 1;
+            let partition = is_named.then(|| format!("P{}", number % setup.partition_count));
+            Member { partition, ..Member::new(&name, tier, machine::address(&name)) }
+        };
+        let counts = [(Tier::Tm, setup.partition_count * setup.tm_count), (Tier::Lm, setup.lm_count)];
+        let founders = counts.iter().flat_map(|&(tier, count)| (1..=count).map(move |number| (tier, number)));
+        let founders = Vec::from_iter(founders.map(|(tier, number)| member(tier, number)));
+        let spares = counts.map(|(tier, count)| (member(tier, count + 1), Duty::Spare));
+        let mut nodes = Vec::new();
+        for (member, duty) in founders.iter().map(|it| (it.clone(), Duty::Member)).chain(spares) {
+            // Only a newcomer's own configuration lists it. The others learn of it from the cluster.
+            let newcomer = (duty == Duty::Spare).then(|| member.clone());
+            let members = Vec::from_iter(founders.iter().cloned().chain(newcomer));
+            let node = Rc::new(Node::new(member, duty, MemoryDisk::new(rng.random())));
+            let (host, setup) = (node.clone(), setup.clone());
             sim.host(node.name(), move || host.clone().boot(members.clone(), setup.clone()));
+            nodes.push(node);
         }
-        Cluster { sim, nodes, rng, tally: Tally::new(), setup, client_hosts: 0 }
+        let cluster = Cluster { sim, nodes, rng, tally: Tally::new(), setup, client_hosts: 0 };
+        for (index, one) in cluster.nodes.iter().enumerate() {
+            for other in &cluster.nodes[..index] {
+                cluster.set_latency(one.name(), other.name(), cluster.setup.latency);
+            }
+        }
+        cluster
+    }
+
+    /// The hosts that have a seat, or are about to get one.
+    pub(crate) fn members(&self) -> Vec<Rc<Node>> {
+        self.nodes.iter().filter(|node| node.duty.get() != Duty::Spare).cloned().collect()
     }
 
     pub(crate) fn names(&self, tier: Tier) -> Vec<String> {
-        let nodes = self.nodes.iter().filter(|node| node.member.tier == tier);
-        nodes.map(|node| node.name().to_owned()).collect()
+        let members = self.members().into_iter().filter(|node| node.member.tier == tier);
+        members.map(|node| node.name().to_owned()).collect()
+    }
+
+    /// The names of the members of each partition, and then of the LMs.
+    pub(crate) fn groups(&self) -> Vec<Vec<String>> {
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
+        for node in self.members() {
+            let Member { name, tier, partition, .. } = node.member.clone();
+            groups.entry((tier == Tier::Lm, partition)).or_default().push(name);
+        }
+        groups.into_values().collect()
+    }
+
+    /// How many such events there have been, on all hosts.
+    pub(crate) fn count(&self, matches: fn(&Event) -> bool) -> usize {
+        self.nodes.iter().map(|node| node.count(matches)).sum()
+    }
+
+    /// Lets a packet between two hosts take up to `latency`, beyond the delay that their link always has.
+    pub(crate) fn set_latency(&self, one: &str, other: &str, latency: Duration) {
+        let member = |name| self.nodes.iter().find(|node| node.name() == name).map(|node| &node.member);
+        let delay = match (self.setup.slow_links, member(one), member(other)) {
+            (Some((links, round_trip)), Some(one), Some(other)) if links.includes(one, other) => {
+                round_trip / 2
+            }
+            _ => Duration::ZERO,
+        };
+        self.sim.set_link_latency(one, other, delay);
+        self.sim.set_link_max_message_latency(one, other, delay + latency);
     }
 
     pub(crate) fn mark(&mut self, mark: Mark, times: usize) {
@@ -146,19 +200,20 @@ impl Cluster {
             // Outside any host, this sends nothing.
             Crash::PowerLoss => drop(orphans),
         }
+        let disk = node.disk.borrow();
         // A step is whole, so this is how a process comes to die between a write and its sync.
         if let Some(mut stepper) = node.stepper.take() {
-            let (before, allowed) = (node.disk.operations(), self.rng.random_range(0..8));
-            node.disk.fail_after(allowed, Fault::Halt);
+            let (before, allowed) = (disk.operations(), self.rng.random_range(0..8));
+            disk.fail_after(allowed, Fault::Halt);
             stepper.step_checkpoint();
             stepper.step_log();
-            let is_cut_short = allowed > 0 && node.disk.operations() == before + allowed;
+            let is_cut_short = allowed > 0 && disk.operations() == before + allowed;
             self.mark(Mark::CrashInMidWrite, is_cut_short.into());
         }
         if crash == Crash::PowerLoss {
-            node.disk.lose_power();
+            disk.lose_power();
         }
-        node.disk.heal();
+        disk.heal();
         node.is_disk_failing.set(false);
     }
 
@@ -183,8 +238,15 @@ impl Cluster {
         (host, result)
     }
 
+    pub(crate) fn run_for(&mut self, time: Duration) {
+        let end = self.sim.elapsed() + time;
+        while self.sim.elapsed() < end {
+            self.tick();
+        }
+    }
+
     /// Runs the cluster until `look` finds something.
-    pub(crate) fn until<T>(&mut self, what: &str, mut look: impl FnMut(&Self) -> Option<T>) -> T {
+    pub(crate) fn until<T>(&mut self, what: &str, mut look: impl FnMut(&mut Self) -> Option<T>) -> T {
         let deadline = self.sim.elapsed() + PATIENCE;
         loop {
             if let Some(found) = look(self) {

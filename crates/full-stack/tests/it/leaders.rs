@@ -1,14 +1,15 @@
-//! An LM leader that is alive and of no use is replaced, so that keys still move between TMs.
+//! An LM leader that is dead or of no use is replaced, so that keys still move between TMs. One that is only slow stays.
 
 use std::rc::Rc;
 use std::time::Duration;
 
-use dadtkv_client::Transaction;
+use dadtkv_client::{LmStatus, StatusQuery, TierStatus, Transaction, status};
 use dadtkv_core::Event;
 use dadtkv_transport::{LinkFault, Tier};
 
 use crate::clients::{Users, agreement, client};
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, Crash};
+use crate::machine::endpoint;
 use crate::node::Node;
 use crate::plan::Setup;
 
@@ -17,13 +18,36 @@ fn elections(node: &Node) -> usize {
 }
 
 /// Commits a write of a key that no TM holds, which takes a decision of the LMs.
-fn commit_new_key(cluster: &mut Cluster, key: &str) {
+pub(crate) fn commit_new_key(cluster: &mut Cluster, key: &str) {
     let key = key.to_owned();
     let tms = cluster.names(Tier::Tm);
     cluster.finish("a write was committed", async move {
         let (users, client) = (Users::default(), client(&tms, 0, Duration::from_secs(2)));
         while !users.transact(0, &client, &Transaction::new().write(key.as_str(), 1)).await {}
     });
+}
+
+/// Crashes the leader, and returns how long it takes until another LM is elected. A write must then commit.
+pub(crate) fn fail_over(cluster: &mut Cluster, crash: Crash) -> Duration {
+    let lms = cluster.names(Tier::Lm);
+    cluster.finish("the LMs agreed", agreement(lms.clone()));
+    let leader = cluster.finish("an LM named the leader", async move {
+        loop {
+            let view = status(&endpoint(&lms[0]), &StatusQuery::default()).await.map(|status| status.tier);
+            if let Ok(TierStatus::Lm(LmStatus { leader: Some(leader), .. })) = view {
+                return leader;
+            }
+        }
+    });
+    let leader = cluster.members().into_iter().find(|node| node.name() == leader).unwrap();
+    let elections = |cluster: &Cluster| cluster.count(|event| *event == Event::Elected);
+    let (before, crashed_at) = (elections(cluster), cluster.sim.elapsed());
+    cluster.crash(&leader, crash);
+    cluster.until("another LM was elected", |cluster| (elections(cluster) > before).then_some(()));
+    let time = cluster.sim.elapsed() - crashed_at;
+    commit_new_key(cluster, &format!("after {crashed_at:?}"));
+    cluster.start(&leader);
+    time
 }
 
 /// Requires that work goes on under a new leader while the old one is hurt, and that it rejoins once cured.
@@ -63,4 +87,32 @@ fn a_leader_that_can_send_but_not_hear_is_replaced() {
 #[test]
 fn a_leader_stuck_in_fsync_is_replaced() {
     assert_replaced(|leader, _| leader.is_disk_stalled.set(true), |node| node.is_disk_stalled.set(false));
+}
+
+/// The times are simulated, and so are the same on any machine.
+#[test]
+fn failover_on_a_fast_network_keeps_to_its_documented_times() {
+    let mut cluster = Cluster::new(Setup { tm_count: 1, ..Setup::default() });
+    commit_new_key(&mut cluster, "before");
+    for (crash, most_ms) in [(Crash::Kill, 200), (Crash::PowerLoss, 1500)] {
+        let time = fail_over(&mut cluster, crash);
+        assert!(time <= Duration::from_millis(most_ms), "{crash:?}: {time:?}");
+    }
+}
+
+#[test]
+fn a_flush_that_is_slow_on_every_lm_causes_no_election() {
+    let mut cluster = Cluster::new(Setup { tm_count: 1, ..Setup::default() });
+    commit_new_key(&mut cluster, "before");
+    let lms = Vec::from_iter(cluster.members().into_iter().filter(|node| node.member.tier == Tier::Lm));
+    lms.iter().for_each(|lm| lm.is_disk_stalled.set(true));
+    let tms = cluster.names(Tier::Tm);
+    cluster.spawn(async move {
+        let client = client(&tms, 0, Duration::from_secs(5));
+        Users::default().transact(0, &client, &Transaction::new().write("k", 1)).await
+    });
+    cluster.run_for(Duration::from_millis(1300));
+    lms.iter().for_each(|lm| lm.is_disk_stalled.set(false));
+    cluster.run_for(Duration::from_secs(3));
+    assert_eq!(cluster.count(|event| *event == Event::Elected), 1);
 }

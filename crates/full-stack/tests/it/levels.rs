@@ -19,9 +19,9 @@ fn assert_ready_at_latest(cluster: &mut Cluster) {
             _ => sleep(Duration::from_millis(1)).await,
         }
     };
-    let names = Vec::from_iter(cluster.nodes.iter().map(|node| node.name().to_owned()));
+    let names = Vec::from_iter(cluster.members().iter().map(|node| node.name().to_owned()));
     let levels = cluster.finish("all were ready", join_all(names.into_iter().map(first_ready)));
-    assert_eq!(levels, vec![Level::LATEST.number(); cluster.nodes.len()]);
+    assert_eq!(levels, vec![Level::LATEST.number(); cluster.members().len()]);
 }
 
 #[test]

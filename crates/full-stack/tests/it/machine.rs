@@ -15,7 +15,7 @@ use hyper_util::rt::TokioIo;
 use rand::RngExt;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tonic::codegen::{Context, Poll, Service};
-use tonic::transport::Uri;
+use tonic::transport::{Channel, Uri};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::Writer;
 use turmoil::net::{TcpListener, TcpStream};
@@ -108,6 +108,11 @@ pub(crate) fn address(host: &str) -> String {
 pub(crate) fn endpoint(host: &str) -> Endpoint {
     let endpoint = Endpoint::new(&address(host)).unwrap().named(host);
     endpoint.connected_by(|settings| async move { settings.connect_with_connector(Connector).await }.boxed())
+}
+
+/// A channel to the server on `host`, for a service that the library does not wrap.
+pub(crate) fn channel(host: &str) -> Channel {
+    endpoint(host).grpc().connect_with_connector_lazy(Connector)
 }
 
 /// A server's connection. It is empty only while it is dropped.

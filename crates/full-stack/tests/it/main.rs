@@ -2,7 +2,7 @@
 //!
 //! The big simulator drives `core` alone. These tests add what it leaves out: openraft, the journal, the
 //! transport with its HTTP/2, both servers' loops and the client library. `sweep` runs them under random
-//! faults, and `leaders` under chosen ones.
+//! faults, and `leaders` and `slow_links` under chosen ones.
 //!
 //! | variable | meaning |
 //! | --- | --- |
@@ -24,5 +24,7 @@ mod levels;
 mod machine;
 mod nemesis;
 mod node;
+mod operator;
 mod plan;
+mod slow_links;
 mod sweep;

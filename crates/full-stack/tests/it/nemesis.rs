@@ -11,6 +11,7 @@ use rand::RngExt;
 
 use crate::cluster::{Cluster, Crash, TICK};
 use crate::node::Node;
+use crate::operator::Operator;
 use crate::plan::{Plan, milliseconds, pick};
 
 #[derive(Clone, Copy, Debug)]
@@ -58,7 +59,7 @@ struct Trouble {
 }
 
 /// Runs the cluster through the plan's storm, and then ends every fault.
-pub(crate) fn storm(cluster: &mut Cluster, plan: &Plan, clients: &str) {
+pub(crate) fn storm(cluster: &mut Cluster, plan: &Plan, clients: &str, operator: &mut Operator) {
     let mut troubles = Vec::new();
     while cluster.sim.elapsed() < plan.storm {
         let now = cluster.sim.elapsed();
@@ -68,6 +69,7 @@ pub(crate) fn storm(cluster: &mut Cluster, plan: &Plan, clients: &str) {
             troubles.push(trouble);
         }
         troubles.extract_if(.., |trouble| trouble.until <= now).for_each(|trouble| trouble.end(cluster));
+        operator.advance(cluster);
         cluster.tick();
     }
     troubles.into_iter().for_each(|trouble| trouble.end(cluster));
@@ -75,7 +77,8 @@ pub(crate) fn storm(cluster: &mut Cluster, plan: &Plan, clients: &str) {
 
 impl Trouble {
     fn draw(cluster: &mut Cluster, plan: &Plan, clients: &str) -> Self {
-        let Cluster { rng, nodes, sim, .. } = cluster;
+        let nodes = &cluster.members();
+        let Cluster { rng, sim, .. } = cluster;
         let (fault, victim, share) = (pick(rng, &plan.faults), pick(rng, nodes), pick(rng, &[0.3, 0.6, 1.0]));
         let hosts = nodes.iter().map(|node| node.name()).chain([clients]);
         let others = hosts.filter(|host| *host != victim.name() && rng.random_bool(share));
@@ -102,7 +105,7 @@ impl Trouble {
             Fault::HeldLinks => others.for_each(|other| sim.hold(name, other)),
             Fault::SlowLinks => {
                 let latency = milliseconds(rng, &[200, 1000]);
-                others.for_each(|other| sim.set_link_max_message_latency(name, other, latency));
+                others.for_each(|other| cluster.set_latency(name, other, latency));
             }
             Fault::LinkFaults => {
                 let (loss_percent, delay) = (pick(rng, &[0, 30, 100]), milliseconds(rng, &[0, 50, 400]));
@@ -118,7 +121,7 @@ impl Trouble {
             Fault::FailingDisk => {
                 victim.is_disk_failing.set(true);
                 let fault = pick(rng, &[simulation::Fault::Full, simulation::Fault::FailedSync]);
-                victim.disk.fail_after(rng.random_range(0..10), fault);
+                victim.disk.borrow().fail_after(rng.random_range(0..10), fault);
             }
         }
     }
@@ -134,9 +137,7 @@ impl Trouble {
                 others.for_each(|other| cluster.sim.release(name, other));
             }
             Fault::SlowLinks => {
-                others.for_each(|other| {
-                    cluster.sim.set_link_max_message_latency(name, other, cluster.setup.latency)
-                });
+                others.for_each(|other| cluster.set_latency(name, other, cluster.setup.latency));
             }
             Fault::LinkFaults => victim.conditions.send_modify(|conditions| conditions.link_faults.clear()),
             Fault::Suspicion => victim.conditions.send_modify(|conditions| conditions.suspected.clear()),

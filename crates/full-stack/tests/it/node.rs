@@ -14,9 +14,20 @@ use turmoil::net::TcpStream;
 
 use crate::plan::Setup;
 
+/// What the operator means a host to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Duty {
+    /// The host runs no server, since it has no seat.
+    Spare,
+    Member,
+    /// The host's server is being removed, and may stop for that reason.
+    Leaving,
+}
+
 pub(crate) struct Node {
     pub(crate) member: Member,
-    pub(crate) disk: MemoryDisk,
+    pub(crate) duty: Cell<Duty>,
+    pub(crate) disk: RefCell<MemoryDisk>,
     pub(crate) conditions: watch::Sender<Conditions>,
     /// The events of every process that has run on this host.
     pub(crate) events: Arc<Mutex<Vec<Event>>>,
@@ -33,10 +44,11 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    pub(crate) fn new(member: Member, disk: MemoryDisk) -> Self {
+    pub(crate) fn new(member: Member, duty: Duty, disk: MemoryDisk) -> Self {
         Node {
             member,
-            disk,
+            duty: Cell::new(duty),
+            disk: RefCell::new(disk),
             conditions: watch::Sender::default(),
             events: Arc::default(),
             is_up: Cell::new(true),
@@ -52,6 +64,11 @@ impl Node {
         &self.member.name
     }
 
+    /// Whether both servers count toward the same quorums.
+    pub(crate) fn shares_group_with(&self, other: &Node) -> bool {
+        (self.member.tier, &self.member.partition) == (other.member.tier, &other.member.partition)
+    }
+
     pub(crate) fn count(&self, matches: impl Fn(&Event) -> bool) -> usize {
         self.events.lock().unwrap().iter().filter(|event| matches(event)).count()
     }
@@ -59,15 +76,21 @@ impl Node {
     /// What the host does from one boot to the next. turmoil delivers nothing to a host that has finished.
     pub(crate) async fn boot(self: Rc<Self>, members: Vec<Member>, setup: Setup) -> turmoil::Result {
         self.orphans.take();
-        if self.is_up.get() {
-            let Err(error) = self.serve(members, setup).await;
-            self.failure.replace(Some(error.to_string()));
+        while self.is_up.get() && self.duty.get() != Duty::Spare {
+            let Err(error) = self.serve(members.clone(), setup.clone()).await;
+            let cause = error.to_string();
+            if cause.contains("has been removed") && self.duty.get() != Duty::Member {
+                break;
+            } else if !cause.contains("has been given its seat") {
+                self.failure.replace(Some(cause));
+                break;
+            }
         }
         pending().await
     }
 
     async fn serve(&self, members: Vec<Member>, setup: Setup) -> turmoil::Result<std::convert::Infallible> {
-        let (directory, stepper) = Directory::stepped(self.disk.clone());
+        let (directory, stepper) = Directory::stepped(self.disk.borrow().clone());
         self.stepper.replace(Some(stepper));
         let server = Server::in_directory(self.name(), members, directory).await?;
         let events = self.events.clone();

@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use dadtkv_core::limits::Limits;
 use dadtkv_lease_manager::Options;
+use dadtkv_transport::{Member, Tier};
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 use crate::nemesis::Fault;
+use crate::operator::Action;
 
 pub(crate) type SeededRng = rand::rngs::Xoshiro256PlusPlus;
 
@@ -23,14 +25,38 @@ pub(crate) fn milliseconds(rng: &mut SeededRng, choices: &[u64]) -> Duration {
 #[derive(Clone, Debug)]
 pub(crate) struct Setup {
     pub(crate) seed: u64,
+    pub(crate) partition_count: usize,
+    /// The TMs of each partition.
     pub(crate) tm_count: usize,
     pub(crate) lm_count: usize,
     pub(crate) tm_limits: Limits,
     pub(crate) lm_options: Options,
-    /// The longest that a packet takes on a healthy link.
+    /// The longest that a packet takes on a healthy link, beyond the link's own delay.
     pub(crate) latency: Duration,
+    /// The links that are slow for good, and their round trip.
+    pub(crate) slow_links: Option<(Links, Duration)>,
     /// The chance that a healthy disk finishes a flush in one tick.
     pub(crate) flush_chance: f64,
+}
+
+/// A set of links between servers.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Links {
+    AmongLms,
+    AmongTms,
+    BetweenTiers,
+    All,
+}
+
+impl Links {
+    pub(crate) fn includes(self, one: &Member, other: &Member) -> bool {
+        match self {
+            Links::AmongLms => (one.tier, other.tier) == (Tier::Lm, Tier::Lm),
+            Links::AmongTms => (one.tier, other.tier) == (Tier::Tm, Tier::Tm),
+            Links::BetweenTiers => one.tier != other.tier,
+            Links::All => true,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -50,6 +76,8 @@ pub(crate) struct Plan {
     pub(crate) faults: Vec<Fault>,
     /// The mean time between two faults.
     pub(crate) fault_interval: Duration,
+    /// The changes of members, which begin during the faults and follow each other.
+    pub(crate) actions: Vec<Action>,
     /// How long faults go on.
     pub(crate) storm: Duration,
 }
@@ -58,11 +86,13 @@ impl Default for Setup {
     fn default() -> Self {
         Setup {
             seed: 0,
+            partition_count: 1,
             tm_count: 3,
             lm_count: 3,
             tm_limits: Limits::default(),
             lm_options: Options::default(),
             latency: Duration::from_millis(5),
+            slow_links: None,
             flush_chance: 1.0,
         }
     }
@@ -71,9 +101,14 @@ impl Default for Setup {
 impl Plan {
     pub(crate) fn draw(seed: u64) -> Self {
         let rng = &mut SeededRng::seed_from_u64(seed);
+        let partition_count = pick(rng, &[1, 1, 1, 2, 2, 3]);
+        // A run's cost grows with the square of its servers.
+        let tm_counts = [&[1, 2, 3, 3, 3, 3, 3, 3, 3, 5][..], &[1, 2, 3, 3], &[1, 1, 2]][partition_count - 1];
+        let slow_links = [Links::AmongLms, Links::AmongLms, Links::AmongTms, Links::BetweenTiers, Links::All];
         let setup = Setup {
             seed: rng.random(),
-            tm_count: pick(rng, &[1, 2, 3, 3, 3, 3, 3, 3, 3, 5]),
+            partition_count,
+            tm_count: pick(rng, tm_counts),
             lm_count: pick(rng, &[1, 2, 3, 3, 3, 3, 3, 3, 3, 5]),
             tm_limits: Limits {
                 batch_bytes: pick(rng, &[200, 1 << 20]),
@@ -90,6 +125,8 @@ impl Plan {
                 ..Options::default()
             },
             latency: milliseconds(rng, &[5, 5, 20]),
+            slow_links: Some((pick(rng, &slow_links), milliseconds(rng, &[170, 450, 560])))
+                .filter(|_| rng.random_bool(0.3)),
             flush_chance: pick(rng, &[1.0, 0.7, 0.3]),
         };
         let workload = Workload {
@@ -101,6 +138,10 @@ impl Plan {
         let mut faults: Vec<_> = Fault::ALL.into_iter().filter(|_| rng.random_bool(0.4)).collect();
         faults.push(pick(rng, &Fault::ALL));
         let fault_interval = milliseconds(rng, &[250, 600]);
-        Plan { setup, workload, faults, fault_interval, storm: milliseconds(rng, &[4000, 6000]) }
+        let actions = (0..pick(rng, &[0, 0, 1, 2])).map(|_| pick(rng, &Action::ALL)).collect();
+        // Founding a cluster takes about ten round trips.
+        let founding = setup.slow_links.map_or(Duration::ZERO, |(_, round_trip)| 10 * round_trip);
+        let storm = founding + milliseconds(rng, &[4000, 6000]);
+        Plan { setup, workload, faults, fault_interval, actions, storm }
     }
 }
