@@ -43,6 +43,14 @@ const _: () = assert!(TIER_SERVERS <= u64::BITS as usize);
 /// The most bytes of recalled keys in one lease view. The rest follow once those are released.
 pub const RECALL_BYTES: usize = 4 * MIB;
 
+/// Work of this many bytes takes long enough to be mistaken for a fault. A TM that has as much under way says so to the
+/// others, which then wait longer for it.
+pub(crate) const LOAD_BYTES: usize = MIB;
+
+/// How much longer a TM waits for the LMs for each [`LOAD_BYTES`] of a command, before it sends the command again or
+/// turns its clients away. A copy of a large command that is only slow would slow it further.
+pub(crate) const LOAD_PATIENCE: Duration = Duration::from_millis(250);
+
 /// The bounds and timings of one TM. Tests shrink them, so that rare paths are taken often.
 ///
 /// No guarantee but progress depends on any of them, and TMs need not agree on them. Sizes are estimates
@@ -59,13 +67,13 @@ pub struct Limits {
     /// An entry, a message or a chunk of a checkpoint is closed once it has this many bytes.
     pub batch_bytes: usize,
     /// The most bytes sent to one replica and not yet acknowledged. The rest waits, so a frozen replica
-    /// costs its peers nothing more.
+    /// costs its peers nothing more. Large transactions share half of it, and wait their turn past that.
     pub window_bytes: usize,
     /// The most bytes of one TM's entries that are decided but cannot be applied yet. Past it, a replica
     /// acknowledges no more of them until it has caught up.
     pub backlog_bytes: usize,
-    /// The bytes of each TM's applied entries that are kept for replicas that lag. One that lags further
-    /// gets a checkpoint.
+    /// The bytes of each TM's applied entries that are kept for replicas that lag, rounded up to a whole entry. One
+    /// that lags further gets a checkpoint.
     pub retained_bytes: usize,
     /// Takes the place of `retained_bytes` while a peer is given a checkpoint, so that the entries which
     /// follow it are still there when it is done.

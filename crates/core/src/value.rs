@@ -17,11 +17,15 @@ use crate::level::cbor;
 #[cbor(transparent)]
 pub struct Key(#[cbor(n(0), with = "cbor::text")] SmolStr);
 
-/// The order of `str`. Most keys are short, and a call to `memcmp` costs more than comparing them.
+/// The order of `str`. Most keys are short, and a call to `memcmp` costs more than comparing them. Long keys may have
+/// a long prefix in common, which `memcmp` passes many times faster.
 impl Ord for Key {
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
         let (mut left, mut right) = (self.0.as_bytes(), other.0.as_bytes());
+        if left.len() > 64 {
+            return left.cmp(right);
+        }
         while let (Some((a, left_rest)), Some((b, right_rest))) =
             (left.split_first_chunk(), right.split_first_chunk())
         {
@@ -204,7 +208,7 @@ mod tests {
 
     #[test]
     fn keys_have_the_order_of_their_text() {
-        let pieces = ["", "\0", "a", "é", "aaaaaaa", "aaaaaaaa", "baaaaaaa", "aaaaaaab"];
+        let pieces = ["", "\0", "a", "é", "aaaaaaa", "aaaaaaaa", "baaaaaaa", "aaaaaaab", &"a".repeat(64)];
         let texts = Vec::from_iter(pieces.iter().flat_map(|a| pieces.map(|b| format!("{a}{b}"))));
         for (a, b) in texts.iter().flat_map(|a| texts.iter().map(move |b| (a, b))) {
             assert_eq!(Key::from(a).cmp(&Key::from(b)), a.cmp(b), "{a:?} {b:?}");

@@ -4,7 +4,8 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use bytes::Bytes;
-use dadtkv_core::level::{self, Versioned};
+use dadtkv_core::lease::format::Call;
+use dadtkv_core::level::{self, Level, Versioned};
 use dadtkv_core::tm::format::PeerMessage;
 use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::output::Output;
@@ -283,12 +284,19 @@ impl Driver {
                     Some((last, bytes)) if last == message => bytes,
                     _ => self.encode(&message).into(),
                 };
-                self.network.send(ServerId::Tm(tm), bytes.clone());
+                // At level 1 only a heartbeat's delay tells a peer of this TM's load, so it keeps its place.
+                match message.is_urgent() && self.network.level() > Level::FIRST {
+                    true => self.network.send_urgent(ServerId::Tm(tm), bytes.clone()),
+                    false => self.network.send(ServerId::Tm(tm), bytes.clone()),
+                }
                 self.last_sent = Some((message, bytes));
             }
             Output::ToLm(lm, call) => {
                 let bytes = self.encode(&call);
-                self.network.send(ServerId::Lm(lm), bytes.into());
+                match call {
+                    Call::Poll { .. } => self.network.send_urgent(ServerId::Lm(lm), bytes.into()),
+                    _ => self.network.send(ServerId::Lm(lm), bytes.into()),
+                }
             }
             Output::Write(record) => {
                 let bytes = self.encode(&record);

@@ -37,17 +37,18 @@ macro_rules! unchanged {
 }
 
 /// Pairs a type of level 1 with the current one, field by field. The variants after `later` have no form at level 1.
+/// Nor have the optional fields after a `;`, which level 1 leaves out.
 macro_rules! frozen {
-    (struct $old:ty => $new:ty { $($([$old_field:ident])? $field:ident),* }) => {
+    (struct $old:ty => $new:ty { $($([$old_field:ident])? $field:ident),* $(; $($added:ident),*)? }) => {
         impl $crate::level::frozen::Frozen for $old {
             type Current = $new;
 
             fn to_current(&self) -> $new {
                 let Self { $($($old_field:)? $field),* } = self;
-                Self::Current { $($field: $field.to_current()),* }
+                Self::Current { $($field: $field.to_current(),)* $($($added: None),*)? }
             }
 
-            fn of_current(Self::Current { $($field),* }: &$new) -> Self {
+            fn of_current(Self::Current { $($field,)* $($($added: _),*)? }: &$new) -> Self {
                 $(let $field = $crate::level::frozen::Frozen::of_current($field);)*
                 Self { $($($old_field:)? $field),* }
             }
@@ -55,7 +56,7 @@ macro_rules! frozen {
     };
     (enum $old:ty => $new:ty {
         $($old_variant:ident => $variant:ident
-            $(($($item:ident),*))? $({ $($([$old_field:ident])? $field:ident),* })?,)*
+            $(($($item:ident),*))? $({ $($([$old_field:ident])? $field:ident),* $(; $($added:ident),*)? })?,)*
     } $(later $($later:ident),*)?) => {
         impl $crate::level::frozen::Frozen for $old {
             type Current = $new;
@@ -64,7 +65,8 @@ macro_rules! frozen {
                 type Current = $new;
                 match self {$(
                     Self::$old_variant $(($($item),*))? $({ $($($old_field:)? $field),* })? => {
-                        Current::$variant $(($($item.to_current()),*))? $({ $($field: $field.to_current()),* })?
+                        Current::$variant $(($($item.to_current()),*))?
+                            $({ $($field: $field.to_current(),)* $($($added: None),*)? })?
                     }
                 )*}
             }
@@ -72,7 +74,7 @@ macro_rules! frozen {
             fn of_current(current: &$new) -> Self {
                 type Current = $new;
                 match current {
-                    $(Current::$variant $(($($item),*))? $({ $($field),* })? => {
+                    $(Current::$variant $(($($item),*))? $({ $($field,)* $($($added: _),*)? })? => {
                         $($(let $item = $crate::level::frozen::Frozen::of_current($item);)*)?
                         $($(let $field = $crate::level::frozen::Frozen::of_current($field);)*)?
                         Self::$old_variant $(($($item),*))? $({ $($($old_field:)? $field),* })?

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::clock::Clock;
 use super::members::Members;
-use crate::tm::format::Round;
+use crate::tm::format::{Load, Round};
 use crate::{ServerId, TmId};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -27,6 +27,10 @@ pub(crate) struct FailureDetector {
 struct Peer {
     answered: Round,
     heard_at: Option<Duration>,
+    /// Whether its latest answer said that large entries are on their way here.
+    is_sending: bool,
+    /// When it last said that its releases are delayed.
+    loaded_at: Option<Duration>,
 }
 
 impl FailureDetector {
@@ -61,12 +65,31 @@ impl FailureDetector {
         self.confirmed
     }
 
+    /// Whether large entries of `tm` are on their way here.
+    pub(crate) fn is_sending(&self, members: &Members, clock: &Clock, tm: TmId) -> bool {
+        self.peers.get(tm.index()).is_some_and(|peer| peer.is_sending) && self.reaches(members, clock, tm)
+    }
+
+    /// When `tm` last said that large work delays its releases.
+    pub(crate) fn loaded_at(&self, tm: TmId) -> Option<Duration> {
+        self.peers.get(tm.index())?.loaded_at
+    }
+
     /// Takes the answer to a round of this start of the TM.
-    pub(crate) fn handle_pong(&mut self, members: &Members, clock: &mut Clock, from: TmId, round: Round) {
+    pub(crate) fn handle_pong(
+        &mut self,
+        members: &Members,
+        clock: &mut Clock,
+        from: TmId,
+        round: Round,
+        load: Option<Load>,
+    ) {
         let (peer, now) = (&mut self.peers[from.index()], clock.now());
         if round > peer.answered {
             clock.latency.handle_pong(now, from, round);
-            *peer = Peer { answered: round, heard_at: Some(now) };
+            let is_sending = load.is_some_and(|load| load.is_sending);
+            let loaded_at = load.filter(|load| load.delays_releases).map(|_| now).or(peer.loaded_at);
+            *peer = Peer { answered: round, heard_at: Some(now), is_sending, loaded_at };
             self.confirmed = members.reached_by_quorum(|tm| self.peers[tm.index()].answered);
         }
     }

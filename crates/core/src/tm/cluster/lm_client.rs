@@ -2,6 +2,9 @@
 //!
 //! A command is sent until a lease view settles it: first to the LM that seems to lead, then to all of them, since any
 //! LM passes it on. Every LM is polled at each heartbeat, and one is watched for changes.
+//!
+//! A large command is given time for its size, and is then sent to one LM at a time. Each copy costs the LM that gets it
+//! and the leader as much as the first, and so makes the decision later still.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -10,7 +13,7 @@ use std::time::Duration;
 use super::clock::Clock;
 use super::members::Members;
 use crate::lease::format::{Call, Command, LeaseView, Report};
-use crate::limits::Limits;
+use crate::limits::{LOAD_BYTES, LOAD_PATIENCE, Limits};
 use crate::membership::Group;
 use crate::{LmId, LogId, ServerId, majority};
 
@@ -26,6 +29,9 @@ pub(crate) struct LmClient {
     /// The commands that are not yet settled. The first `sent` of them are on their way.
     commands: VecDeque<Command>,
     sent: usize,
+    unsettled_bytes: usize,
+    /// How often a large command has been sent again, which says whose turn it is to get it.
+    large_resends: usize,
     /// When a command was last settled, or the first began to wait.
     progress_at: Duration,
     resent_at: Duration,
@@ -49,6 +55,8 @@ impl LmClient {
             polled_at: None,
             commands: VecDeque::new(),
             sent: 0,
+            unsettled_bytes: 0,
+            large_resends: 0,
             progress_at: Duration::ZERO,
             resent_at: Duration::ZERO,
         }
@@ -78,7 +86,17 @@ impl LmClient {
     /// Whether this TM has waited in vain for the LMs.
     pub(crate) fn is_stalled(&self, clock: &Clock) -> bool {
         let is_waiting = self.view.is_none() || !self.commands.is_empty();
-        is_waiting && clock.since(self.progress_at) >= clock.stretched(self.limits.patience)
+        is_waiting && self.is_overdue(clock.since(self.progress_at), clock.stretched(self.limits.patience))
+    }
+
+    /// Whether `waited` is `timeout` or more, beyond the time that the largest command is given for its size.
+    fn is_overdue(&self, waited: Duration, timeout: Duration) -> bool {
+        let largest_bytes = || self.commands.iter().map(Command::size_bytes).max().unwrap_or(0);
+        waited >= timeout && waited - timeout >= LOAD_PATIENCE * (largest_bytes() / LOAD_BYTES) as u32
+    }
+
+    pub(crate) fn unsettled_bytes(&self) -> usize {
+        self.unsettled_bytes
     }
 
     pub(crate) fn is_idle(&self) -> bool {
@@ -89,6 +107,7 @@ impl LmClient {
         if self.commands.is_empty() {
             (self.progress_at, self.resent_at) = (now, now);
         }
+        self.unsettled_bytes += command.size_bytes();
         self.commands.push_back(command);
     }
 
@@ -106,6 +125,8 @@ impl LmClient {
 
     fn drop_commands(&mut self, is_done: impl Fn(&Command) -> bool) {
         self.sent -= self.commands.iter().take(self.sent).filter(|command| is_done(command)).count();
+        self.unsettled_bytes -=
+            self.commands.iter().filter(|it| is_done(it)).map(Command::size_bytes).sum::<usize>();
         self.commands.retain(|command| !is_done(command));
     }
 
@@ -161,12 +182,17 @@ impl LmClient {
             let poll = |lm| (lm, Call::Poll { known, watch: lm == self.watched });
             calls.extend(members.lms().chain(joining).map(poll));
         }
-        if !self.commands.is_empty() && clock.since(self.resent_at) >= self.limits.retry {
+        if !self.commands.is_empty() && self.is_overdue(clock.since(self.resent_at), self.limits.retry) {
             // One batch is enough to find out whether the LMs are back. The rest follows it if they are.
             self.resent_at = clock.now();
             let batch = self.batch(0);
             self.sent = batch.len();
-            calls.extend(members.lms().map(|lm| (lm, Call::Propose(batch.clone()))));
+            let mut receivers = Vec::from_iter(members.lms());
+            if batch.iter().any(|command| command.size_bytes() >= LOAD_BYTES) {
+                self.large_resends += 1;
+                receivers = vec![receivers[self.large_resends % receivers.len()]];
+            }
+            calls.extend(receivers.into_iter().map(|lm| (lm, Call::Propose(batch.clone()))));
         }
         let is_flowing = self.resent_at == self.progress_at;
         while self.sent < self.commands.len() && (is_flowing || self.sent == 0) {

@@ -40,6 +40,17 @@ pub struct TransferId {
     #[n(1)] pub number: u64,
 }
 
+/// The large work that a TM has under way. Heartbeats overtake that work, so their round trips do not show it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct Load {
+    /// Whether large entries are on their way to the TM that is told.
+    #[n(0)] pub is_sending: bool,
+    /// Whether a release would have to wait for large entries or large commands.
+    #[n(1)] pub delays_releases: bool,
+}
+
 /// A message between TMs.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
 #[non_exhaustive]
@@ -50,6 +61,15 @@ pub enum PeerMessage {
     #[n(0)] Call(#[n(0)] PeerCall),
     /// Answers a call.
     #[n(1)] Answer(#[n(0)] PeerAnswer),
+}
+
+impl PeerMessage {
+    /// Whether the message is small, and should not wait behind entries. Others take its delay for a fault, or hold back
+    /// their own work for it.
+    pub fn is_urgent(&self) -> bool {
+        use {PeerAnswer::*, PeerCall::*};
+        matches!(self, Self::Call(Ping { .. }) | Self::Answer(Pong { .. } | Appended { .. }))
+    }
 }
 
 /// What one TM asks of another, or of itself.
@@ -106,7 +126,7 @@ pub enum PeerCall {
 #[rustfmt::skip]
 pub enum PeerAnswer {
     /// Answers `Ping`. `fenced` is the latest generation of the caller that the sender has fenced, and `lease_count` is
-    /// how many keys the sender holds.
+    /// how many keys the sender holds. Level 1 has no `load`.
     #[non_exhaustive]
     #[n(0)] Pong {
         #[n(0)] nonce: Nonce,
@@ -114,6 +134,7 @@ pub enum PeerAnswer {
         #[n(2)] known: Frontier,
         #[n(3)] fenced: Generation,
         #[n(4)] lease_count: u64,
+        #[n(6)] load: Option<Load>,
     },
     /// Answers `Append` for a log that was not fenced when the call came.
     #[non_exhaustive]

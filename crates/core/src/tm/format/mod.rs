@@ -18,7 +18,7 @@ pub use call::{Call, CallNumber, CallResult, Work};
 pub use disk::{Chunk, Cursor, DiskRecord, Head};
 pub(crate) use entry::Logged;
 pub use entry::{ClaimChange, ClaimUpdate, Entry, EntryBatch, Executed};
-pub use message::{PeerAnswer, PeerCall, PeerMessage, Receipt, Round, TransferId};
+pub use message::{Load, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, TransferId};
 pub use retry_record::RetryRecord;
 pub use step::{Pin, StepResult, TwoPhaseStep, Vote};
 pub use stored::Stored;

@@ -37,25 +37,26 @@ impl Takeover {
         }
     }
 
-    /// The logs that are not worth waiting for any longer. A live holder has `patience` to release a key.
+    /// The logs that are not worth waiting for any longer. A live holder has `patience` to release a key. That
+    /// time counts from the end of any large work that delays its releases, up to `stretch` times in all.
     pub(crate) fn logs_to_seal(
         &self,
         detector: &FailureDetector,
         members: &Members,
         clock: &Clock,
-        patience: Duration,
+        &Limits { patience, stretch, .. }: &Limits,
     ) -> Vec<(LogId, FenceCause)> {
         let judge = |(&(blocker, log), &since): (&(Blocker, LogId), &Duration)| {
             // A TM that is only ahead in the queue may be waiting too, and needs time for its own seal.
-            let patience = match blocker {
-                Blocker::Holder(_) => clock.stretched(patience),
-                Blocker::Ahead(_) => 3 * clock.stretched(patience),
-            };
+            let waits = if let Blocker::Holder(_) = blocker { 1 } else { 3 };
+            let unloaded_since = detector.loaded_at(log.tm).map_or(since, |at| at.max(since));
+            let is_overdue = clock.since(unloaded_since) >= waits * clock.stretched(patience)
+                || clock.since(since) >= waits * stretch.max(1) * patience;
             let cause = if members.suspects(ServerId::Tm(log.tm)) {
                 FenceCause::Suspected
             } else if !detector.reaches(members, clock, log.tm) {
                 FenceCause::Silent
-            } else if clock.since(since) >= patience {
+            } else if is_overdue {
                 FenceCause::NotReleasing
             } else {
                 return None;

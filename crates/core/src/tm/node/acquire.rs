@@ -57,7 +57,7 @@ impl Node {
     fn take_over(&mut self) {
         let Self { sealer, detector, members, clock, lms, .. } = self;
         let Some(own) = &mut self.own else { return };
-        for (log, cause) in own.takeover.logs_to_seal(detector, members, clock, self.limits.patience) {
+        for (log, cause) in own.takeover.logs_to_seal(detector, members, clock, &self.limits) {
             if sealer.is_sealing(log) {
                 continue;
             }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::parts::Node;
+use super::parts::{Node, OwnLog};
 use crate::Awaited;
 use crate::tm::execution::{Execution, Executor, NotExecuted};
 use crate::tm::format::{TwoPhaseStep, Work};
@@ -24,17 +24,8 @@ impl Node {
         let own = self.own.as_mut().expect(HAS_LOG);
         own.holder.let_go_of_ranges(own.uncommitted.executed_length());
 
-        let (me, now) = (self.members.me, self.clock.now());
-        for request in self.requests.take_ready() {
-            match self.own.as_mut().expect(HAS_LOG).holder.try_use(
-                now,
-                request.transaction(),
-                request.source(me),
-            ) {
-                true => self.execute(request),
-                false => self.requests.wait(now, request, State::Ready),
-            }
-        }
+        self.requests.take_ready().into_iter().for_each(|request| self.execute_or_wait(request));
+        self.give_turns();
         // A recall of a new grant was put off until its requests had run.
         if let Some((own, view)) = self.own.as_mut().zip(self.lms.view()).filter(|_| has_new_leases) {
             own.holder.obey_recalls(view, own.uncommitted.executed_length());
@@ -65,7 +56,8 @@ impl Node {
     /// Executes a request whose leases this TM holds, and has it wait for whatever comes next.
     pub(crate) fn execute(&mut self, mut request: Request) {
         request.trace(&mut self.outbox, Awaited::Majority);
-        let now = self.clock.now();
+        let (now, bytes_before) =
+            (self.clock.now(), self.own.as_ref().expect(HAS_LOG).uncommitted.open_bytes());
         match self.try_execute(&request) {
             Ok(state) => self.requests.wait(now, request, state),
             Err(NotExecuted::Refused(answer)) => {
@@ -79,6 +71,8 @@ impl Node {
                 self.requests.wait(now, request, State::AwaitingIntent(attempt));
             }
         }
+        let OwnLog { pacer, uncommitted, .. } = self.own.as_mut().expect(HAS_LOG);
+        pacer.handle_logged(uncommitted.open_length(), uncommitted.open_bytes() - bytes_before);
         self.close_entry(self.limits.batch_bytes.max(1));
     }
 

@@ -27,7 +27,8 @@ impl Node {
                 replica.learn(&known);
                 let (known, fenced) = (replica.known().clone(), replica.copy(from).fenced());
                 let lease_count = self.own.as_ref().map_or(0, |own| own.holder.keys().len() as u64);
-                outbox.answer(from, PeerAnswer::Pong { nonce, round, known, fenced, lease_count });
+                let load = self.own.as_ref().and_then(|own| own.load(replica, &self.lms, from));
+                outbox.answer(from, PeerAnswer::Pong { nonce, round, known, fenced, lease_count, load });
             }
             PeerCall::Append { generation, batch } => {
                 replica.handle_append(outbox, now, LogId { tm: from, generation }, &batch)
@@ -78,14 +79,14 @@ impl Node {
         let Self { replica, outbox, sealer, catch_up, members, .. } = self;
         let now = self.clock.now();
         match answer {
-            PeerAnswer::Pong { nonce, round, known, fenced, lease_count } => {
+            PeerAnswer::Pong { nonce, round, known, fenced, lease_count, load } => {
                 replica.learn(&known);
                 self.router.handle_lease_count(from, lease_count);
                 // The fence comes first, so that only "not fenced" can confirm a read.
                 self.handle_own_fence(fenced);
                 // Rounds count from 1 at each start, so an answer to an earlier start would seem fresh.
                 if nonce == self.members.nonce {
-                    self.detector.handle_pong(&self.members, &mut self.clock, from, round);
+                    self.detector.handle_pong(&self.members, &mut self.clock, from, round, load);
                 }
             }
             PeerAnswer::Appended { generation, receipt } => {

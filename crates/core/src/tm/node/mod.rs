@@ -8,6 +8,7 @@ mod execute;
 mod inputs;
 mod messages;
 mod own_log;
+mod pacing;
 mod parts;
 mod pass;
 mod timers;

@@ -5,10 +5,22 @@
 
 use super::parts::{Node, OwnLog};
 use crate::lease::format::Command;
+use crate::limits::LOAD_BYTES;
+use crate::tm::cluster::LmClient;
 use crate::tm::execution::Uncommitted;
+use crate::tm::format::Load;
 use crate::tm::leases::{Holder, Takeover};
-use crate::tm::replication::{ReconfigurationTask, Writer};
-use crate::{Event, FenceCause, Generation, LogId, Position};
+use crate::tm::replication::{Pacer, ReconfigurationTask, Replica, Writer};
+use crate::{Event, FenceCause, Generation, LogId, Position, TmId};
+
+impl OwnLog {
+    /// What to tell `peer` of the large work that this log has under way, if it has any.
+    pub(super) fn load(&self, replica: &Replica, lms: &LmClient, peer: TmId) -> Option<Load> {
+        let is_sending = self.writer.bytes_in_flight(replica, peer) >= LOAD_BYTES;
+        let delays_releases = self.uncommitted.unapplied_bytes() + lms.unsettled_bytes() >= LOAD_BYTES;
+        (is_sending || delays_releases).then_some(Load { is_sending, delays_releases })
+    }
+}
 
 impl Node {
     pub(super) fn manage_log(&mut self) {
@@ -84,6 +96,7 @@ impl Node {
             uncommitted: Uncommitted::new(log, base),
             holder: Holder::new(self.limits.clone(), log),
             takeover: Takeover::default(),
+            pacer: Pacer::new(&self.limits),
             writer: Writer::new(self.limits.clone(), self.clock.now(), self.members.tm_count(), log, base),
         });
         self.outbox.emit(Event::Opened { log });

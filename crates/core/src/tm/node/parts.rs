@@ -10,7 +10,7 @@ use crate::tm::cluster::{Clock, FailureDetector, LmClient, Members};
 use crate::tm::execution::{Claims, Uncommitted};
 use crate::tm::leases::{Backoff, Holder, Takeover, is_internal_lease};
 use crate::tm::output::Outbox;
-use crate::tm::replication::{CatchUp, CheckpointSender, Reconfiguration, Replica, Sealer, Writer};
+use crate::tm::replication::{CatchUp, CheckpointSender, Pacer, Reconfiguration, Replica, Sealer, Writer};
 use crate::tm::requests::{Requests, Router};
 use crate::tm::state::Store;
 use crate::tm::two_phase::{Coordinator, StarvationBarrier};
@@ -68,6 +68,7 @@ pub(crate) struct OwnLog {
     pub(crate) uncommitted: Uncommitted,
     pub(crate) holder: Holder,
     pub(super) takeover: Takeover,
+    pub(super) pacer: Pacer,
     pub(crate) writer: Writer,
 }
 

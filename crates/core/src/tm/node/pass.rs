@@ -155,7 +155,10 @@ impl Node {
     fn catch_up(&mut self) {
         let Self { replica, members, clock, detector, outbox, .. } = self;
         let reaches = |tm| detector.reaches(members, clock, tm);
-        if let Some((peer, call)) = self.catch_up.poll_call(replica, members, clock.now(), reaches) {
+        let is_sending = |tm| detector.is_sending(members, clock, tm);
+        if let Some((peer, call)) =
+            self.catch_up.poll_call(replica, members, clock.now(), reaches, is_sending)
+        {
             outbox.call(members, peer, call);
         }
         replica.checkpoint_if_due(outbox);

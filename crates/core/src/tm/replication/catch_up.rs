@@ -132,13 +132,15 @@ impl CatchUp {
         self.misses += 1;
     }
 
-    /// The call to make now, if any. `reaches` says whether a TM is in reach.
+    /// The call to make now, if any. `reaches` says whether a TM is in reach, and `is_sending` whether large entries
+    /// are on their way from it.
     pub(crate) fn poll_call(
         &mut self,
         replica: &Replica,
         members: &Members,
         now: Duration,
         reaches: impl Fn(TmId) -> bool,
+        is_sending: impl Fn(TmId) -> bool,
     ) -> Option<(TmId, PeerCall)> {
         let is_stuck = |transfer: &mut Transfer| {
             !reaches(transfer.sender) || now - transfer.progress_at >= self.patience
@@ -157,14 +159,21 @@ impl CatchUp {
                 (*sender, PeerCall::ContinueTransfer { transfer: *id, cursor: cursor.clone() })
             }
             None => {
-                let is_behind =
-                    !replica.applied().covers(&self.target) && !replica.held().covers(&self.target);
-                if !is_behind || self.misses >= members.other_voters().count() || replica.disk_is_behind() {
+                if replica.applied().covers(&self.target) {
+                    return None;
+                }
+                // To pull entries that are on their way would double the load that makes them late.
+                let mut held = replica.held();
+                for (tm, position) in replica.known().iter().filter(|&(tm, _)| is_sending(tm)) {
+                    held.advance(tm, position);
+                }
+                let has_asked_all = self.misses >= members.other_voters().count();
+                if held.covers(&self.target) || has_asked_all || replica.disk_is_behind() {
                     return None;
                 }
                 let later = members.other_voters().filter(|tm| tm.index() >= self.turn);
                 let peer = later.chain(members.other_voters()).find(|&tm| reaches(tm))?;
-                (peer, PeerCall::Pull { held: replica.held(), known: replica.known().clone() })
+                (peer, PeerCall::Pull { held, known: replica.known().clone() })
             }
         };
         self.turn = peer.index();

@@ -146,9 +146,11 @@ impl LogCopy {
         EntryBatch { previous: self.position(from), entries, decided }
     }
 
-    /// Drops the oldest entries until at most `keep_bytes` are left of those up to `applied`.
+    /// Drops the oldest entries, but for `keep_bytes` of those up to `applied`. It rounds up to a whole entry, or a
+    /// replica that lacks one large entry would need a checkpoint as soon as the others have applied it.
     pub(super) fn trim(&mut self, applied: u64, keep_bytes: usize) {
-        while self.bytes_between(self.start.length, applied) > keep_bytes {
+        while self.start.length < applied && self.bytes_between(self.start.length + 1, applied) >= keep_bytes
+        {
             self.start = self.position(self.start.length + 1);
             (_, self.start_bytes) = self.entries.pop_front().expect("bytes were counted");
         }

@@ -12,6 +12,7 @@ mod catch_up;
 mod checkpoint_sender;
 mod disk;
 mod log_copy;
+mod pacer;
 mod progress;
 mod reconfiguration;
 mod replica;
@@ -23,6 +24,7 @@ pub(crate) use catch_up::{CatchUp, ReceivedChunk};
 pub(crate) use checkpoint_sender::CheckpointSender;
 #[cfg(test)]
 pub(crate) use log_copy::LogCopy;
+pub(crate) use pacer::Pacer;
 pub(crate) use reconfiguration::{Reconfiguration, ReconfigurationTask};
 pub use replica::RecoveryError;
 pub(crate) use replica::Replica;

@@ -31,6 +31,10 @@ impl FollowerProgress {
         self.held
     }
 
+    pub(super) fn bytes_in_flight(&self, copy: &LogCopy) -> usize {
+        copy.bytes_between(self.unanswered, self.sent)
+    }
+
     pub(super) fn handle_receipt(&mut self, limits: &Limits, now: Duration, receipt: Receipt) {
         match receipt {
             Receipt::Holds(length) if length > self.held => {
@@ -64,9 +68,7 @@ impl FollowerProgress {
             return None;
         }
         let start = copy.start().length;
-        if (start..end).contains(&self.sent)
-            && copy.bytes_between(self.unanswered, self.sent) < limits.window_bytes
-        {
+        if (start..end).contains(&self.sent) && self.bytes_in_flight(copy) < limits.window_bytes {
             if self.unanswered == self.sent {
                 self.active_at = now;
             }

@@ -41,6 +41,18 @@ impl Writer {
         self.log
     }
 
+    /// The length that the voter `tm` has acknowledged.
+    pub(crate) fn held_by(&self, tm: TmId) -> u64 {
+        self.followers[tm.index()].held()
+    }
+
+    /// The bytes that were sent to `tm`, and that it has neither acknowledged nor missed.
+    pub(crate) fn bytes_in_flight(&self, replica: &Replica, tm: TmId) -> usize {
+        self.followers
+            .get(tm.index())
+            .map_or(0, |follower| follower.bytes_in_flight(replica.copy(self.log.tm)))
+    }
+
     /// Adds `entry` to the log, on this TM's own replica.
     pub(crate) fn append(&mut self, replica: &mut Replica, outbox: &mut Outbox, now: Duration, entry: Entry) {
         let (previous, decided) = (self.last, replica.copy(self.log.tm).decided());

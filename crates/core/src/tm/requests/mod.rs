@@ -7,6 +7,7 @@
 //!                └─► Coordinating ──► answer                      it needs another partition
 //!
 //! Ready ─────────┬─► execution                                    its leases are held
+//!                ├─► AwaitingRoom ──► Ready                       it is large, and waits for its turn
 //!                ├─► AwaitingLease ──► execution                  its leases are requested
 //!                └─► Forwarded ─┬─► answer                        another TM seems to hold its keys
 //!                               └─► Ready                         the forward is refused or overdue

@@ -22,6 +22,8 @@ pub(crate) enum State {
     Ready,
     /// The request was forwarded to the named TM, which seems to hold its keys.
     Forwarded(TmId),
+    /// The request is large, and waits until the log has room. It would add about `bytes`.
+    AwaitingRoom { bytes: usize },
     /// The request waits for the grant of this lease request.
     AwaitingLease(Sequence),
     /// The request waits for the intent of this attempt to end.
@@ -43,6 +45,7 @@ pub(crate) struct Requests {
     pub(crate) replies: Replies,
     ready: Vec<Request>,
     forwarded: Calls<Request>,
+    awaiting_room: VecDeque<(usize, Request)>,
     awaiting_lease: BTreeMap<Sequence, Vec<Request>>,
     awaiting_intent: IntentQueue,
     awaiting_round: VecDeque<(Round, u64, Request, Answer)>,
@@ -57,6 +60,7 @@ impl Requests {
             replies: Replies::new(limits.clone(), members),
             ready: Vec::new(),
             forwarded: Calls::new(members.nonce, limits.batch_bytes),
+            awaiting_room: VecDeque::new(),
             awaiting_lease: BTreeMap::new(),
             awaiting_intent: IntentQueue::default(),
             awaiting_round: VecDeque::new(),
@@ -72,6 +76,7 @@ impl Requests {
         match state {
             State::Ready => self.ready.push(request),
             State::Forwarded(to) => _ = self.forwarded.start(now, to, request),
+            State::AwaitingRoom { bytes } => self.awaiting_room.push_back((bytes, request)),
             State::AwaitingLease(sequence) => self.awaiting_lease.entry(sequence).or_default().push(request),
             State::AwaitingIntent(attempt) => {
                 request.blocked_at.get_or_insert(now);
@@ -164,6 +169,21 @@ impl Requests {
         }
     }
 
+    // AwaitingRoom
+
+    pub(crate) fn is_any_awaiting_room(&self) -> bool {
+        !self.awaiting_room.is_empty()
+    }
+
+    /// Takes the large request that has waited longest, if the log `has_room` beside the bytes that are promised to those
+    /// which have had their turn and still lack their leases.
+    pub(crate) fn take_next_turn(&mut self, has_room: impl Fn(usize) -> bool) -> Option<Request> {
+        let leaseless = self.ready.iter().chain(self.awaiting_lease.values().flatten());
+        let promised = || leaseless.filter_map(|request| request.room_bytes).sum();
+        let (bytes, request) = self.awaiting_room.pop_front_if(|_| has_room(0) && has_room(promised()))?;
+        Some(Request { room_bytes: Some(bytes), ..request })
+    }
+
     // AwaitingLease
 
     /// Takes the requests that waited for `grant`.
@@ -251,13 +271,14 @@ impl Requests {
         }
     }
 
-    /// Takes every request that has come to execution. The entries stay, and may still be committed.
+    /// Takes every request that has come to execution, or waits for room to. The entries stay, and may still be committed.
     pub(crate) fn take_executed(&mut self) -> Vec<Request> {
         let commits =
             std::mem::take(&mut self.awaiting_commit).into_values().flatten().map(|(request, _)| request);
         let rounds = self.awaiting_round.drain(..).map(|(_, _, request, _)| request);
         let steps = self.awaiting_step_commit.drain(..).map(|(request, _)| request);
-        commits.chain(rounds).chain(steps).chain(self.awaiting_intent.take_free(|_| true)).collect()
+        let (blocked, large) = (self.awaiting_intent.take_free(|_| true), self.awaiting_room.drain(..));
+        commits.chain(rounds).chain(steps).chain(blocked).chain(large.map(|(_, request)| request)).collect()
     }
 
     /// Stops waiting for proofs and intents, and makes those requests ready.

@@ -14,6 +14,8 @@ pub(crate) struct Request {
     pub(super) size_bytes: usize,
     /// Whether the router has yet to look at the request.
     pub(super) is_unrouted: bool,
+    /// The room in the log that the request was promised when its turn came, if it is large and has had one.
+    pub(super) room_bytes: Option<usize>,
     /// When the request first met an intent.
     pub(super) blocked_at: Option<Duration>,
     /// What a traced TM last said that the request waits for.
@@ -49,6 +51,7 @@ impl Request {
             work,
             caller,
             is_unrouted: true,
+            room_bytes: None,
             blocked_at: None,
             traced: None,
         }
@@ -56,6 +59,14 @@ impl Request {
 
     pub(crate) fn transaction(&self) -> &Transaction {
         &self.work.transaction
+    }
+
+    pub(crate) fn size_bytes(&self) -> usize {
+        self.size_bytes
+    }
+
+    pub(crate) fn has_had_turn(&self) -> bool {
+        self.room_bytes.is_some()
     }
 
     /// The TM that forwarded the request, if one did.

@@ -73,7 +73,7 @@ frozen!(enum PeerCall => message::PeerCall {
     Hush => Barrier { keys, ranges },
 });
 frozen!(enum PeerAnswer => message::PeerAnswer {
-    Pong => Pong { nonce, round, known, fenced, lease_count },
+    Pong => Pong { nonce, round, known, fenced, lease_count; load },
     Appended => Appended { generation, receipt },
     Refused => Refused { generation },
     Fenced => Fenced { log, end },

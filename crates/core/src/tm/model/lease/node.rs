@@ -116,6 +116,7 @@ impl ModelTm {
             known,
             fenced,
             lease_count: 0,
+            load: None,
         });
     }
 

@@ -1,0 +1,56 @@
+//! Has large transactions take turns in this TM's log, so that small ones find little ahead of them.
+//!
+//! A transaction waits for its turn before it asks for its leases. Were it to wait with them, a recall could take them
+//! away each time, and it would starve.
+
+use super::parts::Node;
+use crate::tm::format::TwoPhaseStep;
+use crate::tm::requests::{Request, State};
+
+impl Node {
+    /// Executes a ready request if its leases are held, unless it is large and has to wait for room in the log.
+    pub(super) fn execute_or_wait(&mut self, request: Request) {
+        let (own, now) = (self.own.as_mut().expect("only a TM with a log executes"), self.clock.now());
+        let is_held = own.holder.try_use(now, request.transaction(), request.source(self.members.me));
+        // Sizing a request takes a look-up for each read, which a TM without large work spares itself.
+        let is_clear = is_held && own.pacer.has_room(0) && !self.requests.is_any_awaiting_room();
+        if !is_clear && !request.has_had_turn() {
+            let bytes = self.log_bytes(&request);
+            if self.own.as_ref().is_some_and(|own| own.pacer.is_large(bytes)) {
+                return self.requests.wait(now, request, State::AwaitingRoom { bytes });
+            }
+        }
+        match is_held {
+            true => self.execute(request),
+            false => self.requests.wait(now, request, State::Ready),
+        }
+    }
+
+    /// Gives their turn to as many large requests as the log has room for.
+    pub(super) fn give_turns(&mut self) {
+        let Self { own: Some(own), members, clock, detector, replica, .. } = self else { return };
+        let in_reach = || members.other_voters().filter(|&tm| detector.reaches(members, clock, tm));
+        let committed = replica.applied().get(members.me).length;
+        own.pacer.advance(clock.now(), committed, || in_reach().map(|tm| own.writer.held_by(tm)));
+        while let Some(own) = &self.own
+            && let Some(request) = self.requests.take_next_turn(|promised| own.pacer.has_room(promised))
+        {
+            self.execute_or_wait(request);
+        }
+    }
+
+    /// About how many bytes `request` would add to the log. The steps that follow a vote count as nothing, since others
+    /// wait for the intents that they end.
+    fn log_bytes(&self, request: &Request) -> usize {
+        let transaction = request.transaction();
+        match request.work.step.as_deref() {
+            None if !transaction.is_read_only() => {
+                // The retry record keeps the values that were read.
+                let reads = transaction.reads.iter().filter_map(|key| self.store().get(key));
+                request.size_bytes() + reads.map(|item| item.value.size_bytes()).sum::<usize>()
+            }
+            Some(TwoPhaseStep::Prepare(_)) => request.size_bytes(),
+            _ => 0,
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Bounds the bytes of large transactions that are on their way through a TM's log.
+//!
+//! A small write waits for all that is ahead of it in the log, on the links and on the disks. So a large transaction
+//! takes room until the replicas have it. That means every replica that keeps up, and not only a quorum: the others
+//! would be left further behind with each one, and then need a checkpoint, which costs far more.
+//!
+//! Only speed depends on these rules. A replica that is slow or stuck holds large transactions up for one `patience`.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::limits::Limits;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Pacer {
+    /// A transaction of this size or more is large.
+    large_bytes: usize,
+    /// Further large transactions wait once this much is under way.
+    most_bytes: usize,
+    patience: Duration,
+    under_way: VecDeque<Logged>,
+    bytes: usize,
+    /// The entry of the last transaction that gave its room back. A replica that lacks it does not keep up.
+    passed: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Logged {
+    entry: u64,
+    bytes: usize,
+    committed_at: Option<Duration>,
+}
+
+impl Pacer {
+    pub(crate) fn new(limits: &Limits) -> Self {
+        // The other half of the window lets small writes reach a replica that has large ones to store.
+        let most_bytes = limits.window_bytes.div_ceil(2).max(1);
+        let (large_bytes, patience) = (most_bytes.div_ceil(16), limits.patience);
+        Pacer { large_bytes, most_bytes, patience, under_way: VecDeque::new(), bytes: 0, passed: 0 }
+    }
+
+    pub(crate) fn is_large(&self, bytes: usize) -> bool {
+        bytes >= self.large_bytes
+    }
+
+    /// Whether one more large transaction of any size may begin, beside others that will take `promised_bytes`.
+    pub(crate) fn has_room(&self, promised_bytes: usize) -> bool {
+        self.bytes + promised_bytes < self.most_bytes
+    }
+
+    /// Takes note that a transaction has added `bytes` to the entry that brings the log to the length `entry`.
+    pub(crate) fn handle_logged(&mut self, entry: u64, bytes: usize) {
+        if self.is_large(bytes) {
+            self.under_way.push_back(Logged { entry, bytes, committed_at: None });
+            self.bytes += bytes;
+        }
+    }
+
+    /// Frees the room of the transactions that the replicas have. `held` gives the length at each replica in reach.
+    pub(crate) fn advance<I: Iterator<Item = u64>>(
+        &mut self,
+        now: Duration,
+        committed: u64,
+        held: impl Fn() -> I,
+    ) {
+        while let Some(first) = self.under_way.front_mut().filter(|first| first.entry <= committed) {
+            let is_awaited = held().any(|length| (self.passed..first.entry).contains(&length));
+            if is_awaited && now - *first.committed_at.get_or_insert(now) < self.patience {
+                return;
+            }
+            (self.passed, self.bytes) = (first.entry, self.bytes - first.bytes);
+            self.under_way.pop_front();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_replica_is_waited_for_until_it_has_once_been_too_slow() {
+        let limits = Limits::default();
+        let mut pacer = Pacer::new(&limits);
+        // Each step gives the time, the committed length and the slower replica's length, and whether there is room then.
+        let mut assert_room = |logged: Option<u64>, now, committed, slower, has_room| {
+            logged.into_iter().for_each(|entry| pacer.handle_logged(entry, limits.window_bytes));
+            pacer.advance(now, committed, || [committed, slower].into_iter());
+            assert_eq!(pacer.has_room(0), has_room, "at {committed} and {slower}");
+        };
+        let (start, late) = (Duration::ZERO, limits.patience);
+        assert_room(Some(1), start, 0, 0, false);
+        assert_room(None, start, 1, 0, false);
+        assert_room(None, start, 1, 1, true);
+        assert_room(Some(2), start, 2, 1, false);
+        assert_room(None, late, 2, 1, true);
+        assert_room(Some(3), late, 3, 1, true);
+        assert_room(Some(4), late, 4, 3, false);
+    }
+}
