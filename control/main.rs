@@ -19,6 +19,7 @@ mod run;
 mod shell;
 mod spelling;
 mod status;
+mod stderr;
 mod supervision;
 mod target;
 mod up;
@@ -118,13 +119,15 @@ async fn main() -> ExitCode {
         Command::Member(arguments) => member::main(arguments).await,
         Command::Completions { shell } => completions(shell),
     };
-    result.unwrap_or_else(|error| {
+    let status = result.unwrap_or_else(|error| {
         match error.downcast_ref::<dadtkv_scenario::Problems>() {
             Some(problems) => output::note(problems),
             None => output::note(format_args!("error: {}", output::describe(&error))),
         }
         status_of(&error)
-    })
+    });
+    stderr::flush();
+    status
 }
 
 fn status_of(error: &anyhow::Error) -> ExitCode {

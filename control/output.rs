@@ -76,9 +76,9 @@ pub(crate) fn json(object: &impl Serialize) -> anyhow::Result<String> {
     Ok(escaped)
 }
 
-/// Prints a line on standard error. If that fails, there is nowhere left to say so.
+/// Prints a line on standard error.
 pub(crate) fn note(line: impl Display) {
-    drop(io::stderr().write_all(format!("{line}\n").as_bytes()));
+    crate::stderr::write(format!("{line}\n").as_bytes());
 }
 
 /// An error and its causes, leaving out those that a message already quotes.

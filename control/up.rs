@@ -32,6 +32,7 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn main(Arguments { config, data, live }: Arguments) -> anyhow::Result<ExitCode> {
+    crate::stderr::detach();
     let mut cluster = config.as_deref().map_or_else(|| Ok(Cluster::demo()), Cluster::load)?;
     localize(&mut cluster)?;
     let _lock = claim(&data)?;

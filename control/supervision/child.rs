@@ -15,7 +15,7 @@ use rustix::process::{Signal, getpid, kill_process};
 use tokio::sync::{mpsc, watch};
 
 use super::{Notice, Order};
-use crate::output;
+use crate::{output, stderr};
 
 /// The most events that wait for the pipe. Further ones are only counted, since a server must never wait for
 /// whoever watches it.
@@ -47,6 +47,7 @@ pub(crate) fn orders() -> io::Result<mpsc::Receiver<Order>> {
         for order in io::stdin().lines().map_while(|line| serde_json::from_str(&line.ok()?).ok()) {
             drop(sender.blocking_send(order));
         }
+        stderr::flush();
         std::process::exit(1);
     });
     Ok(orders)
@@ -106,7 +107,9 @@ async fn next_conditions(orders: &mut mpsc::Receiver<Order>) -> Option<Condition
 /// asked for.
 pub(crate) fn die(point: CrashPoint) -> ! {
     tracing::info!(%point, "dying at a crash point");
-    drop(QUEUE.send(Notice::Reached(now_ns(), point)));
+    let reached_ns = now_ns();
+    stderr::flush();
+    drop(QUEUE.send(Notice::Reached(reached_ns, point)));
     loop {
         std::thread::park();
     }
