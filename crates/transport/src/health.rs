@@ -2,23 +2,34 @@
 
 use std::sync::Arc;
 
+use dadtkv_core::ServerId;
+use dadtkv_proto::v1::{admin_server, monitor_server, store_server};
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tonic_reflection::server::Builder;
 
 use crate::node::Node;
 
-/// Adds health and reflection to `routes`. The server as a whole, under the empty name, is serving once it says that it
-/// is ready.
+/// Adds health and reflection to `routes`. The server as a whole, under the empty name, and its tier's own service are
+/// serving while the server says that it is ready. `Monitor` answers even while it is not.
 pub(crate) async fn add_services(routes: Routes, node: &Arc<Node>) -> Routes {
     let (reporter, health) = tonic_health::server::health_reporter();
-    reporter.set_service_status("", ServingStatus::NotServing).await;
+    let names = match node.id {
+        ServerId::Tm(_) => ["", store_server::SERVICE_NAME],
+        ServerId::Lm(_) => ["", admin_server::SERVICE_NAME],
+    };
+    for name in names {
+        reporter.set_service_status(name, ServingStatus::NotServing).await;
+    }
+    reporter.set_service_status(monitor_server::SERVICE_NAME, ServingStatus::Serving).await;
     let mut is_serving = node.is_serving.subscribe();
     node.spawn(async move {
         while is_serving.changed().await.is_ok() {
             let status =
                 if *is_serving.borrow() { ServingStatus::Serving } else { ServingStatus::NotServing };
-            reporter.set_service_status("", status).await;
+            for name in names {
+                reporter.set_service_status(name, status).await;
+            }
         }
     });
     let reflection = || {
