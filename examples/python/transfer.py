@@ -26,13 +26,16 @@ ATTEMPT_SECONDS: float = 2
 PATIENCE_SECONDS: float = 60
 # After these, the request has certainly had no effect, and never will.
 FINAL_CODES: set[grpc.StatusCode] = {grpc.StatusCode.INVALID_ARGUMENT, grpc.StatusCode.PERMISSION_DENIED}
+# A response may have 16 MiB of values. By default, gRPC fails a call whose response has more than 4 MiB with
+# RESOURCE_EXHAUSTED, even though the transaction has committed.
+CHANNEL_OPTIONS: list[tuple[str, int]] = [("grpc.max_receive_message_length", 64 << 20)]
 
 
 def connect(address: str, tls: Path | None) -> grpc.Channel:
     if tls is None:
-        return grpc.insecure_channel(address)
+        return grpc.insecure_channel(address, CHANNEL_OPTIONS)
     authority, key, certificate = ((tls / name).read_bytes() for name in ("ca.pem", "key.pem", "cert.pem"))
-    return grpc.secure_channel(address, grpc.ssl_channel_credentials(authority, key, certificate))
+    return grpc.secure_channel(address, grpc.ssl_channel_credentials(authority, key, certificate), CHANNEL_OPTIONS)
 
 
 def transact(addresses: list[str], tls: Path | None, request: pb.TransactRequest) -> pb.TransactResponse:
