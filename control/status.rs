@@ -41,9 +41,9 @@ pub(crate) struct View {
 pub(crate) async fn survey(contacts: &[Contact], limit: u64) -> Vec<View> {
     let mut query = StatusQuery::default();
     query.limit = limit;
-    let ask = async |contact: &Contact| View {
-        contact: contact.clone(),
-        status: dadtkv_client::status(&contact.endpoint, &query).await,
+    let ask = async |contact: &Contact| {
+        contact.endpoint.resolve().await;
+        View { contact: contact.clone(), status: dadtkv_client::status(&contact.endpoint, &query).await }
     };
     join_all(contacts.iter().map(ask)).await
 }

@@ -34,8 +34,7 @@ pub(super) struct Listing {
 impl Lms {
     pub(super) fn new(contacts: &[Contact]) -> Self {
         let connect = |Contact { endpoint, .. }: &Contact| {
-            let channel = endpoint.grpc().connect_timeout(CALL_TIMEOUT).timeout(CALL_TIMEOUT).connect_lazy();
-            (endpoint.name().to_owned(), AdminClient::new(channel))
+            (endpoint.name().to_owned(), AdminClient::new(endpoint.channel(CALL_TIMEOUT)))
         };
         Lms(contacts.iter().filter(|contact| contact.tier != Some(Tier::Tm)).map(connect).collect())
     }

@@ -1,6 +1,8 @@
 //! `control node`: runs one server.
 
 mod ending;
+mod files;
+mod help;
 mod memory;
 mod meters;
 
@@ -60,6 +62,7 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
     logging::start(arguments.log_format);
+    files::raise_limit();
     let injection =
         if arguments.supervised { child::fault_injection().await? } else { FaultInjection::default() };
     // Unless it is caught, a limit on the size of files kills the process before it can give the cause.
@@ -101,7 +104,7 @@ async fn run(
     };
     let exposure = arguments.exposure(own)?;
     if let Some(address) = arguments.metrics {
-        meters::serve(address)?;
+        meters::serve(address).await?;
     }
     let members = Vec::from_iter(cluster.servers().iter().map(member));
     loop {

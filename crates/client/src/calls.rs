@@ -5,6 +5,7 @@
 
 use std::mem::{replace, take};
 use std::task::{Poll, Waker};
+use std::time::Duration;
 
 use dadtkv_proto::Reply;
 use dadtkv_proto::wire::{self, CALLS_MESSAGE_BYTES};
@@ -12,13 +13,7 @@ use slab::Slab;
 use tokio::time::Instant;
 
 use crate::Trouble;
-
-/// The times of one attempt.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Span {
-    pub(crate) start: Instant,
-    pub(crate) deadline: Instant,
-}
+use crate::span::Span;
 
 #[derive(Debug, Default)]
 pub(crate) struct Calls {
@@ -37,7 +32,7 @@ struct Place {
 
 #[derive(Debug)]
 enum Caller {
-    Waiting { waker: Waker, deadline: Instant },
+    Waiting { waker: Waker, span: Span },
     Told(Result<Reply, Trouble>),
     Gone,
 }
@@ -67,19 +62,14 @@ fn refusal(cause: String) -> Trouble {
 
 impl Calls {
     /// Puts a call in the outbox and gives its tag, unless the outbox is full.
-    pub(crate) fn add(
-        &mut self,
-        request: &wire::Request<'_>,
-        deadline: Instant,
-        waker: &Waker,
-    ) -> Option<usize> {
+    pub(crate) fn add(&mut self, request: &wire::Request<'_>, span: Span, waker: &Waker) -> Option<usize> {
         if self.outbox.len() + request.call_bytes() > CALLS_MESSAGE_BYTES {
             return None;
         }
         if self.outbox.is_empty() {
             self.outbox.reserve(self.taken_bytes.max(request.call_bytes()));
         }
-        let caller = Caller::Waiting { waker: waker.clone(), deadline };
+        let caller = Caller::Waiting { waker: waker.clone(), span };
         let tag = self.places.insert(Place { is_answer_due: true, caller });
         request.write_call(tag as u64, &mut self.outbox);
         Some(tag)
@@ -124,10 +114,19 @@ impl Calls {
         Ok(())
     }
 
+    /// Gives the calls that wait this much more time.
+    pub(crate) fn postpone(&mut self, by: Duration) {
+        for (_, place) in &mut self.places {
+            if let Caller::Waiting { span, .. } = &mut place.caller {
+                *span = span.postponed(by);
+            }
+        }
+    }
+
     /// Fails the calls whose time is up, and gives the earliest deadline of those that wait on.
     pub(crate) fn expire(&mut self, now: Instant, woken: &mut Vec<Waker>) -> Option<Instant> {
         let deadlines = self.places.iter_mut().filter_map(|(_, Place { caller, .. })| match *caller {
-            Caller::Waiting { deadline, .. } if deadline > now => Some(deadline),
+            Caller::Waiting { span, .. } if span.deadline > now => Some(span.deadline),
             _ => {
                 woken.extend(caller.tell(Err(Trouble::Silent)));
                 None
@@ -150,14 +149,13 @@ impl Calls {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
     use crate::{Transaction, TransactionId};
 
     fn add(calls: &mut Calls, deadline: Instant) -> Option<usize> {
         let transaction = Transaction::new().write("k", vec![0; 1000]);
-        calls.add(&wire::Request::new(TransactionId::default(), &transaction), deadline, Waker::noop())
+        let span = Span { start: deadline, deadline, limit: deadline };
+        calls.add(&wire::Request::new(TransactionId::default(), &transaction), span, Waker::noop())
     }
 
     fn refuse(calls: &mut Calls, tag: usize) -> Result<(), Trouble> {

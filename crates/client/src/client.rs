@@ -9,8 +9,8 @@ use dadtkv_core::{PartitionId, Placement};
 use dadtkv_proto::Reply;
 use tokio::time::{Instant, sleep};
 
-use crate::calls::Span;
 use crate::connection::{Connection, Pages};
+use crate::span::Span;
 use crate::{Endpoint, Error, Outcome, SetupError, Transaction, TransactionId, Trouble};
 
 /// Whose turn it is to be a new client's first TM. It starts anywhere, so that processes spread out too.
@@ -27,7 +27,8 @@ pub struct Options {
     pub first: Option<String>,
     /// How long a transaction is tried for in all. 10 s by default.
     pub timeout: Duration,
-    /// How long a TM that shows signs of life may take before the next is tried. 2 s by default.
+    /// How long a TM that shows signs of life may take before the next is tried. The time that a long request or
+    /// answer spends on the wire does not count. 2 s by default.
     pub attempt_timeout: Duration,
     /// How long the claims of an interactive transaction are renewed after its last call. One that is left
     /// open holds younger ones up for this long, and about three seconds more. 15 s by default.
@@ -177,7 +178,13 @@ impl Client {
         let mut attempts = Attempts::new(&lock(router), deadline, options.attempt_timeout).toward(goal);
         let mut troubles: Vec<Option<Trouble>> = Vec::new();
         loop {
-            let next = attempts.poll(&lock(router), now);
+            let next = {
+                let mut router = lock(router);
+                while let Some(tm) = router.poll_probe(now) {
+                    self.probe(tm);
+                }
+                attempts.poll(&router, now)
+            };
             let (tm, timeout) = match next {
                 Next::Send(tm, timeout) => (tm, timeout),
                 Next::Pause(pause) => {
@@ -186,12 +193,16 @@ impl Client {
                     continue;
                 }
                 Next::GiveUp { may_have_run } => {
-                    let named = connections.iter().map(|connection| connection.name().to_owned());
-                    let troubles = named.zip(troubles).filter_map(|(name, trouble)| Some((name, trouble?)));
+                    // A TM that was skipped is named with the trouble of its probe.
+                    troubles.resize(connections.len(), None);
+                    let troubles = connections.iter().zip(troubles).filter_map(|(connection, trouble)| {
+                        Some((connection.name().to_owned(), trouble.or_else(|| connection.probe_trouble())?))
+                    });
                     return Err(Error::GaveUp { may_have_run, troubles: troubles.collect() });
                 }
             };
-            let span = Span { start: *created_at + now, deadline: *created_at + (now + timeout) };
+            let start = *created_at + now;
+            let span = Span { start, deadline: start + timeout, limit: *created_at + deadline };
             let attempted = connections[tm].attempt(id, transaction, span).await;
             if let Some((layout, partition)) = connections[tm].layout() {
                 placement.get_or_init(|| layout.clone());
@@ -230,12 +241,26 @@ impl Client {
             };
             now = self.now();
             attempts.handle_failure(&mut lock(router), now, tm, failure);
+            if matches!(trouble, Trouble::Unreachable(_) | Trouble::Silent) {
+                lock(router).suspect(tm);
+            }
             troubles.resize(connections.len(), None);
             // An attempt that the deadline cut short says less than the one before it.
             if troubles[tm].is_none() || now < deadline {
                 troubles[tm] = Some(trouble);
             }
         }
+    }
+
+    /// Finds out in the background whether `tm` answers again. Only calls start probes, so an idle client sends none.
+    fn probe(&self, tm: usize) {
+        let (probe, client) = (self.0.connections[tm].probe(), Arc::downgrade(&self.0));
+        tokio::spawn(async move {
+            let has_answered = probe.await;
+            if let Some(client) = client.upgrade() {
+                lock(&client.router).handle_probe(client.created_at.elapsed(), tm, has_answered);
+            }
+        });
     }
 
     fn now(&self) -> Duration {

@@ -7,43 +7,36 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dadtkv_core::{PartitionId, Placement, limits};
+use dadtkv_net::TransferClock;
 use dadtkv_proto::v1::store_client::StoreClient;
 use dadtkv_proto::v1::{Layout, ScanRequest, ScanResponse, ScannedItem};
 use dadtkv_proto::wire::{self, Verbatim};
 use dadtkv_proto::{Malformed, Reply};
 use prost::Message;
 use tokio::sync::Mutex;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{timeout, timeout_at};
 use tonic::client::Grpc;
 use tonic::codegen::http::uri::PathAndQuery;
 use tonic::transport::Channel;
 use tonic::{Code, ConnectError, Streaming};
 
-use crate::calls::Span;
+use crate::client::lock;
+use crate::span::Span;
 use crate::stream::SharedStream;
 use crate::{Endpoint, Item, Key, Summary, Transaction, TransactionId, Trouble, Unavailable};
 
 /// How long a call goes without a sign of life before the server is asked for one. A TM may rightly take
 /// long over a transaction, and this is what tells a slow one from a frozen one.
-const PING_AFTER: Duration = Duration::from_millis(250);
-/// How long a server has to answer a ping.
+pub(crate) const PING_AFTER: Duration = Duration::from_millis(250);
+/// How long a server has to give a sign of life once it has been asked for one.
 pub(crate) const PING_TIMEOUT: Duration = Duration::from_millis(750);
 /// How long the server of a scan has to give a sign of life. A scan waits longer than a call, since leaving its TM may
 /// cost it its snapshot.
 const SCAN_PING_TIMEOUT: Duration = Duration::from_secs(5);
-
-pub(crate) async fn connect(endpoint: &Endpoint) -> Result<Channel, Trouble> {
-    connect_with(endpoint, PING_TIMEOUT).await
-}
-
-async fn connect_with(endpoint: &Endpoint, ping_timeout: Duration) -> Result<Channel, Trouble> {
-    let channel = endpoint
-        .grpc()
-        .connect_timeout(PING_AFTER + PING_TIMEOUT)
-        .http2_keep_alive_interval(PING_AFTER)
-        .keep_alive_timeout(ping_timeout);
-    (endpoint.connect)(channel).await.map_err(|error| Trouble::Unreachable(root_cause(&error)))
-}
+/// How long a probe may take once it has its connection. A TM that answers pings takes far less.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+/// Every certificate may call this, and it costs the server next to nothing.
+const HEALTH_CHECK: &str = "/grpc.health.v1.Health/Check";
 
 /// What a failed call says about its server.
 pub(crate) fn trouble_of(status: &tonic::Status) -> Trouble {
@@ -73,8 +66,9 @@ pub(crate) fn root_cause(error: &dyn Error) -> String {
 /// The channel to one TM, which its stream and its single calls share.
 #[derive(Debug)]
 pub(crate) struct SharedChannel {
-    endpoint: Endpoint,
+    pub(crate) endpoint: Endpoint,
     channel: Mutex<Option<Channel>>,
+    pub(crate) transfers: TransferClock,
     /// Where keys live and which partition the TM is of, once it has said that there are several.
     layout: OnceLock<(Placement, PartitionId)>,
 }
@@ -103,9 +97,38 @@ impl SharedChannel {
         let mut channel = self.channel.lock().await;
         let channel = match &*channel {
             Some(open) => open.clone(),
-            None => channel.insert(connect(&self.endpoint).await?).clone(),
+            None => channel.insert(self.connect().await?).clone(),
         };
         Ok(Grpc::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES))
+    }
+
+    async fn connect(&self) -> Result<Channel, Trouble> {
+        self.endpoint.open(PING_TIMEOUT, self.transfers.clone()).await
+    }
+
+    /// Asks the TM for any answer at all, and leaves a working connection for the next call.
+    async fn probe(&self) -> Result<(), Trouble> {
+        // The probe connects without the lock, so that no call waits behind a probe whose runtime is idle.
+        let channel = match self.channel.try_lock().ok().and_then(|channel| channel.clone()) {
+            Some(open) => open,
+            None => self.connect().await?,
+        };
+        let mut grpc = Grpc::new(channel.clone());
+        let call = async {
+            ready(&mut grpc).await?;
+            grpc.unary(tonic::Request::new(Vec::new()), PathAndQuery::from_static(HEALTH_CHECK), Verbatim)
+                .await
+        };
+        let result = match timeout(PROBE_TIMEOUT, call).await {
+            // A status with a source comes from the connection, and not from the server.
+            Ok(Err(status)) if status.source().is_some() => Err(trouble_of(&status)),
+            Ok(_) => Ok(()),
+            Err(_) => Err(Trouble::Silent),
+        };
+        if let Ok(mut shared) = self.channel.try_lock() {
+            *shared = result.is_ok().then(|| shared.take().unwrap_or(channel));
+        }
+        result
     }
 
     pub(crate) fn is_open(&self) -> bool {
@@ -130,8 +153,10 @@ impl SharedChannel {
         }
     }
 
-    async fn transact(&self, request: &wire::Request<'_>, deadline: Instant) -> Result<Reply, Trouble> {
-        let mut grpc = timeout_at(deadline, self.open()).await.map_err(|_| connecting_timed_out())??;
+    async fn transact(&self, request: &wire::Request<'_>, span: Span) -> Result<Reply, Trouble> {
+        let mut grpc = timeout_at(span.deadline, self.open())
+            .await
+            .map_err(|_| self.endpoint.connecting_timed_out())??;
         let mut message = Vec::with_capacity(request.size_bytes());
         request.write(&mut message);
         let call = async {
@@ -139,15 +164,17 @@ impl SharedChannel {
             grpc.unary(tonic::Request::new(message), PathAndQuery::from_static(wire::TRANSACT), Verbatim)
                 .await
         };
-        let response = timeout_at(deadline, call).await.map_err(|_| Trouble::Silent)?;
+        let response = span.run(&self.transfers, call).await.ok_or(Trouble::Silent)?;
         let message: Bytes = self.learn_from(response.map_err(|status| self.handle_failure(&status))?);
         Ok(wire::read_response(&message)?)
     }
 
-    async fn scan(&self, request: ScanRequest, deadline: Instant) -> Result<Attempted, Trouble> {
+    async fn scan(&self, request: ScanRequest, span: Span) -> Result<Attempted, Trouble> {
         // Pages that nobody reads yet would use up a shared connection's window, and stall other calls.
-        let channel = timeout_at(deadline, connect_with(&self.endpoint, SCAN_PING_TIMEOUT)).await;
-        let channel = channel.map_err(|_| connecting_timed_out())??;
+        let transfers = TransferClock::default();
+        let channel =
+            timeout_at(span.deadline, self.endpoint.open(SCAN_PING_TIMEOUT, transfers.clone())).await;
+        let channel = channel.map_err(|_| self.endpoint.connecting_timed_out())??;
         let mut store = StoreClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES);
         let call = async {
             let mut stream = self.learn_from(store.scan(request).await?);
@@ -156,7 +183,7 @@ impl SharedChannel {
             let pages = summary.map(|summary| Pages { tm, summary: summary.into(), stream, _store: store });
             Ok((response.unwrap_or_default(), pages))
         };
-        let answer = timeout_at(deadline, call).await.map_err(|_| Trouble::Silent)?;
+        let answer = span.run(&transfers, call).await.ok_or(Trouble::Silent)?;
         let (response, pages) = answer.map_err(|status| self.handle_failure(&status))?;
         Ok((Reply::try_from(response)?, pages.map(Box::new)))
     }
@@ -166,10 +193,6 @@ pub(crate) async fn ready(grpc: &mut Grpc<Channel>) -> Result<(), tonic::Status>
     grpc.ready().await.map_err(|error| tonic::Status::from_error(error.into()))
 }
 
-pub(crate) fn connecting_timed_out() -> Trouble {
-    Trouble::Unreachable("timed out".to_owned())
-}
-
 /// A TM's reply. A scan that commits comes with its stream.
 type Attempted = (Reply, Option<Box<Pages>>);
 
@@ -177,13 +200,31 @@ type Attempted = (Reply, Option<Box<Pages>>);
 pub(crate) struct Connection {
     channel: Arc<SharedChannel>,
     stream: SharedStream,
+    /// What went wrong with the latest probe, if anything did.
+    probe_trouble: Arc<std::sync::Mutex<Option<Trouble>>>,
 }
 
 impl Connection {
     pub(crate) fn new(endpoint: Endpoint) -> Self {
-        let channel =
-            Arc::new(SharedChannel { endpoint, channel: Mutex::new(None), layout: OnceLock::new() });
-        Connection { stream: SharedStream::new(channel.clone()), channel }
+        // The names of all TMs are looked up together, so that a slow name server costs its delay only once.
+        endpoint.prefetch();
+        let (channel, transfers, layout, probe_trouble) = Default::default();
+        let channel = Arc::new(SharedChannel { endpoint, channel, transfers, layout });
+        Connection { stream: SharedStream::new(channel.clone()), channel, probe_trouble }
+    }
+
+    /// Gives whether the TM answers. The future does not keep the client alive.
+    pub(crate) fn probe(&self) -> impl Future<Output = bool> + use<> {
+        let (channel, trouble) = (self.channel.clone(), self.probe_trouble.clone());
+        async move {
+            let result = channel.probe().await;
+            *lock(&trouble) = result.clone().err();
+            result.is_ok()
+        }
+    }
+
+    pub(crate) fn probe_trouble(&self) -> Option<Trouble> {
+        lock(&self.probe_trouble).clone()
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -201,15 +242,14 @@ impl Connection {
         transaction: &Transaction,
         span: Span,
     ) -> Result<Attempted, Trouble> {
-        if let Some(scan) =
-            ScanRequest::new(id, transaction).map(|it| Box::pin(self.channel.scan(it, span.deadline)))
+        if let Some(scan) = ScanRequest::new(id, transaction).map(|it| Box::pin(self.channel.scan(it, span)))
         {
             return scan.await;
         }
         let request = wire::Request::new(id, transaction);
         let reply = match self.stream.transact(&request, span).await {
             Some(reply) => reply,
-            None => Box::pin(self.channel.transact(&request, span.deadline)).await,
+            None => Box::pin(self.channel.transact(&request, span)).await,
         };
         Ok((reply?, None))
     }

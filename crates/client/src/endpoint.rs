@@ -2,11 +2,15 @@
 
 use std::fmt;
 use std::pin::Pin;
+use std::time::Duration;
 
+use dadtkv_net::{HYPER_PING_TIMEOUT, LOOKUP_TIMEOUT, TransferClock};
 use tonic::codegen::http::uri::Scheme;
 use tonic::transport::{self, Channel, Uri};
 
-use crate::{SetupError, Tls};
+use crate::connection::{PING_AFTER, PING_TIMEOUT, root_cause};
+use crate::connector::{CONNECT_TIMEOUT, Connector};
+use crate::{SetupError, Tls, Trouble};
 
 /// Opens a channel with the given settings.
 type Connect =
@@ -16,9 +20,12 @@ type Connect =
 #[derive(Clone, Debug)]
 pub struct Endpoint {
     name: String,
+    /// The host and the port, as `host:port`.
+    address: String,
     uri: Uri,
     tls: Option<Tls>,
-    pub(crate) connect: Connect,
+    /// Takes the place of the library's own connector.
+    connect: Option<Connect>,
 }
 
 impl Endpoint {
@@ -32,8 +39,8 @@ impl Endpoint {
         let uri = format!("http://{rest}").parse::<Uri>().map_err(|error| bad(&error.to_string()))?;
         match (uri.host(), uri.port_u16()) {
             (Some(host), Some(port @ 1..)) if !host.is_empty() => {
-                let connect: Connect = |settings| Box::pin(async move { settings.connect().await });
-                Ok(Endpoint { name: format!("{host}:{port}"), uri, tls: None, connect })
+                let address = format!("{host}:{port}");
+                Ok(Endpoint { name: address.clone(), address, uri, tls: None, connect: None })
             }
             _ => Err(bad("it needs a host and a port from 1 to 65535")),
         }
@@ -53,18 +60,89 @@ impl Endpoint {
 
     /// The settings for a gRPC channel of your own, as for a service that this library does not wrap.
     pub fn grpc(&self) -> transport::Endpoint {
-        let Some(Tls(config)) = &self.tls else { return Channel::builder(self.uri.clone()) };
+        let settings = Channel::builder(self.origin());
+        let Some(tls) = &self.tls else { return settings };
+        settings.tls_config(tls.settings.clone()).expect("it was tried when it was read")
+    }
+
+    /// A gRPC channel that connects as the library does, when it first needs to. Each step of connecting has a time
+    /// limit, and a call then has `timeout` for its response to begin.
+    pub fn channel(&self, timeout: Duration) -> Channel {
+        let (settings, connector) = self.connector(PING_TIMEOUT, TransferClock::default());
+        settings.timeout(timeout).connect_with_connector_lazy(connector)
+    }
+
+    /// Waits until the server's name has been looked up, for at most 15 s. A call with a short time limit then need not
+    /// spend it on a slow name server. A failure shows in that call.
+    pub async fn resolve(&self) {
+        if self.connect.is_none() {
+            drop(dadtkv_net::resolve(&self.address, LOOKUP_TIMEOUT).await);
+        }
+    }
+
+    pub(crate) fn prefetch(&self) {
+        if self.connect.is_none() {
+            dadtkv_net::prefetch(&self.address);
+        }
+    }
+
+    /// Opens a channel whose server has `ping_timeout` to give a sign of life.
+    pub(crate) async fn open(
+        &self,
+        ping_timeout: Duration,
+        transfers: TransferClock,
+    ) -> Result<Channel, Trouble> {
+        let channel = match self.connect {
+            Some(connect) => {
+                let settings =
+                    self.grpc().connect_timeout(CONNECT_TIMEOUT).http2_keep_alive_interval(PING_AFTER);
+                connect(settings.keep_alive_timeout(ping_timeout)).await
+            }
+            None => {
+                let (settings, connector) = self.connector(ping_timeout, transfers);
+                settings.connect_with_connector(connector).await
+            }
+        };
+        channel.map_err(|error| Trouble::Unreachable(root_cause(&error)))
+    }
+
+    /// The trouble of a caller whose own time ran out while it was connecting.
+    pub(crate) fn connecting_timed_out(&self) -> Trouble {
+        let step = if self.is_resolving() { "the lookup of its name" } else { "connecting" };
+        Trouble::Unreachable(format!("{step} timed out"))
+    }
+
+    pub(crate) fn is_resolving(&self) -> bool {
+        dadtkv_net::is_resolving(&self.address)
+    }
+
+    /// The channel dials an `http` address even under TLS, or tonic would add TLS of its own to the connector's.
+    fn connector(
+        &self,
+        ping_timeout: Duration,
+        transfers: TransferClock,
+    ) -> (transport::Endpoint, Connector) {
+        let settings = Channel::builder(self.uri.clone())
+            .origin(self.origin())
+            .http2_keep_alive_interval(PING_AFTER)
+            .keep_alive_timeout(HYPER_PING_TIMEOUT);
+        (
+            settings,
+            Connector { address: self.address.clone(), tls: self.tls.clone(), ping_timeout, transfers },
+        )
+    }
+
+    fn origin(&self) -> Uri {
         let mut parts = self.uri.clone().into_parts();
-        parts.scheme = Some(Scheme::HTTPS);
-        let settings = Channel::builder(Uri::from_parts(parts).expect("only the scheme has changed"));
-        settings.tls_config(config.clone()).expect("it was tried when it was read")
+        parts.scheme = Some(if self.tls.is_some() { Scheme::HTTPS } else { Scheme::HTTP });
+        Uri::from_parts(parts).expect("only the scheme has changed")
     }
 
     /// Reaches the server by other means than TCP, such as the sockets of a simulation.
     #[doc(hidden)]
     #[must_use]
     pub fn connected_by(self, connect: Connect) -> Self {
-        Endpoint { connect, ..self }
+        Endpoint { connect: Some(connect), ..self }
     }
 
     /// The server's name.

@@ -25,11 +25,13 @@
 mod calls;
 mod client;
 mod connection;
+mod connector;
 mod endpoint;
 mod error;
 mod interactive;
 mod run;
 mod scan;
+mod span;
 mod status;
 mod stream;
 mod tls;

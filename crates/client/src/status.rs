@@ -11,7 +11,7 @@ use dadtkv_proto::v1::status_response::Tier;
 use dadtkv_proto::v1::undecided::State;
 use dadtkv_proto::v1::{self, StatusRequest};
 
-use crate::connection::{connect, trouble_of};
+use crate::connection::{PING_TIMEOUT, trouble_of};
 use crate::{Endpoint, Key, TransactionId, Trouble, Value};
 
 /// What to ask a server for.
@@ -158,8 +158,8 @@ pub async fn status(endpoint: &Endpoint, query: &StatusQuery) -> Result<Status, 
     let ask = async {
         let keys = query.keys.iter().map(|key| key.as_str().to_owned()).collect();
         let request = StatusRequest { limit: query.limit, keys, digest: query.digest };
-        let mut monitor =
-            MonitorClient::new(connect(endpoint).await?).max_decoding_message_size(limits::MESSAGE_BYTES);
+        let channel = endpoint.open(PING_TIMEOUT, Default::default()).await?;
+        let mut monitor = MonitorClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES);
         let response = monitor.status(request).await.map_err(|status| trouble_of(&status))?;
         let info = v1::ServerInfo::read_header(response.metadata());
         let v1::ServerInfo { version, supported_level, format_level, .. } =
@@ -173,7 +173,8 @@ pub async fn status(endpoint: &Endpoint, query: &StatusQuery) -> Result<Status, 
         let v1::StatusResponse { name, slot, suspected, ready, .. } = response;
         Ok(Status { name, slot, suspected, ready, version, supported_level, format_level, tier })
     };
-    tokio::time::timeout(query.timeout, ask).await.unwrap_or(Err(Trouble::Silent))
+    let late = |_| if endpoint.is_resolving() { endpoint.connecting_timed_out() } else { Trouble::Silent };
+    tokio::time::timeout(query.timeout, ask).await.map_err(late)?
 }
 
 fn keys(texts: Vec<String>) -> Vec<Key> {

@@ -19,15 +19,16 @@ use dadtkv_proto::Reply;
 use dadtkv_proto::wire::{self, Verbatim};
 use tokio::runtime::{self, Handle};
 use tokio::sync::{Notify, SetOnce};
-use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout};
 use tokio_stream::Stream;
 use tonic::Streaming;
 use tonic::codegen::http::uri::PathAndQuery;
 
 use crate::Trouble;
-use crate::calls::{Calls, Span};
+use crate::calls::Calls;
 use crate::client::lock;
-use crate::connection::{PING_TIMEOUT, SharedChannel, connecting_timed_out, ready};
+use crate::connection::{PING_TIMEOUT, SharedChannel, ready};
+use crate::span::Span;
 
 /// The largest request on the stream. A larger one gains little there and would hold up the small ones, so it
 /// goes singly, as does a call that finds the outbox full.
@@ -107,7 +108,7 @@ impl SharedStream {
     pub(crate) async fn transact(
         &self,
         request: &wire::Request<'_>,
-        span: Span,
+        mut span: Span,
     ) -> Option<Result<Reply, Trouble>> {
         if request.size_bytes() > CALL_BYTES {
             return None;
@@ -119,11 +120,13 @@ impl SharedStream {
                     Entry::Wait(opened) => opened,
                     Entry::GoSingly => return None,
                 };
-            match Box::pin(timeout_at(span.deadline, opened.wait())).await {
-                Ok(Ok(())) => {}
-                Ok(Err(trouble)) => return Some(Err(trouble.clone())),
-                Err(_) if self.0.channel.is_open() => return Some(Err(Trouble::Silent)),
-                Err(_) => return Some(Err(connecting_timed_out())),
+            let channel = &self.0.channel;
+            let transferred = channel.transfers.elapsed();
+            match Box::pin(span.run(&channel.transfers, opened.wait())).await {
+                Some(Ok(())) => span = span.postponed(channel.transfers.elapsed() - transferred),
+                Some(Err(trouble)) => return Some(Err(trouble.clone())),
+                None if channel.is_open() => return Some(Err(Trouble::Silent)),
+                None => return Some(Err(channel.endpoint.connecting_timed_out())),
             }
         }
     }
@@ -137,7 +140,7 @@ impl SharedStream {
             // Another runtime may be idle, and would then neither answer the call nor time it out.
             Phase::Open { .. } | Phase::Opening(_) if state.runtime != Some(runtime) => Entry::GoSingly,
             Phase::Open { alarm } => {
-                let Some(tag) = state.calls.add(request, span.deadline, waker) else {
+                let Some(tag) = state.calls.add(request, span, waker) else {
                     return Entry::GoSingly;
                 };
                 if span.deadline < alarm {
@@ -275,6 +278,7 @@ impl Session {
         let Shared { channel, state, alarm_moved, .. } = &*self.shared;
         let (mut heard_at, mut answers, mut woken) = (Instant::now(), Vec::new(), Vec::new());
         let mut alarm = pin!(sleep_until(heard_at + IDLE));
+        let mut transferred = channel.transfers.elapsed();
         let mut moved = pin!(alarm_moved.notified());
         let opening = replace(&mut lock(state).phase, Phase::Open { alarm: alarm.deadline() });
         opening.end(Ok(()));
@@ -283,6 +287,9 @@ impl Session {
                 biased;
                 () = &mut alarm => {
                     let (now, mut state) = (Instant::now(), lock(state));
+                    // A call that came since the last alarm gains a little too much, which saves a reading for each call.
+                    let before = replace(&mut transferred, channel.transfers.elapsed());
+                    state.calls.postpone(transferred - before);
                     let deadline = state.calls.expire(now, &mut woken);
                     let idle_at = state.last_call_at.map_or(now, |last_call_at| last_call_at + IDLE);
                     if deadline.is_none() && woken.is_empty() && idle_at <= now {

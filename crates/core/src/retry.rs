@@ -17,6 +17,10 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 const BACKOFF: Duration = Duration::from_millis(500);
 /// How often the time limit of an attempt, and the time that a silent TM is kept away from, may double.
 const DOUBLINGS: u32 = 4;
+/// The pause between two probes of a TM that does not answer.
+const PROBE_PAUSE: Duration = Duration::from_millis(250);
+/// How long a probe may be out before another is sent. One that is never reported must not keep its TM away for good.
+const PROBE_LOST: Duration = Duration::from_secs(5);
 
 /// How far stamps may run ahead of a clock that was set back.
 const CLOCK_SLACK_NS: u64 = 1_000_000_000;
@@ -88,13 +92,22 @@ impl Stamper {
 /// Knows which TMs have failed a client lately. TMs are named by their place in the client's list.
 ///
 /// A client keeps to one TM, since that TM gathers the leases on its keys. When it fails, the client takes
-/// the next in turn, and comes back later.
+/// the next in turn, and comes back later. To learn that a TM is still dead or frozen costs a timeout, so a client
+/// that [suspects](Router::suspect) a TM has probes pay that, and not its transactions.
 #[derive(Clone, Debug)]
 pub struct Router {
     home: usize,
     tms: Vec<Backoff>,
     /// The partition of each TM, where that is known.
     partitions: Vec<Option<PartitionId>>,
+    suspicions: Vec<Option<Suspicion>>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Suspicion {
+    next_probe_at: Duration,
+    /// When a probe last went unanswered.
+    confirmed_at: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -107,7 +120,8 @@ impl Router {
     /// A router over `tm_count` TMs, which prefers the one at `home`.
     pub fn new(tm_count: usize, home: usize) -> Self {
         assert!(home < tm_count, "the first TM to try is one of the list");
-        Router { home, tms: vec![Backoff::default(); tm_count], partitions: vec![None; tm_count] }
+        let tms = vec![Backoff::default(); tm_count];
+        Router { home, tms, partitions: vec![None; tm_count], suspicions: vec![None; tm_count] }
     }
 
     /// Records the partition that `tm` belongs to.
@@ -115,14 +129,39 @@ impl Router {
         self.partitions[tm] = Some(partition);
     }
 
+    /// Tries `tm` after all others, until it answers a probe or a transaction.
+    pub fn suspect(&mut self, tm: usize) {
+        self.suspicions[tm].get_or_insert_default();
+    }
+
+    /// A suspected TM to probe now. Report the result with [`handle_probe`](Self::handle_probe).
+    pub fn poll_probe(&mut self, now: Duration) -> Option<usize> {
+        self.suspicions.iter_mut().enumerate().find_map(|(tm, suspicion)| {
+            suspicion.as_mut().filter(|it| it.next_probe_at <= now)?.next_probe_at = now + PROBE_LOST;
+            Some(tm)
+        })
+    }
+
+    /// Records whether `tm` answered its probe.
+    pub fn handle_probe(&mut self, now: Duration, tm: usize, has_answered: bool) {
+        let confirmed = Suspicion { next_probe_at: now + PROBE_PAUSE, confirmed_at: Some(now) };
+        self.suspicions[tm] = self.suspicions[tm].and((!has_answered).then_some(confirmed));
+    }
+
+    /// Whether a transaction had better wait for the other TMs than try `tm` at all.
+    fn is_skipped(&self, now: Duration, tm: usize) -> bool {
+        let confirmed_at = self.suspicions[tm].and_then(|it| it.confirmed_at);
+        confirmed_at.is_some_and(|at| now < at + PROBE_LOST) && self.suspicions.iter().any(Option::is_none)
+    }
+
     /// The best TM that is not yet `tried`.
     fn pick(&self, now: Duration, tried: &[usize], goal: Option<PartitionId>) -> Option<usize> {
         let in_turn = (0..self.tms.len()).map(|offset| (self.home + offset) % self.tms.len());
-        in_turn.filter(|tm| !tried.contains(tm)).min_by_key(|&tm| {
+        in_turn.filter(|tm| !tried.contains(tm) && !self.is_skipped(now, *tm)).min_by_key(|&tm| {
             let Backoff { until, silences } = self.tms[tm];
             // A TM of an unknown partition comes before one of the wrong partition, and so becomes known.
             let detour = goal.map(|goal| self.partitions[tm].map_or(1, |it| 2 * u8::from(it != goal)));
-            ((now < until).then_some(silences), detour)
+            (self.suspicions[tm].is_some(), (now < until).then_some(silences), detour)
         })
     }
 }
@@ -225,7 +264,7 @@ impl Attempts {
 
     /// Records that `tm` gave the transaction's outcome.
     pub fn handle_success(&self, router: &mut Router, tm: usize) {
-        router.tms[tm] = Backoff::default();
+        (router.tms[tm], router.suspicions[tm]) = (Backoff::default(), None);
     }
 
     /// Records that the attempt at `tm` failed.
@@ -285,6 +324,33 @@ mod tests {
         Attempts::new(&router, 99 * SECOND, SECOND).handle_failure(&mut router, SECOND, 2, Failure::Silent);
         assert_eq!(first_choice(&router, 2 * SECOND), Next::Send(0, SECOND));
         assert_eq!(first_choice(&router, 9 * SECOND), Next::Send(2, SECOND));
+    }
+
+    #[test]
+    fn a_suspected_tm_gets_probes_and_no_transactions_until_it_answers() {
+        let lap = |router: &Router, now| {
+            let mut attempts = Attempts::new(router, 999 * SECOND, SECOND);
+            let next = || if let Next::Send(tm, _) = attempts.poll(router, now) { Some(tm) } else { None };
+            Vec::from_iter(std::iter::from_fn(next))
+        };
+        let (mut router, now) = (Router::new(2, 0), 100 * SECOND);
+        router.suspect(0);
+        assert_eq!(lap(&router, now), [1, 0]);
+        assert_eq!([(); 2].map(|()| router.poll_probe(now)), [Some(0), None]);
+        router.handle_probe(now, 0, false);
+        assert_eq!((lap(&router, now), router.poll_probe(now)), (vec![1], None));
+
+        // A probe that is never reported neither ends the probing nor keeps the TM from being the last resort.
+        assert_eq!(router.poll_probe(now + PROBE_PAUSE), Some(0));
+        let now = now + PROBE_PAUSE + PROBE_LOST;
+        assert_eq!((lap(&router, now), router.poll_probe(now)), (vec![1, 0], Some(0)));
+
+        router.handle_probe(now, 0, false);
+        router.suspect(1);
+        assert_eq!(lap(&router, now), [0, 1]);
+        router.handle_probe(now, 0, true);
+        router.handle_probe(now, 1, false);
+        assert_eq!(lap(&router, now), [0]);
     }
 
     #[test]

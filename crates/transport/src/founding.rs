@@ -23,7 +23,7 @@ use crate::limits::{DIAL_TIMEOUT, FOUNDING_QUIET, RETRY_PAUSE_MAX, RETRY_PAUSE_M
 use crate::node::Node;
 use crate::socket::Socket;
 use crate::throttle::Throttle;
-use crate::{Error, Member, Roster, Tls, gossip};
+use crate::{Error, Member, Roster, Tls, gossip, machine};
 
 /// What a server stores, in one write, to become a member.
 pub(crate) struct Founded {
@@ -131,7 +131,12 @@ pub(crate) async fn latest_members(
     own: Levels,
 ) -> Option<Arc<Membership>> {
     let peers = configuration.servers().map(|id| configuration.member(id)).filter(|peer| peer.name != name);
-    let answers = join_all(peers.map(|peer| ask(peer, tls, own, wire::IdentifyRequest::default()))).await;
+    let answers = join_all(peers.map(async |peer| {
+        // Each peer is asked only once, so a slow name server must not use up its turn.
+        machine::look_up(&peer.address).await;
+        ask(peer, tls, own, wire::IdentifyRequest::default()).await
+    }))
+    .await;
     let ours = answers
         .into_iter()
         .flatten()

@@ -6,6 +6,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use dadtkv_net::Usage;
+use dadtkv_proto::peer::peer_server::SERVICE_NAME as PEER_SERVICE;
 use futures_util::future::Either;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -26,6 +28,7 @@ pub struct Caller {
     pub(crate) holder: Option<Arc<Holder>>,
     /// Closes the connection. Each request clones it, which takes a lock unless the token is behind an `Arc`.
     pub(crate) close: Arc<CancellationToken>,
+    pub(crate) usage: Arc<Usage>,
 }
 
 impl Caller {
@@ -57,7 +60,7 @@ impl Caller {
 /// A service that is not listed is closed to all.
 fn allows(rank: Rank, service: &str) -> bool {
     match service {
-        "dadtkv.peer.v1.Peer" => rank == Rank::Member,
+        PEER_SERVICE => rank == Rank::Member,
         "dadtkv.v1.Admin" => rank == Rank::Admin,
         "dadtkv.v1.Store" => rank != Rank::Member,
         "dadtkv.v1.Monitor" | "grpc.health.v1.Health" => true,
@@ -89,13 +92,15 @@ impl Service<Request<Body>> for Guard {
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let Some(Caller { address, holder: Some(holder), .. }) = request.extensions().get() else {
+        let Caller { address, holder, usage, .. } =
+            request.extensions().get().expect("every socket has a caller");
+        let service = request.uri().path().split('/').nth(1).unwrap_or_default();
+        let Some(holder) = holder.as_ref().filter(|holder| !allows(holder.rank, service)) else {
+            if service == PEER_SERVICE {
+                usage.prefer();
+            }
             return Either::Left(self.routes.call(request));
         };
-        let service = request.uri().path().split('/').nth(1).unwrap_or_default();
-        if allows(holder.rank, service) {
-            return Either::Left(self.routes.call(request));
-        }
         let cause =
             format!("the {} certificate of {:?} cannot call {service:?}", holder.rank.name(), holder.name);
         if self.warnings[holder.rank as usize].allows() {

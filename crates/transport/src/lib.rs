@@ -27,6 +27,7 @@ mod impairment;
 mod inbox;
 mod levels;
 mod link;
+mod listener;
 mod network;
 mod node;
 mod queue;

@@ -82,5 +82,10 @@ pub(crate) const DELAY_RECHECK: Duration = Duration::from_millis(20);
 /// The least time between two log lines about the same trouble. Those in between are left out.
 pub(crate) const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
-/// The most TLS handshakes under way, each for up to [`DIAL_TIMEOUT`]. Further connections wait to be accepted.
-pub(crate) const HANDSHAKES: usize = 1024;
+/// The most connections that a server keeps, counting those in their TLS handshake. Past it the server closes the least
+/// recently used ones of the host that has the most, and its peers' links last.
+pub(crate) const CONNECTIONS: usize = 10_000;
+
+/// The file descriptors that accepted connections leave for the disk, the metrics port and the links to up to 127 peers.
+/// Under a limit on open files of less than twice this, half of the limit is left.
+pub(crate) const RESERVED_FILES: usize = 256;

@@ -10,11 +10,15 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
+use dadtkv_net::{LOOKUP_TIMEOUT, within};
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt};
+use rustix::process::{Resource, getrlimit};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
+
+use crate::limits::DIAL_TIMEOUT;
 
 thread_local! {
     static SIMULATED: RefCell<Option<Rc<dyn Simulated>>> = const { RefCell::new(None) };
@@ -67,12 +71,39 @@ fn simulated() -> Option<Rc<dyn Simulated>> {
     SIMULATED.with_borrow(Clone::clone)
 }
 
-/// tokio sets `SO_REUSEADDR`, so the connections that a killed process left do not hold the port.
+/// How many files the process may have open.
+pub(crate) fn open_file_limit() -> usize {
+    let limit = getrlimit(Resource::Nofile).current.filter(|_| simulated().is_none());
+    limit.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
+}
+
 pub(crate) fn listen(address: &str) -> BoxFuture<'_, io::Result<Port>> {
-    match simulated() {
-        Some(machine) => machine.listen(address),
-        None => async move { TcpListener::bind(address).await.map(accept_from) }.boxed(),
+    simulated().map_or_else(|| listen_tcp(address).boxed(), |machine| machine.listen(address))
+}
+
+/// tokio sets `SO_REUSEADDR`, so the connections that a killed process left do not hold the port.
+///
+/// Debian and Ubuntu map a host's own name to 127.0.1.1, where no other host can reach the server. To listen on all
+/// addresses instead would open the server to networks that nobody has named, so the server only says so.
+async fn listen_tcp(address: &str) -> io::Result<Port> {
+    let addresses = dadtkv_net::resolve(address, LOOKUP_TIMEOUT).await?;
+    let listener = TcpListener::bind(&addresses[..]).await?;
+    let bound = listener.local_addr()?;
+    let is_meant = address.parse::<SocketAddr>().is_ok() || address.starts_with("localhost:");
+    if is_meant || !bound.ip().is_loopback() {
+        return Ok(accept_from(listener));
     }
+    let others = Vec::from_iter(addresses.into_iter().filter(|it| !it.ip().is_loopback()));
+    if let Ok(reachable) = TcpListener::bind(&others[..]).await {
+        return Ok(stream::select(accept_from(listener), accept_from(reachable)).boxed());
+    }
+    tracing::warn!(
+        "{address} is the loopback address {} on this host, so no other host can reach this server. Correct the name in \
+         /etc/hosts, or give --listen 0.0.0.0:{}",
+        bound.ip(),
+        bound.port()
+    );
+    Ok(accept_from(listener))
 }
 
 pub(crate) fn adopt(listener: std::net::TcpListener) -> io::Result<Port> {
@@ -80,18 +111,25 @@ pub(crate) fn adopt(listener: std::net::TcpListener) -> io::Result<Port> {
     TcpListener::from_std(listener).map(accept_from)
 }
 
+/// Waits for the lookup of `address`, which may take longer than one dial waits for it.
+pub(crate) async fn look_up(address: &str) {
+    if simulated().is_none() {
+        drop(dadtkv_net::resolve(address, LOOKUP_TIMEOUT).await);
+    }
+}
+
+/// The lookup and the connection each have [`DIAL_TIMEOUT`]. A slower lookup goes on, and serves a later dial.
 pub(crate) fn dial(address: &str) -> BoxFuture<'_, io::Result<Connection>> {
-    simulated().map_or_else(|| dial_tcp(address).boxed(), |machine| machine.dial(address))
+    match simulated() {
+        Some(machine) => within(DIAL_TIMEOUT, "connecting", machine.dial(address)).boxed(),
+        None => dial_tcp(address).boxed(),
+    }
 }
 
 async fn dial_tcp(address: &str) -> io::Result<Connection> {
-    let stream = TcpStream::connect(address).await?;
-    let peer = stream.peer_addr()?;
-    // Dialling a free local port can be given that very port, and would keep it from its server.
-    if stream.local_addr()? == peer {
-        return Err(io::ErrorKind::ConnectionRefused.into());
-    }
-    without_delay((stream, peer))
+    let addresses = dadtkv_net::resolve(address, DIAL_TIMEOUT).await?;
+    let stream = dadtkv_net::dial(&addresses, DIAL_TIMEOUT).await?;
+    Ok(Connection { peer: stream.peer_addr()?, stream: Box::new(stream) })
 }
 
 fn accept_from(listener: TcpListener) -> Port {

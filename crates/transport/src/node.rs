@@ -18,7 +18,7 @@ use crate::impairment::Impairment;
 use crate::inbox::Intake;
 use crate::levels::{self, LevelState};
 use crate::link::{self, Link};
-use crate::socket::Listener;
+use crate::listener::Listener;
 use crate::throttle::Throttle;
 use crate::{Conditions, Error, FaultInjection, Incoming, Roster, Tls, lock};
 

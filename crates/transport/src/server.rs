@@ -14,9 +14,9 @@ use crate::founding::Founded;
 use crate::greeting::Credentials;
 use crate::identity::{Identity, check_format};
 use crate::inbox::Intake;
+use crate::listener::Listener;
 use crate::node::{Node, Running};
 use crate::service::PeerService;
-use crate::socket::Listener;
 use crate::{Error, FaultInjection, Inbox, Member, Network, Roster, Tls, founding, health, lock, machine};
 
 /// A server that holds its directory and its port, and does not talk yet.

@@ -1,92 +1,33 @@
-//! Every socket that a server opens, and the HTTP/2 settings on it.
+//! Every socket that a server dials or accepts, and the HTTP/2 settings on those that it dials.
 //!
 //! tonic runs each connection in a task that nobody can abort. So a [`Socket`] carries a token, and fails
 //! all I/O once that is cancelled, which ends the task.
 
-use std::future::{Ready, poll_fn, ready};
+use std::future::{Ready, ready};
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 
+use dadtkv_net::{Admitted, HYPER_PING_TIMEOUT, KeepAlive, Side, TransferClock, within};
 use dadtkv_proto::peer::peer_client::PeerClient;
-use futures_util::{StreamExt, stream};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::time::{sleep, timeout};
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic::codegen::Service;
-use tonic::service::Routes;
 use tonic::transport::server::Connected;
 use tonic::transport::{Channel, Endpoint, Uri};
 
-use crate::guard::{Caller, Guard};
-use crate::machine::{self, Connection, Duplex, Port};
-use crate::throttle::{Refusals, Throttle};
-use crate::{Member, Tls, limits, lock};
+use crate::guard::Caller;
+use crate::machine::{self, Connection, Duplex};
+use crate::{Member, Tls, limits};
 
-/// A bound port. It is shared with the task that accepts, so that closing it need not wait for that task.
-#[derive(Clone)]
-pub(crate) struct Listener(Arc<Mutex<Option<Port>>>);
+type Stream = KeepAlive<Box<dyn Duplex>>;
 
 pub(crate) struct Socket {
-    stream: Box<dyn Duplex>,
-    caller: Caller,
+    stream: Stream,
+    /// Who has dialled, and the connection's place at the port. A socket that this server dialled has neither.
+    accepted: Option<(Caller, Admitted)>,
     closed: Pin<Box<WaitForCancellationFutureOwned>>,
-}
-
-impl Listener {
-    pub(crate) fn new(port: Port) -> Self {
-        Self(Arc::new(Mutex::new(Some(port))))
-    }
-
-    pub(crate) fn close(&self) {
-        lock(&self.0).take();
-    }
-
-    /// Serves `routes`. Each connection lasts until `stop` is cancelled, at the longest.
-    pub(crate) async fn serve(
-        self,
-        routes: Routes,
-        tls: Option<Tls>,
-        stop: CancellationToken,
-    ) -> Result<(), crate::Error> {
-        let (warnings, refusals) = (Throttle::default(), Refusals::default());
-        let accepted = stream::unfold((), |()| async { Some((self.accept(&stop, &warnings).await, ())) });
-        let sockets = accepted.map(|socket| socket.secure(tls.as_ref(), &refusals));
-        let sockets =
-            sockets.buffer_unordered(limits::HANDSHAKES).filter_map(ready).map(io::Result::Ok).boxed();
-        let server = tonic::transport::Server::builder()
-            .initial_stream_window_size(limits::STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(limits::CONNECTION_WINDOW_BYTES)
-            .max_frame_size(limits::HTTP2_FRAME_BYTES)
-            .max_concurrent_streams(limits::CONNECTION_STREAMS)
-            // A client that gives up all its requests at once must not lose its connection for it.
-            .http2_max_pending_accept_reset_streams(Some(limits::CONNECTION_STREAMS as usize))
-            .http2_keepalive_interval(Some(limits::ACCEPTED_PING_PERIOD))
-            .http2_keepalive_timeout(Some(limits::ACCEPTED_PING_PERIOD));
-        Ok(server.serve_with_incoming(Guard::new(routes), sockets).await?)
-    }
-
-    async fn accept(&self, stop: &CancellationToken, warnings: &Throttle) -> Socket {
-        loop {
-            let accepted =
-                poll_fn(|context| match lock(&self.0).as_mut().map(|it| it.poll_next_unpin(context)) {
-                    Some(Poll::Ready(Some(accepted))) => Poll::Ready(accepted),
-                    _ => Poll::Pending,
-                });
-            match accepted.await {
-                Ok(connection) => return Socket::new(connection, stop),
-                Err(error) => {
-                    if warnings.allows() {
-                        tracing::warn!("cannot accept a connection: {error}");
-                    }
-                    // With no file descriptor left, the next attempt would fail at once too.
-                    sleep(limits::RETRY_PAUSE_MIN).await;
-                }
-            }
-        }
-    }
 }
 
 impl Socket {
@@ -96,43 +37,26 @@ impl Socket {
         tls: Option<&Tls>,
         close: &CancellationToken,
     ) -> io::Result<Self> {
-        let dial = async {
-            let mut connection = machine::dial(&peer.address).await?;
-            if let Some(tls) = tls {
-                connection.stream = tls.connect(connection.stream, &peer.name).await?;
-            }
-            io::Result::Ok(Self::new(connection, close))
-        };
-        timeout(limits::DIAL_TIMEOUT, dial).await?
-    }
-
-    /// Takes an accepted connection through its handshake, or logs why not.
-    async fn secure(self, tls: Option<&Tls>, refusals: &Refusals) -> Option<Self> {
-        let Some(tls) = tls else { return Some(self) };
-        let Socket { stream, caller: Caller { address, close, .. }, closed } = self;
-        match timeout(limits::DIAL_TIMEOUT, tls.accept(stream)).await.unwrap_or_else(|late| Err(late.into()))
-        {
-            Ok((stream, holder)) => Some(Socket {
-                stream,
-                caller: Caller { address, holder: Some(holder.into()), close },
-                closed,
-            }),
-            Err(error) => {
-                let cause = error.to_string();
-                if refusals.allows(&cause) {
-                    let hint = if cause.contains("corrupt message") { "; does it use TLS?" } else { "" };
-                    tracing::warn!(%address, "refused a connection: {cause}{hint}");
-                }
-                None
-            }
+        let Connection { mut stream, .. } = machine::dial(&peer.address).await?;
+        if let Some(tls) = tls {
+            stream =
+                within(limits::DIAL_TIMEOUT, "the TLS handshake", tls.connect(stream, &peer.name)).await?;
         }
+        let stream =
+            KeepAlive::new(stream, Side::Client(TransferClock::default()), limits::LINK_PING_TIMEOUT);
+        // A child token has a lock of its own, so connections do not contend.
+        Ok(Self { stream, accepted: None, closed: Box::pin(close.child_token().cancelled_owned()) })
     }
 
-    fn new(Connection { stream, peer }: Connection, close: &CancellationToken) -> Self {
-        // A child token has a lock of its own, so connections do not contend.
-        let close = close.child_token();
-        let caller = Caller { address: peer, holder: None, close: Arc::new(close.clone()) };
-        Self { stream, caller, closed: Box::pin(close.cancelled_owned()) }
+    /// A connection from `caller` that lasts until `close` is cancelled, at the longest.
+    pub(crate) fn accepted(
+        stream: Box<dyn Duplex>,
+        caller: Caller,
+        admitted: Admitted,
+        close: CancellationToken,
+    ) -> Self {
+        let stream = KeepAlive::new(stream, Side::Server(caller.usage.clone()), limits::ACCEPTED_PING_PERIOD);
+        Self { stream, accepted: Some((caller, admitted)), closed: Box::pin(close.cancelled_owned()) }
     }
 
     /// A client on this connection alone: it never dials again by itself.
@@ -142,13 +66,13 @@ impl Socket {
             .initial_connection_window_size(limits::CONNECTION_WINDOW_BYTES)
             .max_frame_size(limits::HTTP2_FRAME_BYTES)
             .http2_keep_alive_interval(limits::LINK_PING_INTERVAL)
-            .keep_alive_timeout(limits::LINK_PING_TIMEOUT)
+            .keep_alive_timeout(HYPER_PING_TIMEOUT)
             .keep_alive_while_idle(true)
             .connect_with_connector_lazy(Dialled(Some(self)));
         PeerClient::new(channel).max_decoding_message_size(limits::FRAME_BYTES)
     }
 
-    fn open_stream(&mut self, context: &mut Context<'_>) -> io::Result<Pin<&mut Box<dyn Duplex>>> {
+    fn open_stream(&mut self, context: &mut Context<'_>) -> io::Result<Pin<&mut Stream>> {
         match self.closed.as_mut().poll(context) {
             Poll::Ready(()) => Err(io::ErrorKind::ConnectionAborted.into()),
             Poll::Pending => Ok(Pin::new(&mut self.stream)),
@@ -188,11 +112,11 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
+        self.open_stream(context)?.poll_flush(context)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(context)
+        self.open_stream(context)?.poll_shutdown(context)
     }
 }
 
@@ -200,7 +124,7 @@ impl Connected for Socket {
     type ConnectInfo = Caller;
 
     fn connect_info(&self) -> Self::ConnectInfo {
-        self.caller.clone()
+        self.accepted.as_ref().expect("only accepted sockets are served").0.clone()
     }
 }
 
