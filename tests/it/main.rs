@@ -8,7 +8,11 @@ mod bank;
 mod bench;
 mod claims;
 mod client_command;
+mod client_network;
 mod compatibility;
+// These start servers under `prlimit`.
+#[cfg(target_os = "linux")]
+mod connections;
 mod contention;
 mod crashes;
 mod demo;
@@ -41,6 +45,7 @@ mod scans;
 mod scripted_faults;
 mod shell;
 mod slots;
+mod stalled_log;
 mod status;
 mod storm;
 // These read the memory of servers in /proc.

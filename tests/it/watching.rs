@@ -78,6 +78,42 @@ async fn health_follows_the_quorum() {
 }
 
 #[tokio::test]
+async fn health_is_answered_for_each_service_by_name() {
+    let mut cluster = Cluster::found(2, 1).await;
+    let check = async |cluster: &Cluster, server: &str, service: &str| {
+        let mut health = HealthClient::new(cluster.endpoint(server).grpc().connect_lazy());
+        let answer = health.check(HealthCheckRequest { service: format!("dadtkv.v1.{service}") }).await;
+        answer.map(|it| it.into_inner().status()).map_err(|status| status.code())
+    };
+    for (server, service) in [("TM1", "Store"), ("TM1", "Monitor"), ("LM1", "Admin"), ("LM1", "Monitor")] {
+        until(service, async || check(&cluster, server, service).await.unwrap() == ServingStatus::Serving)
+            .await;
+    }
+    for (server, service) in [("TM1", "Admin"), ("LM1", "Store")] {
+        assert_eq!(check(&cluster, server, service).await, Err(tonic::Code::NotFound));
+    }
+    cluster.kill("TM2");
+    until("Store to stop", async || check(&cluster, "TM1", "Store").await == Ok(ServingStatus::NotServing))
+        .await;
+    assert_eq!(check(&cluster, "TM1", "Monitor").await, Ok(ServingStatus::Serving));
+}
+
+#[tokio::test]
+async fn every_metric_has_a_help_line() {
+    let cluster = Cluster::new(1, 1, "").with_metrics().started().await;
+    commit(&cluster.client_at("TM1"), swap("k", 1)).await;
+    for server in ["TM1", "LM1"] {
+        let page = cluster.metrics_page(server).await;
+        let names =
+            Vec::from_iter(page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()));
+        assert!(names.contains(&"dadtkv_flush_seconds"), "{page}");
+        for name in names {
+            assert!(page.contains(&format!("# HELP {name} ")), "{name} has no help in:\n{page}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn reflection_lists_only_the_public_services() {
     let cluster = Cluster::found(1, 1).await;
     let mut reflection = ServerReflectionClient::new(cluster.endpoint("TM1").grpc().connect_lazy());

@@ -78,12 +78,22 @@ impl Cluster {
         self
     }
 
-    /// A series of a server's metrics, which counts as 0 until it has a sample.
-    pub(crate) async fn metric(&self, name: &str, series: &str) -> f64 {
-        let mut socket = TcpStream::connect(("127.0.0.1", self.metrics_ports[name].number)).await.unwrap();
+    pub(crate) fn metrics_port(&self, name: &str) -> u16 {
+        self.metrics_ports[name].number
+    }
+
+    /// A server's response to a request for its metrics.
+    pub(crate) async fn metrics_page(&self, name: &str) -> String {
+        let mut socket = TcpStream::connect(("127.0.0.1", self.metrics_port(name))).await.unwrap();
         socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await.unwrap();
         let mut page = String::new();
         socket.read_to_string(&mut page).await.unwrap();
+        page
+    }
+
+    /// A series of a server's metrics, which counts as 0 until it has a sample.
+    pub(crate) async fn metric(&self, name: &str, series: &str) -> f64 {
+        let page = self.metrics_page(name).await;
         page.lines()
             .find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
             .unwrap_or(0.0)

@@ -10,6 +10,7 @@ pub(crate) mod storm;
 mod cluster;
 mod port;
 mod process;
+mod relay;
 mod site;
 mod witness;
 
@@ -23,6 +24,7 @@ use dadtkv_client::{Client, Outcome, Transaction, Value};
 #[cfg(target_os = "linux")]
 pub(crate) use process::peak_memory_bytes;
 pub(crate) use process::{Finished, Process};
+pub(crate) use relay::Relay;
 pub(crate) use site::Site;
 pub(crate) use witness::Witness;
 

@@ -1,6 +1,9 @@
 //! A cluster on several hosts. These tests need root, `ip` and `nft`.
 
+mod clients;
 mod manual;
+mod memory;
+mod names;
 mod network;
 
 use self::network::Network;
