@@ -71,8 +71,12 @@ pub(crate) fn write(line: &[u8]) {
     } else {
         queue.dropped += 1;
         drop(queue);
-        metrics::counter!("dadtkv_log_lines_dropped_total").increment(1);
+        count_dropped(1);
     }
+}
+
+fn count_dropped(line_count: usize) {
+    metrics::counter!("dadtkv_log_lines_dropped_total").increment(line_count as u64);
 }
 
 /// Waits until the lines so far are written, unless their reader has stalled.
@@ -98,7 +102,10 @@ fn drain() {
             while let Some(line) = lines.next_if(|line| batch.len() + line.len() <= ATOMIC_BYTES) {
                 batch.extend(line);
             }
-            drop(io::stderr().write_all(&batch));
+            // The log is not told of these lines, since that line would fail too.
+            if io::stderr().write_all(&batch).is_err() {
+                count_dropped(batch.split_inclusive(|&byte| byte == b'\n').count());
+            }
             queue().written_bytes += batch.len() as u64;
             WRITTEN.notify_all();
         }

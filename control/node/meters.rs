@@ -30,8 +30,8 @@ const CONNECTIONS: usize = 32;
 /// The pause after a connection could not be accepted, as when no descriptor is left. The server's own port logs that.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-pub(super) async fn serve(address: SocketAddr) -> anyhow::Result<()> {
-    let listener = TcpListener::bind(address).await;
+pub(super) fn serve(address: SocketAddr) -> anyhow::Result<()> {
+    let listener = dadtkv_net::listen(&[address]);
     let listener = listener.with_context(|| format!("cannot serve metrics at {address}"))?;
     let page = PrometheusBuilder::new().set_buckets(&BUCKETS)?.install_recorder()?;
     help::describe();

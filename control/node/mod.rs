@@ -104,7 +104,7 @@ async fn run(
     };
     let exposure = arguments.exposure(own)?;
     if let Some(address) = arguments.metrics {
-        meters::serve(address).await?;
+        meters::serve(address)?;
     }
     let members = Vec::from_iter(cluster.servers().iter().map(member));
     loop {

@@ -1,10 +1,11 @@
 //! More connections than a server has file descriptors for.
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 
-use crate::harness::{Cluster, commit, swap, until};
+use crate::harness::{Cluster, PATIENCE, commit, swap, until};
 
 const IDLE: usize = 1100;
 /// What a gRPC client sends before its first call.
@@ -44,7 +45,14 @@ async fn write_checkpoints(cluster: &Cluster) {
 async fn a_server_raises_its_soft_limit_and_keeps_the_connections() {
     let cluster =
         start_under(Cluster::new(1, 1, "--checkpoint-bytes 10000").with_metrics(), "1024:2048").await;
-    let _idle = idle_connections(cluster.port("TM1"), IDLE, PREFACE).await;
+    // The kernel queues the whole burst, so no client would have to send its first packet again.
+    cluster.freeze("TM1");
+    let burst = timeout(PATIENCE, idle_connections(cluster.port("TM1"), IDLE, PREFACE)).await;
+    let mut idle = burst.expect("room in the backlog");
+    cluster.thaw("TM1");
+    for socket in &mut idle {
+        socket.read_u8().await.expect("the server's settings");
+    }
     write_checkpoints(&cluster).await;
     assert_eq!(cluster.metric("TM1", "dadtkv_connection_limit").await, 2048.0 - 256.0);
     assert_eq!(cluster.metric("TM1", "dadtkv_connections_evicted_total").await, 0.0);

@@ -1,6 +1,6 @@
 //! What the clients and the servers of DADTKV both need of a TCP connection.
 //!
-//! [`dial`] looks a name up and races its addresses. [`KeepAlive`] tells a slow connection from a dead one.
+//! [`resolve`] looks a name up, and [`dial`] races its addresses. [`KeepAlive`] tells a slow connection from a dead one.
 //! [`Admission`] bounds the connections of a port.
 //!
 //! This crate is internal to DADTKV, and its API may change in any release.
@@ -10,6 +10,7 @@ mod dial;
 mod frames;
 mod keep_alive;
 mod limits;
+mod listen;
 mod resolver;
 mod transfer_clock;
 
@@ -17,6 +18,7 @@ pub use admission::{Admission, Admitted, Usage};
 pub use dial::{dial, within};
 pub use keep_alive::{KeepAlive, Side};
 pub use limits::{HYPER_PING_TIMEOUT, LOOKUP_TIMEOUT};
+pub use listen::listen;
 pub use resolver::{is_resolving, prefetch, resolve};
 pub use transfer_clock::TransferClock;
 

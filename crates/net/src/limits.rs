@@ -37,6 +37,10 @@ pub(crate) const READ_AHEAD_BYTES: usize = 256 << 10;
 /// How long a write may stay blocked while the other end cannot be heard. Then the connection fails.
 pub(crate) const UNHEARD_TIMEOUT: Duration = Duration::from_secs(20);
 
+/// The most connections that wait to be accepted, unless the system allows fewer. Past it the kernel drops a new one,
+/// whose client tries again only after a second. With tokio's 128, one client's burst would do that to the others.
+pub(crate) const BACKLOG: u32 = 4096;
+
 /// A full port closes one in this many of its connections at once, so that a flood does not cost a pass over all
 /// connections for each new one.
 pub(crate) const CONNECTIONS_PER_EVICTION: usize = 64;

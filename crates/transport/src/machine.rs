@@ -81,20 +81,18 @@ pub(crate) fn listen(address: &str) -> BoxFuture<'_, io::Result<Port>> {
     simulated().map_or_else(|| listen_tcp(address).boxed(), |machine| machine.listen(address))
 }
 
-/// tokio sets `SO_REUSEADDR`, so the connections that a killed process left do not hold the port.
-///
 /// Debian and Ubuntu map a host's own name to 127.0.1.1, where no other host can reach the server. To listen on all
 /// addresses instead would open the server to networks that nobody has named, so the server only says so.
 async fn listen_tcp(address: &str) -> io::Result<Port> {
     let addresses = dadtkv_net::resolve(address, LOOKUP_TIMEOUT).await?;
-    let listener = TcpListener::bind(&addresses[..]).await?;
+    let listener = dadtkv_net::listen(&addresses)?;
     let bound = listener.local_addr()?;
     let is_meant = address.parse::<SocketAddr>().is_ok() || address.starts_with("localhost:");
     if is_meant || !bound.ip().is_loopback() {
         return Ok(accept_from(listener));
     }
     let others = Vec::from_iter(addresses.into_iter().filter(|it| !it.ip().is_loopback()));
-    if let Ok(reachable) = TcpListener::bind(&others[..]).await {
+    if let Ok(reachable) = dadtkv_net::listen(&others) {
         return Ok(stream::select(accept_from(listener), accept_from(reachable)).boxed());
     }
     tracing::warn!(
