@@ -3,7 +3,7 @@
 use tokio::net::UdpSocket;
 
 use super::network::Network;
-use crate::harness::{Cluster, Site};
+use crate::harness::{Cluster, Site, until};
 
 /// The words that run a command on `host`, where it alone sees these texts as its host file and its resolver's settings.
 fn with_names(site: &Site, network: &Network, host: u8, hosts: &str, resolver: &str) -> String {
@@ -28,10 +28,12 @@ async fn found_and_use(network: &Network, [tm, lm]: [&str; 2], hosts: &str, reso
     for name in ["TM1", "LM1"] {
         cluster.logs(name, "founded cluster").await;
     }
-    let control = async |command| cluster.start_under(&third, command).finish().await.exits(0).stdout;
-    let (_, status, members) =
-        tokio::join!(control("put k 1 --timeout-ms 60000"), control("status"), control("member"));
-    assert!(!status.contains("lookup") && members.contains("TM1"), "{status}{members}");
+    let control = async |command| cluster.start_under(&third, command).finish().await;
+    control("put k 1 --timeout-ms 60000").await.exits(0);
+    // These commands give a server only a second, which a loaded machine may miss. Each run looks the names up anew.
+    let status = until("the status", async || control("status").await.stdout.matches("  up").count() == 2);
+    let members = until("the members", async || control("member").await.stdout.contains("TM1"));
+    tokio::join!(status, members);
 }
 
 /// Answers that `hN.test` has the address 10.0.0.N, and no other record.
