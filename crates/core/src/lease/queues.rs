@@ -66,7 +66,7 @@ impl Queues {
         self.holders().find_map(|(tm, held)| Some((tm, *held.get(key)?)))
     }
 
-    pub(super) fn waiting(&self) -> impl Iterator<Item = (RequestId, &[Key])> {
+    pub(super) fn waiting(&self) -> impl ExactSizeIterator<Item = (RequestId, &[Key])> {
         self.waiting.iter().map(|(id, (_, keys))| (*id, keys.as_slice()))
     }
 

@@ -265,4 +265,9 @@ impl LeaseTable {
         let undecided = self.undecided.iter().map(|(id, wanted)| (*id, wanted.keys.as_slice()));
         self.queues.iter().flat_map(Queues::waiting).chain(undecided).map(|(id, keys)| (id.tm, keys))
     }
+
+    /// How many [`requests`](Self::requests) there are.
+    pub fn request_count(&self) -> usize {
+        self.undecided.len() + self.queues.iter().map(|queues| queues.waiting().len()).sum::<usize>()
+    }
 }

@@ -1,10 +1,12 @@
 //! The keys that a holder may use, and who has been using them.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use indexmap::IndexMap;
 
 use super::demand::{Demand, Usage};
+use super::internal::is_internal_lease;
 use crate::lease::Sequence;
 use crate::{Key, TmId};
 
@@ -12,6 +14,9 @@ use crate::{Key, TmId};
 pub(super) struct Held {
     me: TmId,
     leases: IndexMap<Key, Lease, foldhash::fast::RandomState>,
+    /// The users' keys among them, in order, so that a status lists the first without a look at the rest. Only a lease
+    /// that comes or goes touches it.
+    user_keys: BTreeSet<Key>,
     size_bytes: usize,
     /// The hand of the CLOCK algorithm, which finds the idle leases.
     hand: usize,
@@ -26,11 +31,16 @@ struct Lease {
 
 impl Held {
     pub(super) fn new(me: TmId, follow: Duration) -> Self {
-        Held { me, leases: IndexMap::default(), size_bytes: 0, hand: 0, demand: Demand::new(follow) }
+        let (leases, user_keys) = Default::default();
+        Held { me, leases, user_keys, size_bytes: 0, hand: 0, demand: Demand::new(follow) }
     }
 
     pub(super) fn keys(&self) -> impl ExactSizeIterator<Item = &Key> {
         self.leases.keys()
+    }
+
+    pub(super) fn user_keys(&self) -> &BTreeSet<Key> {
+        &self.user_keys
     }
 
     pub(super) fn grant(&self, key: &Key) -> Option<Sequence> {
@@ -50,7 +60,10 @@ impl Held {
 
     pub(super) fn insert(&mut self, now: Duration, key: Key, grant: Sequence) {
         let size_bytes = key.footprint_bytes();
-        let lease = self.leases.entry(key).or_insert_with(|| {
+        let lease = self.leases.entry(key).or_insert_with_key(|key| {
+            if !is_internal_lease(key) {
+                self.user_keys.insert(key.clone());
+            }
             self.size_bytes += size_bytes;
             Lease { grant, usage: Usage::new(self.me, now) }
         });
@@ -59,6 +72,7 @@ impl Held {
 
     pub(super) fn remove(&mut self, key: &Key) {
         if self.leases.swap_remove(key).is_some() {
+            self.user_keys.remove(key);
             self.size_bytes -= key.footprint_bytes();
         }
     }
@@ -70,6 +84,7 @@ impl Held {
             self.hand = (self.hand + 1) % self.leases.len();
             if !std::mem::take(&mut self.leases[self.hand].usage.is_fresh) {
                 let (key, lease) = self.leases.swap_remove_index(self.hand).expect("the hand is in range");
+                self.user_keys.remove(&key);
                 self.size_bytes -= key.footprint_bytes();
                 idle.push((key, lease.grant));
             }

@@ -73,6 +73,11 @@ impl Holder {
         self.held.keys()
     }
 
+    /// The held keys that are not internal, in order.
+    pub(crate) fn user_keys(&self) -> impl ExactSizeIterator<Item = &Key> {
+        self.held.user_keys().iter()
+    }
+
     pub(crate) fn possession(&self, key: &Key) -> Option<Possession> {
         let requested = || self.request_for(key).map(|_| Possession::Requested);
         self.held.grant(key).map(|_| Possession::Held).or_else(requested)

@@ -8,7 +8,7 @@ use crate::limits::Limits;
 use crate::membership::Membership;
 use crate::tm::cluster::{Clock, FailureDetector, LmClient, Members};
 use crate::tm::execution::{Claims, Uncommitted};
-use crate::tm::leases::{Backoff, Holder, Takeover, is_internal_lease};
+use crate::tm::leases::{Backoff, Holder, Takeover};
 use crate::tm::output::Outbox;
 use crate::tm::replication::{CatchUp, CheckpointSender, Pacer, Reconfiguration, Replica, Sealer, Writer};
 use crate::tm::requests::{Requests, Router};
@@ -133,9 +133,14 @@ impl Node {
         self.own.as_ref().map(|own| own.writer.log())
     }
 
-    /// The keys that this TM would execute on without asking, in no order.
+    /// The keys that this TM would execute on without asking, in order.
     pub fn leases(&self) -> impl Iterator<Item = &Key> {
-        self.own.iter().flat_map(|own| own.holder.keys()).filter(|key| !is_internal_lease(key))
+        self.own.iter().flat_map(|own| own.holder.user_keys())
+    }
+
+    /// How many [`leases`](Self::leases) there are.
+    pub fn lease_count(&self) -> usize {
+        self.own.as_ref().map_or(0, |own| own.holder.user_keys().len())
     }
 
     /// Whether this TM has a log to write and a quorum in reach.

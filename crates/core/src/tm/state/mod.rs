@@ -8,6 +8,8 @@ mod checkpoint;
 #[cfg(test)]
 mod merge_tests;
 mod snapshot;
+#[cfg(test)]
+mod snapshot_tests;
 mod store;
 mod tree;
 mod two_phase_table;

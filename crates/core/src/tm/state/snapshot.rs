@@ -9,6 +9,7 @@ use crate::{Item, Key, KeyRange, Summary, TmId};
 pub struct Snapshot {
     pub(super) items: Tree<Key, Stored>,
     pub(super) range: KeyRange,
+    pub(super) size_bytes: usize,
 }
 
 impl Snapshot {
@@ -24,7 +25,7 @@ impl Snapshot {
     /// The part of the snapshot that follows `key`, which its range must include.
     #[must_use]
     pub fn after(&self, key: &Key) -> Snapshot {
-        Snapshot { items: self.items.clone(), range: self.range.after(key) }
+        Snapshot { items: self.items.clone(), range: self.range.after(key), size_bytes: self.size_bytes }
     }
 
     /// The summary of the items, which takes time in proportion to their number.
@@ -32,11 +33,38 @@ impl Snapshot {
         self.stored().map(|(_, stored)| stored.version()).collect()
     }
 
+    /// The most memory that the snapshot can come to keep by itself. That is the size of its whole store, whatever its
+    /// range.
+    pub fn size_bytes(&self) -> usize {
+        self.size_bytes
+    }
+
+    /// The part of [`size_bytes`](Self::size_bytes) that the snapshot does not share with `other`. It takes time in
+    /// proportion to the writes between the two.
+    pub fn unshared_bytes(&self, other: &Snapshot) -> usize {
+        let address = |stored: &Stored| stored.item().value.as_bytes().map(|bytes| bytes.as_ptr().addr());
+        let mut total_bytes = 0;
+        self.items.for_each_unshared(&other.items, |(key, stored), theirs| {
+            total_bytes += key.footprint_bytes();
+            // A value that came in a peer's checkpoint has the same version as before, and other memory.
+            if theirs.is_none_or(|(_, it)| it.version() != stored.version() || address(it) != address(stored))
+            {
+                total_bytes += stored.value_bytes();
+            }
+        });
+        total_bytes
+    }
+
     pub(crate) fn set(&mut self, key: &Key, item: Option<Item>) {
-        match item {
-            // Nothing looks at the origins in a snapshot.
-            Some(item) => self.items.insert(key, Stored::new(item, TmId(0))),
+        let item_bytes = |stored: &Stored| key.footprint_bytes() + stored.value_bytes();
+        // Nothing looks at the origins in a snapshot.
+        let old = match item.map(|item| Stored::new(item, TmId(0))) {
+            Some(stored) => {
+                self.size_bytes += item_bytes(&stored);
+                self.items.insert(key, stored)
+            }
             None => self.items.remove(key),
         };
+        self.size_bytes -= old.as_ref().map_or(0, item_bytes);
     }
 }

@@ -75,10 +75,21 @@ impl Store {
 
     /// A hash of every key, item, intent and decision, which is the same in every process of one build.
     pub fn digest(&self) -> u64 {
+        self.digest_while(|| true).expect("the digest is always wanted")
+    }
+
+    /// The [`digest`](Self::digest), or `None` as soon as it is no longer wanted.
+    pub fn digest_while(&self, mut is_wanted: impl FnMut() -> bool) -> Option<u64> {
         let mut hasher = foldhash::quality::FixedState::default().build_hasher();
-        self.items.iter().for_each(|item| item.hash(&mut hasher));
+        self.items.iter().try_for_each(|item| is_wanted().then(|| item.hash(&mut hasher)))?;
         self.two_phase.rows.iter().for_each(|row| row.hash(&mut hasher));
-        hasher.finish()
+        Some(hasher.finish())
+    }
+
+    /// A clone for looking at, which keeps no retry record in memory.
+    #[must_use]
+    pub fn without_records(&self) -> Store {
+        Store { records: Default::default(), record_bytes: 0, ..self.clone() }
     }
 
     /// The outcome of the transaction `id`, if its retry record is here.
@@ -99,12 +110,18 @@ impl Store {
         self.two_phase.iter().map(|(.., record)| record)
     }
 
+    /// How many [`two_phase_records`](Self::two_phase_records) there are.
+    pub fn two_phase_record_count(&self) -> usize {
+        self.two_phase.len()
+    }
+
     pub(crate) fn two_phase(&self) -> &TwoPhaseTable {
         &self.two_phase
     }
 
-    pub(crate) fn snapshot(&self, range: KeyRange) -> Snapshot {
-        Snapshot { items: self.items.clone(), range }
+    /// The keys of `range` as they are now.
+    pub fn snapshot(&self, range: KeyRange) -> Snapshot {
+        Snapshot { items: self.items.clone(), range, size_bytes: self.item_bytes }
     }
 
     pub(crate) fn footprint_bytes(&self) -> usize {

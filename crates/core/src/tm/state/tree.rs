@@ -72,6 +72,13 @@ impl<K: Ord + Clone, V: Clone> Node<K, V> {
         }
     }
 
+    fn first_key(&self) -> Option<&K> {
+        match self {
+            Node::Leaf(pairs) => pairs.first().map(|(key, _)| key),
+            Node::Branch(children) => children.first()?.1.first_key(),
+        }
+    }
+
     /// Returns the old value, and the node's new neighbour if it was split.
     fn insert(&mut self, key: &K, value: V) -> (Option<V>, Option<Child<K, V>>) {
         match self {
@@ -194,6 +201,34 @@ impl<K: Ord + Clone, V: Clone> Tree<K, V> {
             }
         }
     }
+
+    /// Visits the pairs of the leaves that `other` does not share, each with the pair that `other` has for its key.
+    /// The time is in proportion to what has changed since one tree was a clone of the other.
+    pub(super) fn for_each_unshared(&self, other: &Self, mut visit: impl FnMut(&(K, V), Option<&(K, V)>)) {
+        let mut nodes = vec![&self.root];
+        while let Some(node) = nodes.pop() {
+            let Some(first) = node.first_key().filter(|first| !other.has_node(node, first)) else { continue };
+            match &**node {
+                Node::Branch(children) => nodes.extend(children.iter().map(|(_, child)| child)),
+                Node::Leaf(pairs) => {
+                    let mut theirs = other.iter_from(first).peekable();
+                    for pair in pairs {
+                        while theirs.next_if(|(key, _)| *key < pair.0).is_some() {}
+                        visit(pair, theirs.next_if(|(key, _)| *key == pair.0));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Whether this tree has the very node `wanted`, which has `key`.
+    fn has_node(&self, wanted: &Arc<Node<K, V>>, key: &K) -> bool {
+        let mut path = std::iter::successors(Some(&self.root), |&node| match &**node {
+            Node::Branch(children) => Some(&children[child_index(children, key)].1),
+            Node::Leaf(_) => None,
+        });
+        path.any(|node| Arc::ptr_eq(node, wanted))
+    }
 }
 
 impl<K, V> Tree<K, V> {
@@ -310,9 +345,24 @@ mod tests {
                 assert_eq!((tree.len(), tree.get(&probe)), (model.len(), model.get(&probe)), "seed {seed}");
                 assert!(tree.iter_from(&probe).map(|(key, value)| (key, value)).eq(model.range(probe..)));
             }
-            for (tree, model) in clones {
-                assert!(tree.iter().copied().eq(model), "seed {seed}");
+            for (clone, mut old) in clones {
+                assert!(clone.iter().copied().eq(old.clone()), "seed {seed}");
+                clone.for_each_unshared(&tree, |(key, _), theirs| {
+                    assert_eq!(theirs.map(|(_, value)| value), model.get(key), "seed {seed}");
+                    assert!(old.remove(key).is_some(), "seed {seed}");
+                });
+                assert!(old.iter().all(|(key, value)| model.get(key) == Some(value)), "seed {seed}");
             }
         }
+    }
+
+    #[test]
+    fn one_write_leaves_one_leaf_unshared() {
+        let mut tree = Tree::default();
+        (0..1000).for_each(|key| _ = tree.insert(&key, 0));
+        let (clone, mut unshared) = (tree.clone(), Vec::new());
+        tree.insert(&500, 1);
+        clone.for_each_unshared(&tree, |(key, _), _| unshared.push(*key));
+        assert!(unshared.contains(&500) && unshared.len() <= WIDTH, "{unshared:?}");
     }
 }
