@@ -6,11 +6,15 @@
 //! errors are prost's alone. Nothing that is read refers to its message, which a stored value would keep alive.
 
 mod codec;
+mod counts;
 mod fields;
+mod page;
 mod request;
 mod response;
 
 pub use codec::Verbatim;
+pub use counts::{TooMany, check_request, check_scan_request, read_status_request, take_oversize_call};
+pub use page::write_page;
 use prost::DecodeError;
 pub use request::{Call, Request, read_request, take_call};
 pub use response::{Answer, Response, read_response, take_answer, write_refusal};
@@ -22,6 +26,12 @@ pub const TRANSACT: &str = "/dadtkv.v1.Store/Transact";
 
 /// The path of `Store.TransactMany`.
 pub const TRANSACT_MANY: &str = "/dadtkv.v1.Store/TransactMany";
+
+/// The path of `Store.Scan`.
+pub const SCAN: &str = "/dadtkv.v1.Store/Scan";
+
+/// The path of `Monitor.Status`.
+pub const STATUS: &str = "/dadtkv.v1.Monitor/Status";
 
 /// The largest message of calls, since a TM buffers one for each stream. A larger one ends its stream.
 pub const CALLS_MESSAGE_BYTES: usize = 1 << 20;

@@ -4,6 +4,7 @@ use dadtkv_core::{Change, Key, Transaction, TransactionId};
 use prost::Message;
 
 use super::Unreadable;
+use super::counts::Tagged;
 use super::fields::{
     Reader, Writer, id_bytes, nested_bytes, nonzero_bytes, number_bytes, take_entry, unzigzag, value_bytes,
     zigzag,
@@ -109,7 +110,7 @@ fn usual_request(mut request: Reader<'_>) -> Option<(TransactionId, Transaction)
     request.end((id, transaction))
 }
 
-/// Reads a `TransactRequest`.
+/// Reads a `TransactRequest`. One from a client must first pass [`check_request`](super::check_request).
 pub fn read_request(message: &[u8]) -> Result<(TransactionId, Transaction), Unreadable> {
     match usual_request(Reader(message)) {
         Some(request) => Ok(request),
@@ -126,21 +127,16 @@ pub struct Call {
     pub request: Result<(TransactionId, Transaction), Unreadable>,
 }
 
-/// As much of a `Call` as it takes to refuse it.
-#[derive(Message)]
-struct Tagged {
-    #[prost(uint64, tag = "1")]
-    tag: u64,
-}
-
 /// Takes the next call off the front of a `Calls`. It fails only if there is no telling where that call ends,
-/// or what its tag is.
+/// or what its tag is. A call from a client must first get past [`take_oversize_call`](super::take_oversize_call).
 pub fn take_call(calls: &mut &[u8]) -> Result<Option<Call>, Unreadable> {
     let Some(entry) = take_entry(calls)? else { return Ok(None) };
     if let Some((tag, request)) = Reader(entry).into_entry() {
         return Ok(Some(Call { tag, request: read_request(request.0) }));
     }
+    // The tag comes first, since a call that has no readable tag has not been counted.
+    let Tagged { tag } = Tagged::decode(entry)?;
     let request = v1::Call::decode(entry).map_err(Unreadable::from);
     let request = request.and_then(|call| Ok(call.request.ok_or(Malformed("the request"))?.into_parts()?));
-    Ok(Some(Call { tag: Tagged::decode(entry)?.tag, request }))
+    Ok(Some(Call { tag, request }))
 }

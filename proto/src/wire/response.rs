@@ -19,7 +19,7 @@ enum Form<'a> {
     Other(Box<v1::TransactResponse>),
 }
 
-fn item_bytes(Item { value, version, writer }: &Item) -> usize {
+pub(super) fn item_bytes(Item { value, version, writer }: &Item) -> usize {
     nested_bytes(value_bytes(value)) + nonzero_bytes(version.0) + nested_bytes(id_bytes(*writer))
 }
 
