@@ -2,14 +2,15 @@
 
 use dadtkv_core::ServerId;
 use dadtkv_core::membership::{Amendment, Group, Membership, Motion, Newcomer, Objection, Role};
+use dadtkv_proto::v1::admin_server::AdminServer;
 use dadtkv_proto::v1::change_members_request::Change;
 use dadtkv_proto::v1::member::State;
 use dadtkv_proto::v1::{self, ChangeMembersRequest, ListMembersRequest, Members, admin_server};
-use dadtkv_transport::{Network, Roster};
+use dadtkv_transport::{CallLimit, Network, Roster};
 use tokio::sync::{mpsc, oneshot};
 use tonic::{Request, Response, Status};
 
-use crate::limits::{ADMIN_CALLS, NEWCOMER_BYTES};
+use crate::limits::{ADMIN_CALLS, ADMIN_REQUEST_BYTES, NEWCOMER_BYTES, SERVICE_CALLS};
 
 pub(crate) struct Admin(mpsc::Sender<AdminCall>);
 
@@ -19,9 +20,10 @@ pub(crate) struct AdminCall {
     caller: oneshot::Sender<Result<Members, Status>>,
 }
 
-pub(crate) fn service() -> (Admin, mpsc::Receiver<AdminCall>) {
+pub(crate) fn service() -> (CallLimit<AdminServer<Admin>>, mpsc::Receiver<AdminCall>) {
     let (sender, admin_calls) = mpsc::channel(ADMIN_CALLS);
-    (Admin(sender), admin_calls)
+    let service = AdminServer::new(Admin(sender)).max_decoding_message_size(ADMIN_REQUEST_BYTES);
+    (CallLimit::new(service, SERVICE_CALLS), admin_calls)
 }
 
 impl Admin {

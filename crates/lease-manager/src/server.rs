@@ -10,8 +10,6 @@ use dadtkv_core::lease::{DecidedEpoch, LeaseTable, Revision, Slot};
 use dadtkv_core::level::{self, Level, Versioned};
 use dadtkv_core::membership::Amendment;
 use dadtkv_core::{Event, LmId, ServerId};
-use dadtkv_proto::v1::admin_server::AdminServer;
-use dadtkv_proto::v1::monitor_server::MonitorServer;
 use dadtkv_transport::{FaultInjection, Inbox, Incoming, Network, Reply, Server};
 use openraft::async_runtime::WatchReceiver;
 use openraft::type_config::alias::WatchReceiverOf;
@@ -58,7 +56,7 @@ pub async fn serve(server: Server, injection: FaultInjection, options: Options) 
         conditions: injection.conditions.clone(),
     };
     let (admin, admin_calls) = admin::service();
-    let routes = Routes::new(MonitorServer::new(monitor)).add_service(AdminServer::new(admin));
+    let routes = Routes::new(monitor.into_service()).add_service(admin);
     let (network, inbox) = server.start(&injection, routes).await?;
 
     let run = async {

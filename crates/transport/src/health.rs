@@ -8,7 +8,10 @@ use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tonic_reflection::server::Builder;
 
+use crate::CallLimit;
+use crate::limits::{HEALTH_CALLS, NAME_REQUEST_BYTES, REFLECTION_CALLS};
 use crate::node::Node;
+use crate::request_check::RequestCheck;
 
 /// Adds health and reflection to `routes`. The server as a whole, under the empty name, and its tier's own service are
 /// serving while the server says that it is ready. `Monitor` answers even while it is not.
@@ -37,8 +40,14 @@ pub(crate) async fn add_services(routes: Routes, node: &Arc<Node>) -> Routes {
             Builder::configure().register_encoded_file_descriptor_set(dadtkv_proto::PUBLIC_DESCRIPTORS);
         builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
+    let v1 = reflection().build_v1().expect("the build made the descriptors");
+    let v1alpha = reflection().build_v1alpha().expect("the build made the descriptors");
     routes
-        .add_service(health)
-        .add_service(reflection().build_v1().expect("the build made the descriptors"))
-        .add_service(reflection().build_v1alpha().expect("the build made the descriptors"))
+        .add_service(CallLimit::new(health.max_decoding_message_size(NAME_REQUEST_BYTES), HEALTH_CALLS))
+        .add_service(limit_reflection(v1))
+        .add_service(limit_reflection(v1alpha))
+}
+
+fn limit_reflection<S>(service: S) -> CallLimit<RequestCheck<S>> {
+    CallLimit::new(RequestCheck { service, limit_bytes: NAME_REQUEST_BYTES }, REFLECTION_CALLS)
 }

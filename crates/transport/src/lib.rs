@@ -14,6 +14,7 @@
 pub mod limits;
 pub mod machine;
 
+mod call_limit;
 mod error;
 mod fault_injection;
 mod founding;
@@ -32,6 +33,7 @@ mod network;
 mod node;
 mod queue;
 mod released;
+mod request_check;
 mod roster;
 mod server;
 mod service;
@@ -40,6 +42,7 @@ mod socket;
 mod throttle;
 mod tls;
 
+pub use call_limit::CallLimit;
 pub use dadtkv_core::identity::Tier;
 pub use error::{CallError, Error};
 pub use fault_injection::{Conditions, FaultInjection, LinkFault};

@@ -42,3 +42,15 @@ async fn status_answers_before_founding_and_cuts_its_lists() {
         StatusResponse { ready: true, tier: Some(Tier::Lm(lm)), ..unfounded }
     );
 }
+
+#[tokio::test]
+async fn the_lists_of_a_status_are_cut_at_four_mebibytes_whatever_the_limit() {
+    let mut group = Group::idle(1, Options::default());
+    group.impose(0, per_slot(4));
+    group.start(0).await;
+    group.start_tm().await;
+    group.decide(0, 1, &request(1, 1500, 4000)).await;
+    // The client refuses a larger reply.
+    let Some(Tier::Lm(lm)) = status(&group, u64::MAX).await.tier else { panic!("it is not an LM") };
+    assert!(lm.requests[0].key_count == 1500 && (1000..1500).contains(&lm.requests[0].keys.len()));
+}
