@@ -9,6 +9,7 @@ commits_total Transactions of this TM's clients that committed.
 connection_limit The most connections that the server keeps.
 connections_evicted_total Connections that the server closed to stay within its limit.
 epochs_total Decided batches of lease requests.
+evicted_snapshots_total Snapshots that this TM dropped to stay within its memory.
 flush_seconds The time that disk syncs take.
 format_level The cluster's format level, as far as the server knows.
 keys Keys in the store.
@@ -21,6 +22,7 @@ refusals_total Answers that sent a client of this TM to another TM.
 replica_lag_entries Entries that this TM knows of and has not applied.
 resident_bytes The server's resident memory.
 seals_total Logs that this TM has had sealed.
+stalled_clients_total Clients that this TM disconnected because they had stalled.
 store_bytes The estimated memory of the store.
 store_limit_bytes The size of the store past which this TM takes only reads and deletes.
 supported_format_level The highest format level that the server supports.

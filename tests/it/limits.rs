@@ -4,11 +4,13 @@
 use dadtkv_client::{Transaction, limits};
 use dadtkv_proto::v1::TransactRequest;
 use dadtkv_proto::v1::store_client::StoreClient;
+use dadtkv_proto::wire;
 use futures_util::future::join_all;
+use prost::Message;
 use tonic::Code;
 use tonic::transport::Channel;
 
-use crate::harness::{Cluster, commit, swap, until};
+use crate::harness::{Cluster, careless, commit, swap, until};
 
 const MIB: usize = 1 << 20;
 
@@ -70,13 +72,14 @@ async fn more_large_requests_than_a_tm_has_room_for_are_told_that_it_is_busy() {
     let cluster = Cluster::found(1, 1).await;
     let client = cluster.client_at("TM1");
     let large = Transaction::new().write("large", vec![1; limits::VALUE_BYTES]);
-    let raws = join_all((0..24).map(|_| raw_client(&cluster))).await;
+    let channels = join_all((0..24).map(|_| careless::connect(&cluster, "TM1"))).await;
+    // All requests are encoded first. A client that stopped in the middle of one to encode the next would be stalled.
+    let request = || TransactRequest::new(client.new_id(), &large).encode_to_vec();
+    let call = |channel| careless::call(channel, wire::TRANSACT, None, careless::body(0, &request()));
+    let calls = Vec::from_iter(channels.into_iter().map(call));
     // With no lease to be had, each call that is let in stays for a while.
     cluster.freeze("LM1");
-    let call =
-        async |mut raw: StoreClient<_>| raw.transact(TransactRequest::new(client.new_id(), &large)).await;
-    let refusals: Vec<_> =
-        join_all(raws.into_iter().map(call)).await.into_iter().filter_map(Result::err).collect();
+    let refusals: Vec<_> = join_all(calls).await.into_iter().filter_map(Result::err).collect();
     assert!((1..24).contains(&refusals.len()), "{refusals:?}");
     assert!(refusals.iter().all(|it| it.code() == Code::ResourceExhausted), "{refusals:?}");
 

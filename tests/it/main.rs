@@ -32,6 +32,9 @@ mod limits;
 mod majorities;
 mod member_command;
 mod members;
+// These read the memory of servers in /proc.
+#[cfg(target_os = "linux")]
+mod memory;
 mod node;
 mod one_shot;
 mod partition_examples;
@@ -40,9 +43,13 @@ mod partitions;
 mod python;
 mod quota;
 mod report;
+// These read the memory of servers in /proc.
+#[cfg(target_os = "linux")]
+mod requests;
 mod run;
 mod scans;
 mod scripted_faults;
+mod shares;
 mod shell;
 mod slots;
 mod stalled_log;

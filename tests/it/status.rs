@@ -71,3 +71,33 @@ async fn each_server_shows_its_own_view_or_as_crashed() {
     let endpoints = format!("--endpoints {},{}", cluster.url("LM1"), cluster.url("TM2"));
     shows(&cluster, &endpoints, json!([{"instanceId": "LM1", "state": "N"}, {"state": "C"}])).await;
 }
+
+/// Processor time does not depend on how busy the machine is.
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_cost_of_a_status_follows_its_limit_and_not_the_leases() {
+    use dadtkv_client::{StatusQuery, TierStatus, Transaction};
+
+    const LEASES: usize = 100_000;
+    let cluster = Cluster::found(1, 1).await;
+    let (client, key) = (cluster.client_at("TM1"), |n| format!("k{n:06}"));
+    let mut query = StatusQuery::default();
+    (query.limit, query.timeout) = (2, crate::harness::PATIENCE);
+    let cost_with = async |lease_count: usize| {
+        let before = cluster.cpu_ticks("TM1");
+        for _ in 0..50 {
+            let status = dadtkv_client::status(&cluster.endpoint("TM1"), &query).await.unwrap();
+            let TierStatus::Tm(tm) = status.tier else { panic!("{status:?}") };
+            assert_eq!((tm.leases, tm.lease_count), (vec![key(0).into(), key(1).into()], lease_count as u64));
+        }
+        cluster.cpu_ticks("TM1") - before
+    };
+    commit(&client, Transaction::new().read(key(1)).read(key(0))).await;
+    let few = cost_with(2).await;
+    for first in 0..10 {
+        commit(&client, (first..LEASES).step_by(10).map(key).fold(Transaction::new(), Transaction::read))
+            .await;
+    }
+    let many = cost_with(LEASES).await;
+    assert!(many < 3 * few + 20, "{few} ticks with 2 leases, and {many} with {LEASES}");
+}

@@ -17,8 +17,8 @@ use tonic::{Code, Status, Streaming};
 use crate::harness::{BRIEFLY, Cluster, PATIENCE, commit, eventually, integers, stored, swap, until};
 
 const MIB: usize = 1 << 20;
-/// How many streams a TM takes.
-const STREAMS: usize = 256;
+/// How many streams a TM takes from the connections of one host.
+const STREAMS: usize = 240;
 
 async fn raw_client(cluster: &Cluster) -> StoreClient<Channel> {
     let client = eventually("TM1 to listen", async || StoreClient::connect(cluster.url("TM1")).await.ok());
@@ -181,7 +181,8 @@ async fn large_results_on_a_stream_take_turns() {
 async fn a_busy_client_holds_one_stream_and_an_idle_one_none_and_it_can_do_without() {
     let cluster = Cluster::found(1, 1).await;
     let raw = raw_client(&cluster).await;
-    let _others = join_all((1..STREAMS).map(async |_| open(&raw, stream::pending()).await.unwrap())).await;
+    let open_another = async |_| open(&raw_client(&cluster).await, stream::pending()).await.unwrap();
+    let _others: Vec<_> = stream::iter(1..STREAMS).then(open_another).collect().await;
     let (end, ended) = tokio::sync::oneshot::channel::<()>();
     let last = open(&raw, stream::once(ended).map(|_| Vec::new())).await.unwrap();
     assert!(!has_room(&raw).await);

@@ -1,27 +1,37 @@
 //! The way back from the driver to whoever made a call.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex};
 use std::task::Waker;
 use std::time::Duration;
 
-use dadtkv_core::Outcome;
 use dadtkv_core::tm::{Answer, Ticket, Unavailable};
 use dadtkv_proto::{Reply, v1, wire};
 use dadtkv_transport::Roster;
 use slab::Slab;
 use tokio::sync::{oneshot, watch};
 
-use crate::gate::Room;
-use crate::limits::{COPIES_BYTES, COPY_BYTES};
+use crate::budget::{Account, Resource, Room};
+use crate::lock;
 use crate::meters::Meters;
+use crate::results::{Delivery, Results};
 
 /// The low bits of a ticket are its caller's place. The gate lets in far fewer calls than they can count.
 const PLACE_BITS: u32 = 24;
 
 pub(crate) enum Caller {
-    Single(oneshot::Sender<Answer>),
+    /// The larger variant is boxed, since every waiting call of a stream takes a place of this size.
+    Single(Box<SingleCaller>),
     Streamed(Arc<Outbox>, Label),
+}
+
+/// A single call. Its rooms go with it, because a transaction stays in the state machine when its client hangs up.
+pub(crate) struct SingleCaller {
+    pub(crate) answer: oneshot::Sender<(Delivery, Room)>,
+    /// The call's bytes, which go back with the answer.
+    pub(crate) call: Room,
+    /// The transaction's place in the state machine.
+    pub(crate) _place: Room,
 }
 
 /// What goes with a call of a stream to the driver and back.
@@ -41,25 +51,16 @@ pub(crate) struct Callers {
     admitted: u64,
 }
 
-/// The large outcomes that clients have yet to take. One that came from another partition is a copy of its own.
-#[derive(Default)]
-pub(crate) struct Copies(Vec<(Weak<Outcome>, usize)>);
-
-impl Copies {
-    /// Returns `answer` if there is room for it, and otherwise an answer that tells the client to retry.
-    pub(crate) fn admit(&mut self, answer: Answer) -> Answer {
-        let (Answer::Ended(outcome) | Answer::Pinned(outcome, _)) = &answer else { return answer };
-        let Outcome::Committed { reads, .. } = &**outcome else { return answer };
-        let size_bytes = reads.iter().flatten().map(|item| item.value.size_bytes()).sum();
-        if size_bytes < COPY_BYTES {
-            return answer;
+impl Caller {
+    pub(crate) fn answer(self, deliver: impl FnOnce(&Arc<Account>) -> Delivery) {
+        match self {
+            Caller::Single(caller) => {
+                let delivery = deliver(caller.call.account());
+                // The client may have hung up.
+                drop(caller.answer.send((delivery, caller.call)));
+            }
+            Caller::Streamed(outbox, label) => outbox.push(label, deliver(&outbox.account)),
         }
-        self.0.retain(|(outcome, _)| outcome.strong_count() > 0);
-        if self.0.iter().map(|(_, size_bytes)| size_bytes).sum::<usize>() >= COPIES_BYTES {
-            return Answer::Unavailable { cause: Unavailable::Busy, unreachable: Vec::new() };
-        }
-        self.0.push((Arc::downgrade(outcome), size_bytes));
-        answer
     }
 }
 
@@ -73,41 +74,51 @@ impl Callers {
         ticket
     }
 
-    pub(crate) fn answer(&mut self, ticket: Ticket, answer: Answer, now: Duration, meters: &mut Meters) {
+    pub(crate) fn answer(
+        &mut self,
+        ticket: Ticket,
+        answer: Answer,
+        now: Duration,
+        meters: &mut Meters,
+        results: &mut Results,
+    ) {
         let place = (ticket.0 % (1 << PLACE_BITS)) as usize;
         let waiting = self.waiting.try_remove(place).filter(|(admitted, ..)| *admitted == ticket);
         let (_, caller, came_at) = waiting.expect("a ticket is answered once");
         meters.handle_answer(&answer, now - came_at);
-        match caller {
-            // The client may have hung up.
-            Caller::Single(caller) => drop(caller.send(answer)),
-            Caller::Streamed(outbox, label) => outbox.push(label, answer),
-        }
+        caller.answer(|account| results.deliver(answer, account));
     }
 }
 
 /// The answers that a stream has yet to take, and the room of its calls. It outlasts the stream for as long as
 /// any of those is with the driver.
-#[derive(Default)]
-pub(crate) struct Outbox(Mutex<Contents>);
+pub(crate) struct Outbox {
+    account: Arc<Account>,
+    contents: Mutex<Contents>,
+}
 
-#[derive(Default)]
 struct Contents {
-    answers: VecDeque<(Label, Answer)>,
+    answers: VecDeque<(Label, Delivery)>,
     /// The stream's waker. The first answer takes it, so the stream is woken once for all that a turn of the driver
     /// gives.
     stream: Option<Waker>,
-    room: Option<Room>,
+    /// The bytes of the calls whose answers are not yet encoded.
+    calls: Room,
+    /// The calls that the driver has yet to answer.
+    transactions: Room,
 }
 
 impl Outbox {
-    fn lock(&self) -> MutexGuard<'_, Contents> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    pub(crate) fn new(account: Arc<Account>) -> Self {
+        let (calls, transactions) = (account.room(Resource::CallBytes), account.room(Resource::Transactions));
+        let contents = Mutex::new(Contents { answers: VecDeque::new(), stream: None, calls, transactions });
+        Outbox { account, contents }
     }
 
-    pub(crate) fn push(&self, label: Label, answer: Answer) {
-        let mut contents = self.lock();
-        contents.answers.push_back((label, answer));
+    fn push(&self, label: Label, delivery: Delivery) {
+        let mut contents = lock(&self.contents);
+        contents.transactions.release(1);
+        contents.answers.push_back((label, delivery));
         if let Some(stream) = contents.stream.take() {
             drop(contents);
             stream.wake();
@@ -115,23 +126,29 @@ impl Outbox {
     }
 
     /// Moves the answers to the end of `taken`, and has the next one wake `stream`.
-    pub(crate) fn take(&self, taken: &mut VecDeque<(Label, Answer)>, stream: &Waker) {
-        let mut contents = self.lock();
+    pub(crate) fn take(&self, taken: &mut VecDeque<(Label, Delivery)>, stream: &Waker) {
+        let mut contents = lock(&self.contents);
         taken.append(&mut contents.answers);
         if !contents.stream.as_ref().is_some_and(|known| known.will_wake(stream)) {
             contents.stream = Some(stream.clone());
         }
     }
 
-    pub(crate) fn hold(&self, more: Room) {
-        match &mut self.lock().room {
-            Some(room) => room.merge(more),
-            none => *none = Some(more),
+    /// Takes room for `count` calls of `size_bytes` in all, if the client may have that much.
+    pub(crate) fn try_admit(&self, count: usize, size_bytes: usize) -> bool {
+        let mut contents = lock(&self.contents);
+        if !contents.calls.try_grow(size_bytes) {
+            return false;
         }
+        let is_admitted = contents.transactions.try_grow(count);
+        if !is_admitted {
+            contents.calls.release(size_bytes);
+        }
+        is_admitted
     }
 
     pub(crate) fn release(&self, size_bytes: usize) {
-        drop(self.lock().room.as_mut().and_then(|room| room.split(size_bytes)));
+        lock(&self.contents).calls.release(size_bytes);
     }
 }
 
@@ -152,31 +169,5 @@ pub(crate) fn response_to<'a>(answer: &'a Answer, rosters: &watch::Receiver<Rost
         Answer::BadStamp { expired, good_stamp_ns, clock_ns } => {
             Reply::BadStamp(v1::BadStamp { expired, good_stamp_ns, clock_ns }).into()
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use dadtkv_core::{Item, Version};
-
-    use super::*;
-
-    #[test]
-    fn copies_are_turned_away_until_earlier_ones_are_taken() {
-        let item = Item {
-            value: vec![0; COPIES_BYTES / 16].into(),
-            version: Version(1),
-            writer: Default::default(),
-        };
-        let outcome = Outcome::Committed { reads: vec![Some(item)], version: None, as_of: Version(1) };
-        let mut copies = Copies::default();
-        let mut admit = || {
-            Some(copies.admit(Answer::Ended(outcome.clone().into())))
-                .filter(|it| matches!(it, Answer::Ended(_)))
-        };
-        let mut untaken = Vec::from_iter(std::iter::from_fn(&mut admit).take(99));
-        assert_eq!(untaken.len(), 16);
-        untaken.pop();
-        assert!(admit().is_some());
     }
 }

@@ -1,6 +1,7 @@
 //! The one task that owns the TM's state machine. It never waits for a disk or a peer.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -18,11 +19,13 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
-use crate::callers::{Caller, Callers, Copies};
+use crate::callers::{Caller, Callers};
 use crate::limits::{SCRATCH_BYTES, STOP_PATIENCE};
 use crate::meters::Meters;
 use crate::pins::{PinRequest, PinResponse, Pins};
+use crate::results::Results;
 use crate::services::Request;
+use crate::snapshots::Snapshots;
 use crate::status::View;
 use crate::{CancellationToken, Error};
 
@@ -40,8 +43,8 @@ pub(crate) struct Driver {
     injection: FaultInjection,
     die: fn(CrashPoint) -> !,
     callers: Callers,
-    /// With one partition, a large result shares its memory with the store.
-    copies: Option<Copies>,
+    results: Results,
+    snapshots: Arc<Snapshots>,
     pins: Pins,
     /// The requests for pinned snapshots that are being sent or answered.
     pin_calls: JoinSet<()>,
@@ -69,13 +72,14 @@ impl Driver {
         journal: Journal,
         network: Network,
         injection: FaultInjection,
+        snapshots: Arc<Snapshots>,
         die: fn(CrashPoint) -> !,
     ) -> Self {
         let (flushed, flushes) = mpsc::unbounded_channel();
         let writer = journal.start(move |result| drop(flushed.send(result)));
         let (callers, scratch, started_at) =
             (Callers::default(), Vec::with_capacity(SCRATCH_BYTES), Instant::now());
-        let copies = (network.roster().partitions().count() > 1).then(Copies::default);
+        let results = Results::new(network.roster().partitions().count() > 1);
         let (pins, pin_calls) = (Pins::default(), JoinSet::new());
         Driver {
             manager,
@@ -85,7 +89,8 @@ impl Driver {
             injection,
             die,
             callers,
-            copies,
+            results,
+            snapshots,
             pins,
             pin_calls,
             scratch,
@@ -114,6 +119,7 @@ impl Driver {
             if self.now >= watched_at + tick / 2 {
                 watched_at = self.now;
                 self.pins.expire();
+                self.snapshots.handle_tick(self.manager.store());
                 self.meters.handle_tick(&self.manager);
                 self.network.set_serving(self.manager.is_ready());
                 if stopped_at.is_some_and(|at| self.manager.has_stopped() || self.now >= at + STOP_PATIENCE) {
@@ -237,7 +243,7 @@ impl Driver {
     fn handle_request(&mut self, request: Request) {
         match request {
             Request::Transact { id, transaction, caller } => {
-                let ticket = self.callers.admit(Caller::Single(caller), self.now);
+                let ticket = self.callers.admit(caller, self.now);
                 self.manager.handle_transaction(ticket, id, transaction);
             }
             Request::TransactMany { calls, outbox } => {
@@ -246,11 +252,8 @@ impl Driver {
                     self.manager.handle_transaction(ticket, id, transaction);
                 }
             }
-            Request::View(caller) => {
-                let (store, leases) =
-                    (self.manager.store().clone(), self.manager.leases().cloned().collect());
-                let (is_ready, commit_count) = (self.manager.is_ready(), self.meters.commit_count);
-                drop(caller.send(View { store, leases, is_ready, commit_count }));
+            Request::View { limit, caller } => {
+                drop(caller.send(View::new(&self.manager, limit, self.meters.commit_count)));
             }
             Request::Pinned { pin, request, caller } => self.ask(pin, request, caller),
         }
@@ -300,20 +303,26 @@ impl Driver {
             }
             Output::Write(record) => {
                 let bytes = self.encode(&record);
+                self.results.handle_written(bytes.len());
                 self.writer.append(bytes);
             }
             Output::Checkpoint(checkpoint) => {
                 let mode =
                     if checkpoint.is_barrier { CheckpointMode::Barrier } else { CheckpointMode::Background };
                 tracing::info!(applied = ?self.manager.store().applied(), ?mode, "writing a checkpoint");
+                if checkpoint.is_barrier {
+                    // The store has taken a peer's checkpoint, whose values were in no write.
+                    self.results.handle_written(self.manager.store().size_bytes());
+                }
                 let level = self.network.level();
                 self.writer.checkpoint(checkpoint.map(move |record| level::encode(&record, level)), mode);
             }
-            Output::Reply(ticket, answer) => match &mut self.copies {
-                Some(copies) => self.callers.answer(ticket, copies.admit(answer), self.now, &mut self.meters),
-                None => self.callers.answer(ticket, answer, self.now, &mut self.meters),
-            },
-            Output::Pin(pin, snapshot) => self.pins.keep(pin, snapshot),
+            Output::Reply(ticket, answer) => {
+                self.callers.answer(ticket, answer, self.now, &mut self.meters, &mut self.results);
+            }
+            Output::Pin(pin, snapshot) => {
+                self.pins.keep(pin, snapshot.clone(), self.snapshots.register(snapshot))
+            }
             Output::Membership(membership) => self.network.adopt(&membership),
             Output::Crash(point) => (self.die)(point),
             Output::Event(event) => {

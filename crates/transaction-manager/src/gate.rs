@@ -1,121 +1,159 @@
-//! Bounds the memory of a service's calls, from the first byte of a request to the last of its reply.
+//! Reads the messages of a client's request, and keeps a single call only if there is room for it.
 //!
-//! The gate reads the length that opens a gRPC message, and keeps the rest only if it has room. A call never
-//! waits for room: its unread bytes would use up the window of its connection, and stall the calls that are to
-//! make room.
+//! The gate reads the length that opens a gRPC message before the rest. A call never waits for room to be read: its
+//! unread bytes would use up the window of its connection, and stall the calls that are to make room.
 
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes, BytesMut};
+use http_body::Body as _;
 use http_body_util::BodyExt;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::Status;
 use tonic::body::Body;
 
-use crate::grpc::{PREFIX_BYTES, invalid};
-use crate::limits::{CALL_OVERHEAD_BYTES, CALLS_BYTES, REPLIES_BYTES, REQUEST_BYTES};
+use crate::budget::{Resource, Room};
+use crate::clients::{Client, Transfer};
+use crate::grpc::{PREFIX_BYTES, busy, invalid};
+use crate::limits::{CALL_OVERHEAD_BYTES, REQUEST_BYTES};
 
-/// Bytes of a budget, which return to it when this is dropped.
-pub(crate) type Room = OwnedSemaphorePermit;
-
-/// The budget for the calls to one service.
-pub(crate) struct Gate(Arc<Semaphore>);
-
-/// The budget for large replies.
-pub(crate) struct Replies(Arc<Semaphore>);
-
-struct Counted<R> {
-    bytes: Vec<u8>,
-    _room: R,
+/// The body of a request, as messages.
+pub(crate) struct Messages {
+    body: Body,
+    client: Arc<Client>,
+    /// What has come and is not yet looked at.
+    unread: Bytes,
+    /// The start of a prefix or a message that comes in pieces. Most come whole, and are not copied.
+    partial: BytesMut,
+    /// The size of the message whose prefix has been read.
+    declared_bytes: Option<usize>,
+    /// The rest of a prefix or a message that the client has begun.
+    awaited: Option<Transfer>,
 }
 
-impl<R> AsRef<[u8]> for Counted<R> {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
+fn cut_short() -> Status {
+    invalid("the request ends before its message does")
 }
 
-/// Bytes of a reply, which keep their room until the connection has sent them.
-pub(crate) fn counted(bytes: Vec<u8>, room: impl Send + 'static) -> Bytes {
-    Bytes::from_owner(Counted { bytes, _room: room })
-}
-
-impl Replies {
-    pub(crate) fn new() -> Self {
-        Replies(Arc::new(Semaphore::new(REPLIES_BYTES)))
+impl Messages {
+    pub(crate) fn new(body: Body, client: Arc<Client>) -> Self {
+        let (unread, partial) = Default::default();
+        Messages { body, client, unread, partial, declared_bytes: None, awaited: None }
     }
 
-    /// Whether a reply of this size must be admitted before it is encoded.
-    pub(crate) fn is_large(size_bytes: usize) -> bool {
-        size_bytes > CALL_OVERHEAD_BYTES
-    }
-
-    /// Waits until there is room to encode a reply.
-    pub(crate) fn admit(&self, size_bytes: usize) -> impl Future<Output = Room> + use<> {
-        let room = self.0.clone().acquire_many_owned(size_bytes.min(REPLIES_BYTES) as u32);
-        async { room.await.expect("it is never closed") }
-    }
-}
-
-impl Gate {
-    pub(crate) fn new() -> Self {
-        Gate(Arc::new(Semaphore::new(CALLS_BYTES)))
-    }
-
-    /// Room for calls of this size, if there is that much.
-    pub(crate) fn take(&self, size_bytes: usize) -> Option<Room> {
-        self.0.clone().try_acquire_many_owned(size_bytes.try_into().ok()?).ok()
-    }
-
-    /// Reads the one message of a request, if there is room for it.
-    pub(crate) async fn receive(&self, mut body: Body) -> Result<(Bytes, Room), Status> {
-        let received = self.read(&mut body).await;
-        if received.is_err() {
-            // A stream that is left unread is reset, and many resets cost a client its connection.
-            while let Some(Ok(_)) = body.frame().await {}
-        }
-        received
-    }
-
-    async fn read(&self, body: &mut Body) -> Result<(Bytes, Room), Status> {
-        let busy = || Status::resource_exhausted("the server is busy: too many calls are in flight");
-        let mut room = self.take(CALL_OVERHEAD_BYTES).ok_or_else(busy)?;
-        // Most messages come in one piece, and are not copied.
-        let (mut whole, mut pieces, mut declared_bytes) = (Bytes::new(), BytesMut::new(), None);
-        while let Some(frame) = body.frame().await {
-            let piece = frame?.into_data().unwrap_or_default();
-            if whole.is_empty() && pieces.is_empty() {
-                whole = piece;
-            } else if !piece.is_empty() {
-                pieces.reserve((PREFIX_BYTES + declared_bytes.unwrap_or(0)).saturating_sub(pieces.len()));
-                pieces.extend_from_slice(&std::mem::take(&mut whole));
-                pieces.extend_from_slice(&piece);
+    /// The next `count` bytes, or `None` if the request ends before the first of them and they are not `due`.
+    fn poll_bytes(
+        &mut self,
+        context: &mut Context<'_>,
+        count: usize,
+        is_due: bool,
+    ) -> Poll<Result<Option<Bytes>, Status>> {
+        loop {
+            if self.partial.is_empty() && self.unread.len() >= count {
+                self.awaited = None;
+                return Poll::Ready(Ok(Some(self.unread.split_to(count))));
             }
-            let message: &[u8] = if pieces.is_empty() { &whole } else { &pieces };
-            if let (None, Some(&prefix)) = (declared_bytes, message.first_chunk()) {
-                let size_bytes = declared_size_bytes(prefix)?;
-                room.merge(self.take(size_bytes).ok_or_else(busy)?);
-                declared_bytes = Some(size_bytes);
+            if !self.unread.is_empty() {
+                let missing = count - self.partial.len();
+                let piece = self.unread.split_to(missing.min(self.unread.len()));
+                self.partial.reserve(missing);
+                self.partial.extend_from_slice(&piece);
+                drop(self.awaited.as_mut().map(|awaited| awaited.split(piece.len())));
+                if piece.len() == missing {
+                    self.awaited = None;
+                    return Poll::Ready(Ok(Some(std::mem::take(&mut self.partial).freeze())));
+                }
             }
-            if message.len() > PREFIX_BYTES + declared_bytes.unwrap_or(0) {
-                return Err(invalid("the request has more than one message"));
+            // Even an empty rest would keep the connection's buffer from being used again.
+            self.unread = Bytes::new();
+            let is_due = is_due || !self.partial.is_empty();
+            match Pin::new(&mut self.body).poll_frame(context) {
+                Poll::Ready(Some(frame)) => self.unread = frame?.into_data().unwrap_or_default(),
+                Poll::Ready(None) => return Poll::Ready(if is_due { Err(cut_short()) } else { Ok(None) }),
+                Poll::Pending => {
+                    if is_due && self.awaited.is_none() {
+                        self.awaited = Some(self.client.transfer(count - self.partial.len()));
+                    }
+                    return Poll::Pending;
+                }
             }
         }
-        let mut message = if pieces.is_empty() { whole } else { pieces.freeze() };
-        if declared_bytes.is_none_or(|size_bytes| message.len() < PREFIX_BYTES + size_bytes) {
-            return Err(invalid("the request ends before its message does"));
-        }
-        message.advance(PREFIX_BYTES);
-        Ok((message, room))
     }
-}
 
-fn declared_size_bytes([flag, length @ ..]: [u8; PREFIX_BYTES]) -> Result<usize, Status> {
-    match u32::from_be_bytes(length) as usize {
-        _ if flag != 0 => Err(Status::unimplemented("the server takes no compressed messages")),
-        size_bytes @ ..=REQUEST_BYTES => Ok(size_bytes),
-        size_bytes => {
-            Err(invalid(format!("{size_bytes} bytes in a request, and the limit is {REQUEST_BYTES}")))
+    /// The size of the next message, if there is one.
+    fn poll_prefix(
+        &mut self,
+        context: &mut Context<'_>,
+        is_due: bool,
+    ) -> Poll<Result<Option<usize>, Status>> {
+        let Some(mut prefix) = ready!(self.poll_bytes(context, PREFIX_BYTES, is_due))? else {
+            return Poll::Ready(Ok(None));
+        };
+        Poll::Ready(match prefix.get_u8() {
+            0 => Ok(Some(prefix.get_u32() as usize)),
+            // A request that names an encoding has been refused already.
+            flag => Err(Status::internal(format!(
+                "a message has the compressed flag {flag}, and the request names no compression in grpc-encoding"
+            ))),
+        })
+    }
+
+    /// The next message of a stream, which may have up to `limit_bytes`.
+    pub(crate) fn poll_message(
+        &mut self,
+        context: &mut Context<'_>,
+        limit_bytes: usize,
+    ) -> Poll<Result<Option<Bytes>, Status>> {
+        if self.declared_bytes.is_none() {
+            self.declared_bytes = ready!(self.poll_prefix(context, false))?;
+        }
+        let Some(size_bytes) = self.declared_bytes else { return Poll::Ready(Ok(None)) };
+        if size_bytes > limit_bytes {
+            let cause =
+                format!("{size_bytes} bytes in a message of a stream, and the limit is {limit_bytes}");
+            return Poll::Ready(Err(Status::out_of_range(cause)));
+        }
+        let message = ready!(self.poll_bytes(context, size_bytes, true));
+        self.declared_bytes = None;
+        Poll::Ready(message)
+    }
+
+    /// Reads the one message of a single call, if the client has room for it in `budget`.
+    pub(crate) async fn receive(mut self, budget: Resource) -> Result<(Bytes, Room), Status> {
+        match self.read(budget).await {
+            Ok(received) => Ok(received),
+            Err(refusal) => Err(self.refuse(refusal).await),
+        }
+    }
+
+    /// Drops the rest of a single call. One that is left unread is reset, and many resets cost a client its connection.
+    pub(crate) async fn refuse(mut self, refusal: Status) -> Status {
+        (self.unread, self.partial) = Default::default();
+        loop {
+            self.awaited = Some(self.client.transfer(1));
+            if !matches!(self.body.frame().await, Some(Ok(_))) {
+                return refusal;
+            }
+        }
+    }
+
+    async fn read(&mut self, budget: Resource) -> Result<(Bytes, Room), Status> {
+        let busy = || busy("calls are in flight");
+        let mut room = self.client.account.try_take(budget, CALL_OVERHEAD_BYTES).ok_or_else(busy)?;
+        let size_bytes = poll_fn(|context| self.poll_prefix(context, true)).await?.ok_or_else(cut_short)?;
+        if size_bytes > REQUEST_BYTES {
+            return Err(invalid(format!(
+                "{size_bytes} bytes in a request, and the limit is {REQUEST_BYTES}"
+            )));
+        }
+        room.try_grow(size_bytes).then_some(()).ok_or_else(busy)?;
+        let message = poll_fn(|context| self.poll_bytes(context, size_bytes, true)).await?;
+        let _end = self.client.transfer(1);
+        match poll_fn(|context| self.poll_bytes(context, 1, false)).await? {
+            Some(_) => Err(invalid("the request has more than one message")),
+            None => Ok((message.ok_or_else(cut_short)?, room)),
         }
     }
 }
@@ -124,22 +162,47 @@ fn declared_size_bytes([flag, length @ ..]: [u8; PREFIX_BYTES]) -> Result<usize,
 mod tests {
     use http_body::Frame;
     use http_body_util::StreamBody;
+    use tokio_stream::StreamExt;
 
     use super::*;
+    use crate::budget::{Account, Budgets};
+
+    /// Each piece comes only after a wait.
+    fn messages(pieces: &[&[u8]]) -> Messages {
+        let frame = async |piece| {
+            tokio::task::yield_now().await;
+            Ok::<_, Status>(Frame::data(piece))
+        };
+        let pieces = Vec::from_iter(pieces.iter().map(|piece| Bytes::copy_from_slice(piece)));
+        let body = StreamBody::new(tokio_stream::iter(pieces).then(frame));
+        Messages::new(Body::new(body), Client::new(Account::new(0, Budgets::new(), Arc::default())))
+    }
 
     async fn receive(pieces: &[&[u8]]) -> Result<Bytes, Status> {
-        let frame = |piece: &&[u8]| Ok::<_, Status>(Frame::data(Bytes::copy_from_slice(piece)));
-        let body = StreamBody::new(tokio_stream::iter(Vec::from_iter(pieces.iter().map(frame))));
-        Ok(Gate::new().receive(Body::new(body)).await?.0)
+        Ok(messages(pieces).receive(Resource::CallBytes).await?.0)
+    }
+
+    fn cuts(bytes: &[u8]) -> impl Iterator<Item = [&[u8]; 3]> {
+        let cut = move |second| {
+            (0..=second).map(move |first| [&bytes[..first], &bytes[first..second], &bytes[second..]])
+        };
+        (0..=bytes.len()).flat_map(cut)
     }
 
     #[tokio::test]
     async fn a_message_is_the_same_however_it_is_cut() {
-        let bytes = b"\0\0\0\0\x03abc";
-        for second in 0..=bytes.len() {
-            for first in 0..=second {
-                let pieces = [&bytes[..first], &bytes[first..second], &bytes[second..]];
-                assert_eq!(receive(&pieces).await.unwrap(), "abc");
+        for pieces in cuts(b"\0\0\0\0\x03abc") {
+            assert_eq!(receive(&pieces).await.unwrap(), "abc");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_stream_is_the_same_however_it_is_cut() {
+        for pieces in cuts(b"\0\0\0\0\x03abc\0\0\0\0\0\0\0\0\0\x01d") {
+            let mut stream = messages(&pieces);
+            for expected in [Some("abc"), Some(""), Some("d"), None] {
+                let message = poll_fn(|context| stream.poll_message(context, 3)).await.unwrap();
+                assert_eq!(message, expected.map(Bytes::from));
             }
         }
     }

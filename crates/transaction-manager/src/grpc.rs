@@ -5,6 +5,7 @@
 
 use std::fmt::Display;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -14,7 +15,10 @@ use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::http::header::CONTENT_TYPE;
 use tonic::codegen::http::{self, HeaderMap, HeaderValue};
-use tonic::metadata::GRPC_CONTENT_TYPE;
+use tonic::metadata::{GRPC_CONTENT_TYPE, MetadataValue};
+
+use crate::clients::{Client, Transfer};
+use crate::limits::PIECE_BYTES;
 
 /// A gRPC message opens with a flag and its length.
 pub(crate) const PREFIX_BYTES: usize = 5;
@@ -29,48 +33,113 @@ pub(crate) fn stopping() -> Status {
     Status::unavailable("the server is stopping")
 }
 
+/// Tells a client that there are too many of `what`, of its own or in all.
+pub(crate) fn busy(what: &str) -> Status {
+    Status::resource_exhausted(format!("the server is busy: too many {what}"))
+}
+
+/// Refuses a request that names a compression, and tells the client that the server has none.
+pub(crate) fn check_encoding(headers: &HeaderMap) -> Result<(), Status> {
+    let Some(encoding) = headers.get("grpc-encoding").filter(|it| *it != "identity") else { return Ok(()) };
+    let mut status =
+        Status::unimplemented(format!("the server does not support the compression {encoding:?}"));
+    status.metadata_mut().insert("grpc-accept-encoding", MetadataValue::from_static("identity"));
+    Err(status)
+}
+
+/// What opens a message of this size.
+pub(crate) fn prefix(size_bytes: usize) -> [u8; PREFIX_BYTES] {
+    let [a, b, c, d] =
+        u32::try_from(size_bytes).expect("the limits keep a message far smaller").to_be_bytes();
+    [0, a, b, c, d]
+}
+
 /// A message with its prefix. `write` is expected to append `size_bytes`, but need not.
 pub(crate) fn frame(size_bytes: usize, write: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(PREFIX_BYTES + size_bytes);
     bytes.extend_from_slice(&[0; PREFIX_BYTES]);
     write(&mut bytes);
-    let length = u32::try_from(bytes.len() - PREFIX_BYTES).expect("the limits keep a message far smaller");
-    bytes[1..PREFIX_BYTES].copy_from_slice(&length.to_be_bytes());
+    let prefix = prefix(bytes.len() - PREFIX_BYTES);
+    bytes[..PREFIX_BYTES].copy_from_slice(&prefix);
     bytes
 }
 
-/// The response that sends these [frames](frame) as the client takes them, up to the first error.
+struct Counted<B, R> {
+    bytes: B,
+    _room: R,
+}
+
+impl<B: AsRef<[u8]>, R> AsRef<[u8]> for Counted<B, R> {
+    fn as_ref(&self) -> &[u8] {
+        self.bytes.as_ref()
+    }
+}
+
+/// Bytes of a reply, which keep their room until the connection has sent them.
+pub(crate) fn counted(bytes: impl AsRef<[u8]> + Send + 'static, room: impl Send + 'static) -> Bytes {
+    Bytes::from_owner(Counted { bytes, _room: room })
+}
+
+/// The response that sends these [frames](frame) as `client` takes them, up to the first error.
 pub(crate) fn respond(
+    client: Arc<Client>,
     frames: impl Stream<Item = Result<Bytes, Status>> + Send + Unpin + 'static,
 ) -> Response {
-    let mut response = Response::new(Body::new(Frames(Some(frames))));
+    let mut response = Response::new(Body::new(Frames { frames: Some(frames), client, rest: None }));
     response.headers_mut().insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
     response
 }
 
-/// The body of a response. The stream is gone once the status has been sent.
-struct Frames<S>(Option<S>);
+/// The body of a response.
+struct Frames<S> {
+    /// The stream is gone once the status has been sent.
+    frames: Option<S>,
+    client: Arc<Client>,
+    /// What the connection has yet to be given of the latest frame.
+    rest: Option<(Bytes, Transfer)>,
+}
 
 impl<S: Stream<Item = Result<Bytes, Status>> + Unpin> http_body::Body for Frames<S> {
     type Data = Bytes;
     type Error = Status;
 
     fn poll_frame(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let Some(frames) = &mut self.0 else { return Poll::Ready(None) };
-        let mut trailers = HeaderMap::new();
-        match ready!(Pin::new(frames).poll_next(context)) {
-            Some(Ok(bytes)) => return Poll::Ready(Some(Ok(Frame::data(bytes)))),
-            Some(Err(status)) => status.add_header(&mut trailers)?,
-            None => drop(trailers.insert(Status::GRPC_STATUS, const { HeaderValue::from_static("0") })),
+        let this = self.get_mut();
+        let Some(frames) = &mut this.frames else { return Poll::Ready(None) };
+        let (mut bytes, mut transfer) = match this.rest.take() {
+            Some(rest) => rest,
+            None => match ready!(Pin::new(frames).poll_next(context)) {
+                Some(Ok(bytes)) => {
+                    let transfer = this.client.transfer(bytes.len());
+                    (bytes, transfer)
+                }
+                ending => {
+                    this.frames = None;
+                    return Poll::Ready(Some(trailers(ending.and_then(Result::err)).map(Frame::trailers)));
+                }
+            },
+        };
+        if bytes.len() > PIECE_BYTES {
+            let rest = bytes.split_off(PIECE_BYTES);
+            let rest_transfer = transfer.split(rest.len());
+            this.rest = Some((rest, rest_transfer));
         }
-        self.0 = None;
-        Poll::Ready(Some(Ok(Frame::trailers(trailers))))
+        Poll::Ready(Some(Ok(Frame::data(counted(bytes, transfer)))))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.is_none()
+        self.frames.is_none()
     }
+}
+
+fn trailers(error: Option<Status>) -> Result<HeaderMap, Status> {
+    let mut trailers = HeaderMap::new();
+    match error {
+        Some(status) => status.add_header(&mut trailers)?,
+        None => drop(trailers.insert(Status::GRPC_STATUS, const { HeaderValue::from_static("0") })),
+    }
+    Ok(trailers)
 }

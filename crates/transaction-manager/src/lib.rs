@@ -4,20 +4,28 @@
 //! owns the state machine, the gRPC services (`services`) hand it what clients send as far as there
 //! is room (`gate`), a call or a batch of them (`stream`) at a time, and the journal's own threads flush what
 //! it writes.
+//!
+//! Whatever a client makes the TM hold counts against that client's share of a `budget`. A client that stalls is
+//! disconnected (`clients`), and `results` and `snapshots` bound what is kept of values that the store has let go.
 
+mod budget;
 mod callers;
+mod clients;
 mod driver;
 mod gate;
 mod grpc;
 mod limits;
 mod meters;
 mod pins;
+mod results;
 mod scan;
 mod services;
+mod snapshots;
 mod status;
 mod stream;
 
 use std::convert::Infallible;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use dadtkv_core::ServerId;
 use dadtkv_core::lease::Nonce;
@@ -27,9 +35,12 @@ use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::{CrashPoint, Settings};
 use dadtkv_storage::{Journal, Recovered};
 use dadtkv_transport::{FaultInjection, Server, machine};
+use tokio::task::JoinSet;
 pub use tokio_util::sync::CancellationToken;
 
+use crate::clients::Clients;
 use crate::driver::Driver;
+use crate::snapshots::Snapshots;
 
 /// How a TM is tuned.
 #[derive(Clone, Debug)]
@@ -77,7 +88,7 @@ pub async fn serve(server: Server, injection: FaultInjection, options: Options) 
     };
     let (placement, membership) = (roster.founding().placement().clone(), roster.membership());
     let nonce = Nonce(machine::random());
-    let tick = options.limits.tick;
+    let (tick, snapshots) = (options.limits.tick, Snapshots::new(options.limits.store_bytes));
     let mut manager = Node::new(Settings { me, placement, membership, nonce, limits: options.limits });
     let journal = Journal::recover(server.directory(), |recovered| {
         let (Recovered::CheckpointChunk(bytes) | Recovered::Record(bytes)) = recovered;
@@ -85,15 +96,22 @@ pub async fn serve(server: Server, injection: FaultInjection, options: Options) 
     })?;
     tracing::info!(applied = ?manager.store().applied(), keys = manager.store().key_count(), "recovered");
 
+    let (clients, mut tasks) = (Clients::new(), JoinSet::new());
+    tasks.spawn(clients.clone().watch());
     let (routes, mut requests) =
-        services::routes(me, server.rosters(), server.levels(), injection.conditions.clone());
+        services::routes(me, &server, injection.conditions.clone(), clients, snapshots.clone());
     let (network, inbox) = tokio::select! {
         biased;
         started = server.start(&injection, routes) => started?,
         () = options.stop.cancelled() => return Err(Error::Stopped),
         never = services::answer_while_founding(&mut requests) => match never {},
     };
-    Driver::new(manager, journal, network, injection, options.die)
+    Driver::new(manager, journal, network, injection, snapshots, options.die)
         .run(inbox, requests, tick, options.stop)
         .await
+}
+
+/// Locks state whose updates cannot panic halfway, so that poison means nothing.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

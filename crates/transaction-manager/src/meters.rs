@@ -57,3 +57,11 @@ impl Meters {
         gauge!("dadtkv_store_bytes").set(manager.store().size_bytes() as f64);
     }
 }
+
+pub(crate) fn handle_stalled_client() {
+    counter!("dadtkv_stalled_clients_total").increment(1);
+}
+
+pub(crate) fn handle_evicted_snapshot() {
+    counter!("dadtkv_evicted_snapshots_total").increment(1);
+}

@@ -9,6 +9,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
 use crate::limits::{ITEM_OVERHEAD_BYTES, PIN_LIFETIME, PINS};
+use crate::snapshots::Registration;
 
 pub(crate) type Page = Vec<(Key, Item)>;
 
@@ -35,6 +36,7 @@ pub(crate) struct Pins(BTreeMap<Pin, Kept>);
 
 struct Kept {
     snapshot: Snapshot,
+    registration: Registration,
     /// A vote that was repeated, or whose attempt was abandoned, leaves a snapshot that nobody asks about.
     is_wanted: bool,
     touched_at: Instant,
@@ -70,16 +72,18 @@ fn page(snapshot: &Snapshot, after: Option<&Key>, budget_bytes: usize) -> Page {
 }
 
 impl Pins {
-    pub(crate) fn keep(&mut self, pin: Pin, snapshot: Snapshot) {
+    pub(crate) fn keep(&mut self, pin: Pin, snapshot: Snapshot, registration: Registration) {
         if self.0.len() >= PINS {
             let least_wanted = self.0.iter().min_by_key(|(_, kept)| (kept.is_wanted, kept.touched_at));
             self.0.remove(&least_wanted.map_or(pin, |(pin, _)| *pin));
         }
-        self.0.insert(pin, Kept { snapshot, is_wanted: false, touched_at: Instant::now() });
+        self.0.insert(pin, Kept { snapshot, registration, is_wanted: false, touched_at: Instant::now() });
     }
 
     pub(crate) fn expire(&mut self) {
-        self.0.retain(|_, kept| kept.touched_at.elapsed() < PIN_LIFETIME);
+        self.0.retain(|_, kept| {
+            kept.touched_at.elapsed() < PIN_LIFETIME && !kept.registration.evicted.is_cancelled()
+        });
     }
 
     /// The work is in the future, so that commits do not wait for it.

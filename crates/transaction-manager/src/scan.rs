@@ -1,31 +1,57 @@
-//! Streams a scan to its client, a page at a time and no faster than the client reads.
+//! Streams a scan to its client, no faster than the client reads.
 //!
 //! A scan has one snapshot for each partition that it covers, and merges them by key. If one is lost the stream
 //! ends early, which the client can tell from the count.
+//!
+//! The connection gets only copies of a page's bytes, a piece at a time. So an unread scan takes little memory beside
+//! its snapshot, and none of the snapshot stays in the connection's buffers once the snapshot is evicted.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
+use dadtkv_core::limits::{KEY_BYTES, VALUE_BYTES};
 use dadtkv_core::tm::{Answer, Pin, Snapshot, Unavailable};
 use dadtkv_core::{Item, Key, ServerId, Summary};
-use dadtkv_proto::v1::{ScanResponse, ScannedItem};
-use dadtkv_transport::Roster;
+use dadtkv_proto::v1::ScanResponse;
+use dadtkv_proto::wire;
+use futures_util::FutureExt;
 use futures_util::future::join_all;
-use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
+use prost::Message;
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout};
 use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
 
+use crate::budget::{Account, Resource, Room};
 use crate::callers::response_to;
-use crate::limits::{PAGE_BYTES, PIN_RENEWAL, PIN_TIMEOUTS_MS, SCAN_PATIENCE};
+use crate::grpc::{self, counted};
+use crate::limits::{
+    FETCHED_PAGES_BYTES, PAGE_BYTES, PIECE_BYTES, PIN_RENEWAL, PIN_TIMEOUTS_MS, SCAN_PATIENCE,
+};
 use crate::pins::{self, PinRequest, PinResponse};
-use crate::services::Request;
+use crate::results::Delivery;
+use crate::services::{Request, Services, reply_room};
+use crate::snapshots;
+
+struct Scan {
+    services: Arc<Services>,
+    account: Arc<Account>,
+    shares: Vec<Share>,
+    pieces: mpsc::Sender<Result<Bytes, Status>>,
+    /// The scan's call and its turn, which every piece keeps until it is sent.
+    rooms: Arc<[Room; 2]>,
+    /// The room of the pages that were fetched from pinned snapshots.
+    fetched: Room,
+}
 
 /// One partition's share of a scan.
 struct Share {
     source: Source,
-    /// How many items have not been fetched.
-    unfetched: u64,
-    last_fetched: Option<Key>,
+    /// How many items are in no page yet. The first of them may be in `fetched`.
+    remaining: u64,
+    last_taken: Option<Key>,
     fetched: VecDeque<(Key, Item)>,
 }
 
@@ -34,65 +60,158 @@ enum Source {
     Pinned(Pin, mpsc::Sender<Request>),
 }
 
-/// The response to `answer`, and then what the scan found. `turn` is given back with the snapshots.
+/// The bytes of the messages with the transaction's answer, and then with what the scan found.
 pub(crate) fn stream(
-    answer: Answer,
-    roster: watch::Receiver<Roster>,
-    driver: mpsc::Sender<Request>,
-    turn: OwnedSemaphorePermit,
-) -> ReceiverStream<ScanResponse> {
-    let sources = match &answer {
-        Answer::Scanned(_, snapshot) => vec![Source::Own(snapshot.clone())],
-        Answer::Pinned(_, pins) => pins.iter().map(|pin| Source::Pinned(*pin, driver.clone())).collect(),
-        _ => Vec::new(),
-    };
-    let share = |source| Share { source, unfetched: 0, last_fetched: None, fetched: VecDeque::new() };
-    let mut shares: Vec<Share> = sources.into_iter().map(share).collect();
-    let (sender, pages) = mpsc::channel(1);
-    tokio::spawn(async move {
-        let summaries: Result<Vec<_>, _> =
-            join_all(shares.iter_mut().map(Share::sum_up)).await.into_iter().collect();
-        let (answer, summary) = match summaries {
-            Ok(summaries) => (answer, summaries.into_iter().reduce(Summary::with)),
-            Err(unreachable) => (Answer::Unavailable { cause: Unavailable::NoPartition, unreachable }, None),
-        };
-        let response = Some(response_to(&answer, &roster).into());
-        let first = ScanResponse { response, summary: summary.map(Into::into), items: Vec::new() };
-        if sender.try_send(first).is_ok() && summary.is_some() {
-            send_items(&mut shares, &sender).await;
+    services: Arc<Services>,
+    delivery: Delivery,
+    rooms: [Room; 2],
+) -> ReceiverStream<Result<Bytes, Status>> {
+    let (sources, registration) = delivery.read(|answer| match answer {
+        Answer::Scanned(_, snapshot) => {
+            (vec![Source::Own(snapshot.clone())], Some(services.snapshots.register(snapshot.clone())))
         }
-        drop(sender);
-        join_all(shares.iter().map(|share| share.source.ask(PinRequest::Release))).await;
-        drop(turn);
+        Answer::Pinned(_, pins) => {
+            (pins.iter().map(|pin| Source::Pinned(*pin, services.requests.clone())).collect(), None)
+        }
+        _ => (Vec::new(), None),
     });
-    ReceiverStream::new(pages)
+    let share = |source| Share { source, remaining: 0, last_taken: None, fetched: VecDeque::new() };
+    let (shares, account) = (sources.into_iter().map(share).collect(), rooms[0].account().clone());
+    // One place is kept for the error that may end the scan, since its client may not be reading.
+    let (pieces, receiver) = mpsc::channel(2);
+    let ending = pieces.clone().try_reserve_owned().expect("the channel is new");
+    let (client, fetched) = (pieces.clone(), account.room(Resource::PageBytes));
+    let mut scan = Scan { services, account, shares, pieces, rooms: rooms.into(), fetched };
+    tokio::spawn(async move {
+        let evicted = registration.as_ref().map(|it| it.evicted.clone()).unwrap_or_default();
+        let ended = tokio::select! {
+            biased;
+            () = evicted.cancelled() => Err(snapshots::evicted()),
+            () = client.closed() => Ok(()),
+            ended = scan.run(delivery) => ended,
+        };
+        match ended {
+            Ok(()) => drop(ending),
+            Err(status) => drop(ending.send(Err(status))),
+        }
+        drop((client, registration));
+        scan.release().await;
+    });
+    ReceiverStream::new(receiver)
 }
 
-/// Merges the shares by key, and sends them in pages. Returns `None` if the scan has to end early.
-async fn send_items(shares: &mut [Share], sender: &mpsc::Sender<ScanResponse>) -> Option<()> {
-    let (budget_bytes, mut renewed_at) = (PAGE_BYTES / shares.len(), Instant::now());
-    loop {
-        let (mut page, mut size_bytes) = (ScanResponse::default(), 0);
-        while size_bytes < PAGE_BYTES {
-            for share in shares.iter_mut().filter(|share| share.fetched.is_empty() && share.unfetched > 0) {
-                share.fetch(budget_bytes).await?;
+impl Scan {
+    async fn run(&mut self, delivery: Delivery) -> Result<(), Status> {
+        let summaries: Result<Vec<_>, _> =
+            join_all(self.shares.iter_mut().map(Share::sum_up)).await.into_iter().collect();
+        let (delivery, summary) = match summaries {
+            Ok(summaries) => (delivery, summaries.into_iter().reduce(Summary::with)),
+            Err(unreachable) => {
+                (Delivery::Small(Answer::Unavailable { cause: Unavailable::NoPartition, unreachable }), None)
             }
-            let heads = shares.iter_mut().map(|share| &mut share.fetched).filter(|it| !it.is_empty());
-            let Some(next) = heads.min_by(|a, b| a[0].0.cmp(&b[0].0)).and_then(VecDeque::pop_front) else {
+        };
+        self.send_answer(delivery, summary).await?;
+        let mut renewed_at = Instant::now();
+        while summary.is_some() && self.shares.iter().any(|share| share.remaining > 0) {
+            if self.fetch().await.is_none() {
+                break;
+            }
+            let page = self.take_page();
+            self.send_page(wire::write_page(&page)).await?;
+            if renewed_at.elapsed() >= PIN_RENEWAL {
+                renewed_at = Instant::now();
+                let unfinished = self.shares.iter().filter(|share| share.remaining > 0);
+                join_all(unfinished.map(|share| share.source.ask(PinRequest::Renew))).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn send_answer(&self, delivery: Delivery, summary: Option<Summary>) -> Result<(), Status> {
+        let roster = &self.services.roster;
+        let size_bytes = delivery.read(|answer| response_to(answer, roster).size_bytes());
+        let room = reply_room(&self.account, size_bytes).await;
+        let response = Some(delivery.read(|answer| response_to(answer, roster).into()));
+        let first = ScanResponse { response, summary: summary.map(Into::into), items: Vec::new() };
+        let message = grpc::frame(first.encoded_len(), |bytes| first.encode_raw(bytes));
+        self.send(counted(message, (room, self.rooms.clone()))).await
+    }
+
+    async fn send_page(&self, parts: Vec<Bytes>) -> Result<(), Status> {
+        let mut rest_bytes = parts.iter().map(Bytes::len).sum();
+        let mut piece = grpc::prefix(rest_bytes).to_vec();
+        for mut part in parts {
+            while !part.is_empty() {
+                piece.reserve_exact(rest_bytes.min(PIECE_BYTES - piece.len()));
+                let bytes = part.split_to(part.len().min(PIECE_BYTES - piece.len()));
+                piece.extend_from_slice(&bytes);
+                rest_bytes -= bytes.len();
+                if piece.len() == PIECE_BYTES || rest_bytes == 0 {
+                    self.send(counted(std::mem::take(&mut piece), self.rooms.clone())).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn send(&self, bytes: Bytes) -> Result<(), Status> {
+        let unread = |_| Status::aborted(format!("the scan was not read for {SCAN_PATIENCE:?}"));
+        self.pieces.send_timeout(Ok(bytes), SCAN_PATIENCE).await.map_err(unread)
+    }
+
+    /// Fetches items for each share that has run out of them. Returns `None` if a snapshot is lost.
+    async fn fetch(&mut self) -> Option<()> {
+        let reserved = match self.shares[0].source {
+            Source::Own(_) => None,
+            Source::Pinned(..) => Some(self.reserve_pages().await),
+        };
+        let budget_bytes = PAGE_BYTES / self.shares.len();
+        for share in self.shares.iter_mut().filter(|share| share.has_run_out()) {
+            share.fetch(budget_bytes).await?;
+        }
+        if reserved.is_some() {
+            self.fetched
+                .resize(self.shares.iter().flat_map(|share| &share.fetched).map(pins::item_bytes).sum());
+        }
+        Some(())
+    }
+
+    /// Waits for room for the largest pages that the next fetch could bring.
+    async fn reserve_pages(&mut self) -> Room {
+        let take = |shares: &[Share]| {
+            let count = shares.iter().filter(|share| share.has_run_out()).count();
+            let size_bytes = PAGE_BYTES + count * (KEY_BYTES + VALUE_BYTES);
+            self.account.clone().take(Resource::PageBytes, size_bytes.min(FETCHED_PAGES_BYTES / 2))
+        };
+        if let Some(room) = take(&self.shares).now_or_never() {
+            return room;
+        }
+        // Scans that kept their pages while they waited could wait for each other for good.
+        self.shares.iter_mut().for_each(|share| share.fetched.clear());
+        self.fetched.resize(0);
+        take(&self.shares).await
+    }
+
+    /// Merges the fetched items by key, until the page is full or a share has run out.
+    fn take_page(&mut self) -> Vec<(Key, Item)> {
+        let (mut page, mut size_bytes) = (Vec::new(), 0);
+        while size_bytes < PAGE_BYTES && !self.shares.iter().any(Share::has_run_out) {
+            let shares = self.shares.iter_mut().filter(|share| !share.fetched.is_empty());
+            let Some(next) = shares.min_by(|a, b| a.fetched[0].0.cmp(&b.fetched[0].0)).and_then(Share::take)
+            else {
                 break;
             };
             size_bytes += pins::item_bytes(&next);
-            page.items.push(ScannedItem::new(&next.0, &next.1));
+            page.push(next);
         }
-        if page.items.is_empty() {
-            return Some(());
-        }
-        sender.send_timeout(page, SCAN_PATIENCE).await.ok()?;
-        if renewed_at.elapsed() >= PIN_RENEWAL {
-            renewed_at = Instant::now();
-            let unfinished = shares.iter().filter(|share| share.unfetched > 0);
-            join_all(unfinished.map(|share| share.source.ask(PinRequest::Renew))).await;
-        }
+        page
+    }
+
+    /// Ends the stream, and lets the snapshots go.
+    async fn release(self) {
+        let sources = Vec::from_iter(self.shares.into_iter().map(|share| share.source));
+        drop((self.pieces, self.fetched));
+        join_all(sources.iter().map(|source| source.ask(PinRequest::Release))).await;
     }
 }
 
@@ -101,7 +220,7 @@ impl Share {
     async fn sum_up(&mut self) -> Result<Summary, Vec<ServerId>> {
         match (self.source.ask(PinRequest::Summary).await, &self.source) {
             (PinResponse::Summary(summary), _) => {
-                self.unfetched = summary.count;
+                self.remaining = summary.count;
                 Ok(summary)
             }
             (_, Source::Pinned(pin, _)) => Err(vec![ServerId::Tm(pin.tm)]),
@@ -109,13 +228,21 @@ impl Share {
         }
     }
 
+    fn has_run_out(&self) -> bool {
+        self.fetched.is_empty() && self.remaining > 0
+    }
+
     async fn fetch(&mut self, budget_bytes: usize) -> Option<()> {
-        let request = PinRequest::Page { after: self.last_fetched.take(), budget_bytes };
+        let request = PinRequest::Page { after: self.last_taken.clone(), budget_bytes };
         let PinResponse::Page(page) = self.source.ask(request).await else { return None };
-        self.last_fetched = Some(page.last()?.0.clone());
-        self.unfetched -= page.len() as u64;
         self.fetched = page.into();
-        Some(())
+        (!self.fetched.is_empty()).then_some(())
+    }
+
+    fn take(&mut self) -> Option<(Key, Item)> {
+        let (key, item) = self.fetched.pop_front()?;
+        (self.remaining, self.last_taken) = (self.remaining - 1, Some(key.clone()));
+        Some((key, item))
     }
 }
 

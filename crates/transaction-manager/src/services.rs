@@ -4,16 +4,15 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use bytes::Bytes;
 use dadtkv_core::level::Levels;
 use dadtkv_core::tm::{Answer, Pin, Unavailable};
-use dadtkv_core::{ServerId, TmId, Transaction, TransactionId};
-use dadtkv_proto::v1::{self, monitor_server, status_response, store_server};
+use dadtkv_core::{TmId, Transaction, TransactionId};
+use dadtkv_proto::v1::{self, monitor_server, store_server};
 use dadtkv_proto::wire;
-use dadtkv_transport::{Caller, Conditions, Roster};
+use dadtkv_transport::{Conditions, Roster, Server};
 use prost::Message;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
-use tokio_stream::StreamExt;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::timeout;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::{BoxFuture, Service, http};
@@ -21,19 +20,23 @@ use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::server::NamedService;
 use tonic::service::Routes;
 
-use crate::callers::{Label, Outbox, response_to};
-use crate::gate::{Gate, Replies, Room, counted};
-use crate::grpc::{self, Response, invalid, stopping};
-use crate::limits::{QUEUED_REQUESTS, SCANS, STATUS_CALLS, STREAMS};
+use crate::budget::{Account, Resource, Room};
+use crate::callers::{Caller, Label, Outbox, SingleCaller, response_to};
+use crate::clients::{Client, Clients};
+use crate::gate::Messages;
+use crate::grpc::{self, Response, busy, counted, invalid, stopping};
+use crate::limits::{CALL_OVERHEAD_BYTES, KEY_OVERHEAD_BYTES, QUEUED_REQUESTS, SCAN_TURN_PATIENCE};
 use crate::pins::{PinRequest, PinResponse};
+use crate::results::{self, Delivery};
 use crate::scan;
-use crate::status::{View, describe};
+use crate::snapshots::Snapshots;
+use crate::status::{self, View};
 use crate::stream::CallStream;
 
 pub(crate) enum Request {
-    Transact { id: TransactionId, transaction: Transaction, caller: oneshot::Sender<Answer> },
+    Transact { id: TransactionId, transaction: Transaction, caller: Caller },
     TransactMany { calls: Vec<(Label, TransactionId, Transaction)>, outbox: Arc<Outbox> },
-    View(oneshot::Sender<View>),
+    View { limit: usize, caller: oneshot::Sender<View> },
     Pinned { pin: Pin, request: PinRequest, caller: oneshot::Sender<PinResponse> },
 }
 
@@ -41,7 +44,7 @@ impl Request {
     pub(crate) fn call_count(&self) -> usize {
         match self {
             Request::TransactMany { calls, .. } => calls.len(),
-            Request::Transact { .. } | Request::View(_) | Request::Pinned { .. } => 1,
+            Request::Transact { .. } | Request::View { .. } | Request::Pinned { .. } => 1,
         }
     }
 }
@@ -66,21 +69,23 @@ impl Access {
     }
 }
 
+/// A call of any method, of which only the headers have been read.
+pub(crate) struct Call {
+    pub(crate) client: Arc<Client>,
+    pub(crate) messages: Messages,
+    access: Access,
+}
+
 pub(crate) struct Services {
-    me: TmId,
-    conditions: watch::Receiver<Conditions>,
+    pub(crate) me: TmId,
+    pub(crate) conditions: watch::Receiver<Conditions>,
     pub(crate) roster: watch::Receiver<Roster>,
-    levels: watch::Receiver<Levels>,
+    pub(crate) levels: watch::Receiver<Levels>,
     /// Tells clients where keys live, if there is more than one place.
     layout: http::HeaderMap,
     pub(crate) requests: mpsc::Sender<Request>,
-    pub(crate) replies: Replies,
-    pub(crate) store_gate: Gate,
-    /// `Monitor` has a gate of its own, so that an overloaded TM still gives its status.
-    monitor_gate: Gate,
-    status_turns: Arc<Semaphore>,
-    scan_turns: Arc<Semaphore>,
-    stream_turns: Arc<Semaphore>,
+    clients: Arc<Clients>,
+    pub(crate) snapshots: Arc<Snapshots>,
 }
 
 /// One of the two services, for tonic's router, which knows a service by its type.
@@ -108,12 +113,17 @@ impl<const IS_STORE: bool> Service<http::Request<Body>> for Route<IS_STORE> {
             Box::pin(async { Ok(call.await.unwrap_or_else(Status::into_http)) })
         }
         let (services, (head, body)) = (self.0.clone(), request.into_parts());
-        let access = Access { may_write: Caller::may_write(&head.extensions) };
-        match head.uri.path() {
-            wire::TRANSACT => boxed(services.transact(body, access)),
-            wire::TRANSACT_MANY => boxed(services.transact_many(body, access)),
-            "/dadtkv.v1.Store/Scan" => boxed(services.scan(body, access)),
-            "/dadtkv.v1.Monitor/Status" => boxed(services.status(body)),
+        let client = services.clients.get(head.extensions.get().expect("every request has its caller"));
+        let access = Access { may_write: dadtkv_transport::Caller::may_write(&head.extensions) };
+        let call = Call { messages: Messages::new(body, client.clone()), client, access };
+        match (head.uri.path(), grpc::check_encoding(&head.headers)) {
+            // A stream may wait for the TM's headers before it ends.
+            (wire::TRANSACT_MANY, Err(refusal)) => boxed(async { Err(refusal) }),
+            (_, Err(refusal)) => boxed(async { Err(call.messages.refuse(refusal).await) }),
+            (wire::TRANSACT, _) => boxed(services.transact(call)),
+            (wire::TRANSACT_MANY, _) => boxed(services.transact_many(call)),
+            (wire::SCAN, _) => boxed(services.scan(call)),
+            (wire::STATUS, _) => boxed(status::answer(services, call)),
             _ => boxed(async { Err(Status::unimplemented("the server has no such method")) }),
         }
     }
@@ -121,26 +131,15 @@ impl<const IS_STORE: bool> Service<http::Request<Body>> for Route<IS_STORE> {
 
 pub(crate) fn routes(
     me: TmId,
-    roster: watch::Receiver<Roster>,
-    levels: watch::Receiver<Levels>,
+    server: &Server,
     conditions: watch::Receiver<Conditions>,
+    clients: Arc<Clients>,
+    snapshots: Arc<Snapshots>,
 ) -> (Routes, mpsc::Receiver<Request>) {
     let (requests, receiver) = mpsc::channel(QUEUED_REQUESTS);
-    let layout = layout_header(me, &roster.borrow());
-    let services = Arc::new(Services {
-        me,
-        conditions,
-        layout,
-        roster,
-        levels,
-        requests,
-        replies: Replies::new(),
-        store_gate: Gate::new(),
-        monitor_gate: Gate::new(),
-        status_turns: Arc::new(Semaphore::new(STATUS_CALLS)),
-        scan_turns: Arc::new(Semaphore::new(SCANS)),
-        stream_turns: Arc::new(Semaphore::new(STREAMS)),
-    });
+    let (layout, roster, levels) = (layout_header(me, server.roster()), server.rosters(), server.levels());
+    let services =
+        Arc::new(Services { me, conditions, layout, roster, levels, requests, clients, snapshots });
     (Routes::new(Route::<true>(services.clone())).add_service(Route::<false>(services)), receiver)
 }
 
@@ -157,36 +156,60 @@ fn layout_header(me: TmId, roster: &Roster) -> http::HeaderMap {
 
 /// Answers in the driver's place while the cluster is being founded.
 pub(crate) async fn answer_while_founding(requests: &mut mpsc::Receiver<Request>) -> Infallible {
-    let not_yet = || Answer::Unavailable { cause: Unavailable::CatchingUp, unreachable: Vec::new() };
+    let not_yet = |caller: Caller| {
+        let answer = Answer::Unavailable { cause: Unavailable::CatchingUp, unreachable: Vec::new() };
+        caller.answer(|_| Delivery::Small(answer));
+    };
     while let Some(request) = requests.recv().await {
         match request {
-            Request::Transact { caller, .. } => drop(caller.send(not_yet())),
+            Request::Transact { caller, .. } => not_yet(caller),
             Request::TransactMany { calls, outbox } => {
-                calls.into_iter().for_each(|(label, ..)| outbox.push(label, not_yet()));
+                calls.into_iter().for_each(|(label, ..)| not_yet(Caller::Streamed(outbox.clone(), label)));
             }
-            Request::View(caller) => drop(caller.send(View::default())),
+            Request::View { caller, .. } => drop(caller.send(View::default())),
             Request::Pinned { .. } => {}
         }
     }
     std::future::pending().await
 }
 
-fn take_turn(turns: &Arc<Semaphore>, what: &str) -> Result<OwnedSemaphorePermit, Status> {
-    let turn = turns.clone().try_acquire_owned();
-    turn.map_err(|_| Status::resource_exhausted(format!("the server is busy: too many {what} are open")))
+/// Whether a reply of this size needs room of its own before it is encoded.
+pub(crate) fn is_large_reply(size_bytes: usize) -> bool {
+    size_bytes > CALL_OVERHEAD_BYTES
+}
+
+/// Waits until there is room to encode a reply.
+pub(crate) async fn reply_room(account: &Arc<Account>, size_bytes: usize) -> Option<Room> {
+    match is_large_reply(size_bytes) {
+        // The wait is boxed, or every call's future would have its size.
+        true => Some(Box::pin(account.clone().take(Resource::ReplyBytes, size_bytes)).await),
+        false => None,
+    }
+}
+
+/// Checks a single call's transaction, and adds to `room` what its keys take now that they are decoded.
+fn admit(transaction: &mut Transaction, access: Access, room: &mut Room) -> Result<(), Status> {
+    access.check(transaction).map_err(Status::permission_denied)?;
+    transaction.check_size().map_err(invalid)?;
+    let keys_bytes = KEY_OVERHEAD_BYTES * (transaction.keys().count() + transaction.ranges().count());
+    if room.try_grow(keys_bytes) { Ok(()) } else { Err(busy("calls are in flight")) }
 }
 
 impl Services {
-    async fn transact(self: Arc<Self>, body: Body, access: Access) -> Result<Response, Status> {
-        let (message, room) = self.store_gate.receive(body).await?;
+    async fn transact(self: Arc<Self>, call: Call) -> Result<Response, Status> {
+        let Call { client, messages, access } = call;
+        let (message, mut room) = messages.receive(Resource::CallBytes).await?;
+        wire::check_request(&message).map_err(invalid)?;
         let (id, mut transaction) = wire::read_request(&message).map_err(invalid)?;
-        access.check(&mut transaction).map_err(Status::permission_denied)?;
         // The message is part of its connection's buffer, which it would keep from being used again.
         drop(message);
-        transaction.check_size().map_err(invalid)?;
-        let answer = self.ask(|caller| Request::Transact { id, transaction, caller }).await?;
-        let response = response_to(&answer, &self.roster);
-        Ok(self.with_layout(self.reply(room, response.size_bytes(), |bytes| response.write(bytes)).await))
+        admit(&mut transaction, access, &mut room)?;
+        let (delivery, room) = self.run(id, transaction, room).await?;
+        let size_bytes = delivery.read(|answer| response_to(answer, &self.roster).size_bytes());
+        let rooms = (room, reply_room(&client.account, size_bytes).await);
+        let write = |bytes: &mut _| delivery.read(|answer| response_to(answer, &self.roster).write(bytes));
+        let message = counted(grpc::frame(size_bytes, write), rooms);
+        Ok(self.with_layout(grpc::respond(client, tokio_stream::once(Ok(message)))))
     }
 
     fn with_layout(&self, mut response: Response) -> Response {
@@ -194,67 +217,46 @@ impl Services {
         response
     }
 
-    async fn transact_many(self: Arc<Self>, body: Body, access: Access) -> Result<Response, Status> {
-        let turn = take_turn(&self.stream_turns, "streams")?;
-        Ok(self.with_layout(grpc::respond(CallStream::new(self.clone(), body, access, turn))))
+    async fn transact_many(self: Arc<Self>, call: Call) -> Result<Response, Status> {
+        let Call { client, messages, access } = call;
+        let turn = client.account.try_take(Resource::Streams, 1).ok_or_else(|| busy("streams are open"))?;
+        Ok(self.with_layout(grpc::respond(client, CallStream::new(self.clone(), messages, access, turn))))
     }
 
-    async fn scan(self: Arc<Self>, body: Body, access: Access) -> Result<Response, Status> {
-        let (message, room) = self.store_gate.receive(body).await?;
+    async fn scan(self: Arc<Self>, call: Call) -> Result<Response, Status> {
+        let Call { client, messages, access } = call;
+        let (message, mut room) = messages.receive(Resource::CallBytes).await?;
+        wire::check_scan_request(&message).map_err(invalid)?;
         let (id, mut transaction) =
             v1::ScanRequest::decode(message).map_err(invalid)?.into_parts().map_err(invalid)?;
         if !transaction.is_read_only() {
             return Err(invalid("the transaction of a scan cannot have writes"));
         }
-        transaction.check_size().map_err(invalid)?;
-        access.check(&mut transaction).map_err(Status::permission_denied)?;
-        let turn = take_turn(&self.scan_turns, "scans")?;
-        let answer = self.ask(|caller| Request::Transact { id, transaction, caller }).await?;
-        let pages = scan::stream(answer, self.roster.clone(), self.requests.clone(), turn);
-        Ok(self.with_layout(grpc::respond(pages.map(move |page| {
-            let _held_until_the_last_page = &room;
-            Ok(Bytes::from(grpc::frame(page.encoded_len(), |bytes| page.encode_raw(bytes))))
-        }))))
+        admit(&mut transaction, access, &mut room)?;
+        let turn = timeout(SCAN_TURN_PATIENCE, client.account.clone().take(Resource::Scans, 1)).await;
+        let turn = turn.map_err(|_| busy("scans are open"))?;
+        let (delivery, room) = self.run(id, transaction, room).await?;
+        Ok(self.with_layout(grpc::respond(client, scan::stream(self.clone(), delivery, [room, turn]))))
     }
 
-    async fn status(self: Arc<Self>, body: Body) -> Result<Response, Status> {
-        let (message, room) = self.monitor_gate.receive(body).await?;
-        let request = v1::StatusRequest::decode(message).map_err(invalid)?;
-        let turn = self.status_turns.clone().acquire_owned().await.expect("it is never closed");
-        let view = self.ask(Request::View).await?;
-        let (ready, me, roster) = (view.is_ready, self.me, self.roster.borrow().clone());
-        // Sorting and hashing take time in proportion to the store, which commits must not wait for.
-        // The turn goes with the work, which runs on if its caller hangs up.
-        let described = tokio::task::spawn_blocking(move || (describe(me, &roster, view, request), turn));
-        let (status, _turn) = described.await.map_err(|error| Status::internal(error.to_string()))?;
-        let Conditions { slot, suspected, .. } = self.conditions.borrow().clone();
-        let response = v1::StatusResponse {
-            name: self.roster.borrow().name(ServerId::Tm(self.me)).to_owned(),
-            slot: slot.0,
-            suspected,
-            ready,
-            tier: Some(status_response::Tier::Tm(status)),
+    /// Has the driver run the transaction of a single call, whose room comes back with the answer.
+    async fn run(
+        &self,
+        id: TransactionId,
+        transaction: Transaction,
+        call: Room,
+    ) -> Result<(Delivery, Room), Status> {
+        let Some(_place) = call.account().try_take(Resource::Transactions, 1) else {
+            return Ok((Delivery::Small(results::busy()), call));
         };
-        let mut reply = self.reply(room, response.encoded_len(), |bytes| response.encode_raw(bytes)).await;
-        let mut metadata = MetadataMap::new();
-        v1::ServerInfo::new(*self.levels.borrow()).write_header(&mut metadata);
-        reply.headers_mut().extend(metadata.into_headers());
-        Ok(reply)
+        let (answer, answered) = oneshot::channel();
+        let caller = Caller::Single(Box::new(SingleCaller { answer, call, _place }));
+        self.ask(Request::Transact { id, transaction, caller }, answered).await
     }
 
-    async fn ask<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request) -> Result<T, Status> {
-        let (caller, answer) = oneshot::channel();
-        // A failed send drops `caller`, which the wait for the answer reports.
-        drop(self.requests.send(request(caller)).await);
+    pub(crate) async fn ask<T>(&self, request: Request, answer: oneshot::Receiver<T>) -> Result<T, Status> {
+        // A failed send drops the request's caller, which the wait for the answer reports.
+        drop(self.requests.send(request).await);
         answer.await.map_err(|_| stopping())
-    }
-
-    /// Waits until there is room to encode a call's one reply.
-    async fn reply(&self, call: Room, size_bytes: usize, write: impl FnOnce(&mut Vec<u8>)) -> Response {
-        let reply = match Replies::is_large(size_bytes) {
-            true => Some(self.replies.admit(size_bytes).await),
-            false => None,
-        };
-        grpc::respond(tokio_stream::once(Ok(counted(grpc::frame(size_bytes, write), (call, reply)))))
     }
 }

@@ -12,23 +12,23 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
-use dadtkv_core::tm::{Answer, Unavailable};
+use dadtkv_core::tm::Unavailable;
 use dadtkv_core::{Transaction, TransactionId};
 use dadtkv_proto::Reply;
-use dadtkv_proto::wire::{self, CALLS_MESSAGE_BYTES, Verbatim};
-use tokio::sync::OwnedSemaphorePermit;
+use dadtkv_proto::wire::{self, CALLS_MESSAGE_BYTES};
 use tokio_stream::Stream;
 use tokio_util::sync::PollSender;
-use tonic::body::Body;
-use tonic::{Status, Streaming};
+use tonic::Status;
 
+use crate::budget::{Resource, Room};
 use crate::callers::{Label, Outbox, response_to};
-use crate::gate::{Replies, Room, counted};
-use crate::grpc::{self, PREFIX_BYTES, invalid, stopping};
+use crate::gate::Messages;
+use crate::grpc::{self, PREFIX_BYTES, counted, invalid, stopping};
 use crate::limits::{
-    ANSWERS_BYTES, STREAM_CALLS_BYTES, STREAMED_CALL_OVERHEAD_BYTES, STREAMED_KEY_OVERHEAD_BYTES,
+    ANSWERS_BYTES, KEY_OVERHEAD_BYTES, STREAM_CALLS, STREAM_CALLS_BYTES, STREAMED_CALL_OVERHEAD_BYTES,
 };
-use crate::services::{Access, Request, Services};
+use crate::results::Delivery;
+use crate::services::{Access, Request, Services, is_large_reply};
 
 /// About the size of a call or an answer with a few small keys, by which buffers get their first size.
 const USUAL_CALL_BYTES: usize = 64;
@@ -37,7 +37,7 @@ const USUAL_ANSWER_BYTES: usize = 128;
 pub(crate) struct CallStream {
     services: Arc<Services>,
     access: Access,
-    messages: Streaming<Bytes>,
+    messages: Messages,
     /// The rest of the message that is being read.
     unread: Bytes,
     /// Set once no more calls will be read. An error is told when the calls before it have their answers.
@@ -47,73 +47,82 @@ pub(crate) struct CallStream {
     driver: PollSender<Request>,
     /// What the calls count for that are read and whose answers are not yet encoded.
     owed_bytes: usize,
+    owed_count: usize,
     outbox: Arc<Outbox>,
-    answers: VecDeque<(Label, Answer)>,
-    large_answers: VecDeque<(Label, Answer)>,
+    answers: VecDeque<(Label, Delivery)>,
+    large_answers: VecDeque<(Label, Delivery)>,
     /// The wait for room to encode the first large answer.
     admission: Option<Pin<Box<dyn Future<Output = Room> + Send>>>,
     has_sent_small: bool,
-    _turn: OwnedSemaphorePermit,
+    /// Each message of answers keeps the stream's turn until it is sent, even if the stream has ended.
+    turn: Arc<Room>,
 }
 
 impl CallStream {
-    pub(crate) fn new(
-        services: Arc<Services>,
-        body: Body,
-        access: Access,
-        turn: OwnedSemaphorePermit,
-    ) -> Self {
+    pub(crate) fn new(services: Arc<Services>, messages: Messages, access: Access, turn: Room) -> Self {
         CallStream {
-            messages: Streaming::new_request(Verbatim, body, None, Some(CALLS_MESSAGE_BYTES)),
+            messages,
             unread: Bytes::new(),
             ending: None,
             batch: Vec::new(),
             driver: PollSender::new(services.requests.clone()),
             owed_bytes: 0,
-            outbox: Arc::default(),
+            owed_count: 0,
+            outbox: Arc::new(Outbox::new(turn.account().clone())),
             answers: VecDeque::new(),
             large_answers: VecDeque::new(),
             admission: None,
             has_sent_small: false,
             services,
             access,
-            _turn: turn,
+            turn: Arc::new(turn),
         }
     }
 
-    fn settle(&mut self, size_bytes: usize) {
-        if size_bytes > 0 {
+    fn settle(&mut self, count: usize, size_bytes: usize) {
+        if count > 0 {
+            self.owed_count -= count;
             self.owed_bytes -= size_bytes;
             self.outbox.release(size_bytes);
         }
     }
 
     fn write_answers(&mut self, message: &mut Vec<u8>) {
-        let mut settled_bytes = 0;
+        let (mut settled_count, mut settled_bytes) = (0, 0);
         while message.len() < ANSWERS_BYTES
-            && let Some((label, answer)) = self.answers.pop_front()
+            && let Some((label, delivery)) = self.answers.pop_front()
         {
-            let response = response_to(&answer, &self.services.roster);
-            if Replies::is_large(response.size_bytes()) {
-                self.large_answers.push_back((label, answer));
-            } else {
-                response.write_answer(label.tag, message);
+            let written = delivery.read(|answer| {
+                let response = response_to(answer, &self.services.roster);
+                (!is_large_reply(response.size_bytes())).then(|| response.write_answer(label.tag, message))
+            });
+            if written.is_some() {
+                settled_count += 1;
                 settled_bytes += label.size_bytes;
+            } else {
+                self.large_answers.push_back((label, delivery));
             }
         }
-        self.settle(settled_bytes);
+        self.settle(settled_count, settled_bytes);
     }
 
     fn poll_large_answer(&mut self, context: &mut Context<'_>) -> Poll<Bytes> {
-        let Some((label, answer)) = self.large_answers.front() else { return Poll::Pending };
-        let response = || response_to(answer, &self.services.roster);
-        let admit = || Box::pin(self.services.replies.admit(response().size_bytes())) as _;
+        let Some(&(Label { tag, size_bytes }, ref delivery)) = self.large_answers.front() else {
+            return Poll::Pending;
+        };
+        let roster = &self.services.roster;
+        let admit = || {
+            let size_bytes = delivery.read(|answer| response_to(answer, roster).size_bytes());
+            Box::pin(self.turn.account().clone().take(Resource::ReplyBytes, size_bytes)) as _
+        };
         let room = ready!(self.admission.get_or_insert_with(admit).as_mut().poll(context));
-        let (response, Label { tag, size_bytes }) = (response(), *label);
-        let message = grpc::frame(response.answer_bytes(tag), |message| response.write_answer(tag, message));
+        let message = delivery.read(|answer| {
+            let response = response_to(answer, roster);
+            grpc::frame(response.answer_bytes(tag), |message| response.write_answer(tag, message))
+        });
         self.admission = None;
         self.large_answers.pop_front();
-        self.settle(size_bytes);
+        self.settle(1, size_bytes);
         Poll::Ready(counted(message, room))
     }
 
@@ -141,6 +150,7 @@ impl CallStream {
         let mut batch_bytes = 0;
         while self.ending.is_none()
             && self.owed_bytes + batch_bytes < STREAM_CALLS_BYTES
+            && self.owed_count + self.batch.len() < STREAM_CALLS
             && message.len() < ANSWERS_BYTES
         {
             if !self.unread.is_empty() {
@@ -149,19 +159,20 @@ impl CallStream {
             }
             // Even an empty rest would keep its buffer from being used again.
             self.unread = Bytes::new();
-            match Pin::new(&mut self.messages).poll_next(context) {
-                Poll::Ready(Some(Ok(calls))) => self.unread = calls,
-                Poll::Ready(Some(Err(status))) => self.ending = Some(Err(status)),
-                Poll::Ready(None) => self.ending = Some(Ok(())),
+            match self.messages.poll_message(context, CALLS_MESSAGE_BYTES) {
+                Poll::Ready(Ok(Some(calls))) => self.unread = calls,
+                Poll::Ready(Ok(None)) => self.ending = Some(Ok(())),
+                Poll::Ready(Err(status)) => self.ending = Some(Err(status)),
                 Poll::Pending => break,
             }
         }
         if self.batch.is_empty() {
             return;
         }
-        if let Some(room) = self.services.store_gate.take(batch_bytes) {
+        if self.outbox.try_admit(self.batch.len(), batch_bytes) {
+            self.owed_count += self.batch.len();
             self.owed_bytes += batch_bytes;
-            return self.outbox.hold(room);
+            return;
         }
         let busy = wire::Response::from(Reply::unavailable(Unavailable::Busy));
         take(&mut self.batch).into_iter().for_each(|(label, ..)| busy.write_answer(label.tag, message));
@@ -175,6 +186,11 @@ impl CallStream {
     /// Adds the next call to the batch and returns what it counts for, or refuses it in `message`.
     fn read_call(&mut self, message: &mut Vec<u8>) -> usize {
         let mut rest = &self.unread[..];
+        if let Some((tag, cause)) = wire::take_oversize_call(&mut rest) {
+            self.unread.advance(self.unread.len() - rest.len());
+            wire::write_refusal(tag, &cause.to_string(), message);
+            return 0;
+        }
         let call = wire::take_call(&mut rest);
         let (read_bytes, rest_bytes) = (self.unread.len() - rest.len(), rest.len());
         self.unread.advance(read_bytes);
@@ -182,7 +198,8 @@ impl CallStream {
             Ok(Some(wire::Call { tag, request: Ok((id, mut transaction)) })) => {
                 match self.check(&mut transaction) {
                     Ok(()) => {
-                        let keys_bytes = STREAMED_KEY_OVERHEAD_BYTES * transaction.keys().count();
+                        let keys_bytes =
+                            KEY_OVERHEAD_BYTES * (transaction.keys().count() + transaction.ranges().count());
                         let size_bytes = STREAMED_CALL_OVERHEAD_BYTES + keys_bytes + read_bytes;
                         if self.batch.is_empty() {
                             self.batch.reserve_exact(1 + rest_bytes / read_bytes.max(USUAL_CALL_BYTES));
@@ -222,7 +239,7 @@ impl Stream for CallStream {
             });
         if message.len() > PREFIX_BYTES {
             stream.has_sent_small = true;
-            return Poll::Ready(Some(Ok(message.into())));
+            return Poll::Ready(Some(Ok(counted(message, stream.turn.clone()))));
         }
         match &stream.ending {
             Some(ending) if stream.owed_bytes == 0 || stream.services.requests.is_closed() => {

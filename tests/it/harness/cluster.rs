@@ -195,6 +195,11 @@ impl Cluster {
         self.running[name].peak_memory_bytes()
     }
 
+    #[cfg(target_os = "linux")]
+    pub(crate) fn cpu_ticks(&self, name: &str) -> u64 {
+        self.running[name].cpu_ticks()
+    }
+
     /// What the server has logged, over all its starts.
     pub(crate) fn log(&self, name: &str) -> String {
         self.read(&format!("{name}.err"))

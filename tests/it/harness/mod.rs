@@ -4,9 +4,11 @@
 //! whose servers are `control node` processes that the test kills and freezes. A [`Witness`] records the
 //! test's own transactions and has them judged. A test that fails keeps its folder, and prints where it is.
 
+pub(crate) mod careless;
 pub(crate) mod counter;
 pub(crate) mod storm;
 
+mod bystander;
 mod cluster;
 mod port;
 mod process;
@@ -19,6 +21,7 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
+pub(crate) use bystander::Bystander;
 pub(crate) use cluster::Cluster;
 use dadtkv_client::{Client, Outcome, Transaction, Value};
 #[cfg(target_os = "linux")]

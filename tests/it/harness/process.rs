@@ -70,6 +70,14 @@ impl Process {
         peak_memory_bytes(self.child.id())
     }
 
+    /// The processor time of all its threads, in the hundredths of a second that `/proc` counts.
+    #[cfg(target_os = "linux")]
+    pub(super) fn cpu_ticks(&self) -> u64 {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.child.id())).unwrap();
+        let fields = stat.rsplit_once(')').unwrap().1.split_whitespace();
+        fields.skip(11).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum()
+    }
+
     pub(crate) fn type_line(&mut self, line: &str) {
         writeln!(self.child.stdin.as_mut().unwrap(), "{line}").unwrap();
     }
