@@ -33,7 +33,7 @@ pub use member::{LmId, ServerId, TmId, majority};
 pub use outcome::{AbortCause, Item, Outcome};
 pub use partition::{PartitionId, Partitions, Placement};
 pub use range::{KeyRange, Summary};
-pub use restore::{is_restore_mark, restore_mark};
+pub use restore::{ReservedKey, RestoreMarks, is_restore_mark, restore_mark};
 pub use transaction::{Change, Oversize, Transaction, TransactionId};
 pub use value::{Key, Value, Version};
 pub use workspace::Workspace;

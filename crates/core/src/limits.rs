@@ -51,6 +51,10 @@ pub(crate) const LOAD_BYTES: usize = MIB;
 /// turns its clients away. A copy of a large command that is only slow would slow it further.
 pub(crate) const LOAD_PATIENCE: Duration = Duration::from_millis(250);
 
+/// How far a client's clock may be from quorum time and still count as right. Past it, the client's transactions are
+/// dated anew, and their stamps count as being in the future if they are ahead.
+pub const CLOCK_TOLERANCE: Duration = Duration::from_secs(1);
+
 /// The bounds and timings of one TM. Tests shrink them, so that rare paths are taken often.
 ///
 /// No guarantee but progress depends on any of them, and TMs need not agree on them. Sizes are estimates
@@ -84,6 +88,10 @@ pub struct Limits {
     /// The bytes of keys and values. Past it, a transaction that does more than read and delete is aborted.
     pub store_bytes: usize,
     /// The bytes of retry records. Past it the oldest go, and a retry of one of those ends as unknown.
+    ///
+    /// From format level 2 on, large records first lose their outcomes until they take only half of this, and only
+    /// records that are some seconds old go. If the rest take half as much again as this, they lose their outcomes too.
+    /// Past twice this, further writes are told that the TM is busy.
     pub record_bytes: usize,
     /// The bytes of keys that a TM holds leases on. Past it, it releases those that it has not used lately.
     pub lease_bytes: usize,
@@ -108,8 +116,8 @@ pub struct Limits {
     pub claim_lifetime: Duration,
     /// A TM that has more entries than this left to apply requests no lease, since it could not use it.
     pub lag_entries: u64,
-    /// How far ahead of the TM's clock an id's stamp may be. A later one is refused, since its record
-    /// would outstay all others.
+    /// How far ahead of quorum time an id's stamp may be. A later one is refused, since its record would outstay all
+    /// others. Every record is kept for at least a 120th of this.
     pub stamp_skew: Duration,
     /// How often timers are looked at.
     pub tick: Duration,
@@ -135,6 +143,32 @@ pub struct Limits {
     /// How many times longer the timeouts among these limits may become while round trips, flushes or the LMs
     /// are slow.
     pub stretch: u32,
+}
+
+// `Limits` is released and exhaustive, so it cannot gain a field. These bounds follow from its fields instead.
+impl Limits {
+    /// How far the floor of the retry records stays behind quorum time, which is 5 s by default. That is time enough for
+    /// a call to fail over to another TM.
+    pub(crate) fn record_retention(&self) -> Duration {
+        self.stamp_skew / 120
+    }
+
+    /// The bytes of retry records with stamps in the future. Past it, further writes with such stamps are refused.
+    pub(crate) fn future_record_bytes(&self) -> usize {
+        self.record_bytes / 8
+    }
+
+    /// The bytes of retry records that are too recent to go, and have no outcome left to lose. Past it, further writes
+    /// are told that the TM is busy. By default that takes 370,000 commits a second.
+    pub(crate) fn most_record_bytes(&self) -> usize {
+        self.record_bytes.saturating_mul(2).saturating_add(self.batch_bytes)
+    }
+
+    /// The most transactions whose dates a TM remembers. It looks at each of them at every tick. Past it, a
+    /// transaction whose client's clock is ahead may wait for younger ones.
+    pub(crate) fn remembered_dates(&self) -> usize {
+        (self.claim_bytes / 64).min(16_384)
+    }
 }
 
 impl Default for Limits {

@@ -51,7 +51,7 @@ impl Outcome {
         128 + match self {
             Outcome::Committed { reads, .. } => reads.iter().map(read_bytes).sum(),
             Outcome::Aborted { cause, .. } => match cause {
-                AbortCause::ResultTooLarge { .. } | AbortCause::StoreFull { .. } => 0,
+                AbortCause::ResultTooLarge { .. } | AbortCause::StoreFull { .. } | AbortCause::IdReused => 0,
                 AbortCause::ConditionFailed { condition, .. } => condition.footprint_bytes(),
                 AbortCause::Overflow(key) | AbortCause::NotAnInteger(key) | AbortCause::Claimed(key) => {
                     key.footprint_bytes()
@@ -96,4 +96,7 @@ pub enum AbortCause {
         /// The partition's limit, in bytes.
         #[n(0)] limit_bytes: u64,
     },
+    /// A different transaction has run under the same id. Servers tell a client so as the refusal of its call.
+    #[error("its id belongs to a different transaction, which has already run; give each transaction an id of its own")]
+    #[n(6)] IdReused,
 }

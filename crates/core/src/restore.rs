@@ -1,19 +1,154 @@
 //! The keys that mark a restore as unfinished.
 //!
-//! A restore writes one mark in every partition before any data, and deletes them all at once after the last. A
-//! partition that has its mark runs only the transactions that name it, so part of a backup is never taken for
-//! the whole.
+//! A restore writes one mark in every partition of an empty cluster before any data, and deletes them all at once after
+//! the last. A partition that has its mark runs only the transactions that name it, so part of a backup is never taken
+//! for the whole. No other transaction may write a mark, and any key that merely looks like one is an ordinary key.
 
-use crate::Key;
+use crate::{Change, Condition, Key, KeyRange, PartitionId, Placement, Summary, Test, Transaction, Value};
 
 const MARK: &str = "\u{10ffff}#restoring";
+
+/// The most keys in one transaction of a restore. A frame of the backup's file bounds its bytes.
+const BATCH_KEYS: usize = 5000;
 
 /// The mark of the partition with this name.
 pub fn restore_mark(partition: &str) -> Key {
     format!("{partition}.{MARK}").into()
 }
 
-/// Whether `key` is the mark of an unfinished restore.
+/// Whether `key` ends as the mark of a restore does. It is a mark only if it is the [`restore_mark`] of a partition.
 pub fn is_restore_mark(key: &Key) -> bool {
     key.as_str().ends_with(MARK)
+}
+
+/// The mark of `partition`. Clients are not told the name of a cluster's only partition, so its mark has none.
+pub(crate) fn mark_of(placement: &Placement, partition: PartitionId) -> Key {
+    restore_mark(if placement.ids().len() > 1 { placement.name(partition) } else { "" })
+}
+
+fn cluster_is_empty() -> Condition {
+    Condition::Range(KeyRange::all(), Summary::default())
+}
+
+/// A transaction that is no restore writes the mark of one.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the key {:?} is reserved: it marks a restore as unfinished, and only a restore may write it", .0.as_str())]
+pub struct ReservedKey(Key);
+
+/// The marks of one backup in one cluster, and the transactions of its restore.
+///
+/// Each mark holds the backup's id, and each batch requires its partition's mark. So a batch that comes late, from a
+/// run that was interrupted, either writes what the next run writes too or finds the mark gone.
+#[derive(Clone, Debug)]
+pub struct RestoreMarks {
+    placement: Placement,
+    keys: Vec<Key>,
+    backup: i64,
+}
+
+impl RestoreMarks {
+    /// The marks for the backup with this id.
+    pub fn new(placement: Placement, backup: i64) -> Self {
+        let keys = placement.ids().map(|partition| mark_of(&placement, partition)).collect();
+        RestoreMarks { placement, keys, backup }
+    }
+
+    /// Refuses a client's transaction that would set a mark, unless it requires an empty cluster as [`set`](Self::set)
+    /// does.
+    pub fn check(placement: &Placement, transaction: &Transaction) -> Result<(), ReservedKey> {
+        let sets_mark = |(key, change): &&(Key, Change)| {
+            is_restore_mark(key)
+                && *change != Change::Delete
+                && *key == mark_of(placement, placement.of_key(key))
+        };
+        match transaction.writes.iter().find(sets_mark) {
+            Some((key, _)) if !transaction.conditions.contains(&cluster_is_empty()) => {
+                Err(ReservedKey(key.clone()))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether a mark that holds `value` is of this backup.
+    pub fn is_own(&self, value: &Value) -> bool {
+        *value == self.backup.into()
+    }
+
+    /// Sets the marks, on the condition that the cluster is empty.
+    pub fn set(&self) -> Transaction {
+        let mut transaction =
+            self.keys.iter().fold(Transaction::new(), |it, mark| it.write(mark, self.backup));
+        transaction.conditions.push(cluster_is_empty());
+        transaction
+    }
+
+    /// Reads the marks, which waits until every partition has applied the last change to its mark.
+    pub fn read(&self) -> Transaction {
+        self.keys.iter().fold(Transaction::new(), Transaction::read)
+    }
+
+    /// Deletes the marks, on the condition that they are this backup's.
+    pub fn delete(&self) -> Transaction {
+        self.keys.iter().fold(Transaction::new(), |it, mark| self.require(it, mark).delete(mark))
+    }
+
+    fn require(&self, transaction: Transaction, mark: &Key) -> Transaction {
+        transaction.require(mark, Test::Equals(self.backup.into()))
+    }
+
+    /// Splits `items` into transactions that each stay inside one partition, so that none needs a two-phase commit.
+    pub fn batches(&self, items: Vec<(Key, Value)>) -> Vec<Transaction> {
+        let mut shares = vec![Vec::new(); self.keys.len()];
+        items.into_iter().for_each(|item| shares[self.placement.of_key(&item.0).index()].push(item));
+        let batch = |mark, items: &[_]| {
+            let start = self.require(Transaction::new(), mark);
+            items.iter().cloned().fold(start, |it, (key, value): (Key, _)| it.write(key, value))
+        };
+        let shares = self.keys.iter().zip(&shares);
+        shares
+            .flat_map(|(mark, share)| share.chunks(BATCH_KEYS).map(move |items| batch(mark, items)))
+            .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn two() -> Placement {
+        Placement::new(vec!["A".into(), "B".into()])
+    }
+
+    #[test]
+    fn each_batch_is_bounded_and_requires_the_mark_of_its_one_partition() {
+        let marks = RestoreMarks::new(two(), 7);
+        let in_a = (0..=BATCH_KEYS).map(|number| format!("A.{number}"));
+        let items = in_a.chain(["B.0".to_owned()]).map(|key| (key.into(), 1.into())).collect();
+        let batches = marks.batches(items);
+        assert_eq!(Vec::from_iter(batches.iter().map(|batch| batch.writes.len())), [BATCH_KEYS, 1, 1]);
+        for (batch, partition) in batches.iter().zip([0, 0, 1]) {
+            let guard = Transaction::new().require(&marks.keys[partition], Test::Equals(7.into()));
+            assert_eq!(batch.conditions, guard.conditions);
+            assert!(batch.keys().all(|key| marks.placement.of_key(key).index() == partition));
+        }
+    }
+
+    #[test]
+    fn only_a_restore_may_write_a_mark_and_only_the_exact_key_is_one() {
+        let is_refused = |placement: &Placement, name| {
+            RestoreMarks::check(placement, &Transaction::new().write(restore_mark(name), 1)).is_err()
+        };
+        assert_eq!(
+            ["A", "B", "", "C", "A.x"].map(|it| is_refused(&two(), it)),
+            [true, true, false, false, false]
+        );
+        let only = Placement::new(vec!["A".into()]);
+        assert_eq!(["A", ""].map(|it| is_refused(&only, it)), [false, true]);
+
+        let marks = RestoreMarks::new(two(), 7);
+        assert_eq!(
+            [marks.set(), marks.delete()].map(|it| RestoreMarks::check(&two(), &it)),
+            [Ok(()), Ok(())]
+        );
+    }
 }

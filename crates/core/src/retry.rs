@@ -3,11 +3,14 @@
 //! Every attempt carries the same id, so the transaction takes effect once however many get through. The
 //! client never concludes that it had no effect, unless a TM says so or no attempt ever left.
 
-use std::hash::BuildHasher;
+mod stamps;
+
 use std::time::Duration;
 
+pub(crate) use self::stamps::StampWindow;
+pub use self::stamps::{Stamper, WrongUnit};
+use crate::PartitionId;
 use crate::tm::Unavailable;
-use crate::{PartitionId, TransactionId};
 
 /// The first pause after every TM has failed in turn. It doubles up to [`LONGEST_PAUSE`].
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
@@ -22,9 +25,6 @@ const PROBE_PAUSE: Duration = Duration::from_millis(250);
 /// How long a probe may be out before another is sent. One that is never reported must not keep its TM away for good.
 const PROBE_LOST: Duration = Duration::from_secs(5);
 
-/// How far stamps may run ahead of a clock that was set back.
-const CLOCK_SLACK_NS: u64 = 1_000_000_000;
-
 /// How long to wait before an interactive transaction runs again after its `conflicts`-th conflict. `chance` is
 /// any random number, which keeps competing transactions from coming back in step.
 pub fn pause_after_conflict(conflicts: u32, chance: u32) -> Duration {
@@ -34,60 +34,6 @@ pub fn pause_after_conflict(conflicts: u32, chance: u32) -> Duration {
 
 /// How often an open interactive transaction renews its claims. They last three times as long.
 pub const RENEWAL: Duration = Duration::from_secs(1);
-
-/// Gives out the ids of one client.
-#[derive(Clone, Debug)]
-pub struct Stamper {
-    client: u64,
-    last_ns: u64,
-    advice: Option<Advice>,
-}
-
-/// What a TM said when a stamp was too old, and when.
-#[derive(Clone, Copy, Debug)]
-struct Advice {
-    good_stamp_ns: u64,
-    clock_ns: u64,
-    at: Duration,
-}
-
-impl Advice {
-    /// The TM's clock runs on. The good stamp does not: if it is ahead of that clock, because a wrong clock
-    /// once raised the floor, it stays where it is until the time gets there.
-    fn stamp_ns(self, now: Duration) -> u64 {
-        self.good_stamp_ns.max(self.clock_ns.saturating_add(now.saturating_sub(self.at).as_nanos() as u64))
-    }
-}
-
-impl Stamper {
-    /// `client` must be random, so that no other client has it.
-    pub fn new(client: u64) -> Self {
-        Stamper { client, last_ns: 0, advice: None }
-    }
-
-    /// An id that this client has not used, whatever its clocks do.
-    pub fn next_id(&mut self, now: Duration, wall_ns: u64) -> TransactionId {
-        let best_ns = wall_ns.max(self.advice.map_or(0, |advice| advice.stamp_ns(now)));
-        if self.last_ns > best_ns.saturating_add(CLOCK_SLACK_NS) {
-            // The clock was set back, and TMs may refuse stamps that go on from the old time. Under a new
-            // number, stamps can be used again.
-            self.client = foldhash::quality::FixedState::default().hash_one((self.client, self.last_ns));
-            self.last_ns = 0;
-        }
-        self.last_ns = best_ns.max(self.last_ns + 1);
-        TransactionId { stamp_ns: self.last_ns, client: self.client }
-    }
-
-    /// Takes a TM's answer that a stamp was too old, so that a slow clock does not fail every transaction.
-    pub fn handle_expired(&mut self, now: Duration, good_stamp_ns: u64, clock_ns: u64) {
-        self.advice = Some(Advice { good_stamp_ns, clock_ns, at: now });
-    }
-
-    /// Takes a TM's answer that a stamp was far in the future. Advice from a TM with a wrong clock ends here.
-    pub fn handle_ahead(&mut self) {
-        self.advice = None;
-    }
-}
 
 /// Knows which TMs have failed a client lately. TMs are named by their place in the client's list.
 ///
@@ -262,6 +208,12 @@ impl Attempts {
         Next::Pause(pause)
     }
 
+    /// Whether any attempt may have reached a TM that did not refuse it outright. If none did, the transaction has not
+    /// run under its id and never will, so it may take a new one.
+    pub fn may_have_run(&self) -> bool {
+        self.may_have_run
+    }
+
     /// Records that `tm` gave the transaction's outcome.
     pub fn handle_success(&self, router: &mut Router, tm: usize) {
         (router.tms[tm], router.suspicions[tm]) = (Backoff::default(), None);
@@ -290,30 +242,6 @@ mod tests {
     use super::*;
 
     const SECOND: Duration = Duration::from_secs(1);
-
-    #[test]
-    fn stamps_come_back_with_a_corrected_clock_and_ids_stay_unique() {
-        let (mut stamper, day_ns) = (Stamper::new(7), 86_400_000_000_000);
-        let ids = [5, 5, 5 + day_ns, 5].map(|wall_ns| stamper.next_id(SECOND, wall_ns));
-        assert_eq!(ids.map(|id| id.stamp_ns), [5, 6, 5 + day_ns, 5]);
-        assert_ne!(ids[0], ids[3]);
-    }
-
-    #[test]
-    fn a_slow_clock_follows_a_tm_until_another_says_that_is_ahead() {
-        let mut stamper = Stamper::new(7);
-        stamper.handle_expired(SECOND, 9_000_000_000, 9_000_000_000);
-        assert_eq!(stamper.next_id(2 * SECOND, 5).stamp_ns, 10_000_000_000);
-        stamper.handle_ahead();
-        assert_eq!(stamper.next_id(2 * SECOND, 6).stamp_ns, 6);
-    }
-
-    #[test]
-    fn a_floor_in_the_future_does_not_carry_stamps_further_ahead() {
-        let (mut stamper, hour_ns) = (Stamper::new(7), 3_600_000_000_000);
-        stamper.handle_expired(Duration::ZERO, hour_ns, 0);
-        assert_eq!(stamper.next_id(1800 * SECOND, hour_ns / 2).stamp_ns, hour_ns);
-    }
 
     #[test]
     fn a_client_leaves_a_failed_tm_and_comes_back_later() {

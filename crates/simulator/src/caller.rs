@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use dadtkv_core::retry::{Attempts, Failure, Next, Router, Stamper};
 use dadtkv_core::tm::Answer;
-use dadtkv_core::{ServerId, TmId, TransactionId};
+use dadtkv_core::{AbortCause, ServerId, TmId, Transaction, TransactionId};
 use dadtkv_history::{Ending, History, Record};
+use rand::RngExt;
 
-use crate::world::Clock;
+use crate::world::{Clock, is_mark};
 use crate::{CallId, ClientNews, RarePath, SessionStep, World};
 
 pub(crate) struct Caller {
@@ -41,6 +42,19 @@ pub(crate) enum Progress {
     /// A pause between two calls is over.
     Awake,
     Ended(Box<SessionStep>, Ending),
+}
+
+/// `ending` as the history has it. No scan may see the mark of a restore, since it would see part of a backup too.
+fn checked(world: &World, ending: Ending) -> Ending {
+    match ending {
+        Ending::Committed { scanned, .. }
+            if scanned.iter().any(|(key, _)| is_mark(world.partitions(), key)) =>
+        {
+            panic!("a scan got past the mark of a restore: {scanned:?}")
+        }
+        Ending::Aborted(Some((AbortCause::IdReused, _))) => Ending::Aborted(None),
+        ending => ending,
+    }
 }
 
 impl Caller {
@@ -86,14 +100,33 @@ impl Caller {
         if std::mem::replace(&mut self.tm_count, world.tm_ids().count()) < self.tm_count {
             self.router = Self::router(world, self.call.client);
         }
-        let (id, client) = (self.new_id(world), format!("c{}", self.call.client));
-        let (at_ns, transaction) = (world.now().as_nanos() as u64, step.expected.clone());
-        history.push(Record::Call { client, id, at_ns, transaction }).expect("the id is new");
+        let id = self.record_call(world, history, &step);
         let attempts = Attempts::new(&self.router, world.now() + self.timeout, self.attempt_timeout)
             .toward(world.partitions().placement().home(id, &step.sent));
         self.has_expired = false;
         self.running = Some(Running { id, step, attempts, asked: None });
         self.wait(world, Duration::ZERO);
+    }
+
+    fn record_call(&mut self, world: &World, history: &mut History, step: &SessionStep) -> TransactionId {
+        let (id, client) = (self.new_id(world), format!("c{}", self.call.client));
+        let (at_ns, transaction) = (world.now().as_nanos() as u64, step.expected.clone());
+        history.push(Record::Call { client, id, at_ns, transaction }).expect("the id is new");
+        id
+    }
+
+    /// Sends `second` to a few TMs under the id of the write that has just begun, and ignores their answers.
+    pub(crate) fn reuse_id(&mut self, world: &mut World, second: Transaction) {
+        let Some(running) = self.running.as_ref().filter(|it| !it.step.sent.is_read_only()) else { return };
+        for _ in 0..world.env.rng.random_range(1..=3) {
+            let tm = TmId(world.env.rng.random_range(0..self.tm_count) as u16);
+            world.call_under_used_id(
+                CallId { attempt: u64::MAX, ..self.call },
+                tm,
+                running.id,
+                second.clone(),
+            );
+        }
     }
 
     pub(crate) fn handle(
@@ -108,7 +141,7 @@ impl Caller {
         if self.running.is_none() {
             return Some(Progress::Awake);
         }
-        let ending = self.conclude(world, news).or_else(|| self.attempt(world))?;
+        let ending = self.conclude(world, history, news).or_else(|| self.attempt(world))?;
         let Running { id, step, .. } = self.running.take()?;
         if ending == Ending::Unknown && !step.sent.is_read_only() {
             self.unknown.push((id, step.clone()));
@@ -119,17 +152,21 @@ impl Caller {
     }
 
     /// Takes the end of the attempt that is out, if there is one.
-    fn conclude(&mut self, world: &World, news: ClientNews) -> Option<Ending> {
+    fn conclude(&mut self, world: &mut World, history: &mut History, news: ClientNews) -> Option<Ending> {
         let running = self.running.as_mut()?;
         let tm = running.asked.take()?;
         let failure = match news {
-            ClientNews::Answer(_, Answer::BadStamp { expired: true, good_stamp_ns, clock_ns }) => {
-                self.stamper.handle_expired(world.now(), good_stamp_ns, clock_ns);
-                self.has_expired = true;
-                return Some(Ending::Unknown);
-            }
-            ClientNews::Answer(_, Answer::BadStamp { expired: false, .. }) => {
-                self.stamper.handle_ahead();
+            ClientNews::Answer(call, Answer::BadStamp { expired, good_stamp_ns, clock_ns }) => {
+                let has_not_run = world.env.not_run.contains(&call);
+                self.stamper.handle_bad_stamp(world.now(), expired, good_stamp_ns, clock_ns, has_not_run);
+                if world.has_not_run(call) && !running.attempts.may_have_run() {
+                    self.take_new_id(world, history);
+                    return None;
+                }
+                if expired {
+                    self.has_expired = true;
+                    return Some(Ending::Unknown);
+                }
                 Failure::Refused
             }
             ClientNews::Answer(_, Answer::Unavailable { cause, .. }) => cause.into(),
@@ -137,11 +174,21 @@ impl Caller {
             ClientNews::Alarm(_) => Failure::Silent,
             ClientNews::Answer(_, answer) => {
                 running.attempts.handle_success(&mut self.router, tm);
-                return world.ending_of(answer);
+                return world.ending_of(answer).map(|ending| checked(world, ending));
             }
         };
         running.attempts.handle_failure(&mut self.router, world.now(), tm, failure);
         None
+    }
+
+    fn take_new_id(&mut self, world: &mut World, history: &mut History) {
+        let mut running = self.running.take().expect("a call is under way");
+        world.env.coverage.hit(RarePath::NewId);
+        world.env.auditor.see_refusal(running.id);
+        let (id, at_ns) = (running.id, world.now().as_nanos() as u64);
+        history.push(Record::End { id, at_ns, ending: Ending::Aborted(None) }).expect("the call is open");
+        running.id = self.record_call(world, history, &running.step);
+        self.running = Some(running);
     }
 
     fn attempt(&mut self, world: &mut World) -> Option<Ending> {

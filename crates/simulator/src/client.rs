@@ -3,13 +3,17 @@
 use std::time::Duration;
 
 use dadtkv_core::retry::pause_after_conflict;
-use dadtkv_core::{Age, KeyRange, Transaction};
+use dadtkv_core::{AbortCause, Age, Change, KeyRange, Transaction, Value};
 use dadtkv_history::{Ending, History};
 use rand::RngExt;
 
 use crate::caller::{Caller, Progress};
+use crate::plan::{Plan, ProgressRules};
 use crate::workload::{Draw, Workload, key};
-use crate::{ClientNews, Operation, Session, World};
+use crate::{ClientNews, Operation, Session, SessionStep, World};
+
+/// The longest pause between two transactions of a rival.
+const RIVALS_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug)]
 enum Task {
@@ -31,36 +35,55 @@ pub(crate) struct Client {
     workload: Workload,
     pub(crate) caller: Caller,
     open: Option<Open>,
-    /// If there is a list, the client runs each of these until it commits, last first, and then stops.
-    final_tasks: Option<Vec<Task>>,
+    rules: ProgressRules,
+    /// The client runs each of these until it commits, last first, before it does anything else.
+    final_tasks: Vec<Task>,
     is_on_final_task: bool,
+    pub(crate) pace: Pace,
+}
+
+/// How much random work a client does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pace {
+    /// The client works in bursts.
+    Bursts,
+    /// The client works steadily, as a rival of those that have yet to get through.
+    Rival,
+    Stopped,
 }
 
 impl Client {
-    pub(crate) fn new(world: &mut World, index: usize, workload: &Workload) -> Self {
+    pub(crate) fn new(world: &mut World, index: usize, plan: &Plan) -> Self {
+        let workload = plan.workload.clone();
         let mut caller = Caller::new(world, index, workload.timeout, workload.attempt_timeout);
-        caller.wait(world, Duration::ZERO);
+        caller.wait(world, plan.restore.map_or(Duration::ZERO, |restore| restore.head_start));
+        let (rules, final_tasks) = (plan.progress_rules(), Vec::new());
         Client {
             index,
-            workload: workload.clone(),
+            workload,
             caller,
             open: None,
-            final_tasks: None,
+            rules,
+            final_tasks,
             is_on_final_task: false,
+            pace: Pace::Bursts,
         }
     }
 
-    /// Has the client commit one transaction of each kind, in place of its random work.
-    pub(crate) fn give_final_tasks(&mut self, world: &mut World) {
+    /// Has the client commit one transaction of each kind, in place of its random work. Its writes are deletions if the
+    /// store `may_be_full`.
+    pub(crate) fn give_final_tasks(&mut self, world: &mut World, may_be_full: bool) {
         let mut read_all = (0..self.workload.key_count).map(key).fold(Transaction::new(), Transaction::read);
         read_all.scan = (self.workload.scan_share > 0.0).then(KeyRange::all);
-        let mut final_tasks =
-            vec![Task::OneShot(Transaction::new().read(key(0)).write(key(0), 0)), Task::OneShot(read_all)];
+        let value = (!may_be_full).then_some(Value::from(1));
+        let write =
+            Transaction::new().read(key(0)).change(key(0), value.clone().map_or(Change::Delete, Change::Put));
+        self.final_tasks = vec![Task::OneShot(write), Task::OneShot(read_all)];
         if self.workload.interactive_share > 0.0 {
-            let write = Operation::Write(key(0), Some(1.into()));
-            final_tasks.push(Task::Interactive(vec![Operation::Read(key(0)), write, Operation::Commit]));
+            let operations =
+                vec![Operation::Read(key(0)), Operation::Write(key(0), value), Operation::Commit];
+            self.final_tasks.push(Task::Interactive(operations));
         }
-        self.final_tasks = Some(final_tasks);
         // Progress is not promised to a client that gives up sooner than the cluster can answer.
         (self.caller.timeout, self.caller.attempt_timeout) =
             (Duration::from_secs(10), Duration::from_secs(2));
@@ -70,7 +93,12 @@ impl Client {
     }
 
     pub(crate) fn final_task_count(&self) -> usize {
-        self.final_tasks.as_ref().map_or(0, Vec::len)
+        self.final_tasks.len()
+    }
+
+    /// Whether the client has stopped, and has nothing under way.
+    pub(crate) fn has_stopped(&self) -> bool {
+        self.pace == Pace::Stopped && self.open.is_none() && self.caller.is_idle()
     }
 
     pub(crate) fn handle(&mut self, world: &mut World, history: &mut History, news: ClientNews) {
@@ -84,43 +112,61 @@ impl Client {
             self.open.as_mut().filter(|open| open.operations[open.begun - 1] != Operation::Abort)
         {
             open.session.finish(&step.sent, &ending);
-            if let Ending::Aborted(Some(_)) = ending {
+            // A full store would abort the transaction every time.
+            let is_hopeless = matches!(ending, Ending::Aborted(Some((AbortCause::StoreFull { .. }, _))));
+            if matches!(ending, Ending::Aborted(Some(_))) && !is_hopeless {
                 (open.session, open.begun, open.conflicts) =
                     (open.session.next_attempt(), 0, open.conflicts + 1);
                 let pause = pause_after_conflict(open.conflicts, world.env.rng.random());
                 return self.caller.wait(world, pause + Duration::from_micros(1));
             }
             if has_committed && open.begun < open.operations.len() {
-                return self.caller.wait(world, Duration::from_micros(1));
-            }
-        }
-        if let Some(final_tasks) = self.final_tasks.as_mut().filter(|_| self.is_on_final_task) {
-            // A TM that keeps no records can only say "unknown" to the retry of a write that got through.
-            let (auditor, has_expired) = (&world.env.auditor, self.caller.has_expired);
-            let is_unheard = |&(id, _): &(_, _)| {
-                let got_through = auditor.has_committed(id) || (has_expired && auditor.is_durable(id));
-                ending == Ending::Unknown && !step.sent.is_read_only() && got_through
-            };
-            if !has_committed && !self.caller.unknown.last().is_some_and(is_unheard) {
-                // A restart keeps the age. With a new one, the oldest would wait for its own abandoned claims.
-                match self.open.as_mut().filter(|_| has_expired) {
-                    Some(open) => (open.session, open.begun) = (open.session.next_attempt(), 0),
-                    None => self.open = None,
-                }
-                // With room for hardly any retry records, competing transactions make each other's ids expire.
-                // Only less contention helps then.
-                let pause = world.env.between((Duration::from_micros(1), Duration::from_secs(8)));
+                let pause = world.env.between((Duration::from_micros(1), self.workload.longest_thought));
                 return self.caller.wait(world, pause);
             }
-            final_tasks.pop();
+        }
+        if self.is_on_final_task {
+            if !has_committed && !self.is_through_unheard(world, &step, &ending) {
+                return self.repeat_final_task(world);
+            }
+            self.final_tasks.pop();
         }
         self.rest(world);
     }
 
+    /// A TM that keeps hardly any outcomes can only say "unknown" to the retry of a write that got through.
+    fn is_through_unheard(&self, world: &World, step: &SessionStep, ending: &Ending) -> bool {
+        let auditor = &world.env.auditor;
+        let got_through = |&(id, _): &(_, _)| {
+            auditor.has_committed(id) || (self.caller.has_expired && auditor.is_durable(id))
+        };
+        self.rules.has_few_records
+            && *ending == Ending::Unknown
+            && !step.sent.is_read_only()
+            && self.caller.unknown.last().is_some_and(got_through)
+    }
+
+    fn repeat_final_task(&mut self, world: &mut World) {
+        // A restart keeps the age. With a new one, the oldest would wait for its own abandoned claims.
+        match self.open.as_mut().filter(|_| self.caller.has_expired) {
+            Some(open) => (open.session, open.begun) = (open.session.next_attempt(), 0),
+            None => self.open = None,
+        }
+        // With room for hardly any retry records, competing transactions make each other's ids expire. Only less
+        // contention helps then.
+        let longest = Duration::from_millis(if self.rules.has_few_records { 8000 } else { 10 });
+        let pause = world.env.between((Duration::from_micros(1), longest));
+        self.caller.wait(world, pause);
+    }
+
     fn rest(&mut self, world: &mut World) {
         self.open = None;
-        let longest =
-            if world.env.chance(0.7) { Duration::from_millis(1) } else { self.workload.longest_pause };
+        let longest = match self.pace {
+            _ if self.workload.has_readers && self.index > 0 => Duration::from_millis(1),
+            Pace::Rival if self.final_tasks.is_empty() => RIVALS_PAUSE,
+            _ if world.env.chance(0.7) => Duration::from_millis(1),
+            _ => self.workload.longest_pause,
+        };
         let pause = world.env.between((Duration::from_micros(1), longest));
         self.caller.wait(world, pause);
     }
@@ -131,7 +177,12 @@ impl Client {
             match self.next_task(world) {
                 None => return,
                 Some(Task::OneShot(transaction)) => {
-                    return self.caller.begin(world, history, transaction.into());
+                    self.caller.begin(world, history, transaction.into());
+                    if self.pace == Pace::Bursts && world.env.chance(self.workload.reuse_share) {
+                        let second = self.draw(world).second_request();
+                        self.caller.reuse_id(world, second);
+                    }
+                    return;
                 }
                 Some(Task::Interactive(operations)) => {
                     let age = Age(self.caller.new_id(world));
@@ -149,17 +200,20 @@ impl Client {
         self.rest(world);
     }
 
+    fn draw<'a>(&'a self, world: &'a mut World) -> Draw<'a> {
+        Draw { workload: &self.workload, client: self.index, rng: &mut world.env.rng }
+    }
+
     fn next_task(&mut self, world: &mut World) -> Option<Task> {
-        self.is_on_final_task = self.final_tasks.is_some();
-        if let Some(final_tasks) = &self.final_tasks {
-            return final_tasks.last().cloned();
+        self.is_on_final_task = !self.final_tasks.is_empty();
+        if self.is_on_final_task || self.pace == Pace::Stopped {
+            return self.final_tasks.last().cloned();
         }
         let is_interactive = world.env.chance(self.workload.interactive_share);
-        let mut draw = Draw { workload: &self.workload, client: self.index, rng: &mut world.env.rng };
-        Some(if is_interactive {
-            Task::Interactive(draw.interactive())
-        } else {
-            Task::OneShot(draw.one_shot())
+        let mut draw = self.draw(world);
+        Some(match is_interactive || draw.is_reader() {
+            true => Task::Interactive(draw.interactive()),
+            false => Task::OneShot(draw.one_shot()),
         })
     }
 }

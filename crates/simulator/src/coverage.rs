@@ -79,6 +79,15 @@ paths! {
     LevelRisesAmidFaults: "the format level rises while faults go on",
     CrashMidRise: "a server dies as it stores a mark or a level",
     MixedJournal: "a TM starts from records of both levels",
+    StoreFull: "a write is aborted because the store is full",
+    Restoring: "a client is turned away by a store that is half restored",
+    RestoreEnds: "a restore finishes",
+    IdReused: "a request is refused because another has run under its id",
+    IdRanTwice: "two different requests both run under one id",
+    NewId: "a client takes a new id for a call that has not run",
+    OutcomeForgotten: "a retry finds a record that has lost its outcome",
+    MergeOverFloor: "a TM is ahead of a checkpoint whose floor is not its own",
+    ClaimDated: "a claim is dated otherwise than by its client's clock",
 }
 
 /// A count for each [`RarePath`].

@@ -8,10 +8,13 @@
 
 mod caller;
 mod client;
+#[cfg(test)]
+mod completeness;
 mod coverage;
 mod nemesis;
 mod plan;
 mod released;
+mod restorer;
 mod session;
 mod trial;
 mod workload;

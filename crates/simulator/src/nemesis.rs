@@ -89,8 +89,9 @@ fn spread(world: &mut World, longest: Duration) -> Duration {
 
 pub(crate) fn jumped_clock(world: &mut World) -> Clock {
     let mut jump = || {
-        let reach_us =
-            *[50_000, 3_000_000, 3_600_000_000].choose(&mut world.env.rng).expect("there are some");
+        let reach_us = *[50_000, 3_000_000, 500_000_000, 3_600_000_000]
+            .choose(&mut world.env.rng)
+            .expect("there are some");
         world.env.rng.random_range(-reach_us..=reach_us)
     };
     Clock { monotonic_us: jump(), wall_us: jump() }

@@ -31,6 +31,28 @@ pub(crate) struct Plan {
     pub(crate) slot_length: Option<Duration>,
     /// Whether the cluster begins at the first format level, with servers of both releases.
     pub(crate) is_upgraded: bool,
+    pub(crate) restore: Option<Restore>,
+    /// How far the clocks of the first clients are ahead, whatever the faults are.
+    pub(crate) clock_errors_us: Vec<i64>,
+}
+
+/// How a run that restores a backup does so.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Restore {
+    /// How long the other clients wait before they begin. If they come first, the cluster is not empty.
+    pub(crate) head_start: Duration,
+    pub(crate) longest_pause: Duration,
+}
+
+/// What the check of progress allows for a plan's tiny limits. Without either, every client must hear of its commits
+/// within one deadline, while the others go on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ProgressRules {
+    /// A write that got through counts though its outcome is unknown, and a client waits long before it tries again.
+    pub(crate) has_few_records: bool,
+    /// Clients get through one after another. So each stops when it is through, and each task that ends starts the
+    /// deadline anew.
+    pub(crate) is_cramped: bool,
 }
 
 /// Partitions called A, B and so on, from the index of each TM's.
@@ -84,7 +106,12 @@ impl Generator {
         limits.lag_entries = self.pick(&[0, 4, 1024, 1024]);
         limits.claim_lifetime = self.millis(&[100, 500, 3000]);
         limits.pending_lifetime = self.millis(&[400, 1500]);
-        limits.stamp_skew = self.millis(&[2000, 600_000]);
+        // The skew also decides how long retry records stay, which must at times be shorter than a run.
+        limits.stamp_skew = self.millis(&[2000, 30_000, 600_000]);
+        (limits.tick, limits.heartbeat) = (self.millis(&[50, 50, 30]), self.millis(&[100, 100, 70]));
+        (limits.retry, limits.partition_silence) =
+            (self.millis(&[150, 150, 80]), self.millis(&[1500, 1500, 900]));
+        limits.step_deadline = self.millis(&[5000, 5000, 3000]);
         (limits.silence, limits.patience) = (self.millis(&[250, 600]), self.millis(&[300, 600, 1200]));
         limits
     }
@@ -118,6 +145,9 @@ impl Plan {
             interactive_share: rng.pick(&[0.0, 0.0, 0.3, 0.8]),
             locality: rng.pick(&[0.0, 0.7, 0.95]),
             longest_pause: rng.millis(&[100, 300, 600]),
+            longest_thought: Duration::from_micros(rng.pick(&[1, 1, 20_000])),
+            reuse_share: rng.pick(&[0.0, 0.0, 0.0, 0.2]),
+            has_readers: false,
             timeout: rng.millis(&[1500, 10_000]),
             attempt_timeout: rng.millis(&[40, 300, 2000]),
         };
@@ -131,6 +161,8 @@ impl Plan {
             storm: rng.millis(&[2000, 4000]),
             slot_length: rng.0.random_bool(0.1).then(|| rng.millis(&[50, 300])),
             is_upgraded: false,
+            restore: None,
+            clock_errors_us: Vec::new(),
         };
         let plan = match rng.0.random_range(0..100) {
             ..15 => plan.aimed_at_seals(&mut rng),
@@ -141,14 +173,56 @@ impl Plan {
                 let sizes = Vec::from_iter((0..rng.pick(&[2, 2, 3, 4])).map(|_| rng.pick(&[1, 1, 2, 3, 3])));
                 plan.split(&mut rng, &sizes)
             }
+            55..58 => plan.aimed_at_starvation(&mut rng),
+            58..62 => plan.aimed_at_floors(&mut rng),
+            _ => plan,
+        };
+        let plan = match rng.0.random_range(0..100) {
+            ..8 => plan.with_restore(&mut rng),
+            8..18 => plan.with_small_stores(&mut rng),
             _ => plan,
         };
         let plan = if rng.0.random_bool(0.2) { plan.with_changes_of_members(&mut rng) } else { plan };
         if rng.0.random_bool(0.15) { plan.with_upgrade(&mut rng) } else { plan }
     }
 
+    pub(crate) fn progress_rules(&self) -> ProgressRules {
+        let (usual, any) =
+            (Limits::default(), |is_tiny: &dyn Fn(&Limits) -> bool| self.setup.tms.iter().any(is_tiny));
+        let has_few_records = any(&|it| it.record_bytes < usual.record_bytes);
+        // Busy TMs take calls in no order, and a commit across partitions keeps its place for long.
+        let has_little_room = any(&|it| {
+            it.waiting_transactions < usual.waiting_transactions || it.waiting_bytes < usual.waiting_bytes
+        });
+        let is_cramped = has_few_records || (has_little_room && self.setup.partitions.count() > 1);
+        ProgressRules { has_few_records, is_cramped }
+    }
+
+    pub(crate) fn may_fill_store(&self) -> bool {
+        self.setup.tms.iter().any(|limits| limits.store_bytes < usize::MAX)
+    }
+
+    fn with_restore(mut self, rng: &mut Generator) -> Self {
+        let (head_start, longest_pause) = (rng.millis(&[0, 100, 400, 800]), rng.millis(&[1, 100, 400]));
+        self.restore = Some(Restore { head_start, longest_pause });
+        self
+    }
+
+    /// Stores that fill and empty again as keys come and go. Their limits may differ, as those of real machines do.
+    fn with_small_stores(mut self, rng: &mut Generator) -> Self {
+        let sizes = [0, 70, 70, 150, 300];
+        let (shared, is_mixed) = (rng.pick(&sizes), rng.0.random_bool(0.3));
+        for limits in &mut self.setup.tms {
+            limits.store_bytes = if is_mixed { rng.pick(&sizes) } else { shared };
+        }
+        self.workload.richness = 0.6;
+        self
+    }
+
     /// Servers change their release often enough for the level to rise while the other faults go on.
     fn with_upgrade(mut self, rng: &mut Generator) -> Self {
+        // The first level cannot tell two requests under one id apart, and lets a wrong clock starve its owner.
+        (self.workload.reuse_share, self.workload.has_readers) = (0.0, false);
         self.faults.extend(vec![Fault::Upgrade; self.faults.len().max(1)]);
         (self.fault_interval, self.is_upgraded) = (self.fault_interval.min(rng.millis(&[40, 150])), true);
         self
@@ -192,7 +266,8 @@ impl Plan {
     /// dropped.
     fn aimed_at_commits(mut self, rng: &mut Generator) -> Self {
         let record_bytes = rng.pick(&[0, 1000, Limits::default().record_bytes]);
-        self.with_tms(Limits { record_bytes, pending_lifetime: rng.millis(&[400]), ..Limits::default() }, 1);
+        let (pending_lifetime, stamp_skew) = (rng.millis(&[400]), rng.millis(&[2000]));
+        self.with_tms(Limits { record_bytes, pending_lifetime, stamp_skew, ..Limits::default() }, 1);
         (self.workload.client_count, self.workload.key_count) = (4, rng.pick(&[2, 4, 6]));
         (self.workload.locality, self.workload.attempt_timeout) = (0.0, rng.millis(&[40, 300]));
         self.network.latency.1 = rng.millis(&[1, 3]);
@@ -205,13 +280,44 @@ impl Plan {
 
     /// Two replicas are each ahead of the other only if they commit apart, and drop entries at once.
     fn aimed_at_merges(mut self, rng: &mut Generator) -> Self {
-        let limits =
+        let mut limits =
             Limits { retained_bytes: 0, transfer_retained_bytes: 0, forward_bytes: 0, ..Limits::default() };
+        if rng.0.random() {
+            (limits.record_bytes, limits.stamp_skew) =
+                (rng.pick(&[0, 1000, 3000]), rng.millis(&[2000, 30_000]));
+        }
         self.with_tms(limits, rng.pick(&[3, 5]));
         (self.workload.client_count, self.workload.key_count, self.workload.locality) = (4, 12, 0.95);
         (self.workload.read_only_share, self.workload.richness, self.workload.scan_share) = (0.1, 0.6, 0.0);
         self.faults = vec![Fault::OneWayCut, Fault::OneWayCut, Fault::OneWayCut, Fault::QuickRestart];
         (self.fault_interval, self.longest_fault) = (rng.millis(&[60, 150]), rng.millis(&[600]));
+        self
+    }
+
+    /// The claims of readers overlap without a gap, and either their clocks or the writer's may be wrong by longer than
+    /// the writer has.
+    fn aimed_at_starvation(mut self, rng: &mut Generator) -> Self {
+        const ERROR_US: i64 = 500_000_000;
+        self.with_tms(Limits::default(), rng.pick(&[1, 3]));
+        (self.workload.client_count, self.workload.key_count, self.workload.has_readers) = (6, 2, true);
+        (self.workload.interactive_share, self.workload.longest_thought) = (0.3, rng.millis(&[400]));
+        let (writer_us, readers_us) = rng.pick(&[(0, 0), (ERROR_US, 0), (0, -ERROR_US)]);
+        self.clock_errors_us = [writer_us].into_iter().chain([readers_us; 5]).collect();
+        (self.network.latency.1, self.slot_length) = (rng.millis(&[1, 3]), None);
+        if rng.0.random() { self.split(rng, &[1, 1]) } else { self }
+    }
+
+    /// Records are dropped all the time, while one client's clock is ahead by less than the skew that TMs allow.
+    fn aimed_at_floors(mut self, rng: &mut Generator) -> Self {
+        let limits = Limits {
+            record_bytes: rng.pick(&[1000, 5000]),
+            stamp_skew: rng.millis(&[30_000]),
+            ..Limits::default()
+        };
+        self.with_tms(limits, 3);
+        (self.workload.client_count, self.workload.read_only_share) = (rng.pick(&[1, 2, 4]), 0.1);
+        self.clock_errors_us = vec![rng.pick(&[3_000_000, 25_000_000])];
+        self.faults.push(Fault::ClockJump);
         self
     }
 

@@ -1,8 +1,9 @@
 //! The run of one seed, in three stages.
 //!
 //! 1. Clients work through random faults.
-//! 2. A bare quorum of the LMs and of each partition is healed, and every other fault stays for good. Every
-//!    client must get a read and a write through, as the guarantee of progress says.
+//! 2. A bare quorum of the LMs and of each partition is healed, and every other fault stays for good. Wrong clocks
+//!    stay wrong too. Every client must get a read and a write through while the others go on, as the guarantee of
+//!    progress says.
 //! 3. The rest is healed. Every client must get through again, and the replicas must come to agree, with no
 //!    intent or decision left. In a run with an upgrade, every server gets the later release, and the level
 //!    must rise.
@@ -17,9 +18,10 @@ use dadtkv_core::ServerId;
 use dadtkv_core::lease::Slot;
 use dadtkv_history::{Ending, History};
 
-use crate::client::Client;
+use crate::client::{Client, Pace};
 use crate::nemesis::{self, Fault, Nemesis};
 use crate::plan::Plan;
+use crate::restorer::Restorer;
 use crate::world::Clock;
 use crate::{Coverage, NetworkModel, Trace, World};
 
@@ -61,21 +63,22 @@ struct Trial {
     plan: Plan,
     world: World,
     clients: Vec<Client>,
+    restorer: Option<Restorer>,
     history: History,
 }
 
 impl Trial {
     fn new(plan: Plan, trace: Option<Trace>) -> Self {
-        let mut world = World::new(plan.setup.clone());
+        let mut world = World::found(plan.setup.clone(), plan.is_upgraded);
         world.env.trace = trace;
         world.env.note(format_args!("{plan:?}"));
         world.set_network(plan.network.clone());
-        if plan.is_upgraded {
-            world.begin_at_first_level();
-        }
-        let clients =
-            (0..plan.workload.client_count).map(|index| Client::new(&mut world, index, &plan.workload));
-        Trial { clients: clients.collect(), plan, world, history: History::default() }
+        let client_count = plan.workload.client_count;
+        let clients = (0..client_count).map(|index| Client::new(&mut world, index, &plan)).collect();
+        let restorer = plan
+            .restore
+            .map(|it| Restorer::new(&mut world, client_count, plan.workload.key_count, it.longest_pause));
+        Trial { clients, restorer, plan, world, history: History::default() }
     }
 
     fn run(mut self) -> Coverage {
@@ -83,7 +86,11 @@ impl Trial {
 
         let NetworkModel { latency, flush_time, .. } = self.plan.network;
         self.world.set_network(NetworkModel { latency, flush_time, ..NetworkModel::default() });
-        self.clients.iter_mut().for_each(|client| client.caller.clock = Clock::default());
+        if self.plan.is_upgraded {
+            // Progress at the first format level needs right clocks. What the wrong ones have done stays.
+            self.clients.iter_mut().for_each(|client| client.caller.clock = Clock::default());
+            self.world.tm_ids().for_each(|tm| self.world.set_clock(tm, Clock::default()));
+        }
         self.world.settle_members();
         self.world.end_upgrade_faults();
         let healed = self.world.bare_quorums();
@@ -91,9 +98,15 @@ impl Trial {
         self.world.upgrade_all();
         self.recover(&self.world.members());
 
+        self.clients.iter_mut().for_each(|client| client.pace = Pace::Stopped);
+        self.await_that("a client does not finish its last transaction", |trial| {
+            trial.clients.iter().all(Client::has_stopped)
+        });
         self.await_that("the format level does not rise", |trial| trial.world.has_risen());
         // Agreement is awaited last, because a delayed `Prepare` can end it for a while with a new intent.
-        self.await_that("the replicas do not come to agree", |trial| trial.world.replicas_agree());
+        self.await_that("the replicas do not come to agree", |trial| {
+            trial.world.replicas_agree() && trial.restorer.iter().all(|it| it.is_done(&trial.world))
+        });
         self.world.check_end();
         self.check_history();
         self.world.coverage().clone()
@@ -104,7 +117,9 @@ impl Trial {
     fn check_history(&mut self) {
         let verdict = self.history.check();
         assert!(verdict.is_strictly_serializable(), "{verdict}");
-        for (id, step) in self.clients.iter().flat_map(|client| &client.caller.unknown) {
+        let callers =
+            self.clients.iter().map(|it| &it.caller).chain(self.restorer.iter().map(|it| &it.caller));
+        for (id, step) in callers.flat_map(|caller| &caller.unknown) {
             let ending = self.world.final_outcome(*id).map_or(Ending::Aborted(None), Ending::from);
             self.history.settle(*id, step.translate(ending)).expect("the call ended as unknown");
         }
@@ -119,6 +134,9 @@ impl Trial {
                 client.caller.clock = nemesis::jumped_clock(&mut self.world);
             }
         }
+        for (client, &wall_us) in self.clients.iter_mut().zip(&self.plan.clock_errors_us) {
+            client.caller.clock.wall_us = wall_us;
+        }
         while self.world.now() < self.plan.storm {
             self.run_until(nemesis.wakes_at(&self.world).min(self.world.now() + LOOK));
             nemesis.act(&mut self.world);
@@ -128,13 +146,25 @@ impl Trial {
     fn recover(&mut self, healed: &[ServerId]) {
         self.world.env.note(format_args!("healing {healed:?}"));
         self.world.heal(healed);
-        self.clients.iter_mut().for_each(|client| client.give_final_tasks(&mut self.world));
+        let pace = if self.plan.progress_rules().is_cramped { Pace::Stopped } else { Pace::Rival };
+        self.clients.iter_mut().for_each(|client| client.pace = pace);
         let complaint = format!("a client does not get through, though {healed:?} are healthy");
-        // Under the tiniest limits, clients get through one after another. Each task that ends starts the time anew.
-        let final_task_count =
-            |trial: &Self| trial.clients.iter().map(Client::final_task_count).sum::<usize>();
-        while let before @ 1.. = final_task_count(self) {
-            self.await_that(&complaint, |trial| final_task_count(trial) < before);
+        if self.plan.workload.has_readers {
+            // The readers' own tasks would leave gaps between their claims.
+            self.await_final_tasks(1, &complaint);
+        }
+        self.await_final_tasks(self.clients.len(), &complaint);
+    }
+
+    /// Has each of the first `client_count` clients get one transaction of each kind through.
+    fn await_final_tasks(&mut self, client_count: usize, complaint: &str) {
+        for client in &mut self.clients[..client_count] {
+            client.give_final_tasks(&mut self.world, self.plan.may_fill_store());
+        }
+        let count = |trial: &Self| trial.clients.iter().map(Client::final_task_count).sum::<usize>();
+        while let before @ 1.. = count(self) {
+            let goal = if self.plan.progress_rules().is_cramped { before - 1 } else { 0 };
+            self.await_that(complaint, |trial| count(trial) <= goal);
         }
     }
 
@@ -150,7 +180,13 @@ impl Trial {
         let slot = |length: Duration| Slot(self.world.now().div_duration_f64(length) as u32 + 1);
         self.world.set_slot(self.plan.slot_length.map(slot));
         while let Some(news) = self.world.run(until) {
-            self.clients[news.call().client].handle(&mut self.world, &mut self.history, news);
+            let Self { clients, restorer, world, history, .. } = self;
+            match clients.get_mut(news.call().client) {
+                Some(client) => client.handle(world, history, news),
+                None => {
+                    restorer.as_mut().expect("the last caller is the restorer").handle(world, history, news)
+                }
+            }
         }
     }
 }

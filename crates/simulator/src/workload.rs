@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dadtkv_core::{Change, Key, KeyRange, Test, Transaction, Value, Version};
+use dadtkv_core::{Change, Condition, Key, KeyRange, Summary, Test, Transaction, Value, Version};
 use rand::RngExt;
 use rand::rngs::Xoshiro256PlusPlus;
 
@@ -24,13 +24,24 @@ pub(crate) struct Workload {
     pub(crate) locality: f64,
     /// The longest pause of a client between bursts of transactions.
     pub(crate) longest_pause: Duration,
+    /// The longest pause between the steps of an interactive transaction.
+    pub(crate) longest_thought: Duration,
+    /// How often a client also sends a second, different request under the id of a write.
+    pub(crate) reuse_share: f64,
+    /// Whether all clients but the first only read, in interactive transactions that follow each other at once.
+    pub(crate) has_readers: bool,
     pub(crate) timeout: Duration,
     pub(crate) attempt_timeout: Duration,
 }
 
-/// The first few keys name their partitions, and the rest go by their hash.
+/// The id of the backup that a run restores, and the value of each of its keys. No client writes either value.
+pub(crate) const BACKUP_ID: i64 = 7777;
+pub(crate) const RESTORED: &str = "restored";
+
+/// The first few keys name their partitions, and the rest go by their hash. One looks like the mark of a restore.
 pub(crate) fn key(index: usize) -> Key {
-    format!("{}{index:02}", ["A.", "B.", "B.", "C."].get(index).unwrap_or(&"k")).into()
+    let name = format!("{}{index:02}", ["A.", "B.", "B.", "C."].get(index).unwrap_or(&"k"));
+    if index == 2 { dadtkv_core::restore_mark(&name) } else { name.into() }
 }
 
 /// Draws the work of one client.
@@ -91,6 +102,9 @@ impl Draw<'_> {
         if self.rng.random_bool(richness / 2.0) {
             transaction = transaction.require(self.key(), self.test());
         }
+        if self.rng.random_bool(scan_share / 8.0) {
+            transaction.conditions.push(Condition::Range(self.range(), Summary::default()));
+        }
         for _ in 0..self.rng.random_range(usize::from(is_read_only)..=width) {
             transaction = transaction.read(self.key());
         }
@@ -101,7 +115,25 @@ impl Draw<'_> {
         (0..self.rng.random_range(1..=width)).fold(transaction, |it, _| it.change(self.key(), self.change()))
     }
 
+    /// A request for an id that belongs to another. It deletes a key that nobody writes, so the history can do without it.
+    pub(crate) fn second_request(&mut self) -> Transaction {
+        let transaction = Transaction::new().delete(format!("{}-unused", self.key().as_str()));
+        if self.rng.random() { transaction.read(self.key()) } else { transaction }
+    }
+
+    pub(crate) fn is_reader(&self) -> bool {
+        self.workload.has_readers && self.client > 0
+    }
+
     pub(crate) fn interactive(&mut self) -> Vec<Operation> {
+        if self.is_reader() {
+            return vec![
+                Operation::Read(key(0)),
+                Operation::Read(self.key()),
+                Operation::Renew,
+                Operation::Commit,
+            ];
+        }
         let mut operations = Vec::new();
         for _ in 0..self.rng.random_range(1..=2 * self.workload.width) {
             operations.push(match self.rng.random_range(0..10) {

@@ -105,7 +105,9 @@ impl TransactionManager {
             output::Output::Checkpoint(checkpoint) => {
                 Output::Checkpoint(Box::new(Checkpoint::of(*checkpoint)))
             }
-            output::Output::Reply(ticket, answer) => Output::Reply(ticket, answer),
+            output::Output::Reply(ticket, answer) | output::Output::NotRun(ticket, answer) => {
+                Output::Reply(ticket, answer)
+            }
             output::Output::Pin(pin, snapshot) => Output::Pin(pin, snapshot),
             output::Output::Membership(membership) => Output::Membership(membership),
             output::Output::Event(event) => Output::Event(event),

@@ -6,10 +6,12 @@ use std::sync::Arc;
 
 use dadtkv_core::lease::LeaseTable;
 use dadtkv_core::membership::{Group, Membership};
-use dadtkv_core::tm::format::{Chunk, DiskRecord, Entry};
+use dadtkv_core::tm::format::{Chunk, DiskRecord, Entry, Fingerprint, RetryRecord};
 use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::state::Store;
-use dadtkv_core::{Frontier, LogId, Outcome, Partitions, Position, TmId, TransactionId, majority};
+use dadtkv_core::{
+    AbortCause, Frontier, LogId, Outcome, Partitions, Position, TmId, TransactionId, majority,
+};
 
 use crate::{Coverage, RarePath};
 
@@ -30,7 +32,12 @@ pub(crate) struct Auditor {
     acknowledged: BTreeMap<TransactionId, Arc<Outcome>>,
     /// The final length of each sealed log, or 0 if it is empty.
     seals: BTreeMap<LogId, u64>,
-    digests: HashMap<Frontier, u64>,
+    /// What the first replica to reach each frontier had there: its digest and its size.
+    digests: HashMap<Frontier, (u64, usize)>,
+    /// The ids that a client has also given to a second request, each with that request's fingerprint.
+    reused: BTreeMap<TransactionId, Fingerprint>,
+    /// The transactions whose clients were told that they have not run and never will.
+    refused: BTreeSet<TransactionId>,
 }
 
 fn entries_of(record: &DiskRecord) -> impl Iterator<Item = (Place, &Arc<Entry>)> {
@@ -42,10 +49,9 @@ fn entries_of(record: &DiskRecord) -> impl Iterator<Item = (Place, &Arc<Entry>)>
 }
 
 /// The transactions that end in `entry`: those of its own partition, and those that it is the home of.
-fn records_of(entry: &Entry) -> impl Iterator<Item = (TransactionId, Arc<Outcome>)> {
-    let decided =
-        entry.two_phase.iter().filter_map(|change| change.retry_record().map(|(id, it)| (id, it.clone())));
-    entry.transactions.iter().map(|executed| (executed.id, executed.outcome())).chain(decided)
+fn records_of(entry: &Entry) -> impl Iterator<Item = (TransactionId, RetryRecord)> {
+    let decided = entry.two_phase.iter().filter_map(|change| change.retry_record());
+    entry.transactions.iter().map(|executed| (executed.id, executed.record.clone())).chain(decided)
 }
 
 fn log_of(tm: TmId, entry: &Arc<Entry>) -> LogId {
@@ -64,16 +70,39 @@ impl Auditor {
             acknowledged: BTreeMap::new(),
             seals: BTreeMap::new(),
             digests: HashMap::new(),
+            reused: BTreeMap::new(),
+            refused: BTreeSet::new(),
         }
+    }
+
+    /// Records that `id` is about to be used for a second request too.
+    pub(crate) fn see_reuse(&mut self, id: TransactionId, fingerprint: Fingerprint) {
+        self.reused.insert(id, fingerprint);
+    }
+
+    /// The id by which the auditor knows a request. The second request under an id gets one of its own.
+    pub(crate) fn name_of(
+        &self,
+        id: TransactionId,
+        fingerprint: impl FnOnce() -> Option<Fingerprint>,
+    ) -> TransactionId {
+        let is_second = self.reused.get(&id).is_some_and(|second| Some(*second) == fingerprint());
+        if is_second { TransactionId { client: !id.client, ..id } } else { id }
+    }
+
+    /// Records that the client of `id` counts on its having no effect.
+    pub(crate) fn see_refusal(&mut self, id: TransactionId) {
+        self.refused.insert(id);
     }
 
     /// A log has one writer, so one place never has two entries.
     pub(crate) fn see_write(&mut self, record: &DiskRecord) {
         for (place, entry) in entries_of(record) {
-            let (first, _) = self.entries.entry(place).or_insert_with(|| {
-                records_of(entry).for_each(|(id, _)| self.places.entry(id).or_default().push(place));
-                (entry.clone(), BTreeSet::new())
-            });
+            for (id, record) in records_of(entry).filter(|_| !self.entries.contains_key(&place)) {
+                let name = self.name_of(id, || record.fingerprint());
+                self.places.entry(name).or_default().push(place);
+            }
+            let (first, _) = self.entries.entry(place).or_insert_with(|| (entry.clone(), BTreeSet::new()));
             assert_eq!(first, entry, "two entries were written at {place:?}");
         }
     }
@@ -139,12 +168,15 @@ impl Auditor {
         self.places.get(&id).is_some_and(|places| places.iter().any(|it| self.is_on_quorum(it)))
     }
 
-    pub(crate) fn was_logged(&self, id: TransactionId) -> bool {
-        self.places.contains_key(&id)
-    }
-
     /// A write is acknowledged only from a quorum's disks, and always with the same outcome.
     pub(crate) fn see_acknowledgement(&mut self, id: TransactionId, outcome: &Arc<Outcome>) {
+        if let Outcome::Aborted { cause: AbortCause::IdReused, .. } = **outcome {
+            let is_reused = [id.client, !id.client]
+                .iter()
+                .any(|&client| self.reused.contains_key(&TransactionId { client, ..id }));
+            assert!(is_reused, "{id} was refused as reused, but has only one request");
+            return self.see_refusal(id);
+        }
         assert!(self.is_durable(id), "{id} was acknowledged before a quorum had it on disk");
         let first = self.acknowledged.entry(id).or_insert_with(|| outcome.clone());
         assert_eq!(first, outcome, "a retry of {id} got another outcome");
@@ -183,7 +215,7 @@ impl Auditor {
 
     /// Replicas that have applied the same entries have the same store, at whatever times they had.
     pub(crate) fn check_store(&mut self, tm: TmId, store: &Store) {
-        let (digest, partition) = (store.digest(), self.partitions.of_tm(tm));
+        let (digest, partition) = ((store.digest(), store.size_bytes()), self.partitions.of_tm(tm));
         let stray = store.items().find(|(key, _)| self.partitions.placement().of_key(key) != partition);
         assert_eq!(stray, None, "{tm:?} stores a key of another partition");
         let first = *self.digests.entry(store.applied().clone()).or_insert(digest);
@@ -200,6 +232,36 @@ impl Auditor {
         }
     }
 
+    /// A store has the retry record of every transaction that it has applied, unless its floor covers the id, and has no
+    /// other records. Replicas drop records at different times, so their records are compared with the logs and not with
+    /// each other. That takes long, and is done only for a store that came from a checkpoint, and at the end.
+    pub(crate) fn check_records(&self, tm: TmId, store: &Store) {
+        let mut applied_count = BTreeMap::<TransactionId, usize>::new();
+        for ((log, length), (entry, _)) in &self.entries {
+            let end = store.applied().get(log.tm);
+            let is_applied = *length <= end.length
+                && log.generation <= end.generation
+                && self.seals.get(log).is_none_or(|sealed| length <= sealed);
+            for (id, logged) in records_of(entry) {
+                let is_kept = |kept: &RetryRecord| {
+                    kept.fingerprint() == logged.fingerprint() && (kept.is_forgotten() || *kept == logged)
+                };
+                let has_record = is_applied && store.records_under(id).iter().any(is_kept);
+                assert!(
+                    has_record || !is_applied || Some(id) <= store.floor(),
+                    "{tm:?} has lost the record of {id}"
+                );
+                *applied_count.entry(id).or_default() += usize::from(has_record);
+            }
+        }
+        for (id, count) in applied_count {
+            assert!(
+                store.records_under(id).len() <= count,
+                "{tm:?} has a record of {id} that it has not applied"
+            );
+        }
+    }
+
     /// The outcome of `id` at each of its places that is final, with `applied` as the end of every log that
     /// is not sealed.
     pub(crate) fn final_outcomes(
@@ -212,7 +274,11 @@ impl Auditor {
         };
         let entries =
             self.places.get(&id).into_iter().flatten().filter(is_final).map(|place| &self.entries[place].0);
-        entries.filter_map(move |entry| Some(records_of(entry).find(|(other, _)| *other == id)?.1))
+        entries.filter_map(move |entry| {
+            let (id, record) =
+                records_of(entry).find(|(other, it)| self.name_of(*other, || it.fingerprint()) == id)?;
+            Some(record.outcome(id))
+        })
     }
 
     /// No transaction took effect twice, and each acknowledged one did once, as its client heard.
@@ -220,6 +286,10 @@ impl Auditor {
         for &id in self.places.keys() {
             let outcomes: Vec<Arc<Outcome>> = self.final_outcomes(id, applied).collect();
             assert!(outcomes.len() <= 1, "{id} took effect {} times", outcomes.len());
+            assert!(
+                outcomes.is_empty() || !self.refused.contains(&id),
+                "{id} was refused, and ran all the same"
+            );
             if let Some(heard) = self.acknowledged.get(&id) {
                 assert!(!outcomes.is_empty(), "{id} was acknowledged, and then lost");
                 assert_eq!(&outcomes[0], heard, "{id} took effect with another outcome");

@@ -1,6 +1,6 @@
 //! What all the nodes of a world share: the time, the seeded generator, the queue of events and the network.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Arguments;
 use std::time::Duration;
 
@@ -14,6 +14,7 @@ use rand::{RngExt, SeedableRng};
 use super::auditor::Auditor;
 use super::network::{CallId, Link, NetworkModel, Node, Packet, Routes};
 use super::releases::Releases;
+use super::store_checks::Clocks;
 use crate::Coverage;
 
 /// The most that a late message is late by. It is longer than every timeout.
@@ -67,7 +68,12 @@ pub(crate) struct Env {
     pub(crate) releases: Releases,
     /// Every snapshot that a TM was told to keep.
     pub(crate) pins: BTreeMap<Pin, Snapshot>,
+    /// The calls that a TM has refused as not run.
+    pub(crate) not_run: BTreeSet<CallId>,
+    /// The calls that the network has repeated.
+    pub(crate) repeated: BTreeSet<CallId>,
     pub(crate) auditor: Auditor,
+    pub(crate) clocks: Clocks,
     pub(crate) coverage: Coverage,
     pub(crate) events: Vec<(ServerId, Event)>,
     pub(crate) trace: Option<Trace>,
@@ -87,6 +93,9 @@ impl Env {
             partitions,
             releases: Releases::default(),
             pins: BTreeMap::new(),
+            not_run: BTreeSet::new(),
+            repeated: BTreeSet::new(),
+            clocks: Clocks::default(),
             coverage: Coverage::default(),
             events: Vec::new(),
             trace: None,
@@ -152,6 +161,9 @@ impl Env {
             return;
         }
         if self.chance(self.network.repetition) {
+            if let Packet::Request { from, .. } = packet {
+                self.repeated.insert(from);
+            }
             let longest = if self.chance(0.5) { LATEST } else { 10 * self.network.latency.1 };
             let delay = self.between((self.network.latency.0, longest));
             self.schedule(delay, SimEvent::Arrival(packet.clone(), level));

@@ -153,7 +153,8 @@ impl World {
         self.env.network = network;
     }
 
-    /// Ends every fault of `servers` and of the links among them. All other faults stay as they are.
+    /// Ends every fault of `servers` and of the links among them, but for wrong clocks. All other faults stay as they
+    /// are.
     pub fn heal(&mut self, servers: &[ServerId]) {
         for &server in servers {
             self.start(server);
@@ -164,13 +165,21 @@ impl World {
                 self.restart_stopped(tm);
                 self.set_disk_stalled(tm, false);
                 self.set_crash_point(tm, None);
-                self.set_clock(tm, Clock::default());
             }
         }
     }
 
+    /// Sets how far a TM's wall clock is ahead of the true time.
+    pub fn set_clock_error(&mut self, tm: TmId, seconds: i64) {
+        self.set_clock(tm, Clock { wall_us: seconds * 1_000_000, ..self.tms[tm.index()].clock });
+    }
+
     pub(crate) fn set_clock(&mut self, tm: TmId, clock: Clock) {
         self.env.note(format_args!("{tm:?} has {clock:?}"));
+        self.env.clocks.see_clock(&self.env.partitions, tm, clock);
+        if self.table().membership().number() > 0 {
+            self.env.clocks.see_change_of_members();
+        }
         self.tms[tm.index()].clock = clock;
     }
 }

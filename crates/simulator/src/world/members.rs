@@ -98,6 +98,7 @@ impl World {
         if membership.number() == 0 {
             return;
         }
+        self.env.clocks.see_change_of_members();
         self.env.partitions = Partitions::under(self.partitions().placement().clone(), &membership);
         for &(server, _) in membership.newcomers() {
             if server == ServerId::Tm(TmId(self.tms.len() as u16)) {

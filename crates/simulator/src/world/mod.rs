@@ -9,6 +9,7 @@ mod members;
 mod network;
 mod paths;
 mod releases;
+mod store_checks;
 mod tm;
 mod upgrades;
 
@@ -20,6 +21,7 @@ use dadtkv_core::lease::LeaseTable;
 use dadtkv_core::level::Level;
 use dadtkv_core::limits::Limits;
 use dadtkv_core::tm::Answer;
+use dadtkv_core::tm::format::Fingerprint;
 use dadtkv_core::tm::node::Node as TmNode;
 use dadtkv_core::{Event, Frontier, LmId, Outcome, Partitions, ServerId, TmId, Transaction, TransactionId};
 use dadtkv_history::Ending;
@@ -30,6 +32,7 @@ pub use self::env::Trace;
 use self::lms::Lms;
 pub use self::network::{CallId, Link, NetworkModel};
 use self::network::{Node, Packet};
+pub(crate) use self::store_checks::is_mark;
 pub(crate) use self::tm::Clock;
 use self::tm::Tm;
 use crate::Coverage;
@@ -85,13 +88,21 @@ pub struct World {
 
 impl World {
     /// A founded cluster, whose servers have all just started.
-    pub fn new(Setup { seed, tms, partitions, lm_count }: Setup) -> Self {
+    pub fn new(setup: Setup) -> Self {
+        Self::found(setup, false)
+    }
+
+    /// Like [`new`](Self::new), but at the first format level and with servers of both releases if `is_upgraded`.
+    pub(crate) fn found(Setup { seed, tms, partitions, lm_count }: Setup, is_upgraded: bool) -> Self {
         let lms = Lms::new(&partitions, lm_count);
         let mut env = Env::new(seed, partitions);
         let tm = |(id, limits)| Tm::new(&mut env, id, limits, lms.table.membership().clone());
         let tms = (0..).map(TmId).zip(tms).map(tm).collect();
         let (frozen, wiped, stopping, seated) = Default::default();
         let mut world = World { env, tms, lms, frozen, wiped, stopping, seated, proposed_at: None };
+        if is_upgraded {
+            world.begin_at_first_level();
+        }
         for server in world.servers() {
             world.env.schedule(Duration::ZERO, SimEvent::Tick(server));
             world.start(server);
@@ -143,6 +154,30 @@ impl World {
     /// Sends a transaction to a TM.
     pub fn call(&mut self, from: CallId, to: TmId, id: TransactionId, transaction: Transaction) {
         self.env.send(Packet::Request { from, to, id, transaction });
+    }
+
+    /// Sends a transaction under an id that another has too. An id can have one such second request.
+    pub fn call_under_used_id(
+        &mut self,
+        from: CallId,
+        to: TmId,
+        id: TransactionId,
+        transaction: Transaction,
+    ) {
+        self.env.auditor.see_reuse(id, Fingerprint::of(&transaction));
+        self.call(from, to, id, transaction);
+    }
+
+    /// Whether `call` was refused as not run, and is the only copy of itself. A connection repeats no call, so a repeat by
+    /// the simulated network stands for an attempt that its client knows of.
+    pub fn has_not_run(&self, call: CallId) -> bool {
+        self.env.not_run.contains(&call) && !self.env.repeated.contains(&call)
+    }
+
+    /// Whether any member that runs has the mark of a restore.
+    pub(crate) fn is_restoring(&self) -> bool {
+        let mut nodes = self.members().into_iter().filter_map(|server| self.node(server.tm()?));
+        nodes.any(|node| node.store().is_restoring())
     }
 
     /// Has [`ClientNews::Alarm`] come after `delay`.
@@ -207,6 +242,9 @@ impl World {
     pub fn check_end(&self) {
         assert!(self.replicas_agree(), "the replicas have not caught up with each other");
         self.env.auditor.check_end(&self.applied());
+        for tm in self.tm_ids() {
+            self.node(tm).inspect(|node| self.env.auditor.check_records(tm, node.store()));
+        }
     }
 
     /// The outcome that the logs have for `id`, once the replicas agree.

@@ -13,6 +13,9 @@ pub(super) fn see_output(output: &Output, coverage: &mut Coverage) {
     let mut hit = |path| coverage.hit(path);
     match output {
         Output::Write(DiskRecord::Entries(_, batch)) => {
+            if batch.entries.iter().flat_map(|entry| &entry.claims).any(|update| update.date_ns.is_some()) {
+                hit(RarePath::ClaimDated);
+            }
             batch.entries.iter().flat_map(|entry| &entry.two_phase).filter_map(path_of_change).for_each(hit);
         }
         Output::ToTm(_, PeerMessage::Call(PeerCall::Remote { calls, .. })) => {
@@ -51,8 +54,14 @@ fn path_of(output: &Output) -> Option<RarePath> {
         Output::Event(Event::Fenced { .. }) => RarePath::FencedWriter,
         Output::Event(Event::CheckpointReceived { .. }) => RarePath::CheckpointReceived,
         Output::Crash(_) => RarePath::CrashPoint,
-        Output::Reply(_, Answer::BadStamp { expired: true, .. }) => RarePath::RetryExpired,
-        Output::Reply(_, Answer::BadStamp { expired: false, .. }) => RarePath::StampAhead,
+        Output::Reply(_, Answer::BadStamp { expired, .. })
+        | Output::NotRun(_, Answer::BadStamp { expired, .. }) => {
+            if *expired {
+                RarePath::RetryExpired
+            } else {
+                RarePath::StampAhead
+            }
+        }
         Output::Reply(_, Answer::Unavailable { cause, .. }) => match cause {
             Unavailable::NoTmMajority => RarePath::NoTmMajority,
             Unavailable::NoLmMajority => RarePath::NoLmMajority,
@@ -62,6 +71,7 @@ fn path_of(output: &Output) -> Option<RarePath> {
             Unavailable::NoPartition => RarePath::NoPartition,
             Unavailable::Undecided => RarePath::Undecided,
             Unavailable::OutOfService => RarePath::OutOfService,
+            Unavailable::Restoring => RarePath::Restoring,
             _ => RarePath::Busy,
         },
         Output::Reply(_, Answer::Pinned(..)) => RarePath::ScanAcross,
@@ -74,6 +84,8 @@ fn path_of(output: &Output) -> Option<RarePath> {
                 }
                 AbortCause::ConditionFailed { .. } => RarePath::RangeConditionFails,
                 AbortCause::Claimed(_) => RarePath::YoungerLoses,
+                AbortCause::StoreFull { .. } => RarePath::StoreFull,
+                AbortCause::IdReused => RarePath::IdReused,
                 _ => RarePath::AddFails,
             },
         },

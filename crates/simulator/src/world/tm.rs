@@ -7,7 +7,7 @@ use std::time::Duration;
 use dadtkv_core::lease::Nonce;
 use dadtkv_core::limits::Limits;
 use dadtkv_core::membership::Membership;
-use dadtkv_core::tm::format::{CallResult, Chunk, DiskRecord, PeerAnswer, PeerMessage};
+use dadtkv_core::tm::format::{CallResult, Chunk, DiskRecord, Fingerprint, PeerAnswer, PeerMessage};
 use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::output::Output;
 use dadtkv_core::tm::{Answer, CrashPoint, Settings, Ticket, Time};
@@ -18,7 +18,7 @@ use rand::RngExt;
 use super::disk::{self, OpenDisk, Write};
 use super::env::{Env, SimEvent, TmTask};
 use super::network::{CallId, Packet};
-use super::paths;
+use super::{paths, store_checks};
 use crate::RarePath;
 use crate::released::ReleasedNode;
 
@@ -69,11 +69,13 @@ pub(crate) struct Process {
     audited: Frontier,
     /// The frontier of the checkpoint that it last began to receive.
     offered: Frontier,
+    /// Whether the floor of that checkpoint differed from this TM's.
+    is_offered_other_floor: bool,
 }
 
 struct OpenCall {
     caller: CallId,
-    /// The id, if the transaction has writes.
+    /// The name that the auditor has for the transaction, if it has writes.
     write: Option<TransactionId>,
 }
 
@@ -118,6 +120,7 @@ impl Tm {
         if levels.len() > 1 {
             env.coverage.hit(RarePath::MixedJournal);
         }
+        env.auditor.check_records(me, node.store());
         self.start += 1;
         let (calls, audited, offered) = Default::default();
         self.process = Some(Process {
@@ -130,6 +133,7 @@ impl Tm {
             has_work: false,
             audited,
             offered,
+            is_offered_other_floor: false,
         });
         let suspected = self.suspected.clone();
         self.input(env, |node| node.handle_suspicions(suspected));
@@ -162,6 +166,7 @@ impl Tm {
     pub(crate) fn input(&mut self, env: &mut Env, feed: impl FnOnce(&mut Node)) {
         let Some(process) = &mut self.process else { return };
         process.released.forget();
+        process.node.handle_level(env.releases.levels(ServerId::Tm(self.id)).current);
         process.node.handle_time(self.clock.read(env.now));
         process.node.handle_per_slot_epochs(self.has_per_slot_epochs);
         process.node.handle_tracing(process.nonce.0 % 2 == 0);
@@ -186,6 +191,7 @@ impl Tm {
             && let PeerMessage::Answer(PeerAnswer::Transferred { chunk: Chunk::Head(head), .. }) = &message
         {
             process.offered = head.applied().clone();
+            process.is_offered_other_floor = head.floor() != process.node.store().floor();
         }
         if let Some(process) = &self.process
             && let PeerMessage::Answer(PeerAnswer::ForwardResults { nonce, results, .. }) = &message
@@ -212,10 +218,14 @@ impl Tm {
             return env.schedule(Duration::ZERO, SimEvent::Broken(caller));
         };
         process.last_ticket += 1;
-        let (ticket, write) = (Ticket(process.last_ticket), Some(id).filter(|_| !transaction.is_read_only()));
+        let name = || env.auditor.name_of(id, || Some(Fingerprint::of(&transaction)));
+        let (ticket, write) = (Ticket(process.last_ticket), (!transaction.is_read_only()).then(name));
         process.calls.insert(ticket, OpenCall { caller, write });
-        if env.auditor.was_logged(id) && process.node.store().record(id).is_some() {
-            env.coverage.hit(RarePath::RetryFindsRecord);
+        match process.node.store().records_under(id) {
+            [] => {}
+            [record] if record.is_forgotten() => env.coverage.hit(RarePath::OutcomeForgotten),
+            [_] => env.coverage.hit(RarePath::RetryFindsRecord),
+            [..] => env.coverage.hit(RarePath::IdRanTwice),
         }
         self.input(env, |node| node.handle_transaction(ticket, id, transaction));
     }
@@ -237,7 +247,10 @@ impl Tm {
                 }
                 if process.audited != *process.node.store().applied() {
                     process.audited = process.node.store().applied().clone();
-                    env.auditor.check_store(self.id, process.node.store());
+                    let store = process.node.store();
+                    env.auditor.check_store(self.id, store);
+                    env.clocks.check_floor(env.now, self.id, store);
+                    store_checks::check_restore(&env.partitions, self.id, store);
                 }
             }
             TmTask::Flush(_) if self.disk_is_stalled => process.disk.is_flushing = false,
@@ -268,8 +281,12 @@ impl Tm {
 impl Process {
     fn carry_out(&mut self, env: &mut Env, me: TmId, output: Output) -> Option<CrashPoint> {
         paths::see_output(&output, &mut env.coverage);
-        if matches!(&output, Output::Checkpoint(it) if it.is_barrier && !self.offered.covers(&self.audited)) {
-            env.coverage.hit(RarePath::CheckpointsMerged);
+        if matches!(&output, Output::Checkpoint(it) if it.is_barrier) {
+            env.auditor.check_records(me, self.node.store());
+            if !self.offered.covers(&self.audited) {
+                env.coverage.hit(RarePath::CheckpointsMerged);
+                self.is_offered_other_floor.then(|| env.coverage.hit(RarePath::MergeOverFloor));
+            }
         }
         let level = env.releases.levels(ServerId::Tm(me)).current;
         match output {
@@ -286,6 +303,11 @@ impl Process {
                 if let (Some(id), Answer::Ended(outcome)) = (call.write, &answer) {
                     env.auditor.see_acknowledgement(id, outcome);
                 }
+                env.send(Packet::Reply { from: me, to: call.caller, answer });
+            }
+            Output::NotRun(ticket, answer) => {
+                let call = self.calls.remove(&ticket).expect("a ticket is answered once");
+                env.not_run.insert(call.caller);
                 env.send(Packet::Reply { from: me, to: call.caller, answer });
             }
             Output::Event(Event::Waiting { .. } | Event::Released { .. }) => {}

@@ -12,8 +12,9 @@ use crate::RarePath;
 
 impl World {
     /// Puts a world that has not run yet at the first level, with the earlier release on some of its servers.
-    pub(crate) fn begin_at_first_level(&mut self) {
+    pub(super) fn begin_at_first_level(&mut self) {
         (self.env.releases.is_upgraded, self.env.releases.has_faults) = (true, true);
+        self.env.clocks.distrust();
         for (index, server) in self.servers().into_iter().enumerate() {
             let supported = if index == 0 || self.env.chance(0.5) { Level::FIRST } else { Level::LATEST };
             self.env.releases.installed.insert(server, Levels::new(supported, Level::FIRST, Level::FIRST));

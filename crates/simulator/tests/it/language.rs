@@ -23,6 +23,13 @@ pub(crate) enum Command {
     Step(String, Server, String, Option<String>, #[arg(optional)] Vec<(String, i64)>),
     /// `retry a TM2`: the same transaction again, under its id.
     Retry(String, Server),
+    /// `reuse b a TM2 y`: a transaction named `b`, which deletes `y` under the id of `a`. The history leaves it out, so
+    /// the keys must be absent, or it must be refused.
+    Reuse(String, String, Server, Vec<String>),
+    /// `clock TM1 3600`: its wall clock is this many seconds ahead from now on.
+    Clock(Server, i64),
+    /// `client_clock "-60"`: the same for the clients of the calls that follow.
+    ClientClock(i64),
     /// Kills these servers, with all that they have not flushed.
     Kill(Vec<Server>),
     /// Kills these servers as `kill` does, but nobody sees a connection break.

@@ -40,11 +40,22 @@ pub(crate) struct Runner {
     sessions: BTreeMap<String, Session>,
     history: History,
     output: String,
+    clock_error_s: i64,
 }
 
 impl Runner {
     fn world(&mut self) -> &mut World {
         self.world.as_mut().expect("a script starts with `cluster`")
+    }
+
+    fn new_id(&mut self, client: u64) -> TransactionId {
+        let stamp_ns =
+            self.world().new_id(client).stamp_ns.strict_add_signed(self.clock_error_s * 1_000_000_000);
+        TransactionId { stamp_ns, client }
+    }
+
+    fn place_of(&self, name: &str) -> Fallible<usize> {
+        Ok(self.calls.iter().position(|call| call.name == name).ok_or("no such call")?)
     }
 
     fn found(&mut self, tm_count: usize, lm_count: usize, settings: &[(String, usize)]) -> Fallible<()> {
@@ -75,7 +86,7 @@ impl Runner {
 
     fn begin(&mut self, name: &str, tm: TmId, step: impl Into<SessionStep>) {
         let (client, step) = (self.calls.len() as u64, step.into());
-        let (id, at_ns) = (self.world().new_id(client), self.world().now().as_nanos() as u64);
+        let (id, at_ns) = (self.new_id(client), self.world().now().as_nanos() as u64);
         let transaction = step.expected.clone();
         self.history.push(Record::Call { client: name.into(), id, at_ns, transaction }).unwrap();
         self.calls.push(Call { name: name.to_owned(), id, step, session: None, has_ended: false });
@@ -129,7 +140,11 @@ impl Runner {
                 return format!("it {cause}, and cannot reach {}", joined(unreachable.into_iter().map(name)));
             }
             Answer::BadStamp { expired, .. } => {
-                return if expired { "id too old" } else { "id too new" }.to_owned();
+                let fault = if expired { "id too old" } else { "id too new" };
+                return format!(
+                    "{fault}{}",
+                    if self.world().has_not_run(call) { ", and not run" } else { "" }
+                );
             }
             answer => self.world().ending_of(answer).unwrap(),
         };
@@ -205,7 +220,7 @@ impl goldenscript::Runner for Runner {
             }
             Command::Begin(names) => {
                 for name in names {
-                    let age = Age(self.world().new_id(0));
+                    let age = Age(self.new_id(0));
                     self.sessions.insert(name.clone(), Session::new(age));
                     self.wait(1);
                 }
@@ -224,12 +239,24 @@ impl goldenscript::Runner for Runner {
                 };
                 self.step(session, tm.tm(), verb, &operation)?;
             }
-            Command::Retry(name, tm) => {
-                self.send(
-                    self.calls.iter().position(|call| call.name == *name).ok_or("no such call")?,
-                    tm.tm(),
+            Command::Retry(name, tm) => self.send(self.place_of(name)?, tm.tm()),
+            Command::Reuse(name, first, tm, keys) => {
+                let second = keys.iter().fold(Transaction::new(), |it, key| it.delete(key.as_str()));
+                let (id, call) = (
+                    self.calls[self.place_of(first)?].id,
+                    CallId { client: self.calls.len(), attempt: tm.tm().0.into() },
                 );
+                self.calls.push(Call {
+                    name: name.clone(),
+                    id,
+                    step: second.clone().into(),
+                    session: None,
+                    has_ended: true,
+                });
+                self.world().call_under_used_id(call, tm.tm(), id, second);
             }
+            Command::Clock(tm, seconds) => self.world().set_clock_error(tm.tm(), *seconds),
+            Command::ClientClock(seconds) => self.clock_error_s = *seconds,
             Command::Kill(servers) => servers.iter().for_each(|it| self.world().kill(it.0, 0, false)),
             Command::LosePower(servers) => servers.iter().for_each(|it| self.world().kill(it.0, 0, true)),
             Command::Start(servers) => servers.iter().for_each(|it| self.world().start(it.0)),

@@ -17,14 +17,6 @@ fn a_fixed_sample_of_seeds_passes_and_takes_every_rare_path() {
     assert!(missed.is_empty(), "no seed took {missed:?}");
 }
 
-/// With no retry records, each competing transaction's abort makes the oldest commit too old while it waits for
-/// its lease.
-#[test]
-fn rivals_that_make_each_others_ids_expire_get_through() {
-    let coverage = run_seed(44_629, None).unwrap_or_else(|failure| panic!("{failure}"));
-    assert!(coverage.count(RarePath::RetryExpired) > 0, "the seed no longer makes an id expire");
-}
-
 fn trace_of(seed: u64) -> String {
     let trace = Rc::new(RefCell::new(String::new()));
     let sink = trace.clone();

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::latency::LatencyEstimator;
+use super::quorum_time::QuorumTime;
 use crate::ServerId;
 use crate::limits::Limits;
 
@@ -16,6 +17,7 @@ pub(crate) struct Clock {
     wall_ns: u64,
     last_reading: Option<Duration>,
     pub(crate) latency: LatencyEstimator,
+    pub(crate) quorum: QuorumTime,
     tick: Duration,
     silence: Duration,
     stretch: u32,
@@ -25,14 +27,17 @@ impl Clock {
     pub(crate) fn new(limits: &Limits, tm_count: usize) -> Self {
         let (&Limits { tick, silence, stretch, .. }, now) = (limits, Duration::ZERO);
         let latency = LatencyEstimator::new(tm_count, limits.patience);
-        Clock { now, wall_ns: 0, last_reading: None, latency, tick, silence, stretch }
+        let quorum = QuorumTime::new(silence * stretch);
+        Clock { now, wall_ns: 0, last_reading: None, latency, quorum, tick, silence, stretch }
     }
 
-    pub(crate) fn handle_reading(&mut self, monotonic: Duration, wall_ns: u64) {
+    /// Returns whether this TM has been paused for so long that its readings of other clocks are out of date.
+    pub(crate) fn handle_reading(&mut self, monotonic: Duration, wall_ns: u64) -> bool {
         let elapsed = self.last_reading.replace(monotonic).map(|last| monotonic.saturating_sub(last));
         // A long gap is a pause of this TM, and says nothing about the silence of others.
         self.advance(elapsed.unwrap_or_default().min(2 * self.tick));
         self.wall_ns = wall_ns;
+        elapsed >= Some(self.silence)
     }
 
     pub(crate) fn advance(&mut self, elapsed: Duration) {

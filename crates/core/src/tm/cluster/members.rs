@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::lease::Nonce;
+use crate::level::Level;
 use crate::membership::{Group, Membership};
 use crate::{LmId, PartitionId, Partitions, Placement, ServerId, TmId, majority};
 
@@ -13,6 +14,8 @@ pub(crate) struct Members {
     /// Tells this start of the TM from every other.
     pub(crate) nonce: Nonce,
     pub(crate) partition: PartitionId,
+    /// The format level that every member can read, as far as the driver has said.
+    pub(crate) level: Level,
     /// The newest membership from any source, which says whom there is to talk to.
     membership: Arc<Membership>,
     /// The partitions of the latest lease view. Only a lease view says who the replicas of an open log are.
@@ -34,8 +37,19 @@ impl Members {
         let partitions = Partitions::under(placement, &membership);
         let partition = partitions.of_tm(me);
         let (voters, lms) = (partitions.members(partition).collect(), voting_lms(&membership));
-        let suspected = BTreeSet::new();
-        Members { me, nonce, partition, membership, partitions, voters_of: None, voters, lms, suspected }
+        let (level, suspected) = (Level::FIRST, BTreeSet::new());
+        Members {
+            me,
+            nonce,
+            partition,
+            level,
+            membership,
+            partitions,
+            voters_of: None,
+            voters,
+            lms,
+            suspected,
+        }
     }
 
     /// Takes a membership from any source. Returns whether it is newer than the one known.
@@ -72,6 +86,11 @@ impl Members {
 
     pub(crate) fn placement(&self) -> &Placement {
         self.partitions.placement()
+    }
+
+    /// `value`, if the format level has the fields that came with level 2.
+    pub(crate) fn at_level_2<T>(&self, value: T) -> Option<T> {
+        (self.level >= Level::SECOND).then_some(value)
     }
 
     pub(crate) fn is_partitioned(&self) -> bool {

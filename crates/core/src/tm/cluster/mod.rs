@@ -8,6 +8,7 @@ mod failure_detector;
 mod latency;
 mod lm_client;
 mod members;
+mod quorum_time;
 
 pub(crate) use calls::{Calls, Outstanding};
 pub(crate) use clock::Clock;

@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use super::dates::{Arrival, Dates, Rank};
 use crate::limits::Limits;
 use crate::tm::format::{ClaimChange, ClaimUpdate};
 use crate::tm::state::Applied;
@@ -21,11 +22,14 @@ pub(crate) struct Claims {
     by_key: BTreeMap<Key, BTreeMap<Age, Access>>,
     /// The owners that have claimed a range, which is always for reading.
     scanners: BTreeSet<Age>,
+    dates: Dates,
     size_bytes: usize,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct Owner {
+    /// When the transaction began, in quorum time.
+    date_ns: u64,
     attempt: u32,
     renewed_at: Duration,
     has_expired: bool,
@@ -48,8 +52,13 @@ impl Claims {
         &mut self,
         limits: &Limits,
         now: Duration,
-        ClaimUpdate { age, attempt, change }: &ClaimUpdate,
+        ClaimUpdate { age, attempt, change, date_ns }: &ClaimUpdate,
     ) {
+        // The owner has the date of a first attempt, and most transactions make no other.
+        match date_ns.filter(|_| *attempt > 0) {
+            Some(date_ns) => self.dates.remember(limits, now, Rank { date_ns, age: *age }),
+            None => self.dates.touch(now, *age),
+        }
         match self.owners.get_mut(age) {
             Some(owner) if owner.attempt > *attempt => return,
             Some(owner) if owner.attempt < *attempt => self.remove(*age),
@@ -58,7 +67,9 @@ impl Claims {
         }
         match change {
             ClaimChange::Take { access, keys, range } if self.size_bytes < limits.claim_bytes => {
-                let owner = self.owners.entry(*age).or_default();
+                let date_ns = date_ns.unwrap_or(age.0.stamp_ns);
+                let owner = self.owners.entry(*age).or_insert_with(|| Owner { date_ns, ..Owner::default() });
+                owner.date_ns = owner.date_ns.min(date_ns);
                 self.size_bytes -= owner.size_bytes;
                 for key in keys {
                     let claimed =
@@ -105,38 +116,53 @@ impl Claims {
             forgotten.extend((now - owner.renewed_at >= remembered).then_some(*age));
         }
         forgotten.into_iter().for_each(|age| self.remove(age));
+        self.dates.expire(limits, now, limits.claim_lifetime * LIFETIMES_REMEMBERED, limits.claim_lifetime);
     }
 
-    /// The live claims among `claimants` that are older than `age`.
-    fn older<'a>(
-        &'a self,
-        claimants: &'a BTreeMap<Age, Access>,
-        age: Age,
-    ) -> impl Iterator<Item = Access> + 'a {
-        claimants
-            .range(..age)
-            .filter(|(older, _)| !self.owners[*older].has_expired)
-            .map(|(_, access)| *access)
+    pub(super) fn is_empty(&self) -> bool {
+        self.owners.is_empty()
     }
 
-    /// A key that `transaction` writes, and that a transaction older than `age` has claimed.
-    pub(crate) fn against_writes<'a>(&self, age: Age, transaction: &'a Transaction) -> Option<&'a Key> {
+    /// The rank of the transaction of `age`, whose call had this `arrival`.
+    pub(super) fn rank(&self, age: Age, arrival: Option<Arrival>) -> Rank {
+        let rank = self.dates.rank(age, arrival);
+        self.owners.get(&age).map_or(rank, |owner| rank.min(Rank { date_ns: owner.date_ns, age }))
+    }
+
+    /// A date that cannot be remembered would be later at every retry, so a stamp in the past is then taken at its word.
+    pub(super) fn rank_of_one_shot(&self, limits: &Limits, age: Age, arrival: Option<Arrival>) -> Rank {
+        let rank = self.dates.rank(age, arrival);
+        if self.dates.can_remember(limits, age) { rank } else { rank.min(Rank::as_stamped(age)) }
+    }
+
+    /// Keeps the place of a one-shot transaction that has to wait, so that its retry need not wait for younger claims.
+    pub(super) fn keep_place(&mut self, limits: &Limits, now: Duration, rank: Rank) {
+        self.dates.remember(limits, now, rank);
+    }
+
+    /// The owner of the claims of `age`, if they are live and belong to another transaction that is older than `rank`.
+    fn older(&self, age: Age, rank: Rank) -> Option<&Owner> {
+        let is_older = |owner: &&Owner| !owner.has_expired && Rank { date_ns: owner.date_ns, age } < rank;
+        self.owners.get(&age).filter(|_| age != rank.age).filter(is_older)
+    }
+
+    /// A key that `transaction` writes, and that a transaction older than `rank` has claimed.
+    pub(super) fn against_writes<'a>(&self, rank: Rank, transaction: &'a Transaction) -> Option<&'a Key> {
+        let scanners = Vec::from_iter(self.scanners.iter().filter_map(|&age| self.older(age, rank)));
         let is_claimed = |key: &&Key| {
-            let scanners = self.scanners.range(..age).map(|older| &self.owners[older]);
-            let mut ranges = scanners.filter(|owner| !owner.has_expired).flat_map(|owner| &owner.ranges);
-            self.by_key.get(*key).is_some_and(|claimants| self.older(claimants, age).next().is_some())
-                || ranges.any(|range| range.includes(key))
+            let mut claimants = self.by_key.get(*key).into_iter().flat_map(BTreeMap::keys);
+            claimants.any(|&age| self.older(age, rank).is_some())
+                || scanners.iter().flat_map(|owner| &owner.ranges).any(|range| range.includes(key))
         };
         transaction.writes.iter().map(|(key, _)| key).find(is_claimed)
     }
 
-    /// A key that `transaction` depends on, and that a transaction older than `age` has claimed for writing.
-    pub(crate) fn against_reads(&self, age: Age, transaction: &Transaction) -> Option<&Key> {
+    /// A key that `transaction` depends on, and that a transaction older than `rank` has claimed for writing.
+    pub(super) fn against_reads(&self, rank: Rank, transaction: &Transaction) -> Option<&Key> {
         let single = transaction.observed_keys().filter_map(|key| self.by_key.get_key_value(key));
         let mut claimed =
             single.chain(transaction.ranges().flat_map(|range| self.by_key.range(range.clone())));
-        let found =
-            claimed.find(|(_, claimants)| self.older(claimants, age).any(|access| access == Access::Write));
-        found.map(|(key, _)| key)
+        let is_older_write = |(&age, &access)| access == Access::Write && self.older(age, rank).is_some();
+        claimed.find(|(_, claimants)| claimants.iter().any(is_older_write)).map(|(key, _)| key)
     }
 }

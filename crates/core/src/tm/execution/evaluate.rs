@@ -94,5 +94,5 @@ pub(super) fn claim_update(transaction: &Transaction, is_aborted: bool) -> Optio
         ClaimAction::Renew => ClaimChange::Renew,
         ClaimAction::Commit | ClaimAction::Drop(_) => ClaimChange::Drop,
     };
-    Some(ClaimUpdate { age: *age, attempt: *attempt, change })
+    Some(ClaimUpdate { age: *age, attempt: *attempt, change, date_ns: None })
 }

@@ -10,14 +10,19 @@
 use std::sync::Arc;
 
 use super::claims::Claims;
+use super::dates::{Arrival, Rank};
 use super::evaluate::{Effects, claim_update, evaluate};
+use super::stamps::{check_stamp, too_old};
 use super::uncommitted::Uncommitted;
 use crate::limits::Limits;
-use crate::tm::cluster::Clock;
-use crate::tm::format::Attempt;
+use crate::tm::cluster::{Clock, Members};
+use crate::tm::format::{Attempt, ClaimChange, Executed, Fingerprint};
 use crate::tm::output::{Answer, Unavailable};
-use crate::tm::state::Store;
+use crate::tm::state::{Recall, Store};
 use crate::{AbortCause, Age, Change, Claim, ClaimAction, Outcome, Transaction, TransactionId, Version};
+
+/// What the refusal of a reused id counts for in its entry, which has no trace of it.
+const REFUSAL_BYTES: usize = 256;
 
 /// The state that a transaction executes against, borrowed for that one transaction.
 pub(crate) struct Executor<'a> {
@@ -26,6 +31,9 @@ pub(crate) struct Executor<'a> {
     pub(crate) claims: &'a mut Claims,
     pub(crate) clock: &'a Clock,
     pub(crate) limits: &'a Limits,
+    pub(crate) members: &'a Members,
+    /// How the client's clock stood to quorum time when the transaction came, if there was quorum time.
+    pub(crate) arrival: Option<Arrival>,
 }
 
 /// An answer that still needs its proof. `entry` is the length up to which this TM's log must be committed.
@@ -51,25 +59,27 @@ impl From<Unavailable> for NotExecuted {
 }
 
 impl Executor<'_> {
-    /// Executes a transaction whose leases this log holds. `granted` is the greatest version in the frontiers of the
-    /// log's grants, and `is_full` says that the log can take nothing more for now.
+    /// Executes a transaction whose leases this log holds. One with writes comes with its `fingerprint`. `granted` is the
+    /// greatest version in the frontiers of the log's grants, and `is_full` says that the log can take nothing more for
+    /// now.
     pub(crate) fn execute(
         &mut self,
         id: TransactionId,
         transaction: &Transaction,
+        fingerprint: Option<Fingerprint>,
         granted: Version,
         is_full: bool,
     ) -> Result<Execution, NotExecuted> {
-        let (overlay, is_read_only) = (self.uncommitted.overlay(), transaction.is_read_only());
-        if !is_read_only && let Some((outcome, entry)) = overlay.record(self.store, id) {
+        let is_read_only = transaction.is_read_only();
+        if !is_read_only && let Some((outcome, entry)) = self.recall(id, fingerprint)? {
             return Ok(Execution::Logged { answer: Answer::Ended(outcome), entry });
         }
         self.check_restore(transaction)?;
-        if let Some(attempt) = overlay.conflict(self.store, transaction) {
+        if let Some(attempt) = self.uncommitted.overlay().conflict(self.store, transaction) {
             return Err(NotExecuted::Blocked(attempt));
         }
         if !is_read_only {
-            self.check_stamp(id)?;
+            self.check_new_record(id)?;
         }
         if is_full && (!is_read_only || transaction.claim.is_some()) {
             return Err(Unavailable::Busy.into());
@@ -78,7 +88,33 @@ impl Executor<'_> {
             return Ok(self.read(transaction, granted));
         }
         self.check_claims(id, transaction)?;
-        Ok(self.write(id, transaction))
+        Ok(self.write(id, transaction, fingerprint))
+    }
+
+    /// The outcome of a transaction with writes whose id has been used before, and the entry that the outcome waits for.
+    ///
+    /// If the id is another request's, this one is aborted, and that needs no record of its own. The abort waits for a
+    /// new entry, which proves that the leases were good, and so that this request has not run. That entry comes after
+    /// the other request's record, so every later holder of the leases has the record, or a floor above it.
+    pub(crate) fn recall(
+        &mut self,
+        id: TransactionId,
+        fingerprint: Option<Fingerprint>,
+    ) -> Result<Option<(Arc<Outcome>, u64)>, NotExecuted> {
+        let Some((recall, entry)) = self.uncommitted.overlay().recall(self.store, id, fingerprint) else {
+            return Ok(None);
+        };
+        match recall {
+            Recall::Outcome(outcome) => Ok(Some((outcome, entry))),
+            Recall::OtherRequest if Some(id) > self.store.floor() => {
+                self.uncommitted.reserve(REFUSAL_BYTES);
+                let (cause, as_of) = (AbortCause::IdReused, self.uncommitted.latest_version(self.store));
+                Ok(Some((Arc::new(Outcome::Aborted { cause, as_of }), self.uncommitted.open_length())))
+            }
+            Recall::OtherRequest | Recall::Forgotten => {
+                Err(NotExecuted::Refused(too_old(self.store.retry_records(), self.clock)))
+            }
+        }
     }
 
     fn read(&mut self, transaction: &Transaction, granted: Version) -> Execution {
@@ -104,7 +140,12 @@ impl Executor<'_> {
 
     /// Executes a transaction with writes. An abort is logged too, or a late copy of the call could commit after the
     /// client heard of the abort.
-    fn write(&mut self, id: TransactionId, transaction: &Transaction) -> Execution {
+    fn write(
+        &mut self,
+        id: TransactionId,
+        transaction: &Transaction,
+        fingerprint: Option<Fingerprint>,
+    ) -> Execution {
         // The holder of a key has applied every earlier write of it, so this is at least their version.
         let as_of = self.uncommitted.latest_version(self.store);
         let result = evaluate(
@@ -123,7 +164,9 @@ impl Executor<'_> {
             Err((cause, _)) => (Outcome::Aborted { cause, as_of }, Vec::new()),
         };
         let outcome = Arc::new(outcome);
-        self.uncommitted.log_transaction(id, &outcome, writes);
+        let mut executed = Executed::new(id, &outcome, writes);
+        executed.record = executed.record.of_request(self.members.at_level_2(fingerprint).flatten());
+        self.uncommitted.log_transaction(self.store, executed);
         Execution::Logged { answer: Answer::Ended(outcome), entry: self.uncommitted.open_length() }
     }
 
@@ -136,14 +179,20 @@ impl Executor<'_> {
             return Some(AbortCause::StoreFull { limit_bytes: limit_bytes as u64 });
         }
         let Some(Claim { age, action: ClaimAction::Commit, .. }) = transaction.claim else { return None };
-        let key = claims.against_writes(age, transaction).or_else(|| claims.against_reads(age, transaction));
+        let rank = claims.rank(age, self.arrival);
+        let key =
+            claims.against_writes(rank, transaction).or_else(|| claims.against_reads(rank, transaction));
         key.cloned().map(AbortCause::Claimed)
     }
 
     /// Applies and logs what `transaction` does to claims. No answer waits for that to be committed, but the next
     /// release does.
     pub(crate) fn update_claims(&mut self, transaction: &Transaction, is_aborted: bool) {
-        if let Some(update) = claim_update(transaction, is_aborted) {
+        if let Some(mut update) = claim_update(transaction, is_aborted) {
+            if let ClaimChange::Take { .. } = update.change {
+                let rank = self.claims.rank(update.age, self.arrival);
+                update.date_ns = (rank != Rank::as_stamped(update.age)).then_some(rank.date_ns);
+            }
             self.claims.apply(self.limits, self.clock.now(), &update);
             self.uncommitted.log_claims(update);
         }
@@ -158,26 +207,28 @@ impl Executor<'_> {
     /// Refuses a one-shot transaction that writes a key which an older interactive one has claimed. It has read nothing
     /// that could go stale, so it can simply come again.
     pub(crate) fn check_claims(
-        &self,
+        &mut self,
         id: TransactionId,
         transaction: &Transaction,
     ) -> Result<(), Unavailable> {
-        let is_claimed =
-            transaction.claim.is_none() && self.claims.against_writes(Age(id), transaction).is_some();
-        if is_claimed { Err(Unavailable::Claimed) } else { Ok(()) }
+        if transaction.claim.is_some() || self.claims.is_empty() {
+            return Ok(());
+        }
+        let rank = self.claims.rank_of_one_shot(self.limits, Age(id), self.arrival);
+        if self.claims.against_writes(rank, transaction).is_none() {
+            return Ok(());
+        }
+        if self.arrival.is_some() {
+            self.claims.keep_place(self.limits, self.clock.now(), rank);
+        }
+        Err(Unavailable::Claimed)
     }
 
-    /// Refuses an id whose retry record may have been dropped, or would outstay all others.
-    pub(crate) fn check_stamp(&self, id: TransactionId) -> Result<(), NotExecuted> {
-        const HEADROOM_NS: u64 = 1_000_000_000;
-        let (floor_ns, clock_ns) =
-            (self.store.floor().map_or(0, |floor| floor.stamp_ns), self.clock.wall_ns());
-        let good_stamp_ns = if clock_ns > floor_ns { clock_ns } else { floor_ns.saturating_add(HEADROOM_NS) };
-        let expired = Some(id) <= self.store.floor();
-        let ahead_ns = id.stamp_ns.saturating_sub(good_stamp_ns);
-        match expired || u128::from(ahead_ns) > self.limits.stamp_skew.as_nanos() {
-            true => Err(NotExecuted::Refused(Answer::BadStamp { expired, good_stamp_ns, clock_ns })),
-            false => Ok(()),
-        }
+    /// Refuses a transaction with writes that may not have a retry record under `id`, for its stamp or for want of room.
+    pub(crate) fn check_new_record(&self, id: TransactionId) -> Result<(), NotExecuted> {
+        let records = self.store.retry_records();
+        check_stamp(records, self.clock, self.limits, self.members.level, id)
+            .map_err(NotExecuted::Refused)?;
+        if records.is_full(self.limits) { Err(Unavailable::Busy.into()) } else { Ok(()) }
     }
 }

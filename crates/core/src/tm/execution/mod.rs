@@ -4,12 +4,16 @@
 //! writes, and says which entry the answer has to wait for.
 
 mod claims;
+mod dates;
 mod evaluate;
 mod executor;
 mod overlay;
+mod stamps;
 mod uncommitted;
 
 pub(crate) use claims::Claims;
+pub(crate) use dates::Arrival;
 pub(crate) use evaluate::{Effects, evaluate};
 pub(crate) use executor::{Execution, Executor, NotExecuted};
+pub(crate) use stamps::check_stamp;
 pub(crate) use uncommitted::Uncommitted;

@@ -6,19 +6,21 @@
 use std::collections::BTreeMap;
 use std::collections::hash_map::Entry as Slot;
 use std::hash::{Hash, Hasher};
-use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use crate::tm::format::{Attempt, Executed, RetryRecord, TwoPhaseChange, TwoPhaseKey, TwoPhaseRow};
-use crate::tm::state::{Changes, Snapshot, Store, TwoPhaseTable};
-use crate::{Item, Key, KeyRange, Outcome, TmId, Transaction, TransactionId, Version, is_restore_mark};
+use crate::tm::format::{
+    Attempt, Executed, Fingerprint, RetryRecord, TwoPhaseChange, TwoPhaseKey, TwoPhaseRow,
+};
+use crate::tm::state::{Changes, Kept, Recall, Snapshot, Store, TwoPhaseTable};
+use crate::{Item, Key, KeyRange, TmId, Transaction, TransactionId, Version};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Overlay {
     /// `None` is a deletion.
     items: HashMap<Key, (Option<Item>, Source)>,
-    records: HashMap<TransactionId, (RetryRecord, u64)>,
+    /// The retry records under each id, with the last entry that has one of them.
+    records: HashMap<TransactionId, (Kept, u64)>,
     /// The rows of the two-phase table that have changed, each with its last entry.
     changed_rows: BTreeMap<TwoPhaseKey, u64>,
     /// What those changes have left.
@@ -71,22 +73,46 @@ impl Overlay {
         View { overlay: self, store, source: Source::default() }
     }
 
-    /// The outcome of an earlier run of `id`, and the entry that it waits for.
-    pub(crate) fn record(&self, store: &Store, id: TransactionId) -> Option<(Arc<Outcome>, u64)> {
-        let own = self.records.get(&id).map(|(record, entry)| (record.outcome(id), *entry));
-        own.or_else(|| Some((store.record(id)?, 0)))
+    /// What the retry records say of the request with `id` and `fingerprint`, and the entry that this waits for.
+    pub(crate) fn recall(
+        &self,
+        store: &Store,
+        id: TransactionId,
+        fingerprint: Option<Fingerprint>,
+    ) -> Option<(Recall, u64)> {
+        let own = self.records.get(&id).map(|(kept, entry)| (kept.recall(id, fingerprint), *entry));
+        let applied = || store.retry_records().get(id).map(|kept| (kept.recall(id, fingerprint), 0));
+        match own {
+            None | Some((Recall::OtherRequest, _)) => applied().or(own),
+            found => found,
+        }
     }
 
     /// Adds a transaction of the entry `entry`.
-    pub(crate) fn insert(&mut self, executed: &Executed, entry: u64) {
+    pub(crate) fn insert(&mut self, store: &Store, executed: &Executed, entry: u64) {
         for (key, version, item) in executed.items() {
-            self.set(key, item, Source { entry, version });
+            self.set(store, key, item, Source { entry, version });
         }
-        self.records.insert(executed.id, (executed.record.clone(), entry));
+        self.insert_record(executed.id, executed.record.clone(), entry);
     }
 
-    fn set(&mut self, key: &Key, item: Option<Item>, source: Source) {
-        if is_restore_mark(key) && item.is_some() {
+    fn insert_record(&mut self, id: TransactionId, record: RetryRecord, entry: u64) {
+        match self.records.entry(id) {
+            Slot::Vacant(slot) => _ = slot.insert((Kept::One(record), entry)),
+            Slot::Occupied(mut slot) => _ = slot.insert((slot.get().0.with(record), entry)),
+        }
+    }
+
+    fn remove_record(&mut self, id: TransactionId, length: u64) {
+        if let Slot::Occupied(slot) = self.records.entry(id)
+            && slot.get().1 == length
+        {
+            slot.remove();
+        }
+    }
+
+    fn set(&mut self, store: &Store, key: &Key, item: Option<Item>, source: Source) {
+        if key == store.restore_mark() && item.is_some() {
             self.marked_in = Some(source.entry);
         }
         self.items.insert(key.clone(), (item, source));
@@ -97,7 +123,7 @@ impl Overlay {
         let names_any = || transaction.keys().next().is_some() || transaction.ranges().next().is_some();
         (store.is_restoring() || self.marked_in.is_some())
             && names_any()
-            && !transaction.keys().any(is_restore_mark)
+            && !transaction.keys().any(|key| key == store.restore_mark())
     }
 
     /// The row that the two-phase table has under `key`, as of the uncommitted changes.
@@ -124,11 +150,11 @@ impl Overlay {
         let old = self.two_phase_row(store, &change.key).map(|row| row.record.clone());
         if let Some((intent, version)) = change.committed_intent(old) {
             for (key, item) in intent.items(version) {
-                self.set(key, item, Source { entry, version: change.version });
+                self.set(store, key, item, Source { entry, version: change.version });
             }
         }
-        if let Some((id, outcome)) = change.retry_record() {
-            self.records.insert(id, (RetryRecord::new(id, outcome), entry));
+        if let Some((id, record)) = change.retry_record() {
+            self.insert_record(id, record, entry);
         }
         self.two_phase.apply(tm, change);
         self.changed_rows.insert(change.key, entry);
@@ -144,10 +170,10 @@ impl Overlay {
                 slot.remove();
             }
         }
-        changes.entry.transactions.iter().for_each(|executed| _ = self.records.remove(&executed.id));
+        changes.entry.transactions.iter().for_each(|executed| self.remove_record(executed.id, length));
         for change in &changes.entry.two_phase {
             if let Some((id, _)) = change.retry_record() {
-                self.records.remove(&id);
+                self.remove_record(id, length);
             }
             if self.changed_rows.get(&change.key) == Some(&length) {
                 self.changed_rows.remove(&change.key);

@@ -1,14 +1,13 @@
 //! What this TM has executed in its present log and not yet applied: the open entry, and the overlay.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
 use super::overlay::Overlay;
 use crate::tm::format::{
     ClaimUpdate, Decision, Entry, Executed, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord,
 };
 use crate::tm::state::{Applied, Store};
-use crate::{Frontier, Key, LogId, Outcome, Position, TransactionId, Value, Version};
+use crate::{Frontier, LogId, Position, Version};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Uncommitted {
@@ -89,14 +88,8 @@ impl Uncommitted {
         self.version = self.version.max(version);
     }
 
-    pub(super) fn log_transaction(
-        &mut self,
-        id: TransactionId,
-        outcome: &Arc<Outcome>,
-        writes: Vec<(Key, Option<Value>)>,
-    ) {
-        let executed = Executed::new(id, outcome, writes);
-        self.overlay.insert(&executed, self.open_length());
+    pub(super) fn log_transaction(&mut self, store: &Store, executed: Executed) {
+        self.overlay.insert(store, &executed, self.open_length());
         self.open.size_bytes += executed.footprint_bytes();
         self.open.transactions.push(executed);
     }
@@ -133,14 +126,14 @@ impl Uncommitted {
         self.open.size_bytes += size_bytes;
     }
 
-    /// Ends the open entry. `after` is what this TM has applied.
-    pub(crate) fn close_entry(&mut self, after: Frontier) -> Entry {
+    /// Ends the open entry. `after` is what this TM has applied, and `time_ns` its quorum time.
+    pub(crate) fn close_entry(&mut self, after: Frontier, time_ns: Option<u64>) -> Entry {
         let OpenEntry { transactions, claims, two_phase, size_bytes } = std::mem::take(&mut self.open);
         self.closed_length += 1;
         self.unapplied.push_back((self.closed_length, size_bytes));
         self.unapplied_bytes += size_bytes;
         let version = self.version.max(after.version());
-        Entry { generation: self.log.generation, after, transactions, version, claims, two_phase }
+        Entry { generation: self.log.generation, after, transactions, version, claims, two_phase, time_ns }
     }
 
     /// Forgets what `store` has taken over with `applied`.

@@ -33,12 +33,20 @@ pub struct Head {
     #[n(0)] pub(crate) applied: Frontier,
     /// The greatest id whose retry record was dropped.
     #[n(1)] pub(crate) floor: Option<TransactionId>,
+    /// The quorum time by which retry records were last dropped. Level 1 leaves it out.
+    #[serde(skip)]
+    #[n(2)] pub(crate) time_ns: Option<u64>,
 }
 
 impl Head {
     /// The entries that the store is the result of.
     pub fn applied(&self) -> &Frontier {
         &self.applied
+    }
+
+    /// The greatest id whose retry record was dropped.
+    pub fn floor(&self) -> Option<TransactionId> {
+        self.floor
     }
 }
 
@@ -52,7 +60,7 @@ pub enum Chunk {
     #[n(0)] Head(#[n(0)] Head),
     /// Some keys.
     #[n(1)] Items(#[n(0)] Vec<(Key, Stored)>),
-    /// Some retry records.
+    /// Some retry records. An id comes more than once if different requests have run under it.
     #[n(2)] Records(#[n(0)] Vec<(TransactionId, RetryRecord)>),
     /// Some rows of the two-phase table.
     #[n(3)] TwoPhase(#[n(0)] Vec<(TwoPhaseKey, TwoPhaseRow)>),

@@ -28,6 +28,8 @@ pub struct Entry {
     #[n(4)] pub claims: Vec<ClaimUpdate>,
     /// The changes to the two-phase table.
     #[n(5)] pub two_phase: Vec<TwoPhaseChange>,
+    /// The writer's quorum time, so that a replica with none of its own still knows which retry records may go.
+    #[n(6)] pub time_ns: Option<u64>,
 }
 
 /// One of the things that an [`Entry`] does to a store.
@@ -81,6 +83,8 @@ pub struct ClaimUpdate {
     #[n(1)] pub attempt: u32,
     /// The change.
     #[n(2)] pub change: ClaimChange,
+    /// When the transaction began in quorum time, if that is not the stamp of its age.
+    #[n(3)] pub date_ns: Option<u64>,
 }
 
 /// What becomes of an interactive transaction's claims.
@@ -190,6 +194,7 @@ mod tests {
             version,
             claims: Vec::new(),
             two_phase: places.iter().map(change).collect(),
+            time_ns: None,
         };
         let place = |logged| match logged {
             Logged::Transaction(_) => None,

@@ -10,7 +10,7 @@ use super::call::{Call, CallNumber, CallResult};
 use super::disk::{Chunk, Cursor};
 use super::entry::EntryBatch;
 use crate::lease::Nonce;
-use crate::{Frontier, Generation, Key, KeyRange, LogId, Position, TmId};
+use crate::{Frontier, Generation, Key, KeyRange, LogId, Position, TmId, TransactionId};
 
 /// What a replica did with an [`EntryBatch`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
@@ -126,7 +126,7 @@ pub enum PeerCall {
 #[rustfmt::skip]
 pub enum PeerAnswer {
     /// Answers `Ping`. `fenced` is the latest generation of the caller that the sender has fenced, and `lease_count` is
-    /// how many keys the sender holds. Level 1 has no `load`.
+    /// how many keys the sender holds. `wall_ns` is the sender's clock, for quorum time. Level 1 has neither that nor `load`.
     #[non_exhaustive]
     #[n(0)] Pong {
         #[n(0)] nonce: Nonce,
@@ -134,6 +134,7 @@ pub enum PeerAnswer {
         #[n(2)] known: Frontier,
         #[n(3)] fenced: Generation,
         #[n(4)] lease_count: u64,
+        #[n(5)] wall_ns: Option<u64>,
         #[n(6)] load: Option<Load>,
     },
     /// Answers `Append` for a log that was not fenced when the call came.
@@ -165,7 +166,11 @@ pub enum PeerAnswer {
     /// Answers some of the calls of one or more `Forward` messages.
     #[non_exhaustive]
     #[n(8)] ForwardResults { #[n(0)] nonce: Nonce, #[n(1)] results: Vec<(CallNumber, CallResult)> },
-    /// Answers some of the calls of one or more `Remote` messages.
+    /// Answers some of the calls of one or more `Remote` messages. `floor` is that of the sender's retry records.
     #[non_exhaustive]
-    #[n(9)] RemoteResults { #[n(0)] nonce: Nonce, #[n(1)] results: Vec<(CallNumber, CallResult)> },
+    #[n(9)] RemoteResults {
+        #[n(0)] nonce: Nonce,
+        #[n(1)] results: Vec<(CallNumber, CallResult)>,
+        #[n(2)] floor: Option<TransactionId>,
+    },
 }

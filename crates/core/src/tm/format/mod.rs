@@ -7,6 +7,7 @@
 mod call;
 mod disk;
 mod entry;
+mod fingerprint;
 pub(crate) mod level1;
 mod message;
 mod retry_record;
@@ -18,6 +19,7 @@ pub use call::{Call, CallNumber, CallResult, Work};
 pub use disk::{Chunk, Cursor, DiskRecord, Head};
 pub(crate) use entry::Logged;
 pub use entry::{ClaimChange, ClaimUpdate, Entry, EntryBatch, Executed};
+pub use fingerprint::Fingerprint;
 pub use message::{Load, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, TransferId};
 pub use retry_record::RetryRecord;
 pub use step::{Pin, StepResult, TwoPhaseStep, Vote};

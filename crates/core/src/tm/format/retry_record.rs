@@ -16,9 +16,10 @@ use minicbor::data::Type;
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
+use super::fingerprint::Fingerprint;
 use crate::{Item, Outcome, TransactionId, Version};
 
-/// The most bytes that fit into a record of 48 bytes.
+/// The most bytes that fit into a form of 48 bytes.
 const PACKED_BYTES: usize = 46;
 
 const ABSENT: u64 = 0;
@@ -26,13 +27,23 @@ const BY_SAME_CLIENT: u64 = 1;
 const BY_OTHER_CLIENT: u64 = 2;
 
 /// The outcome of a transaction with writes. It means something only beside that transaction's id.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct RetryRecord(Form);
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[serde(transparent)]
+#[rustfmt::skip]
+pub struct RetryRecord {
+    #[n(0)] form: Form,
+    /// Level 1 leaves the fingerprint out.
+    #[serde(skip)]
+    #[n(1)] fingerprint: Option<Fingerprint>,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 enum Form {
     Whole(Arc<Outcome>),
     Packed(Packed),
+    /// The outcome was dropped to make room. Only a store has such a record, and only from level 2 on.
+    #[serde(skip)]
+    Forgotten,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -44,34 +55,66 @@ struct Packed {
 impl RetryRecord {
     /// The record of the transaction `id`.
     pub fn new(id: TransactionId, outcome: &Arc<Outcome>) -> Self {
-        RetryRecord(Packed::of(id, outcome).map_or_else(|| Form::Whole(outcome.clone()), Form::Packed))
+        let form = Packed::of(id, outcome).map_or_else(|| Form::Whole(outcome.clone()), Form::Packed);
+        RetryRecord { form, fingerprint: None }
+    }
+
+    /// This record, as that of the request with `fingerprint`.
+    pub(crate) fn of_request(self, fingerprint: Option<Fingerprint>) -> Self {
+        RetryRecord { fingerprint, ..self }
+    }
+
+    /// This record without its outcome.
+    pub(crate) fn forgotten(&self) -> Self {
+        RetryRecord { form: Form::Forgotten, fingerprint: self.fingerprint }
+    }
+
+    /// The fingerprint of the request, unless the record was made at format level 1.
+    pub fn fingerprint(&self) -> Option<Fingerprint> {
+        self.fingerprint
+    }
+
+    /// Whether the outcome was dropped to make room. That is never so in an entry, or at format level 1.
+    pub fn is_forgotten(&self) -> bool {
+        matches!(self.form, Form::Forgotten)
+    }
+
+    /// Whether the outcome takes room outside the record.
+    pub(crate) fn is_unpacked(&self) -> bool {
+        matches!(self.form, Form::Whole(_))
     }
 
     /// The outcome, given the `id` that the record was made with.
+    ///
+    /// # Panics
+    ///
+    /// If the record [is forgotten](Self::is_forgotten).
     pub fn outcome(&self, id: TransactionId) -> Arc<Outcome> {
-        match &self.0 {
+        match &self.form {
             Form::Whole(outcome) => outcome.clone(),
             Form::Packed(packed) => Arc::new(packed.unpack(id)),
+            Form::Forgotten => panic!("the outcome of {id} is forgotten"),
         }
     }
 
     /// The version of the transaction's writes, if it committed.
     pub(crate) fn version(&self) -> Option<Version> {
-        match &self.0 {
+        match &self.form {
             Form::Packed(packed) => Some(Version(take_number(&mut packed.as_slice()))),
             Form::Whole(outcome) => match **outcome {
                 Outcome::Committed { version, .. } => version,
                 Outcome::Aborted { .. } => None,
             },
+            Form::Forgotten => panic!("an entry has a record with no outcome"),
         }
     }
 
     /// About how much memory the record takes, with its id.
     pub(crate) fn footprint_bytes(&self) -> usize {
         size_of::<(TransactionId, RetryRecord)>()
-            + match &self.0 {
+            + match &self.form {
                 Form::Whole(outcome) => outcome.footprint_bytes(),
-                Form::Packed(_) => 0,
+                Form::Packed(_) | Form::Forgotten => 0,
             }
     }
 }
@@ -189,27 +232,33 @@ impl de::Visitor<'_> for Packed {
     }
 }
 
-/// In CBOR, a packed record is a byte string, and any other record is its outcome.
-impl<C> Encode<C> for RetryRecord {
+/// In CBOR, a packed outcome is a byte string, a forgotten one is null, and any other is itself.
+impl<C> Encode<C> for Form {
     fn encode<W: encode::Write>(
         &self,
         to: &mut Encoder<W>,
         with: &mut C,
     ) -> Result<(), encode::Error<W::Error>> {
-        match &self.0 {
+        match self {
             Form::Whole(outcome) => outcome.encode(to, with),
             Form::Packed(packed) => to.bytes(packed.as_slice())?.ok(),
+            Form::Forgotten => to.null()?.ok(),
         }
     }
 }
 
-impl<C> Decode<'_, C> for RetryRecord {
+impl<C> Decode<'_, C> for Form {
     fn decode(from: &mut Decoder<'_>, with: &mut C) -> Result<Self, decode::Error> {
-        if from.datatype()? != Type::Bytes {
-            return Ok(RetryRecord(Form::Whole(Arc::new(from.decode_with(with)?))));
+        match from.datatype()? {
+            Type::Null => from.null().map(|()| Form::Forgotten),
+            Type::Bytes => {
+                let mut packed = Packed::EMPTY;
+                packed
+                    .put(from.bytes()?)
+                    .ok_or_else(|| decode::Error::message("a packed record is too long"))?;
+                Ok(Form::Packed(packed))
+            }
+            _ => Ok(Form::Whole(Arc::new(from.decode_with(with)?))),
         }
-        let mut packed = Packed::EMPTY;
-        packed.put(from.bytes()?).ok_or_else(|| decode::Error::message("a packed record is too long"))?;
-        Ok(RetryRecord(Form::Packed(packed)))
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
+use super::fingerprint::Fingerprint;
 use super::two_phase::{Attempt, Decision};
 use crate::lease::Nonce;
 use crate::level::cbor;
@@ -18,8 +19,9 @@ use crate::{AbortCause, Item, Key, Outcome, PartitionId, Summary, TmId, Version}
 #[rustfmt::skip]
 pub enum TwoPhaseStep {
     /// Asks the home partition to begin an attempt, unless one is pending or a transaction that `has_writes` has ended.
+    /// `digest` may differ between releases, so only `fingerprint` can show that an id belongs to another transaction.
     #[non_exhaustive]
-    #[n(0)] Begin { #[n(0)] has_writes: bool, #[n(1)] digest: u64 },
+    #[n(0)] Begin { #[n(0)] has_writes: bool, #[n(1)] digest: u64, #[n(2)] fingerprint: Option<Fingerprint> },
     /// Tells the home partition that the coordinator is still at work.
     #[n(1)] Touch(#[n(0)] Attempt),
     /// Asks a participant to evaluate the transaction that comes with this step, leave an intent, and vote.
@@ -32,6 +34,7 @@ pub enum TwoPhaseStep {
         #[cbor(n(1), with = "cbor::shared")] outcome: Arc<Outcome>,
         #[n(2)] has_writes: bool,
         #[n(3)] parts: Vec<(PartitionId, Vec<Key>)>,
+        #[n(4)] fingerprint: Option<Fingerprint>,
     },
     /// Asks the home partition for the state of the attempt.
     #[n(4)] Ask(#[n(0)] Attempt),

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
+use super::fingerprint::Fingerprint;
+use super::retry_record::RetryRecord;
 use crate::level::cbor;
 use crate::{
     AbortCause, Frontier, Item, Key, KeyRange, Outcome, PartitionId, TmId, TransactionId, Value, Version,
@@ -101,6 +103,8 @@ pub struct DecisionRecord {
     #[n(2)] pub has_writes: bool,
     /// The participants, and the keys of their intents.
     #[n(3)] pub parts: Vec<(PartitionId, Vec<Key>)>,
+    /// The fingerprint of the whole transaction, for its retry record.
+    #[n(4)] pub fingerprint: Option<Fingerprint>,
 }
 
 /// A record of the two-phase table, and the write that put it there.
@@ -185,9 +189,11 @@ impl TwoPhaseChange {
         })
     }
 
-    /// The transaction that this change ends and its outcome, if the change makes a retry record.
-    pub fn retry_record(&self) -> Option<(TransactionId, &Arc<Outcome>)> {
+    /// The transaction that this change ends and its retry record, if the change makes one.
+    pub fn retry_record(&self) -> Option<(TransactionId, RetryRecord)> {
         let Some(TwoPhaseRecord::Decided(decided)) = &self.record else { return None };
-        decided.has_writes.then_some((decided.attempt.id, &decided.outcome))
+        let DecisionRecord { attempt: Attempt { id, .. }, ref outcome, has_writes, fingerprint, .. } =
+            **decided;
+        has_writes.then(|| (id, RetryRecord::new(id, outcome).of_request(fingerprint)))
     }
 }

@@ -77,14 +77,15 @@ impl Node {
     }
 
     fn try_execute(&mut self, request: &Request) -> Result<State, NotExecuted> {
-        let Self { replica, claims, clock, limits, requests, outbox, .. } = self;
+        let Self { replica, claims, clock, limits, members, requests, outbox, .. } = self;
         let (own, Work { id, transaction, step }) = (self.own.as_mut().expect(HAS_LOG), &request.work);
         let is_full =
             own.uncommitted.unapplied_bytes() > limits.uncommitted_bytes || replica.disk_is_behind();
-        let mut executor =
-            Executor { uncommitted: &mut own.uncommitted, store: replica.store(), claims, clock, limits };
+        let (uncommitted, store, arrival) = (&mut own.uncommitted, replica.store(), request.arrival(clock));
+        let mut executor = Executor { uncommitted, store, claims, clock, limits, members, arrival };
         let Some(step) = step else {
-            return Ok(match executor.execute(*id, transaction, own.holder.granted_version(), is_full)? {
+            let granted = own.holder.granted_version();
+            return Ok(match executor.execute(*id, transaction, request.fingerprint, granted, is_full)? {
                 Execution::Read { answer, entry } => {
                     State::AwaitingRound { round: self.detector.next_round(), entry, answer }
                 }
@@ -109,7 +110,7 @@ impl Node {
             }
             _ => {}
         }
-        let mut participant = Participant { executor, partition: self.members.partition };
+        let mut participant = Participant { executor, partition: members.partition };
         participant.take_step(*id, step, transaction, precedence).map(State::AwaitingStepCommit)
     }
 
@@ -118,7 +119,8 @@ impl Node {
         let Some(own) = self.own.as_mut().filter(|own| own.uncommitted.open_bytes() >= least_bytes) else {
             return;
         };
-        let entry = own.uncommitted.close_entry(self.replica.applied().clone());
+        let entry =
+            own.uncommitted.close_entry(self.replica.applied().clone(), self.clock.quorum.latest_ns());
         if !entry.transactions.is_empty() || !entry.two_phase.is_empty() {
             self.outbox.reach(CrashPoint::BeforeFlush);
         }

@@ -6,9 +6,11 @@ use std::sync::Arc;
 use super::parts::Node;
 use super::pass::Phase;
 use crate::lease::format::Report;
+use crate::level::Level;
 use crate::membership::Membership;
+use crate::tm::execution::check_stamp;
 use crate::tm::format::{DiskRecord, Work};
-use crate::tm::output::{CrashPoint, Output, Ticket, Unavailable};
+use crate::tm::output::{Answer, CrashPoint, Output, Ticket, Unavailable};
 use crate::tm::replication::RecoveryError;
 use crate::tm::requests::{Caller, Request, State};
 use crate::{Awaited, LmId, ServerId, Transaction, TransactionId};
@@ -33,7 +35,8 @@ impl Node {
         self.replica.recover(record)
     }
 
-    /// Takes a client's transaction, which must have passed [`Transaction::check_size`].
+    /// Takes a client's transaction, which must have passed [`Transaction::check_size`] and
+    /// [`RestoreMarks::check`](crate::RestoreMarks::check).
     pub fn handle_transaction(&mut self, ticket: Ticket, id: TransactionId, transaction: Transaction) {
         let (now, is_in_service) = (self.clock.now(), self.is_in_service());
         let Self { requests, outbox, coordinator, .. } = self;
@@ -49,19 +52,57 @@ impl Node {
                 return;
             }
         }
-        let mut request = Request::new(Caller::Client(ticket), Work::whole(id, transaction));
+        let mut request = Request::arrived(
+            &self.members,
+            &self.clock,
+            Caller::Client(ticket),
+            Work::whole(id, transaction),
+        );
         request.trace(outbox, Awaited::Turn);
-        let Some(mut request) = requests.replies.admit(outbox, request) else { return };
+        let Some(request) = requests.replies.admit(outbox, request) else { return };
         // This check cannot be left to the next pass. A newcomer may be a voter by then, and would run another
         // partition's keys.
         if !is_in_service {
             return requests.replies.turn_away(outbox, request, Unavailable::OutOfService);
         }
-        let Some((commit, awaited)) = coordinator.begin(&self.members, now, id, request.transaction()) else {
-            return requests.wait(now, request, State::Ready);
+        match coordinator.begin(&self.members, now, id, request.transaction(), request.fingerprint) {
+            Some((commit, update)) => {
+                requests.wait(now, request, State::Coordinating(commit));
+                requests.handle_commit_update(outbox, Some(update));
+            }
+            None => match self.check_on_arrival(&request) {
+                Ok(()) => self.requests.wait(now, request, State::Ready),
+                Err(answer) => self.requests.replies.reply(&mut self.outbox, request, answer),
+            },
+        }
+    }
+
+    /// Refuses a bad stamp before its transaction can be forwarded, while the client can still be told that it has not
+    /// run. A stamp that passes is judged again under the transaction's leases.
+    fn check_on_arrival(&self, request: &Request) -> Result<(), Answer> {
+        let (store, id, level) = (self.replica.store(), request.work.id, self.members.level);
+        if level < Level::SECOND || request.transaction().is_read_only() {
+            return Ok(());
+        }
+        let has_record = || {
+            let uncommitted =
+                self.own.as_ref().and_then(|own| own.uncommitted.overlay().recall(store, id, None));
+            uncommitted.is_some() || store.retry_records().get(id).is_some()
         };
-        request.trace(outbox, awaited);
-        requests.wait(now, request, State::Coordinating(commit));
+        match check_stamp(store.retry_records(), &self.clock, &self.limits, level, id) {
+            Err(answer @ Answer::BadStamp { .. }) if !has_record() => Err(answer),
+            _ => Ok(()),
+        }
+    }
+
+    /// Takes the cluster's format level. The driver must encode all later outputs at this level or a higher one. A TM
+    /// that is told no level keeps to the first, where it has no quorum time and cannot tell two requests under one id
+    /// apart.
+    pub fn handle_level(&mut self, level: Level) {
+        if level > self.members.level {
+            self.members.level = level;
+            self.hurry();
+        }
     }
 
     /// Takes a message from an LM.

@@ -1,6 +1,7 @@
 //! The messages from other TMs, each handed to the part that it concerns.
 
 use super::parts::Node;
+use crate::level::Level;
 use crate::tm::format::{Call, PeerAnswer, PeerCall, PeerMessage};
 use crate::tm::output::CrashPoint;
 use crate::tm::replication::ReceivedChunk;
@@ -27,8 +28,15 @@ impl Node {
                 replica.learn(&known);
                 let (known, fenced) = (replica.known().clone(), replica.copy(from).fenced());
                 let lease_count = self.own.as_ref().map_or(0, |own| own.holder.keys().len() as u64);
-                let load = self.own.as_ref().and_then(|own| own.load(replica, &self.lms, from));
-                outbox.answer(from, PeerAnswer::Pong { nonce, round, known, fenced, lease_count, load });
+                let wall_ns = self.members.at_level_2(self.clock.wall_ns());
+                let load = self
+                    .members
+                    .at_level_2(&self.own)
+                    .and_then(|own| own.as_ref()?.load(replica, &self.lms, from));
+                outbox.answer(
+                    from,
+                    PeerAnswer::Pong { nonce, round, known, fenced, lease_count, wall_ns, load },
+                );
             }
             PeerCall::Append { generation, batch } => {
                 replica.handle_append(outbox, now, LogId { tm: from, generation }, &batch)
@@ -68,7 +76,7 @@ impl Node {
 
     fn admit(&mut self, sender: Sender, calls: Vec<Call>) {
         for Call { number, work } in calls {
-            let request = Request::new(Caller::Tm(sender, number), work);
+            let request = Request::arrived(&self.members, &self.clock, Caller::Tm(sender, number), work);
             if let Some(request) = self.requests.replies.admit(&mut self.outbox, request) {
                 self.requests.wait(self.clock.now(), request, State::Ready);
             }
@@ -79,7 +87,7 @@ impl Node {
         let Self { replica, outbox, sealer, catch_up, members, .. } = self;
         let now = self.clock.now();
         match answer {
-            PeerAnswer::Pong { nonce, round, known, fenced, lease_count, load } => {
+            PeerAnswer::Pong { nonce, round, known, fenced, lease_count, wall_ns, load } => {
                 replica.learn(&known);
                 self.router.handle_lease_count(from, lease_count);
                 // The fence comes first, so that only "not fenced" can confirm a read.
@@ -87,6 +95,9 @@ impl Node {
                 // Rounds count from 1 at each start, so an answer to an earlier start would seem fresh.
                 if nonce == self.members.nonce {
                     self.detector.handle_pong(&self.members, &mut self.clock, from, round, load);
+                    if let Some(wall_ns) = wall_ns.filter(|_| self.members.level >= Level::SECOND) {
+                        self.clock.quorum.handle_reading(&self.members, now, from, round, wall_ns);
+                    }
                 }
             }
             PeerAnswer::Appended { generation, receipt } => {
@@ -113,7 +124,8 @@ impl Node {
             PeerAnswer::ForwardResults { nonce, results } => {
                 self.requests.handle_forward_results(outbox, nonce, results)
             }
-            PeerAnswer::RemoteResults { nonce, results } => {
+            PeerAnswer::RemoteResults { nonce, results, floor } => {
+                self.coordinator.handle_floor(members, from, floor);
                 for result in results {
                     let update = self.coordinator.handle_result(members, outbox, now, (from, nonce), result);
                     self.requests.handle_commit_update(outbox, update);

@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::lease::Nonce;
 use crate::limits::Limits;
 use crate::membership::Membership;
+use crate::restore::mark_of;
 use crate::tm::cluster::{Clock, FailureDetector, LmClient, Members};
 use crate::tm::execution::{Claims, Uncommitted};
 use crate::tm::leases::{Backoff, Holder, Takeover};
@@ -95,6 +96,7 @@ impl Node {
     /// A TM with an empty disk. If its disk is not empty, [`recover`](Self::recover) comes first.
     pub fn new(Settings { me, placement, membership, nonce, limits }: Settings) -> Self {
         let (limits, members) = (Arc::new(limits), Members::new(me, nonce, placement, membership));
+        let store = Store::new(mark_of(members.placement(), members.partition));
         Node {
             requests: Requests::new(limits.clone(), &members),
             router: Router::new(limits.clone()),
@@ -103,7 +105,7 @@ impl Node {
             claims: Claims::default(),
             backoff: Backoff::default(),
             own: None,
-            replica: Replica::new(me, limits.clone(), members.tm_count()),
+            replica: Replica::new(me, limits.clone(), members.tm_count(), store),
             sealer: Sealer::new(limits.clone()),
             catch_up: CatchUp::new(limits.retry),
             checkpoint_sender: CheckpointSender::new(limits.clone(), nonce),
@@ -126,6 +128,12 @@ impl Node {
     /// How many entries this TM knows to be decided, and has yet to apply.
     pub fn lag(&self) -> u64 {
         self.replica.lag()
+    }
+
+    /// By how many nanoseconds this TM's wall clock is ahead of quorum time, while there is quorum time. That time lags
+    /// by about a tick, so a right clock is slightly ahead.
+    pub fn clock_error_ns(&self) -> Option<i64> {
+        Some(self.clock.wall_ns().wrapping_sub(self.clock.quorum.current_ns()?).cast_signed())
     }
 
     /// The log that this TM writes, if it has one now.

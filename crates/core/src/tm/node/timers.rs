@@ -9,14 +9,18 @@ use super::parts::Node;
 pub struct Time {
     /// The time since any fixed moment.
     pub monotonic: Duration,
-    /// Nanoseconds since 1970, to judge the stamps of ids by.
+    /// Nanoseconds since 1970, which count toward quorum time.
     pub wall_ns: u64,
 }
 
 impl Node {
     /// Tells the time. Call it before each group of inputs, and at least once every `limits.tick`.
     pub fn handle_time(&mut self, time: Time) {
-        self.clock.handle_reading(time.monotonic, time.wall_ns);
+        if self.clock.handle_reading(time.monotonic, time.wall_ns) && self.clock.quorum.latest_ns().is_some()
+        {
+            self.clock.quorum.handle_pause(self.detector.next_round());
+            self.detector.hurry();
+        }
         // The driver's timer is never exact, and an early one should not skip a tick.
         if self.clock.since(self.status.ticked_at) >= self.limits.tick * 3 / 4 {
             self.tick();
@@ -24,6 +28,14 @@ impl Node {
     }
 
     fn tick(&mut self) {
+        self.clock.quorum.update(
+            &self.members,
+            self.clock.now(),
+            self.replica.store().retry_records().time_ns(),
+        );
+        if let Some(time_ns) = self.clock.quorum.current_ns() {
+            self.replica.handle_quorum_time(time_ns);
+        }
         let (now, known) = (self.clock.now(), self.replica.known());
         (self.status.ticked_at, self.status.needs_pass, self.status.forwards_are_in_doubt) =
             (now, true, true);

@@ -29,11 +29,11 @@ pub enum Answer {
     },
     /// This TM did not run the transaction because of its stamp. An earlier call may have.
     BadStamp {
-        /// Whether the stamp is so old that its retry record may be gone, or else far in the future.
+        /// Whether the stamp is so old that its retry record may be gone, or else too far in the future.
         expired: bool,
         /// A stamp that this TM would take now.
         good_stamp_ns: u64,
-        /// This TM's wall clock.
+        /// Quorum time, or this TM's wall clock while it has none.
         clock_ns: u64,
     },
 }

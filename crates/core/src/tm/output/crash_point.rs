@@ -62,6 +62,19 @@ impl CrashPoint {
         self as u8 >= CrashPoint::BeforeVoteRequests as u8
     }
 
+    /// Whether a TM reaches this point only by executing transactions or steps under leases of its own.
+    pub(crate) fn is_reached_by_executing(self) -> bool {
+        use CrashPoint::*;
+        matches!(self, AfterGrant | BeforeFlush | AfterFlush | BeforeRelease)
+    }
+
+    /// Whether a TM may have to take the steps of a two-phase commit itself to reach this point.
+    pub(crate) fn is_reached_by_running_steps(self) -> bool {
+        use CrashPoint::*;
+        self.is_reached_by_executing()
+            || matches!(self, BeforeVote | AfterVote | BeforeOutcome | BeforeConfirm)
+    }
+
     /// The point's name in a configuration.
     pub fn name(self) -> &'static str {
         match self {

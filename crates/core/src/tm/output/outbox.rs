@@ -29,6 +29,9 @@ pub enum Output {
     Checkpoint(Box<Checkpoint>),
     /// Answer a client. Each ticket gets exactly one answer.
     Reply(Ticket, Answer),
+    /// Answer a client with this [`Answer::BadStamp`], and tell it that this call has run nowhere and never will. A
+    /// client that has made no other call under the id may then take a new one. This comes from format level 2 on.
+    NotRun(Ticket, Answer),
     /// Keep this snapshot for a while, for the TM whose client is to get it.
     Pin(Pin, Snapshot),
     /// Talk to these members from now on.

@@ -42,8 +42,8 @@ pub enum RecoveryError {
 }
 
 impl Replica {
-    pub(crate) fn new(me: TmId, limits: Arc<Limits>, tm_count: usize) -> Self {
-        let (copies, (store, known, disk)) = (vec![LogCopy::default(); tm_count], Default::default());
+    pub(crate) fn new(me: TmId, limits: Arc<Limits>, tm_count: usize, store: Store) -> Self {
+        let (copies, (known, disk)) = (vec![LogCopy::default(); tm_count], Default::default());
         Replica { me, limits, copies, store, known, disk, bytes_since_checkpoint: 0, is_checkpointing: false }
     }
 
@@ -201,6 +201,10 @@ impl Replica {
         self.disk.handle_flushed(outbox, clock, count);
     }
 
+    pub(crate) fn handle_quorum_time(&mut self, time_ns: u64) {
+        self.store.handle_quorum_time(time_ns);
+    }
+
     /// The latest generation of this TM's own logs that this replica has fenced.
     pub(crate) fn own_fenced(&self) -> Generation {
         self.copy(self.me).fenced()
@@ -221,7 +225,7 @@ impl Replica {
                 }
             }
         }
-        self.store.trim_records(self.limits.record_bytes);
+        self.store.trim_records(&self.limits);
         for (tm, copy) in (0..).map(TmId).zip(&mut self.copies) {
             copy.trim(self.store.applied().get(tm).length, retained_bytes);
         }

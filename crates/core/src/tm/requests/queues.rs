@@ -12,7 +12,7 @@ use crate::limits::Limits;
 use crate::tm::cluster::{Calls, Clock, Members};
 use crate::tm::format::{Attempt, CallNumber, CallResult, PeerCall, Round};
 use crate::tm::output::{Answer, Outbox, Output, Ticket, Unavailable};
-use crate::tm::state::Store;
+use crate::tm::state::{Recall, Store};
 use crate::tm::two_phase::{CommitId, CommitUpdate, TakenStep};
 use crate::{Awaited, ServerId, TmId, Transaction};
 
@@ -73,6 +73,10 @@ impl Requests {
 
     /// Puts an admitted request in the queue for `state`.
     pub(crate) fn wait(&mut self, now: Duration, mut request: Request, state: State) {
+        request.has_not_run &= matches!(
+            state,
+            State::Ready | State::AwaitingLease(_) | State::AwaitingIntent(_) | State::AwaitingRoom { .. }
+        );
         match state {
             State::Ready => self.ready.push(request),
             State::Forwarded(to) => _ = self.forwarded.start(now, to, request),
@@ -106,11 +110,16 @@ impl Requests {
 
     /// Answers the retries whose record `store` has. An applied record is final, so they need no lease and no quorum.
     pub(crate) fn answer_from_records(&mut self, outbox: &mut Outbox, store: &Store) {
-        let is_retry = |Request { work, .. }: &mut Request| {
-            work.step.is_none() && !work.transaction.is_read_only() && store.record(work.id).is_some()
+        let recorded = |Request { work, fingerprint, .. }: &Request| {
+            match fingerprint.and_then(|_| store.retry_records().get(work.id))?.recall(work.id, *fingerprint)
+            {
+                Recall::Outcome(outcome) => Some(outcome),
+                // Only the holder of the request's leases can tell that the request has not run too.
+                Recall::OtherRequest | Recall::Forgotten => None,
+            }
         };
-        for request in self.ready.extract_if(.., is_retry) {
-            let outcome = store.record(request.work.id).expect("the record was just seen");
+        for request in self.ready.extract_if(.., |request| recorded(request).is_some()) {
+            let outcome = recorded(&request).expect("the record was just seen");
             self.replies.reply(outbox, request, Answer::Ended(outcome));
         }
     }
@@ -325,6 +334,11 @@ impl Requests {
             }
             Some(CommitUpdate::Ends(commit, answer)) => {
                 self.replies.reply(outbox, self.coordinating.remove(&commit).expect(MISSING), answer);
+            }
+            Some(CommitUpdate::NotRun(commit, answer)) => {
+                let mut request = self.coordinating.remove(&commit).expect(MISSING);
+                request.has_not_run = true;
+                self.replies.reply(outbox, request, answer);
             }
             None => {}
         }

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::request::{Caller, Request, Route, Sender};
-use crate::Awaited;
 use crate::limits::{Limits, MESSAGE_BYTES};
 use crate::tm::cluster::Members;
 use crate::tm::format::{CallNumber, CallResult, PeerAnswer, Pin, StepResult, TwoPhaseStep};
 use crate::tm::output::{Answer, CrashPoint, Outbox, Output, Unavailable};
 use crate::tm::two_phase::TakenStep;
+use crate::{Awaited, TransactionId};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Replies {
@@ -22,6 +22,8 @@ pub(crate) struct Replies {
     /// The results for other TMs, gathered into one message for each.
     results: BTreeMap<Sender, Results>,
     last_pin: Pin,
+    /// The floor of this TM's retry records, which goes with the results of remote calls from format level 2 on.
+    pub(crate) floor: Option<TransactionId>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -40,6 +42,7 @@ impl Replies {
             remote_calls: BTreeSet::new(),
             results: BTreeMap::new(),
             last_pin: Pin { tm: members.me, nonce: members.nonce, number: 0 },
+            floor: None,
         }
     }
 
@@ -82,7 +85,10 @@ impl Replies {
         if let Caller::Client(ticket) = request.caller {
             request.trace(outbox, Awaited::Nothing);
             self.uncount(&request);
-            return outbox.push(Output::Reply(ticket, answer));
+            return outbox.push(match answer {
+                Answer::BadStamp { .. } if request.has_not_run => Output::NotRun(ticket, answer),
+                _ => Output::Reply(ticket, answer),
+            });
         }
         let is_forward = request.forwarded_by().is_some();
         let result = match answer {
@@ -158,7 +164,9 @@ impl Replies {
         {
             match route {
                 Route::Forward => outbox.answer(tm, PeerAnswer::ForwardResults { nonce, results }),
-                Route::Remote => outbox.answer(tm, PeerAnswer::RemoteResults { nonce, results }),
+                Route::Remote => {
+                    outbox.answer(tm, PeerAnswer::RemoteResults { nonce, results, floor: self.floor })
+                }
             }
         }
     }

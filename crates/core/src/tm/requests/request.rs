@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use crate::lease::Nonce;
-use crate::tm::format::{CallNumber, Work};
+use crate::level::Level;
+use crate::tm::cluster::{Clock, Members};
+use crate::tm::execution::Arrival;
+use crate::tm::format::{CallNumber, Fingerprint, Work};
 use crate::tm::output::{Outbox, Ticket};
 use crate::{Awaited, Event, TmId, Transaction};
 
@@ -12,6 +15,12 @@ pub(crate) struct Request {
     pub(crate) work: Work,
     pub(super) caller: Caller,
     pub(super) size_bytes: usize,
+    /// The fingerprint of a whole transaction with writes.
+    pub(crate) fingerprint: Option<Fingerprint>,
+    /// Quorum time when the request came. A wait at this TM must not be taken for an error of the client's clock.
+    pub(super) arrived_ns: Option<u64>,
+    /// Whether the request has been neither executed nor passed on, and its client may be told so.
+    pub(super) has_not_run: bool,
     /// Whether the router has yet to look at the request.
     pub(super) is_unrouted: bool,
     /// The room in the log that the request was promised when its turn came, if it is large and has had one.
@@ -48,6 +57,10 @@ impl Request {
     pub(crate) fn new(caller: Caller, work: Work) -> Self {
         Request {
             size_bytes: work.size_bytes(),
+            fingerprint: (work.step.is_none() && !work.transaction.is_read_only())
+                .then(|| Fingerprint::of(&work.transaction)),
+            arrived_ns: None,
+            has_not_run: false,
             work,
             caller,
             is_unrouted: true,
@@ -55,6 +68,18 @@ impl Request {
             blocked_at: None,
             traced: None,
         }
+    }
+
+    /// A request that has just come from `caller`.
+    pub(crate) fn arrived(members: &Members, clock: &Clock, caller: Caller, work: Work) -> Self {
+        let (arrived_ns, has_not_run) = (clock.quorum.current_ns(), members.level >= Level::SECOND);
+        Request { arrived_ns, has_not_run, ..Request::new(caller, work) }
+    }
+
+    /// How the client's clock stood to quorum time when the request came, or else how it stands now.
+    pub(crate) fn arrival(&self, clock: &Clock) -> Option<Arrival> {
+        let quorum_ns = self.arrived_ns.or(clock.quorum.current_ns())?;
+        Some(Arrival { client_ns: self.work.id.stamp_ns, quorum_ns })
     }
 
     pub(crate) fn transaction(&self) -> &Transaction {

@@ -68,11 +68,15 @@ impl Router {
         now: Duration,
         mut locations: KeyLocations<'_, impl Fn(TmId) -> bool>,
     ) {
-        // A TM that is to die at a crash point runs its own transactions, or it might never get there.
-        let is_forwarding = !self.has_per_slot_epochs && outbox.crash_point.is_none();
         for mut request in requests.take_ready() {
+            // A TM that is to die at a crash point keeps the work that gets it there.
+            let is_kept = outbox.crash_point.is_some_and(match request.work.step {
+                Some(_) => CrashPoint::is_reached_by_running_steps,
+                None => CrashPoint::is_reached_by_executing,
+            });
             let is_candidate = std::mem::take(&mut request.is_unrouted)
-                && is_forwarding
+                && !self.has_per_slot_epochs
+                && !is_kept
                 && request.size_bytes < self.limits.forward_bytes
                 && request.transaction().ranges().next().is_none();
             let best =

@@ -66,7 +66,15 @@ mod tests {
 
     fn entry(transactions: Vec<Executed>, two_phase: Vec<TwoPhaseChange>, version: u64) -> Arc<Entry> {
         let (generation, after, version) = (Generation(1), Frontier::default(), Version(version));
-        Arc::new(Entry { generation, after, transactions, version, claims: Vec::new(), two_phase })
+        Arc::new(Entry {
+            generation,
+            after,
+            transactions,
+            version,
+            claims: Vec::new(),
+            two_phase,
+            time_ns: None,
+        })
     }
 
     fn commit(version: u64, key: &str, value: Option<Value>) -> Executed {

@@ -7,6 +7,7 @@ mod changes;
 mod checkpoint;
 #[cfg(test)]
 mod merge_tests;
+mod retry_records;
 mod snapshot;
 #[cfg(test)]
 mod snapshot_tests;
@@ -16,6 +17,7 @@ mod two_phase_table;
 
 pub(crate) use changes::{Applied, Changes};
 pub use checkpoint::Checkpoint;
+pub(crate) use retry_records::{Kept, Recall, RetryRecords};
 pub use snapshot::Snapshot;
 pub use store::Store;
 pub(crate) use two_phase_table::TwoPhaseTable;

@@ -13,24 +13,34 @@ use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use super::changes::Changes;
+use super::retry_records::{Recall, RetryRecords};
 use super::snapshot::Snapshot;
 use super::tree::Tree;
 use super::two_phase_table::TwoPhaseTable;
+use crate::limits::Limits;
 use crate::tm::format::{
     Chunk, Cursor, Entry, Executed, Head, Intent, Logged, RetryRecord, Stored, TwoPhaseChange, TwoPhaseRecord,
 };
-use crate::{Frontier, Item, Key, KeyRange, Outcome, TmId, TransactionId, Version, is_restore_mark};
+use crate::{Frontier, Item, Key, KeyRange, Outcome, TmId, TransactionId, Version, restore_mark};
 
 /// The keys and values at one frontier.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Store {
-    head: Head,
+    applied: Frontier,
     items: Tree<Key, Stored>,
     item_bytes: usize,
-    records: Tree<TransactionId, RetryRecord>,
-    record_bytes: usize,
+    records: RetryRecords,
     two_phase: TwoPhaseTable,
-    restore_marks: usize,
+    /// The key that marks a restore of this store's partition as unfinished.
+    mark: Key,
+    is_restoring: bool,
+}
+
+/// An empty store of a cluster that has one partition.
+impl Default for Store {
+    fn default() -> Self {
+        Store::new(restore_mark(""))
+    }
 }
 
 fn item_bytes(key: &Key, stored: &Stored) -> usize {
@@ -38,9 +48,15 @@ fn item_bytes(key: &Key, stored: &Stored) -> usize {
 }
 
 impl Store {
+    /// An empty store of the partition whose restore has this `mark`.
+    pub(crate) fn new(mark: Key) -> Self {
+        let (applied, items, records, two_phase) = Default::default();
+        Store { applied, items, item_bytes: 0, records, two_phase, mark, is_restoring: false }
+    }
+
     /// The entries that the store is the result of.
     pub fn applied(&self) -> &Frontier {
-        &self.head.applied
+        &self.applied
     }
 
     /// What `key` holds.
@@ -70,7 +86,11 @@ impl Store {
 
     /// Whether a restore has begun here, and has not ended.
     pub fn is_restoring(&self) -> bool {
-        self.restore_marks > 0
+        self.is_restoring
+    }
+
+    pub(crate) fn restore_mark(&self) -> &Key {
+        &self.mark
     }
 
     /// A hash of every key, item, intent and decision, which is the same in every process of one build.
@@ -89,20 +109,30 @@ impl Store {
     /// A clone for looking at, which keeps no retry record in memory.
     #[must_use]
     pub fn without_records(&self) -> Store {
-        Store { records: Default::default(), record_bytes: 0, ..self.clone() }
+        Store { records: RetryRecords::default(), ..self.clone() }
     }
 
-    /// The outcome of the transaction `id`, if its retry record is here.
+    /// The outcome of a transaction with this `id`, if a retry record here has it.
     pub fn record(&self, id: TransactionId) -> Option<Arc<Outcome>> {
-        // Nearly every id that is asked for is new, and later than all that are here.
-        self.records.last_key().filter(|last| id <= **last)?;
-        self.records.get(&id).map(|record| record.outcome(id))
+        match self.records.get(id)?.recall(id, None) {
+            Recall::Outcome(outcome) => Some(outcome),
+            Recall::Forgotten | Recall::OtherRequest => None,
+        }
+    }
+
+    /// The retry records under `id`, of which there is one for each different request that has run under it.
+    pub fn records_under(&self, id: TransactionId) -> &[RetryRecord] {
+        self.records.get(id).map_or(&[], |kept| kept.records())
+    }
+
+    pub(crate) fn retry_records(&self) -> &RetryRecords {
+        &self.records
     }
 
     /// The greatest id whose retry record was dropped. An id at or below this floor that has no record may have
     /// been executed all the same.
     pub fn floor(&self) -> Option<TransactionId> {
-        self.head.floor
+        self.records.floor()
     }
 
     /// What this partition keeps of the two-phase commits that have not ended everywhere.
@@ -125,7 +155,7 @@ impl Store {
     }
 
     pub(crate) fn footprint_bytes(&self) -> usize {
-        self.item_bytes + self.record_bytes
+        self.item_bytes + self.records.size_bytes()
     }
 
     /// Applies the entry that brings the logs of `writer` to `length`.
@@ -137,7 +167,8 @@ impl Store {
                 Logged::TwoPhase(change) => intents.extend(self.apply_two_phase(writer, change)),
             }
         }
-        self.head.applied.advance(writer, entry.position(length));
+        self.applied.advance(writer, entry.position(length));
+        self.records.advance(None, entry.time_ns);
         Changes { writer, length, entry: entry.clone(), intents }
     }
 
@@ -145,13 +176,13 @@ impl Store {
         for (key, version, item) in executed.items() {
             self.write(key, version, item.map(|item| Stored::new(item, tm)));
         }
-        self.put_record(executed.id, executed.record.clone());
+        self.records.insert(executed.id, executed.record.clone());
     }
 
     /// Returns the intent that the change commits, if any, with the version of its writes.
     fn apply_two_phase(&mut self, tm: TmId, change: &TwoPhaseChange) -> Option<(Arc<Intent>, Version)> {
-        if let Some((id, outcome)) = change.retry_record() {
-            self.put_record(id, RetryRecord::new(id, outcome));
+        if let Some((id, record)) = change.retry_record() {
+            self.records.insert(id, record);
         }
         let (intent, version) = change.committed_intent(self.two_phase.apply(tm, change))?;
         for (key, item) in intent.items(version) {
@@ -168,9 +199,8 @@ impl Store {
     /// Replaces or removes what `key` holds, and returns what it held before.
     fn set(&mut self, key: &Key, stored: Option<Stored>) -> Option<Stored> {
         self.item_bytes += stored.as_ref().map_or(0, |stored| item_bytes(key, stored));
-        if is_restore_mark(key) {
-            self.restore_marks += usize::from(stored.is_some());
-            self.restore_marks -= usize::from(self.items.get(key).is_some());
+        if *key == self.mark {
+            self.is_restoring = stored.is_some();
         }
         let old = match stored {
             Some(stored) => self.items.insert(key, stored),
@@ -179,65 +209,57 @@ impl Store {
         old.inspect(|old| self.item_bytes -= item_bytes(key, old))
     }
 
-    fn put_record(&mut self, id: TransactionId, record: RetryRecord) {
-        self.record_bytes += record.footprint_bytes();
-        if let Some(old) = self.records.insert(&id, record) {
-            self.record_bytes -= old.footprint_bytes();
-        }
+    /// Takes this TM's own quorum time.
+    pub(crate) fn handle_quorum_time(&mut self, time_ns: u64) {
+        self.records.set_time(time_ns);
     }
 
-    /// Drops the oldest retry records until at most `keep_bytes` are left.
-    pub(crate) fn trim_records(&mut self, keep_bytes: usize) {
-        if self.record_bytes <= keep_bytes {
-            return;
-        }
-        self.records.remove_front(|id, record| {
-            let goes = self.record_bytes > keep_bytes;
-            if goes {
-                self.record_bytes -= record.footprint_bytes();
-                self.head.floor = self.head.floor.max(Some(*id));
-            }
-            goes
-        });
+    pub(crate) fn trim_records(&mut self, limits: &Limits) {
+        self.records.trim(limits);
     }
 
     /// Adds everything that `other` has applied.
     pub(crate) fn merge(&mut self, other: Store) {
-        let own = std::mem::replace(self, other);
+        // A store that was put together from chunks does not know its partition.
+        let (mark, is_restoring) = (self.mark.clone(), other.items.get(&self.mark).is_some());
+        let own = std::mem::replace(self, Store { mark, is_restoring, ..other });
         let was_deleted =
-            |(key, theirs): &&(Key, Stored)| theirs.is_in(&own.head.applied) && own.items.get(key).is_none();
+            |(key, theirs): &&(Key, Stored)| theirs.is_in(&own.applied) && own.items.get(key).is_none();
         for (key, _) in self.items.clone().iter().filter(was_deleted) {
             self.set(key, None);
         }
         // Of two writes to one key, the later one's log has applied the earlier. So a write that the other
         // store has not applied is later than whatever it has.
         for (key, stored) in own.items.iter() {
-            if !stored.is_in(&self.head.applied) {
+            if !stored.is_in(&self.applied) {
                 self.set(key, Some(stored.clone()));
             }
         }
-        self.two_phase.merge(&self.head.applied, &own.two_phase, &own.head.applied);
-        self.head.applied.merge(&own.head.applied);
-        self.head.floor = self.head.floor.max(own.head.floor);
-        for (id, record) in own.records.iter() {
-            self.put_record(*id, record.clone());
-        }
+        self.two_phase.merge(&self.applied, &own.two_phase, &own.applied);
+        self.applied.merge(&own.applied);
+        self.records.merge(&own.records);
     }
 
     /// The chunk at `cursor`, cut once it reaches `budget_bytes`, and where the next one starts.
     pub(crate) fn chunk(&self, cursor: &Cursor, budget_bytes: usize) -> (Chunk, Option<Cursor>) {
         let first_item = || self.items.iter().next().map(|(key, _)| Cursor::Items(key.clone()));
         let first_row = || self.two_phase.rows.iter().next().map(|(name, _)| Cursor::TwoPhase(*name));
-        let first_record =
-            || self.records.iter().next().map(|(id, _)| Cursor::Records(*id)).or_else(first_row);
+        let first_record = || self.records.first_id().map(Cursor::Records).or_else(first_row);
         match cursor {
-            Cursor::Head => (Chunk::Head(self.head.clone()), first_item().or_else(first_record)),
+            Cursor::Head => {
+                let head = Head {
+                    applied: self.applied.clone(),
+                    floor: self.floor(),
+                    time_ns: self.records.time_ns(),
+                };
+                (Chunk::Head(head), first_item().or_else(first_record))
+            }
             Cursor::Items(key) => {
                 let (items, next) = slice(&self.items, key, budget_bytes, item_bytes);
                 (Chunk::Items(items), next.map(Cursor::Items).or_else(first_record))
             }
             Cursor::Records(id) => {
-                let (records, next) = slice(&self.records, id, budget_bytes, |_, it| it.footprint_bytes());
+                let (records, next) = self.records.slice(*id, budget_bytes);
                 (Chunk::Records(records), next.map(Cursor::Records).or_else(first_row))
             }
             Cursor::TwoPhase(name) => {
@@ -256,7 +278,7 @@ impl Store {
             Cursor::Items(next) => self.items.remove_front(|key, _| key < next),
             Cursor::Records(next) => {
                 self.items = Tree::default();
-                self.records.remove_front(|id, _| id < next);
+                self.records.let_go_before(*next);
             }
         }
     }
@@ -264,11 +286,14 @@ impl Store {
     /// Adds a chunk to a store that is being put together. The store is whole only after the last.
     pub(crate) fn absorb(&mut self, chunk: Chunk) {
         match chunk {
-            Chunk::Head(head) => self.head = head,
+            Chunk::Head(Head { applied, floor, time_ns }) => {
+                self.applied = applied;
+                self.records.advance(floor, time_ns);
+            }
             Chunk::Items(items) => {
                 items.into_iter().for_each(|(key, stored)| _ = self.set(&key, Some(stored)))
             }
-            Chunk::Records(records) => records.into_iter().for_each(|(id, it)| self.put_record(id, it)),
+            Chunk::Records(records) => records.into_iter().for_each(|(id, it)| self.records.insert(id, it)),
             Chunk::TwoPhase(rows) => {
                 rows.into_iter().for_each(|(name, row)| _ = self.two_phase.set(name, Some(row)))
             }

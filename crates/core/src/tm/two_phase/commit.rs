@@ -4,11 +4,12 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::partition_client::Ending;
+use super::partition_client::{Ending, PartitionClient};
 use super::steps::{at_home, for_home, keys_of_part};
 use super::tally;
+use crate::level::Level;
 use crate::tm::cluster::Members;
-use crate::tm::format::{Attempt, CallResult, Decision, StepResult, TwoPhaseStep, Vote, Work};
+use crate::tm::format::{Attempt, CallResult, Decision, Fingerprint, StepResult, TwoPhaseStep, Vote, Work};
 use crate::tm::output::{Answer, CrashPoint, Outbox, Unavailable};
 use crate::{Awaited, Key, Outcome, PartitionId, Placement, ServerId, Transaction, TransactionId};
 
@@ -21,6 +22,7 @@ pub(super) struct Commit {
     pub(super) transaction: Transaction,
     home: PartitionId,
     digest: u64,
+    fingerprint: Option<Fingerprint>,
     /// The participants, each with the keys of its part. A relayed transaction has none.
     pub(super) parts: Vec<(PartitionId, Vec<Key>)>,
     votes: Vec<(PartitionId, Vote)>,
@@ -35,7 +37,7 @@ pub(super) enum Phase {
     /// The whole transaction runs in one other partition, with no two-phase commit.
     Relaying,
     /// The coordinator first probes a partition that has been silent, so that no intent in another partition waits for
-    /// one that is down.
+    /// one that is down. It also probes a partition whose floor it has to know.
     Probing(PartitionId),
     /// The home partition records the attempt.
     Beginning,
@@ -55,6 +57,8 @@ pub(super) enum Next {
     Call(PartitionId, Work),
     /// Answer the client.
     Answer(Answer),
+    /// Answer the client, whose call has run nowhere.
+    NotRun(Answer),
     /// Send the decision to the participants, and answer the client.
     Announce(Attempt, Decision, Answer),
     /// Drop the intents of an attempt that the home partition no longer knows, and answer the client.
@@ -64,11 +68,13 @@ pub(super) enum Next {
 impl Commit {
     /// A commit of `transaction`, which needs another partition. `own_id` is an id that no client has.
     pub(super) fn new(
-        placement: &Placement,
+        members: &Members,
         client_id: TransactionId,
         own_id: TransactionId,
         transaction: &Transaction,
+        fingerprint: Option<Fingerprint>,
     ) -> Self {
+        let (placement, fingerprint) = (members.placement(), members.at_level_2(fingerprint).flatten());
         // A read has no retry record, and a scan's snapshots are known only to the coordinator that got them.
         let id = if transaction.is_read_only() { own_id } else { client_id };
         let home = placement.home(id, transaction).expect("the transaction needs a partition");
@@ -78,7 +84,8 @@ impl Commit {
         let keys = |partition| (partition, keys_of_part(&tally::part(placement, partition, transaction)));
         let parts = placement.of_transaction(transaction).filter(|_| !is_relayed).map(keys).collect();
         let (transaction, votes, phase) = (transaction.clone(), Vec::new(), Phase::Relaying);
-        Commit { client_id, id, transaction, home, digest, parts, votes, phase, touched_at: Duration::ZERO }
+        let touched_at = Duration::ZERO;
+        Commit { client_id, id, transaction, home, digest, fingerprint, parts, votes, phase, touched_at }
     }
 
     pub(super) fn vote_bytes(&self) -> usize {
@@ -99,18 +106,42 @@ impl Commit {
         }
     }
 
-    /// The commit's first remote call. `is_missed` says whether a partition has fallen silent.
-    pub(super) fn begin(&mut self, is_missed: impl Fn(PartitionId) -> bool) -> (PartitionId, Work) {
+    /// The commit's first remote call, or its first after a probe.
+    pub(super) fn begin(&mut self, members: &Members, client: &PartitionClient) -> Next {
         if self.parts.is_empty() {
-            return (self.home, Work::whole(self.client_id, self.transaction.clone()));
+            return self.relay(members, client);
         }
-        if let Some(&(missed, _)) = self.parts.iter().find(|(partition, _)| is_missed(*partition)) {
-            self.phase = Phase::Probing(missed);
-            return (missed, Work::whole(self.id, Transaction::new()));
+        if let Some(&(missed, _)) =
+            self.parts.iter().find(|(partition, _)| client.misses(members, *partition))
+        {
+            return self.probe(missed);
         }
         self.phase = Phase::Beginning;
-        let step = TwoPhaseStep::Begin { has_writes: !self.transaction.is_read_only(), digest: self.digest };
-        (self.home, for_home(self.id, self.home, step))
+        let (has_writes, digest, fingerprint) =
+            (!self.transaction.is_read_only(), self.digest, self.fingerprint);
+        Next::Call(
+            self.home,
+            for_home(self.id, self.home, TwoPhaseStep::Begin { has_writes, digest, fingerprint }),
+        )
+    }
+
+    fn probe(&mut self, partition: PartitionId) -> Next {
+        self.phase = Phase::Probing(partition);
+        Next::Call(partition, Work::whole(self.id, Transaction::new()))
+    }
+
+    /// A relayed call is repeated until it is answered, so a refusal of it says nothing of its other copies. A bad stamp
+    /// is therefore refused here, where its client can be told that it has not run.
+    fn relay(&mut self, members: &Members, client: &PartitionClient) -> Next {
+        if members.level >= Level::SECOND && !self.transaction.is_read_only() {
+            match client.check_stamp(self.home, self.id) {
+                None => return self.probe(self.home),
+                Some(Err(answer)) => return Next::NotRun(answer),
+                Some(Ok(())) => {}
+            }
+        }
+        self.phase = Phase::Relaying;
+        Next::Call(self.home, Work::whole(self.client_id, self.transaction.clone()))
     }
 
     /// Asks for the next vote, or for the decision once all are in.
@@ -119,7 +150,8 @@ impl Commit {
         if let Some(&(partition, _)) = self.parts.get(self.votes.len()) {
             self.phase = Phase::Voting(attempt);
             let part = tally::part(placement, partition, whole);
-            return Next::Call(partition, Work::step(self.id, part, TwoPhaseStep::Prepare(attempt)));
+            // The stamp of the client's own id dates the part's claims.
+            return Next::Call(partition, Work::step(self.client_id, part, TwoPhaseStep::Prepare(attempt)));
         }
         let (mut outcome, has_writes) =
             (tally::outcome(placement, whole, &self.votes), !whole.is_read_only());
@@ -133,6 +165,7 @@ impl Commit {
             outcome: Arc::new(outcome),
             has_writes,
             parts: self.parts.clone(),
+            fingerprint: self.fingerprint,
         };
         Next::Call(self.home, at_home(attempt, step))
     }
@@ -149,6 +182,12 @@ impl Commit {
         let result = match (ending, &self.phase) {
             (Ok(CallResult::Stepped(result)), _) => result,
             (Ok(CallResult::Ended(_)), Phase::Probing(_)) => return Next::Begin,
+            // Another copy of `Begin` may have begun an attempt, but only a coordinator can take that further.
+            (ending @ Ok(CallResult::BadStamp { .. }), Phase::Beginning)
+                if members.level >= Level::SECOND =>
+            {
+                return Next::NotRun(answer_of(members, ending));
+            }
             (ending, &Phase::Voting(attempt)) => {
                 self.phase = Phase::Abandoning(attempt, answer_of(members, ending));
                 return Next::Call(self.home, at_home(attempt, TwoPhaseStep::Abandon(attempt)));

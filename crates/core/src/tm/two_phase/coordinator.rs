@@ -14,7 +14,7 @@ use super::steps::{at_home, finish};
 use crate::lease::Nonce;
 use crate::limits::Limits;
 use crate::tm::cluster::{Clock, Members};
-use crate::tm::format::{Attempt, CallNumber, CallResult, StepResult, TwoPhaseStep, Work};
+use crate::tm::format::{Attempt, CallNumber, CallResult, Fingerprint, StepResult, TwoPhaseStep, Work};
 use crate::tm::output::{Answer, CrashPoint, Outbox, Unavailable};
 use crate::tm::state::TwoPhaseTable;
 use crate::{Awaited, Claim, ClaimAction, PartitionId, ServerId, TmId, Transaction, TransactionId};
@@ -38,6 +38,8 @@ pub(crate) enum CommitUpdate {
     Waits(CommitId, Awaited),
     /// The commit is over, and the client gets this answer.
     Ends(CommitId, Answer),
+    /// The commit is over before anything has run, and the client gets this answer.
+    NotRun(CommitId, Answer),
 }
 
 /// A commit of the very transaction that a client has sent again.
@@ -68,14 +70,15 @@ impl Coordinator {
         })
     }
 
-    /// Begins a commit if `transaction` needs another partition, and returns it with what it waits for.
+    /// Begins a commit if `transaction` needs another partition, and returns it with its first update.
     pub(crate) fn begin(
         &mut self,
         members: &Members,
         now: Duration,
         id: TransactionId,
         transaction: &Transaction,
-    ) -> Option<(CommitId, Awaited)> {
+        fingerprint: Option<Fingerprint>,
+    ) -> Option<(CommitId, CommitUpdate)> {
         if !members.is_partitioned() {
             return None;
         }
@@ -88,13 +91,9 @@ impl Coordinator {
         self.last_commit.0 += 1;
         let (number, own_id) =
             (self.last_commit, TransactionId { stamp_ns: self.last_commit.0, client: members.nonce.0 });
-        let mut commit = Commit::new(members.placement(), id, own_id, transaction);
-        let (partition, work) = commit.begin(|partition| self.client.misses(members, partition));
-        self.client.call(members, now, Purpose::Commit(number), partition, work);
-        let awaited = commit.awaited();
         self.by_id.insert(id, number);
-        self.commits.insert(number, commit);
-        Some((number, awaited))
+        self.commits.insert(number, Commit::new(members, id, own_id, transaction, fingerprint));
+        Some((number, self.proceed(members, now, number, Next::Begin)))
     }
 
     /// Tells every partition of a renewal or an abort. A renewal names no keys, and an abort needs only some of
@@ -187,7 +186,7 @@ impl Coordinator {
         number: CommitId,
         mut ending: Ending,
     ) -> CommitUpdate {
-        let Self { commits, client, recovery, vote_bytes, .. } = self;
+        let Self { commits, vote_bytes, .. } = self;
         let commit = commits.get_mut(&number).expect("a commit lasts as long as its call");
         *vote_bytes -= commit.vote_bytes();
         // A small request may read much, and nothing else bounds what its votes bring here.
@@ -196,10 +195,24 @@ impl Coordinator {
         {
             ending = Err((Unavailable::Busy, members.partition));
         }
-        let (partition, work) = match commit.handle_ending(members, outbox, now, ending) {
-            Next::Begin => commit.begin(|partition| client.misses(members, partition)),
+        let next = commit.handle_ending(members, outbox, now, ending);
+        self.proceed(members, now, number, next)
+    }
+
+    fn proceed(&mut self, members: &Members, now: Duration, number: CommitId, next: Next) -> CommitUpdate {
+        let Self { commits, client, recovery, vote_bytes, .. } = self;
+        let commit = commits.get_mut(&number).expect("a commit lasts until it ends");
+        let (partition, work) = match next {
+            Next::Begin => {
+                let next = commit.begin(members, client);
+                return self.proceed(members, now, number, next);
+            }
             Next::Call(partition, work) => (partition, work),
             Next::Answer(answer) => return self.end(number, answer),
+            Next::NotRun(answer) => {
+                self.remove(number);
+                return CommitUpdate::NotRun(number, answer);
+            }
             Next::Announce(attempt, decision, answer) => {
                 recovery.announce(client, members, now, (attempt, decision), &commit.parts);
                 return self.end(number, answer);
@@ -224,9 +237,18 @@ impl Coordinator {
     }
 
     fn end(&mut self, number: CommitId, answer: Answer) -> CommitUpdate {
+        self.remove(number);
+        CommitUpdate::Ends(number, answer)
+    }
+
+    fn remove(&mut self, number: CommitId) {
         let id = self.commits.remove(&number).expect("a commit ends once").client_id;
         self.by_id.extract_if(id..=id, |_, latest| *latest == number).for_each(drop);
-        CommitUpdate::Ends(number, answer)
+    }
+
+    /// Takes the floor that came with the results from `tm`.
+    pub(crate) fn handle_floor(&mut self, members: &Members, tm: TmId, floor: Option<TransactionId>) {
+        self.client.handle_floor(members.membership().partition(tm), floor);
     }
 
     pub(crate) fn handle_link_up(&mut self, tm: TmId) {
@@ -238,7 +260,7 @@ impl Coordinator {
     }
 
     pub(crate) fn handle_crash_point(&mut self, point: Option<CrashPoint>) {
-        self.client.prefers_self = point.is_some();
+        self.client.prefers_self = point.is_some_and(CrashPoint::is_reached_by_running_steps);
         self.recovery.set_tells_only_first(&mut self.client, point == Some(CrashPoint::MidOutcome));
     }
 
@@ -251,6 +273,8 @@ impl Coordinator {
         table: &TwoPhaseTable,
         is_awaited: impl Fn(Attempt) -> bool,
     ) {
+        (self.client.time_ns, self.client.upper_ns) =
+            (clock.quorum.latest_ns().unwrap_or(0), clock.quorum.upper_ns());
         for (&number, commit) in &mut self.commits {
             if let Phase::Voting(attempt) | Phase::Deciding(attempt) = commit.phase
                 && clock.since(commit.touched_at) >= self.limits.pending_lifetime / 3

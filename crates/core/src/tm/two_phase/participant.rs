@@ -8,8 +8,8 @@ use std::sync::Arc;
 use super::steps::keys_of_part;
 use crate::tm::execution::{Effects, Executor, NotExecuted, evaluate};
 use crate::tm::format::{
-    Attempt, Decision, DecisionRecord, Intent, StepResult, TwoPhaseKey, TwoPhaseRecord, TwoPhaseRow,
-    TwoPhaseStep, Vote,
+    Attempt, Decision, DecisionRecord, Fingerprint, Intent, StepResult, TwoPhaseKey, TwoPhaseRecord,
+    TwoPhaseRow, TwoPhaseStep, Vote,
 };
 use crate::tm::output::Unavailable;
 use crate::tm::state::Snapshot;
@@ -54,7 +54,9 @@ impl Participant<'_> {
         let (result, snapshot) = match *step {
             TwoPhaseStep::Prepare(attempt) => self.prepare(attempt, part, precedence)?,
             TwoPhaseStep::Finish(attempt, decision) => (self.finish(attempt, decision), None),
-            TwoPhaseStep::Begin { has_writes, digest } => (self.begin(id, has_writes, digest)?, None),
+            TwoPhaseStep::Begin { has_writes, digest, fingerprint } => {
+                (self.begin(id, has_writes, digest, fingerprint)?, None)
+            }
             _ => (self.at_home(id, step), None),
         };
         self.executor.uncommitted.reserve(STEP_BYTES);
@@ -69,22 +71,33 @@ impl Participant<'_> {
         self.executor.uncommitted.log_two_phase(self.executor.store, key, record, commit)
     }
 
-    fn begin(&mut self, id: TransactionId, has_writes: bool, digest: u64) -> Result<StepResult, NotExecuted> {
-        match self.row(TwoPhaseKey::Decision(id)).map(|row| row.record) {
+    fn begin(
+        &mut self,
+        id: TransactionId,
+        has_writes: bool,
+        digest: u64,
+        fingerprint: Option<Fingerprint>,
+    ) -> Result<StepResult, NotExecuted> {
+        let is_taken = match self.row(TwoPhaseKey::Decision(id)).map(|row| row.record) {
             Some(TwoPhaseRecord::Pending(other)) if other.digest != digest => {
                 return Err(Unavailable::Undecided.into());
             }
+            Some(TwoPhaseRecord::Decided(other))
+                if !Fingerprint::may_match(other.fingerprint, fingerprint) =>
+            {
+                true
+            }
             Some(record) => return Ok(state_of(&record)),
-            None => {}
+            None => false,
+        };
+        if has_writes && let Some((outcome, _)) = self.executor.recall(id, fingerprint)? {
+            return Ok(StepResult::Decided(outcome));
+        }
+        if has_writes {
+            self.executor.check_new_record(id)?;
         }
         let Executor { uncommitted, store, limits, .. } = &self.executor;
-        if has_writes {
-            if let Some((outcome, _)) = uncommitted.overlay().record(store, id) {
-                return Ok(StepResult::Decided(outcome));
-            }
-            self.executor.check_stamp(id)?;
-        }
-        if store.two_phase().len() >= limits.undecided {
+        if is_taken || store.two_phase().len() >= limits.undecided {
             return Err(Unavailable::Undecided.into());
         }
         let attempt = Attempt { id, number: uncommitted.next_version(store), home: self.partition, digest };
@@ -101,8 +114,8 @@ impl Participant<'_> {
         };
         let next = match (step.clone(), &row.record) {
             (Touch(_), Pending(_)) => Some(row.record.clone()),
-            (Decide { attempt, outcome, has_writes, parts }, Pending(_)) => {
-                Some(Decided(Arc::new(DecisionRecord { attempt, outcome, has_writes, parts })))
+            (Decide { attempt, outcome, has_writes, parts, fingerprint }, Pending(_)) => {
+                Some(Decided(Arc::new(DecisionRecord { attempt, outcome, has_writes, parts, fingerprint })))
             }
             (Expire(_, seen), Pending(_)) if row.version == seen => None,
             (Abandon(_), Pending(_)) | (Forget(_), Decided(_)) => None,
@@ -144,7 +157,7 @@ impl Participant<'_> {
     }
 
     fn check_new_intent(
-        &self,
+        &mut self,
         attempt: Attempt,
         part: &Transaction,
         precedence: Precedence,

@@ -16,12 +16,14 @@ unchanged!(retry_record::RetryRecord, stored::Stored);
 unchanged!(two_phase::Attempt, two_phase::Decision, two_phase::TwoPhaseKey);
 
 frozen!(struct Run => entry::EntryBatch { previous, entries, decided });
-frozen!(struct Entry => entry::Entry { generation, after, transactions, version, claims, [postings] two_phase });
+frozen!(struct Entry => entry::Entry {
+    generation, after, transactions, version, claims, [postings] two_phase; time_ns
+});
 frozen!(struct Executed => entry::Executed { id, record, writes });
-frozen!(struct ClaimUpdate => entry::ClaimUpdate { age, attempt, change });
+frozen!(struct ClaimUpdate => entry::ClaimUpdate { age, attempt, change; date_ns });
 frozen!(struct Posting => two_phase::TwoPhaseChange { place, version, [name] key, [pact] record, commit });
 frozen!(struct Intent => two_phase::Intent { attempt, leases, ranges, writes, veto });
-frozen!(struct Decision => two_phase::DecisionRecord { attempt, outcome, has_writes, parts });
+frozen!(struct Decision => two_phase::DecisionRecord { attempt, outcome, has_writes, parts; fingerprint });
 frozen!(struct Row => two_phase::TwoPhaseRow { [pact] record, version, origin });
 frozen!(struct Forward => call::Call { number, work });
 frozen!(struct Work => call::Work { id, transaction, step });
@@ -73,7 +75,7 @@ frozen!(enum PeerCall => message::PeerCall {
     Hush => Barrier { keys, ranges },
 });
 frozen!(enum PeerAnswer => message::PeerAnswer {
-    Pong => Pong { nonce, round, known, fenced, lease_count; load },
+    Pong => Pong { nonce, round, known, fenced, lease_count; wall_ns, load },
     Appended => Appended { generation, receipt },
     Refused => Refused { generation },
     Fenced => Fenced { log, end },
@@ -82,7 +84,7 @@ frozen!(enum PeerAnswer => message::PeerAnswer {
     Pulled => Pulled { [runs] batches, gone },
     Transferred => Transferred { transfer, cursor, chunk, next },
     Forwarded => ForwardResults { nonce, [verdicts] results },
-    ErrandsRun => RemoteResults { nonce, [verdicts] results },
+    ErrandsRun => RemoteResults { nonce, [verdicts] results; floor },
 });
 frozen!(enum Verdict => call::CallResult {
     Ended => Ended(outcome),
@@ -95,10 +97,10 @@ frozen!(enum Verdict => call::CallResult {
     BadStamp => BadStamp { expired, good_stamp_ns, clock_ns },
 });
 frozen!(enum Step => step::TwoPhaseStep {
-    Begin => Begin { has_writes, digest },
+    Begin => Begin { has_writes, digest; fingerprint },
     Touch => Touch(attempt),
     Prepare => Prepare(attempt),
-    Decide => Decide { attempt, outcome, has_writes, parts },
+    Decide => Decide { attempt, outcome, has_writes, parts; fingerprint },
     Ask => Ask(attempt),
     Abandon => Abandon(attempt),
     Expire => Expire(attempt, version),

@@ -111,6 +111,7 @@ impl ModelTm {
     fn confirm(&mut self) {
         let (known, fenced) = (Frontier::default(), Generation(0));
         self.hear_from_all(PeerAnswer::Pong {
+            wall_ns: None,
             nonce: NONCE,
             round: self.round,
             known,

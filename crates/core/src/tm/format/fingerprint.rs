@@ -1,0 +1,53 @@
+//! Tells a retry from another request under the same id.
+
+use std::convert::Infallible;
+use std::hash::Hasher;
+use std::num::NonZeroU64;
+
+use minicbor::{Decode, Encode, encode};
+use twox_hash::XxHash64;
+
+use crate::Transaction;
+
+/// The XXH64 hash of a transaction's CBOR. Retry records store it, so it must be the same in every release.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+#[cbor(transparent)]
+pub struct Fingerprint(#[n(0)] NonZeroU64);
+
+struct Hashing(XxHash64);
+
+impl encode::Write for Hashing {
+    type Error = Infallible;
+
+    fn write_all(&mut self, bytes: &[u8]) -> Result<(), Infallible> {
+        self.0.write(bytes);
+        Ok(())
+    }
+}
+
+impl Fingerprint {
+    /// The fingerprint of a whole transaction, as its client sent it.
+    pub fn of(transaction: &Transaction) -> Self {
+        let mut hashing = Hashing(XxHash64::with_seed(0));
+        minicbor::encode(transaction, &mut hashing).expect("plain data always encodes");
+        Fingerprint(NonZeroU64::new(hashing.0.finish()).unwrap_or(NonZeroU64::MAX))
+    }
+
+    /// Whether two requests may be the same. A request of format level 1 has no fingerprint, and may be any.
+    pub(crate) fn may_match(one: Option<Self>, other: Option<Self>) -> bool {
+        one.zip(other).is_none_or(|(one, other)| one == other)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Test;
+
+    #[test]
+    fn a_fingerprint_never_changes() {
+        let transaction =
+            Transaction::new().require("a", Test::AtLeast(1)).read("b").add("a", -1).write("c", "d");
+        assert_eq!(Fingerprint::of(&transaction).0.get(), 11_581_238_056_619_525_876);
+    }
+}

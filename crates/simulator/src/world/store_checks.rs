@@ -1,0 +1,66 @@
+//! The invariants of one replica's store that need no other replica to compare it with.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use dadtkv_core::tm::state::Store;
+use dadtkv_core::{Key, Partitions, RestoreMarks, TmId, majority};
+
+use super::tm::Clock;
+use crate::workload::{BACKUP_ID, RESTORED};
+
+/// A TM takes a clock that falls back by less than this for a late reading, and keeps to its earlier time.
+const SMALL_SETBACK_US: i64 = 30_000_000;
+
+/// Each jump of a monotonic clock may carry a time in holdover ahead by two ticks.
+const HOLDOVER_SLACK_NS: u64 = 1_000_000_000;
+
+/// Whether `key` is the mark of a restore of one of `partitions`.
+pub(crate) fn is_mark(partitions: &Partitions, key: &Key) -> bool {
+    dadtkv_core::is_restore_mark(key)
+        && RestoreMarks::new(partitions.placement().clone(), BACKUP_ID).read().reads.contains(key)
+}
+
+/// A store is restoring exactly while it has its mark. If the sweep's operator set that mark, the store then has nothing
+/// but keys of the backup.
+pub(super) fn check_restore(partitions: &Partitions, tm: TmId, store: &Store) {
+    let mark = store.items().find(|(key, _)| is_mark(partitions, key));
+    assert_eq!(store.is_restoring(), mark.is_some(), "{tm:?} is wrong about whether it is restoring");
+    if let Some((mark, _)) = mark.filter(|(_, item)| item.value == BACKUP_ID.into()) {
+        let intruder = store.items().find(|(key, item)| *key != mark && item.value != RESTORED.into());
+        assert_eq!(intruder, None, "a write got past the mark of a restore at {tm:?}");
+    }
+}
+
+/// Knows whether quorum time can be trusted in a world, which takes a quorum of right clocks throughout.
+#[derive(Default)]
+pub(crate) struct Clocks {
+    ever_ahead: BTreeSet<TmId>,
+    is_untrusted: bool,
+}
+
+impl Clocks {
+    pub(crate) fn see_clock(&mut self, partitions: &Partitions, tm: TmId, clock: Clock) {
+        self.ever_ahead.extend((clock.wall_us > 0).then_some(tm));
+        let voters = partitions.members(partitions.of_tm(tm));
+        let ahead_count = voters.clone().filter(|it| self.ever_ahead.contains(it)).count();
+        self.is_untrusted |= clock.wall_us < -SMALL_SETBACK_US || ahead_count >= majority(voters.count());
+    }
+
+    /// Records that the voters change, so that the clocks which are ahead may come to be a quorum.
+    pub(super) fn see_change_of_members(&mut self) {
+        self.is_untrusted |= !self.ever_ahead.is_empty();
+    }
+
+    /// Records that TMs go by their own clocks, as they do at the first format level.
+    pub(super) fn distrust(&mut self) {
+        self.is_untrusted = true;
+    }
+
+    /// No client's clock, and no minority of the TMs' clocks, moves the floor into the future.
+    pub(super) fn check_floor(&self, now: Duration, tm: TmId, store: &Store) {
+        let (floor, true_ns) = (store.floor(), Clock::default().read(now).wall_ns);
+        let is_past = floor.is_none_or(|floor| floor.stamp_ns <= true_ns + HOLDOVER_SLACK_NS);
+        assert!(is_past || self.is_untrusted, "the floor of {tm:?} is in the future: {floor:?}");
+    }
+}
