@@ -1,9 +1,10 @@
 //! The options that say which cluster a command talks to.
 
 use std::path::PathBuf;
+use std::sync::Once;
 use std::time::Duration;
 
-use dadtkv_client::{Client, Endpoint, Options, Tls};
+use dadtkv_client::{Client, Endpoint, Options, Tls, TransactionId, Trouble};
 use dadtkv_scenario::{Cluster, Tier};
 
 use crate::{BadArguments, output, status};
@@ -91,10 +92,19 @@ impl ClientArguments {
         options.timeout = self.timeout_ms.map_or(options.timeout, Duration::from_millis);
         options.attempt_timeout =
             self.attempt_timeout_ms.map_or(options.attempt_timeout, Duration::from_millis);
+        options.on_trouble.get_or_insert(warn_of_clock);
         if let Some(via) = &self.target.via {
             options.first = find(via, contacts).await?.map(|tm| tm.name().to_owned());
         }
         Ok(Client::with_options(tms(contacts), options)?)
+    }
+}
+
+/// The library gets past a wrong clock by itself, but the user should hear of it once.
+fn warn_of_clock(_: TransactionId, tm: &str, trouble: &Trouble) {
+    static WARNING: Once = Once::new();
+    if let Trouble::ClockAhead = trouble {
+        WARNING.call_once(|| output::note(format_args!("warning: {tm} {trouble}")));
     }
 }
 

@@ -5,7 +5,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     for file in files {
         println!("cargo::rerun-if-changed={file}");
     }
-    let descriptors = protox::compile(files, ["public", "internal"])?;
+    let mut descriptors = protox::compile(files, ["public", "internal"])?;
+    // A released struct cannot gain a field, so `wire::StampRefusal` has the later fields of this one.
+    let messages = descriptors.file.iter_mut().flat_map(|file| &mut file.message_type);
+    messages.filter(|message| message.name() == "BadStamp").for_each(|message| message.field.truncate(3));
     tonic_prost_build::configure()
         .bytes(".")
         .btree_map(".")

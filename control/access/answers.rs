@@ -45,7 +45,7 @@ impl Failure {
     /// The failure of a call that could have changed nothing.
     pub(crate) fn with_no_effect(error: Error) -> Self {
         match error {
-            Error::TooLarge(_) => Failure::Mistake(error.to_string()),
+            Error::TooLarge(_) | Error::Refused(_) => Failure::Mistake(error.to_string()),
             _ => Failure::Aborted(error.to_string()),
         }
     }

@@ -5,6 +5,7 @@
 const HELP: &str = "\
 aborts_total Transactions of this TM's clients that were aborted.
 build_info Always 1. The label gives the server's release.
+clock_error_milliseconds How far the wall clock of this TM is ahead of quorum time.
 commits_total Transactions of this TM's clients that committed.
 connection_limit The most connections that the server keeps.
 connections_evicted_total Connections that the server closed to stay within its limit.

@@ -24,7 +24,7 @@ else:
 
 ATTEMPT_SECONDS: float = 2
 PATIENCE_SECONDS: float = 60
-# After these, the request has certainly had no effect, and never will.
+# After these, the call has had no effect, and no later call would have one. An earlier call may have had one.
 FINAL_CODES: set[grpc.StatusCode] = {grpc.StatusCode.INVALID_ARGUMENT, grpc.StatusCode.PERMISSION_DENIED}
 # A response may have 16 MiB of values. By default, gRPC fails a call whose response has more than 4 MiB with
 # RESOURCE_EXHAUSTED, even though the transaction has committed.
@@ -41,7 +41,7 @@ def connect(address: str, tls: Path | None) -> grpc.Channel:
 def transact(addresses: list[str], tls: Path | None, request: pb.TransactRequest) -> pb.TransactResponse:
     """Sends the same request, with the same id, to one TM after another until one gives its outcome."""
     deadline = time.monotonic() + PATIENCE_SECONDS
-    for address in itertools.cycle(addresses):
+    for attempt, address in enumerate(itertools.cycle(addresses)):
         try:
             with connect(address, tls) as channel:
                 call = channel.unary_unary(
@@ -53,10 +53,11 @@ def transact(addresses: list[str], tls: Path | None, request: pb.TransactRequest
             # A new id would not be safe here, since an earlier call may have taken effect.
             trouble = pb.Unavailable.Cause.Name(response.unavailable.cause)
             if response.HasField("bad_stamp"):
-                trouble = "it disagrees with this machine's clock"
+                trouble = response.bad_stamp.cause or "it disagrees with this machine's clock"
         except grpc.RpcError as error:
             if error.code() in FINAL_CODES:
-                sys.exit(f"refused: {error.details()}")
+                doubt = "; the outcome of the earlier calls is unknown" if attempt > 0 else ""
+                sys.exit(f"refused: {error.details()}{doubt}")
             trouble = error.code().name
         if time.monotonic() > deadline:
             break

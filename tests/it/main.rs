@@ -9,6 +9,7 @@ mod bench;
 mod claims;
 mod client_command;
 mod client_network;
+mod clocks;
 mod compatibility;
 // These start servers under `prlimit`.
 #[cfg(target_os = "linux")]
@@ -23,6 +24,7 @@ mod harness;
 // These make network namespaces.
 #[cfg(target_os = "linux")]
 mod hosts;
+mod ids;
 mod interactive;
 mod interrupted;
 mod library;

@@ -5,12 +5,13 @@ use std::convert::Infallible;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use dadtkv_client::Client;
+use dadtkv_client::{Client, Transaction};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use rustix::process::Signal;
 use serde_json::{Value as Json, json};
 
+use crate::clocks::id_ahead;
 use crate::harness::storm::assert_no_damage;
 use crate::harness::{Cluster, Site, Witness, commit, current_binary, eventually, stored, swap, until};
 use crate::interrupted;
@@ -230,4 +231,31 @@ async fn directories_whose_newcomer_has_left_again_open_on_other_ports() {
     }
     archive.into_inner().unwrap().finish().unwrap();
     crate::compatibility::assert_interrupted_cluster_opens(&path).await;
+}
+
+#[tokio::test]
+#[ignore = "needs the released binary"]
+async fn clients_get_past_a_floor_that_the_release_has_left_in_the_future() {
+    let mut cluster =
+        Cluster::at(Site::partitioned(2, 1, 1), "").with_binary(&released_binary()).started().await;
+    let (client, write) = (cluster.client_at("TM2"), Transaction::new().read("B.large").write("B.theirs", 1));
+    commit(&client, Transaction::new().write("B.large", vec![0; 4 << 20])).await;
+    for _ in 0..20 {
+        client.transact_as(id_ahead(&client, 540), &write).await.unwrap();
+    }
+    cluster.control_of(&released_binary(), "put B.k 1").await.exits(3);
+
+    for name in cluster.names() {
+        restart_with(&mut cluster, &name, current_binary()).await;
+    }
+    wait_for_level_2(&cluster).await;
+    for tm in ["TM1", "TM2"] {
+        cluster.control(&format!("put B.k 2 --via {tm}")).await.exits(0);
+    }
+    // Each client is new, and its transaction has either partition for its home.
+    for tm in ["TM1", "TM2"].repeat(4) {
+        commit(&cluster.client_at(tm), Transaction::new().add("A.k", 1).add("B.k", 1)).await;
+        cluster.client_at(tm).run(|tx| async move { tx.put("B.last", 1).await }).await.unwrap();
+    }
+    assert_eq!(stored(&client, &["A.k", "B.k"]).await, [Some(8), Some(10)]);
 }

@@ -7,12 +7,12 @@ use std::mem::{replace, take};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use dadtkv_proto::Reply;
 use dadtkv_proto::wire::{self, CALLS_MESSAGE_BYTES};
 use slab::Slab;
 use tokio::time::Instant;
 
 use crate::Trouble;
+use crate::heard::Heard;
 use crate::span::Span;
 
 #[derive(Debug, Default)]
@@ -33,13 +33,13 @@ struct Place {
 #[derive(Debug)]
 enum Caller {
     Waiting { waker: Waker, span: Span },
-    Told(Result<Reply, Trouble>),
+    Told(Result<Heard, Trouble>),
     Gone,
 }
 
 impl Caller {
     /// Tells a caller that still waits, and gives what wakes it.
-    fn tell(&mut self, result: Result<Reply, Trouble>) -> Option<Waker> {
+    fn tell(&mut self, result: Result<Heard, Trouble>) -> Option<Waker> {
         match replace(self, Caller::Gone) {
             Caller::Waiting { waker, .. } => {
                 *self = Caller::Told(result);
@@ -50,13 +50,6 @@ impl Caller {
                 None
             }
         }
-    }
-}
-
-fn refusal(cause: String) -> Trouble {
-    match cause.strip_prefix(wire::DENIED) {
-        Some(cause) => Trouble::Denied(cause.to_owned()),
-        None => Trouble::Broken(cause),
     }
 }
 
@@ -83,7 +76,7 @@ impl Calls {
     }
 
     /// Polls for the answer to a call. Once the result is ready, the caller has given up its place.
-    pub(crate) fn poll(&mut self, tag: usize, latest: &Waker) -> Poll<Result<Reply, Trouble>> {
+    pub(crate) fn poll(&mut self, tag: usize, latest: &Waker) -> Poll<Result<Heard, Trouble>> {
         if let Caller::Waiting { waker, .. } = &mut self.places[tag].caller {
             waker.clone_from(latest);
             return Poll::Pending;
@@ -92,7 +85,7 @@ impl Calls {
     }
 
     /// Lets a caller go, with what it has been told.
-    pub(crate) fn leave(&mut self, tag: usize) -> Option<Result<Reply, Trouble>> {
+    pub(crate) fn leave(&mut self, tag: usize) -> Option<Result<Heard, Trouble>> {
         let caller = match &mut self.places[tag] {
             Place { is_answer_due: true, caller } => replace(caller, Caller::Gone),
             _ => self.places.remove(tag).caller,
@@ -101,15 +94,19 @@ impl Calls {
     }
 
     /// Takes the TM's answer. One that is not due shows that the stream cannot be trusted.
-    pub(crate) fn answer(&mut self, answer: wire::Answer, woken: &mut Vec<Waker>) -> Result<(), Trouble> {
-        let tag = usize::try_from(answer.tag).unwrap_or(usize::MAX);
+    pub(crate) fn answer(
+        &mut self,
+        (tag, heard): (u64, Result<Heard, Trouble>),
+        woken: &mut Vec<Waker>,
+    ) -> Result<(), Trouble> {
+        let tag = usize::try_from(tag).unwrap_or(usize::MAX);
         let place = self.places.get_mut(tag).filter(|place| place.is_answer_due);
         let place =
             place.ok_or_else(|| Trouble::Broken("it answered a call that was not made".to_owned()))?;
         place.is_answer_due = false;
         match place.caller {
             Caller::Gone => drop(self.places.remove(tag)),
-            _ => woken.extend(place.caller.tell(answer.reply.map_err(refusal))),
+            _ => woken.extend(place.caller.tell(heard)),
         }
         Ok(())
     }
@@ -159,7 +156,7 @@ mod tests {
     }
 
     fn refuse(calls: &mut Calls, tag: usize) -> Result<(), Trouble> {
-        calls.answer(wire::Answer { tag: tag as u64, reply: Err(tag.to_string()) }, &mut Vec::new())
+        calls.answer((tag as u64, Err(Trouble::Broken(tag.to_string()))), &mut Vec::new())
     }
 
     #[test]

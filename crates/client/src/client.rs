@@ -4,12 +4,14 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, SystemTime};
 
-use dadtkv_core::retry::{Attempts, Failure, Next, Router, Stamper};
+use dadtkv_core::retry::{Attempts, Failure, Next, Router, Stamper, WrongUnit};
 use dadtkv_core::{PartitionId, Placement};
 use dadtkv_proto::Reply;
+use dadtkv_proto::v1::BadStamp;
 use tokio::time::{Instant, sleep};
 
 use crate::connection::{Connection, Pages};
+use crate::heard::Heard;
 use crate::span::Span;
 use crate::{Endpoint, Error, Outcome, SetupError, Transaction, TransactionId, Trouble};
 
@@ -71,6 +73,15 @@ struct Shared {
     placement: OnceLock<Placement>,
 }
 
+/// Where the id of a call comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Id {
+    /// No other call has the id, so the transaction may take another as long as no attempt may have run.
+    New,
+    /// The caller keeps the id, and may have used it before.
+    Kept,
+}
+
 /// No update of these locks' contents can be left half done, so poison means nothing.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -120,10 +131,10 @@ impl Client {
     /// Runs a transaction, and returns once it has ended or [`Options::timeout`] has passed.
     ///
     /// A commit is on the disks of a quorum of TMs by then. If the future is dropped, the transaction may
-    /// still take effect.
+    /// still take effect. If this machine's clock is wrong, the client goes by the cluster's time instead.
     pub async fn transact(&self, transaction: &Transaction) -> Result<Outcome, Error> {
         let now = self.now();
-        Ok(self.call_at(now, self.id_at(now), transaction).await?.0)
+        Ok(self.call_at(now, &mut self.id_at(now), Id::New, transaction).await?.0)
     }
 
     /// An id for [`transact_as`](Self::transact_as) that no other transaction has.
@@ -140,9 +151,23 @@ impl Client {
     ///
     /// After an error, the same call may be made again, by any client. A transaction with writes takes
     /// effect once, and every call that gets an outcome gets the first. An id must never be used for
-    /// another transaction. [`Error::may_have_run`] speaks of one call, not of the earlier ones.
-    pub async fn transact_as(&self, id: TransactionId, transaction: &Transaction) -> Result<Outcome, Error> {
-        Ok(self.call_at(self.now(), id, transaction).await?.0)
+    /// another transaction, which is [refused](Error::Refused) wherever it meets the record of the first.
+    /// [`Error::may_have_run`] speaks of one call, not of the earlier ones.
+    pub async fn transact_as(
+        &self,
+        mut id: TransactionId,
+        transaction: &Transaction,
+    ) -> Result<Outcome, Error> {
+        Ok(self.call_at(self.now(), &mut id, Id::Kept, transaction).await?.0)
+    }
+
+    /// Runs a transaction under an id that no call has had yet. `id` always holds the one that is in use.
+    pub(crate) async fn transact_under(
+        &self,
+        id: &mut TransactionId,
+        transaction: &Transaction,
+    ) -> Result<Outcome, Error> {
+        Ok(self.call_at(self.now(), id, Id::New, transaction).await?.0)
     }
 
     /// Which partition each key lives in. A cluster that is not split has one, whose name is empty here.
@@ -158,21 +183,22 @@ impl Client {
     /// Tries the TMs until one gives an outcome. A scan that commits comes with its stream.
     pub(crate) async fn call(
         &self,
-        id: TransactionId,
+        mut id: TransactionId,
         transaction: &Transaction,
     ) -> Result<(Outcome, Option<Box<Pages>>), Error> {
-        self.call_at(self.now(), id, transaction).await
+        self.call_at(self.now(), &mut id, Id::Kept, transaction).await
     }
 
     /// The caller reads the clock, so that a transaction which succeeds at once reads it only once.
     async fn call_at(
         &self,
         mut now: Duration,
-        id: TransactionId,
+        id: &mut TransactionId,
+        kind: Id,
         transaction: &Transaction,
     ) -> Result<(Outcome, Option<Box<Pages>>), Error> {
         transaction.check_size()?;
-        let Shared { connections, options, created_at, router, stamper, placement } = &*self.0;
+        let Shared { connections, options, created_at, router, placement, .. } = &*self.0;
         let deadline = now + options.timeout.min(LONGEST_TIMEOUT);
         let goal = placement.get().and_then(|placement| only_partition(placement, transaction));
         let mut attempts = Attempts::new(&lock(router), deadline, options.attempt_timeout).toward(goal);
@@ -192,35 +218,24 @@ impl Client {
                     now = self.now();
                     continue;
                 }
-                Next::GiveUp { may_have_run } => {
-                    // A TM that was skipped is named with the trouble of its probe.
-                    troubles.resize(connections.len(), None);
-                    let troubles = connections.iter().zip(troubles).filter_map(|(connection, trouble)| {
-                        Some((connection.name().to_owned(), trouble.or_else(|| connection.probe_trouble())?))
-                    });
-                    return Err(Error::GaveUp { may_have_run, troubles: troubles.collect() });
-                }
+                Next::GiveUp { may_have_run } => return Err(self.gave_up(may_have_run, troubles)),
             };
             let start = *created_at + now;
             let span = Span { start, deadline: start + timeout, limit: *created_at + deadline };
-            let attempted = connections[tm].attempt(id, transaction, span).await;
+            let attempted = connections[tm].attempt(*id, transaction, span).await;
             if let Some((layout, partition)) = connections[tm].layout() {
                 placement.get_or_init(|| layout.clone());
                 lock(router).handle_partition(tm, *partition);
             }
-            let trouble = match attempted {
+            let has_not_run = attempted.as_ref().is_ok_and(|(heard, _)| heard.has_not_run);
+            let takes_new_id = has_not_run && kind == Id::New && !attempts.may_have_run();
+            let trouble = match attempted.map(|(Heard { reply, .. }, pages)| (reply, pages)) {
                 Ok((Reply::Ended(outcome), pages)) => {
                     attempts.handle_success(&mut lock(router), tm);
                     return Ok((outcome, pages));
                 }
-                Ok((Reply::BadStamp(stamp), _)) if stamp.expired => {
-                    lock(stamper).handle_expired(self.now(), stamp.good_stamp_ns, stamp.clock_ns);
-                    return Err(Error::Expired);
-                }
-                // The wrong clock may be the TM's, and not this client's.
-                Ok((Reply::BadStamp(_), _)) => {
-                    lock(stamper).handle_ahead();
-                    Trouble::ClockAhead
+                Ok((Reply::BadStamp(stamp), _)) => {
+                    self.handle_bad_stamp(*id, stamp, has_not_run, takes_new_id)?
                 }
                 Ok((Reply::Unavailable { partition: Some(partition), unreachable, .. }, _)) => {
                     Trouble::NoPartition { partition, unreachable }
@@ -230,26 +245,68 @@ impl Client {
                 }
                 Err(trouble) => trouble,
             };
-            options.on_trouble.inspect(|hear| hear(id, connections[tm].name(), &trouble));
+            options.on_trouble.inspect(|hear| hear(*id, connections[tm].name(), &trouble));
+            troubles.resize(connections.len(), None);
+            now = self.now();
             let failure = match trouble {
-                Trouble::Unreachable(_) | Trouble::NotATransactionManager => Failure::NotSent,
+                _ if takes_new_id => {
+                    (*id, troubles[tm]) = (self.id_at(now), Some(trouble));
+                    continue;
+                }
+                // A refusal speaks only of its own attempt.
+                Trouble::Denied(_) | Trouble::Refused(_)
+                    if attempts.may_have_run() && !transaction.is_read_only() =>
+                {
+                    troubles[tm] = Some(trouble);
+                    return Err(self.gave_up(true, troubles));
+                }
                 Trouble::Denied(cause) => return Err(Error::Denied(cause)),
+                Trouble::Refused(cause) => return Err(Error::Refused(cause)),
+                Trouble::Unreachable(_) | Trouble::NotATransactionManager => Failure::NotSent,
                 Trouble::Silent => Failure::Silent,
                 Trouble::NoPartition { .. } => Failure::Stranded,
                 Trouble::Unavailable { cause: Some(cause), .. } => cause.into(),
-                Trouble::Broken(_) | Trouble::Unavailable { .. } | Trouble::ClockAhead => Failure::Refused,
+                Trouble::Broken(_)
+                | Trouble::Unavailable { .. }
+                | Trouble::ClockAhead
+                | Trouble::StampTooOld => Failure::Refused,
             };
-            now = self.now();
             attempts.handle_failure(&mut lock(router), now, tm, failure);
             if matches!(trouble, Trouble::Unreachable(_) | Trouble::Silent) {
                 lock(router).suspect(tm);
             }
-            troubles.resize(connections.len(), None);
             // An attempt that the deadline cut short says less than the one before it.
             if troubles[tm].is_none() || now < deadline {
                 troubles[tm] = Some(trouble);
             }
         }
+    }
+
+    /// Takes the advice in a refusal of the stamp of `id`. Fails if no TM can give an outcome under that id.
+    fn handle_bad_stamp(
+        &self,
+        id: TransactionId,
+        BadStamp { expired, good_stamp_ns, clock_ns }: BadStamp,
+        has_not_run: bool,
+        takes_new_id: bool,
+    ) -> Result<Trouble, Error> {
+        lock(&self.0.stamper).handle_bad_stamp(self.now(), expired, good_stamp_ns, clock_ns, has_not_run);
+        match (expired, takes_new_id) {
+            (false, _) => Ok(Trouble::ClockAhead),
+            (true, true) => Ok(Trouble::StampTooOld),
+            (true, false) => {
+                Err(WrongUnit::of(id.stamp_ns, clock_ns).map_or(Error::Expired, Error::BadStamp))
+            }
+        }
+    }
+
+    /// The error of a call that ends with these troubles, by TM. A TM that was skipped has the trouble of its probe.
+    fn gave_up(&self, may_have_run: bool, mut troubles: Vec<Option<Trouble>>) -> Error {
+        troubles.resize(self.0.connections.len(), None);
+        let troubles = self.0.connections.iter().zip(troubles).filter_map(|(connection, trouble)| {
+            Some((connection.name().to_owned(), trouble.or_else(|| connection.probe_trouble())?))
+        });
+        Error::GaveUp { may_have_run, troubles: troubles.collect() }
     }
 
     /// Finds out in the background whether `tm` answers again. Only calls start probes, so an idle client sends none.

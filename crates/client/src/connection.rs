@@ -21,6 +21,7 @@ use tonic::transport::Channel;
 use tonic::{Code, ConnectError, Streaming};
 
 use crate::client::lock;
+use crate::heard::Heard;
 use crate::span::Span;
 use crate::stream::SharedStream;
 use crate::{Endpoint, Item, Key, Summary, Transaction, TransactionId, Trouble, Unavailable};
@@ -141,6 +142,9 @@ impl SharedChannel {
             Code::PermissionDenied => trouble_of(status),
             Code::Unimplemented => Trouble::NotATransactionManager,
             // A status with a source comes from the connection, and not from the server.
+            Code::InvalidArgument if status.source().is_none() => {
+                Trouble::Refused(status.message().to_owned())
+            }
             Code::ResourceExhausted if status.source().is_none() => {
                 Trouble::Unavailable { cause: Some(Unavailable::Busy), unreachable: Vec::new() }
             }
@@ -153,7 +157,7 @@ impl SharedChannel {
         }
     }
 
-    async fn transact(&self, request: &wire::Request<'_>, span: Span) -> Result<Reply, Trouble> {
+    async fn transact(&self, request: &wire::Request<'_>, span: Span) -> Result<Heard, Trouble> {
         let mut grpc = timeout_at(span.deadline, self.open())
             .await
             .map_err(|_| self.endpoint.connecting_timed_out())??;
@@ -166,7 +170,7 @@ impl SharedChannel {
         };
         let response = span.run(&self.transfers, call).await.ok_or(Trouble::Silent)?;
         let message: Bytes = self.learn_from(response.map_err(|status| self.handle_failure(&status))?);
-        Ok(wire::read_response(&message)?)
+        Ok(Heard::read(&message)?)
     }
 
     async fn scan(&self, request: ScanRequest, span: Span) -> Result<Attempted, Trouble> {
@@ -185,7 +189,7 @@ impl SharedChannel {
         };
         let answer = span.run(&transfers, call).await.ok_or(Trouble::Silent)?;
         let (response, pages) = answer.map_err(|status| self.handle_failure(&status))?;
-        Ok((Reply::try_from(response)?, pages.map(Box::new)))
+        Ok((Reply::try_from(response)?.into(), pages.map(Box::new)))
     }
 }
 
@@ -194,7 +198,7 @@ pub(crate) async fn ready(grpc: &mut Grpc<Channel>) -> Result<(), tonic::Status>
 }
 
 /// A TM's reply. A scan that commits comes with its stream.
-type Attempted = (Reply, Option<Box<Pages>>);
+type Attempted = (Heard, Option<Box<Pages>>);
 
 #[derive(Debug)]
 pub(crate) struct Connection {

@@ -4,7 +4,7 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use crate::{AbortCause, Condition, Oversize, Unavailable};
+use crate::{AbortCause, Condition, Oversize, Unavailable, WrongUnit};
 
 /// Why a client could not be made.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -50,9 +50,14 @@ pub enum Error {
         /// What last went wrong with each TM that was tried, by name.
         troubles: Vec<(String, Trouble)>,
     },
-    /// The transaction's id is so old that the TMs may have forgotten its outcome, so they will not run it now.
-    #[error("the transaction's id is too old to be run or looked up; is this machine's clock behind?")]
+    /// The TMs may have forgotten the outcome under the transaction's id, so they will not run it now.
+    #[error(
+        "the transaction's id is too old to be run or looked up: the retry came late, or a clock is or was wrong"
+    )]
     Expired,
+    /// The id is [too old](Self::Expired) because its stamp does not count nanoseconds.
+    #[error("the transaction's id is too old to be run or looked up: {0}")]
+    BadStamp(WrongUnit),
     /// An interactive transaction lost to another: something that it read has changed, or an older one has
     /// a claim in its way. It is over, and had no effect. Running it again may well succeed.
     #[error("the transaction is over, because {}", Lost(.0))]
@@ -69,6 +74,9 @@ pub enum Error {
     /// The client's certificate does not allow it. It had no effect.
     #[error("permission denied: {0}")]
     Denied(String),
+    /// The TMs will never run the transaction, for this cause, such as that its id belongs to another. It had no effect.
+    #[error("the transaction is refused: {0}")]
+    Refused(String),
 }
 
 impl Error {
@@ -86,6 +94,17 @@ impl Error {
             Error::GaveUp { troubles, .. } => Error::GaveUp { may_have_run: false, troubles },
             other => other,
         }
+    }
+
+    /// Adds to the error of a call the doubt about an earlier call under the same id.
+    pub(crate) fn after_doubt(self) -> Self {
+        let trouble = match self {
+            Error::GaveUp { troubles, .. } => return Error::GaveUp { may_have_run: true, troubles },
+            Error::Denied(cause) => Trouble::Denied(cause),
+            Error::Refused(cause) => Trouble::Refused(cause),
+            other => return other,
+        };
+        Error::GaveUp { may_have_run: true, troubles: vec![("the last TM".to_owned(), trouble)] }
     }
 
     /// Whether the transaction may have taken effect, or may still. If not, it certainly never will.
@@ -107,9 +126,10 @@ impl Error {
             | Error::Aborted(_)
             | Error::Closed
             | Error::Denied(_)
+            | Error::Refused(_)
             | Error::SnapshotLost => false,
             Error::GaveUp { may_have_run, .. } => *may_have_run,
-            Error::Expired => true,
+            Error::Expired | Error::BadStamp(_) => true,
         }
     }
 }
@@ -140,8 +160,12 @@ pub enum Trouble {
         /// Its TMs.
         unreachable: Vec<String>,
     },
-    /// The TM finds the id's stamp far in the future.
+    /// The TM finds the id's stamp too far in the future.
     ClockAhead,
+    /// The TM finds the stamp of a new id too old, and the transaction takes another id.
+    StampTooOld,
+    /// The server will never run the call, for this cause.
+    Refused(String),
     /// The server does not allow the call to the client's certificate, for this cause.
     Denied(String),
 }
@@ -155,7 +179,11 @@ impl fmt::Display for Trouble {
             Trouble::Broken(cause) => write!(f, "broke off the call ({cause})"),
             Trouble::NotATransactionManager => write!(f, "is not a transaction manager"),
             Trouble::Denied(cause) => write!(f, "denies the call ({cause})"),
-            Trouble::ClockAhead => write!(f, "finds this machine's clock far ahead of its own"),
+            Trouble::ClockAhead => write!(f, "finds this machine's clock far ahead of the cluster's"),
+            Trouble::StampTooOld => {
+                write!(f, "finds this machine's clock behind the cluster's retry records")
+            }
+            Trouble::Refused(cause) => write!(f, "refuses the call ({cause})"),
             Trouble::NoPartition { partition, unreachable } => {
                 write!(f, "gets no answer from partition {partition} ({})", unreachable.join(", "))
             }

@@ -158,12 +158,12 @@ impl Interactive {
         if !step.is_read_only() {
             state.phase = Phase::Committing(id);
         }
-        let result = match client.transact_as(id, &step).await {
-            Err(Error::GaveUp { troubles, .. }) if is_repeat => {
-                Err(Error::GaveUp { may_have_run: true, troubles })
-            }
-            result => result.and_then(reads_of),
+        let result = match &mut state.phase {
+            _ if is_repeat => client.transact_as(id, &step).await.map_err(Error::after_doubt),
+            Phase::Committing(id) => client.transact_under(id, &step).await,
+            _ => client.transact_as(id, &step).await,
         };
+        let result = result.and_then(reads_of);
         match &result {
             Ok(_) => state.phase = Phase::Committed,
             Err(error) if !error.may_have_run() => state.phase = Phase::Open,

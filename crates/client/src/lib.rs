@@ -28,6 +28,7 @@ mod connection;
 mod connector;
 mod endpoint;
 mod error;
+mod heard;
 mod interactive;
 mod run;
 mod scan;
@@ -37,6 +38,7 @@ mod stream;
 mod tls;
 
 pub use client::{Client, Options};
+pub use dadtkv_core::retry::WrongUnit;
 pub use dadtkv_core::tm::Unavailable;
 pub use dadtkv_core::{
     AbortCause, Change, Condition, Item, Key, KeyRange, Outcome, Oversize, PartitionId, Placement, Summary,

@@ -15,7 +15,6 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
-use dadtkv_proto::Reply;
 use dadtkv_proto::wire::{self, Verbatim};
 use tokio::runtime::{self, Handle};
 use tokio::sync::{Notify, SetOnce};
@@ -28,6 +27,7 @@ use crate::Trouble;
 use crate::calls::Calls;
 use crate::client::lock;
 use crate::connection::{PING_TIMEOUT, SharedChannel, ready};
+use crate::heard::Heard;
 use crate::span::Span;
 
 /// The largest request on the stream. A larger one gains little there and would hold up the small ones, so it
@@ -109,7 +109,7 @@ impl SharedStream {
         &self,
         request: &wire::Request<'_>,
         mut span: Span,
-    ) -> Option<Result<Reply, Trouble>> {
+    ) -> Option<Result<Heard, Trouble>> {
         if request.size_bytes() > CALL_BYTES {
             return None;
         }
@@ -186,7 +186,7 @@ struct Sent<'a> {
 }
 
 impl Future for Sent<'_> {
-    type Output = Result<Reply, Trouble>;
+    type Output = Result<Heard, Trouble>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         if take(&mut self.is_new) {
@@ -317,7 +317,7 @@ impl Session {
                     let message = message.ok_or_else(|| Trouble::Broken("the stream ended".to_owned()))?;
                     heard_at = Instant::now();
                     let mut rest = &message[..];
-                    while let Some(answer) = wire::take_answer(&mut rest)? {
+                    while let Some(answer) = Heard::take(&mut rest)? {
                         answers.push(answer);
                     }
                     let mut state = lock(state);

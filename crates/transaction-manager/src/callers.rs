@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::task::Waker;
 use std::time::Duration;
 
+use dadtkv_core::TransactionId;
 use dadtkv_core::tm::{Answer, Ticket, Unavailable};
 use dadtkv_proto::{Reply, v1, wire};
 use dadtkv_transport::Roster;
@@ -13,8 +14,7 @@ use tokio::sync::{oneshot, watch};
 
 use crate::budget::{Account, Resource, Room};
 use crate::lock;
-use crate::meters::Meters;
-use crate::results::{Delivery, Results};
+use crate::results::Delivery;
 
 /// The low bits of a ticket are its caller's place. The gate lets in far fewer calls than they can count.
 const PLACE_BITS: u32 = 24;
@@ -45,10 +45,15 @@ pub(crate) struct Label {
 /// The callers that wait for the state machine.
 #[derive(Default)]
 pub(crate) struct Callers {
-    /// Each caller, with its ticket and the time at which it came.
-    waiting: Slab<(Ticket, Caller, Duration)>,
+    waiting: Slab<(Ticket, Waiting)>,
     /// The high bits of a ticket, which tell it from those that had its place before.
     admitted: u64,
+}
+
+pub(crate) struct Waiting {
+    pub(crate) caller: Caller,
+    pub(crate) id: TransactionId,
+    pub(crate) came_at: Duration,
 }
 
 impl Caller {
@@ -65,28 +70,20 @@ impl Caller {
 }
 
 impl Callers {
-    pub(crate) fn admit(&mut self, caller: Caller, now: Duration) -> Ticket {
+    pub(crate) fn admit(&mut self, caller: Caller, id: TransactionId, came_at: Duration) -> Ticket {
         let place = self.waiting.vacant_key() as u64;
         assert!(place < 1 << PLACE_BITS, "the calls in flight are bounded");
         self.admitted += 1;
         let ticket = Ticket(self.admitted << PLACE_BITS | place);
-        self.waiting.insert((ticket, caller, now));
+        self.waiting.insert((ticket, Waiting { caller, id, came_at }));
         ticket
     }
 
-    pub(crate) fn answer(
-        &mut self,
-        ticket: Ticket,
-        answer: Answer,
-        now: Duration,
-        meters: &mut Meters,
-        results: &mut Results,
-    ) {
+    /// Takes the caller that is to get the answer for `ticket`.
+    pub(crate) fn take(&mut self, ticket: Ticket) -> Waiting {
         let place = (ticket.0 % (1 << PLACE_BITS)) as usize;
         let waiting = self.waiting.try_remove(place).filter(|(admitted, ..)| *admitted == ticket);
-        let (_, caller, came_at) = waiting.expect("a ticket is answered once");
-        meters.handle_answer(&answer, now - came_at);
-        caller.answer(|account| results.deliver(answer, account));
+        waiting.expect("a ticket is answered once").1
     }
 }
 
@@ -152,8 +149,21 @@ impl Outbox {
     }
 }
 
-/// What a client is told of `answer`.
-pub(crate) fn response_to<'a>(answer: &'a Answer, rosters: &watch::Receiver<Roster>) -> wire::Response<'a> {
+impl Delivery {
+    /// Lends what the client is told.
+    pub(crate) fn respond<T>(
+        &self,
+        rosters: &watch::Receiver<Roster>,
+        take: impl FnOnce(wire::Response<'_>) -> T,
+    ) -> T {
+        match self {
+            Delivery::BadStamp(refused) => take(refused.1.clone().into()),
+            _ => self.read(|answer| take(response_to(answer, rosters))),
+        }
+    }
+}
+
+fn response_to<'a>(answer: &'a Answer, rosters: &watch::Receiver<Roster>) -> wire::Response<'a> {
     match *answer {
         Answer::Ended(ref outcome) | Answer::Scanned(ref outcome, _) | Answer::Pinned(ref outcome, _) => {
             outcome.as_ref().into()

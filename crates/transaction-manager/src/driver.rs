@@ -10,8 +10,10 @@ use dadtkv_core::level::{self, Level, Versioned};
 use dadtkv_core::tm::format::PeerMessage;
 use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::output::Output;
-use dadtkv_core::tm::{CrashPoint, Pin, Time};
+use dadtkv_core::tm::{Answer, CrashPoint, Pin, Ticket, Time};
 use dadtkv_core::{Event, ServerId};
+use dadtkv_proto::v1::BadStamp;
+use dadtkv_proto::wire::StampRefusal;
 use dadtkv_storage::{CheckpointMode, Journal, Writer};
 use dadtkv_transport::{FaultInjection, Inbox, Incoming, Network, machine};
 use serde::Serialize;
@@ -19,11 +21,12 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
-use crate::callers::{Caller, Callers};
+use crate::callers::{Caller, Callers, Waiting};
+use crate::clocks::ClockWarnings;
 use crate::limits::{SCRATCH_BYTES, STOP_PATIENCE};
 use crate::meters::Meters;
 use crate::pins::{PinRequest, PinResponse, Pins};
-use crate::results::Results;
+use crate::results::{Delivery, Results};
 use crate::services::Request;
 use crate::snapshots::Snapshots;
 use crate::status::View;
@@ -52,6 +55,7 @@ pub(crate) struct Driver {
     /// This turn's latest message to a TM, with its bytes. A writer sends the same entries to each of its replicas.
     last_sent: Option<(PeerMessage, Bytes)>,
     meters: Meters,
+    clock_warnings: ClockWarnings,
     started_at: Instant,
     /// When this turn began, counted from `started_at`.
     now: Duration,
@@ -96,6 +100,7 @@ impl Driver {
             scratch,
             last_sent: None,
             meters: Meters::new(),
+            clock_warnings: ClockWarnings::default(),
             started_at,
             now: Duration::ZERO,
         }
@@ -115,12 +120,14 @@ impl Driver {
         loop {
             let time = self.time();
             self.now = time.monotonic;
+            self.manager.handle_level(self.network.level());
             self.manager.handle_time(time);
             if self.now >= watched_at + tick / 2 {
                 watched_at = self.now;
                 self.pins.expire();
                 self.snapshots.handle_tick(self.manager.store());
                 self.meters.handle_tick(&self.manager);
+                self.clock_warnings.handle_tick(self.now, self.manager.clock_error_ns());
                 self.network.set_serving(self.manager.is_ready());
                 if stopped_at.is_some_and(|at| self.manager.has_stopped() || self.now >= at + STOP_PATIENCE) {
                     return Err(Error::Stopped);
@@ -222,11 +229,14 @@ impl Driver {
     }
 
     /// Reads a message. Its level proves that the cluster has risen that far, so this TM adopts the level first.
-    fn decode<T: Versioned>(&self, from: ServerId, payload: &[u8]) -> Option<T> {
+    fn decode<T: Versioned>(&mut self, from: ServerId, payload: &[u8]) -> Option<T> {
         let (message, level) = level::decode(payload)
             .inspect_err(|error| tracing::warn!(?from, %error, "dropped an unreadable message"))
             .ok()?;
-        self.network.adopt_level(level).then_some(message)
+        self.network.adopt_level(level).then(|| {
+            self.manager.handle_level(level);
+            message
+        })
     }
 
     /// Encodes at the cluster's level, with one allocation of the right size. A vector that grows from empty would take
@@ -243,12 +253,12 @@ impl Driver {
     fn handle_request(&mut self, request: Request) {
         match request {
             Request::Transact { id, transaction, caller } => {
-                let ticket = self.callers.admit(caller, self.now);
+                let ticket = self.callers.admit(caller, id, self.now);
                 self.manager.handle_transaction(ticket, id, transaction);
             }
             Request::TransactMany { calls, outbox } => {
                 for (label, id, transaction) in calls {
-                    let ticket = self.callers.admit(Caller::Streamed(outbox.clone(), label), self.now);
+                    let ticket = self.callers.admit(Caller::Streamed(outbox.clone(), label), id, self.now);
                     self.manager.handle_transaction(ticket, id, transaction);
                 }
             }
@@ -278,6 +288,18 @@ impl Driver {
     fn spawn(&mut self, task: impl Future<Output = ()> + Send + 'static) {
         while self.pin_calls.try_join_next().is_some() {}
         self.pin_calls.spawn(task);
+    }
+
+    fn reply(&mut self, ticket: Ticket, answer: Answer, has_not_run: bool) {
+        let Waiting { caller, id, came_at } = self.callers.take(ticket);
+        self.meters.handle_answer(&answer, self.now - came_at);
+        let Answer::BadStamp { expired, good_stamp_ns, clock_ns } = answer else {
+            return caller.answer(|account| self.results.deliver(answer, account));
+        };
+        let refusal =
+            StampRefusal::new(id.stamp_ns, BadStamp { expired, good_stamp_ns, clock_ns }, has_not_run);
+        self.clock_warnings.handle_refusal(self.now, id, &refusal);
+        caller.answer(|_| Delivery::BadStamp(Box::new((answer, refusal))));
     }
 
     fn carry_out(&mut self, output: Output) {
@@ -317,9 +339,8 @@ impl Driver {
                 let level = self.network.level();
                 self.writer.checkpoint(checkpoint.map(move |record| level::encode(&record, level)), mode);
             }
-            Output::Reply(ticket, answer) => {
-                self.callers.answer(ticket, answer, self.now, &mut self.meters, &mut self.results);
-            }
+            Output::Reply(ticket, answer) => self.reply(ticket, answer, false),
+            Output::NotRun(ticket, answer) => self.reply(ticket, answer, true),
             Output::Pin(pin, snapshot) => {
                 self.pins.keep(pin, snapshot.clone(), self.snapshots.register(snapshot))
             }

@@ -11,6 +11,7 @@
 mod budget;
 mod callers;
 mod clients;
+mod clocks;
 mod driver;
 mod gate;
 mod grpc;

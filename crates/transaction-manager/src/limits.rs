@@ -143,3 +143,9 @@ pub(crate) const STALLED_STREAM_CLIENTS: usize = 8;
 
 /// How long a TM that is told to stop has for freeing its leases, which takes both quorums. Then it stops anyway.
 pub(crate) const STOP_PATIENCE: Duration = Duration::from_secs(3);
+
+/// A TM warns once its clock is this many milliseconds from quorum time. Slow links can make that time lag by half as much.
+pub(crate) const CLOCK_WARNING_MS: i64 = 5000;
+
+/// The least time between two warnings of a wrong clock. Those in between are left out.
+pub(crate) const CLOCK_WARNING_INTERVAL: Duration = Duration::from_secs(60);

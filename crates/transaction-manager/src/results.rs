@@ -7,8 +7,9 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, Weak};
 
-use dadtkv_core::Outcome;
 use dadtkv_core::tm::{Answer, Unavailable};
+use dadtkv_core::{AbortCause, Outcome};
+use dadtkv_proto::wire::StampRefusal;
 
 use crate::budget::{Account, Resource, Room};
 use crate::limits::{RESULT_GRACE_BYTES, SMALL_RESULT_BYTES};
@@ -20,6 +21,8 @@ pub(crate) enum Delivery {
     Small(Answer),
     /// The driver may still replace the answer.
     Large(Arc<Mutex<LargeResult>>),
+    /// An [`Answer::BadStamp`], with what else its client is told.
+    BadStamp(Box<(Answer, StampRefusal)>),
 }
 
 pub(crate) struct LargeResult {
@@ -46,7 +49,15 @@ impl Delivery {
         match self {
             Delivery::Small(answer) => read(answer),
             Delivery::Large(result) => read(&lock(result).answer),
+            Delivery::BadStamp(refused) => read(&refused.0),
         }
+    }
+
+    /// Why the call is refused, if its answer is no response. The released `Aborted` message has no such cause.
+    pub(crate) fn refusal(&self) -> Option<AbortCause> {
+        let Delivery::Small(Answer::Ended(outcome)) = self else { return None };
+        matches!(**outcome, Outcome::Aborted { cause: AbortCause::IdReused, .. })
+            .then_some(AbortCause::IdReused)
     }
 }
 

@@ -25,7 +25,6 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
 use crate::budget::{Account, Resource, Room};
-use crate::callers::response_to;
 use crate::grpc::{self, counted};
 use crate::limits::{
     FETCHED_PAGES_BYTES, PAGE_BYTES, PIECE_BYTES, PIN_RENEWAL, PIN_TIMEOUTS_MS, SCAN_PATIENCE,
@@ -129,9 +128,9 @@ impl Scan {
 
     async fn send_answer(&self, delivery: Delivery, summary: Option<Summary>) -> Result<(), Status> {
         let roster = &self.services.roster;
-        let size_bytes = delivery.read(|answer| response_to(answer, roster).size_bytes());
+        let size_bytes = delivery.respond(roster, |response| response.size_bytes());
         let room = reply_room(&self.account, size_bytes).await;
-        let response = Some(delivery.read(|answer| response_to(answer, roster).into()));
+        let response = Some(delivery.respond(roster, |response| response.into()));
         let first = ScanResponse { response, summary: summary.map(Into::into), items: Vec::new() };
         let message = grpc::frame(first.encoded_len(), |bytes| first.encode_raw(bytes));
         self.send(counted(message, (room, self.rooms.clone()))).await

@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use dadtkv_core::level::Levels;
 use dadtkv_core::tm::{Answer, Pin, Unavailable};
-use dadtkv_core::{TmId, Transaction, TransactionId};
+use dadtkv_core::{Placement, RestoreMarks, TmId, Transaction, TransactionId};
 use dadtkv_proto::v1::{self, monitor_server, store_server};
 use dadtkv_proto::wire;
 use dadtkv_transport::{Conditions, Roster, Server};
@@ -21,7 +21,7 @@ use tonic::server::NamedService;
 use tonic::service::Routes;
 
 use crate::budget::{Account, Resource, Room};
-use crate::callers::{Caller, Label, Outbox, SingleCaller, response_to};
+use crate::callers::{Caller, Label, Outbox, SingleCaller};
 use crate::clients::{Client, Clients};
 use crate::gate::Messages;
 use crate::grpc::{self, Response, busy, counted, invalid, stopping};
@@ -81,6 +81,7 @@ pub(crate) struct Services {
     pub(crate) conditions: watch::Receiver<Conditions>,
     pub(crate) roster: watch::Receiver<Roster>,
     pub(crate) levels: watch::Receiver<Levels>,
+    pub(crate) placement: Placement,
     /// Tells clients where keys live, if there is more than one place.
     layout: http::HeaderMap,
     pub(crate) requests: mpsc::Sender<Request>,
@@ -138,8 +139,18 @@ pub(crate) fn routes(
 ) -> (Routes, mpsc::Receiver<Request>) {
     let (requests, receiver) = mpsc::channel(QUEUED_REQUESTS);
     let (layout, roster, levels) = (layout_header(me, server.roster()), server.rosters(), server.levels());
-    let services =
-        Arc::new(Services { me, conditions, layout, roster, levels, requests, clients, snapshots });
+    let placement = server.roster().partitions().placement().clone();
+    let services = Arc::new(Services {
+        me,
+        conditions,
+        placement,
+        layout,
+        roster,
+        levels,
+        requests,
+        clients,
+        snapshots,
+    });
     (Routes::new(Route::<true>(services.clone())).add_service(Route::<false>(services)), receiver)
 }
 
@@ -204,10 +215,14 @@ impl Services {
         // The message is part of its connection's buffer, which it would keep from being used again.
         drop(message);
         admit(&mut transaction, access, &mut room)?;
+        RestoreMarks::check(&self.placement, &transaction).map_err(invalid)?;
         let (delivery, room) = self.run(id, transaction, room).await?;
-        let size_bytes = delivery.read(|answer| response_to(answer, &self.roster).size_bytes());
+        if let Some(cause) = delivery.refusal() {
+            return Err(invalid(cause));
+        }
+        let size_bytes = delivery.respond(&self.roster, |response| response.size_bytes());
         let rooms = (room, reply_room(&client.account, size_bytes).await);
-        let write = |bytes: &mut _| delivery.read(|answer| response_to(answer, &self.roster).write(bytes));
+        let write = |bytes: &mut _| delivery.respond(&self.roster, |response| response.write(bytes));
         let message = counted(grpc::frame(size_bytes, write), rooms);
         Ok(self.with_layout(grpc::respond(client, tokio_stream::once(Ok(message)))))
     }

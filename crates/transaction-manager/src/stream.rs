@@ -13,7 +13,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
 use dadtkv_core::tm::Unavailable;
-use dadtkv_core::{Transaction, TransactionId};
+use dadtkv_core::{RestoreMarks, Transaction, TransactionId};
 use dadtkv_proto::Reply;
 use dadtkv_proto::wire::{self, CALLS_MESSAGE_BYTES};
 use tokio_stream::Stream;
@@ -21,7 +21,7 @@ use tokio_util::sync::PollSender;
 use tonic::Status;
 
 use crate::budget::{Resource, Room};
-use crate::callers::{Label, Outbox, response_to};
+use crate::callers::{Label, Outbox};
 use crate::gate::Messages;
 use crate::grpc::{self, PREFIX_BYTES, counted, invalid, stopping};
 use crate::limits::{
@@ -92,10 +92,16 @@ impl CallStream {
         while message.len() < ANSWERS_BYTES
             && let Some((label, delivery)) = self.answers.pop_front()
         {
-            let written = delivery.read(|answer| {
-                let response = response_to(answer, &self.services.roster);
-                (!is_large_reply(response.size_bytes())).then(|| response.write_answer(label.tag, message))
-            });
+            let written = match delivery.refusal() {
+                Some(cause) => {
+                    wire::write_refusal(label.tag, &format!("{}{cause}", wire::INVALID), message);
+                    Some(())
+                }
+                None => delivery.respond(&self.services.roster, |response| {
+                    (!is_large_reply(response.size_bytes()))
+                        .then(|| response.write_answer(label.tag, message))
+                }),
+            };
             if written.is_some() {
                 settled_count += 1;
                 settled_bytes += label.size_bytes;
@@ -112,12 +118,11 @@ impl CallStream {
         };
         let roster = &self.services.roster;
         let admit = || {
-            let size_bytes = delivery.read(|answer| response_to(answer, roster).size_bytes());
+            let size_bytes = delivery.respond(roster, |response| response.size_bytes());
             Box::pin(self.turn.account().clone().take(Resource::ReplyBytes, size_bytes)) as _
         };
         let room = ready!(self.admission.get_or_insert_with(admit).as_mut().poll(context));
-        let message = delivery.read(|answer| {
-            let response = response_to(answer, roster);
+        let message = delivery.respond(roster, |response| {
             grpc::frame(response.answer_bytes(tag), |message| response.write_answer(tag, message))
         });
         self.admission = None;
@@ -180,7 +185,9 @@ impl CallStream {
 
     fn check(&self, transaction: &mut Transaction) -> Result<(), String> {
         self.access.check(transaction).map_err(|cause| format!("{}{cause}", wire::DENIED))?;
-        transaction.check_size().map_err(|oversize| oversize.to_string())
+        transaction.check_size().map_err(|oversize| oversize.to_string())?;
+        RestoreMarks::check(&self.services.placement, transaction)
+            .map_err(|cause| format!("{}{cause}", wire::INVALID))
     }
 
     /// Adds the next call to the batch and returns what it counts for, or refuses it in `message`.

@@ -11,6 +11,7 @@ mod fields;
 mod page;
 mod request;
 mod response;
+mod stamp;
 
 pub use codec::Verbatim;
 pub use counts::{TooMany, check_request, check_scan_request, read_status_request, take_oversize_call};
@@ -18,6 +19,7 @@ pub use page::write_page;
 use prost::DecodeError;
 pub use request::{Call, Request, read_request, take_call};
 pub use response::{Answer, Response, read_response, take_answer, write_refusal};
+pub use stamp::StampRefusal;
 
 use crate::Malformed;
 
@@ -52,3 +54,6 @@ pub const LAYOUT_HEADER: &str = "dadtkv-layout-bin";
 
 /// How the refusal of a call on a stream starts, if the caller's certificate does not allow it.
 pub const DENIED: &str = "permission denied: ";
+
+/// How the refusal of a call on a stream starts, if the call is well formed and within the limits, but can never run.
+pub const INVALID: &str = "invalid argument: ";

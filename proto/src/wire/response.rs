@@ -7,6 +7,7 @@ use super::Unreadable;
 use super::fields::{
     Reader, Writer, id_bytes, nested_bytes, nonzero_bytes, number_bytes, take_entry, value_bytes,
 };
+use super::stamp::{StampRefusal, StampResponse};
 use crate::{Malformed, Reply, v1};
 
 /// A `TransactResponse` that is measured, and ready to be written.
@@ -16,6 +17,7 @@ pub struct Response<'a>(Form<'a>);
 #[derive(Debug)]
 enum Form<'a> {
     Committed { reads: &'a [Option<Item>], version: Option<Version>, as_of: Version, size_bytes: usize },
+    BadStamp(Box<StampResponse>),
     Other(Box<v1::TransactResponse>),
 }
 
@@ -42,11 +44,20 @@ impl From<Reply> for Response<'_> {
     }
 }
 
+impl From<StampRefusal> for Response<'_> {
+    fn from(refusal: StampRefusal) -> Self {
+        Response(Form::BadStamp(Box::new(StampResponse { bad_stamp: Some(refusal) })))
+    }
+}
+
 impl From<Response<'_>> for v1::TransactResponse {
     fn from(response: Response<'_>) -> Self {
         match response.0 {
             Form::Committed { reads, version, as_of, .. } => {
                 Reply::Ended(Outcome::Committed { reads: reads.to_vec(), version, as_of }).into()
+            }
+            Form::BadStamp(response) => {
+                Reply::BadStamp(response.bad_stamp.unwrap_or_default().released()).into()
             }
             Form::Other(response) => *response,
         }
@@ -58,6 +69,7 @@ impl Response<'_> {
     pub fn size_bytes(&self) -> usize {
         match &self.0 {
             Form::Committed { size_bytes, .. } => nested_bytes(*size_bytes),
+            Form::BadStamp(response) => response.encoded_len(),
             Form::Other(response) => response.encoded_len(),
         }
     }
@@ -71,6 +83,7 @@ impl Response<'_> {
     pub fn write(&self, message: &mut Vec<u8>) {
         let (reads, version, as_of, size_bytes) = match self.0 {
             Form::Committed { reads, version, as_of, size_bytes } => (reads, version, as_of, size_bytes),
+            Form::BadStamp(ref response) => return response.encode_raw(message),
             Form::Other(ref response) => return response.encode_raw(message),
         };
         let mut writer = Writer(message);

@@ -23,6 +23,7 @@ pub(crate) struct Relay {
 #[derive(Default)]
 struct State {
     hangs: AtomicBool,
+    loses_replies: AtomicBool,
     connection_count: AtomicUsize,
 }
 
@@ -45,8 +46,10 @@ impl Relay {
                 } else if let Ok(far) = TcpStream::connect(("127.0.0.1", server_port)).await {
                     [&near, &far].iter().for_each(|socket| socket.set_nodelay(true).unwrap());
                     let (near, far) = (near.into_split(), far.into_split());
-                    tokio::spawn(carry(near.0, far.1, bits_per_second));
-                    tokio::spawn(carry(far.0, near.1, bits_per_second));
+                    tokio::spawn(carry(near.0, far.1, bits_per_second, || false));
+                    let state = state.clone();
+                    let loses = move || state.loses_replies.load(Ordering::Relaxed);
+                    tokio::spawn(carry(far.0, near.1, bits_per_second, loses));
                 }
             }
         });
@@ -58,18 +61,30 @@ impl Relay {
         self.state.hangs.store(hangs, Ordering::Relaxed);
     }
 
+    /// From now on, the server gets what clients send, and they get nothing from it.
+    pub(crate) fn lose_replies(&self) {
+        self.state.loses_replies.store(true, Ordering::Relaxed);
+    }
+
     pub(crate) fn connection_count(&self) -> usize {
         self.state.connection_count.load(Ordering::Relaxed)
     }
 }
 
-async fn carry(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, bits_per_second: u32) {
+async fn carry(
+    mut from: OwnedReadHalf,
+    mut to: OwnedWriteHalf,
+    bits_per_second: u32,
+    loses: impl Fn() -> bool,
+) {
     let (queue, mut queued) = mpsc::unbounded_channel();
     let take = async move {
         let (mut chunk, mut due) = ([0; 4000], Instant::now());
         while let Ok(count @ 1..) = from.read(&mut chunk).await {
             due = due.max(Instant::now()) + Duration::from_secs(8 * count as u64) / bits_per_second;
-            drop(queue.send((due, chunk[..count].to_vec())));
+            if !loses() {
+                drop(queue.send((due, chunk[..count].to_vec())));
+            }
         }
     };
     let give = async move {
