@@ -2,6 +2,7 @@
 
 use dadtkv_client::{Client, Error, KeyRange, Scan, Transaction, limits};
 use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
 
 use crate::harness::careless::{connect, stream_of};
 use crate::harness::{Bystander, Cluster, Site, commit};
@@ -87,14 +88,19 @@ async fn snapshots_that_are_pinned_for_another_partition_are_evicted_too() {
 }
 
 #[tokio::test]
-#[ignore = "it sends 500 MiB between partitions"]
+#[ignore = "it sends 700 MiB between partitions"]
 async fn unread_scans_of_another_partition_keep_few_of_its_pages() {
     let cluster = Cluster::at(Site::partitioned(2, 1, 1), "--max-store-bytes 64MiB").started().await;
     let (bystander, client) = (Bystander::at(&cluster, "TM2").await, cluster.client_at("TM2"));
     write_values(&cluster.client_at("TM1"), "A.bulk/", 6, limits::VALUE_BYTES, 1).await;
-    let scans = join_all((0..48).map(async |_| client.scan(KeyRange::prefix("A.bulk/")).await.unwrap()));
-    let mut scans = bystander.beside(scans).await;
-    assert_eq!(rounds_in(scans.pop().unwrap()).await, Ok(vec![1; 6]));
+    let read_one_item = async |_| {
+        let mut scan = client.scan(KeyRange::prefix("A.bulk/")).await.unwrap();
+        scan.next().await.unwrap();
+        scan
+    };
+    let scans = stream::iter(0..40).map(read_one_item).buffered(2).collect();
+    let mut scans: Vec<Scan> = bystander.beside(scans).await;
+    assert_eq!(rounds_in(scans.swap_remove(0)).await, Ok(vec![1; 5]));
     // The terms are the fetched pages, and the buffers of the scans.
     assert_within(&cluster, "TM2", 128 * MIB + 64 * MIB);
 }

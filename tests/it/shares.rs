@@ -2,7 +2,7 @@
 
 use std::iter::repeat_n;
 
-use dadtkv_client::{Transaction, Unavailable, limits};
+use dadtkv_client::{KeyRange, Transaction, Unavailable, limits};
 use dadtkv_proto::v1::store_client::StoreClient;
 use dadtkv_proto::v1::{TransactRequest, answer};
 use dadtkv_proto::{Reply, wire};
@@ -42,12 +42,23 @@ async fn eight_unread_streams_hold_nobody_up_on_one_connection_or_on_many() {
 }
 
 #[tokio::test]
-async fn requests_that_stop_half_way_give_their_room_to_others() {
+async fn requests_that_stop_half_way_give_their_room_to_others_and_a_paused_scan_is_spared() {
     let cluster = Cluster::found(1, 1).await;
     let bystander = Bystander::at(&cluster, "TM1").await;
+    let (client, bulk_key) = (bystander.client(), |n| format!("bulk/{n:02}"));
+    commit(client, (0..15).map(bulk_key).fold(Transaction::new(), |it, key| it.write(key, vec![0; MIB])))
+        .await;
+    let mut paused = client.scan(KeyRange::prefix("bulk/")).await.unwrap();
+    // After this the scan could not be resumed, and it counts as stalled before any other client does.
+    commit(client, Transaction::new().delete(bulk_key(0))).await;
+    tokio::time::sleep(BRIEFLY).await;
+
     let mut stalled = bystander.beside(stop_sending(&cluster, "TM1", wire::TRANSACT, 32, 4 * MIB)).await;
     commit(bystander.client(), Transaction::new().write("large", vec![0; limits::VALUE_BYTES])).await;
     assert!(timeout(PATIENCE, stalled.join_next()).await.unwrap().unwrap().unwrap().is_err());
+    for _ in 0..15 {
+        assert!(paused.next().await.unwrap().is_some());
+    }
 }
 
 #[tokio::test]

@@ -19,7 +19,7 @@ use tokio::time::{MissedTickBehavior, interval};
 use crate::budget::{Account, Budgets, Holdings, Resource};
 use crate::limits::{
     SCAN_PATIENCE, STALL_CHECK_PERIOD, STALL_PATIENCE, STALL_PATIENCE_IN_SHORTAGE, STALL_RATIO,
-    STALLED_STREAM_CLIENTS,
+    STALLED_HOLDINGS_RATIO, STALLED_STREAM_CLIENTS,
 };
 use crate::{lock, meters};
 
@@ -128,19 +128,10 @@ impl Clients {
             |it: &&mut Watched| !it.is_disconnected && it.stalled_for >= STALL_PATIENCE_IN_SHORTAGE;
         let mut stalled = Vec::from_iter(connections.values_mut().filter(is_stalled));
         for resource in Resource::ALL {
-            let mut shortage = self.budgets.take_shortage(resource);
-            if shortage > 0 {
-                stalled.sort_by_cached_key(|it| it.rank(resource));
-            }
-            for holder in stalled.iter_mut().filter(|it| it.held(resource) > 0) {
-                if shortage > 0 {
-                    shortage = shortage.saturating_sub(holder.held(resource));
-                    holder.disconnect(format_args!("others wait for the {resource:?} that it holds"));
-                }
-            }
+            relieve(resource, self.budgets.take_shortage(resource), &mut stalled);
         }
         stalled.retain(|it| !it.is_disconnected && it.held(Resource::Streams) > 0);
-        stalled.sort_by_cached_key(|it| it.rank(Resource::Streams));
+        rank(Resource::Streams, &mut stalled);
         for holder in stalled.iter_mut().rev().skip(STALLED_STREAM_CLIENTS) {
             holder
                 .disconnect(format_args!("over {STALLED_STREAM_CLIENTS} clients leave their streams unread"));
@@ -148,15 +139,38 @@ impl Clients {
     }
 }
 
+/// Disconnects stalled clients until `shortage` of `resource` is on its way back.
+///
+/// Stalled clients that together hold little are not the cause of a shortage, and are spared. So a scan whose reader pauses
+/// outlasts a burst of large calls.
+fn relieve(resource: Resource, mut shortage: usize, stalled: &mut [&mut Watched]) {
+    if shortage == 0 {
+        return;
+    }
+    rank(resource, stalled);
+    let mut held_by_all: usize = stalled.iter().map(|it| it.held(resource)).sum();
+    for holder in stalled.iter_mut().filter(|it| it.held(resource) > 0) {
+        if shortage == 0 || held_by_all <= resource.capacity() / STALLED_HOLDINGS_RATIO {
+            return;
+        }
+        let held = holder.held(resource);
+        (shortage, held_by_all) = (shortage.saturating_sub(held), held_by_all.saturating_sub(held));
+        holder.disconnect(format_args!("others wait for the {resource:?} that it holds"));
+    }
+}
+
+/// Puts stalled clients in the order in which they are disconnected. The host at which they hold most comes first.
+fn rank(resource: Resource, stalled: &mut [&mut Watched]) {
+    let mut by_host = BTreeMap::<IpAddr, usize>::new();
+    stalled.iter().for_each(|it| *by_host.entry(it.caller.address().ip()).or_default() += it.held(resource));
+    stalled.sort_by_cached_key(|it| {
+        (Reverse((by_host[&it.caller.address().ip()], it.held(resource), it.stalled_for)), it.number)
+    });
+}
+
 impl Watched {
     fn held(&self, resource: Resource) -> usize {
         self.client.account.held(resource)
-    }
-
-    /// The order in which stalled holders are disconnected. The host that holds most comes first.
-    fn rank(&self, resource: Resource) -> impl Ord + use<> {
-        let by_host = self.client.account.held_by_host(resource);
-        (Reverse((by_host, self.held(resource), self.stalled_for)), self.number)
     }
 
     fn check_progress(&mut self) {

@@ -137,6 +137,9 @@ pub(crate) const STALL_PATIENCE: Duration = Duration::from_secs(20);
 /// How long a client may be stalled while others lack what it holds. Then it is disconnected.
 pub(crate) const STALL_PATIENCE_IN_SHORTAGE: Duration = Duration::from_millis(500);
 
+/// Stalled clients may together hold one part in this many of a budget that others lack. Past it they are disconnected.
+pub(crate) const STALLED_HOLDINGS_RATIO: usize = 8;
+
 /// The most stalled clients with streams of calls, since HTTP/2 buffers up to 16 MiB of unread calls for each. Further
 /// ones are disconnected.
 pub(crate) const STALLED_STREAM_CLIENTS: usize = 8;

@@ -47,7 +47,7 @@ impl Resource {
         Resource::LongStatuses,
     ];
 
-    fn capacity(self) -> usize {
+    pub(crate) fn capacity(self) -> usize {
         match self {
             Resource::CallBytes => limits::CALLS_BYTES,
             Resource::Transactions => limits::transactions(),
@@ -219,7 +219,7 @@ impl Account {
         self.own.0[resource as usize].load(Relaxed)
     }
 
-    pub(crate) fn held_by_host(&self, resource: Resource) -> usize {
+    fn held_by_host(&self, resource: Resource) -> usize {
         self.host.0[resource as usize].load(Relaxed)
     }
 
