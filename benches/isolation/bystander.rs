@@ -79,7 +79,7 @@ impl Bystander {
 
 async fn work(endpoints: Vec<Endpoint>, mut requests: mpsc::Receiver<oneshot::Sender<Figures>>) {
     let (clients, turns) =
-        (Vec::from_iter((0..endpoints.len()).map(|tm| client(&endpoints, tm))), Cell::new(0));
+        (Vec::from_iter((0..endpoints.len()).map(|tm| client(&endpoints, tm))), Cell::new(0_usize));
     loop {
         let stretch = Stretch::default();
         let steady = clients.iter().enumerate().flat_map(|(tm, client)| {
@@ -92,7 +92,7 @@ async fn work(endpoints: Vec<Endpoint>, mut requests: mpsc::Receiver<oneshot::Se
         let occasional = stretch.repeat(LONG_PAUSE, async || {
             let turn = turns.replace(turns.get() + 1);
             let client = client(&endpoints, turn);
-            if turn % 2 == 0 {
+            if turn.is_multiple_of(2) {
                 return run(&client, Transaction::new().write(format!("bystander/new/{turn}"), 1)).await;
             }
             let item = client.scan(KeyRange::prefix("bystander/scanned")).await?.next().await?;

@@ -1,7 +1,7 @@
 //! What a well-behaved client notices of a misbehaving one.
 //!
-//! `cargo bench --bench isolation [-- NAME… | --help]`. Each case gets a new cluster of three TMs and three LMs, as real
-//! processes. The well-behaved client is measured first on the quiet cluster, and then beside the misbehaving one.
+//! `cargo bench --bench isolation [-- NAME… | --help]`. Each case gets a new cluster of three TMs and three LMs, as
+//! real processes. The well-behaved client is measured first on the quiet cluster, and then beside the misbehaving one.
 
 #[path = "../rig/mod.rs"]
 #[allow(dead_code, reason = "the other benchmarks use the rest")]

@@ -82,7 +82,8 @@ pub(crate) async fn open_idle_connections(cluster: &Cluster, time: Duration) -> 
     Ok(format!("it opened {} connections", connections.len()))
 }
 
-/// Starts the servers with one pipe as their standard error. A TM logs each lease that it gets, so that it keeps logging.
+/// Starts the servers with one pipe as their standard error. A TM logs each lease that it gets, so that it keeps
+/// logging.
 pub(crate) fn start_logging_to_a_pipe(cluster: &mut Cluster) -> anyhow::Result<File> {
     let path = cluster.path("log.pipe");
     ensure!(Command::new("mkfifo").arg(&path).status()?.success(), "cannot make a pipe");

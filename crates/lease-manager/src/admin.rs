@@ -10,7 +10,7 @@ use dadtkv_transport::{CallLimit, Network, Roster};
 use tokio::sync::{mpsc, oneshot};
 use tonic::{Request, Response, Status};
 
-use crate::limits::{ADMIN_CALLS, ADMIN_REQUEST_BYTES, NEWCOMER_BYTES, SERVICE_CALLS};
+use crate::limits::{ADMIN_CALLS, ADMIN_REQUEST_BYTES, CONNECTION_CALLS, NEWCOMER_BYTES, SERVICE_CALLS};
 
 pub(crate) struct Admin(mpsc::Sender<AdminCall>);
 
@@ -23,7 +23,7 @@ pub(crate) struct AdminCall {
 pub(crate) fn service() -> (CallLimit<AdminServer<Admin>>, mpsc::Receiver<AdminCall>) {
     let (sender, admin_calls) = mpsc::channel(ADMIN_CALLS);
     let service = AdminServer::new(Admin(sender)).max_decoding_message_size(ADMIN_REQUEST_BYTES);
-    (CallLimit::new(service, SERVICE_CALLS), admin_calls)
+    (CallLimit::new(service, SERVICE_CALLS, CONNECTION_CALLS), admin_calls)
 }
 
 impl Admin {

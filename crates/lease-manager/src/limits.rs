@@ -52,11 +52,14 @@ pub(crate) const ADMIN_CALLS: usize = 16;
 /// The largest request to `Admin`, which names one member. A larger one is refused unread.
 pub(crate) const ADMIN_REQUEST_BYTES: usize = 64 << 10;
 
-/// The most calls to `Admin` or to `Monitor` that are served at once, in all and of one connection. Further ones wait.
-pub(crate) const SERVICE_CALLS: (usize, usize) = (16, 4);
+/// The most calls to `Admin`, or to `Monitor`, that are served at once. Further ones wait.
+pub(crate) const SERVICE_CALLS: usize = 16;
 
-/// The largest request for a status, and the most bytes in the lists of its reply. A larger request is refused unread, and
-/// longer lists are cut.
+/// The most of those calls that one connection has. Further ones wait.
+pub(crate) const CONNECTION_CALLS: usize = 4;
+
+/// The largest request for a status, and the most bytes in the lists of its reply. A larger request is refused unread,
+/// and longer lists are cut.
 pub(crate) const STATUS_BYTES: usize = 4 * MIB;
 
 /// What a request or a key in those lists counts for besides its text.

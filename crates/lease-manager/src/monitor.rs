@@ -19,7 +19,7 @@ use tonic::codegen::{BoxFuture, Service, http};
 use tonic::server::{Grpc, NamedService, UnaryService};
 use tonic::{Request, Response, Status};
 
-use crate::limits::{SERVICE_CALLS, STATUS_BYTES, STATUS_ITEM_OVERHEAD_BYTES};
+use crate::limits::{CONNECTION_CALLS, SERVICE_CALLS, STATUS_BYTES, STATUS_ITEM_OVERHEAD_BYTES};
 use crate::store::StateMachine;
 
 /// What the server's loop has last made known.
@@ -44,7 +44,7 @@ pub(crate) struct MonitorService(Arc<Monitor>);
 
 impl Monitor {
     pub(crate) fn into_service(self) -> CallLimit<MonitorService> {
-        CallLimit::new(MonitorService(Arc::new(self)), SERVICE_CALLS)
+        CallLimit::new(MonitorService(Arc::new(self)), SERVICE_CALLS, CONNECTION_CALLS)
     }
 
     /// The lease table waits for this, which takes time in proportion to the lists that it returns.

@@ -141,8 +141,8 @@ impl Clients {
 
 /// Disconnects stalled clients until `shortage` of `resource` is on its way back.
 ///
-/// Stalled clients that together hold little are not the cause of a shortage, and are spared. So a scan whose reader pauses
-/// outlasts a burst of large calls.
+/// Stalled clients that together hold little are not the cause of a shortage, and are spared. So a scan whose reader
+/// pauses outlasts a burst of large calls.
 fn relieve(resource: Resource, mut shortage: usize, stalled: &mut [&mut Watched]) {
     if shortage == 0 {
         return;

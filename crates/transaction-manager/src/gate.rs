@@ -43,7 +43,7 @@ impl Messages {
         Messages { body, client, unread, partial, declared_bytes: None, awaited: None }
     }
 
-    /// The next `count` bytes, or `None` if the request ends before the first of them and they are not `due`.
+    /// The next `count` bytes. Unless the client owes them, the request may end before the first, which gives `None`.
     fn poll_bytes(
         &mut self,
         context: &mut Context<'_>,

@@ -20,14 +20,14 @@ pub(crate) const CALLS_BYTES: usize = 128 * MIB;
 /// of up to this size.
 pub(crate) const CALL_OVERHEAD_BYTES: usize = 4 * KIB;
 
-/// The most transactions of clients that are in the state machine, which is as many as that takes. Further ones are told
-/// that the TM is busy.
+/// The most transactions of clients that are in the state machine, which is as many as that takes. Further ones are
+/// told that the TM is busy.
 pub(crate) fn transactions() -> usize {
     Limits::default().waiting_transactions
 }
 
-/// The most bytes of results that wait for their clients, and that the store may no longer have. Further calls with such
-/// a result are told that the TM is busy.
+/// The most bytes of results that wait for their clients, and that the store may no longer have. Further calls with
+/// such a result are told that the TM is busy.
 pub(crate) const RESULTS_BYTES: usize = 128 * MIB;
 
 /// How much is written after a result before that counts against [`RESULTS_BYTES`].
@@ -64,8 +64,8 @@ pub(crate) const ANSWERS_BYTES: usize = 64 * KIB;
 /// The buffer in which the driver encodes, which has room for a full batch. A larger value takes the buffer with it.
 pub(crate) const SCRATCH_BYTES: usize = 2 * MIB;
 
-/// The most bytes of calls in flight to `Monitor`, which has a budget of its own so that an overloaded TM still gives its
-/// status. Further calls are told that the TM is busy.
+/// The most bytes of calls in flight to `Monitor`, which has a budget of its own so that an overloaded TM still gives
+/// its status. Further calls are told that the TM is busy.
 pub(crate) const STATUS_CALLS_BYTES: usize = 64 * MIB;
 
 /// The most statuses that are worked out at once, since each takes a thread. Further ones wait their turn.
@@ -87,8 +87,8 @@ pub(crate) const STATUS_ITEM_OVERHEAD_BYTES: usize = 32;
 /// The most calls, or batches of them, between the services and the driver. Further callers wait.
 pub(crate) const QUEUED_REQUESTS: usize = 1024;
 
-/// The most scans that are streamed at once. Each buffers a page and a few pieces, which is about a mebibyte. A further one
-/// waits for [`SCAN_TURN_PATIENCE`], and is then told that the TM is busy.
+/// The most scans that are streamed at once. Each buffers a page and a few pieces, which is about a mebibyte. A further
+/// one waits for [`SCAN_TURN_PATIENCE`], and is then told that the TM is busy.
 pub(crate) const SCANS: usize = 128;
 
 /// How long a scan waits for its turn. It is time enough for a stalled scan to be ended, and less than the library's

@@ -93,8 +93,8 @@ pub(crate) async fn answer(services: Arc<Services>, call: Call) -> Result<Respon
     Ok(reply)
 }
 
-/// Builds the TM's status, in time that follows the request's limit. A digest takes time in proportion to the store, and
-/// is given up once it is `unwanted`.
+/// Builds the TM's status, in time that follows the request's limit. A digest takes time in proportion to the store,
+/// and is given up once it is `unwanted`.
 fn describe(
     me: TmId,
     roster: &Roster,

@@ -63,7 +63,7 @@ struct Sending {
 
 impl<S> CallLimit<S> {
     /// Has `service` serve at most `calls` at once, and at most `per_connection` for one connection.
-    pub fn new(service: S, (calls, per_connection): (usize, usize)) -> Self {
+    pub fn new(service: S, calls: usize, per_connection: usize) -> Self {
         let turns = Turns { all: Arc::new(Semaphore::new(calls)), per_connection, state: Mutex::default() };
         CallLimit { service, turns: Arc::new(turns) }
     }

@@ -9,7 +9,9 @@ use tonic_health::ServingStatus;
 use tonic_reflection::server::Builder;
 
 use crate::CallLimit;
-use crate::limits::{HEALTH_CALLS, NAME_REQUEST_BYTES, REFLECTION_CALLS};
+use crate::limits::{
+    CONNECTION_HEALTH_CALLS, CONNECTION_REFLECTION_CALLS, HEALTH_CALLS, NAME_REQUEST_BYTES, REFLECTION_CALLS,
+};
 use crate::node::Node;
 use crate::request_check::RequestCheck;
 
@@ -40,14 +42,16 @@ pub(crate) async fn add_services(routes: Routes, node: &Arc<Node>) -> Routes {
             Builder::configure().register_encoded_file_descriptor_set(dadtkv_proto::PUBLIC_DESCRIPTORS);
         builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
+    let health = health.max_decoding_message_size(NAME_REQUEST_BYTES);
     let v1 = reflection().build_v1().expect("the build made the descriptors");
     let v1alpha = reflection().build_v1alpha().expect("the build made the descriptors");
     routes
-        .add_service(CallLimit::new(health.max_decoding_message_size(NAME_REQUEST_BYTES), HEALTH_CALLS))
+        .add_service(CallLimit::new(health, HEALTH_CALLS, CONNECTION_HEALTH_CALLS))
         .add_service(limit_reflection(v1))
         .add_service(limit_reflection(v1alpha))
 }
 
 fn limit_reflection<S>(service: S) -> CallLimit<RequestCheck<S>> {
-    CallLimit::new(RequestCheck { service, limit_bytes: NAME_REQUEST_BYTES }, REFLECTION_CALLS)
+    let checked = RequestCheck { service, limit_bytes: NAME_REQUEST_BYTES };
+    CallLimit::new(checked, REFLECTION_CALLS, CONNECTION_REFLECTION_CALLS)
 }

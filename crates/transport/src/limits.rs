@@ -47,17 +47,24 @@ pub(crate) const HTTP2_FRAME_BYTES: u32 = 256 << 10;
 /// The most requests in flight on one client's connection. Further ones wait in the client.
 pub(crate) const CONNECTION_STREAMS: u32 = 16_384;
 
-/// How long a call waits for its turn at a [`CallLimit`](crate::CallLimit). Then the oldest call is ended, if that is as old.
+/// How long a call waits for its turn at a [`CallLimit`](crate::CallLimit). Then the oldest call is ended, if that is
+/// as old.
 pub(crate) const LIMITED_CALL_PATIENCE: Duration = Duration::from_millis(500);
 
 /// The largest request to health or reflection, which has only a name. A larger one is refused unread.
 pub(crate) const NAME_REQUEST_BYTES: usize = 4 << 10;
 
-/// The most calls to health, in all and of one connection. Every client may keep a watch open. Further ones wait.
-pub(crate) const HEALTH_CALLS: (usize, usize) = (16_384, 256);
+/// The most calls to health, which leaves room for a watch from every connection. Further ones wait.
+pub(crate) const HEALTH_CALLS: usize = 16_384;
 
-/// The most calls to each version of reflection, in all and of one connection. Further ones wait.
-pub(crate) const REFLECTION_CALLS: (usize, usize) = (64, 16);
+/// The most of those calls that one connection has. Further ones wait.
+pub(crate) const CONNECTION_HEALTH_CALLS: usize = 256;
+
+/// The most calls to each version of reflection. Further ones wait.
+pub(crate) const REFLECTION_CALLS: usize = 64;
+
+/// The most of those calls that one connection has. Further ones wait.
+pub(crate) const CONNECTION_REFLECTION_CALLS: usize = 16;
 
 /// The first pause before a peer is tried again. Each failure doubles it.
 pub(crate) const RETRY_PAUSE_MIN: Duration = Duration::from_millis(10);
