@@ -24,13 +24,21 @@ pub struct Checkpoint {
     next_segment: u64,
     /// The draft file, which is made at the first write, since all checkpoints share one draft name.
     draft: Option<File>,
+    synced_bytes: u64,
     written_bytes: u64,
     pending: Vec<u8>,
 }
 
 impl Checkpoint {
     pub(crate) fn new(claim: Arc<Claim>, next_segment: u64) -> Self {
-        Self { claim, next_segment, draft: None, written_bytes: HEADER_BYTES, pending: Vec::new() }
+        Self {
+            claim,
+            next_segment,
+            draft: None,
+            synced_bytes: 0,
+            written_bytes: HEADER_BYTES,
+            pending: Vec::new(),
+        }
     }
 
     /// Adds a chunk, which recovery gives back as it is. A failure consumes the checkpoint, so that one
@@ -38,11 +46,19 @@ impl Checkpoint {
     pub fn push(mut self, chunk: &[u8]) -> Result<Self, Error> {
         frame::check_size(chunk)?;
         let offset = self.written_bytes + self.pending.len() as u64;
-        frame::encode(&mut self.pending, self.next_segment, offset, chunk);
-        if self.pending.len() >= CHECKPOINT_STEP_BYTES {
+        frame::encode_prefix(&mut self.pending, self.next_segment, offset, chunk);
+        let end = offset + frame::framed_bytes(chunk);
+        if chunk.len() <= self.claim.directory.segment_sizes().copied_bytes {
+            self.pending.extend_from_slice(chunk);
+        } else {
+            let draft = self.write_pending()?;
+            draft.write(self.written_bytes, chunk)?;
+            (self.draft, self.written_bytes) = (Some(draft), end);
+        }
+        if end - self.synced_bytes >= CHECKPOINT_STEP_BYTES as u64 {
             let draft = self.write_pending()?;
             draft.sync()?;
-            self.draft = Some(draft);
+            (self.draft, self.synced_bytes) = (Some(draft), end);
         }
         Ok(self)
     }

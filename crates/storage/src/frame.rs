@@ -20,11 +20,10 @@ pub(crate) fn check_size(payload: &[u8]) -> Result<(), Error> {
     if payload.len() > RECORD_BYTES { Err(Error::TooLarge(payload.len())) } else { Ok(()) }
 }
 
-/// Adds the frame for `offset` of file `number` to the buffer. The payload has passed [`check_size`].
-pub(crate) fn encode(buffer: &mut Vec<u8>, number: u64, offset: u64, payload: &[u8]) {
+/// Adds the frame for `offset` of file `number` to the buffer, all but its payload. The payload has passed [`check_size`].
+pub(crate) fn encode_prefix(buffer: &mut Vec<u8>, number: u64, offset: u64, payload: &[u8]) {
     buffer.extend_from_slice(&(framed_bytes(payload) as u32).to_le_bytes());
     buffer.extend_from_slice(&checksum(number, offset, payload));
-    buffer.extend_from_slice(payload);
 }
 
 fn checksum(number: u64, offset: u64, payload: &[u8]) -> [u8; 4] {

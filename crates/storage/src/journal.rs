@@ -73,7 +73,7 @@ impl Journal {
             if frame_bytes > journal.segment.free_bytes() {
                 journal.roll(frame_bytes)?;
             }
-            journal.segment.append(record);
+            journal.segment.append(record)?;
             journal.bytes_since_checkpoint += frame_bytes;
             Ok(())
         })

@@ -29,12 +29,20 @@ pub(crate) struct SegmentSizes {
     /// Zeros are written ahead of the records in steps of this size. A sync of blocks that the file
     /// already owns need not commit the file system's own journal.
     pub(crate) fill_bytes: u64,
+    /// The largest record or chunk that is copied, to be written together with others. A larger one gets a write of its
+    /// own, which costs less than the copy.
+    pub(crate) copied_bytes: usize,
 }
 
 impl SegmentSizes {
-    pub(crate) const REAL: Self =
-        Self { smallest_bytes: MIB as u64, largest_bytes: 64 * MIB as u64, fill_bytes: 256 * KIB as u64 };
+    pub(crate) const REAL: Self = Self {
+        smallest_bytes: MIB as u64,
+        largest_bytes: 64 * MIB as u64,
+        fill_bytes: 256 * KIB as u64,
+        copied_bytes: 256 * KIB,
+    };
 
     /// Sizes so small that a simulation of a few records crosses sectors, fill steps and segments.
-    pub(crate) const SIMULATED: Self = Self { smallest_bytes: 1536, largest_bytes: 4096, fill_bytes: 1024 };
+    pub(crate) const SIMULATED: Self =
+        Self { smallest_bytes: 1536, largest_bytes: 4096, fill_bytes: 1024, copied_bytes: 512 };
 }

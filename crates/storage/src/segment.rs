@@ -6,7 +6,7 @@
 
 use crate::file::File;
 use crate::header::{HEADER_BYTES, Header, Kind};
-use crate::limits::BATCH_BYTES;
+use crate::limits::{BATCH_BYTES, SegmentSizes};
 use crate::{BoxError, Damage, Directory, Error, frame};
 
 pub(crate) fn file_name(number: u64) -> String {
@@ -22,11 +22,13 @@ pub(crate) fn number_of(name: &str) -> Option<u64> {
 pub(crate) struct Segment {
     file: File,
     header: Header,
-    /// The frames that follow `header.flushed_bytes`, not yet known to be durable.
+    /// Where `pending` belongs. Any frames between `header.flushed_bytes` and here are written, and not yet synced.
+    written_bytes: u64,
+    /// The frames that are still to be written.
     pending: Vec<u8>,
     /// How far the file has been written, with frames or with zeros.
     filled_bytes: u64,
-    fill_step_bytes: u64,
+    sizes: SegmentSizes,
 }
 
 impl Segment {
@@ -54,8 +56,8 @@ impl Segment {
     }
 
     fn new(directory: &Directory, file: File, header: Header) -> Self {
-        let fill_step_bytes = directory.segment_sizes().fill_bytes;
-        Self { file, header, pending: Vec::new(), filled_bytes: 0, fill_step_bytes }
+        let (sizes, written_bytes) = (directory.segment_sizes(), header.flushed_bytes);
+        Self { file, header, written_bytes, pending: Vec::new(), filled_bytes: 0, sizes }
     }
 
     /// Visits every record. Those beyond the flushed offset become pending, to be written once more:
@@ -85,34 +87,43 @@ impl Segment {
     }
 
     fn end(&self) -> u64 {
-        self.header.flushed_bytes + self.pending.len() as u64
+        self.written_bytes + self.pending.len() as u64
     }
 
     pub(crate) fn damaged(&self, damage: Damage) -> Error {
         self.file.damaged(damage)
     }
 
-    pub(crate) fn append(&mut self, record: &[u8]) {
+    pub(crate) fn append(&mut self, record: &[u8]) -> Result<(), Error> {
         assert!(frame::framed_bytes(record) <= self.free_bytes(), "a record must fit its segment");
         let offset = self.end();
-        frame::encode(&mut self.pending, self.header.number, offset, record);
-    }
-
-    /// Makes the pending frames durable, with one write and one sync, and then says so in the header.
-    pub(crate) fn flush(&mut self) -> Result<(), Error> {
-        if self.pending.is_empty() {
+        frame::encode_prefix(&mut self.pending, self.header.number, offset, record);
+        if record.len() <= self.sizes.copied_bytes {
+            self.pending.extend_from_slice(record);
             return Ok(());
         }
-        let (start, end) = (self.header.flushed_bytes, self.end());
+        self.file.write(self.written_bytes, &self.pending)?;
+        self.file.write(self.end(), record)?;
+        self.written_bytes = offset + frame::framed_bytes(record);
+        self.pending.clear();
+        Ok(())
+    }
+
+    /// Makes all frames durable, with one write and one sync, and then says so in the header.
+    pub(crate) fn flush(&mut self) -> Result<(), Error> {
+        let (start, end) = (self.written_bytes, self.end());
+        if end == self.header.flushed_bytes {
+            return Ok(());
+        }
         if end > self.filled_bytes {
-            self.filled_bytes = end.next_multiple_of(self.fill_step_bytes).min(self.header.file_bytes);
+            self.filled_bytes = end.next_multiple_of(self.sizes.fill_bytes).min(self.header.file_bytes);
             self.pending.resize((self.filled_bytes - start) as usize, 0);
         }
         self.file.write(start, &self.pending)?;
         self.file.sync()?;
         self.pending.clear();
         self.pending.shrink_to(2 * BATCH_BYTES);
-        self.header.flushed_bytes = end;
+        (self.written_bytes, self.header.flushed_bytes) = (end, end);
         self.header.write(&self.file)
     }
 
@@ -123,7 +134,7 @@ impl Segment {
 
     /// Durably records where the frames end, and that the next segment exists. It must be durable already.
     pub(crate) fn close(&mut self) -> Result<(), Error> {
-        assert!(self.pending.is_empty(), "a segment is flushed before it is closed");
+        assert_eq!(self.end(), self.header.flushed_bytes, "a segment is flushed before it is closed");
         self.header.is_closed = true;
         self.header.write(&self.file)?;
         self.sync_header()

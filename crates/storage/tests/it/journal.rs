@@ -66,7 +66,7 @@ fn a_visitor_s_error_names_the_place() {
 #[test]
 fn recovery_frees_the_room_of_an_unfinished_checkpoint_even_on_a_full_disk() {
     let (disk, mut journal) = journal_in_memory(0);
-    let checkpoint = journal.begin_checkpoint().unwrap().push(&[1; 2000]).unwrap();
+    let checkpoint = journal.begin_checkpoint().unwrap().push(&[1; 500]).unwrap();
     disk.fail_after(2, Fault::Full);
     checkpoint.commit().unwrap_err();
     assert!(disk.files().contains_key("checkpoint.draft"));
