@@ -168,8 +168,9 @@ pub struct Attempts {
 }
 
 impl Attempts {
-    /// `attempt_timeout` is how long the first TM gets. It doubles each time that all TMs were silent, so
-    /// that a slow transaction gets through in the end.
+    /// `attempt_timeout` is how long the first TM gets. It doubles each time that two TMs were silent, so
+    /// that a slow transaction gets through before the deadline, however many TMs there are. For the same reason, a
+    /// doubled attempt gets all the time that is left if the next one would have less.
     pub fn new(router: &Router, deadline: Duration, attempt_timeout: Duration) -> Self {
         Attempts {
             deadline,
@@ -199,8 +200,10 @@ impl Attempts {
         self.tried.extend(self.trying.take());
         if let Some(tm) = router.pick(now, &self.tried, self.goal) {
             self.trying = Some(tm);
-            let laps = self.silences / self.tm_count as u32;
-            return Next::Send(tm, self.attempt_timeout.saturating_mul(1 << laps.min(DOUBLINGS)).min(left));
+            let doublings = (self.silences / self.tm_count.min(2) as u32).min(DOUBLINGS);
+            let timeout = self.attempt_timeout.saturating_mul(1 << doublings);
+            let is_last = doublings > 0 && left < timeout.saturating_mul(2);
+            return Next::Send(tm, if is_last { left } else { timeout.min(left) });
         }
         self.tried.clear();
         let pause = self.pause.min(left);
