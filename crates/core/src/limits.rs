@@ -40,8 +40,9 @@ pub const MEMBER_IDS: usize = 256;
 // A set of partitions is one bit for each, and each has a TM.
 const _: () = assert!(TIER_SERVERS <= u64::BITS as usize);
 
-/// The most bytes of recalled keys in one lease view. The rest follow once those are released.
-pub const RECALL_BYTES: usize = 4 * MIB;
+/// The most bytes of recalled keys in one lease view. Each decision of the LMs brings a new view, which repeats them.
+/// The rest follow once those are released.
+pub const RECALL_BYTES: usize = MIB;
 
 /// Work of this many bytes takes long enough to be mistaken for a fault. A TM that has as much under way says so to the
 /// others, which then wait longer for it.

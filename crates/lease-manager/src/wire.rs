@@ -6,6 +6,7 @@
 
 use bytes::Bytes;
 use openraft::raft::{AppendEntriesRequest, VoteRequest};
+use postcard::ser_flavors::Flavor;
 use serde::{Deserialize, Serialize};
 
 use crate::raft::{EntryId, SnapshotMeta, Types, Vote};
@@ -59,5 +60,32 @@ pub(crate) enum ElectionCause {
 }
 
 pub(crate) fn encode(message: &impl Serialize) -> Bytes {
-    postcard::to_stdvec(message).expect("plain data always encodes").into()
+    to_postcard(message).into()
+}
+
+pub(crate) fn to_postcard(value: &impl Serialize) -> Vec<u8> {
+    postcard::serialize_with_flavor(value, Buffer(Vec::new())).expect("plain data always encodes")
+}
+
+/// A vector that leaves room behind each large piece. It would otherwise grow for the few bytes that follow a large batch,
+/// and copy that batch once more.
+struct Buffer(Vec<u8>);
+
+impl Flavor for Buffer {
+    type Output = Vec<u8>;
+
+    fn try_extend(&mut self, piece: &[u8]) -> postcard::Result<()> {
+        self.0.reserve(piece.len() + piece.len() / 1024);
+        self.0.extend_from_slice(piece);
+        Ok(())
+    }
+
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<Vec<u8>> {
+        Ok(self.0)
+    }
 }

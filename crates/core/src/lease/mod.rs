@@ -14,6 +14,7 @@
 pub mod format;
 
 mod handler;
+mod intersection;
 mod numbers;
 mod queues;
 mod table;

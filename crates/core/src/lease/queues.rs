@@ -5,12 +5,14 @@
 //!
 //! A range is shared. It conflicts with another TM's keys in it, and with nothing else.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use super::format::Blocker;
+use super::intersection::{common, has_any};
 use super::numbers::{Epoch, Sequence};
 use crate::{Key, KeyRange, TmId, limits};
 
@@ -111,17 +113,24 @@ impl Queues {
     pub(super) fn grant_free(&mut self, mut candidates: Candidates) {
         candidates.extend(self.ranges.keys());
         while let Some(id) = candidates.pop_first() {
+            let Some((_, keys)) = self.waiting.get(&id) else { continue };
             let is_first = |key| self.queues[key].front() == Some(&id);
-            let is_ready = self.waiting.get(&id).is_some_and(|(_, keys)| keys.iter().all(is_first));
-            if !is_ready || self.blockers(id).next().is_some() {
+            let is_first_in_all = || self.is_plainly_first(id) || keys.iter().all(is_first);
+            // The holders come first, since they are the quickest to find.
+            if self.holders_in_the_way(id).next().is_some()
+                || !is_first_in_all()
+                || self.blockers(id).next().is_some()
+            {
                 continue;
             }
             for key in self.waiting.remove(&id).into_iter().flat_map(|(_, keys)| keys) {
-                let queue = self.queues.get_mut(&key).expect("a waiting key has a queue");
-                queue.pop_front();
-                match queue.front() {
+                let Entry::Occupied(mut queue) = self.queues.entry(key.clone()) else {
+                    unreachable!("a waiting key has a queue")
+                };
+                queue.get_mut().pop_front();
+                match queue.get().front() {
                     Some(next) => _ = candidates.insert(*next),
-                    None => _ = self.queues.remove(&key),
+                    None => _ = queue.remove(),
                 }
                 self.held[id.tm.index()].insert(key, id.sequence);
             }
@@ -133,18 +142,36 @@ impl Queues {
         (self.waiting[&first].0, first) < (self.waiting[&second].0, second)
     }
 
-    /// The other TMs that block the waiting request `id`, with repeats.
-    pub(super) fn blockers(&self, id: RequestId) -> impl Iterator<Item = Blocker> {
-        let (keys, ranges) = (&self.waiting[&id].1, self.ranges.get(&id).map_or(&[][..], Vec::as_slice));
+    /// Whether no waiting request comes before `id`, if that is quicker to see than its place in each of its queues.
+    fn is_plainly_first(&self, id: RequestId) -> bool {
+        let (epoch, keys) = &self.waiting[&id];
+        keys.len() > self.waiting.len()
+            && self.waiting.iter().all(|(other, (at, _))| (at, *other) >= (epoch, id))
+    }
+
+    fn wanted(&self, id: RequestId) -> (&[Key], &[KeyRange]) {
+        (&self.waiting[&id].1, self.ranges.get(&id).map_or(&[], Vec::as_slice))
+    }
+
+    /// The other TMs that hold a key of the waiting request `id`, or a key in one of its ranges.
+    fn holders_in_the_way(&self, id: RequestId) -> impl Iterator<Item = TmId> {
+        let (keys, ranges) = self.wanted(id);
         let is_in_the_way = move |(tm, held): &(TmId, &BTreeMap<Key, Sequence>)| {
             let has_some = |range: &KeyRange| held.range(range.clone()).next().is_some();
-            *tm != id.tm && (keys.iter().any(|key| held.contains_key(key)) || ranges.iter().any(has_some))
+            *tm != id.tm && (has_any(held, keys) || ranges.iter().any(has_some))
         };
-        let holders = self.holders().filter(is_in_the_way).map(|(tm, _)| Blocker::Holder(tm));
+        self.holders().filter(is_in_the_way).map(|(tm, _)| tm)
+    }
+
+    /// The other TMs that block the waiting request `id`, with repeats.
+    pub(super) fn blockers(&self, id: RequestId) -> impl Iterator<Item = Blocker> {
+        let (keys, ranges) = self.wanted(id);
+        let holders = self.holders_in_the_way(id).map(Blocker::Holder);
 
         let in_ranges =
             ranges.iter().flat_map(|range| self.queues.range(range.clone()).map(|(_, queue)| queue));
-        let ahead = keys.iter().map(|key| &self.queues[key]).chain(in_ranges).filter_map(move |queue| {
+        let contested = if self.is_plainly_first(id) { &[] } else { keys };
+        let ahead = contested.iter().map(|key| &self.queues[key]).chain(in_ranges).filter_map(move |queue| {
             let first_other = queue.iter().find(|other| other.tm != id.tm)?;
             self.precedes(*first_other, id).then_some(Blocker::Ahead(first_other.tm))
         });
@@ -168,17 +195,16 @@ impl Queues {
     /// The keys that `tm` holds and another TM wants next, each with its grant.
     pub(super) fn recalls(&self, tm: TmId) -> Vec<(Key, Sequence)> {
         let held = &self.held[tm.index()];
-        let wanted =
-            self.queues.iter().filter(|(_, queue)| queue.front().is_some_and(|first| first.tm != tm));
+        let wanted = common(&self.queues, held)
+            .filter(|(_, queue, _)| queue.front().is_some_and(|first| first.tm != tm));
         let scanners = self.ranges.iter().filter(|(id, _)| id.tm != tm && self.waiting.contains_key(id));
         let ranges: BTreeSet<&KeyRange> = scanners.flat_map(|(_, ranges)| ranges).collect();
         let in_ranges = ranges.into_iter().flat_map(|range| held.range(range.clone()));
         let mut size_bytes = 0;
-        let recalls =
-            wanted.filter_map(|(key, _)| held.get_key_value(key)).chain(in_ranges).take_while(|(key, _)| {
-                size_bytes += key.footprint_bytes();
-                size_bytes <= limits::RECALL_BYTES
-            });
+        let recalls = wanted.map(|(key, _, grant)| (key, grant)).chain(in_ranges).take_while(|(key, _)| {
+            size_bytes += key.footprint_bytes();
+            size_bytes <= limits::RECALL_BYTES
+        });
         recalls.collect::<BTreeMap<_, _>>().into_iter().map(|(key, grant)| (key.clone(), *grant)).collect()
     }
 }

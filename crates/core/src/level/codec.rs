@@ -79,9 +79,41 @@ pub fn encode_into(value: &impl Versioned, level: Level, bytes: &mut Vec<u8>) {
         *bytes = value.to_level1(std::mem::take(bytes)).expect("plain data always encodes");
     } else {
         bytes.extend(LEVEL_PREFIX);
-        minicbor::encode(level, &mut *bytes)
-            .and_then(|()| minicbor::encode(value, bytes))
-            .expect("plain data always encodes");
+        minicbor::encode(level, &mut *bytes).expect("plain data always encodes");
+        let (start, mut sink) = (bytes.len(), Sink { bytes, missing: 0 });
+        loop {
+            minicbor::encode(value, &mut sink).expect("plain data always encodes");
+            if sink.missing == 0 {
+                return;
+            }
+            let total = sink.bytes.len() + std::mem::take(&mut sink.missing);
+            sink.bytes.truncate(start);
+            sink.bytes.reserve_exact(total - start);
+        }
+    }
+}
+
+/// A buffer that does not grow for large keys and values. It counts the bytes from the first of those that does not fit,
+/// so that a second pass can have exactly the room that it needs. Growing would copy megabytes several times, into
+/// memory that the system has yet to map, while the server does nothing else.
+struct Sink<'a> {
+    bytes: &'a mut Vec<u8>,
+    missing: usize,
+}
+
+impl minicbor::encode::Write for Sink<'_> {
+    type Error = std::convert::Infallible;
+
+    #[inline]
+    fn write_all(&mut self, piece: &[u8]) -> Result<(), Self::Error> {
+        const LARGE_PIECE_BYTES: usize = 1024;
+        let is_large = piece.len() >= LARGE_PIECE_BYTES;
+        if self.missing > 0 || (is_large && piece.len() > self.bytes.capacity() - self.bytes.len()) {
+            self.missing += piece.len();
+        } else {
+            self.bytes.extend_from_slice(piece);
+        }
+        Ok(())
     }
 }
 

@@ -80,7 +80,7 @@ pub(super) enum FormatError {
 
 impl Record {
     pub(super) fn encode(&self) -> Vec<u8> {
-        postcard::to_stdvec(&(VERSION, self)).expect("plain data always encodes")
+        crate::wire::to_postcard(&(VERSION, self))
     }
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, FormatError> {

@@ -66,6 +66,11 @@ impl Clock {
         (measured * MARGIN).min(timeout * self.stretch).max(timeout)
     }
 
+    /// How long a silence may last under load.
+    pub(crate) fn longest_silence(&self) -> Duration {
+        self.silence * self.stretch
+    }
+
     /// Whether `server` has been silent for too long, if it last answered at `heard_at`.
     pub(crate) fn is_silent(&self, server: ServerId, heard_at: Option<Duration>) -> bool {
         let measured = || match server {

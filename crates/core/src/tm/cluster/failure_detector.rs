@@ -46,7 +46,13 @@ impl FailureDetector {
     /// Whether `tm` is in reach. The store may name a TM that has joined before this one has heard so.
     pub(crate) fn reaches(&self, members: &Members, clock: &Clock, tm: TmId) -> bool {
         let server = ServerId::Tm(tm);
-        let is_heard = |peer: &Peer| !members.suspects(server) && !clock.is_silent(server, peer.heard_at);
+        // A replica answers nothing while it encodes or decodes a large entry, be that its own or another TM's.
+        let is_recent = |at: Option<Duration>| at.is_some_and(|at| clock.since(at) < clock.longest_silence());
+        let may_be_busy =
+            |peer: &Peer| is_recent(peer.heard_at) && self.peers.iter().any(|it| is_recent(it.loaded_at));
+        let is_heard = |peer: &Peer| {
+            !members.suspects(server) && (!clock.is_silent(server, peer.heard_at) || may_be_busy(peer))
+        };
         tm == members.me || self.peers.get(tm.index()).is_some_and(is_heard)
     }
 

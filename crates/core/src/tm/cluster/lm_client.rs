@@ -172,7 +172,11 @@ impl LmClient {
     pub(crate) fn poll_calls(&mut self, members: &Members, clock: &Clock) -> Vec<(LmId, Call)> {
         let mut calls = Vec::new();
         if let Some(best) = self.best_lm(members, clock).filter(|best| *best != self.watched) {
-            (self.watched, self.polled_at, self.sent) = (best, None, 0);
+            (self.watched, self.polled_at) = (best, None);
+            // Large commands may be what keeps the last LM from answering. If it is gone, a new leader will be reported.
+            if self.unsettled_bytes < LOAD_BYTES {
+                self.sent = 0;
+            }
         }
         if self.polled_at.is_none_or(|at| clock.since(at) >= self.limits.heartbeat) {
             self.polled_at = Some(clock.now());

@@ -18,7 +18,7 @@ impl Node {
         if self.own.is_none() {
             return;
         }
-        let granted = self.take_grants(self.limits.patience / 2);
+        let granted = self.take_grants(self.clock.stretched(self.limits.patience) / 2);
         let has_new_leases = granted.is_some();
         granted.into_iter().flatten().for_each(|request| self.execute(request));
         let own = self.own.as_mut().expect(HAS_LOG);

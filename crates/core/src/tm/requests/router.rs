@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use super::queues::{Requests, State};
 use super::request::Request;
-use crate::limits::Limits;
+use crate::limits::{LOAD_BYTES, Limits};
 use crate::tm::cluster::Members;
 use crate::tm::format::PeerCall;
 use crate::tm::leases::{Hints, Holder, Possession};
@@ -158,11 +158,11 @@ impl Router {
     /// Tells the other TMs that this one has requested `keys`.
     pub(crate) fn announce(&mut self, members: &Members, outbox: &mut Outbox, mut keys: Vec<Key>) {
         keys.iter().for_each(|key| self.hints.forget(key));
-        // More keys would only push each other out of the hints.
+        // More keys would push all others out of the hints, and hold up this TM's entries on its links.
         let mut total_bytes = 0;
         keys.retain(|key| {
             total_bytes += key.footprint_bytes();
-            total_bytes <= self.limits.hint_bytes
+            total_bytes <= self.limits.hint_bytes.min(LOAD_BYTES)
         });
         if !keys.is_empty() && !self.has_per_slot_epochs {
             for tm in members.other_voters() {
