@@ -21,6 +21,7 @@ mod disks;
 mod files;
 mod guide;
 mod harness;
+mod heavy_load;
 // These make network namespaces.
 #[cfg(target_os = "linux")]
 mod hosts;

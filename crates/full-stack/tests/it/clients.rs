@@ -66,7 +66,9 @@ impl Users {
         let id = TransactionId { stamp_ns: at_ns, client: index as u64 };
         let call = Record::Call { client: format!("c{index}"), id, at_ns, transaction: transaction.clone() };
         self.records.borrow_mut().push(call);
-        let ending = match client.transact_as(id, transaction).await {
+        let result = client.transact_as(id, transaction).await;
+        tracing::debug!("c{index}: {transaction:?} gave {result:?}");
+        let ending = match result {
             Ok(outcome) => outcome.into(),
             Err(error) if error.may_have_run() => Ending::Unknown,
             Err(_) => Ending::Aborted(None),

@@ -70,7 +70,7 @@ pub(crate) type Pending<T> = Rc<RefCell<Option<T>>>;
 impl Cluster {
     pub(crate) fn new(setup: Setup) -> Self {
         let mut rng = SeededRng::seed_from_u64(setup.seed);
-        machine::enter(SeededRng::seed_from_u64(rng.random()));
+        machine::enter(SeededRng::seed_from_u64(rng.random()), setup.bandwidth);
         let mut sim = turmoil::Builder::new()
             .rng_seed(rng.random())
             .epoch(SystemTime::UNIX_EPOCH + Duration::from_secs(1 << 30))

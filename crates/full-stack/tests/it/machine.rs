@@ -1,9 +1,10 @@
 //! Puts servers and clients on turmoil's sockets and clock, and catches what they would only print.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Once;
+use std::task::ready;
 use std::time::Duration;
 use std::{fmt, io, panic};
 
@@ -14,12 +15,14 @@ use futures_util::{FutureExt, StreamExt, stream};
 use hyper_util::rt::TokioIo;
 use rand::RngExt;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::{Sleep, sleep};
 use tonic::codegen::{Context, Poll, Service};
 use tonic::transport::{Channel, Uri};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::Writer;
 use turmoil::net::{TcpListener, TcpStream};
 
+use crate::cluster::TICK;
 use crate::plan::SeededRng;
 
 const PORT: u16 = 10_000;
@@ -28,6 +31,8 @@ thread_local! {
     static PANIC: RefCell<Option<String>> = const { RefCell::new(None) };
     /// While a server is being crashed, takes the connections that it drops.
     static ORPHANS: RefCell<Option<Vec<TcpStream>>> = const { RefCell::new(None) };
+    /// The bytes that a server can write to one connection in a second, if there is a limit.
+    static BANDWIDTH: Cell<Option<usize>> = const { Cell::new(None) };
 }
 
 struct Turmoil(RefCell<SeededRng>);
@@ -37,7 +42,7 @@ impl Simulated for Turmoil {
         let accept = |listener: TcpListener| async {
             let accepted = listener.accept().await;
             Some((
-                accepted.map(|(stream, peer)| Connection { stream: Box::new(Socket(Some(stream))), peer }),
+                accepted.map(|(stream, peer)| Connection { stream: Box::new(Socket::new(stream)), peer }),
                 listener,
             ))
         };
@@ -48,7 +53,7 @@ impl Simulated for Turmoil {
         let connect = TcpStream::connect(address.to_owned());
         Box::pin(async {
             let stream = connect.await?;
-            Ok(Connection { peer: stream.peer_addr()?, stream: Box::new(Socket(Some(stream))) })
+            Ok(Connection { peer: stream.peer_addr()?, stream: Box::new(Socket::new(stream)) })
         })
     }
 
@@ -62,7 +67,7 @@ impl Simulated for Turmoil {
 }
 
 /// Readies this thread for a new simulation.
-pub(crate) fn enter(rng: SeededRng) {
+pub(crate) fn enter(rng: SeededRng, bandwidth: Option<usize>) {
     static PROCESS: Once = Once::new();
     PROCESS.call_once(|| {
         let print = panic::take_hook();
@@ -82,6 +87,7 @@ pub(crate) fn enter(rng: SeededRng) {
         }
     });
     PANIC.take();
+    BANDWIDTH.set(bandwidth);
     machine::simulate(Rc::new(Turmoil(RefCell::new(rng))));
 }
 
@@ -115,18 +121,27 @@ pub(crate) fn channel(host: &str) -> Channel {
     endpoint(host).grpc().connect_with_connector_lazy(Connector)
 }
 
-/// A server's connection. It is empty only while it is dropped.
-struct Socket(Option<TcpStream>);
+/// A server's connection.
+struct Socket {
+    /// It is empty only while the socket is dropped.
+    stream: Option<TcpStream>,
+    /// Ends when the bytes written so far have had their time, under a limit on bandwidth.
+    busy: Option<Pin<Box<Sleep>>>,
+}
 
 impl Socket {
+    fn new(stream: TcpStream) -> Self {
+        Socket { stream: Some(stream), busy: None }
+    }
+
     fn stream(&mut self) -> Pin<&mut TcpStream> {
-        Pin::new(self.0.as_mut().unwrap())
+        Pin::new(self.stream.as_mut().unwrap())
     }
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        ORPHANS.with_borrow_mut(|orphans| orphans.as_mut().map(|orphans| orphans.extend(self.0.take())));
+        ORPHANS.with_borrow_mut(|orphans| orphans.as_mut().map(|orphans| orphans.extend(self.stream.take())));
     }
 }
 
@@ -146,7 +161,16 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.stream().poll_write(context, bytes)
+        let Some(bandwidth) = BANDWIDTH.get() else { return self.stream().poll_write(context, bytes) };
+        if let Some(busy) = &mut self.busy {
+            ready!(busy.poll_unpin(context));
+        }
+        let most = TICK.as_millis() as usize * bandwidth / 1000;
+        let written = ready!(self.stream().poll_write(context, &bytes[..bytes.len().min(most)]))?;
+        // The timer counts whole milliseconds, so a small write is free.
+        let millis = (1000 * written / bandwidth) as u64;
+        self.busy = (millis > 0).then(|| Box::pin(sleep(Duration::from_millis(millis))));
+        Poll::Ready(Ok(written))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

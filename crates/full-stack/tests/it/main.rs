@@ -2,12 +2,12 @@
 //!
 //! The big simulator drives `core` alone. These tests add what it leaves out: openraft, the journal, the
 //! transport with its HTTP/2, both servers' loops and the client library. `sweep` runs them under random
-//! faults, and `leaders` and `slow_links` under chosen ones.
+//! faults, and `leaders`, `slow_links` and `heavy_load` under chosen ones.
 //!
 //! | variable | meaning |
 //! | --- | --- |
 //! | `DADTKV_SEEDS` | `7` or `100..400`: what the tests of `sweep` run in place of their fixed sample |
-//! | `RUST_LOG` | shows the faults (`it=info`) and the servers' logs, with `--nocapture` |
+//! | `RUST_LOG` | shows the faults (`it=info`), the calls (`it=debug`) and the servers' logs, with `--nocapture` |
 //!
 //! A seed decides the sizes, the workload, the faults, all latencies, what each power loss keeps, and every
 //! random number of the servers. So a run can be replayed, as long as the code stays the same. Three things
@@ -19,6 +19,7 @@
 
 mod clients;
 mod cluster;
+mod heavy_load;
 mod leaders;
 mod levels;
 mod machine;

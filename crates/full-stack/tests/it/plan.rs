@@ -35,6 +35,8 @@ pub(crate) struct Setup {
     pub(crate) latency: Duration,
     /// The links that are slow for good, and their round trip.
     pub(crate) slow_links: Option<(Links, Duration)>,
+    /// The bytes that a server can write to one connection in a second, if there is a limit.
+    pub(crate) bandwidth: Option<usize>,
     /// The chance that a healthy disk finishes a flush in one tick.
     pub(crate) flush_chance: f64,
 }
@@ -93,6 +95,7 @@ impl Default for Setup {
             lm_options: Options::default(),
             latency: Duration::from_millis(5),
             slow_links: None,
+            bandwidth: None,
             flush_chance: 1.0,
         }
     }
@@ -127,21 +130,23 @@ impl Plan {
             latency: milliseconds(rng, &[5, 5, 20]),
             slow_links: Some((pick(rng, &slow_links), milliseconds(rng, &[170, 450, 560])))
                 .filter(|_| rng.random_bool(0.3)),
+            bandwidth: None,
             flush_chance: pick(rng, &[1.0, 0.7, 0.3]),
         };
+        let round_trip = setup.slow_links.map_or(Duration::ZERO, |(_, round_trip)| round_trip);
         let workload = Workload {
             client_count: pick(rng, &[2, 3, 4]),
             key_count: pick(rng, &[2, 4, 8]),
             pause: milliseconds(rng, &[100, 300]),
-            attempt_timeout: milliseconds(rng, &[300, 2000]),
+            // An attempt has time for at least a few round trips.
+            attempt_timeout: milliseconds(rng, &[300, 2000]).max(4 * round_trip).min(Duration::from_secs(2)),
         };
         let mut faults: Vec<_> = Fault::ALL.into_iter().filter(|_| rng.random_bool(0.4)).collect();
         faults.push(pick(rng, &Fault::ALL));
         let fault_interval = milliseconds(rng, &[250, 600]);
         let actions = (0..pick(rng, &[0, 0, 1, 2])).map(|_| pick(rng, &Action::ALL)).collect();
         // Founding a cluster takes about ten round trips.
-        let founding = setup.slow_links.map_or(Duration::ZERO, |(_, round_trip)| 10 * round_trip);
-        let storm = founding + milliseconds(rng, &[4000, 6000]);
+        let storm = 10 * round_trip + milliseconds(rng, &[4000, 6000]);
         Plan { setup, workload, faults, fault_interval, actions, storm }
     }
 }

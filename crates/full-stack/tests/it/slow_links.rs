@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use dadtkv_client::Transaction;
+use dadtkv_client::{Options, Transaction};
 use dadtkv_core::Event;
 use dadtkv_transport::Tier;
 use tokio::time::sleep;
@@ -66,4 +66,17 @@ fn tiers_600_ms_apart() {
 #[test]
 fn all_servers_600_ms_apart() {
     assert_stable(Links::All, 600);
+}
+
+/// Such a read takes longer than an attempt's first time limit, and starts anew at each TM that the client tries.
+#[test]
+fn a_read_across_partitions_600_ms_apart_ends_before_the_clients_deadline() {
+    let slow_links = Some((Links::AmongTms, Duration::from_millis(600)));
+    let mut cluster = Cluster::new(Setup { slow_links, partition_count: 2, lm_count: 1, ..Setup::default() });
+    ["P0.key", "P1.key"].into_iter().for_each(|key| commit_new_key(&mut cluster, key));
+    let tms = cluster.names(Tier::Tm);
+    assert!(cluster.finish("the read ended", async move {
+        let client = client(&tms, 2, Options::default().attempt_timeout);
+        Users::default().transact(0, &client, &Transaction::new().read("P0.key").read("P1.key")).await
+    }));
 }

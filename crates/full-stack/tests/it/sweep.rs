@@ -109,7 +109,6 @@ fn seeds_pass() {
     for seed in seeds.clone() {
         match catch_unwind(|| run(seed)) {
             Ok((_, tally)) => {
-                println!("seed {seed} reached {tally:?}");
                 tally.into_iter().for_each(|(mark, times)| *total.entry(mark).or_default() += times)
             }
             Err(_) => {
