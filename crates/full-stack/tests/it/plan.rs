@@ -108,7 +108,7 @@ impl Plan {
         // A run's cost grows with the square of its servers.
         let tm_counts = [&[1, 2, 3, 3, 3, 3, 3, 3, 3, 5][..], &[1, 2, 3, 3], &[1, 1, 2]][partition_count - 1];
         let slow_links = [Links::AmongLms, Links::AmongLms, Links::AmongTms, Links::BetweenTiers, Links::All];
-        let setup = Setup {
+        let mut setup = Setup {
             seed: rng.random(),
             partition_count,
             tm_count: pick(rng, tm_counts),
@@ -133,6 +133,10 @@ impl Plan {
             bandwidth: None,
             flush_chance: pick(rng, &[1.0, 0.7, 0.3]),
         };
+        if let Some((Links::AmongTms | Links::All, _)) = setup.slow_links {
+            // A replica that is behind pulls one batch in each round trip, which at one entry a batch takes minutes.
+            setup.tm_limits.batch_bytes = Limits::default().batch_bytes;
+        }
         let round_trip = setup.slow_links.map_or(Duration::ZERO, |(_, round_trip)| round_trip);
         let workload = Workload {
             client_count: pick(rng, &[2, 3, 4]),
