@@ -282,7 +282,7 @@ impl Plan {
     fn aimed_at_merges(mut self, rng: &mut Generator) -> Self {
         let mut limits =
             Limits { retained_bytes: 0, transfer_retained_bytes: 0, forward_bytes: 0, ..Limits::default() };
-        if rng.0.random() {
+        if rng.0.random_bool(0.8) {
             (limits.record_bytes, limits.stamp_skew) =
                 (rng.pick(&[0, 1000, 3000]), rng.millis(&[2000, 30_000]));
         }
