@@ -34,6 +34,8 @@ pub(crate) struct Plan {
     pub(crate) restore: Option<Restore>,
     /// How far the clocks of the first clients are ahead, whatever the faults are.
     pub(crate) clock_errors_us: Vec<i64>,
+    /// How far the first TM's clock is ahead from the start.
+    pub(crate) tm_clock_error_s: i64,
 }
 
 /// How a run that restores a backup does so.
@@ -163,6 +165,7 @@ impl Plan {
             is_upgraded: false,
             restore: None,
             clock_errors_us: Vec::new(),
+            tm_clock_error_s: 0,
         };
         let plan = match rng.0.random_range(0..100) {
             ..15 => plan.aimed_at_seals(&mut rng),
@@ -307,7 +310,8 @@ impl Plan {
         if rng.0.random() { self.split(rng, &[1, 1]) } else { self }
     }
 
-    /// Records are dropped all the time, while one client's clock is ahead by less than the skew that TMs allow.
+    /// Records are dropped all the time, while one client's clock is ahead, and at times its TM's too. The other clocks
+    /// stay right, so the floor must stay in the past.
     fn aimed_at_floors(mut self, rng: &mut Generator) -> Self {
         let limits = Limits {
             record_bytes: rng.pick(&[1000, 5000]),
@@ -316,8 +320,9 @@ impl Plan {
         };
         self.with_tms(limits, 3);
         (self.workload.client_count, self.workload.read_only_share) = (rng.pick(&[1, 2, 4]), 0.1);
-        self.clock_errors_us = vec![rng.pick(&[3_000_000, 25_000_000])];
-        self.faults.push(Fault::ClockJump);
+        let error_s = rng.pick(&[3, 25, 28_800]);
+        (self.clock_errors_us, self.tm_clock_error_s) = (vec![error_s * 1_000_000], rng.pick(&[0, error_s]));
+        self.faults.retain(|&fault| fault != Fault::ClockJump);
         self
     }
 

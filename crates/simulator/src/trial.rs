@@ -14,8 +14,8 @@ use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use dadtkv_core::ServerId;
 use dadtkv_core::lease::Slot;
+use dadtkv_core::{ServerId, TmId};
 use dadtkv_history::{Ending, History};
 
 use crate::client::{Client, Pace};
@@ -137,6 +137,7 @@ impl Trial {
         for (client, &wall_us) in self.clients.iter_mut().zip(&self.plan.clock_errors_us) {
             client.caller.clock.wall_us = wall_us;
         }
+        self.world.set_clock_error(TmId(0), self.plan.tm_clock_error_s);
         while self.world.now() < self.plan.storm {
             self.run_until(nemesis.wakes_at(&self.world).min(self.world.now() + LOOK));
             nemesis.act(&mut self.world);
