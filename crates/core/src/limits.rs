@@ -62,9 +62,10 @@ pub const CLOCK_TOLERANCE: Duration = Duration::from_secs(1);
 /// of memory, which count an overhead for each key and transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Limits {
-    /// The most transactions that wait for an answer. Further ones are told that the TM is busy.
+    /// The most transactions of this TM's own clients that wait for an answer. Further ones are told that the TM is busy.
+    /// Calls from other TMs have room of their own, for twice as many and for [`MESSAGE_BYTES`].
     pub waiting_transactions: usize,
-    /// The most bytes of transactions that wait for an answer. Further ones are told that the TM is busy.
+    /// The most bytes of those transactions. Further ones are told that the TM is busy.
     pub waiting_bytes: usize,
     /// The most bytes of own entries that are not yet committed. Further writes are told that the TM is
     /// busy.

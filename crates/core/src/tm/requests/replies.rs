@@ -14,9 +14,8 @@ use crate::{Awaited, TransactionId};
 #[derive(Clone, Debug)]
 pub(crate) struct Replies {
     limits: Arc<Limits>,
-    is_partitioned: bool,
-    waiting_count: usize,
-    waiting_bytes: usize,
+    /// What waits here of each [`Kind`].
+    waiting: [Waiting; 3],
     /// The remote calls that wait here. Their callers send them again and again.
     remote_calls: BTreeSet<(Sender, CallNumber)>,
     /// The results for other TMs, gathered into one message for each.
@@ -24,6 +23,31 @@ pub(crate) struct Replies {
     last_pin: Pin,
     /// The floor of this TM's retry records, which goes with the results of remote calls from format level 2 on.
     pub(crate) floor: Option<TransactionId>,
+}
+
+/// Clients wait for the calls of other TMs, and those wait for the steps that end intents. So each kind of request has room
+/// of its own, which also keeps a flood that comes through other TMs from shutting this TM's clients out.
+#[derive(Clone, Copy)]
+enum Kind {
+    Client,
+    Starting,
+    Ending,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Waiting {
+    count: usize,
+    size_bytes: usize,
+}
+
+impl Kind {
+    fn of(request: &Request) -> Self {
+        match (&request.caller, request.work.step.as_deref()) {
+            (Caller::Client(_), _) => Kind::Client,
+            (_, None | Some(TwoPhaseStep::Begin { .. } | TwoPhaseStep::Prepare(_))) => Kind::Starting,
+            (_, Some(_)) => Kind::Ending,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -36,9 +60,7 @@ impl Replies {
     pub(super) fn new(limits: Arc<Limits>, members: &Members) -> Self {
         Replies {
             limits,
-            is_partitioned: members.is_partitioned(),
-            waiting_count: 0,
-            waiting_bytes: 0,
+            waiting: Default::default(),
             remote_calls: BTreeSet::new(),
             results: BTreeMap::new(),
             last_pin: Pin { tm: members.me, nonce: members.nonce, number: 0 },
@@ -48,7 +70,7 @@ impl Replies {
 
     /// Whether every request that was admitted has been answered.
     pub(crate) fn is_idle(&self) -> bool {
-        self.waiting_count == 0
+        self.waiting.iter().all(|waiting| waiting.count == 0)
     }
 
     /// Counts a request as waiting until its answer, or turns it away.
@@ -59,18 +81,17 @@ impl Replies {
             self.gather(outbox, sender, number, CallResult::Working);
             return None;
         }
-        // Clients wait for remote calls, and those wait for the steps that end intents. So each of these three
-        // kinds of request has room that the kind before it cannot fill.
-        let extra = match (&request.caller, request.work.step.as_deref()) {
-            _ if !self.is_partitioned => 0,
-            (Caller::Client(_), _) => 0,
-            (_, None | Some(TwoPhaseStep::Begin { .. } | TwoPhaseStep::Prepare(_))) => 1,
-            (_, Some(_)) => 2,
+        let kind = Kind::of(&request);
+        let (most_count, most_bytes) = match kind {
+            Kind::Client => (self.limits.waiting_transactions, self.limits.waiting_bytes),
+            Kind::Starting | Kind::Ending => {
+                (self.limits.waiting_transactions.saturating_mul(2), MESSAGE_BYTES)
+            }
         };
-        let is_full = self.waiting_count >= (1 + extra) * self.limits.waiting_transactions
-            || self.waiting_bytes >= self.limits.waiting_bytes + extra * MESSAGE_BYTES;
-        self.waiting_count += 1;
-        self.waiting_bytes += request.size_bytes;
+        let waiting = &mut self.waiting[kind as usize];
+        let is_full = waiting.count >= most_count || waiting.size_bytes >= most_bytes;
+        waiting.count += 1;
+        waiting.size_bytes += request.size_bytes;
         if is_full {
             self.turn_away(outbox, request, Unavailable::Busy);
             return None;
@@ -144,8 +165,9 @@ impl Replies {
     }
 
     fn uncount(&mut self, request: &Request) {
-        self.waiting_count -= 1;
-        self.waiting_bytes -= request.size_bytes;
+        let waiting = &mut self.waiting[Kind::of(request) as usize];
+        waiting.count -= 1;
+        waiting.size_bytes -= request.size_bytes;
     }
 
     fn gather(&mut self, outbox: &mut Outbox, sender: Sender, number: CallNumber, result: CallResult) {
