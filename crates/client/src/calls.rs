@@ -12,7 +12,7 @@ use slab::Slab;
 use tokio::time::Instant;
 
 use crate::Trouble;
-use crate::heard::Heard;
+use crate::heard::{Heard, Tagged};
 use crate::span::Span;
 
 #[derive(Debug, Default)]
@@ -94,11 +94,7 @@ impl Calls {
     }
 
     /// Takes the TM's answer. One that is not due shows that the stream cannot be trusted.
-    pub(crate) fn answer(
-        &mut self,
-        (tag, heard): (u64, Result<Heard, Trouble>),
-        woken: &mut Vec<Waker>,
-    ) -> Result<(), Trouble> {
+    pub(crate) fn answer(&mut self, (tag, heard): Tagged, woken: &mut Vec<Waker>) -> Result<(), Trouble> {
         let tag = usize::try_from(tag).unwrap_or(usize::MAX);
         let place = self.places.get_mut(tag).filter(|place| place.is_answer_due);
         let place =

@@ -12,6 +12,9 @@ pub(crate) struct Heard {
     pub(crate) has_not_run: bool,
 }
 
+/// The answer to a call on a stream, after the call's tag.
+pub(crate) type Tagged = (u64, Result<Heard, Trouble>);
+
 impl Heard {
     fn new(reply: Reply, refusal: impl FnOnce() -> Option<StampRefusal>) -> Self {
         let has_not_run = matches!(reply, Reply::BadStamp(_)) && refusal().is_some_and(|it| it.not_run);
@@ -24,7 +27,7 @@ impl Heard {
     }
 
     /// Takes the next answer off the front of an `Answers`, and gives it with its tag.
-    pub(crate) fn take(answers: &mut &[u8]) -> Result<Option<(u64, Result<Self, Trouble>)>, Unreadable> {
+    pub(crate) fn take(answers: &mut &[u8]) -> Result<Option<Tagged>, Unreadable> {
         let before = *answers;
         let Some(wire::Answer { tag, reply }) = wire::take_answer(answers)? else { return Ok(None) };
         let refusal = || StampRefusal::in_answers(&before[..before.len() - answers.len()]);

@@ -19,7 +19,7 @@ use tokio::time::{MissedTickBehavior, interval};
 use crate::budget::{Account, Budgets, Holdings, Resource};
 use crate::limits::{
     SCAN_PATIENCE, STALL_CHECK_PERIOD, STALL_PATIENCE, STALL_PATIENCE_IN_SHORTAGE, STALL_RATIO,
-    STALLED_HOLDINGS_RATIO, STALLED_STREAM_CLIENTS,
+    STALLED_HOLDINGS_RATIO, STALLED_STREAM_CLIENTS, STREAM_STALL_PATIENCE,
 };
 use crate::{lock, meters};
 
@@ -124,13 +124,18 @@ impl Clients {
         hosts.retain(|_, host| Arc::strong_count(host) > 1);
         connections.values_mut().for_each(Watched::check_progress);
 
+        let leaving =
+            Vec::from_iter(connections.values().filter(|it| it.is_disconnected).map(|it| it.client.clone()));
         let is_stalled =
             |it: &&mut Watched| !it.is_disconnected && it.stalled_for >= STALL_PATIENCE_IN_SHORTAGE;
         let mut stalled = Vec::from_iter(connections.values_mut().filter(is_stalled));
         for resource in Resource::ALL {
-            relieve(resource, self.budgets.take_shortage(resource), &mut stalled);
+            let returning = leaving.iter().map(|client| client.account.held(resource)).sum();
+            relieve(resource, self.budgets.take_shortage(resource).saturating_sub(returning), &mut stalled);
         }
-        stalled.retain(|it| !it.is_disconnected && it.held(Resource::Streams) > 0);
+        stalled.retain(|it| {
+            !it.is_disconnected && it.held(Resource::Streams) > 0 && it.stalled_for >= STREAM_STALL_PATIENCE
+        });
         rank(Resource::Streams, &mut stalled);
         for holder in stalled.iter_mut().rev().skip(STALLED_STREAM_CLIENTS) {
             holder

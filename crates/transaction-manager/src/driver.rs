@@ -262,6 +262,8 @@ impl Driver {
                     self.manager.handle_transaction(ticket, id, transaction);
                 }
             }
+            // A caller that has hung up has given its turn back, so nothing else bounds how many of these wait.
+            Request::View { caller, .. } if caller.is_closed() => {}
             Request::View { limit, caller } => {
                 drop(caller.send(View::new(&self.manager, limit, self.meters.commit_count)));
             }
@@ -273,7 +275,12 @@ impl Driver {
         let (network, keeper) = (self.network.clone(), ServerId::Tm(pin.tm));
         if keeper == network.id() {
             let response = self.pins.answer(pin, request);
-            return self.spawn(async { drop(caller.send(response.await)) });
+            return self.spawn(async move {
+                tokio::select! {
+                    response = response => drop(caller.send(response)),
+                    () = caller.closed() => {}
+                }
+            });
         }
         self.spawn(async move {
             let answer = tokio::select! {

@@ -43,6 +43,11 @@ impl Messages {
         Messages { body, client, unread, partial, declared_bytes: None, awaited: None }
     }
 
+    /// Stops waiting for the client until the next read, so that it is not blamed while the TM does not read.
+    pub(crate) fn pause(&mut self) {
+        self.awaited = None;
+    }
+
     /// The next `count` bytes. Unless the client owes them, the request may end before the first, which gives `None`.
     fn poll_bytes(
         &mut self,

@@ -144,6 +144,10 @@ pub(crate) const STALLED_HOLDINGS_RATIO: usize = 8;
 /// ones are disconnected.
 pub(crate) const STALLED_STREAM_CLIENTS: usize = 8;
 
+/// How long a client must be stalled to count toward [`STALLED_STREAM_CLIENTS`]. Nobody waits for what those hold, and one
+/// that reads steadily over a slow link seems stalled for a second or two.
+pub(crate) const STREAM_STALL_PATIENCE: Duration = Duration::from_secs(5);
+
 /// How long a TM that is told to stop has for freeing its leases, which takes both quorums. Then it stops anyway.
 pub(crate) const STOP_PATIENCE: Duration = Duration::from_secs(3);
 

@@ -1,6 +1,7 @@
 //! The snapshots that a TM keeps for scans across partitions, and what their coordinators ask about them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use dadtkv_core::tm::{Pin, Snapshot};
 use dadtkv_core::{Item, Key, Summary};
@@ -49,9 +50,13 @@ pub(crate) fn item_bytes((key, item): &(Key, Item)) -> usize {
 
 pub(crate) async fn respond(snapshot: Snapshot, request: PinRequest) -> PinResponse {
     match request {
-        // A summary takes time in proportion to the range, so it gets a thread.
+        // A summary takes time in proportion to the range, so it gets a thread. That thread stops when this future is
+        // dropped, or a client that keeps giving up on its scans would pile up threads and their snapshots.
         PinRequest::Summary => {
-            spawn_blocking(move || snapshot.summary()).await.map_or(PinResponse::Gone, PinResponse::Summary)
+            let waiter = Arc::new(());
+            let watched = Arc::downgrade(&waiter);
+            let summary = spawn_blocking(move || snapshot.summary_while(|| watched.strong_count() > 0)).await;
+            summary.ok().flatten().map_or(PinResponse::Gone, PinResponse::Summary)
         }
         PinRequest::Page { after, budget_bytes } => {
             PinResponse::Page(page(&snapshot, after.as_ref(), budget_bytes))

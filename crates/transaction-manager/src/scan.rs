@@ -209,7 +209,7 @@ impl Scan {
     /// Ends the stream, and lets the snapshots go.
     async fn release(self) {
         let sources = Vec::from_iter(self.shares.into_iter().map(|share| share.source));
-        drop((self.pieces, self.fetched));
+        drop((self.pieces, self.fetched, self.rooms));
         join_all(sources.iter().map(|source| source.ask(PinRequest::Release))).await;
     }
 }

@@ -138,6 +138,9 @@ impl CallStream {
             self.read_batch(context, message);
             let _ = self.hand_over(context);
         }
+        if !self.batch.is_empty() {
+            self.messages.pause();
+        }
     }
 
     fn hand_over(&mut self, context: &mut Context<'_>) -> Poll<()> {

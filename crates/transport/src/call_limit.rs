@@ -1,5 +1,6 @@
 //! Bounds the calls to a service that has no budgets of its own.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex, Weak};
@@ -21,7 +22,7 @@ use crate::{Caller, lock};
 /// A service that serves only so many calls at once, and fewer for one connection. Further calls wait their turn.
 ///
 /// A call keeps its turn from before its request is read until its reply has been sent. Once all turns have been taken
-/// for half a second, the connection of the oldest call is closed, so that a stalled client holds nobody up for long.
+/// for half a second, the connection with the most calls is closed, so that a stalled client holds nobody up for long.
 #[derive(Clone)]
 pub struct CallLimit<S> {
     service: S,
@@ -81,10 +82,16 @@ impl Turns {
         })
     }
 
-    fn end_oldest_call(&self) {
+    /// Ends a long call of the connection that has the most of them, and among equals the oldest.
+    fn end_a_call(&self) {
         let mut state = lock(&self.state);
-        let oldest = state.calls.first_entry().filter(|it| it.get().1.elapsed() >= LIMITED_CALL_PATIENCE);
-        if let Some((caller, _)) = oldest.map(|it| it.remove()) {
+        let mut counts = HashMap::<usize, usize>::new();
+        state.calls.values().for_each(|(caller, _)| *counts.entry(caller.connection_id()).or_default() += 1);
+        let long = state.calls.iter().filter(|(_, (_, since))| since.elapsed() >= LIMITED_CALL_PATIENCE);
+        let chosen = long
+            .min_by_key(|(_, (caller, _))| Reverse(counts[&caller.connection_id()]))
+            .map(|(number, _)| *number);
+        if let Some((caller, _)) = chosen.and_then(|number| state.calls.remove(&number)) {
             tracing::warn!(address = %caller.address, "disconnected a client: others wait for its call to end");
             caller.disconnect();
         }
@@ -99,7 +106,7 @@ impl Share {
         let shared = loop {
             match timeout(LIMITED_CALL_PATIENCE, &mut waiting).await {
                 Ok(permit) => break permit.expect(OPEN),
-                Err(_) => self.turns.end_oldest_call(),
+                Err(_) => self.turns.end_a_call(),
             }
         };
         let mut state = lock(&self.turns.state);

@@ -47,8 +47,8 @@ pub(crate) const HTTP2_FRAME_BYTES: u32 = 256 << 10;
 /// The most requests in flight on one client's connection. Further ones wait in the client.
 pub(crate) const CONNECTION_STREAMS: u32 = 16_384;
 
-/// How long a call waits for its turn at a [`CallLimit`](crate::CallLimit). Then the oldest call is ended, if that is
-/// as old.
+/// How long a call waits for its turn at a [`CallLimit`](crate::CallLimit). Then another call that has taken
+/// as long is ended.
 pub(crate) const LIMITED_CALL_PATIENCE: Duration = Duration::from_millis(500);
 
 /// The largest request to health or reflection, which has only a name. A larger one is refused unread.

@@ -33,6 +33,11 @@ impl Snapshot {
         self.stored().map(|(_, stored)| stored.version()).collect()
     }
 
+    /// The [`summary`](Self::summary), or `None` as soon as it is no longer wanted.
+    pub fn summary_while(&self, is_wanted: impl Fn() -> bool) -> Option<Summary> {
+        self.stored().map(|(_, stored)| is_wanted().then(|| stored.version())).collect()
+    }
+
     /// The most memory that the snapshot can come to keep by itself. That is the size of its whole store, whatever its
     /// range.
     pub fn size_bytes(&self) -> usize {
