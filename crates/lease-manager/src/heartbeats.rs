@@ -6,7 +6,7 @@
 //! reads under the lease, and the answer to a heartbeat commits nothing.
 //!
 //! A leader that hears no quorum for a lease falls silent, so that it can be replaced even if its followers still hear
-//! it. It sends again once late answers make up a quorum, and otherwise in every other period of two leases.
+//! it. It sends again once late answers make up a quorum, and otherwise for two leases in every six.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -46,9 +46,10 @@ impl QuorumHeard {
 
     fn calls_for_silence(&self, vote: Vote, lease: Duration) -> bool {
         let heard = self.0.lock().expect("nothing panics under the lock").filter(|(known, _)| *known == vote);
-        // A follower stands within two leases of the last heartbeat.
+        // A follower stands within two leases of the last heartbeat, and the next heartbeat would call off its pre-vote,
+        // which takes a round trip.
         let overdue = heard.and_then(|(_, at)| at.elapsed().checked_sub(lease));
-        overdue.is_some_and(|overdue| (overdue.as_nanos() / (2 * lease).as_nanos()).is_multiple_of(2))
+        overdue.is_some_and(|overdue| overdue.as_nanos() / lease.as_nanos() % 6 < 4)
     }
 }
 

@@ -16,7 +16,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use crate::Error;
 use crate::limits::{INBOX_BYTES, INBOX_EVENTS};
 use crate::node::Running;
-use crate::queue::{Queue, cost};
+use crate::queue::{Priority, Queue, cost};
 
 /// Something that a peer sent, or a change in the link to it.
 #[derive(Debug)]
@@ -128,10 +128,10 @@ impl Intake {
 
 impl Reply {
     /// Answers the call. It never blocks. Like a message, the answer is lost if the link has broken or its
-    /// queue is full.
+    /// queue is full. A small answer overtakes other messages, since a heartbeat may be waiting for it.
     pub fn send(mut self, payload: Bytes) {
         let answer = Parcel { kind: Kind::Answer.into(), call: self.call, payload };
-        self.answers.take_if(|answers| answers.push(answer).is_ok());
+        self.answers.take_if(|answers| answers.push_as(Priority::Urgent, answer).is_ok());
     }
 }
 

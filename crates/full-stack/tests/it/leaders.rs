@@ -11,7 +11,7 @@ use crate::clients::{Users, agreement, client};
 use crate::cluster::{Cluster, Crash};
 use crate::machine::endpoint;
 use crate::node::Node;
-use crate::plan::Setup;
+use crate::plan::{Links, Setup};
 
 fn elections(node: &Node) -> usize {
     node.count(|event| *event == Event::Elected)
@@ -51,8 +51,8 @@ pub(crate) fn fail_over(cluster: &mut Cluster, crash: Crash) -> Duration {
 }
 
 /// Requires that work goes on under a new leader while the old one is hurt, and that it rejoins once cured.
-fn assert_replaced(hurt: impl Fn(&Node, &[Rc<Node>]), cure: impl Fn(&Node)) {
-    let mut cluster = Cluster::new(Setup { tm_count: 1, ..Setup::default() });
+fn assert_replaced(setup: Setup, hurt: impl Fn(&Node, &[Rc<Node>]), cure: impl Fn(&Node)) {
+    let mut cluster = Cluster::new(Setup { tm_count: 1, ..setup });
     commit_new_key(&mut cluster, "before");
     let (leaders, others): (Vec<_>, Vec<_>) = cluster.nodes.iter().cloned().partition(|it| elections(it) > 0);
     let [leader] = &leaders[..] else { panic!("a healthy cluster had {} leaders", leaders.len()) };
@@ -73,7 +73,18 @@ fn assert_replaced(hurt: impl Fn(&Node, &[Rc<Node>]), cure: impl Fn(&Node)) {
 
 #[test]
 fn a_leader_that_can_send_but_not_hear_is_replaced() {
+    assert_deaf_leader_is_replaced(Setup::default());
+}
+
+#[test]
+fn a_leader_that_cannot_hear_is_replaced_among_lms_600_ms_apart() {
+    let slow_links = Some((Links::AmongLms, Duration::from_millis(600)));
+    assert_deaf_leader_is_replaced(Setup { slow_links, ..Setup::default() });
+}
+
+fn assert_deaf_leader_is_replaced(setup: Setup) {
     assert_replaced(
+        setup,
         |leader, others| {
             let fault = LinkFault { to: leader.name().into(), loss_percent: 100, delay: Duration::ZERO };
             others
@@ -86,7 +97,11 @@ fn a_leader_that_can_send_but_not_hear_is_replaced() {
 
 #[test]
 fn a_leader_stuck_in_fsync_is_replaced() {
-    assert_replaced(|leader, _| leader.is_disk_stalled.set(true), |node| node.is_disk_stalled.set(false));
+    assert_replaced(
+        Setup::default(),
+        |leader, _| leader.is_disk_stalled.set(true),
+        |node| node.is_disk_stalled.set(false),
+    );
 }
 
 /// The times are simulated, and so are the same on any machine.

@@ -31,6 +31,8 @@ struct Peer {
     is_sending: bool,
     /// When it last said that its releases are delayed.
     loaded_at: Option<Duration>,
+    /// When it last said that its work stalls servers.
+    stalling_at: Option<Duration>,
 }
 
 impl FailureDetector {
@@ -49,7 +51,7 @@ impl FailureDetector {
         // A replica answers nothing while it encodes or decodes a large entry, be that its own or another TM's.
         let is_recent = |at: Option<Duration>| at.is_some_and(|at| clock.since(at) < clock.longest_silence());
         let may_be_busy =
-            |peer: &Peer| is_recent(peer.heard_at) && self.peers.iter().any(|it| is_recent(it.loaded_at));
+            |peer: &Peer| is_recent(peer.heard_at) && self.peers.iter().any(|it| is_recent(it.stalling_at));
         let is_heard = |peer: &Peer| {
             !members.suspects(server) && (!clock.is_silent(server, peer.heard_at) || may_be_busy(peer))
         };
@@ -95,7 +97,8 @@ impl FailureDetector {
             clock.latency.handle_pong(now, from, round);
             let is_sending = load.is_some_and(|load| load.is_sending);
             let loaded_at = load.filter(|load| load.delays_releases).map(|_| now).or(peer.loaded_at);
-            *peer = Peer { answered: round, heard_at: Some(now), is_sending, loaded_at };
+            let stalling_at = load.filter(|load| load.stalls_servers).map(|_| now).or(peer.stalling_at);
+            *peer = Peer { answered: round, heard_at: Some(now), is_sending, loaded_at, stalling_at };
             self.confirmed = members.reached_by_quorum(|tm| self.peers[tm.index()].answered);
         }
     }

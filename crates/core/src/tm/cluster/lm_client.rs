@@ -30,6 +30,8 @@ pub(crate) struct LmClient {
     commands: VecDeque<Command>,
     sent: usize,
     unsettled_bytes: usize,
+    /// The size of the largest command that is not yet settled.
+    largest_bytes: usize,
     /// How often a large command has been sent again, which says whose turn it is to get it.
     large_resends: usize,
     /// When a command was last settled, or the first began to wait.
@@ -56,6 +58,7 @@ impl LmClient {
             commands: VecDeque::new(),
             sent: 0,
             unsettled_bytes: 0,
+            largest_bytes: 0,
             large_resends: 0,
             progress_at: Duration::ZERO,
             resent_at: Duration::ZERO,
@@ -91,12 +94,15 @@ impl LmClient {
 
     /// Whether `waited` is `timeout` or more, beyond the time that the largest command is given for its size.
     fn is_overdue(&self, waited: Duration, timeout: Duration) -> bool {
-        let largest_bytes = || self.commands.iter().map(Command::size_bytes).max().unwrap_or(0);
-        waited >= timeout && waited - timeout >= LOAD_PATIENCE * (largest_bytes() / LOAD_BYTES) as u32
+        waited >= timeout && waited - timeout >= LOAD_PATIENCE * (self.largest_bytes / LOAD_BYTES) as u32
     }
 
     pub(crate) fn unsettled_bytes(&self) -> usize {
         self.unsettled_bytes
+    }
+
+    pub(crate) fn has_large_command(&self) -> bool {
+        self.largest_bytes >= LOAD_BYTES
     }
 
     pub(crate) fn is_idle(&self) -> bool {
@@ -107,7 +113,9 @@ impl LmClient {
         if self.commands.is_empty() {
             (self.progress_at, self.resent_at) = (now, now);
         }
-        self.unsettled_bytes += command.size_bytes();
+        let size_bytes = command.size_bytes();
+        self.unsettled_bytes += size_bytes;
+        self.largest_bytes = self.largest_bytes.max(size_bytes);
         self.commands.push_back(command);
     }
 
@@ -125,9 +133,13 @@ impl LmClient {
 
     fn drop_commands(&mut self, is_done: impl Fn(&Command) -> bool) {
         self.sent -= self.commands.iter().take(self.sent).filter(|command| is_done(command)).count();
-        self.unsettled_bytes -=
+        let dropped_bytes =
             self.commands.iter().filter(|it| is_done(it)).map(Command::size_bytes).sum::<usize>();
+        self.unsettled_bytes -= dropped_bytes;
         self.commands.retain(|command| !is_done(command));
+        if dropped_bytes >= self.largest_bytes {
+            self.largest_bytes = self.commands.iter().map(Command::size_bytes).max().unwrap_or(0);
+        }
     }
 
     /// Takes an LM's report. Returns whether it brought a newer lease view.
@@ -172,11 +184,14 @@ impl LmClient {
     pub(crate) fn poll_calls(&mut self, members: &Members, clock: &Clock) -> Vec<(LmId, Call)> {
         let mut calls = Vec::new();
         if let Some(best) = self.best_lm(members, clock).filter(|best| *best != self.watched) {
-            (self.watched, self.polled_at) = (best, None);
-            // Large commands may be what keeps the last LM from answering. If it is gone, a new leader will be reported.
-            if self.unsettled_bytes < LOAD_BYTES {
+            // Large commands may be what keeps the last LM from answering, so only a new leader gets them again at once.
+            let leader = self.heard(best).leader;
+            if self.unsettled_bytes < LOAD_BYTES
+                || (leader.is_some() && leader != self.heard(self.watched).leader)
+            {
                 self.sent = 0;
             }
+            (self.watched, self.polled_at) = (best, None);
         }
         if self.polled_at.is_none_or(|at| clock.since(at) >= self.limits.heartbeat) {
             self.polled_at = Some(clock.now());
@@ -194,6 +209,9 @@ impl LmClient {
             let mut receivers = Vec::from_iter(members.lms());
             if batch.iter().any(|command| command.size_bytes() >= LOAD_BYTES) {
                 self.large_resends += 1;
+                if receivers.iter().any(|&lm| self.reaches(members, clock, lm)) {
+                    receivers.retain(|&lm| self.reaches(members, clock, lm));
+                }
                 receivers = vec![receivers[self.large_resends % receivers.len()]];
             }
             calls.extend(receivers.into_iter().map(|lm| (lm, Call::Propose(batch.clone()))));

@@ -49,6 +49,8 @@ pub struct Load {
     #[n(0)] pub is_sending: bool,
     /// Whether a release would have to wait for large entries or large commands.
     #[n(1)] pub delays_releases: bool,
+    /// Whether a single transaction or command is so large that a server answers nothing while it encodes or decodes it.
+    #[n(2)] pub stalls_servers: bool,
 }
 
 /// A message between TMs.

@@ -18,7 +18,12 @@ impl OwnLog {
     pub(super) fn load(&self, replica: &Replica, lms: &LmClient, peer: TmId) -> Option<Load> {
         let is_sending = self.writer.bytes_in_flight(replica, peer) >= LOAD_BYTES;
         let delays_releases = self.uncommitted.unapplied_bytes() + lms.unsettled_bytes() >= LOAD_BYTES;
-        (is_sending || delays_releases).then_some(Load { is_sending, delays_releases })
+        let stalls_servers = self.pacer.largest_bytes() >= LOAD_BYTES || lms.has_large_command();
+        (is_sending || delays_releases || stalls_servers).then_some(Load {
+            is_sending,
+            delays_releases,
+            stalls_servers,
+        })
     }
 }
 

@@ -48,6 +48,11 @@ impl Pacer {
         self.bytes + promised_bytes < self.most_bytes
     }
 
+    /// The bytes of the largest transaction that is under way.
+    pub(crate) fn largest_bytes(&self) -> usize {
+        self.under_way.iter().map(|logged| logged.bytes).max().unwrap_or(0)
+    }
+
     /// Takes note that a transaction has added `bytes` to the entry that brings the log to the length `entry`.
     pub(crate) fn handle_logged(&mut self, entry: u64, bytes: usize) {
         if self.is_large(bytes) {
