@@ -161,14 +161,16 @@ async fn one_id_for_two_transactions_never_gives_a_mixture() {
     for round in 0..20 {
         let (id, keys) =
             (clients[0].new_id(), ["A.0", "B.0", "A.1", "B.1"].map(|key| format!("{key}-{round}")));
-        let call = async |(client, keys): (&Client, &[String])| {
-            client.transact_as(id, &Transaction::new().write(&*keys[0], 1).write(&*keys[1], 1)).await.unwrap()
+        let call = async |(client, keys): (&Client, &[String])| match client
+            .transact_as(id, &Transaction::new().write(&*keys[0], 1).write(&*keys[1], 1))
+            .await
+        {
+            Ok(_) => [Some(1); 2],
+            Err(error) if error.to_string().contains("belongs to a different transaction") => [None; 2],
+            Err(error) => panic!("{error}"),
         };
-        join_all(clients.iter().zip(keys.chunks(2)).map(call)).await;
-        let found = stored(&clients[0], &keys.each_ref().map(String::as_str)).await;
-        assert!(
-            found == [Some(1), Some(1), None, None] || found == [None, None, Some(1), Some(1)],
-            "{found:?}"
-        );
+        let expected = join_all(clients.iter().zip(keys.chunks(2)).map(call)).await;
+        assert_ne!(expected[0], expected[1], "exactly one of the two runs");
+        assert_eq!(stored(&clients[0], &keys.each_ref().map(String::as_str)).await, expected.concat());
     }
 }
