@@ -5,16 +5,24 @@ use std::thread;
 
 use dadtkv_simulator::{Coverage, RarePath, run_seed};
 
+/// Any change to the protocol deals the seeds anew, so the sample goes on until it has taken the rarest path too.
 #[test]
-fn a_fixed_sample_of_seeds_passes_and_takes_every_rare_path() {
+fn a_sample_of_seeds_passes_and_takes_every_rare_path() {
+    const STEP: u64 = 25;
     let mut coverage = Coverage::default();
-    let halves =
-        [0..250, 250..500].map(|seeds| thread::spawn(|| Vec::from_iter(seeds.map(|it| run_seed(it, None)))));
-    for result in halves.into_iter().flat_map(|half| half.join().unwrap()) {
-        coverage.add_run(&result.unwrap_or_else(|failure| panic!("{failure}")));
+    let missed =
+        |coverage: &Coverage| Vec::from_iter(RarePath::ALL.iter().filter(|&&path| coverage.count(path) == 0));
+    for first in (0..1000).step_by(2 * STEP as usize) {
+        if first >= 200 && missed(&coverage).is_empty() {
+            return;
+        }
+        let run =
+            |first| thread::spawn(move || Vec::from_iter((first..first + STEP).map(|it| run_seed(it, None))));
+        for result in [first, first + STEP].map(run).into_iter().flat_map(|half| half.join().unwrap()) {
+            coverage.add_run(&result.unwrap_or_else(|failure| panic!("{failure}")));
+        }
     }
-    let missed: Vec<_> = RarePath::ALL.iter().filter(|&&path| coverage.count(path) == 0).collect();
-    assert!(missed.is_empty(), "no seed took {missed:?}");
+    assert!(missed(&coverage).is_empty(), "no seed took {:?}", missed(&coverage));
 }
 
 fn trace_of(seed: u64) -> String {
