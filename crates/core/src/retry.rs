@@ -5,6 +5,7 @@
 
 mod stamps;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 pub(crate) use self::stamps::StampWindow;
@@ -18,6 +19,9 @@ const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// How long other transactions keep away from a TM that failed promptly. Trying it again costs little.
 const BACKOFF: Duration = Duration::from_millis(500);
+/// How long other transactions keep away from a TM that could not get through to a partition which another TM reached. To
+/// learn that costs over a second each time, and a transaction that paid it at every step would lose its claims.
+const STRANDED_BACKOFF: Duration = Duration::from_secs(8);
 /// How often the time limit of an attempt, and the time that a silent TM is kept away from, may double.
 const DOUBLINGS: u32 = 4;
 /// The pause between two probes of a TM that does not answer.
@@ -164,6 +168,8 @@ pub struct Attempts {
     goal: Option<PartitionId>,
     pause: Duration,
     silences: u32,
+    /// The TMs that could not get through to another partition, each with the time at which it last said so.
+    stranded: BTreeMap<usize, Duration>,
     may_have_run: bool,
 }
 
@@ -181,6 +187,7 @@ impl Attempts {
             goal: None,
             pause: FIRST_PAUSE,
             silences: 0,
+            stranded: BTreeMap::new(),
             may_have_run: false,
         }
     }
@@ -219,6 +226,9 @@ impl Attempts {
 
     /// Records that `tm` gave the transaction's outcome.
     pub fn handle_success(&self, router: &mut Router, tm: usize) {
+        for (&stranded, &at) in &self.stranded {
+            router.tms[stranded].until = at + STRANDED_BACKOFF;
+        }
         (router.tms[tm], router.suspicions[tm]) = (Backoff::default(), None);
     }
 
@@ -229,7 +239,10 @@ impl Attempts {
         *backoff = match failure {
             Failure::NotSent | Failure::Refused => Backoff { until: now + BACKOFF, silences: 0 },
             Failure::Blocked => return self.tried.extend(0..self.tm_count),
-            Failure::Stranded => return,
+            Failure::Stranded => {
+                self.stranded.insert(tm, now);
+                return;
+            }
             Failure::Silent => {
                 self.silences += 1;
                 // Calls that were out together fail together, and count as one silence.
@@ -282,6 +295,19 @@ mod tests {
         router.handle_probe(now, 0, true);
         router.handle_probe(now, 1, false);
         assert_eq!(lap(&router, now), [0]);
+    }
+
+    #[test]
+    fn a_client_leaves_a_stranded_tm_only_if_another_gets_through() {
+        let first_choice =
+            |router: &Router, now| Attempts::new(router, 99 * SECOND, SECOND).poll(router, now);
+        let mut router = Router::new(2, 0);
+        let mut attempts = Attempts::new(&router, 99 * SECOND, SECOND);
+        attempts.handle_failure(&mut router, SECOND, 0, Failure::Stranded);
+        assert_eq!(first_choice(&router, 2 * SECOND), Next::Send(0, SECOND));
+        attempts.handle_success(&mut router, 1);
+        assert_eq!(first_choice(&router, 2 * SECOND), Next::Send(1, SECOND));
+        assert_eq!(first_choice(&router, SECOND + STRANDED_BACKOFF), Next::Send(0, SECOND));
     }
 
     #[test]
