@@ -42,6 +42,8 @@ pub(crate) enum Fault {
     /// A server restarts under the later release, or under the earlier one. Only the runs that aim at upgrades
     /// have this fault.
     Upgrade,
+    /// A server that is joining dies, and all others are upgraded. Only the runs that aim at that have this fault.
+    UpgradeAroundNewcomer,
 }
 
 impl Fault {
@@ -223,6 +225,9 @@ fn inject(world: &mut World, fault: Fault) -> Vec<Repair> {
         Fault::Upgrade => {
             world.change_release_at_random();
             Vec::new()
+        }
+        Fault::UpgradeAroundNewcomer => {
+            world.upgrade_around_newcomer().map(Repair::Start).into_iter().collect()
         }
         Fault::ClockJump => {
             let clock = jumped_clock(world);

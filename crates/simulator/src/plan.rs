@@ -186,7 +186,22 @@ impl Plan {
             _ => plan,
         };
         let plan = if rng.0.random_bool(0.2) { plan.with_changes_of_members(&mut rng) } else { plan };
-        if rng.0.random_bool(0.15) { plan.with_upgrade(&mut rng) } else { plan }
+        match rng.0.random_range(0..100) {
+            ..14 => plan.with_upgrade(&mut rng),
+            14..16 => plan.with_newcomers_amid_upgrade(&mut rng),
+            _ => plan,
+        }
+    }
+
+    /// A newcomer has to be still joining when the last of the others is upgraded, which seldom happens by chance.
+    fn with_newcomers_amid_upgrade(self, rng: &mut Generator) -> Self {
+        let faults = vec![Fault::MemberChange, Fault::UpgradeAroundNewcomer, Fault::UpgradeAroundNewcomer];
+        Plan {
+            faults,
+            fault_interval: rng.millis(&[40]),
+            longest_fault: rng.millis(&[3000]),
+            ..self.with_upgrade(rng)
+        }
     }
 
     pub(crate) fn progress_rules(&self) -> ProgressRules {

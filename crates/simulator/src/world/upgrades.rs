@@ -55,6 +55,15 @@ impl World {
         }
     }
 
+    /// Kills the server that has its seat and is still joining, if there is one, upgrades all others, and returns it.
+    pub(crate) fn upgrade_around_newcomer(&mut self) -> Option<ServerId> {
+        let newcomer = self.table().membership().change()?.adds.filter(|it| self.seated.contains(it))?;
+        self.kill(newcomer, 0, false);
+        let others = self.with_release(Level::FIRST).into_iter().filter(|&server| server != newcomer);
+        others.for_each(|server| self.install(server, Level::LATEST));
+        Some(newcomer)
+    }
+
     pub(crate) fn end_upgrade_faults(&mut self) {
         self.env.releases.has_faults = false;
     }
