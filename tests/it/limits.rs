@@ -81,7 +81,12 @@ async fn more_large_requests_than_a_tm_has_room_for_are_told_that_it_is_busy() {
     cluster.freeze("LM1");
     let refusals: Vec<_> = join_all(calls).await.into_iter().filter_map(Result::err).collect();
     assert!((1..24).contains(&refusals.len()), "{refusals:?}");
-    assert!(refusals.iter().all(|it| it.code() == Code::ResourceExhausted), "{refusals:?}");
+    let (busy, broken): (Vec<_>, Vec<_>) =
+        refusals.iter().partition(|it| it.code() == Code::ResourceExhausted);
+    assert!(!busy.is_empty(), "{broken:?}");
+    // One thread sends all the requests, and may leave one of them half sent while others lack its room.
+    let stalled_count = || cluster.log("TM1").matches("a client that has been stalled").count();
+    until(&format!("a stall for each of {broken:?}"), async || stalled_count() >= broken.len()).await;
 
     cluster.thaw("LM1");
     commit(&client, large.clone()).await;
