@@ -65,6 +65,7 @@ impl Runner {
                 "waiting_transactions" => &mut limits.waiting_transactions,
                 "partitions" => &mut partition_count,
                 "batch_bytes" => &mut limits.batch_bytes,
+                "window_bytes" => &mut limits.window_bytes,
                 "backlog_bytes" => &mut limits.backlog_bytes,
                 "retained_bytes" => &mut limits.retained_bytes,
                 "checkpoint_bytes" => &mut limits.checkpoint_bytes,

@@ -72,7 +72,7 @@ impl Node {
             }
         }
         let OwnLog { pacer, uncommitted, .. } = self.own.as_mut().expect(HAS_LOG);
-        pacer.handle_logged(uncommitted.open_length(), uncommitted.open_bytes() - bytes_before);
+        pacer.handle_logged(now, uncommitted.open_length(), uncommitted.open_bytes() - bytes_before);
         self.close_entry(self.limits.batch_bytes.max(1));
     }
 

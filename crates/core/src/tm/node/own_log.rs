@@ -101,7 +101,7 @@ impl Node {
             uncommitted: Uncommitted::new(log, base),
             holder: Holder::new(self.limits.clone(), log),
             takeover: Takeover::default(),
-            pacer: Pacer::new(&self.limits),
+            pacer: Pacer::new(&self.limits, self.members.me),
             writer: Writer::new(self.limits.clone(), self.clock.now(), self.members.tm_count(), log, base),
         });
         self.outbox.emit(Event::Opened { log });

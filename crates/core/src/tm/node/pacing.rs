@@ -6,6 +6,7 @@
 use super::parts::Node;
 use crate::tm::format::TwoPhaseStep;
 use crate::tm::requests::{Request, State};
+use crate::tm::state::Applied;
 
 impl Node {
     /// Executes a ready request if its leases are held, unless it is large and has to wait for room in the log.
@@ -13,7 +14,8 @@ impl Node {
         let (own, now) = (self.own.as_mut().expect("only a TM with a log executes"), self.clock.now());
         let is_held = own.holder.try_use(now, request.transaction(), request.source(self.members.me));
         // Sizing a request takes a look-up for each read, which a TM without large work spares itself.
-        let is_clear = is_held && own.pacer.has_room(0) && !self.requests.is_any_awaiting_room();
+        let has_room = own.pacer.has_room(0) && !own.pacer.gives_way();
+        let is_clear = is_held && has_room && !self.requests.is_any_awaiting_room();
         if !is_clear && !request.has_had_turn() {
             let bytes = self.log_bytes(&request);
             if self.own.as_ref().is_some_and(|own| own.pacer.is_large(bytes)) {
@@ -32,10 +34,28 @@ impl Node {
         let in_reach = || members.other_voters().filter(|&tm| detector.reaches(members, clock, tm));
         let committed = replica.applied().get(members.me).length;
         own.pacer.advance(clock.now(), committed, || in_reach().map(|tm| own.writer.held_by(tm)));
+        // A `Prepare` has a deadline, and its intents in other partitions block others meanwhile.
         while let Some(own) = &self.own
+            && (!own.pacer.gives_way() || self.requests.is_any_step_awaiting_room())
             && let Some(request) = self.requests.take_next_turn(|promised| own.pacer.has_room(promised))
         {
             self.execute_or_wait(request);
+        }
+    }
+
+    /// Passes the turn on if a bulk entry has been applied.
+    pub(super) fn follow_rotation(&mut self, applied: &Applied) {
+        let (Some(own), Applied::Entry(changes)) = (&mut self.own, applied) else { return };
+        let (now, version) = (self.clock.now(), changes.entry.version);
+        if !own.pacer.is_bulk(changes.entry.footprint_bytes()) {
+            return;
+        }
+        if changes.writer == self.members.me {
+            own.pacer.handle_own_bulk(now, changes.length, version);
+            // The next TM learns from a heartbeat that the entry is committed.
+            self.detector.hurry();
+        } else {
+            own.pacer.handle_other_bulk(now, changes.writer, version);
         }
     }
 

@@ -84,6 +84,7 @@ impl Node {
         if let Some(own) = &mut self.own {
             own.uncommitted.handle_applied(self.replica.store(), applied);
         }
+        self.follow_rotation(applied);
     }
 
     fn wake(&mut self) {

@@ -17,6 +17,7 @@ mod progress;
 mod reconfiguration;
 mod replica;
 mod resend;
+mod rotation;
 mod sealer;
 mod writer;
 

@@ -184,6 +184,10 @@ impl Requests {
         !self.awaiting_room.is_empty()
     }
 
+    pub(crate) fn is_any_step_awaiting_room(&self) -> bool {
+        self.awaiting_room.iter().any(|(_, request)| request.work.step.is_some())
+    }
+
     /// Takes the large request that has waited longest, if the log `has_room` beside the bytes that are promised to those
     /// which have had their turn and still lack their leases.
     pub(crate) fn take_next_turn(&mut self, has_room: impl Fn(usize) -> bool) -> Option<Request> {
@@ -230,11 +234,14 @@ impl Requests {
         self.ready.splice(..0, self.awaiting_intent.take_free(is_gone));
     }
 
-    /// Turns away the steps of the attempt `ended` that still wait for an intent.
+    /// Turns away the steps of the attempt `ended` that still wait for an intent, or for room.
     pub(crate) fn turn_away_steps_of(&mut self, outbox: &mut Outbox, ended: Attempt) {
         let is_its =
             |request: &Request| request.work.step.as_ref().and_then(|step| step.attempt()) == Some(ended);
-        for (_, request) in self.awaiting_intent.take(is_its) {
+        let large: VecDeque<_>;
+        (large, self.awaiting_room) = self.awaiting_room.drain(..).partition(|(_, request)| is_its(request));
+        let blocked = self.awaiting_intent.take(is_its).into_iter().map(|(_, request)| request);
+        for request in blocked.chain(large.into_iter().map(|(_, request)| request)) {
             self.replies.turn_away(outbox, request, Unavailable::Undecided);
         }
     }
