@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use dadtkv_core::limits::Limits;
+use dadtkv_core::retry::RENEWAL;
 use dadtkv_core::{PartitionId, Partitions, Placement};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::{IndexedRandom, SliceRandom};
@@ -46,15 +47,16 @@ pub(crate) struct Restore {
     pub(crate) longest_pause: Duration,
 }
 
-/// What the check of progress allows for a plan's tiny limits. Without either, every client must hear of its commits
+/// What the check of progress allows for a plan's tiny limits. Without any, every client must hear of its commits
 /// within one deadline, while the others go on.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ProgressRules {
     /// A write that got through counts though its outcome is unknown, and a client waits long before it tries again.
     pub(crate) has_few_records: bool,
-    /// Clients get through one after another. So each stops when it is through, and each task that ends starts the
-    /// deadline anew.
+    /// Clients get through one after another, so each task that ends starts the deadline anew.
     pub(crate) is_cramped: bool,
+    /// Each client stops when it is through.
+    pub(crate) stops_rivals: bool,
 }
 
 /// Partitions called A, B and so on, from the index of each TM's.
@@ -213,7 +215,12 @@ impl Plan {
             it.waiting_transactions < usual.waiting_transactions || it.waiting_bytes < usual.waiting_bytes
         });
         let is_cramped = has_few_records || (has_little_room && self.setup.partitions.count() > 1);
-        ProgressRules { has_few_records, is_cramped }
+        // A claim that lapses before a client would renew it does not last through a slow step, and so protects nobody.
+        let has_slow_steps = self.setup.partitions.count() > 1 || self.slot_length.is_some();
+        let has_short_claims =
+            self.workload.interactive_share > 0.0 && any(&|it| it.claim_lifetime < RENEWAL);
+        let stops_rivals = is_cramped || (has_short_claims && has_slow_steps);
+        ProgressRules { has_few_records, is_cramped, stops_rivals }
     }
 
     pub(crate) fn may_fill_store(&self) -> bool {

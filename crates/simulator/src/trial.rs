@@ -147,7 +147,7 @@ impl Trial {
     fn recover(&mut self, healed: &[ServerId]) {
         self.world.env.note(format_args!("healing {healed:?}"));
         self.world.heal(healed);
-        let pace = if self.plan.progress_rules().is_cramped { Pace::Stopped } else { Pace::Rival };
+        let pace = if self.plan.progress_rules().stops_rivals { Pace::Stopped } else { Pace::Rival };
         self.clients.iter_mut().for_each(|client| client.pace = pace);
         let complaint = format!("a client does not get through, though {healed:?} are healthy");
         if self.plan.workload.has_readers {
