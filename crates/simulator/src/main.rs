@@ -10,6 +10,10 @@ use std::time::{Duration, Instant};
 use clap::Parser;
 use dadtkv_simulator::{Coverage, Failure, RarePath, run_seed};
 
+/// The system's allocator took a tenth of a sweep's time.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Run whole clusters under random faults, each from one seed
 #[derive(Parser)]
 struct Arguments {
