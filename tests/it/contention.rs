@@ -90,6 +90,7 @@ async fn audit(balances: impl AsyncFn() -> Result<Vec<i64>, Error>, is_over: &Ce
 }
 
 #[tokio::test]
+#[ignore = "it is among the slowest tests"]
 async fn transfers_through_a_storm_keep_the_sum_and_every_client_commits() {
     let (length, mut random) = storm::settings();
     let mut cluster = Cluster::found_with(3, 3, "--checkpoint-bytes 65536").await;

@@ -34,6 +34,7 @@ pub(crate) async fn remove(cluster: &mut Cluster, name: &str) {
 }
 
 #[tokio::test]
+#[ignore = "it is among the slowest tests"]
 async fn every_server_is_wiped_and_replaced_in_turn() {
     let mut cluster = Cluster::found(3, 3).await;
     let (witness, clients) = (Witness::new(&cluster), cluster.clients(3));

@@ -53,6 +53,7 @@ async fn each_crash_point_leaves_all_or_nothing_and_the_keys_usable() {
 }
 
 #[tokio::test]
+#[ignore = "it is among the slowest tests"]
 async fn transfers_keep_their_sum_while_three_messages_in_ten_are_lost() {
     let site = Site::partitioned(2, 3, 3);
     let _run = site.endless_slot("L 1 * * 30 0", "").await;

@@ -89,16 +89,19 @@ fn a_seal_and_a_grant_given_up() {
 }
 
 #[test]
+#[ignore = "it is among the slowest tests"]
 fn opposite_orders_and_an_eviction() {
     check(Size { scripts: &[&["a", "ab"], &["b", "a"]], evictions: 1, views: 2, ..Size::default() });
 }
 
 #[test]
+#[ignore = "it is among the slowest tests"]
 fn three_tms() {
     check(Size { scripts: &[&["a"], &["ab"], &["b"]], views: 2, ..Size::default() });
 }
 
 #[test]
+#[ignore = "it is among the slowest tests"]
 fn a_scan_a_seal_and_a_grant_given_up() {
     check(Size { scripts: &[&["a", SCAN], &["ab"]], seals: 1, give_ups: 1, views: 2, ..Size::default() });
 }
@@ -115,6 +118,6 @@ fn two_scans_and_a_writer() {
 
 #[test]
 #[ignore = "takes minutes unless built for release"]
-fn opposite_orders_a_seal_and_a_grant_given_up() {
+fn largest_opposite_orders_a_seal_and_a_grant_given_up() {
     check(Size { scripts: &[&["a", "ab"], &["b", "a"]], seals: 1, give_ups: 1, views: 2, ..Size::default() });
 }

@@ -107,6 +107,6 @@ fn a_read() {
 
 #[test]
 #[ignore = "takes minutes unless built for release"]
-fn two_rivals_a_crash_and_the_next_log() {
+fn largest_two_rivals_a_crash_and_the_next_log() {
     check(Size { entries: 2, sealers: &[1, 2], crashes: 1, reopens: true, ..Size::default() });
 }
