@@ -3,6 +3,8 @@
 //! `cargo bench --bench isolation [-- NAME… | --help]`. Each case gets a new cluster of three TMs and three LMs, as
 //! real processes. The well-behaved client is measured first on the quiet cluster, and then beside the misbehaving one.
 
+#[path = "../rig/output.rs"]
+mod output;
 #[path = "../rig/mod.rs"]
 #[allow(dead_code, reason = "the other benchmarks use the rest")]
 mod rig;
@@ -25,6 +27,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::bystander::Bystander;
 use crate::cases::{Case, Setting};
+use crate::output::Output;
 use crate::rig::Hardware;
 
 /// The longest stall that passes.
@@ -47,18 +50,8 @@ struct Arguments {
     /// Run the servers from this `control` binary
     #[arg(long, value_name = "PATH")]
     binary: Option<PathBuf>,
-    /// Print one JSON object, and the text on standard error
-    #[arg(long)]
-    json: bool,
-    /// Cargo passes it
-    #[arg(long, hide = true)]
-    bench: bool,
-}
-
-impl Arguments {
-    fn say(&self, line: impl std::fmt::Display) {
-        if self.json { eprintln!("{line}") } else { println!("{line}") }
-    }
+    #[command(flatten)]
+    output: Output,
 }
 
 /// The figures of one case, and whether it passes.
@@ -73,13 +66,16 @@ async fn measure(case: Case, name: &str, arguments: &Arguments) -> anyhow::Resul
     let peaks_mb = Vec::from_iter(servers.iter().filter_map(|server| server.peak_mb()));
     let (ratio, peak_mb) = (beside.p99_ms / quiet.p99_ms, peaks_mb.iter().copied().fold(0.0, f64::max));
     let ended = setting.cluster.names().len().saturating_sub(peaks_mb.len());
-    arguments.say(format_args!(
+    arguments.output.say(format_args!(
         "{name:<18}{:>10.1}{:>10.1}{ratio:>8.1}{:>10.0}{:>8}{:>9.0}  {note}",
         quiet.p99_ms, beside.p99_ms, beside.longest_ms, beside.failed, peak_mb
     ));
-    beside.first_failure.iter().for_each(|cause| arguments.say(format_args!("  the first failure: {cause}")));
+    beside
+        .first_failure
+        .iter()
+        .for_each(|cause| arguments.output.say(format_args!("  the first failure: {cause}")));
     if ended > 0 {
-        arguments.say(format_args!("  {ended} of the servers ended"));
+        arguments.output.say(format_args!("  {ended} of the servers ended"));
     }
     let passes = beside.failed == 0 && beside.longest_ms < LONGEST_STALL_MS && ended == 0;
     let figures = json!({
@@ -90,8 +86,8 @@ async fn measure(case: Case, name: &str, arguments: &Arguments) -> anyhow::Resul
 
 async fn measure_all(arguments: Arguments) -> anyhow::Result<()> {
     let hardware = Hardware::survey();
-    arguments.say(&hardware);
-    arguments.say("case               quiet p99    p99 ms   ratio  stall ms  failed  peak MB");
+    arguments.output.say(&hardware);
+    arguments.output.say("case               quiet p99    p99 ms   ratio  stall ms  failed  peak MB");
     let (mut report, mut failures) = (json!({"hardware": hardware}), Vec::new());
     for &case in if arguments.cases.is_empty() { Case::value_variants() } else { &arguments.cases } {
         let name = case.to_possible_value().expect("each has a name").get_name().to_owned();
@@ -99,9 +95,7 @@ async fn measure_all(arguments: Arguments) -> anyhow::Result<()> {
         report[&name] = figures;
         failures.extend((!passes).then_some(name));
     }
-    if arguments.json {
-        println!("{report}");
-    }
+    arguments.output.finish(&report);
     ensure!(
         failures.is_empty(),
         "a call failed or took a second, or a server ended, in {}",

@@ -35,7 +35,7 @@ pub(crate) async fn measure(arguments: &Arguments) -> anyhow::Result<Json> {
 
     let [backup, restore] = [saved, restored].map(|result| result["seconds"].as_f64().unwrap_or(f64::NAN));
     let file_mb = file.metadata()?.len() as f64 / 1e6;
-    arguments.say(format_args!(
+    arguments.output.say(format_args!(
         "  {key_count} keys: backup {backup:.1} s, restore {restore:.1} s, {file_mb:.0} MB"
     ));
     Ok(json!({"keys": key_count, "backupSeconds": backup, "restoreSeconds": restore, "fileMb": file_mb}))

@@ -14,7 +14,7 @@ pub(crate) async fn measure(arguments: &Arguments) -> anyhow::Result<Json> {
         let (few, few_report) = run(workload, arguments.callers, arguments).await?;
         let (many, many_report) = run(workload, 10 * arguments.callers, arguments).await?;
         let ratio = many.figures.commits_per_second / few.figures.commits_per_second;
-        arguments.say(format_args!("  {workload}: {ratio:.2} of the throughput"));
+        arguments.output.say(format_args!("  {workload}: {ratio:.2} of the throughput"));
         report[workload.name()] = json!({"throughputRatio": ratio, "few": few_report, "many": many_report});
     }
     Ok(report)
@@ -29,6 +29,7 @@ async fn run(workload: Workload, callers: usize, arguments: &Arguments) -> anyho
     cluster.assert_none_died();
     cluster.assert_replicas_agree().await;
     arguments
+        .output
         .say(format_args!("  {workload}, {callers} callers: {}; seals: {seals}", summary(&sample.figures)));
     Ok((sample, json!({"callers": callers, "seals": seals, "sample": sample})))
 }

@@ -29,7 +29,7 @@ pub(crate) async fn measure(arguments: &Arguments) -> Json {
     let rate = latencies.len() as f64 / time.as_secs_f64();
     let fewest = clients.iter().map(|own| own.iter().filter(is_measured).count()).min().unwrap_or(0);
     let retries = most_retries(&clients);
-    arguments.say(format_args!(
+    arguments.output.say(format_args!(
         "  {CLIENTS} clients: {rate:.0} commits/s, p50 {p50_ms:.2} ms, p99 {p99_ms:.2} ms\n  \
          most retries of one transaction: {retries}; fewest commits of one client: {fewest}"
     ));

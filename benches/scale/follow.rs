@@ -41,7 +41,9 @@ async fn follow(plan: &Plan, arguments: &Arguments) -> anyhow::Result<Json> {
     let checked = load.finish(&new[0]).await?;
 
     let (workload, summary) = (plan.workload(), summary(&meanwhile));
-    arguments.say(format_args!("  {workload}: {held} of {key_count} leases after {seconds:.2} s; {summary}"));
+    arguments
+        .output
+        .say(format_args!("  {workload}: {held} of {key_count} leases after {seconds:.2} s; {summary}"));
     Ok(json!({
         "workload": workload.name(), "keys": key_count, "followedKeys": held,
         "followSeconds": (held >= key_count).then_some(seconds), "meanwhile": meanwhile, "checked": checked,

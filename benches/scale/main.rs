@@ -4,6 +4,8 @@
 //! in each partition, as real processes, and checks its load. The data lies in the system's temporary folder, so `TMPDIR`
 //! chooses the disk.
 
+#[path = "../rig/output.rs"]
+mod output;
 #[path = "../rig/mod.rs"]
 mod rig;
 
@@ -24,6 +26,7 @@ use clap::{Parser, ValueEnum};
 use dadtkv_load::limits;
 use serde_json::json;
 
+use crate::output::Output;
 use crate::rig::Hardware;
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -66,27 +69,17 @@ struct Arguments {
     /// How many keys `uniform` draws from. `million` compares this with ten times as many, and `follow` moves a tenth
     #[arg(long, default_value_t = 100_000)]
     keys: usize,
-    /// Print one JSON object, and the text on standard error
-    #[arg(long)]
-    json: bool,
-    /// Cargo passes it
-    #[arg(long, hide = true)]
-    bench: bool,
-}
-
-impl Arguments {
-    fn say(&self, line: impl std::fmt::Display) {
-        if self.json { eprintln!("{line}") } else { println!("{line}") }
-    }
+    #[command(flatten)]
+    output: Output,
 }
 
 async fn measure(arguments: Arguments) -> anyhow::Result<()> {
     let hardware = Hardware::survey();
-    arguments.say(&hardware);
+    arguments.output.say(&hardware);
     let mut report = json!({"hardware": hardware});
     for measurement in &arguments.measurements {
         let name = measurement.to_possible_value().expect("each has a name").get_name().to_owned();
-        arguments.say(format_args!("\n{name}"));
+        arguments.output.say(format_args!("\n{name}"));
         let figures = match measurement {
             Measurement::Follow => follow::measure(&arguments).await,
             Measurement::Million => million::measure(&arguments).await,
@@ -98,9 +91,7 @@ async fn measure(arguments: Arguments) -> anyhow::Result<()> {
         };
         report[&name] = figures.with_context(|| name.clone())?;
     }
-    if arguments.json {
-        println!("{report}");
-    }
+    arguments.output.finish(&report);
     Ok(())
 }
 

@@ -27,19 +27,19 @@ pub(crate) async fn measure(arguments: &Arguments) -> anyhow::Result<Json> {
         let cluster = Cluster::found(3, 3).await;
         rig::measure(&plans[0], &rig::libraries(&cluster), seconds).await?
     };
-    arguments.say(format_args!("  {few} keys: {}", summary(&baseline.figures)));
+    arguments.output.say(format_args!("  {few} keys: {}", summary(&baseline.figures)));
 
     let mut cluster = Cluster::found(3, 3).await;
     let stores = rig::libraries(&cluster);
     let load = rig::warm_up(&plans[1], &stores, seconds).await?;
     let (figures, usage) = rig::observe(&load, async || sleep(seconds).await).await;
     let ratio = figures.commits_per_second / baseline.figures.commits_per_second;
-    arguments.say(format_args!("  {many} keys: {}; {ratio:.2} of the throughput", summary(&figures)));
+    arguments.output.say(format_args!("  {many} keys: {}; {ratio:.2} of the throughput", summary(&figures)));
     let checkpoints = watch_checkpoints(&cluster, &load, arguments).await;
     let checked = load.finish(&stores[0]).await?;
 
     let peaks_mb = Vec::from_iter(cluster.tms().iter().map(|tm| peak_mb(tm)));
-    arguments.say(format_args!("  peak memory of each TM: {peaks_mb:.0?} MB"));
+    arguments.output.say(format_args!("  peak memory of each TM: {peaks_mb:.0?} MB"));
     let restart = restart(&mut cluster, many, arguments).await;
     cluster.assert_replicas_agree().await;
     Ok(json!({
@@ -63,7 +63,9 @@ async fn watch_checkpoints(cluster: &Cluster, load: &Load, arguments: &Arguments
     sleep(CHECKPOINT_TIME).await;
     let (figures, counts) = (load.take_figures(), begun());
     let (seconds, summary) = (figures.seconds, summary(&figures));
-    arguments.say(format_args!("  {seconds:.1} s in which the TMs began {counts:?} checkpoints: {summary}"));
+    arguments
+        .output
+        .say(format_args!("  {seconds:.1} s in which the TMs began {counts:?} checkpoints: {summary}"));
     json!({"counts": counts, "figures": figures})
 }
 
@@ -85,7 +87,7 @@ async fn restart(cluster: &mut Cluster, key_count: usize, arguments: &Arguments)
     until("the TM to be ready", is_back).await;
     let (seconds, peak_mb) = (began_at.elapsed().as_secs_f64(), peak_mb(&tm));
     let seals = servers::seal_count(cluster) - earlier_seals;
-    arguments.say(format_args!(
+    arguments.output.say(format_args!(
         "  {tm} restarted in {seconds:.2} s, with a peak of {peak_mb:.0} MB; seals: {seals}"
     ));
     json!({"tm": tm, "seconds": seconds, "peakMb": peak_mb, "seals": seals})

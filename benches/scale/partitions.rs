@@ -47,7 +47,7 @@ pub(crate) async fn measure(arguments: &Arguments) -> anyhow::Result<Json> {
             let plan = plan.prefixed(|place| PREFIXES[place / keys_in_a_row % 2]);
             let cluster = cluster(2).await;
             let sample = rig::measure(&plan, &rig::libraries(&cluster), arguments.seconds).await?;
-            arguments.say(format_args!("  {workload}, {name}: {}", summary(&sample.figures)));
+            arguments.output.say(format_args!("  {workload}, {name}: {}", summary(&sample.figures)));
             report[workload.name()][name] = json!(sample);
         }
     }
@@ -56,10 +56,12 @@ pub(crate) async fn measure(arguments: &Arguments) -> anyhow::Result<Json> {
         let client = cluster.client_via("TM1");
         for (name, kind) in KINDS.into_iter().filter(|(name, _)| count > 1 || *name != "across") {
             row[name] = count_work(&cluster, &client, |number| kind(number, count)).await;
-            arguments.say(format_args!("  {count} partitions, {name}: {}", row[name]));
+            arguments.output.say(format_args!("  {count} partitions, {name}: {}", row[name]));
         }
         row["freshLoad"] = fresh_load(&cluster, &client, count, arguments).await;
-        arguments.say(format_args!("  {count} partitions, many callers on fresh keys: {}", row["freshLoad"]));
+        arguments
+            .output
+            .say(format_args!("  {count} partitions, many callers on fresh keys: {}", row["freshLoad"]));
     }
     Ok(report)
 }

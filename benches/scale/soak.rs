@@ -25,7 +25,7 @@ pub(crate) async fn measure(arguments: &Arguments) -> anyhow::Result<Json> {
     let (names, stores, earlier_seals) = (cluster.names(), rig::libraries(&cluster), seal_count(&cluster));
     let processes = Vec::from_iter(names.iter().map(|name| servers::process(name)));
     let load = rig::warm_up(&plan, &stores, period).await?;
-    arguments.say(format_args!("  sizes are those of {}", names.join(", ")));
+    arguments.output.say(format_args!("  sizes are those of {}", names.join(", ")));
 
     let (mut periods, mut seconds) = (Vec::new(), 0.0);
     load.take_figures();
@@ -43,7 +43,7 @@ pub(crate) async fn measure(arguments: &Arguments) -> anyhow::Result<Json> {
         let figures = load.take_figures();
         seconds += figures.seconds;
         let summary = summary(&figures);
-        arguments.say(format_args!(
+        arguments.output.say(format_args!(
             "  {seconds:4.0} s: memory {memory_mb:3.0?} MB, disk {disk_mb:3.0?} MB; {summary}"
         ));
         periods.push(
@@ -53,6 +53,6 @@ pub(crate) async fn measure(arguments: &Arguments) -> anyhow::Result<Json> {
     let checked = load.finish(&stores[0]).await?;
     cluster.assert_replicas_agree().await;
     let seals = seal_count(&cluster) - earlier_seals;
-    arguments.say(format_args!("  seals: {seals}"));
+    arguments.output.say(format_args!("  seals: {seals}"));
     Ok(json!({"servers": names, "periods": periods, "seals": seals, "checked": checked}))
 }
