@@ -215,11 +215,11 @@ impl Plan {
             it.waiting_transactions < usual.waiting_transactions || it.waiting_bytes < usual.waiting_bytes
         });
         let is_cramped = has_few_records || (has_little_room && self.setup.partitions.count() > 1);
-        // A claim that lapses before a client would renew it does not last through a slow step, and so protects nobody.
+        // Only claims protect an interactive transaction from its rivals. They must fit, and last through a slow step.
         let has_slow_steps = self.setup.partitions.count() > 1 || self.slot_length.is_some();
-        let has_short_claims =
-            self.workload.interactive_share > 0.0 && any(&|it| it.claim_lifetime < RENEWAL);
-        let stops_rivals = is_cramped || (has_short_claims && has_slow_steps);
+        let has_weak_claims =
+            any(&|it| it.claim_bytes < usual.claim_bytes || (has_slow_steps && it.claim_lifetime < RENEWAL));
+        let stops_rivals = is_cramped || (has_weak_claims && self.workload.interactive_share > 0.0);
         ProgressRules { has_few_records, is_cramped, stops_rivals }
     }
 
