@@ -164,6 +164,8 @@ pub struct Attempts {
     tried: Vec<usize>,
     /// The TM whose turn it is, which joins `tried` at the next poll, so a first attempt allocates nothing.
     trying: Option<usize>,
+    /// Whether a TM has had a second turn since the last pause.
+    has_repeated: bool,
     tm_count: usize,
     goal: Option<PartitionId>,
     pause: Duration,
@@ -183,6 +185,7 @@ impl Attempts {
             attempt_timeout,
             tried: Vec::new(),
             trying: None,
+            has_repeated: false,
             tm_count: router.tms.len(),
             goal: None,
             pause: FIRST_PAUSE,
@@ -213,6 +216,7 @@ impl Attempts {
             return Next::Send(tm, if is_last { left } else { timeout.min(left) });
         }
         self.tried.clear();
+        self.has_repeated = false;
         let pause = self.pause.min(left);
         self.pause = (2 * self.pause).min(LONGEST_PAUSE);
         Next::Pause(pause)
@@ -222,6 +226,14 @@ impl Attempts {
     /// run under its id and never will, so it may take a new one.
     pub fn may_have_run(&self) -> bool {
         self.may_have_run
+    }
+
+    /// Records that the transaction takes a new id, with the stamp that the last TM advised. That TM gets another turn,
+    /// because one of another partition goes by other clocks, and may refuse the stamp. A lap has only one such turn.
+    pub fn handle_new_id(&mut self) {
+        if !std::mem::replace(&mut self.has_repeated, true) {
+            self.trying = None;
+        }
     }
 
     /// Records that `tm` gave the transaction's outcome.
@@ -268,6 +280,20 @@ mod tests {
         Attempts::new(&router, 99 * SECOND, SECOND).handle_failure(&mut router, SECOND, 2, Failure::Silent);
         assert_eq!(first_choice(&router, 2 * SECOND), Next::Send(0, SECOND));
         assert_eq!(first_choice(&router, 9 * SECOND), Next::Send(2, SECOND));
+    }
+
+    #[test]
+    fn an_advised_stamp_goes_to_its_adviser_once_in_a_lap() {
+        let router = Router::new(2, 0);
+        let mut attempts = Attempts::new(&router, 99 * SECOND, SECOND);
+        let refuse = |_| match attempts.poll(&router, SECOND) {
+            Next::Send(tm, _) => {
+                attempts.handle_new_id();
+                Some(tm)
+            }
+            _ => None,
+        };
+        assert_eq!([(); 6].map(refuse), [Some(0), Some(0), Some(1), None, Some(0), Some(0)]);
     }
 
     #[test]
