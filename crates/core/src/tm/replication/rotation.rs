@@ -20,13 +20,15 @@ pub(super) struct Rotation {
     /// How long the next TM has for its turn.
     allowance: Duration,
     deadline: Duration,
+    /// How far the deadline may be put off, which leaves time for one turn of each TM.
+    last_deadline: Duration,
     is_waiting: bool,
 }
 
 impl Rotation {
     pub(super) fn new(me: TmId) -> Self {
-        let (last, allowance, deadline) = Default::default();
-        Rotation { me, last, allowance, deadline, is_waiting: false }
+        let (last, allowance, deadline, last_deadline) = Default::default();
+        Rotation { me, last, allowance, deadline, last_deadline, is_waiting: false }
     }
 
     /// Whether another TM is to go first.
@@ -38,6 +40,7 @@ impl Rotation {
     pub(super) fn handle_own(&mut self, now: Duration, version: Version, allowance: Duration) {
         (self.allowance, self.deadline) = (allowance, now + allowance);
         self.record(self.me, version);
+        self.last_deadline = now + allowance * self.last.len() as u32;
     }
 
     /// Takes note of a bulk entry that this TM began while it waited, as steps of two-phase commits may. The deadline
@@ -50,9 +53,8 @@ impl Rotation {
     pub(super) fn handle_other(&mut self, now: Duration, tm: TmId, version: Version) {
         let was_ahead = self.is_ahead(tm);
         self.record(tm, version);
-        // Each TM puts the deadline off only once, so the wait has a bound.
         if was_ahead && !self.is_ahead(tm) {
-            self.deadline = now + self.allowance;
+            self.deadline = self.last_deadline.min(now + self.allowance);
         }
     }
 
@@ -114,5 +116,22 @@ mod tests {
         assert!(!rotations[0].is_waiting());
         apply(&mut rotations, 2 * SECOND, 0, 6);
         assert_eq!(apply(&mut rotations, 2 * SECOND, 2, 7), [false]);
+    }
+
+    #[test]
+    fn entries_out_of_turn_do_not_put_the_deadline_off_for_ever() {
+        let mut rotations = [Rotation::new(TmId(0))];
+        for (writer, version) in [(1, 1), (2, 2), (0, 3)] {
+            apply(&mut rotations, Duration::ZERO, writer, version);
+        }
+        let [mut rotation] = rotations;
+        let is_waiting = [1, 2, 3, 4, 5, 6].map(|step| {
+            let now = step * SECOND / 2;
+            rotation.handle_own_out_of_turn(Version(u64::from(10 * step)));
+            rotation.handle_other(now, TmId(2), Version(u64::from(10 * step + 1)));
+            rotation.expire(now);
+            rotation.is_waiting()
+        });
+        assert_eq!(is_waiting, [true, true, true, true, true, false]);
     }
 }
