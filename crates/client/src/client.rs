@@ -251,7 +251,7 @@ impl Client {
             let failure = match trouble {
                 _ if takes_new_id => {
                     (*id, troubles[tm]) = (self.id_at(now), Some(trouble));
-                    attempts.handle_new_id();
+                    attempts.handle_new_id(&lock(router));
                     continue;
                 }
                 // A refusal speaks only of its own attempt.

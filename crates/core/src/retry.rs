@@ -229,9 +229,12 @@ impl Attempts {
     }
 
     /// Records that the transaction takes a new id, with the stamp that the last TM advised. That TM gets another turn,
-    /// because one of another partition goes by other clocks, and may refuse the stamp. A lap has only one such turn.
-    pub fn handle_new_id(&mut self) {
-        if !std::mem::replace(&mut self.has_repeated, true) {
+    /// because one of another partition goes by other clocks, and may refuse the stamp. A lap has only one such turn,
+    /// and a TM that would only pass the transaction on gets none.
+    pub fn handle_new_id(&mut self, router: &Router) {
+        let adviser = self.trying.and_then(|tm| router.partitions[tm]);
+        let would_relay = adviser.zip(self.goal).is_some_and(|(adviser, goal)| adviser != goal);
+        if !would_relay && !std::mem::replace(&mut self.has_repeated, true) {
             self.trying = None;
         }
     }
@@ -288,12 +291,25 @@ mod tests {
         let mut attempts = Attempts::new(&router, 99 * SECOND, SECOND);
         let refuse = |_| match attempts.poll(&router, SECOND) {
             Next::Send(tm, _) => {
-                attempts.handle_new_id();
+                attempts.handle_new_id(&router);
                 Some(tm)
             }
             _ => None,
         };
         assert_eq!([(); 6].map(refuse), [Some(0), Some(0), Some(1), None, Some(0), Some(0)]);
+    }
+
+    #[test]
+    fn an_adviser_that_would_only_relay_the_new_id_gets_no_second_turn() {
+        let mut router = Router::new(2, 0);
+        let mut attempts = Attempts::new(&router, 99 * SECOND, SECOND).toward(Some(PartitionId(1)));
+        assert_eq!(attempts.poll(&router, SECOND), Next::Send(0, SECOND));
+        router.handle_partition(0, PartitionId(0));
+        attempts.handle_new_id(&router);
+        assert_eq!(attempts.poll(&router, SECOND), Next::Send(1, SECOND));
+        router.handle_partition(1, PartitionId(1));
+        attempts.handle_new_id(&router);
+        assert_eq!(attempts.poll(&router, SECOND), Next::Send(1, SECOND));
     }
 
     #[test]

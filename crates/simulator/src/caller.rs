@@ -188,7 +188,7 @@ impl Caller {
         let (id, at_ns) = (running.id, world.now().as_nanos() as u64);
         history.push(Record::End { id, at_ns, ending: Ending::Aborted(None) }).expect("the call is open");
         running.id = self.record_call(world, history, &running.step);
-        running.attempts.handle_new_id();
+        running.attempts.handle_new_id(&self.router);
         self.running = Some(running);
     }
 
