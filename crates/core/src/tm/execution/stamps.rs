@@ -11,7 +11,7 @@ use crate::tm::state::RetryRecords;
 /// The answer to an id whose outcome may be gone. Its client will follow the advice in it, so a time that lags is better
 /// here than this TM's own clock, which may be ahead.
 pub(super) fn too_old(records: &RetryRecords, clock: &Clock) -> Answer {
-    let time_ns = clock.quorum.current_ns().or(records.time_ns()).unwrap_or(clock.wall_ns());
+    let time_ns = clock.quorum.latest_ns().or(records.time_ns()).unwrap_or(clock.wall_ns());
     StampWindow { floor: records.floor(), time_ns }.refusal(true)
 }
 
