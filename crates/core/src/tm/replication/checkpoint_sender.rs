@@ -55,7 +55,13 @@ impl CheckpointSender {
     ) -> PeerAnswer {
         let own = replica.held();
         let lacking = own.iter().filter(|&(tm, position)| held.get(tm).length < position.length);
-        let lacking: Vec<TmId> = lacking.map(|(tm, _)| tm).collect();
+        let mut lacking: Vec<TmId> = lacking.map(|(tm, _)| tm).collect();
+        // Large entries leave no room for every log. Those that the caller can apply go first, or a busy log would
+        // keep out the entries that its own depend on.
+        lacking.sort_by_key(|&tm| {
+            let (copy, after) = (replica.copy(tm), held.get(tm).length);
+            after >= copy.start().length && !held.covers(&copy.entry(after + 1).after)
+        });
         // Logs depend on each other, so the caller can apply more if it gets some of each.
         let share_bytes = self.limits.batch_bytes.div_ceil(lacking.len().max(1));
         let (mut batches, mut gone, mut total_bytes) = (Vec::new(), false, 0);
