@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use dadtkv_core::lease::Slot;
+use dadtkv_core::retry::slot_allowance;
 use dadtkv_report::{Cast, Conclusion, Fact, Run};
 use dadtkv_scenario::{Scenario, SlotPlan, Tier};
 use dadtkv_transport::{Conditions, LinkFault};
@@ -131,19 +132,21 @@ impl<'a> Director<'a> {
     }
 
     fn client_arguments(&self, client: &dadtkv_scenario::Client, via: &str) -> anyhow::Result<Vec<OsString>> {
-        // A transaction should outlast a fault of a few slots, and with per-slot epochs must wait for one.
+        // A transaction should outlast a fault of a few slots, and with per-slot epochs its steps must wait for theirs.
         let defaults = dadtkv_client::Options::default();
-        let attempt_timeout = match self.arguments.epochs {
-            Epochs::OnDemand => defaults.attempt_timeout,
-            Epochs::PerSlot => defaults.attempt_timeout + 2 * self.slot_length,
+        let allowance = match self.arguments.epochs {
+            Epochs::OnDemand => Duration::ZERO,
+            Epochs::PerSlot => slot_allowance(self.slot_length, self.scenario.cluster.partitions().len()),
         };
+        let timeout = defaults.timeout.max(4 * self.slot_length).max(2 * allowance);
+        let attempt_timeout = defaults.attempt_timeout + allowance;
         let mut arguments: Vec<OsString> = vec![
             "client".into(),
             std::path::absolute(&client.script_path)?.into(),
             format!("--{FLAG}={}", client.name).into(),
             format!("--via={via}").into(),
             format!("--speed={}", self.arguments.speed).into(),
-            format!("--timeout-ms={}", defaults.timeout.max(4 * self.slot_length).as_millis()).into(),
+            format!("--timeout-ms={}", timeout.as_millis()).into(),
             format!("--attempt-timeout-ms={}", attempt_timeout.as_millis()).into(),
             "--config".into(),
             std::path::absolute(&self.servers.config)?.into(),

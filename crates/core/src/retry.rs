@@ -36,6 +36,14 @@ pub fn pause_after_conflict(conflicts: u32, chance: u32) -> Duration {
     longest / 1000 * (chance % 1000)
 }
 
+/// How long a client should allow one attempt for waiting on slots, with per-slot epochs. A transaction inside one
+/// partition has one step. One across `partition_count` partitions has a step in each and two more at its home, and
+/// waits behind other commits too.
+pub fn slot_allowance(slot_length: Duration, partition_count: usize) -> Duration {
+    let slot_count = if partition_count > 1 { 4 * (partition_count as u32 + 2) } else { 2 };
+    slot_length.saturating_mul(slot_count)
+}
+
 /// How often an open interactive transaction renews its claims. They last three times as long.
 pub const RENEWAL: Duration = Duration::from_secs(1);
 

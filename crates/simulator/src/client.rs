@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dadtkv_core::retry::pause_after_conflict;
+use dadtkv_core::retry::{pause_after_conflict, slot_allowance};
 use dadtkv_core::{AbortCause, Age, Change, KeyRange, Transaction, Value};
 use dadtkv_history::{Ending, History};
 use rand::RngExt;
@@ -36,6 +36,8 @@ pub(crate) struct Client {
     pub(crate) caller: Caller,
     open: Option<Open>,
     rules: ProgressRules,
+    /// The length of a slot, or zero without per-slot epochs.
+    slot_length: Duration,
     /// The client runs each of these until it commits, last first, before it does anything else.
     final_tasks: Vec<Task>,
     is_on_final_task: bool,
@@ -64,6 +66,7 @@ impl Client {
             caller,
             open: None,
             rules,
+            slot_length: plan.slot_length.unwrap_or_default(),
             final_tasks,
             is_on_final_task: false,
             pace: Pace::Bursts,
@@ -84,9 +87,11 @@ impl Client {
                 vec![Operation::Read(key(0)), Operation::Write(key(0), value), Operation::Commit];
             self.final_tasks.push(Task::Interactive(operations));
         }
-        // Progress is not promised to a client that gives up sooner than the cluster can answer.
+        // Progress is not promised to a client that gives up sooner than the cluster can answer. These are the times of
+        // the clients of `control run`.
+        let allowance = slot_allowance(self.slot_length, world.partitions().count());
         (self.caller.timeout, self.caller.attempt_timeout) =
-            (Duration::from_secs(10), Duration::from_secs(2));
+            (Duration::from_secs(10).max(2 * allowance), Duration::from_secs(2) + allowance);
         if self.caller.is_idle() {
             self.caller.wait(world, Duration::ZERO);
         }

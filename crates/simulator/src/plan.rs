@@ -180,6 +180,7 @@ impl Plan {
             }
             55..58 => plan.aimed_at_starvation(&mut rng),
             58..62 => plan.aimed_at_floors(&mut rng),
+            62 => plan.aimed_at_stuck_steps(&mut rng),
             _ => plan,
         };
         let plan = match rng.0.random_range(0..100) {
@@ -301,6 +302,17 @@ impl Plan {
         self.slot_length = None;
         let sizes = rng.pick(&[&[1, 1][..], &[3, 1], &[3, 3], &[1, 1, 1]]);
         self.split(rng, sizes)
+    }
+
+    /// A coordinator with a stalled disk can finish no step of its own, while its intents block a healthy partition.
+    /// Only a deadline ends that, which per-slot epochs count in slots.
+    fn aimed_at_stuck_steps(mut self, rng: &mut Generator) -> Self {
+        self.with_tms(Limits::default(), 1);
+        (self.workload.client_count, self.workload.key_count, self.workload.width) = (3, 2, 3);
+        self.faults = vec![Fault::StalledDisk, Fault::OneWayCut, Fault::Suspicion];
+        (self.fault_interval, self.longest_fault) = (rng.millis(&[40]), rng.millis(&[3000]));
+        self.slot_length = Some(rng.millis(&[50]));
+        self.split(rng, &[1, 3])
     }
 
     /// Two replicas are each ahead of the other only if they commit apart, and drop entries at once.

@@ -191,6 +191,7 @@ impl Driver {
                 self.manager.handle_suspicions(suspected.collect());
                 self.manager.handle_crash_point(conditions.crash_point);
                 self.manager.handle_per_slot_epochs(conditions.per_slot_epochs);
+                self.manager.handle_slot(conditions.slot);
                 self.manager.handle_tracing(conditions.traced);
             }
             Input::Tick => {}

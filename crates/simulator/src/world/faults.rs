@@ -145,7 +145,7 @@ impl World {
     /// Begins a slot of per-slot epochs, or with `None` goes back to epochs on demand.
     pub fn set_slot(&mut self, slot: Option<Slot>) {
         self.lms.slot = slot;
-        self.tms.iter_mut().for_each(|tm| tm.has_per_slot_epochs = slot.is_some());
+        self.tms.iter_mut().for_each(|tm| tm.slot = slot);
     }
 
     /// Changes how all links and disks behave.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use dadtkv_core::lease::Nonce;
+use dadtkv_core::lease::{Nonce, Slot};
 use dadtkv_core::limits::Limits;
 use dadtkv_core::membership::Membership;
 use dadtkv_core::tm::format::{CallResult, Chunk, DiskRecord, Fingerprint, PeerAnswer, PeerMessage};
@@ -47,7 +47,8 @@ pub(crate) struct Tm {
     pub(crate) clock: Clock,
     pub(crate) suspected: BTreeSet<ServerId>,
     pub(crate) disk_is_stalled: bool,
-    pub(crate) has_per_slot_epochs: bool,
+    /// The present slot, with per-slot epochs.
+    pub(crate) slot: Option<Slot>,
     /// Whether the TM is meant to die at a crash point. It may have reached one just before that was called off.
     pub(crate) is_armed: bool,
     pub(crate) process: Option<Process>,
@@ -88,7 +89,7 @@ impl Tm {
             clock,
             suspected,
             disk_is_stalled: false,
-            has_per_slot_epochs: false,
+            slot: None,
             is_armed: false,
             process: None,
             start: 0,
@@ -168,7 +169,8 @@ impl Tm {
         process.released.forget();
         process.node.handle_level(env.releases.levels(ServerId::Tm(self.id)).current);
         process.node.handle_time(self.clock.read(env.now));
-        process.node.handle_per_slot_epochs(self.has_per_slot_epochs);
+        process.node.handle_per_slot_epochs(self.slot.is_some());
+        process.node.handle_slot(self.slot.unwrap_or_default());
         process.node.handle_tracing(process.nonce.0 % 2 == 0);
         feed(&mut process.node);
         if !std::mem::replace(&mut process.has_work, true) {

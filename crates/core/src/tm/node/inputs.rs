@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::parts::Node;
 use super::pass::Phase;
+use crate::lease::Slot;
 use crate::lease::format::Report;
 use crate::level::Level;
 use crate::membership::Membership;
@@ -199,6 +200,11 @@ impl Node {
     /// handover can be watched.
     pub fn handle_per_slot_epochs(&mut self, has_per_slot_epochs: bool) {
         self.router.has_per_slot_epochs = has_per_slot_epochs;
+    }
+
+    /// Takes the present slot. With per-slot epochs, the deadline of a step of a two-phase commit is counted in slots too.
+    pub fn handle_slot(&mut self, slot: Slot) {
+        self.coordinator.handle_slot(slot);
     }
 
     /// Sets whether to give an event for each release, and for each wait of a transaction.

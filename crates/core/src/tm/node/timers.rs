@@ -54,8 +54,7 @@ impl Node {
 
     fn tick_two_phase(&mut self) {
         let Self { coordinator, requests, members, clock, outbox, .. } = self;
-        // A step that waits for its slot is not late.
-        for ended in coordinator.time_out_calls(members, clock, !self.router.has_per_slot_epochs) {
+        for ended in coordinator.time_out_calls(members, clock, self.router.has_per_slot_epochs) {
             let update = coordinator.handle_ended(members, outbox, clock.now(), ended);
             requests.handle_commit_update(outbox, update);
         }

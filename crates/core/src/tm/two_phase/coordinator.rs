@@ -11,7 +11,7 @@ use super::commit::{Commit, Next, Phase};
 use super::partition_client::{CommitId, EndedCall, Ending, PartitionClient, Purpose};
 use super::recovery::Recovery;
 use super::steps::{at_home, finish};
-use crate::lease::Nonce;
+use crate::lease::{Nonce, Slot};
 use crate::limits::Limits;
 use crate::tm::cluster::{Clock, Members};
 use crate::tm::format::{Attempt, CallNumber, CallResult, Fingerprint, StepResult, TwoPhaseStep, Work};
@@ -132,14 +132,14 @@ impl Coordinator {
     }
 
     /// Repeats the remote calls that are overdue, and returns those that it gives up on. Each must go to
-    /// [`handle_ended`](Self::handle_ended). Without `has_deadlines`, only silence ends a call.
+    /// [`handle_ended`](Self::handle_ended).
     pub(crate) fn time_out_calls(
         &mut self,
         members: &Members,
         clock: &Clock,
-        has_deadlines: bool,
+        has_per_slot_epochs: bool,
     ) -> Vec<EndedCall> {
-        let ended = self.client.give_up(members, clock, has_deadlines);
+        let ended = self.client.give_up(members, clock, has_per_slot_epochs);
         self.client.repeat_overdue(members, clock);
         ended
     }
@@ -249,6 +249,10 @@ impl Coordinator {
     /// Takes the floor that came with the results from `tm`.
     pub(crate) fn handle_floor(&mut self, members: &Members, tm: TmId, floor: Option<TransactionId>) {
         self.client.handle_floor(members.membership().partition(tm), floor);
+    }
+
+    pub(crate) fn handle_slot(&mut self, slot: Slot) {
+        self.client.slot = slot;
     }
 
     pub(crate) fn handle_link_up(&mut self, tm: TmId) {

@@ -12,7 +12,7 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::lease::Nonce;
+use crate::lease::{Nonce, Slot};
 use crate::limits::Limits;
 use crate::retry::StampWindow;
 use crate::tm::cluster::{Calls, Clock, Members, Outstanding};
@@ -22,6 +22,9 @@ use crate::{PartitionId, ServerId, TmId, TransactionId};
 
 /// A TM that got nowhere with a call is tried last for this many times as long as it was waited for.
 const STALLED_WAITS: u32 = 10;
+/// With per-slot epochs, a call is late only once this many slots have begun too. It may wait a slot for its leases, and
+/// before that for an intent whose own steps each wait a slot.
+const CALL_SLOTS: u32 = 8;
 
 #[derive(Clone, Debug)]
 pub(super) struct PartitionClient {
@@ -41,6 +44,7 @@ pub(super) struct PartitionClient {
     /// Quorum time at this TM's last tick, and the latest that the true time may have been then.
     pub(super) time_ns: u64,
     pub(super) upper_ns: Option<u64>,
+    pub(super) slot: Slot,
     /// Whether this TM takes the steps of its own partition itself. One that is to die at a crash point does,
     /// or it might never get there.
     pub(super) prefers_self: bool,
@@ -74,6 +78,7 @@ struct RemoteCall {
     /// The extra time for a large call, which takes time to travel. Copies of it would overload the link.
     slack: Duration,
     began_at: Duration,
+    began_in: Slot,
     /// Since when the present TM has had the call, without saying what it waits for.
     given_at: Duration,
     /// When the partition last showed that it is at work on the call.
@@ -113,6 +118,7 @@ impl PartitionClient {
             floors,
             time_ns: 0,
             upper_ns: None,
+            slot: Slot::default(),
             prefers_self: false,
         }
     }
@@ -142,6 +148,7 @@ impl PartitionClient {
             work,
             slack,
             began_at,
+            began_in: self.slot,
             given_at,
             heard_at,
             owed_since: None,
@@ -260,16 +267,17 @@ impl PartitionClient {
             >= if is_unlinked { self.limits.retry } else { self.patience(clock, call.slack) }
     }
 
-    /// Gives up on the calls whose partition is silent, and with `has_deadlines` on those that have taken too long.
+    /// Gives up on the calls whose partition is silent, and on those that have taken too long.
     pub(super) fn give_up(
         &mut self,
         members: &Members,
         clock: &Clock,
-        has_deadlines: bool,
+        has_per_slot_epochs: bool,
     ) -> Vec<EndedCall> {
         let is_hopeless = |Outstanding { state: call, .. }: &Outstanding<RemoteCall>| {
+            let has_had_slots = !has_per_slot_epochs || self.slot.0.abs_diff(call.began_in.0) >= CALL_SLOTS;
             let is_late =
-                has_deadlines && clock.since(call.began_at) >= clock.stretched(self.limits.step_deadline);
+                has_had_slots && clock.since(call.began_at) >= clock.stretched(self.limits.step_deadline);
             (is_late || self.is_silent(members, clock, call)) && !matches!(call.purpose, Purpose::Finish(_))
         };
         let hopeless = self.calls.select(is_hopeless);
