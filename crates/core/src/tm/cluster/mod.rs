@@ -16,3 +16,4 @@ pub(crate) use failure_detector::FailureDetector;
 pub(crate) use latency::Stopwatch;
 pub(crate) use lm_client::LmClient;
 pub(crate) use members::Members;
+pub(crate) use quorum_time::QuorumTime;

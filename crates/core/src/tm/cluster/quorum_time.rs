@@ -11,8 +11,8 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::members::Members;
-use crate::TmId;
-use crate::tm::format::Round;
+use crate::tm::format::{Round, StampBounds};
+use crate::{TmId, TransactionId};
 
 #[derive(Clone, Debug)]
 pub(crate) struct QuorumTime {
@@ -53,6 +53,11 @@ impl QuorumTime {
     /// Quorum time as it was last known, which may be long ago.
     pub(crate) fn latest_ns(&self) -> Option<u64> {
         self.latest_ns
+    }
+
+    /// The bounds on stamps that this time and `floor` give.
+    pub(crate) fn bounds(&self, floor: Option<TransactionId>) -> StampBounds {
+        StampBounds { floor, time_ns: self.latest_ns.unwrap_or(0), upper_ns: self.upper_ns }
     }
 
     /// Takes the clock reading in the answer to a round of this start of the TM.

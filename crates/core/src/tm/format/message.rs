@@ -168,11 +168,24 @@ pub enum PeerAnswer {
     /// Answers some of the calls of one or more `Forward` messages.
     #[non_exhaustive]
     #[n(8)] ForwardResults { #[n(0)] nonce: Nonce, #[n(1)] results: Vec<(CallNumber, CallResult)> },
-    /// Answers some of the calls of one or more `Remote` messages. `floor` is that of the sender's retry records.
+    /// Answers some of the calls of one or more `Remote` messages.
     #[non_exhaustive]
     #[n(9)] RemoteResults {
         #[n(0)] nonce: Nonce,
         #[n(1)] results: Vec<(CallNumber, CallResult)>,
-        #[n(2)] floor: Option<TransactionId>,
+        #[n(2)] stamps: Option<StampBounds>,
     },
+}
+
+/// What a TM's partition judges stamps by.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct StampBounds {
+    /// The greatest id whose retry record was dropped.
+    #[n(0)] pub floor: Option<TransactionId>,
+    /// Quorum time as it was last known, or 0.
+    #[n(1)] pub time_ns: u64,
+    /// The latest that the true time may be, while there is a current quorum time.
+    #[n(2)] pub upper_ns: Option<u64>,
 }

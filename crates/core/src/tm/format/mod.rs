@@ -20,7 +20,7 @@ pub use disk::{Chunk, Cursor, DiskRecord, Head};
 pub(crate) use entry::Logged;
 pub use entry::{ClaimChange, ClaimUpdate, Entry, EntryBatch, Executed};
 pub use fingerprint::Fingerprint;
-pub use message::{Load, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, TransferId};
+pub use message::{Load, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, StampBounds, TransferId};
 pub use retry_record::RetryRecord;
 pub use step::{Pin, StepResult, TwoPhaseStep, Vote};
 pub use stored::Stored;

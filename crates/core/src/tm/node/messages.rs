@@ -124,8 +124,8 @@ impl Node {
             PeerAnswer::ForwardResults { nonce, results } => {
                 self.requests.handle_forward_results(outbox, nonce, results)
             }
-            PeerAnswer::RemoteResults { nonce, results, floor } => {
-                self.coordinator.handle_floor(members, from, floor);
+            PeerAnswer::RemoteResults { nonce, results, stamps } => {
+                self.coordinator.handle_stamp_bounds(members, from, stamps);
                 for result in results {
                     let update = self.coordinator.handle_result(members, outbox, now, (from, nonce), result);
                     self.requests.handle_commit_update(outbox, update);

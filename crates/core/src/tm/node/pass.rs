@@ -75,7 +75,8 @@ impl Node {
         for applied in self.replica.apply(self.checkpoint_sender.retained_bytes()) {
             self.handle_applied(&applied);
         }
-        self.requests.replies.floor = self.members.at_level_2(self.replica.store().floor()).flatten();
+        self.requests.replies.stamps =
+            self.members.at_level_2(self.clock.quorum.bounds(self.replica.store().floor()));
     }
 
     /// Hands one step of the stream of committed changes to the parts that follow it.

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::request::{Caller, Request, Route, Sender};
+use crate::Awaited;
 use crate::limits::{Limits, MESSAGE_BYTES};
 use crate::tm::cluster::Members;
-use crate::tm::format::{CallNumber, CallResult, PeerAnswer, Pin, StepResult, TwoPhaseStep};
+use crate::tm::format::{CallNumber, CallResult, PeerAnswer, Pin, StampBounds, StepResult, TwoPhaseStep};
 use crate::tm::output::{Answer, CrashPoint, Outbox, Output, Unavailable};
 use crate::tm::two_phase::TakenStep;
-use crate::{Awaited, TransactionId};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Replies {
@@ -21,8 +21,8 @@ pub(crate) struct Replies {
     /// The results for other TMs, gathered into one message for each.
     results: BTreeMap<Sender, Results>,
     last_pin: Pin,
-    /// The floor of this TM's retry records, which goes with the results of remote calls from format level 2 on.
-    pub(crate) floor: Option<TransactionId>,
+    /// Goes with the results of remote calls from format level 2 on.
+    pub(crate) stamps: Option<StampBounds>,
 }
 
 /// Clients wait for the calls of other TMs, and those wait for the steps that end intents. So each kind of request has room
@@ -64,7 +64,7 @@ impl Replies {
             remote_calls: BTreeSet::new(),
             results: BTreeMap::new(),
             last_pin: Pin { tm: members.me, nonce: members.nonce, number: 0 },
-            floor: None,
+            stamps: None,
         }
     }
 
@@ -187,7 +187,7 @@ impl Replies {
             match route {
                 Route::Forward => outbox.answer(tm, PeerAnswer::ForwardResults { nonce, results }),
                 Route::Remote => {
-                    outbox.answer(tm, PeerAnswer::RemoteResults { nonce, results, floor: self.floor })
+                    outbox.answer(tm, PeerAnswer::RemoteResults { nonce, results, stamps: self.stamps })
                 }
             }
         }

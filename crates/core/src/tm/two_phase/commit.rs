@@ -37,7 +37,7 @@ pub(super) enum Phase {
     /// The whole transaction runs in one other partition, with no two-phase commit.
     Relaying,
     /// The coordinator first probes a partition that has been silent, so that no intent in another partition waits for
-    /// one that is down. It also probes a partition whose floor it has to know.
+    /// one that is down. It also probes a partition that may refuse the stamp of a relayed write.
     Probing(PartitionId),
     /// The home partition records the attempt.
     Beginning,
@@ -134,10 +134,12 @@ impl Commit {
     /// is therefore refused here, where its client can be told that it has not run.
     fn relay(&mut self, members: &Members, client: &PartitionClient) -> Next {
         if members.level >= Level::SECOND && !self.transaction.is_read_only() {
-            match client.check_stamp(self.home, self.id) {
-                None => return self.probe(self.home),
-                Some(Err(answer)) => return Next::NotRun(answer),
-                Some(Ok(())) => {}
+            if let Phase::Probing(_) = self.phase {
+                if let Some(refusal) = client.stamps.refusal(self.home, self.id) {
+                    return Next::NotRun(refusal);
+                }
+            } else if client.stamps.is_in_doubt(self.home, self.id) {
+                return self.probe(self.home);
             }
         }
         self.phase = Phase::Relaying;

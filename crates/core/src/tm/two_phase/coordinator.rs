@@ -14,7 +14,9 @@ use super::steps::{at_home, finish};
 use crate::lease::{Nonce, Slot};
 use crate::limits::Limits;
 use crate::tm::cluster::{Clock, Members};
-use crate::tm::format::{Attempt, CallNumber, CallResult, Fingerprint, StepResult, TwoPhaseStep, Work};
+use crate::tm::format::{
+    Attempt, CallNumber, CallResult, Fingerprint, StampBounds, StepResult, TwoPhaseStep, Work,
+};
 use crate::tm::output::{Answer, CrashPoint, Outbox, Unavailable};
 use crate::tm::state::TwoPhaseTable;
 use crate::{Awaited, Claim, ClaimAction, PartitionId, ServerId, TmId, Transaction, TransactionId};
@@ -246,9 +248,9 @@ impl Coordinator {
         self.by_id.extract_if(id..=id, |_, latest| *latest == number).for_each(drop);
     }
 
-    /// Takes the floor that came with the results from `tm`.
-    pub(crate) fn handle_floor(&mut self, members: &Members, tm: TmId, floor: Option<TransactionId>) {
-        self.client.handle_floor(members.membership().partition(tm), floor);
+    /// Takes the bounds that came with the results from `tm`.
+    pub(crate) fn handle_stamp_bounds(&mut self, members: &Members, tm: TmId, bounds: Option<StampBounds>) {
+        self.client.stamps.handle_bounds(members.membership().partition(tm), bounds.unwrap_or_default());
     }
 
     pub(crate) fn handle_slot(&mut self, slot: Slot) {
@@ -277,8 +279,7 @@ impl Coordinator {
         table: &TwoPhaseTable,
         is_awaited: impl Fn(Attempt) -> bool,
     ) {
-        (self.client.time_ns, self.client.upper_ns) =
-            (clock.quorum.latest_ns().unwrap_or(0), clock.quorum.upper_ns());
+        self.client.stamps.handle_time(&clock.quorum);
         for (&number, commit) in &mut self.commits {
             if let Phase::Voting(attempt) | Phase::Deciding(attempt) = commit.phase
                 && clock.since(commit.touched_at) >= self.limits.pending_lifetime / 3

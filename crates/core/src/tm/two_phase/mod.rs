@@ -35,6 +35,7 @@ mod coordinator;
 mod participant;
 mod partition_client;
 mod recovery;
+mod remote_stamps;
 mod steps;
 mod tally;
 

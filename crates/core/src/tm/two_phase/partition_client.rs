@@ -12,13 +12,13 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::remote_stamps::RemoteStamps;
 use crate::lease::{Nonce, Slot};
 use crate::limits::Limits;
-use crate::retry::StampWindow;
 use crate::tm::cluster::{Calls, Clock, Members, Outstanding};
 use crate::tm::format::{Attempt, CallNumber, CallResult, PeerCall, Work};
-use crate::tm::output::{Answer, Outbox, Unavailable};
-use crate::{PartitionId, ServerId, TmId, TransactionId};
+use crate::tm::output::{Outbox, Unavailable};
+use crate::{PartitionId, ServerId, TmId};
 
 /// A TM that got nowhere with a call is tried last for this many times as long as it was waited for.
 const STALLED_WAITS: u32 = 10;
@@ -39,11 +39,7 @@ pub(super) struct PartitionClient {
     /// For each TM that answers but ends no call, as one with a stalled disk may, the time until which it is
     /// tried last.
     stalled: BTreeMap<TmId, Duration>,
-    /// The highest floor of retry records that each partition has given with its results.
-    floors: BTreeMap<PartitionId, Option<TransactionId>>,
-    /// Quorum time at this TM's last tick, and the latest that the true time may have been then.
-    pub(super) time_ns: u64,
-    pub(super) upper_ns: Option<u64>,
+    pub(super) stamps: RemoteStamps,
     pub(super) slot: Slot,
     /// Whether this TM takes the steps of its own partition itself. One that is to die at a crash point does,
     /// or it might never get there.
@@ -106,18 +102,16 @@ pub(crate) struct EndedCall {
 
 impl PartitionClient {
     pub(super) fn new(limits: Arc<Limits>, nonce: Nonce) -> Self {
-        let (calls, (periodic, absent, unlinked, stalled, floors)) =
+        let (calls, (periodic, absent, unlinked, stalled)) =
             (Calls::new(nonce, limits.batch_bytes), Default::default());
         PartitionClient {
+            stamps: RemoteStamps::new(limits.clone()),
             limits,
             calls,
             periodic,
             absent,
             unlinked,
             stalled,
-            floors,
-            time_ns: 0,
-            upper_ns: None,
             slot: Slot::default(),
             prefers_self: false,
         }
@@ -156,22 +150,6 @@ impl PartitionClient {
         };
         let number = self.calls.start(now, to, call);
         self.periodic.extend(hash.map(|hash| (hash, number)));
-    }
-
-    pub(super) fn handle_floor(&mut self, partition: PartitionId, floor: Option<TransactionId>) {
-        let known = self.floors.entry(partition).or_default();
-        *known = floor.max(*known);
-    }
-
-    /// Refuses a stamp that `partition` is sure to refuse. Gives `None` until that partition has answered some call.
-    pub(super) fn check_stamp(
-        &self,
-        partition: PartitionId,
-        id: TransactionId,
-    ) -> Option<Result<(), Answer>> {
-        let window = StampWindow { floor: *self.floors.get(&partition)?, time_ns: self.time_ns };
-        let is_too_far = self.upper_ns.is_some() && window.is_too_far(&self.limits, self.upper_ns, id);
-        Some(if window.has_expired(id) || is_too_far { Err(window.refusal(!is_too_far)) } else { Ok(()) })
     }
 
     /// Whether every TM of `partition` is absent or suspected.

@@ -84,7 +84,7 @@ frozen!(enum PeerAnswer => message::PeerAnswer {
     Pulled => Pulled { [runs] batches, gone },
     Transferred => Transferred { transfer, cursor, chunk, next },
     Forwarded => ForwardResults { nonce, [verdicts] results },
-    ErrandsRun => RemoteResults { nonce, [verdicts] results; floor },
+    ErrandsRun => RemoteResults { nonce, [verdicts] results; stamps },
 });
 frozen!(enum Verdict => call::CallResult {
     Ended => Ended(outcome),
