@@ -1,7 +1,7 @@
 //! Judges the stamps of relayed writes as their partitions would.
 //!
-//! This TM's own quorum time only raises a doubt. A refusal, and the advice in it, go by what the other partition has
-//! just said, so the wrong clocks of one partition do not mislead the clients of another.
+//! This TM's own quorum time, and what the other partition said earlier, only raise a doubt. A refusal and its advice go
+//! by what that partition has just said, so the wrong clocks of one partition do not mislead the clients of another.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -38,8 +38,10 @@ impl RemoteStamps {
 
     /// Whether `partition` may well refuse `id`, or has yet to answer any call.
     pub(super) fn is_in_doubt(&self, partition: PartitionId, id: TransactionId) -> bool {
-        let by_own_time = |heard: &StampBounds| StampBounds { floor: heard.floor, ..self.own };
-        self.heard.get(&partition).is_none_or(|heard| self.judge(by_own_time(heard), id).is_some())
+        self.heard.get(&partition).is_none_or(|&heard| {
+            let by_own_time = StampBounds { floor: heard.floor, ..self.own };
+            self.judge(heard, id).is_some() || self.judge(by_own_time, id).is_some()
+        })
     }
 
     /// The refusal that `partition`, which has just answered a probe, is sure to give to `id`.
