@@ -30,6 +30,9 @@ pub(crate) enum Fault {
     /// A TM's messages reach only a few others, and all suspect it, so that competing sealers seal its log.
     SuspectedWriter,
     StalledDisk,
+    /// The first of a partition's three TMs has a stalled disk and cannot reach the second, until it is healed. It also sees the
+    /// third die but not restart, so it gives its steps to itself. Only the runs that aim at stuck steps have this fault.
+    StalledCoordinator,
     ClockJump,
     /// A quick restart. In a run that has this fault, any seal that begins is likely to bring the next fault on
     /// at once.
@@ -124,7 +127,9 @@ impl Nemesis {
             self.next_at = world.now() + world.env.between((Duration::ZERO, 2 * self.interval));
             if let Some(&fault) = self.faults.choose(&mut world.env.rng) {
                 let lasts = match fault {
-                    Fault::QuickRestart | Fault::CrashDuringSeal => spread(world, Duration::from_millis(5)),
+                    Fault::QuickRestart | Fault::CrashDuringSeal | Fault::StalledCoordinator => {
+                        spread(world, Duration::from_millis(5))
+                    }
                     _ => spread(world, self.longest),
                 };
                 // A fault that ends bit by bit passes through states that no other fault makes.
@@ -213,6 +218,17 @@ fn inject(world: &mut World, fault: Fault) -> Vec<Repair> {
         Fault::StalledDisk => {
             world.set_disk_stalled(tm, true);
             vec![Repair::Unstall(tm)]
+        }
+        Fault::StalledCoordinator => {
+            let partition = Vec::from_iter(world.partitions().members(world.partitions().of_tm(tm)));
+            let [stalled, second, third] = partition[..] else { return Vec::new() };
+            world.set_disk_stalled(stalled, true);
+            let [first, second, third] = [stalled, second, third].map(ServerId::Tm);
+            world.set_link(first, second, Link::Cut);
+            world.kill(third, 0, false);
+            world.set_link(third, first, Link::Cut);
+            world.start(third);
+            vec![Repair::Open(third, first)]
         }
         Fault::Stop => {
             world.stop(tm);

@@ -180,7 +180,8 @@ impl Plan {
             }
             55..58 => plan.aimed_at_starvation(&mut rng),
             58..62 => plan.aimed_at_floors(&mut rng),
-            62 => plan.aimed_at_stuck_steps(&mut rng),
+            62..64 => plan.aimed_at_stuck_steps(&mut rng),
+            64 => plan.aimed_at_relayed_stamps(&mut rng),
             _ => plan,
         };
         let plan = match rng.0.random_range(0..100) {
@@ -308,9 +309,11 @@ impl Plan {
     /// Only a deadline ends that, which per-slot epochs count in slots.
     fn aimed_at_stuck_steps(mut self, rng: &mut Generator) -> Self {
         self.with_tms(Limits::default(), 1);
-        (self.workload.client_count, self.workload.key_count, self.workload.width) = (3, 2, 3);
-        self.faults = vec![Fault::StalledDisk, Fault::OneWayCut, Fault::Suspicion];
-        (self.fault_interval, self.longest_fault) = (rng.millis(&[40]), rng.millis(&[3000]));
+        (self.workload.client_count, self.workload.key_count, self.workload.width) = (1, 2, 3);
+        (self.workload.locality, self.workload.interactive_share, self.network.loss) = (0.0, 0.0, 0.0);
+        self.storm = rng.millis(&[4000]);
+        self.faults = vec![Fault::StalledCoordinator];
+        (self.fault_interval, self.longest_fault) = (rng.millis(&[500]), rng.millis(&[100]));
         self.slot_length = Some(rng.millis(&[50]));
         self.split(rng, &[1, 3])
     }
@@ -358,6 +361,16 @@ impl Plan {
         (self.clock_errors_us, self.tm_clock_error_s) = (vec![error_s * 1_000_000], rng.pick(&[0, error_s]));
         self.faults.retain(|&fault| fault != Fault::ClockJump);
         self
+    }
+
+    /// One partition's only TM is ahead, and its client is further ahead. That client's writes to the other partition must be
+    /// judged by the time there.
+    fn aimed_at_relayed_stamps(mut self, rng: &mut Generator) -> Self {
+        self.with_tms(Limits::default(), 1);
+        (self.workload.width, self.workload.read_only_share) = (1, 0.1);
+        (self.clock_errors_us, self.tm_clock_error_s) = (vec![7_200_000_000], 3600);
+        self.faults.retain(|&fault| fault != Fault::ClockJump);
+        self.split(rng, &[1, 1])
     }
 
     /// Races between competing sealers and a live writer need many things at once, so some runs arrange all of

@@ -1,10 +1,10 @@
-//! The invariants of one replica's store that need no other replica to compare it with.
+//! The invariants of one replica's store and time that need no other replica to compare it with.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use dadtkv_core::tm::state::Store;
-use dadtkv_core::{Key, Partitions, RestoreMarks, TmId, majority};
+use dadtkv_core::{Key, PartitionId, Partitions, RestoreMarks, TmId, majority};
 
 use super::tm::Clock;
 use crate::workload::{BACKUP_ID, RESTORED};
@@ -37,11 +37,14 @@ pub(super) fn check_restore(partitions: &Partitions, tm: TmId, store: &Store) {
 pub(crate) struct Clocks {
     ever_ahead: BTreeSet<TmId>,
     is_untrusted: bool,
+    /// The partitions in which some TM has had a wrong clock.
+    ever_wrong: BTreeSet<PartitionId>,
 }
 
 impl Clocks {
     pub(crate) fn see_clock(&mut self, partitions: &Partitions, tm: TmId, clock: Clock) {
         self.ever_ahead.extend((clock.wall_us > 0).then_some(tm));
+        self.ever_wrong.extend((clock.wall_us != 0 || clock.monotonic_us != 0).then(|| partitions.of_tm(tm)));
         let voters = partitions.members(partitions.of_tm(tm));
         let ahead_count = voters.clone().filter(|it| self.ever_ahead.contains(it)).count();
         self.is_untrusted |= clock.wall_us < -SMALL_SETBACK_US || ahead_count >= majority(voters.count());
@@ -55,6 +58,15 @@ impl Clocks {
     /// Records that TMs go by their own clocks, as they do at the first format level.
     pub(super) fn distrust(&mut self) {
         self.is_untrusted = true;
+    }
+
+    /// The wrong clocks of other partitions do not get into the advice for a transaction whose home is `home`.
+    pub(super) fn check_advice(&self, now: Duration, home: PartitionId, advised_ns: u64) {
+        let is_past = advised_ns <= Clock::default().read(now).wall_ns + HOLDOVER_SLACK_NS;
+        assert!(
+            is_past || self.ever_wrong.contains(&home),
+            "a client of {home:?} is told a time in the future"
+        );
     }
 
     /// No client's clock, and no minority of the TMs' clocks, moves the floor into the future.

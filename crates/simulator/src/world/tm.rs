@@ -11,7 +11,7 @@ use dadtkv_core::tm::format::{CallResult, Chunk, DiskRecord, Fingerprint, PeerAn
 use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::output::Output;
 use dadtkv_core::tm::{Answer, CrashPoint, Settings, Ticket, Time};
-use dadtkv_core::{Event, Frontier, ServerId, TmId, Transaction, TransactionId};
+use dadtkv_core::{Event, Frontier, PartitionId, ServerId, TmId, Transaction, TransactionId};
 use dadtkv_storage::simulation::MemoryDisk;
 use rand::RngExt;
 
@@ -78,6 +78,7 @@ struct OpenCall {
     caller: CallId,
     /// The name that the auditor has for the transaction, if it has writes.
     write: Option<TransactionId>,
+    home: Option<PartitionId>,
 }
 
 impl Tm {
@@ -222,7 +223,8 @@ impl Tm {
         process.last_ticket += 1;
         let name = || env.auditor.name_of(id, || Some(Fingerprint::of(&transaction)));
         let (ticket, write) = (Ticket(process.last_ticket), (!transaction.is_read_only()).then(name));
-        process.calls.insert(ticket, OpenCall { caller, write });
+        let home = env.partitions.placement().home(id, &transaction);
+        process.calls.insert(ticket, OpenCall { caller, write, home });
         match process.node.store().records_under(id) {
             [] => {}
             [record] if record.is_forgotten() => env.coverage.hit(RarePath::OutcomeForgotten),
@@ -309,6 +311,9 @@ impl Process {
             }
             Output::NotRun(ticket, answer) => {
                 let call = self.calls.remove(&ticket).expect("a ticket is answered once");
+                if let (Some(home), Answer::BadStamp { clock_ns, .. }) = (call.home, &answer) {
+                    env.clocks.check_advice(env.now, home, *clock_ns);
+                }
                 env.not_run.insert(call.caller);
                 env.send(Packet::Reply { from: me, to: call.caller, answer });
             }
