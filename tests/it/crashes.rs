@@ -55,7 +55,8 @@ async fn a_tm_that_was_down_through_a_checkpoint_is_sent_one() {
     cluster.assert_replicas_agree().await;
     assert!(cluster.log("TM3").contains("CheckpointReceived"), "{}", cluster.log("TM3"));
 
-    // What it was sent must serve a retry, and outlast its own restart.
+    // What it was sent must serve a retry, and outlast its own restart. Without TM2, a commit waits for TM3's disk.
+    cluster.kill("TM2");
     let late = cluster.client_at("TM3");
     assert_eq!(late.transact_as(id, &retried).await.unwrap(), first);
     assert_eq!(commit(&late, swap("early", 4)).await, [Some(3)]);
