@@ -11,9 +11,10 @@ use dadtkv_proto::v1::BadStamp;
 use tokio::time::{Instant, sleep};
 
 use crate::connection::{Connection, Pages};
+use crate::extensions::Support;
 use crate::heard::Heard;
 use crate::span::Span;
-use crate::{Endpoint, Error, Outcome, SetupError, Transaction, TransactionId, Trouble};
+use crate::{Endpoint, Error, Outcome, Query, Response, SetupError, Transaction, TransactionId, Trouble};
 
 /// Whose turn it is to be a new client's first TM. It starts anywhere, so that processes spread out too.
 static TURN: LazyLock<AtomicUsize> = LazyLock::new(|| AtomicUsize::new(rand::random::<u16>().into()));
@@ -37,6 +38,9 @@ pub struct Options {
     pub idle_timeout: Duration,
     /// How long [`Client::run`] goes on trying again after conflicts. 60 s by default.
     pub conflict_timeout: Duration,
+    /// Whether [`Client::run`] claims every key from its first attempt on, as [`Client::begin`] does. The older transaction then
+    /// wins even a first conflict, at the price of a call for each write. False by default.
+    pub claims_from_start: bool,
     /// Hears of each attempt that fails: its transaction, its TM's name, and what went wrong. It must not block.
     pub on_trouble: Option<fn(TransactionId, &str, &Trouble)>,
 }
@@ -49,6 +53,7 @@ impl Default for Options {
             attempt_timeout: Duration::from_secs(2),
             idle_timeout: Duration::from_secs(15),
             conflict_timeout: Duration::from_secs(60),
+            claims_from_start: false,
             on_trouble: None,
         }
     }
@@ -71,6 +76,7 @@ struct Shared {
     stamper: Mutex<Stamper>,
     /// Known once a TM has said that there are several partitions.
     placement: OnceLock<Placement>,
+    support: Support,
 }
 
 /// Where the id of a call comes from.
@@ -123,6 +129,7 @@ impl Client {
             stamper: Mutex::new(Stamper::new(rand::random())),
             connections: endpoints.into_iter().map(Connection::new).collect(),
             placement: OnceLock::new(),
+            support: Support::default(),
             options,
             created_at: Instant::now(),
         })))
@@ -134,7 +141,33 @@ impl Client {
     /// still take effect. If this machine's clock is wrong, the client goes by the cluster's time instead.
     pub async fn transact(&self, transaction: &Transaction) -> Result<Outcome, Error> {
         let now = self.now();
-        Ok(self.call_at(now, &mut self.id_at(now), Id::New, transaction).await?.0)
+        Ok(self.call_at(now, &mut self.id_at(now), Id::New, transaction, None).await?.0.outcome)
+    }
+
+    /// Runs a transaction as [`transact`](Self::transact) does, and also returns its page, how many keys its range deletes
+    /// have removed, and its reads after an abort.
+    ///
+    /// ```no_run
+    /// # use dadtkv_client::{Client, Error, KeyRange, Query, Transaction};
+    /// # async fn example(client: Client) -> Result<(), Error> {
+    /// let newest = Query::reverse(KeyRange::prefix("order/")).limit(10);
+    /// let response = client.execute(&Transaction::new().read("total").read_page(newest)).await?;
+    /// println!("{:?} of {:?}", response.page(), response.reads());
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn execute(&self, transaction: &Transaction) -> Result<Response, Error> {
+        let now = self.now();
+        Ok(self.call_at(now, &mut self.id_at(now), Id::New, transaction, None).await?.0)
+    }
+
+    /// Is [`execute`](Self::execute) under an id that the caller keeps, by the rules of [`transact_as`](Self::transact_as).
+    pub async fn execute_as(
+        &self,
+        mut id: TransactionId,
+        transaction: &Transaction,
+    ) -> Result<Response, Error> {
+        Ok(self.call_at(self.now(), &mut id, Id::Kept, transaction, None).await?.0)
     }
 
     /// An id for [`transact_as`](Self::transact_as) that no other transaction has.
@@ -153,12 +186,8 @@ impl Client {
     /// effect once, and every call that gets an outcome gets the first. An id must never be used for
     /// another transaction, which is [refused](Error::Refused) wherever it meets the record of the first.
     /// [`Error::may_have_run`] speaks of one call, not of the earlier ones.
-    pub async fn transact_as(
-        &self,
-        mut id: TransactionId,
-        transaction: &Transaction,
-    ) -> Result<Outcome, Error> {
-        Ok(self.call_at(self.now(), &mut id, Id::Kept, transaction).await?.0)
+    pub async fn transact_as(&self, id: TransactionId, transaction: &Transaction) -> Result<Outcome, Error> {
+        Ok(self.execute_as(id, transaction).await?.outcome)
     }
 
     /// Runs a transaction under an id that no call has had yet. `id` always holds the one that is in use.
@@ -167,7 +196,7 @@ impl Client {
         id: &mut TransactionId,
         transaction: &Transaction,
     ) -> Result<Outcome, Error> {
-        Ok(self.call_at(self.now(), id, Id::New, transaction).await?.0)
+        Ok(self.call_at(self.now(), id, Id::New, transaction, None).await?.0.outcome)
     }
 
     /// Which partition each key lives in. A cluster that is not split has one, whose name is empty here.
@@ -180,23 +209,28 @@ impl Client {
         &self.0.options
     }
 
-    /// Tries the TMs until one gives an outcome. A scan that commits comes with its stream.
-    pub(crate) async fn call(
-        &self,
-        mut id: TransactionId,
-        transaction: &Transaction,
-    ) -> Result<(Outcome, Option<Box<Pages>>), Error> {
-        self.call_at(self.now(), &mut id, Id::Kept, transaction).await
+    pub(crate) fn support(&self) -> &Support {
+        &self.0.support
     }
 
-    /// The caller reads the clock, so that a transaction which succeeds at once reads it only once.
+    /// Runs a transaction with a scan. If it commits, it comes with its stream, which follows `query` if there is one.
+    pub(crate) async fn stream(
+        &self,
+        transaction: &Transaction,
+        query: Option<&Query>,
+    ) -> Result<(Response, Option<Box<Pages>>), Error> {
+        self.call_at(self.now(), &mut self.new_id(), Id::Kept, transaction, query).await
+    }
+
+    /// Tries the TMs until one gives an outcome. The caller reads the clock, so that a transaction which succeeds at once reads it only once.
     async fn call_at(
         &self,
         mut now: Duration,
         id: &mut TransactionId,
         kind: Id,
         transaction: &Transaction,
-    ) -> Result<(Outcome, Option<Box<Pages>>), Error> {
+        query: Option<&Query>,
+    ) -> Result<(Response, Option<Box<Pages>>), Error> {
         transaction.check_size()?;
         let Shared { connections, options, created_at, router, placement, .. } = &*self.0;
         let deadline = now + options.timeout.min(LONGEST_TIMEOUT);
@@ -222,29 +256,32 @@ impl Client {
             };
             let start = *created_at + now;
             let span = Span { start, deadline: start + timeout, limit: *created_at + deadline };
-            let attempted = connections[tm].attempt(*id, transaction, span).await;
+            let attempted = connections[tm].attempt(*id, transaction, query, span).await;
             if let Some((layout, partition)) = connections[tm].layout() {
                 placement.get_or_init(|| layout.clone());
                 lock(router).handle_partition(tm, *partition);
             }
             let has_not_run = attempted.as_ref().is_ok_and(|(heard, _)| heard.has_not_run);
             let takes_new_id = has_not_run && kind == Id::New && !attempts.may_have_run();
-            let trouble = match attempted.map(|(Heard { reply, .. }, pages)| (reply, pages)) {
-                Ok((Reply::Ended(outcome), pages)) => {
-                    attempts.handle_success(&mut lock(router), tm);
-                    return Ok((outcome, pages));
-                }
-                Ok((Reply::BadStamp(stamp), _)) => {
-                    self.handle_bad_stamp(*id, stamp, has_not_run, takes_new_id)?
-                }
-                Ok((Reply::Unavailable { partition: Some(partition), unreachable, .. }, _)) => {
-                    Trouble::NoPartition { partition, unreachable }
-                }
-                Ok((Reply::Unavailable { cause, unreachable, partition: None }, _)) => {
-                    Trouble::Unavailable { cause, unreachable }
-                }
-                Err(trouble) => trouble,
-            };
+            let trouble =
+                match attempted.map(|(Heard { reply, details, .. }, pages)| (reply, (details, pages))) {
+                    Ok((Reply::Ended(outcome), (details, pages))) => {
+                        attempts.handle_success(&mut lock(router), tm);
+                        let mut response = Response::from(outcome);
+                        response.details = details;
+                        return Ok((response, pages));
+                    }
+                    Ok((Reply::BadStamp(stamp), _)) => {
+                        self.handle_bad_stamp(*id, stamp, has_not_run, takes_new_id)?
+                    }
+                    Ok((Reply::Unavailable { partition: Some(partition), unreachable, .. }, _)) => {
+                        Trouble::NoPartition { partition, unreachable }
+                    }
+                    Ok((Reply::Unavailable { cause, unreachable, partition: None }, _)) => {
+                        Trouble::Unavailable { cause, unreachable }
+                    }
+                    Err(trouble) => trouble,
+                };
             options.on_trouble.inspect(|hear| hear(*id, connections[tm].name(), &trouble));
             troubles.resize(connections.len(), None);
             now = self.now();

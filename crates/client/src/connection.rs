@@ -9,7 +9,8 @@ use bytes::Bytes;
 use dadtkv_core::{PartitionId, Placement, limits};
 use dadtkv_net::TransferClock;
 use dadtkv_proto::v1::store_client::StoreClient;
-use dadtkv_proto::v1::{Layout, ScanRequest, ScanResponse, ScannedItem};
+use dadtkv_proto::v1::transactions_client::TransactionsClient;
+use dadtkv_proto::v1::{Layout, ListRequest, ScanRequest, ScanResponse, ScannedItem};
 use dadtkv_proto::wire::{self, Verbatim};
 use dadtkv_proto::{Malformed, Reply};
 use prost::Message;
@@ -24,7 +25,7 @@ use crate::client::lock;
 use crate::heard::Heard;
 use crate::span::Span;
 use crate::stream::SharedStream;
-use crate::{Endpoint, Item, Key, Summary, Transaction, TransactionId, Trouble, Unavailable};
+use crate::{Endpoint, Item, Key, Query, Summary, Transaction, TransactionId, Trouble, Unavailable};
 
 /// How long a call goes without a sign of life before the server is asked for one. A TM may rightly take
 /// long over a transaction, and this is what tells a slow one from a frozen one.
@@ -165,26 +166,51 @@ impl SharedChannel {
         request.write(&mut message);
         let call = async {
             ready(&mut grpc).await?;
-            grpc.unary(tonic::Request::new(message), PathAndQuery::from_static(wire::TRANSACT), Verbatim)
+            grpc.unary(tonic::Request::new(message), PathAndQuery::from_static(request.path()), Verbatim)
                 .await
         };
         let response = span.run(&self.transfers, call).await.ok_or(Trouble::Silent)?;
         let message: Bytes = self.learn_from(response.map_err(|status| self.handle_failure(&status))?);
-        Ok(Heard::read(&message)?)
+        Ok(if request.path() == wire::TRANSACT {
+            Heard::read(&message)?
+        } else {
+            wire::read_execute_response(&message)?.into()
+        })
     }
 
-    async fn scan(&self, request: ScanRequest, span: Span) -> Result<Attempted, Trouble> {
+    /// Streams the scan of `transaction`, as `query` says if there is one.
+    async fn scan(
+        &self,
+        id: TransactionId,
+        transaction: &Transaction,
+        query: Option<&Query>,
+        span: Span,
+    ) -> Result<Attempted, Trouble> {
         // Pages that nobody reads yet would use up a shared connection's window, and stall other calls.
         let transfers = TransferClock::default();
         let channel =
             timeout_at(span.deadline, self.endpoint.open(SCAN_PING_TIMEOUT, transfers.clone())).await;
         let channel = channel.map_err(|_| self.endpoint.connecting_timed_out())??;
-        let mut store = StoreClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES);
         let call = async {
-            let mut stream = self.learn_from(store.scan(request).await?);
+            let response = match query {
+                Some(query) => {
+                    let mut client = TransactionsClient::new(channel.clone())
+                        .max_decoding_message_size(limits::MESSAGE_BYTES);
+                    client.list(ListRequest::new(id, transaction, query)).await?
+                }
+                None => {
+                    let mut client =
+                        StoreClient::new(channel.clone()).max_decoding_message_size(limits::MESSAGE_BYTES);
+                    client
+                        .scan(ScanRequest::new(id, transaction).expect("the transaction has a scan"))
+                        .await?
+                }
+            };
+            let mut stream = self.learn_from(response);
             let ScanResponse { response, summary, .. } = stream.message().await?.unwrap_or_default();
             let tm = self.endpoint.name().to_owned();
-            let pages = summary.map(|summary| Pages { tm, summary: summary.into(), stream, _store: store });
+            let pages =
+                summary.map(|summary| Pages { tm, summary: summary.into(), stream, _channel: channel });
             Ok((response.unwrap_or_default(), pages))
         };
         let answer = span.run(&transfers, call).await.ok_or(Trouble::Silent)?;
@@ -244,18 +270,45 @@ impl Connection {
         &self,
         id: TransactionId,
         transaction: &Transaction,
+        query: Option<&Query>,
         span: Span,
     ) -> Result<Attempted, Trouble> {
-        if let Some(scan) = ScanRequest::new(id, transaction).map(|it| Box::pin(self.channel.scan(it, span)))
-        {
-            return scan.await;
-        }
-        let request = wire::Request::new(id, transaction);
-        let reply = match self.stream.transact(&request, span).await {
-            Some(reply) => reply,
-            None => Box::pin(self.channel.transact(&request, span)).await,
+        let attempted = if transaction.scan.is_some() && transaction.is_read_only() {
+            Box::pin(self.channel.scan(id, transaction, query, span)).await
+        } else {
+            let request = wire::Request::new(id, transaction);
+            let reply = match self.stream.transact(&request, span).await {
+                Some(reply) => reply,
+                None => Box::pin(self.channel.transact(&request, span)).await,
+            };
+            reply.map(|reply| (reply, None))
         };
-        Ok((reply?, None))
+        match attempted {
+            Err(trouble) if transaction.extensions.is_some() || query.is_some() => {
+                Err(Box::pin(self.explain(trouble, span)).await)
+            }
+            attempted => attempted,
+        }
+    }
+
+    /// What the `trouble` of a call that needs format level 2 comes to. A TM of release 0.1.0 does not know such calls.
+    async fn explain(&self, trouble: Trouble, span: Span) -> Trouble {
+        let is_released = match &trouble {
+            Trouble::Broken(cause) => cause.starts_with("the request is missing"),
+            Trouble::NotATransactionManager => {
+                let nothing = Transaction::new();
+                self.channel
+                    .transact(&wire::Request::new(TransactionId::default(), &nothing), span)
+                    .await
+                    .is_ok()
+            }
+            _ => false,
+        };
+        if is_released {
+            Trouble::Refused(format!("{}; upgrade {}", wire::NEEDS_UPGRADE, self.name()))
+        } else {
+            trouble
+        }
     }
 }
 
@@ -266,7 +319,7 @@ pub(crate) struct Pages {
     pub(crate) summary: Summary,
     stream: Streaming<ScanResponse>,
     /// A connection that has only a stream left counts as idle, and would never ask a frozen TM for a sign.
-    _store: StoreClient<Channel>,
+    _channel: Channel,
 }
 
 impl Pages {

@@ -1,5 +1,6 @@
 //! What a client hears from a TM, beyond what the released [`Reply`] can say.
 
+use dadtkv_core::Details;
 use dadtkv_proto::Reply;
 use dadtkv_proto::wire::{self, StampRefusal, Unreadable};
 
@@ -8,6 +9,7 @@ use crate::Trouble;
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Heard {
     pub(crate) reply: Reply,
+    pub(crate) details: Option<Box<Details>>,
     /// Whether the reply refuses a stamp, and the call has run nowhere and never will.
     pub(crate) has_not_run: bool,
 }
@@ -18,7 +20,7 @@ pub(crate) type Tagged = (u64, Result<Heard, Trouble>);
 impl Heard {
     fn new(reply: Reply, refusal: impl FnOnce() -> Option<StampRefusal>) -> Self {
         let has_not_run = matches!(reply, Reply::BadStamp(_)) && refusal().is_some_and(|it| it.not_run);
-        Heard { reply, has_not_run }
+        Heard { reply, details: None, has_not_run }
     }
 
     /// Reads a `TransactResponse`.
@@ -28,6 +30,9 @@ impl Heard {
 
     /// Takes the next answer off the front of an `Answers`, and gives it with its tag.
     pub(crate) fn take(answers: &mut &[u8]) -> Result<Option<Tagged>, Unreadable> {
+        if let Some((tag, executed)) = wire::take_executed(answers) {
+            return Ok(Some((tag, executed.map(Heard::from).map_err(Trouble::from))));
+        }
         let before = *answers;
         let Some(wire::Answer { tag, reply }) = wire::take_answer(answers)? else { return Ok(None) };
         let refusal = || StampRefusal::in_answers(&before[..before.len() - answers.len()]);
@@ -37,7 +42,14 @@ impl Heard {
 
 impl From<Reply> for Heard {
     fn from(reply: Reply) -> Self {
-        Heard { reply, has_not_run: false }
+        Heard { reply, details: None, has_not_run: false }
+    }
+}
+
+impl From<wire::Executed> for Heard {
+    fn from(wire::Executed { reply, details, stamp_refusal, .. }: wire::Executed) -> Self {
+        let details = (details != Details::default()).then(|| Box::new(details));
+        Heard { details, ..Heard::new(reply, || stamp_refusal) }
     }
 }
 

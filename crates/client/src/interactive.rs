@@ -4,21 +4,22 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use dadtkv_core::retry::RENEWAL;
-use dadtkv_core::{Age, Workspace};
+use dadtkv_core::{AbortCause, Age, Workspace};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::client::lock;
-use crate::{
-    Client, Error, InteractiveScan, Item, Key, KeyRange, Outcome, Scan, Transaction, TransactionId, Value,
-};
+use crate::{Client, Error, Key, KeyRange, Outcome, Response, Transaction, TransactionId, Value};
+
+/// From how many reads on a transaction has their holder track them. Fewer are cheaper to send with every step.
+const TRACKED_READS: usize = 16;
 
 /// A transaction that reads, decides and writes, over several calls.
 ///
 /// Its reads are consistent with each other and with its own writes, which nobody else sees before the
 /// commit. It lives in the client alone, so it outlasts any TM. In a conflict with another open transaction
 /// the older one wins, and the younger gets [`Error::Conflict`], at its commit or at a read. No call ever
-/// waits for another transaction. [`Client::run`] tries again after a conflict.
+/// waits for another transaction. [`Client::run`] tries again after a conflict, and settles a first one otherwise.
 ///
 /// Clones and open scans are handles on the same transaction. Dropping the last one aborts it, if it is still
 /// open. A call before the commit leaves it open if its future is dropped, or if it fails for any cause but
@@ -36,8 +37,8 @@ struct Shared {
 }
 
 #[derive(Debug)]
-struct State {
-    workspace: Workspace,
+pub(crate) struct State {
+    pub(crate) workspace: Workspace,
     phase: Phase,
     may_have_claims: bool,
 }
@@ -71,7 +72,7 @@ impl Client {
 }
 
 impl Interactive {
-    fn new(client: &Client, workspace: Workspace) -> Self {
+    pub(crate) fn new(client: &Client, workspace: Workspace) -> Self {
         let state = Mutex::new(State { workspace, phase: Phase::Open, may_have_claims: false });
         Interactive(Arc::new(Shared { client: client.clone(), state, used_at: Instant::now().into() }))
     }
@@ -88,18 +89,14 @@ impl Interactive {
         Ok(self.get_many([key]).await?.pop().flatten())
     }
 
-    /// What each of `keys` holds. Every read checks all the earlier ones, so many keys are much cheaper in
-    /// one call than one by one.
+    /// What each of `keys` holds. Many keys are much cheaper in one call than one by one.
     pub async fn get_many(
         &self,
         keys: impl IntoIterator<Item = impl Into<Key>>,
     ) -> Result<Vec<Option<Value>>, Error> {
         let keys: Vec<Key> = keys.into_iter().map(Into::into).collect();
         let mut state = self.open().await?;
-        if let Some(step) = state.workspace.read_step(&keys) {
-            let reads = self.step(&mut state, &step).await?;
-            state.workspace.handle_read(step, reads);
-        }
+        self.read(&mut state, |workspace| workspace.read_step(&keys)).await?;
         Ok(keys.iter().map(|key| state.workspace.lookup(key).flatten().cloned()).collect())
     }
 
@@ -116,22 +113,16 @@ impl Interactive {
     async fn write(&self, key: Key, value: Option<Value>) -> Result<(), Error> {
         let mut state = self.open().await?;
         if let Some(step) = state.workspace.write_step(&key, value.as_ref())? {
-            self.step(&mut state, &step).await?;
+            let claimed = self.0.client.transact(&step).await.and_then(committed);
+            self.note(&mut state, claimed)?;
         }
         state.workspace.handle_write(key, value);
         Ok(())
     }
 
-    /// Scans `range`. The commit requires that nothing in all of it has changed, however much was read.
-    /// Other calls may be made while the scan is open.
-    pub async fn scan(&self, range: KeyRange) -> Result<InteractiveScan, Error> {
-        let mut state = self.open().await?;
-        let begun = Scan::begin(&self.0.client, &state.workspace.scan_step(range.clone())).await;
-        let scan = self.note(&mut state, begun)?;
-        let own =
-            state.workspace.writes_in(&range).map(|(key, value)| (key.clone(), value.clone())).collect();
-        state.workspace.handle_scan(range, scan.summary());
-        Ok(InteractiveScan::new(self.clone(), scan, own))
+    /// Makes every key of `range` absent, as of the commit. That includes keys which others add before then.
+    pub async fn delete_range(&self, range: KeyRange) -> Result<(), Error> {
+        Ok(self.open().await?.workspace.delete_range(&range)?)
     }
 
     /// Commits, if all that was read is unchanged and no older transaction has a conflicting claim.
@@ -142,7 +133,7 @@ impl Interactive {
         let Shared { client, state, .. } = &*self.0;
         let mut state = state.lock().await;
         let (id, is_repeat) = match &state.phase {
-            Phase::Open if state.workspace.is_empty() => {
+            Phase::Open if !state.workspace.needs_commit_step() => {
                 state.phase = Phase::Committed;
                 return Ok(());
             }
@@ -163,13 +154,13 @@ impl Interactive {
             Phase::Committing(id) => client.transact_under(id, &step).await,
             _ => client.transact_as(id, &step).await,
         };
-        let result = result.and_then(reads_of);
+        let result = result.and_then(committed);
         match &result {
-            Ok(_) => state.phase = Phase::Committed,
+            Ok(()) => state.phase = Phase::Committed,
             Err(error) if !error.may_have_run() => state.phase = Phase::Open,
             Err(_) => {}
         }
-        self.note(&mut state, result).map(drop)
+        self.note(&mut state, result)
     }
 
     /// Ends the transaction with no effect, and drops its claims. It does nothing once the commit was sent.
@@ -208,7 +199,7 @@ impl Interactive {
     }
 
     /// Takes the transaction for one call.
-    async fn open(&self) -> Result<MutexGuard<'_, State>, Error> {
+    pub(crate) async fn open(&self) -> Result<MutexGuard<'_, State>, Error> {
         let mut state = self.0.state.lock().await;
         match &state.phase {
             Phase::Open => {}
@@ -216,18 +207,57 @@ impl Interactive {
             Phase::Over(error) => return Err(error.clone()),
         }
         self.touch();
-        if !std::mem::replace(&mut state.may_have_claims, true) {
+        if state.workspace.takes_claims() && !std::mem::replace(&mut state.may_have_claims, true) {
             tokio::spawn(renew(Arc::downgrade(&self.0), self.0.client.clone(), state.workspace.renew_step()));
         }
         Ok(state)
     }
 
-    async fn step(&self, state: &mut State, step: &Transaction) -> Result<Vec<Option<Item>>, Error> {
-        self.note(state, self.0.client.transact(step).await.and_then(reads_of))
+    pub(crate) fn client(&self) -> &Client {
+        &self.0.client
+    }
+
+    /// The step with which the next attempt waits in line, if this one has ended in a conflict.
+    pub(crate) async fn turn_step(&self) -> Option<Transaction> {
+        let State { workspace, phase: Phase::Over(Error::Conflict(cause)), .. } = &*self.0.state.lock().await
+        else {
+            return None;
+        };
+        workspace.turn_step(cause)
+    }
+
+    /// Runs the step that `make` gives, which only reads, and has the workspace take its reads. `None` means that there was
+    /// no step, or that it has a page and the cluster cannot run that yet.
+    pub(crate) async fn read(
+        &self,
+        state: &mut State,
+        make: impl Fn(&Workspace) -> Option<Transaction>,
+    ) -> Result<Option<Response>, Error> {
+        let client = &self.0.client;
+        state.workspace.track_from((!client.support().is_lacking()).then_some(TRACKED_READS));
+        while let Some(step) = make(&state.workspace) {
+            state.workspace.check_room(&step)?;
+            let response = client.read_if_supported(&step).await;
+            match self.note(state, response)? {
+                None if step.extensions().page.is_some() => break,
+                None => state.workspace.track_from(None),
+                Some(Response { outcome: Outcome::Aborted { cause: AbortCause::Untracked, .. }, .. }) => {
+                    state.workspace.handle_untracked()
+                }
+                Some(Response { outcome: Outcome::Aborted { cause, .. }, .. }) => {
+                    return self.note(state, Err(Error::of_abort(cause)));
+                }
+                Some(response) => {
+                    state.workspace.handle_response(step, &response);
+                    return Ok(Some(response));
+                }
+            }
+        }
+        Ok(None)
     }
 
     /// Takes note of how a step ended.
-    fn note<T>(&self, state: &mut State, result: Result<T, Error>) -> Result<T, Error> {
+    pub(crate) fn note<T>(&self, state: &mut State, result: Result<T, Error>) -> Result<T, Error> {
         self.touch();
         match (result, &state.phase) {
             (Err(error @ (Error::Conflict(_) | Error::Aborted(_))), _) => {
@@ -260,9 +290,9 @@ impl Drop for Shared {
     }
 }
 
-fn reads_of(outcome: Outcome) -> Result<Vec<Option<Item>>, Error> {
+fn committed(outcome: Outcome) -> Result<(), Error> {
     match outcome {
-        Outcome::Committed { reads, .. } => Ok(reads),
+        Outcome::Committed { .. } => Ok(()),
         Outcome::Aborted { cause, .. } => Err(Error::of_abort(cause)),
     }
 }

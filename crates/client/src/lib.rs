@@ -20,7 +20,7 @@
 //! ```
 //!
 //! A transaction that reads, decides and writes is a closure for [`Client::run`], or an [`Interactive`] of
-//! your own. [`Client::scan`] streams a range of keys. The library needs a Tokio runtime.
+//! your own. [`Client::scan`] and [`Client::scan_with`] list a range of keys. The library needs a Tokio runtime.
 
 mod calls;
 mod client;
@@ -28,8 +28,10 @@ mod connection;
 mod connector;
 mod endpoint;
 mod error;
+mod extensions;
 mod heard;
 mod interactive;
+mod interactive_scan;
 mod run;
 mod scan;
 mod span;
@@ -41,13 +43,14 @@ pub use client::{Client, Options};
 pub use dadtkv_core::retry::WrongUnit;
 pub use dadtkv_core::tm::Unavailable;
 pub use dadtkv_core::{
-    AbortCause, Change, Condition, Item, Key, KeyRange, Outcome, Oversize, PartitionId, Placement, Summary,
-    Test, Transaction, TransactionId, Value, Version, limits,
+    AbortCause, Change, Condition, Item, Key, KeyRange, Outcome, Oversize, Page, PartitionId, Placement,
+    Projection, Query, Response, Summary, Test, Transaction, TransactionId, Value, Version, limits,
 };
 pub use endpoint::Endpoint;
 pub use error::{Error, SetupError, Trouble};
 pub use interactive::Interactive;
-pub use scan::{InteractiveScan, Scan};
+pub use interactive_scan::InteractiveScan;
+pub use scan::Scan;
 pub use status::{
     LeaseRequest, LmStatus, Status, StatusQuery, TierStatus, TmStatus, Undecided, UndecidedState, status,
 };

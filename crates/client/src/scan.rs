@@ -1,37 +1,46 @@
-//! Scans: a range of keys from one snapshot, streamed so that only a few pages are in memory.
+//! Scans: a range of keys from one snapshot. A small one is a single call, and a larger one is streamed so that only a few
+//! pages are in memory.
 
-use std::iter::Peekable;
 use std::vec;
 
 use crate::connection::Pages;
 use crate::{
-    Client, Condition, Error, Interactive, Item, Key, KeyRange, Outcome, Summary, Transaction, Value, Version,
+    Client, Condition, Error, Item, Key, KeyRange, Outcome, Page, Projection, Query, Response, Summary,
+    Transaction, Version,
 };
 
 /// How often in a row a scan goes to another TM without getting a page there.
 const RESUMPTIONS: u32 = 3;
 
-/// The keys of a range as they were at one instant, in key order.
+/// How many keys a scan with no limit first asks for in a single call. If the range has more, it is streamed instead.
+pub(crate) const FIRST_PAGE_KEYS: u64 = 256;
+
+/// The keys of a range as they were at one instant, in the order that was asked for.
 ///
 /// If its TM is lost, the scan goes on at another, provided that the range has not changed. Otherwise it
 /// ends with [`Error::SnapshotLost`]. It never mixes two states.
 #[derive(Debug)]
 pub struct Scan {
-    client: Client,
-    range: KeyRange,
+    covered: KeyRange,
     summary: Summary,
     as_of: Version,
-    pages: Box<Pages>,
     page: vec::IntoIter<(Key, Item)>,
-    /// The part of the range that has not been received, and how many keys it has.
-    rest: (KeyRange, u64),
+    /// The source of later pages, unless the first had everything.
+    stream: Option<Box<Stream>>,
+}
+
+#[derive(Debug)]
+struct Stream {
+    client: Client,
+    pages: Box<Pages>,
+    /// What has not been received, whose limit is the number of those keys.
+    rest: Query,
 }
 
 impl Client {
-    /// Begins a scan of `range`. It sees every transaction that was acknowledged before this call.
+    /// Begins a scan of `range`, in key order. It sees every transaction that was acknowledged before this call.
     ///
-    /// Taking the snapshot needs the LMs, and briefly keeps other TMs from writing in the range. Reading
-    /// it holds nobody up.
+    /// A scan moves no lease, and reading it holds nobody up.
     ///
     /// ```no_run
     /// # use dadtkv_client::{Client, Error, KeyRange};
@@ -44,27 +53,68 @@ impl Client {
     /// # }
     /// ```
     pub async fn scan(&self, range: KeyRange) -> Result<Scan, Error> {
-        let mut transaction = Transaction::new();
-        transaction.scan = Some(range);
-        Scan::begin(self, &transaction).await
+        self.scan_with(Query::forward(range)).await
+    }
+
+    /// Begins a scan with a limit, in reverse, after a key or without values. It costs in proportion to what it lists.
+    ///
+    /// ```no_run
+    /// # use dadtkv_client::{Client, Error, KeyRange, Query};
+    /// # async fn example(client: Client) -> Result<(), Error> {
+    /// let mut newest = client.scan_with(Query::reverse(KeyRange::prefix("order/")).limit(20)).await?;
+    /// while let Some((key, item)) = newest.next().await? {
+    ///     println!("{key} = {}", item.value);
+    /// }
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn scan_with(&self, query: Query) -> Result<Scan, Error> {
+        let first = query.clone().limit(query.limit.unwrap_or(FIRST_PAGE_KEYS));
+        if let Some(Response { outcome, details, .. }) =
+            self.read_if_supported(&Transaction::new().read_page(first)).await?
+            && let Outcome::Committed { as_of, .. } = outcome
+            && let Some(Page { items, covered, summary, .. }) =
+                details.and_then(|it| it.page).filter(|it| it.completes(&query))
+        {
+            return Ok(Scan { covered, summary, as_of, page: items.into_iter(), stream: None });
+        }
+        Box::pin(Scan::begin(self, Transaction::new(), query)).await
+    }
+
+    /// How many keys `range` has. It takes logarithmic time in their number.
+    pub async fn count(&self, range: KeyRange) -> Result<u64, Error> {
+        Ok(self.scan_with(Query::count(range)).await?.summary.count)
     }
 }
 
 impl Scan {
-    /// Runs a transaction that has a scan and no writes.
-    pub(crate) async fn begin(client: &Client, transaction: &Transaction) -> Result<Self, Error> {
-        let range = transaction.scan.clone().expect("the transaction has a scan");
-        match client.call(client.new_id(), transaction).await.map_err(Error::without_effect)? {
+    /// Streams `query`, as the scan of a `transaction` that has no writes.
+    pub(crate) async fn begin(
+        client: &Client,
+        mut transaction: Transaction,
+        query: Query,
+    ) -> Result<Self, Error> {
+        transaction.scan = Some(query.range.clone());
+        // A cluster at format level 1 streams whole ranges, and the library can do the rest but reverse them.
+        let is_plain = !query.is_reverse
+            && (query == Query::forward(query.range.clone()) || client.support().is_lacking());
+        let streamed = client
+            .stream(&transaction, (!is_plain).then_some(&query))
+            .await
+            .map_err(Error::without_effect)?;
+        match (streamed.0.outcome, streamed.1) {
             (Outcome::Committed { as_of, .. }, Some(pages)) => {
-                let (summary, rest) = (pages.summary, (range.clone(), pages.summary.count));
+                let (covered, summary) = (query.range.clone(), pages.summary);
+                let most =
+                    if query.projection == Projection::Count { 0 } else { query.limit.unwrap_or(u64::MAX) };
+                let stream =
+                    Stream { client: client.clone(), pages, rest: query.limit(most.min(summary.count)) };
                 Ok(Scan {
-                    client: client.clone(),
-                    range,
+                    covered,
                     summary,
                     as_of,
-                    pages,
                     page: Vec::new().into_iter(),
-                    rest,
+                    stream: Some(Box::new(stream)),
                 })
             }
             (Outcome::Committed { .. }, None) => Err(Error::SnapshotLost),
@@ -72,7 +122,13 @@ impl Scan {
         }
     }
 
-    /// How many keys the scan has in all, and what a [`Condition::Range`] needs to tell that none changed.
+    /// The part of the range that the scan has read. That is all of it, unless a limit has ended the scan early.
+    pub fn covered(&self) -> &KeyRange {
+        &self.covered
+    }
+
+    /// How many keys the [`covered`](Self::covered) range has, and what a [`Condition::Range`] on it needs to tell that none
+    /// changed.
     pub fn summary(&self) -> Summary {
         self.summary
     }
@@ -91,79 +147,35 @@ impl Scan {
     }
 
     /// Like [`next`](Self::next), but a lost snapshot is the conflict that names the range.
-    async fn advance(&mut self) -> Result<Option<(Key, Item)>, Error> {
+    pub(crate) async fn advance(&mut self) -> Result<Option<(Key, Item)>, Error> {
         let mut resumptions = 0;
-        while self.page.len() == 0 && self.rest.1 > 0 {
-            match self.pages.next().await {
+        while self.page.len() == 0
+            && let Some(Stream { client, pages, rest }) = self.stream.as_deref_mut()
+            && let Some(left @ 1..) = rest.limit
+        {
+            match pages.next().await {
                 Ok(page) => {
+                    let page = page.into_iter().take(usize::try_from(left).unwrap_or(usize::MAX));
+                    let page = Vec::from_iter(page.map(|(key, item)| (key, rest.project(item))));
                     if let Some((last, _)) = page.last() {
-                        self.rest = (self.range.after(last), self.rest.1.saturating_sub(page.len() as u64));
+                        *rest = rest.clone().after(last).limit(left - page.len() as u64);
                     }
                     self.page = page.into_iter();
                 }
                 Err(_) if resumptions < RESUMPTIONS => {
                     resumptions += 1;
-                    self.resume().await?;
+                    let mut unchanged = Transaction::new();
+                    unchanged.conditions.push(Condition::Range(self.covered.clone(), self.summary));
+                    self.stream = Scan::begin(client, unchanged, rest.clone()).await?.stream;
                 }
                 Err(trouble) => {
                     return Err(Error::GaveUp {
                         may_have_run: false,
-                        troubles: vec![(self.pages.tm.clone(), trouble)],
+                        troubles: vec![(pages.tm.clone(), trouble)],
                     });
                 }
             }
         }
         Ok(self.page.next())
-    }
-
-    async fn resume(&mut self) -> Result<(), Error> {
-        let mut transaction = Transaction::new();
-        transaction.conditions.push(Condition::Range(self.range.clone(), self.summary));
-        transaction.scan = Some(self.rest.0.clone());
-        self.pages = Scan::begin(&self.client, &transaction).await?.pages;
-        Ok(())
-    }
-}
-
-/// A scan in an [`Interactive`] transaction. It shows the transaction's own writes, as they were when the
-/// scan began. If its snapshot is lost, the transaction ends with [`Error::Conflict`].
-#[derive(Debug)]
-pub struct InteractiveScan {
-    transaction: Interactive,
-    scan: Scan,
-    /// The next stored key, if it has been fetched.
-    stored: Option<(Key, Item)>,
-    own: Peekable<vec::IntoIter<(Key, Option<Value>)>>,
-}
-
-impl InteractiveScan {
-    pub(crate) fn new(transaction: Interactive, scan: Scan, own: Vec<(Key, Option<Value>)>) -> Self {
-        InteractiveScan { transaction, scan, stored: None, own: own.into_iter().peekable() }
-    }
-
-    /// The next key and its value, or `None` after the last.
-    pub async fn next(&mut self) -> Result<Option<(Key, Value)>, Error> {
-        self.transaction.touch();
-        loop {
-            if self.stored.is_none() {
-                self.stored = match self.scan.advance().await {
-                    Err(conflict @ Error::Conflict(_)) => {
-                        // A conflict says that the transaction had no effect, and this one may have committed.
-                        let was_open = self.transaction.end(conflict.clone()).await;
-                        return Err(if was_open { conflict } else { Error::SnapshotLost });
-                    }
-                    next => next?,
-                };
-            }
-            let comes_first =
-                |(key, _): &(Key, _)| self.stored.as_ref().is_none_or(|(stored, _)| key <= stored);
-            let Some((key, value)) = self.own.next_if(comes_first) else {
-                return Ok(self.stored.take().map(|(key, item)| (key, item.value)));
-            };
-            self.stored.take_if(|(stored, _)| *stored == key);
-            if let Some(value) = value {
-                return Ok(Some((key, value)));
-            }
-        }
     }
 }

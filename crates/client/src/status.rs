@@ -5,14 +5,16 @@ use std::fmt;
 use std::time::Duration;
 
 use dadtkv_core::limits;
-use dadtkv_proto::Malformed;
-use dadtkv_proto::v1::monitor_client::MonitorClient;
 use dadtkv_proto::v1::status_response::Tier;
 use dadtkv_proto::v1::undecided::State;
 use dadtkv_proto::v1::{self, StatusRequest};
+use dadtkv_proto::wire::{self, RangeLeases, Unreadable, Verbatim};
+use prost::Message;
+use tonic::client::Grpc;
+use tonic::codegen::http::uri::PathAndQuery;
 
-use crate::connection::{PING_TIMEOUT, trouble_of};
-use crate::{Endpoint, Key, TransactionId, Trouble, Value};
+use crate::connection::{PING_TIMEOUT, ready, trouble_of};
+use crate::{Endpoint, Key, KeyRange, TransactionId, Trouble, Value};
 
 /// What to ask a server for.
 #[derive(Clone, Debug)]
@@ -73,10 +75,14 @@ pub struct TmStatus {
     pub key_count: u64,
     /// The first stored keys, or those asked for, in key order.
     pub items: Vec<(Key, Value)>,
-    /// How many keys the TM holds leases on.
+    /// How many keys the TM holds leases on. Within a range lease, only the present keys count.
     pub lease_count: u64,
     /// The first leased keys, in key order.
     pub leases: Vec<Key>,
+    /// How many ranges the TM holds as a whole.
+    pub range_lease_count: u64,
+    /// The first of those ranges, in order.
+    pub range_leases: Vec<KeyRange>,
     /// For each TM that has entries, by name, how many of them it has applied.
     pub applied: BTreeMap<String, u64>,
     /// A hash of its store, if that was asked for. TMs that applied the same entries have the same one.
@@ -159,14 +165,24 @@ pub async fn status(endpoint: &Endpoint, query: &StatusQuery) -> Result<Status, 
         let keys = query.keys.iter().map(|key| key.as_str().to_owned()).collect();
         let request = StatusRequest { limit: query.limit, keys, digest: query.digest };
         let channel = endpoint.open(PING_TIMEOUT, Default::default()).await?;
-        let mut monitor = MonitorClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES);
-        let response = monitor.status(request).await.map_err(|status| trouble_of(&status))?;
+        let mut grpc = Grpc::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES);
+        let call = async {
+            ready(&mut grpc).await?;
+            grpc.unary(
+                tonic::Request::new(request.encode_to_vec()),
+                PathAndQuery::from_static(wire::STATUS),
+                Verbatim,
+            )
+            .await
+        };
+        let response = call.await.map_err(|status| trouble_of(&status))?;
         let info = v1::ServerInfo::read_header(response.metadata());
         let v1::ServerInfo { version, supported_level, format_level, .. } =
             info.ok_or_else(|| Trouble::Broken("its version and levels are malformed".to_owned()))?;
-        let response = response.into_inner();
+        let message = response.into_inner();
+        let response = v1::StatusResponse::decode(message.clone()).map_err(Unreadable::from)?;
         let tier = match response.tier {
-            Some(Tier::Tm(tm)) => TierStatus::Tm(tm_status(tm)?),
+            Some(Tier::Tm(tm)) => TierStatus::Tm(tm_status(tm, &message)?),
             Some(Tier::Lm(lm)) => TierStatus::Lm(lm_status(lm)),
             None => return Err(Trouble::Broken("it is of an unknown tier".to_owned())),
         };
@@ -181,7 +197,9 @@ fn keys(texts: Vec<String>) -> Vec<Key> {
     texts.into_iter().map(Key::from).collect()
 }
 
-fn tm_status(status: v1::TmStatus) -> Result<TmStatus, Malformed> {
+/// `response` is the whole message, whose range leases the generated type leaves out.
+fn tm_status(status: v1::TmStatus, response: &[u8]) -> Result<TmStatus, Unreadable> {
+    let (range_lease_count, range_leases) = RangeLeases::in_status(response)?;
     let v1::TmStatus {
         key_count,
         items,
@@ -199,6 +217,8 @@ fn tm_status(status: v1::TmStatus) -> Result<TmStatus, Malformed> {
     let items = items.into_iter().map(v1::KeyValue::into_parts).collect::<Result<_, _>>()?;
     let (leases, undecided) = (keys(leases), undecided.into_iter().map(undecided_of).collect());
     Ok(TmStatus {
+        range_lease_count,
+        range_leases,
         key_count,
         items,
         lease_count,

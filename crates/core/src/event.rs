@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::lease::Epoch;
-use crate::{Key, LogId, PartitionId, TmId, TransactionId};
+use crate::{Key, KeyRange, LogId, PartitionId, TmId, TransactionId};
 
 /// A step of the protocol that is worth showing. Nothing depends on an event being seen.
 ///
@@ -69,6 +69,16 @@ pub enum Event {
         id: TransactionId,
         /// What the transaction waits for from now on.
         on: Awaited,
+    },
+    /// This TM began to use a lease on a whole range.
+    GrantedRange {
+        /// The range.
+        range: KeyRange,
+    },
+    /// This TM gave back a range lease, or a part of one. Only a traced TM says so.
+    ReleasedRange {
+        /// The keys that were given back.
+        range: KeyRange,
     },
 }
 

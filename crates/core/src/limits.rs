@@ -25,6 +25,9 @@ pub const TRANSACTION_BYTES: usize = 16 * MIB;
 /// transaction that reads more is aborted.
 pub const RESULT_BYTES: usize = 16 * MIB;
 
+/// A page ends once it has this many bytes, so that it can travel with small calls. Its reader asks for the rest.
+pub const PAGE_BYTES: usize = 256 * KIB;
+
 /// The largest message on any connection. It has room for a full batch followed by the largest
 /// transaction and its result. A larger one breaks the call.
 pub const MESSAGE_BYTES: usize = 64 * MIB;
@@ -43,6 +46,9 @@ const _: () = assert!(TIER_SERVERS <= u64::BITS as usize);
 /// The most bytes of recalled keys in one lease view. Each decision of the LMs brings a new view, which repeats them.
 /// The rest follow once those are released.
 pub const RECALL_BYTES: usize = MIB;
+
+/// The most hints about ranges in a partition's lease views. Past it the oldest go, and their holders are guessed.
+pub(crate) const RANGE_HINTS: usize = 256;
 
 /// Work of this many bytes takes long enough to be mistaken for a fault. A TM that has as much under way says so to the
 /// others, which then wait longer for it.
@@ -170,6 +176,29 @@ impl Limits {
     /// transaction whose client's clock is ahead may wait for younger ones.
     pub(crate) fn remembered_dates(&self) -> usize {
         (self.claim_bytes / 64).min(16_384)
+    }
+
+    /// How many keys a TM requests one by one before it looks for a range that has many of them, which is 1,024 by
+    /// default. Smaller workloads keep one lease for each key.
+    pub(crate) fn keys_before_range(&self) -> usize {
+        (self.hint_bytes / (8 * KIB)).max(2)
+    }
+
+    /// The most range leases of one TM. Past it, the TM releases some. Each key that is carved out of a range adds one.
+    pub(crate) fn range_leases(&self) -> usize {
+        (self.lease_bytes / 64).min(16_384)
+    }
+
+    /// The bytes of the read sets that a TM watches. Past it, the largest set goes, and its transaction sends its reads as
+    /// conditions again.
+    pub(crate) fn read_set_bytes(&self) -> usize {
+        self.claim_bytes
+    }
+
+    /// A group commit takes no more transactions once it has this many bytes of them, and the rest form another. It is also
+    /// the most that a group reads in one partition. A group that would read more is committed one by one.
+    pub(crate) fn group_bytes(&self) -> usize {
+        (self.batch_bytes / 4).max(KIB)
     }
 }
 

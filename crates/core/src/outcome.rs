@@ -47,18 +47,26 @@ pub enum Outcome {
 impl Outcome {
     /// About how much memory the outcome takes as a retry record.
     pub(crate) fn footprint_bytes(&self) -> usize {
-        let read_bytes = |read: &Option<Item>| 64 + read.as_ref().map_or(0, |item| item.value.size_bytes());
         128 + match self {
-            Outcome::Committed { reads, .. } => reads.iter().map(read_bytes).sum(),
+            Outcome::Committed { reads, .. } => reads_bytes(reads),
             Outcome::Aborted { cause, .. } => match cause {
-                AbortCause::ResultTooLarge { .. } | AbortCause::StoreFull { .. } | AbortCause::IdReused => 0,
+                AbortCause::ResultTooLarge { .. }
+                | AbortCause::StoreFull { .. }
+                | AbortCause::IdReused
+                | AbortCause::Untracked => 0,
                 AbortCause::ConditionFailed { condition, .. } => condition.footprint_bytes(),
-                AbortCause::Overflow(key) | AbortCause::NotAnInteger(key) | AbortCause::Claimed(key) => {
-                    key.footprint_bytes()
-                }
+                AbortCause::Overflow(key)
+                | AbortCause::NotAnInteger(key)
+                | AbortCause::Claimed(key)
+                | AbortCause::OutOfBounds(key) => key.footprint_bytes(),
             },
         }
     }
+}
+
+/// About how much memory `reads` take.
+pub(crate) fn reads_bytes(reads: &[Option<Item>]) -> usize {
+    reads.iter().map(|read| 64 + read.as_ref().map_or(0, |item| item.value.size_bytes())).sum()
 }
 
 /// Why a transaction was aborted.
@@ -99,4 +107,11 @@ pub enum AbortCause {
     /// A different transaction has run under the same id. Servers tell a client so as the refusal of its call.
     #[error("its id belongs to a different transaction, which has already run; give each transaction an id of its own")]
     #[n(6)] IdReused,
+    /// An add to this key would leave a sum outside its [bounds](crate::Transaction::add_within).
+    #[error("adding to {0} would pass a bound")]
+    #[n(7)] OutOfBounds(#[n(0)] Key),
+    /// The step names a [read set](crate::Tracking) that its holder no longer has. Its claims stay, and it can be run again
+    /// with conditions in place of the read set.
+    #[error("its earlier reads are no longer tracked")]
+    #[n(8)] Untracked,
 }

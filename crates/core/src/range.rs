@@ -69,12 +69,60 @@ impl KeyRange {
     /// The part of the range that follows `key`. The range must include `key`.
     #[must_use]
     pub fn after(&self, key: &Key) -> Self {
-        KeyRange { start: format!("{}\0", key.as_str()).into(), end: self.end.clone() }
+        KeyRange { start: successor(key), end: self.end.clone() }
+    }
+
+    /// Whether the range can include no key at all.
+    pub fn is_empty(&self) -> bool {
+        self.end().is_some_and(|end| *end <= self.start)
+    }
+
+    /// The keys that are in both ranges.
+    #[must_use]
+    pub fn intersection(&self, other: &KeyRange) -> Self {
+        let end = self.end().into_iter().chain(other.end()).min().cloned();
+        KeyRange { start: self.start().max(other.start()).clone(), end }
+    }
+
+    /// The range that has only `key`.
+    pub(crate) fn only(key: &Key) -> Self {
+        Self::between(key, successor(key))
+    }
+
+    /// The part of the range up to and including `key`. The range must include `key`.
+    pub(crate) fn through(&self, key: &Key) -> Self {
+        Self::between(&self.start, successor(key))
+    }
+
+    /// The keys from `start` up to `end`, or to the last if there is no `end`.
+    pub fn new(start: Key, end: Option<Key>) -> Self {
+        KeyRange { start, end }
+    }
+
+    /// Whether the range has exactly one key, which is its start.
+    pub(crate) fn is_one_key(&self) -> bool {
+        self.end().and_then(|end| end.as_str().strip_suffix('\0')) == Some(self.start.as_str())
+    }
+
+    pub(crate) fn overlaps(&self, other: &KeyRange) -> bool {
+        let start = self.start().max(other.start());
+        self.includes(start) && other.includes(start)
+    }
+
+    /// Whether every key of `other` is in this range.
+    pub(crate) fn covers(&self, other: &KeyRange) -> bool {
+        let reaches_end = self.end().is_none_or(|end| other.end().is_some_and(|other| other <= end));
+        other.is_empty() || (self.start <= other.start && reaches_end)
     }
 
     pub(crate) fn footprint_bytes(&self) -> usize {
         self.start.footprint_bytes() + self.end().map_or(0, Key::footprint_bytes)
     }
+}
+
+/// The first key after `key`.
+fn successor(key: &Key) -> Key {
+    [key.as_str(), "\0"].concat().into()
 }
 
 impl RangeBounds<Key> for KeyRange {

@@ -7,7 +7,7 @@ use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use crate::level::cbor;
-use crate::{Claim, Condition, Key, KeyRange, Test, Value, limits};
+use crate::{Claim, Condition, Extensions, Key, KeyRange, Test, Value, limits};
 
 /// Names a transaction across all its retries. Ids are ordered by stamp, so that the oldest retry
 /// records can go first.
@@ -79,6 +79,9 @@ pub struct Transaction {
     #[n(3)] pub scan: Option<KeyRange>,
     /// The interactive transaction that this is a step of. The library's interactive transactions set it.
     #[n(4)] pub claim: Option<Claim>,
+    /// What the transaction asks for beyond format level 1. A transaction that has any cannot be serialized with serde.
+    #[serde(skip_deserializing, skip_serializing_if = "Option::is_none")]
+    #[n(5)] pub extensions: Option<Box<Extensions>>,
 }
 
 impl Transaction {
@@ -129,7 +132,7 @@ impl Transaction {
 
     /// Whether the transaction writes nothing.
     pub fn is_read_only(&self) -> bool {
-        self.writes.is_empty()
+        self.writes.is_empty() && self.extensions().range_deletes.is_empty()
     }
 
     /// The key of each condition that tests one key, and of each read.
@@ -149,11 +152,20 @@ impl Transaction {
 
     /// Every range that the transaction names.
     pub fn ranges(&self) -> impl Iterator<Item = &KeyRange> + Clone {
+        self.observed_ranges().chain(&self.extensions().range_deletes)
+    }
+
+    /// The range of each condition that tests one, of the scan and of the page.
+    pub(crate) fn observed_ranges(&self) -> impl Iterator<Item = &KeyRange> + Clone {
         let tested = self.conditions.iter().filter_map(|condition| match condition {
             Condition::Key(..) => None,
             Condition::Range(range, _) => Some(range),
         });
-        tested.chain(&self.scan)
+        tested.chain(&self.scan).chain(self.extensions().page.as_ref().map(|query| &query.range))
+    }
+
+    pub(crate) fn has_ranges(&self) -> bool {
+        self.ranges().next().is_some()
     }
 
     fn values(&self) -> impl Iterator<Item = &Value> {
@@ -174,11 +186,21 @@ impl Transaction {
             + self.values().map(Value::size_bytes).sum::<usize>()
     }
 
+    /// About how much memory the transaction takes.
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        self.size_bytes() + 64 * (self.keys().count() + self.ranges().count())
+    }
+
     /// Checks the transaction against the fixed [`limits`].
     pub fn check_size(&self) -> Result<(), Oversize> {
         Oversize::check(
             "reads and writes in a transaction",
             self.keys().count(),
+            limits::TRANSACTION_OPERATIONS,
+        )?;
+        Oversize::check(
+            "bounds in a transaction",
+            self.extensions().bounds.len(),
             limits::TRANSACTION_OPERATIONS,
         )?;
         Oversize::check("ranges in a transaction", self.ranges().count(), limits::TRANSACTION_RANGES)?;

@@ -10,9 +10,10 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 
-use dadtkv_core::TransactionId;
+use dadtkv_core::{Details, TransactionId};
 use serde::{Deserialize, Serialize};
 
+use crate::json::{Line, details_line};
 use crate::text::printable;
 use crate::{History, Record, RecordError, limits};
 
@@ -46,6 +47,11 @@ impl Writer {
     /// Appends a record.
     pub fn write(&mut self, record: &Record) -> io::Result<()> {
         self.write_line(record)
+    }
+
+    /// Appends the results of a call's extensions.
+    pub fn write_details(&mut self, id: TransactionId, details: &Details) -> io::Result<()> {
+        self.write_line(&details_line(id, details.clone()))
     }
 
     /// Hands all the records to the system, where they outlive this process. It does not wait for the
@@ -158,7 +164,8 @@ impl History {
         mut observe: impl FnMut(&Record, u64),
     ) -> Result<(), LineError> {
         match serde_json::from_slice(text.strip_suffix(b"\n").unwrap_or(text)) {
-            Ok(record) => {
+            Ok(Line::Details(id, details)) => Ok(self.push_details_line(id, details, line)?),
+            Ok(Line::Record(record)) => {
                 observe(&record, line);
                 Ok(self.push_line(record, line)?)
             }

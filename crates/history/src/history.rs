@@ -4,6 +4,7 @@
 //! arrays, so a transaction has no allocation of its own. Nothing is judged here, because a read may be
 //! recorded before the call that wrote its value.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use dadtkv_core::{
@@ -12,7 +13,8 @@ use dadtkv_core::{
 use foldhash::fast::RandomState;
 use indexmap::{IndexMap, IndexSet};
 
-use crate::writes::{self, Add, Datum, Net, Write};
+use crate::extensions::{Extended, Results};
+use crate::writes::{self, Add, Bounds, Datum, Net, Write};
 use crate::{Ending, Record, limits};
 
 /// The calls of all clients, ready to be [checked](History::check).
@@ -33,6 +35,10 @@ pub struct History {
     /// Each item that a scan found, with its key.
     pub(crate) scanned: Vec<(u32, Found)>,
     pub(crate) causes: Vec<AbortCause>,
+    /// The extensions of the calls that have any, by the index of the call.
+    pub(crate) extended: BTreeMap<usize, Extended>,
+    /// The results of those extensions.
+    pub(crate) details: BTreeMap<usize, Results>,
     /// The last line of the file, if it was cut short and left out.
     pub(crate) torn_line: Option<u64>,
     records: usize,
@@ -68,7 +74,8 @@ pub(crate) enum Fate {
 /// An [`Item`] whose bytes are in [`History::values`].
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Found {
-    pub(crate) value: Datum,
+    /// A page of keys alone has no values.
+    pub(crate) value: Option<Datum>,
     pub(crate) version: Version,
     pub(crate) writer: TransactionId,
 }
@@ -81,7 +88,7 @@ pub(crate) struct Span {
 }
 
 impl Span {
-    fn append<T>(array: &mut Vec<T>, elements: impl IntoIterator<Item = T>) -> Span {
+    pub(crate) fn append<T>(array: &mut Vec<T>, elements: impl IntoIterator<Item = T>) -> Span {
         let start = array.len() as u32;
         array.extend(elements);
         Span { start, end: array.len() as u32 }
@@ -122,7 +129,11 @@ impl History {
     ///
     /// Messages give the record the line that it would have in a file: the first is on line 2.
     pub fn push(&mut self, record: Record) -> Result<(), RecordError> {
-        self.push_line(record, self.records as u64 + 2)
+        self.push_line(record, self.next_line())
+    }
+
+    pub(crate) fn next_line(&self) -> u64 {
+        self.records as u64 + 2
     }
 
     /// The calls whose outcome is unknown, or that have no end, and that are not [settled](Self::settle).
@@ -156,13 +167,16 @@ impl History {
             }
             Record::End { id, at_ns, ending } => self.end(id, at_ns, ending, line)?,
         }
-        self.records += 1;
-        self.elements = elements;
+        self.count_record(elements);
         Ok(())
     }
 
+    pub(crate) fn count_record(&mut self, elements: usize) {
+        (self.records, self.elements) = (self.records + 1, elements);
+    }
+
     /// The size of the history after one more record with so many parts.
-    fn elements_with(&self, parts: usize) -> Result<usize, RecordError> {
+    pub(crate) fn elements_with(&self, parts: usize) -> Result<usize, RecordError> {
         let elements = self.elements + 1 + parts;
         if elements <= limits::HISTORY_ELEMENTS { Ok(elements) } else { Err(RecordError::TooLarge) }
     }
@@ -172,26 +186,25 @@ impl History {
         client: String,
         id: TransactionId,
         at_ns: u64,
-        Transaction { conditions, reads, writes, scan, .. }: Transaction,
+        transaction: Transaction,
         line: u64,
     ) -> Result<(), RecordError> {
         if let Some(first) = self.calls.get(&id) {
             return Err(RecordError::CalledTwice(id, first.line));
         }
-        self.keys.extend(conditions.iter().filter_map(|condition| match condition {
-            Condition::Key(key, _) => Some(key.clone()),
-            Condition::Range(..) => None,
-        }));
+        let (writes, adds) = self.combine_writes(&transaction);
         // A scan counts only in a transaction with no writes.
-        let scan = scan.filter(|_| writes.is_empty());
-        let (writes, adds) = writes::combine(writes.into_iter().map(|(key, change)| Write {
-            key: intern(&mut self.keys, key),
-            net: match change {
-                Change::Put(value) => Net::Set(Some(datum(&mut self.values, value))),
-                Change::Add(amount) => Net::Add(amount.into()),
-                Change::Delete => Net::Set(None),
-            },
-        }));
+        let is_read_only = transaction.is_read_only();
+        let Transaction { conditions, reads, scan, extensions, .. } = transaction;
+        let scan = scan.filter(|_| is_read_only);
+        if let Some(it) = extensions {
+            let extended = Extended {
+                range_deletes: it.range_deletes,
+                query: it.page,
+                reads_on_abort: it.reads_on_abort,
+            };
+            self.extended.insert(self.calls.len(), extended);
+        }
         let call = Call {
             client: intern(&mut self.clients, client),
             line,
@@ -207,6 +220,34 @@ impl History {
         };
         self.calls.insert(id, call);
         Ok(())
+    }
+
+    /// Keeps the keys of the conditions and the writes, and works out what the writes come to.
+    fn combine_writes(&mut self, transaction: &Transaction) -> (Vec<Write>, Vec<Add>) {
+        self.keys.extend(transaction.conditions.iter().filter_map(|condition| match condition {
+            Condition::Key(key, _) => Some(key.clone()),
+            Condition::Range(..) => None,
+        }));
+        let (deleted, mut changes) = (&transaction.extensions().range_deletes, Vec::new());
+        for (key, _) in
+            transaction.writes.iter().filter(|(key, _)| deleted.iter().any(|range| range.includes(key)))
+        {
+            changes.push((
+                Write { key: intern(&mut self.keys, key.clone()), net: Net::Set(None) },
+                Bounds::NONE,
+            ));
+        }
+        for (place, (key, change)) in transaction.writes.iter().enumerate() {
+            let net = match change {
+                Change::Put(value) => Net::Set(Some(datum(&mut self.values, value.clone()))),
+                Change::Add(amount) => Net::Add((*amount).into()),
+                Change::Delete => Net::Set(None),
+            };
+            let bounds =
+                transaction.bounds_of(place).map_or(Bounds::NONE, |it| Bounds { min: it.min, max: it.max });
+            changes.push((Write { key: intern(&mut self.keys, key.clone()), net }, bounds));
+        }
+        writes::combine(changes)
     }
 
     fn end(&mut self, id: TransactionId, at_ns: u64, ending: Ending, line: u64) -> Result<(), RecordError> {
@@ -230,18 +271,10 @@ impl History {
         if !matches!(self.calls[index].fate, Fate::Unknown) {
             return Err(RecordError::AlreadyKnown(id));
         }
-        let mut found = |Item { value, version, writer }| Found {
-            value: datum(&mut self.values, value),
-            version,
-            writer,
-        };
         self.calls[index].fate = match ending {
             Ending::Committed { reads, version, as_of, scanned } => Fate::Committed {
-                results: Span::append(&mut self.results, reads.into_iter().map(|item| item.map(&mut found))),
-                scanned: Span::append(
-                    &mut self.scanned,
-                    scanned.into_iter().map(|(key, item)| (intern(&mut self.keys, key), found(item))),
-                ),
+                results: self.keep_results(reads),
+                scanned: self.keep_scanned(scanned, true),
                 version,
                 as_of: Ending::placed(as_of),
             },
@@ -253,6 +286,16 @@ impl History {
             Ending::Unknown => Fate::Unknown,
         };
         Ok(())
+    }
+
+    pub(crate) fn keep_results(&mut self, reads: Vec<Option<Item>>) -> Span {
+        let results = reads.into_iter().map(|item| item.map(|item| found(&mut self.values, item, true)));
+        Span::append(&mut self.results, results)
+    }
+
+    pub(crate) fn keep_scanned(&mut self, items: Vec<(Key, Item)>, has_values: bool) -> Span {
+        let keep = |(key, item)| (intern(&mut self.keys, key), found(&mut self.values, item, has_values));
+        Span::append(&mut self.scanned, items.into_iter().map(keep))
     }
 
     /// The index in [`History::writes`] of what a call does to a key.
@@ -274,6 +317,14 @@ fn result_count(ending: &Ending) -> usize {
         Ending::Committed { reads, scanned, .. } => reads.len() + scanned.len(),
         Ending::Aborted(_) | Ending::Unknown => 0,
     }
+}
+
+fn found(
+    values: &mut IndexSet<Value, RandomState>,
+    Item { value, version, writer }: Item,
+    has_value: bool,
+) -> Found {
+    Found { value: has_value.then(|| datum(values, value)), version, writer }
 }
 
 fn datum(values: &mut IndexSet<Value, RandomState>, value: Value) -> Datum {

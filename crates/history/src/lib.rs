@@ -25,6 +25,7 @@
 pub mod limits;
 
 mod check;
+mod extensions;
 mod file;
 mod history;
 mod json;

@@ -28,6 +28,22 @@ pub(crate) struct Write {
 pub(crate) struct Add {
     pub(crate) key: u32,
     pub(crate) risk: Risk,
+    pub(crate) bounds: Bounds,
+}
+
+/// The least and the greatest total that an add may leave.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Bounds {
+    pub(crate) min: i64,
+    pub(crate) max: i64,
+}
+
+impl Bounds {
+    pub(crate) const NONE: Bounds = Bounds { min: i64::MIN, max: i64::MAX };
+
+    fn check(self, total: i64) -> Result<i64, Failure> {
+        if self.min <= total && total <= self.max { Ok(total) } else { Err(Failure::OutOfBounds) }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -42,26 +58,29 @@ pub(crate) enum Risk {
 pub(crate) enum Failure {
     Overflow,
     NotAnInteger,
+    OutOfBounds,
 }
 
 /// Applies single changes in order. Returns the writes by key, and the adds in their own order.
-pub(crate) fn combine(changes: impl Iterator<Item = Write>) -> (Vec<Write>, Vec<Add>) {
-    let mut changes: Vec<_> = changes.enumerate().collect();
-    changes.sort_unstable_by_key(|&(place, change)| (change.key, place));
+pub(crate) fn combine(changes: Vec<(Write, Bounds)>) -> (Vec<Write>, Vec<Add>) {
+    let mut changes: Vec<_> = changes.into_iter().enumerate().collect();
+    changes.sort_unstable_by_key(|&(place, (change, _))| (change.key, place));
     let (mut writes, mut adds) = (Vec::new(), Vec::new());
-    for changes in changes.chunk_by(|(_, one), (_, other)| one.key == other.key) {
-        let (key, mut net) = (changes[0].1.key, Net::Add(0));
-        for &(place, change) in changes {
+    for changes in changes.chunk_by(|(_, (one, _)), (_, (other, _))| one.key == other.key) {
+        let (key, mut net) = (changes[0].1.0.key, Net::Add(0));
+        for &(place, (change, bounds)) in changes {
             match (net, change.net) {
                 (_, Net::Set(_)) => net = change.net,
                 (Net::Add(sum), Net::Add(amount)) => {
                     net = Net::Add(sum + amount);
-                    adds.push((place, Add { key, risk: Risk::Sum(sum + amount) }));
+                    adds.push((place, Add { key, risk: Risk::Sum(sum + amount), bounds }));
                 }
-                (Net::Set(held), Net::Add(amount)) => match add(held, amount) {
-                    Ok(integer) => net = Net::Set(Some(Datum::Integer(integer))),
-                    Err(failure) => adds.push((place, Add { key, risk: Risk::Certain(failure) })),
-                },
+                (Net::Set(held), Net::Add(amount)) => {
+                    match add(held, amount).and_then(|total| bounds.check(total)) {
+                        Ok(integer) => net = Net::Set(Some(Datum::Integer(integer))),
+                        Err(failure) => adds.push((place, Add { key, risk: Risk::Certain(failure), bounds })),
+                    }
+                }
             }
         }
         writes.push(Write { key, net });

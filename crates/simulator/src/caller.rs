@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use dadtkv_core::retry::{Attempts, Failure, Next, Router, Stamper};
 use dadtkv_core::tm::Answer;
-use dadtkv_core::{AbortCause, ServerId, TmId, Transaction, TransactionId};
+use dadtkv_core::{AbortCause, Details, ServerId, TmId, Transaction, TransactionId};
 use dadtkv_history::{Ending, History, Record};
 use rand::RngExt;
 
@@ -25,6 +25,8 @@ pub(crate) struct Caller {
     running: Option<Running>,
     /// Whether the latest call ended because its id was too old.
     pub(crate) has_expired: bool,
+    /// The details that the latest call ended with.
+    pub(crate) details: Option<Details>,
     /// The calls with writes that ended as unknown.
     pub(crate) unknown: Vec<(TransactionId, SessionStep)>,
 }
@@ -79,6 +81,7 @@ impl Caller {
             attempt_timeout,
             running: None,
             has_expired: false,
+            details: None,
             unknown: Vec::new(),
         }
     }
@@ -103,7 +106,7 @@ impl Caller {
         let id = self.record_call(world, history, &step);
         let attempts = Attempts::new(&self.router, world.now() + self.timeout, self.attempt_timeout)
             .toward(world.partitions().placement().home(id, &step.sent));
-        self.has_expired = false;
+        (self.has_expired, self.details) = (false, None);
         self.running = Some(Running { id, step, attempts, asked: None });
         self.wait(world, Duration::ZERO);
     }
@@ -147,7 +150,23 @@ impl Caller {
             self.unknown.push((id, step.clone()));
         }
         let (at_ns, ending) = (world.now().as_nanos() as u64, step.translate(ending));
-        history.push(Record::End { id, at_ns, ending: ending.clone() }).expect("the call is open");
+        // An untracked step has checked nothing.
+        let is_untracked = matches!(ending, Ending::Aborted(Some((AbortCause::Untracked, _))));
+        history
+            .push(Record::End {
+                id,
+                at_ns,
+                ending: if is_untracked { Ending::Aborted(None) } else { ending.clone() },
+            })
+            .expect("the call is open");
+        if let Some(details) = &self.details {
+            let mut listed = details.page.iter().flat_map(|page| &page.items);
+            assert!(
+                !listed.any(|(key, _)| is_mark(world.partitions(), key)),
+                "a page got past the mark of a restore"
+            );
+            history.push_details(id, details.clone()).expect("the call has just ended");
+        }
         Some(Progress::Ended(Box::new(step), ending))
     }
 
@@ -174,6 +193,7 @@ impl Caller {
             ClientNews::Alarm(_) => Failure::Silent,
             ClientNews::Answer(_, answer) => {
                 running.attempts.handle_success(&mut self.router, tm);
+                self.details = world.take_details();
                 return world.ending_of(answer).map(|ending| checked(world, ending));
             }
         };

@@ -3,14 +3,15 @@
 use std::time::Duration;
 
 use dadtkv_core::retry::{pause_after_conflict, slot_allowance};
-use dadtkv_core::{AbortCause, Age, Change, KeyRange, Transaction, Value};
+use dadtkv_core::{AbortCause, Age, Change, Details, KeyRange, Transaction, Value};
 use dadtkv_history::{Ending, History};
 use rand::RngExt;
 
 use crate::caller::{Caller, Progress};
 use crate::plan::{Plan, ProgressRules};
+use crate::session::Statement;
 use crate::workload::{Draw, Workload, key};
-use crate::{ClientNews, Operation, Session, SessionStep, World};
+use crate::{ClientNews, Operation, RarePath, Session, SessionStep, World};
 
 /// The longest pause between two transactions of a rival.
 const RIVALS_PAUSE: Duration = Duration::from_millis(100);
@@ -18,16 +19,69 @@ const RIVALS_PAUSE: Duration = Duration::from_millis(100);
 #[derive(Clone, Debug)]
 enum Task {
     OneShot(Transaction),
-    Interactive(Vec<Operation>),
+    Interactive(Vec<Statement>),
 }
 
 /// An interactive transaction under way.
 struct Open {
-    operations: Vec<Operation>,
+    statements: Vec<Statement>,
     session: Session,
-    /// How many of the operations this attempt has begun.
+    /// Whether the transaction waits in line after a conflict.
+    takes_turns: bool,
+    /// The step that has to commit before the attempt begins.
+    turn: Option<Transaction>,
+    /// How many of the statements this attempt has begun.
     begun: usize,
     conflicts: u32,
+}
+
+impl Open {
+    /// Takes the end of a step. Returns the pause before the next one, unless the transaction is over.
+    fn finish(
+        &mut self,
+        world: &mut World,
+        step: &SessionStep,
+        ending: &Ending,
+        details: Details,
+        longest_thought: Duration,
+    ) -> Option<Duration> {
+        const MOMENT: Duration = Duration::from_micros(1);
+        if self.statements[..self.begun].last() == Some(&Statement::Basic(Operation::Abort)) {
+            return None;
+        }
+        self.session.finish_with(&step.sent, ending, details);
+        match ending {
+            Ending::Committed { .. } => {
+                self.turn = None;
+                return (self.begun < self.statements.len())
+                    .then(|| world.env.between((MOMENT, longest_thought)));
+            }
+            // A full store would abort the transaction every time.
+            Ending::Unknown | Ending::Aborted(None | Some((AbortCause::StoreFull { .. }, _))) => return None,
+            Ending::Aborted(Some((AbortCause::Untracked, _))) => {
+                self.begun -= 1;
+                return Some(MOMENT);
+            }
+            Ending::Aborted(_) if self.turn.is_some() => world.env.coverage.hit(RarePath::TurnWaits),
+            Ending::Aborted(Some((cause, _))) if self.takes_turns => {
+                (self.session, self.turn) = self.session.next_attempt_in_line(cause)
+            }
+            Ending::Aborted(_) => self.session = self.session.next_attempt(),
+        }
+        (self.begun, self.conflicts) = (0, self.conflicts + 1);
+        Some(pause_after_conflict(self.conflicts, world.env.rng.random()) + MOMENT)
+    }
+
+    /// The next step, unless the transaction needs no more.
+    fn next_step(&mut self) -> Option<SessionStep> {
+        if let Some(turn) = &self.turn {
+            return Some(turn.clone().into());
+        }
+        self.statements[self.begun..].iter().find_map(|statement| {
+            self.begun += 1;
+            self.session.begin_statement(statement)
+        })
+    }
 }
 
 pub(crate) struct Client {
@@ -83,9 +137,8 @@ impl Client {
             Transaction::new().read(key(0)).change(key(0), value.clone().map_or(Change::Delete, Change::Put));
         self.final_tasks = vec![Task::OneShot(write), Task::OneShot(read_all)];
         if self.workload.interactive_share > 0.0 {
-            let operations =
-                vec![Operation::Read(key(0)), Operation::Write(key(0), value), Operation::Commit];
-            self.final_tasks.push(Task::Interactive(operations));
+            let operations = [Operation::Read(key(0)), Operation::Write(key(0), value), Operation::Commit];
+            self.final_tasks.push(Task::Interactive(operations.map(Statement::Basic).into()));
         }
         // Progress is not promised to a client that gives up sooner than the cluster can answer. These are the times of
         // the clients of `control run`.
@@ -113,22 +166,16 @@ impl Client {
             Some(Progress::Ended(step, ending)) => (step, ending),
         };
         let has_committed = matches!(ending, Ending::Committed { .. });
-        if let Some(open) =
-            self.open.as_mut().filter(|open| open.operations[open.begun - 1] != Operation::Abort)
+        if let Some(open) = &mut self.open
+            && let Some(pause) = open.finish(
+                world,
+                &step,
+                &ending,
+                self.caller.details.take().unwrap_or_default(),
+                self.workload.longest_thought,
+            )
         {
-            open.session.finish(&step.sent, &ending);
-            // A full store would abort the transaction every time.
-            let is_hopeless = matches!(ending, Ending::Aborted(Some((AbortCause::StoreFull { .. }, _))));
-            if matches!(ending, Ending::Aborted(Some(_))) && !is_hopeless {
-                (open.session, open.begun, open.conflicts) =
-                    (open.session.next_attempt(), 0, open.conflicts + 1);
-                let pause = pause_after_conflict(open.conflicts, world.env.rng.random());
-                return self.caller.wait(world, pause + Duration::from_micros(1));
-            }
-            if has_committed && open.begun < open.operations.len() {
-                let pause = world.env.between((Duration::from_micros(1), self.workload.longest_thought));
-                return self.caller.wait(world, pause);
-            }
+            return self.caller.wait(world, pause);
         }
         if self.is_on_final_task {
             if !has_committed && !self.is_through_unheard(world, &step, &ending) {
@@ -154,7 +201,7 @@ impl Client {
     fn repeat_final_task(&mut self, world: &mut World) {
         // A restart keeps the age. With a new one, the oldest would wait for its own abandoned claims.
         match self.open.as_mut().filter(|_| self.caller.has_expired) {
-            Some(open) => (open.session, open.begun) = (open.session.next_attempt(), 0),
+            Some(open) => (open.session, open.turn, open.begun) = (open.session.next_attempt(), None, 0),
             None => self.open = None,
         }
         // With room for hardly any retry records, competing transactions make each other's ids expire. Only less
@@ -189,24 +236,33 @@ impl Client {
                     }
                     return;
                 }
-                Some(Task::Interactive(operations)) => {
+                Some(Task::Interactive(statements)) => {
                     let age = Age(self.caller.new_id(world));
-                    self.open = Some(Open { operations, session: Session::new(age), begun: 0, conflicts: 0 });
+                    let (workspace, takes_turns) = self.draw(world).workspace(age);
+                    self.open = Some(Open {
+                        statements,
+                        session: Session::on(workspace),
+                        takes_turns,
+                        turn: None,
+                        begun: 0,
+                        conflicts: 0,
+                    });
                 }
             }
         }
-        let Some(Open { operations, session, begun, .. }) = &mut self.open else { return };
-        while let Some(operation) = operations.get(*begun) {
-            *begun += 1;
-            if let Some(step) = session.begin(operation) {
-                return self.caller.begin(world, history, step);
-            }
+        match self.open.as_mut().and_then(Open::next_step) {
+            Some(step) => self.caller.begin(world, history, step),
+            None => self.rest(world),
         }
-        self.rest(world);
     }
 
     fn draw<'a>(&'a self, world: &'a mut World) -> Draw<'a> {
-        Draw { workload: &self.workload, client: self.index, rng: &mut world.env.rng }
+        Draw {
+            workload: &self.workload,
+            client: self.index,
+            may_extend: world.takes_extensions(),
+            rng: &mut world.env.rng,
+        }
     }
 
     fn next_task(&mut self, world: &mut World) -> Option<Task> {

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use dadtkv_core::limits::Limits;
-use dadtkv_core::{Age, Change, ClaimAction, Condition, Test, Transaction, Value};
+use dadtkv_core::{AbortCause, Age, Change, ClaimAction, Condition, Extensions, Test, Transaction, Value};
 use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 use serde::de::{self, DeserializeOwned, Visitor};
@@ -16,10 +16,10 @@ use crate::workload::Draw;
 
 const SEEDS: u64 = 300;
 
-/// Each field of `limits`, with its value as text.
-fn fields(limits: &Limits) -> Vec<(String, String)> {
+/// Each field of `subject`, with its value as text.
+fn fields(subject: &impl std::fmt::Debug) -> Vec<(String, String)> {
     let field = |line: &str| line.trim().split_once(": ").map(|(name, value)| (name.into(), value.into()));
-    format!("{limits:#?}").lines().filter_map(field).collect()
+    format!("{subject:#?}").lines().filter_map(field).collect()
 }
 
 #[test]
@@ -93,7 +93,7 @@ fn strike(unseen: &mut BTreeSet<&str>, json: &Json) {
 #[test]
 fn every_operation_is_drawn() {
     let names = [
-        names_of::<Transaction>(),
+        &names_of::<Transaction>().iter().copied().filter(|name| *name != "extensions").collect::<Vec<_>>()[..],
         names_of::<Condition>(),
         names_of::<Test>(),
         names_of::<Change>(),
@@ -104,13 +104,35 @@ fn every_operation_is_drawn() {
     assert_eq!(unseen.len(), names.concat().len(), "one name would stand for two things");
     for seed in 0..SEEDS {
         let (workload, mut rng) = (Plan::draw(seed).workload, Xoshiro256PlusPlus::seed_from_u64(seed));
-        let mut draw = Draw { workload: &workload, client: 0, rng: &mut rng };
+        let mut draw = Draw { workload: &workload, client: 0, may_extend: false, rng: &mut rng };
         let (mut session, mut sent) = (Session::new(Age(Default::default())), Vec::new());
         for _ in 0..10 {
             sent.push(draw.one_shot());
-            sent.extend(draw.interactive().iter().filter_map(|it| session.begin(it)).map(|step| step.sent));
+            sent.extend(
+                draw.interactive().iter().filter_map(|it| session.begin_statement(it)).map(|step| step.sent),
+            );
         }
         sent.iter().for_each(|it| strike(&mut unseen, &serde_json::to_value(it).unwrap()));
     }
     assert!(unseen.is_empty(), "no seed draws {unseen:?}");
+}
+
+#[test]
+fn every_extension_is_drawn() {
+    let mut never_drawn = BTreeMap::from_iter(fields(&Extensions::default()));
+    assert!(never_drawn.contains_key("range_deletes"), "{never_drawn:?}");
+    for seed in 0..SEEDS {
+        let (workload, mut rng) = (Plan::draw(seed).workload, Xoshiro256PlusPlus::seed_from_u64(seed));
+        let mut draw = Draw { workload: &workload, client: 0, may_extend: true, rng: &mut rng };
+        let (mut session, mut sent) =
+            (Session::on(draw.workspace(Age(Default::default())).0), vec![draw.one_shot()]);
+        sent.extend(
+            draw.interactive().iter().filter_map(|it| session.begin_statement(it)).map(|step| step.sent),
+        );
+        sent.extend(session.next_attempt_in_line(&AbortCause::Untracked).1);
+        for (name, value) in sent.iter().flat_map(|it| fields(it.extensions())) {
+            never_drawn.retain(|other, default| *other != name || *default == value);
+        }
+    }
+    assert!(never_drawn.is_empty(), "no seed draws {never_drawn:?}");
 }

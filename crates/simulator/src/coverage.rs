@@ -88,6 +88,17 @@ paths! {
     OutcomeForgotten: "a retry finds a record that has lost its outcome",
     MergeOverFloor: "a TM is ahead of a checkpoint whose floor is not its own",
     ClaimDated: "a claim is dated otherwise than by its client's clock",
+    RangeGranted: "a TM gets a lease on a range",
+    RangeReleased: "a TM gives up a range, or a part of one",
+    HolderPauses: "a holder stops writing for another TM's scan",
+    PageRead: "a transaction reads a page or a count",
+    RangeDeleted: "a range delete removes several keys",
+    OutOfBounds: "an add passes its bounds",
+    AbortGivesReads: "an abort gives the transaction's reads",
+    ReadsTracked: "a holder tracks a transaction's reads",
+    Untracked: "a holder no longer tracks a transaction's reads",
+    TurnWaits: "a transaction is sent back to wait in line",
+    GroupReserved: "a group of transactions reserves keys in another partition",
 }
 
 /// A count for each [`RarePath`].

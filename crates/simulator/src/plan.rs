@@ -90,7 +90,7 @@ impl Generator {
             (&mut limits.checkpoint_bytes, &[1, 4000]),
             (&mut limits.record_bytes, &[0, 1000, 5000]),
             (&mut limits.lease_bytes, &[0, 70, 200]),
-            (&mut limits.hint_bytes, &[0, 150]),
+            (&mut limits.hint_bytes, &[0, 150, 16 << 10, 24 << 10]),
             (&mut limits.claim_bytes, &[0, 400]),
             (&mut limits.undecided, &[2, 6]),
             (&mut limits.range_requests, &[1]),
@@ -147,6 +147,7 @@ impl Plan {
             richness: rng.pick(&[0.0, 0.3, 0.6]),
             scan_share: rng.pick(&[0.0, 0.1, 0.4]),
             interactive_share: rng.pick(&[0.0, 0.0, 0.3, 0.8]),
+            extension_share: rng.pick(&[0.0, 0.5, 0.9]),
             locality: rng.pick(&[0.0, 0.7, 0.95]),
             longest_pause: rng.millis(&[100, 300, 600]),
             longest_thought: Duration::from_micros(rng.pick(&[1, 1, 20_000])),
@@ -182,6 +183,7 @@ impl Plan {
             58..62 => plan.aimed_at_floors(&mut rng),
             62..64 => plan.aimed_at_stuck_steps(&mut rng),
             64 => plan.aimed_at_relayed_stamps(&mut rng),
+            65..77 => plan.aimed_at_ranges(&mut rng),
             _ => plan,
         };
         let plan = match rng.0.random_range(0..100) {
@@ -371,6 +373,19 @@ impl Plan {
         (self.clock_errors_us, self.tm_clock_error_s) = (vec![7_200_000_000], 3600);
         self.faults.retain(|&fault| fault != Fault::ClockJump);
         self.split(rng, &[1, 1])
+    }
+
+    /// Two new keys are enough for a TM to ask for their range, from which others then carve keys, while scans and range
+    /// deletes meet several holders.
+    fn aimed_at_ranges(mut self, rng: &mut Generator) -> Self {
+        for limits in &mut self.setup.tms {
+            (limits.hint_bytes, limits.forward_bytes) = (16 << 10, rng.pick(&[0, 0, 300, 4000]));
+        }
+        (self.workload.client_count, self.workload.key_count) =
+            (rng.pick(&[3, 4, 6]), rng.pick(&[8, 12, 20]));
+        (self.workload.scan_share, self.workload.extension_share) = (rng.pick(&[0.1, 0.4]), 0.9);
+        self.faults.truncate(rng.pick(&[0, 2, 14]));
+        if rng.0.random_bool(0.3) { self.split(rng, &[3, 2]) } else { self }
     }
 
     /// Races between competing sealers and a live writer need many things at once, so some runs arrange all of

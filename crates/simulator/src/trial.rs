@@ -120,7 +120,11 @@ impl Trial {
         let callers =
             self.clients.iter().map(|it| &it.caller).chain(self.restorer.iter().map(|it| &it.caller));
         for (id, step) in callers.flat_map(|caller| &caller.unknown) {
-            let ending = self.world.final_outcome(*id).map_or(Ending::Aborted(None), Ending::from);
+            let response = self.world.final_outcome(*id);
+            if let Some(details) = response.as_ref().and_then(|it| it.details.as_deref()) {
+                self.history.push_details(*id, details.clone()).expect("the client has heard nothing");
+            }
+            let ending = response.map_or(Ending::Aborted(None), |response| response.outcome.into());
             self.history.settle(*id, step.translate(ending)).expect("the call ended as unknown");
         }
         let verdict = self.history.check();

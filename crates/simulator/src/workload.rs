@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
-use dadtkv_core::{Change, Condition, Key, KeyRange, Summary, Test, Transaction, Value, Version};
+use dadtkv_core::{
+    Age, Bounds, Change, Condition, Key, KeyRange, Query, Summary, Test, Transaction, Value, Version,
+    Workspace,
+};
 use rand::RngExt;
 use rand::rngs::Xoshiro256PlusPlus;
 
-use crate::session::Operation;
+use crate::session::{Operation, Statement};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Workload {
@@ -20,6 +23,8 @@ pub(crate) struct Workload {
     /// How often a read is a scan.
     pub(crate) scan_share: f64,
     pub(crate) interactive_share: f64,
+    /// How often a call uses what came with format level 2, where that has a counterpart to offer.
+    pub(crate) extension_share: f64,
     /// The share of keys that a client picks from a few of its own, which keeps leases in one place.
     pub(crate) locality: f64,
     /// The longest pause of a client between bursts of transactions.
@@ -48,6 +53,8 @@ pub(crate) fn key(index: usize) -> Key {
 pub(crate) struct Draw<'a> {
     pub(crate) workload: &'a Workload,
     pub(crate) client: usize,
+    /// Whether the cluster may take extensions by now.
+    pub(crate) may_extend: bool,
     pub(crate) rng: &'a mut Xoshiro256PlusPlus,
 }
 
@@ -96,6 +103,27 @@ impl Draw<'_> {
         }
     }
 
+    /// Whether to use an extension, at `share` of the workload's rate.
+    fn extends(&mut self, share: f64) -> bool {
+        self.may_extend && self.rng.random_bool(share * self.workload.extension_share)
+    }
+
+    fn query(&mut self) -> Query {
+        let range = self.range();
+        let query = match self.rng.random_range(0..6) {
+            0 => return Query::count(range),
+            1 => Query::forward(range).keys_only(),
+            2 | 3 => Query::reverse(range),
+            _ => Query::forward(range),
+        };
+        let query = if self.rng.random_bool(0.2) { query.after(self.key()) } else { query };
+        if self.rng.random_bool(0.8) {
+            query.limit([0, 1, 1, 1, 2, 2, 3][self.rng.random_range(0..7)])
+        } else {
+            query
+        }
+    }
+
     pub(crate) fn one_shot(&mut self) -> Transaction {
         let Workload { width, read_only_share, richness, scan_share, .. } = *self.workload;
         let (mut transaction, is_read_only) = (Transaction::new(), self.rng.random_bool(read_only_share));
@@ -108,11 +136,31 @@ impl Draw<'_> {
         for _ in 0..self.rng.random_range(usize::from(is_read_only)..=width) {
             transaction = transaction.read(self.key());
         }
+        if self.extends(richness) {
+            transaction = transaction.reads_on_abort();
+        }
+        let has_page =
+            self.extends(if is_read_only { (2.0 * scan_share).min(1.0) } else { scan_share / 2.0 });
+        if has_page {
+            transaction = transaction.read_page(self.query());
+        }
         if is_read_only {
-            transaction.scan = self.rng.random_bool(scan_share).then(|| self.range());
+            transaction.scan = (!has_page && self.rng.random_bool(scan_share)).then(|| self.range());
             return transaction;
         }
-        (0..self.rng.random_range(1..=width)).fold(transaction, |it, _| it.change(self.key(), self.change()))
+        while self.extends(scan_share / 2.0) {
+            transaction = transaction.delete_range(self.range());
+        }
+        for place in 0..self.rng.random_range(usize::from(transaction.is_read_only())..=width) {
+            let change = self.change();
+            if matches!(change, Change::Add(_)) && self.extends(1.0) {
+                let bounds =
+                    Bounds::new(place as u32, self.rng.random_range(-1..2), self.rng.random_range(0..5));
+                transaction.extensions_mut().bounds.push(bounds);
+            }
+            transaction = transaction.change(self.key(), change);
+        }
+        transaction
     }
 
     /// A request for an id that belongs to another. It deletes a key that nobody writes, so the history can do without it.
@@ -125,31 +173,41 @@ impl Draw<'_> {
         self.workload.has_readers && self.client > 0
     }
 
-    pub(crate) fn interactive(&mut self) -> Vec<Operation> {
+    /// The empty workspace of an interactive transaction, and whether it waits in line after a conflict.
+    pub(crate) fn workspace(&mut self, age: Age) -> (Workspace, bool) {
+        let is_optimistic = self.extends(1.0) && !self.is_reader();
+        let mut workspace = if is_optimistic { Workspace::optimistic(age) } else { Workspace::new(age) };
+        workspace.track_from(self.extends(1.0).then(|| self.rng.random_range(0..2)));
+        (workspace, is_optimistic)
+    }
+
+    pub(crate) fn interactive(&mut self) -> Vec<Statement> {
         if self.is_reader() {
-            return vec![
-                Operation::Read(key(0)),
-                Operation::Read(self.key()),
-                Operation::Renew,
-                Operation::Commit,
-            ];
+            let operations =
+                [Operation::Read(key(0)), Operation::Read(self.key()), Operation::Renew, Operation::Commit];
+            return operations.map(Statement::Basic).into();
         }
-        let mut operations = Vec::new();
-        for _ in 0..self.rng.random_range(1..=2 * self.workload.width) {
-            operations.push(match self.rng.random_range(0..10) {
-                0 => Operation::Renew,
-                1..=5 if self.rng.random_bool(self.workload.scan_share) => Operation::Scan(self.range()),
-                1..=5 => Operation::Read(self.key()),
-                _ if self.rng.random_bool(self.workload.richness) => Operation::Write(self.key(), None),
-                _ => Operation::Write(self.key(), Some(self.value())),
-            });
-        }
+        let count = self.rng.random_range(1..=2 * self.workload.width);
+        let mut statements = Vec::from_iter((0..count).map(|_| self.statement()));
         // With neither a commit nor an abort, the client abandons its claims.
         match self.rng.random_range(0..50) {
             0 => {}
-            1..=4 => operations.push(Operation::Abort),
-            _ => operations.push(Operation::Commit),
+            1..=4 => statements.push(Statement::Basic(Operation::Abort)),
+            _ => statements.push(Statement::Basic(Operation::Commit)),
         }
-        operations
+        statements
+    }
+
+    fn statement(&mut self) -> Statement {
+        let Workload { scan_share, richness, .. } = *self.workload;
+        Statement::Basic(match self.rng.random_range(0..10) {
+            0 => Operation::Renew,
+            1..=5 if self.extends(scan_share) => return Statement::Query(self.query()),
+            1..=5 if self.rng.random_bool(scan_share) => Operation::Scan(self.range()),
+            1..=5 => Operation::Read(self.key()),
+            _ if self.extends(scan_share / 2.0) => return Statement::DeleteRange(self.range()),
+            _ if self.rng.random_bool(richness) => Operation::Write(self.key(), None),
+            _ => Operation::Write(self.key(), Some(self.value())),
+        })
     }
 }

@@ -6,7 +6,8 @@ use std::task::Waker;
 use std::time::Duration;
 
 use dadtkv_core::TransactionId;
-use dadtkv_core::tm::{Answer, Ticket, Unavailable};
+use dadtkv_core::tm::output::Answer;
+use dadtkv_core::tm::{Ticket, Unavailable};
 use dadtkv_proto::{Reply, v1, wire};
 use dadtkv_transport::Roster;
 use slab::Slab;
@@ -40,6 +41,16 @@ pub(crate) struct Label {
     pub(crate) tag: u64,
     /// What the call counts for at the gate.
     pub(crate) size_bytes: usize,
+    pub(crate) form: Form,
+}
+
+/// Which message answers a call.
+#[derive(Clone, Copy)]
+pub(crate) enum Form {
+    Transact,
+    Execute,
+    /// An `ExecuteResponse` if the transaction has ended, and a `TransactResponse` otherwise.
+    ExecuteIfEnded,
 }
 
 /// The callers that wait for the state machine.
@@ -154,19 +165,29 @@ impl Delivery {
     pub(crate) fn respond<T>(
         &self,
         rosters: &watch::Receiver<Roster>,
+        form: Form,
         take: impl FnOnce(wire::Response<'_>) -> T,
     ) -> T {
-        match self {
-            Delivery::BadStamp(refused) => take(refused.1.clone().into()),
-            _ => self.read(|answer| take(response_to(answer, rosters))),
-        }
+        self.read(|answer| {
+            let response = match self {
+                Delivery::BadStamp(refused) => refused.1.clone().into(),
+                _ => response_to(answer, rosters),
+            };
+            take(match (form, answer) {
+                (Form::Execute | Form::ExecuteIfEnded, Answer::Ended(ended)) => {
+                    response.executed(Some(ended))
+                }
+                (Form::Execute, _) => response.executed(None),
+                _ => response,
+            })
+        })
     }
 }
 
 fn response_to<'a>(answer: &'a Answer, rosters: &watch::Receiver<Roster>) -> wire::Response<'a> {
     match *answer {
         Answer::Ended(ref outcome) | Answer::Scanned(ref outcome, _) | Answer::Pinned(ref outcome, _) => {
-            outcome.as_ref().into()
+            (&outcome.outcome).into()
         }
         Answer::Unavailable { cause, ref unreachable } => {
             let roster = rosters.borrow();
@@ -179,5 +200,6 @@ fn response_to<'a>(answer: &'a Answer, rosters: &watch::Receiver<Roster>) -> wir
         Answer::BadStamp { expired, good_stamp_ns, clock_ns } => {
             Reply::BadStamp(v1::BadStamp { expired, good_stamp_ns, clock_ns }).into()
         }
+        ref answer => unreachable!("the server cannot tell a client {answer:?}"),
     }
 }

@@ -9,11 +9,12 @@ use dadtkv_core::lease::format::Call;
 use dadtkv_core::level::{self, Level, Versioned};
 use dadtkv_core::tm::format::PeerMessage;
 use dadtkv_core::tm::node::Node;
+use dadtkv_core::tm::output::Answer;
 use dadtkv_core::tm::output::Output;
-use dadtkv_core::tm::{Answer, CrashPoint, Pin, Ticket, Time};
-use dadtkv_core::{Event, ServerId};
+use dadtkv_core::tm::{CrashPoint, Pin, Ticket, Time};
+use dadtkv_core::{Event, ServerId, Transaction, TransactionId};
 use dadtkv_proto::v1::BadStamp;
-use dadtkv_proto::wire::StampRefusal;
+use dadtkv_proto::wire::{NEEDS_UPGRADE, StampRefusal};
 use dadtkv_storage::{CheckpointMode, Journal, Writer};
 use dadtkv_transport::{FaultInjection, Inbox, Incoming, Network, machine};
 use serde::Serialize;
@@ -253,14 +254,10 @@ impl Driver {
 
     fn handle_request(&mut self, request: Request) {
         match request {
-            Request::Transact { id, transaction, caller } => {
-                let ticket = self.callers.admit(caller, id, self.now);
-                self.manager.handle_transaction(ticket, id, transaction);
-            }
+            Request::Transact { id, transaction, caller } => self.handle_transaction(caller, id, transaction),
             Request::TransactMany { calls, outbox } => {
                 for (label, id, transaction) in calls {
-                    let ticket = self.callers.admit(Caller::Streamed(outbox.clone(), label), id, self.now);
-                    self.manager.handle_transaction(ticket, id, transaction);
+                    self.handle_transaction(Caller::Streamed(outbox.clone(), label), id, transaction);
                 }
             }
             // A caller that has hung up has given its turn back, so nothing else bounds how many of these wait.
@@ -269,6 +266,26 @@ impl Driver {
                 drop(caller.send(View::new(&self.manager, limit, self.meters.commit_count)));
             }
             Request::Pinned { pin, request, caller } => self.ask(pin, request, caller),
+        }
+    }
+
+    fn handle_transaction(&mut self, caller: Caller, id: TransactionId, transaction: Transaction) {
+        // A TM that is not ready may have yet to hear of the rise, and sends the caller elsewhere.
+        if transaction.extensions.is_some() && self.network.level() < Level::LATEST && self.manager.is_ready()
+        {
+            return caller.answer(|_| Delivery::Refused(self.upgrade_advice()));
+        }
+        let ticket = self.callers.admit(caller, id, self.now);
+        self.manager.handle_transaction(ticket, id, transaction);
+    }
+
+    fn upgrade_advice(&self) -> String {
+        let roster = self.network.roster();
+        let names =
+            Vec::from_iter(self.network.members_below(Level::LATEST).into_iter().map(|it| roster.name(it)));
+        match names.is_empty() {
+            true => format!("{NEEDS_UPGRADE}, to which the cluster is about to rise"),
+            false => format!("{NEEDS_UPGRADE}; upgrade or start {}", names.join(", ")),
         }
     }
 
@@ -356,7 +373,11 @@ impl Driver {
             Output::Crash(point) => (self.die)(point),
             Output::Event(event) => {
                 match event {
-                    Event::Granted { .. } | Event::Released { .. } | Event::Waiting { .. } => {
+                    Event::Granted { .. }
+                    | Event::Released { .. }
+                    | Event::GrantedRange { .. }
+                    | Event::ReleasedRange { .. }
+                    | Event::Waiting { .. } => {
                         tracing::debug!(?event)
                     }
                     _ => tracing::info!(?event),

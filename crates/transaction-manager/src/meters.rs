@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use dadtkv_core::tm::Answer;
 use dadtkv_core::tm::node::Node;
+use dadtkv_core::tm::output::Answer;
 use dadtkv_core::{Event, Outcome};
 use metrics::{Counter, Histogram, counter, gauge, histogram};
 
@@ -36,7 +36,7 @@ impl Meters {
         else {
             return self.refusals.increment(1);
         };
-        let is_commit = matches!(**outcome, Outcome::Committed { .. });
+        let is_commit = matches!(outcome.outcome, Outcome::Committed { .. });
         self.commit_count += u64::from(is_commit);
         if is_commit { &self.commits } else { &self.aborts }.increment(1);
         self.latency.record(latency);
@@ -45,6 +45,7 @@ impl Meters {
     pub(crate) fn handle_event(&self, event: &Event) {
         match event {
             Event::Granted { key_count, .. } => self.lease_moves.increment(*key_count as u64),
+            Event::GrantedRange { .. } => self.lease_moves.increment(1),
             Event::Sealed { .. } => self.seals.increment(1),
             _ => {}
         }
@@ -54,6 +55,7 @@ impl Meters {
         gauge!("dadtkv_ready").set(u8::from(manager.is_ready()));
         gauge!("dadtkv_replica_lag_entries").set(manager.lag() as f64);
         gauge!("dadtkv_keys").set(manager.store().key_count() as f64);
+        gauge!("dadtkv_range_leases").set(manager.range_lease_count() as f64);
         gauge!("dadtkv_store_bytes").set(manager.store().size_bytes() as f64);
     }
 }

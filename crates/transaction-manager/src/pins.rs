@@ -1,12 +1,10 @@
 //! The snapshots that a TM keeps for scans across partitions, and what their coordinators ask about them.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use dadtkv_core::tm::{Pin, Snapshot};
-use dadtkv_core::{Item, Key, Summary};
+use dadtkv_core::{Item, Key, KeyRange, Projection, Query, Summary};
 use serde::{Deserialize, Serialize};
-use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
 use crate::limits::{ITEM_OVERHEAD_BYTES, PIN_LIFETIME, PINS};
@@ -18,9 +16,19 @@ pub(crate) type Page = Vec<(Key, Item)>;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum PinRequest {
     Summary,
-    Page { after: Option<Key>, budget_bytes: usize },
+    Page {
+        after: Option<Key>,
+        budget_bytes: usize,
+    },
     Renew,
     Release,
+    /// Is `Page` in either direction, with or without values. It needs format level 2.
+    Listing {
+        after: Option<Key>,
+        budget_bytes: usize,
+        is_reverse: bool,
+        has_values: bool,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -48,32 +56,36 @@ pub(crate) fn item_bytes((key, item): &(Key, Item)) -> usize {
     key.as_str().len() + item.value.size_bytes() + ITEM_OVERHEAD_BYTES
 }
 
-pub(crate) async fn respond(snapshot: Snapshot, request: PinRequest) -> PinResponse {
-    match request {
-        // A summary takes time in proportion to the range, so it gets a thread. That thread stops when this future is
-        // dropped, or a client that keeps giving up on its scans would pile up threads and their snapshots.
-        PinRequest::Summary => {
-            let waiter = Arc::new(());
-            let watched = Arc::downgrade(&waiter);
-            let summary = spawn_blocking(move || snapshot.summary_while(|| watched.strong_count() > 0)).await;
-            summary.ok().flatten().map_or(PinResponse::Gone, PinResponse::Summary)
+impl PinRequest {
+    /// The request for the items of `query` that follow `after`, until they reach `budget_bytes`.
+    pub(crate) fn page(query: &Query, after: Option<Key>, budget_bytes: usize) -> Self {
+        match (query.is_reverse, query.projection == Projection::Items) {
+            (false, true) => PinRequest::Page { after, budget_bytes },
+            (is_reverse, has_values) => PinRequest::Listing { after, budget_bytes, is_reverse, has_values },
         }
-        PinRequest::Page { after, budget_bytes } => {
-            PinResponse::Page(page(&snapshot, after.as_ref(), budget_bytes))
-        }
-        PinRequest::Renew | PinRequest::Release => PinResponse::Done,
     }
 }
 
-/// The items that follow `after`, until they reach `budget_bytes`.
-fn page(snapshot: &Snapshot, after: Option<&Key>, budget_bytes: usize) -> Page {
-    let (rest, mut size_bytes) = (after.map_or_else(|| snapshot.clone(), |key| snapshot.after(key)), 0);
+pub(crate) fn respond(snapshot: &Snapshot, request: PinRequest) -> PinResponse {
+    let (after, budget_bytes, is_reverse, has_values) = match request {
+        PinRequest::Summary => return PinResponse::Summary(snapshot.summary()),
+        PinRequest::Renew | PinRequest::Release => return PinResponse::Done,
+        PinRequest::Page { after, budget_bytes } => (after, budget_bytes, false, true),
+        PinRequest::Listing { after, budget_bytes, is_reverse, has_values } => {
+            (after, budget_bytes, is_reverse, has_values)
+        }
+    };
+    let query = if is_reverse { Query::reverse(KeyRange::all()) } else { Query::forward(KeyRange::all()) };
+    let query = after.into_iter().fold(if has_values { query } else { query.keys_only() }, Query::after);
+    let items =
+        snapshot.items_in(&query.range, is_reverse).map(|(key, item)| (key.clone(), query.project(item)));
+    let mut size_bytes = 0;
     let fits = |item: &(Key, Item)| {
         let before = size_bytes;
         size_bytes += item_bytes(item);
         before < budget_bytes
     };
-    rest.items().map(|(key, item)| (key.clone(), item)).take_while(fits).collect()
+    PinResponse::Page(items.take_while(fits).collect())
 }
 
 impl Pins {
@@ -106,7 +118,7 @@ impl Pins {
         }
         async move {
             match snapshot {
-                Some(snapshot) => respond(snapshot, request).await,
+                Some(snapshot) => respond(&snapshot, request),
                 None => PinResponse::Gone,
             }
         }

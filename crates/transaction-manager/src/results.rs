@@ -7,8 +7,9 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, Weak};
 
-use dadtkv_core::tm::{Answer, Unavailable};
-use dadtkv_core::{AbortCause, Outcome};
+use dadtkv_core::tm::Unavailable;
+use dadtkv_core::tm::output::Answer;
+use dadtkv_core::{AbortCause, Outcome, Page};
 use dadtkv_proto::wire::StampRefusal;
 
 use crate::budget::{Account, Resource, Room};
@@ -23,6 +24,8 @@ pub(crate) enum Delivery {
     Large(Arc<Mutex<LargeResult>>),
     /// An [`Answer::BadStamp`], with what else its client is told.
     BadStamp(Box<(Answer, StampRefusal)>),
+    /// The call can never run as the cluster is, for this cause.
+    Refused(String),
 }
 
 pub(crate) struct LargeResult {
@@ -50,14 +53,20 @@ impl Delivery {
             Delivery::Small(answer) => read(answer),
             Delivery::Large(result) => read(&lock(result).answer),
             Delivery::BadStamp(refused) => read(&refused.0),
+            Delivery::Refused(_) => unreachable!("a refusal is no answer"),
         }
     }
 
     /// Why the call is refused, if its answer is no response. The released `Aborted` message has no such cause.
-    pub(crate) fn refusal(&self) -> Option<AbortCause> {
-        let Delivery::Small(Answer::Ended(outcome)) = self else { return None };
-        matches!(**outcome, Outcome::Aborted { cause: AbortCause::IdReused, .. })
-            .then_some(AbortCause::IdReused)
+    pub(crate) fn refusal(&self) -> Option<String> {
+        match self {
+            Delivery::Refused(cause) => Some(cause.clone()),
+            Delivery::Small(Answer::Ended(response)) => match &response.outcome {
+                Outcome::Aborted { cause: cause @ AbortCause::IdReused, .. } => Some(cause.to_string()),
+                _ => None,
+            },
+            _ => None,
+        }
     }
 }
 
@@ -76,18 +85,19 @@ impl Results {
 
     /// A scan's own snapshot has all that its transaction has read, so [`Answer::Scanned`] counts as small.
     pub(crate) fn deliver(&mut self, answer: Answer, account: &Arc<Account>) -> Delivery {
-        let (Answer::Ended(outcome) | Answer::Pinned(outcome, _)) = &answer else {
+        let (Answer::Ended(response) | Answer::Pinned(response, _)) = &answer else {
             return Delivery::Small(answer);
         };
-        let Outcome::Committed { reads, .. } = &**outcome else { return Delivery::Small(answer) };
-        let bytes = reads.iter().flatten().filter_map(|item| item.value.as_bytes());
-        let size_bytes = bytes.map(<[u8]>::len).sum();
+        let bytes = response.reads().into_iter().flatten().flatten().filter_map(|item| item.value.as_bytes());
+        let page_bytes = response.page().map_or(0, Page::size_bytes);
+        let size_bytes = page_bytes + bytes.map(<[u8]>::len).sum::<usize>();
         if size_bytes <= SMALL_RESULT_BYTES {
             return Delivery::Small(answer);
         }
         let room = account.room(Resource::ResultBytes);
         let result = Arc::new(Mutex::new(LargeResult { answer, size_bytes, room }));
-        if self.is_partitioned {
+        // A page may be a copy from the holder of its range.
+        if self.is_partitioned || page_bytes > 0 {
             lock(&result).charge();
         } else {
             // Dropping the delivered results only before the queue would grow takes constant time on average.
@@ -123,7 +133,7 @@ mod tests {
         let value = vec![0; RESULTS_BYTES / 16].into();
         let item = Item { value, version: Version(1), writer: Default::default() };
         let outcome = Outcome::Committed { reads: vec![Some(item)], version: None, as_of: Version(1) };
-        (0..20).map(|_| results.deliver(Answer::Ended(outcome.clone().into()), account)).collect()
+        (0..20).map(|_| results.deliver(Answer::Ended(Arc::new(outcome.clone().into())), account)).collect()
     }
 
     fn kept_count(deliveries: &[Delivery]) -> usize {

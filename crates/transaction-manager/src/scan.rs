@@ -12,8 +12,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dadtkv_core::limits::{KEY_BYTES, VALUE_BYTES};
-use dadtkv_core::tm::{Answer, Pin, Snapshot, Unavailable};
-use dadtkv_core::{Item, Key, ServerId, Summary};
+use dadtkv_core::tm::output::Answer;
+use dadtkv_core::tm::{Pin, Snapshot, Unavailable};
+use dadtkv_core::{Item, Key, Projection, Query, ServerId, Summary};
 use dadtkv_proto::v1::ScanResponse;
 use dadtkv_proto::wire;
 use futures_util::FutureExt;
@@ -25,6 +26,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
 use crate::budget::{Account, Resource, Room};
+use crate::callers::Form;
 use crate::grpc::{self, counted};
 use crate::limits::{
     FETCHED_PAGES_BYTES, PAGE_BYTES, PIECE_BYTES, PIN_RENEWAL, PIN_TIMEOUTS_MS, SCAN_PATIENCE,
@@ -38,6 +40,9 @@ struct Scan {
     services: Arc<Services>,
     account: Arc<Account>,
     shares: Vec<Share>,
+    query: Query,
+    /// How many more items the query allows.
+    allowed: u64,
     pieces: mpsc::Sender<Result<Bytes, Status>>,
     /// The scan's call and its turn, which every piece keeps until it is sent.
     rooms: Arc<[Room; 2]>,
@@ -63,6 +68,7 @@ enum Source {
 pub(crate) fn stream(
     services: Arc<Services>,
     delivery: Delivery,
+    query: Query,
     rooms: [Room; 2],
 ) -> ReceiverStream<Result<Bytes, Status>> {
     let (sources, registration) = delivery.read(|answer| match answer {
@@ -80,7 +86,8 @@ pub(crate) fn stream(
     let (pieces, receiver) = mpsc::channel(2);
     let ending = pieces.clone().try_reserve_owned().expect("the channel is new");
     let (client, fetched) = (pieces.clone(), account.room(Resource::PageBytes));
-    let mut scan = Scan { services, account, shares, pieces, rooms: rooms.into(), fetched };
+    let allowed = if query.projection == Projection::Count { 0 } else { query.limit.unwrap_or(u64::MAX) };
+    let mut scan = Scan { services, account, shares, query, allowed, pieces, rooms: rooms.into(), fetched };
     tokio::spawn(async move {
         let evicted = registration.as_ref().map(|it| it.evicted.clone()).unwrap_or_default();
         let ended = tokio::select! {
@@ -111,12 +118,14 @@ impl Scan {
         };
         self.send_answer(delivery, summary).await?;
         let mut renewed_at = Instant::now();
-        while summary.is_some() && self.shares.iter().any(|share| share.remaining > 0) {
+        while summary.is_some() && self.allowed > 0 && self.shares.iter().any(|share| share.remaining > 0) {
             if self.fetch().await.is_none() {
                 break;
             }
             let page = self.take_page();
             self.send_page(wire::write_page(&page)).await?;
+            // The connection may take every page at once, and commits share this thread.
+            tokio::task::yield_now().await;
             if renewed_at.elapsed() >= PIN_RENEWAL {
                 renewed_at = Instant::now();
                 let unfinished = self.shares.iter().filter(|share| share.remaining > 0);
@@ -128,9 +137,9 @@ impl Scan {
 
     async fn send_answer(&self, delivery: Delivery, summary: Option<Summary>) -> Result<(), Status> {
         let roster = &self.services.roster;
-        let size_bytes = delivery.respond(roster, |response| response.size_bytes());
+        let size_bytes = delivery.respond(roster, Form::Transact, |response| response.size_bytes());
         let room = reply_room(&self.account, size_bytes).await;
-        let response = Some(delivery.respond(roster, |response| response.into()));
+        let response = Some(delivery.respond(roster, Form::Transact, |response| response.into()));
         let first = ScanResponse { response, summary: summary.map(Into::into), items: Vec::new() };
         let message = grpc::frame(first.encoded_len(), |bytes| first.encode_raw(bytes));
         self.send(counted(message, (room, self.rooms.clone()))).await
@@ -166,7 +175,7 @@ impl Scan {
         };
         let budget_bytes = PAGE_BYTES / self.shares.len();
         for share in self.shares.iter_mut().filter(|share| share.has_run_out()) {
-            share.fetch(budget_bytes).await?;
+            share.fetch(&self.query, budget_bytes).await?;
         }
         if reserved.is_some() {
             self.fetched
@@ -194,12 +203,12 @@ impl Scan {
     /// Merges the fetched items by key, until the page is full or a share has run out.
     fn take_page(&mut self) -> Vec<(Key, Item)> {
         let (mut page, mut size_bytes) = (Vec::new(), 0);
-        while size_bytes < PAGE_BYTES && !self.shares.iter().any(Share::has_run_out) {
+        while size_bytes < PAGE_BYTES && self.allowed > 0 && !self.shares.iter().any(Share::has_run_out) {
             let shares = self.shares.iter_mut().filter(|share| !share.fetched.is_empty());
-            let Some(next) = shares.min_by(|a, b| a.fetched[0].0.cmp(&b.fetched[0].0)).and_then(Share::take)
-            else {
-                break;
-            };
+            let by_key = |one: &&mut Share, other: &&mut Share| one.fetched[0].0.cmp(&other.fetched[0].0);
+            let first = if self.query.is_reverse { shares.max_by(by_key) } else { shares.min_by(by_key) };
+            let Some(next) = first.and_then(Share::take) else { break };
+            self.allowed -= 1;
             size_bytes += pins::item_bytes(&next);
             page.push(next);
         }
@@ -231,8 +240,8 @@ impl Share {
         self.fetched.is_empty() && self.remaining > 0
     }
 
-    async fn fetch(&mut self, budget_bytes: usize) -> Option<()> {
-        let request = PinRequest::Page { after: self.last_taken.clone(), budget_bytes };
+    async fn fetch(&mut self, query: &Query, budget_bytes: usize) -> Option<()> {
+        let request = PinRequest::page(query, self.last_taken.clone(), budget_bytes);
         let PinResponse::Page(page) = self.source.ask(request).await else { return None };
         self.fetched = page.into();
         (!self.fetched.is_empty()).then_some(())
@@ -248,7 +257,7 @@ impl Share {
 impl Source {
     async fn ask(&self, request: PinRequest) -> PinResponse {
         let (pin, driver) = match self {
-            Source::Own(snapshot) => return pins::respond(snapshot.clone(), request).await,
+            Source::Own(snapshot) => return pins::respond(snapshot, request),
             Source::Pinned(pin, driver) => (*pin, driver),
         };
         for timeout_ms in PIN_TIMEOUTS_MS {

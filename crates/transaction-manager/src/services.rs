@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use dadtkv_core::level::Levels;
-use dadtkv_core::tm::{Answer, Pin, Unavailable};
-use dadtkv_core::{Placement, RestoreMarks, TmId, Transaction, TransactionId};
-use dadtkv_proto::v1::{self, monitor_server, store_server};
+use dadtkv_core::tm::output::Answer;
+use dadtkv_core::tm::{Pin, Unavailable};
+use dadtkv_core::{Placement, Query, RestoreMarks, TmId, Transaction, TransactionId};
+use dadtkv_proto::v1::{self, monitor_server, store_server, transactions_server};
 use dadtkv_proto::wire;
 use dadtkv_transport::{Conditions, Roster, Server};
 use prost::Message;
@@ -21,7 +22,7 @@ use tonic::server::NamedService;
 use tonic::service::Routes;
 
 use crate::budget::{Account, Resource, Room};
-use crate::callers::{Caller, Label, Outbox, SingleCaller};
+use crate::callers::{Caller, Form, Label, Outbox, SingleCaller};
 use crate::clients::{Client, Clients};
 use crate::gate::Messages;
 use crate::grpc::{self, Response, busy, counted, invalid, stopping};
@@ -89,16 +90,18 @@ pub(crate) struct Services {
     pub(crate) snapshots: Arc<Snapshots>,
 }
 
-/// One of the two services, for tonic's router, which knows a service by its type.
-#[derive(Clone)]
-struct Route<const IS_STORE: bool>(Arc<Services>);
+const SERVICES: [&str; 3] =
+    [store_server::SERVICE_NAME, transactions_server::SERVICE_NAME, monitor_server::SERVICE_NAME];
 
-impl<const IS_STORE: bool> NamedService for Route<IS_STORE> {
-    const NAME: &'static str =
-        if IS_STORE { store_server::SERVICE_NAME } else { monitor_server::SERVICE_NAME };
+/// One of [`SERVICES`], for tonic's router, which knows a service by its type.
+#[derive(Clone)]
+struct Route<const SERVICE: usize>(Arc<Services>);
+
+impl<const SERVICE: usize> NamedService for Route<SERVICE> {
+    const NAME: &'static str = SERVICES[SERVICE];
 }
 
-impl<const IS_STORE: bool> Service<http::Request<Body>> for Route<IS_STORE> {
+impl<const SERVICE: usize> Service<http::Request<Body>> for Route<SERVICE> {
     type Response = Response;
     type Error = Infallible;
     type Future = BoxFuture<Response, Infallible>;
@@ -121,9 +124,11 @@ impl<const IS_STORE: bool> Service<http::Request<Body>> for Route<IS_STORE> {
             // A stream may wait for the TM's headers before it ends.
             (wire::TRANSACT_MANY, Err(refusal)) => boxed(async { Err(refusal) }),
             (_, Err(refusal)) => boxed(async { Err(call.messages.refuse(refusal).await) }),
-            (wire::TRANSACT, _) => boxed(services.transact(call)),
+            (wire::TRANSACT, _) => boxed(services.transact(call, Form::Transact)),
+            (wire::EXECUTE, _) => boxed(services.transact(call, Form::Execute)),
             (wire::TRANSACT_MANY, _) => boxed(services.transact_many(call)),
-            (wire::SCAN, _) => boxed(services.scan(call)),
+            (wire::SCAN, _) => boxed(services.scan(call, false)),
+            (wire::LIST, _) => boxed(services.scan(call, true)),
             (wire::STATUS, _) => boxed(status::answer(services, call)),
             _ => boxed(async { Err(Status::unimplemented("the server has no such method")) }),
         }
@@ -151,7 +156,8 @@ pub(crate) fn routes(
         clients,
         snapshots,
     });
-    (Routes::new(Route::<true>(services.clone())).add_service(Route::<false>(services)), receiver)
+    let routes = Routes::new(Route::<0>(services.clone())).add_service(Route::<1>(services.clone()));
+    (routes.add_service(Route::<2>(services)), receiver)
 }
 
 fn layout_header(me: TmId, roster: &Roster) -> http::HeaderMap {
@@ -198,31 +204,46 @@ pub(crate) async fn reply_room(account: &Arc<Account>, size_bytes: usize) -> Opt
     }
 }
 
+/// The memory that a transaction takes beyond its message once it is decoded, and that its page will take.
+pub(crate) fn decoded_bytes(transaction: &Transaction) -> usize {
+    KEY_OVERHEAD_BYTES * (transaction.keys().count() + transaction.ranges().count())
+        + transaction.extensions().page.as_ref().map_or(0, Query::page_overhead_bytes)
+}
+
+/// Refuses writes that no TM will ever run.
+pub(crate) fn check_writes(placement: &Placement, transaction: &Transaction) -> Result<(), String> {
+    if !transaction.has_valid_bounds() {
+        return Err(
+            "each bound must name an add, and the bounds must be in the order of the writes".to_owned()
+        );
+    }
+    RestoreMarks::check(placement, transaction).map_err(|cause| cause.to_string())
+}
+
 /// Checks a single call's transaction, and adds to `room` what its keys take now that they are decoded.
 fn admit(transaction: &mut Transaction, access: Access, room: &mut Room) -> Result<(), Status> {
     access.check(transaction).map_err(Status::permission_denied)?;
     transaction.check_size().map_err(invalid)?;
-    let keys_bytes = KEY_OVERHEAD_BYTES * (transaction.keys().count() + transaction.ranges().count());
-    if room.try_grow(keys_bytes) { Ok(()) } else { Err(busy("calls are in flight")) }
+    if room.try_grow(decoded_bytes(transaction)) { Ok(()) } else { Err(busy("calls are in flight")) }
 }
 
 impl Services {
-    async fn transact(self: Arc<Self>, call: Call) -> Result<Response, Status> {
+    async fn transact(self: Arc<Self>, call: Call, form: Form) -> Result<Response, Status> {
         let Call { client, messages, access } = call;
         let (message, mut room) = messages.receive(Resource::CallBytes).await?;
-        wire::check_request(&message).map_err(invalid)?;
-        let (id, mut transaction) = wire::read_request(&message).map_err(invalid)?;
+        let request = match form {
+            Form::Transact => wire::check_request(&message).map(|()| wire::read_request(&message)),
+            _ => wire::check_execute_request(&message).map(|()| wire::read_execute_request(&message)),
+        };
+        let (id, mut transaction) = request.map_err(invalid)?.map_err(invalid)?;
         // The message is part of its connection's buffer, which it would keep from being used again.
         drop(message);
         admit(&mut transaction, access, &mut room)?;
-        RestoreMarks::check(&self.placement, &transaction).map_err(invalid)?;
+        check_writes(&self.placement, &transaction).map_err(invalid)?;
         let (delivery, room) = self.run(id, transaction, room).await?;
-        if let Some(cause) = delivery.refusal() {
-            return Err(invalid(cause));
-        }
-        let size_bytes = delivery.respond(&self.roster, |response| response.size_bytes());
+        let size_bytes = delivery.respond(&self.roster, form, |response| response.size_bytes());
         let rooms = (room, reply_room(&client.account, size_bytes).await);
-        let write = |bytes: &mut _| delivery.respond(&self.roster, |response| response.write(bytes));
+        let write = |bytes: &mut _| delivery.respond(&self.roster, form, |response| response.write(bytes));
         let message = counted(grpc::frame(size_bytes, write), rooms);
         Ok(self.with_layout(grpc::respond(client, tokio_stream::once(Ok(message)))))
     }
@@ -238,12 +259,23 @@ impl Services {
         Ok(self.with_layout(grpc::respond(client, CallStream::new(self.clone(), messages, access, turn))))
     }
 
-    async fn scan(self: Arc<Self>, call: Call) -> Result<Response, Status> {
+    /// Answers `Scan`, or `List` if the call `has_query`.
+    async fn scan(self: Arc<Self>, call: Call, has_query: bool) -> Result<Response, Status> {
         let Call { client, messages, access } = call;
         let (message, mut room) = messages.receive(Resource::CallBytes).await?;
         wire::check_scan_request(&message).map_err(invalid)?;
-        let (id, mut transaction) =
-            v1::ScanRequest::decode(message).map_err(invalid)?.into_parts().map_err(invalid)?;
+        let (id, mut transaction, query) = if has_query {
+            let (id, mut transaction, query) =
+                v1::ListRequest::decode(message).map_err(invalid)?.into_parts().map_err(invalid)?;
+            // A TM of format level 1 that keeps the snapshot could not follow the query.
+            transaction.extensions_mut();
+            (id, transaction, query)
+        } else {
+            let (id, transaction) =
+                v1::ScanRequest::decode(message).map_err(invalid)?.into_parts().map_err(invalid)?;
+            let query = Query::forward(transaction.scan.clone().expect("the request has a range"));
+            (id, transaction, query)
+        };
         if !transaction.is_read_only() {
             return Err(invalid("the transaction of a scan cannot have writes"));
         }
@@ -251,7 +283,7 @@ impl Services {
         let turn = timeout(SCAN_TURN_PATIENCE, client.account.clone().take(Resource::Scans, 1)).await;
         let turn = turn.map_err(|_| busy("scans are open"))?;
         let (delivery, room) = self.run(id, transaction, room).await?;
-        Ok(self.with_layout(grpc::respond(client, scan::stream(self.clone(), delivery, [room, turn]))))
+        Ok(self.with_layout(grpc::respond(client, scan::stream(self.clone(), delivery, query, [room, turn]))))
     }
 
     /// Has the driver run the transaction of a single call, whose room comes back with the answer.
@@ -266,7 +298,8 @@ impl Services {
         };
         let (answer, answered) = oneshot::channel();
         let caller = Caller::Single(Box::new(SingleCaller { answer, call, _place }));
-        self.ask(Request::Transact { id, transaction, caller }, answered).await
+        let (delivery, room) = self.ask(Request::Transact { id, transaction, caller }, answered).await?;
+        delivery.refusal().map_or(Ok((delivery, room)), |cause| Err(invalid(cause)))
     }
 
     pub(crate) async fn ask<T>(&self, request: Request, answer: oneshot::Receiver<T>) -> Result<T, Status> {

@@ -30,6 +30,8 @@ pub(crate) struct View {
     /// The first leases, in key order.
     leases: Vec<Key>,
     lease_count: usize,
+    /// What follows the response, and tells of the range leases.
+    range_leases: Vec<u8>,
     is_ready: bool,
     commit_count: u64,
 }
@@ -41,7 +43,12 @@ impl View {
         let leases =
             manager.leases().take(limit).take_while(|key| fits(key.as_str().len())).cloned().collect();
         let (store, lease_count) = (manager.store().without_records(), manager.lease_count());
-        View { store, leases, lease_count, is_ready: manager.is_ready(), commit_count }
+        let range_bytes =
+            |range: &KeyRange| range.start().as_str().len() + range.end().map_or(0, |end| end.as_str().len());
+        let ranges =
+            Vec::from_iter(manager.range_leases().take(limit).take_while(|range| fits(range_bytes(range))));
+        let range_leases = wire::RangeLeases::status_suffix(manager.range_lease_count() as u64, &ranges);
+        View { store, leases, lease_count, range_leases, is_ready: manager.is_ready(), commit_count }
     }
 }
 
@@ -69,7 +76,8 @@ pub(crate) async fn answer(services: Arc<Services>, call: Call) -> Result<Respon
     };
     let turns = (long_turn, account.clone().take(Resource::Statuses, 1).await);
     let (caller, view) = oneshot::channel();
-    let view = services.ask(Request::View { limit, caller }, view).await?;
+    let mut view = services.ask(Request::View { limit, caller }, view).await?;
+    let range_leases = std::mem::take(&mut view.range_leases);
     // The response shares its values with this snapshot until it is encoded.
     let registration = services.snapshots.register(view.store.snapshot(KeyRange::all()));
     let unwanted = registration.evicted.child_token();
@@ -82,10 +90,14 @@ pub(crate) async fn answer(services: Arc<Services>, call: Call) -> Result<Respon
     let Conditions { slot, suspected, .. } = services.conditions.borrow().clone();
     let tier = Some(status_response::Tier::Tm(status.ok_or_else(snapshots::evicted)?));
     let response = v1::StatusResponse { name, slot: slot.0, suspected, ready, tier };
-    let size_bytes = response.encoded_len();
+    let size_bytes = response.encoded_len() + range_leases.len();
     let reply = registration.evicted.run_until_cancelled(reply_room(account, size_bytes)).await;
     let rooms = (room, reply.ok_or_else(snapshots::evicted)?);
-    let message = counted(grpc::frame(size_bytes, |bytes| response.encode_raw(bytes)), rooms);
+    let write = |bytes: &mut Vec<u8>| {
+        response.encode_raw(bytes);
+        bytes.extend(range_leases);
+    };
+    let message = counted(grpc::frame(size_bytes, write), rooms);
     let (mut reply, mut metadata) =
         (grpc::respond(call.client, tokio_stream::once(Ok(message))), MetadataMap::new());
     v1::ServerInfo::new(*services.levels.borrow()).write_header(&mut metadata);
@@ -147,7 +159,9 @@ fn undecided(placement: &Placement, record: &TwoPhaseRecord) -> v1::Undecided {
     let state = match record {
         TwoPhaseRecord::Intent(_) => State::Voted,
         TwoPhaseRecord::Pending(_) => State::Pending,
-        TwoPhaseRecord::Decided(decision) if matches!(*decision.outcome, Outcome::Committed { .. }) => {
+        TwoPhaseRecord::Decided(decision)
+            if matches!(decision.outcome.outcome, Outcome::Committed { .. }) =>
+        {
             State::Committed
         }
         TwoPhaseRecord::Decided(_) => State::Aborted,

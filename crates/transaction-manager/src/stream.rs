@@ -13,7 +13,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
 use dadtkv_core::tm::Unavailable;
-use dadtkv_core::{RestoreMarks, Transaction, TransactionId};
+use dadtkv_core::{Transaction, TransactionId};
 use dadtkv_proto::Reply;
 use dadtkv_proto::wire::{self, CALLS_MESSAGE_BYTES};
 use tokio_stream::Stream;
@@ -21,14 +21,12 @@ use tokio_util::sync::PollSender;
 use tonic::Status;
 
 use crate::budget::{Resource, Room};
-use crate::callers::{Label, Outbox};
+use crate::callers::{Form, Label, Outbox};
 use crate::gate::Messages;
 use crate::grpc::{self, PREFIX_BYTES, counted, invalid, stopping};
-use crate::limits::{
-    ANSWERS_BYTES, KEY_OVERHEAD_BYTES, STREAM_CALLS, STREAM_CALLS_BYTES, STREAMED_CALL_OVERHEAD_BYTES,
-};
+use crate::limits::{ANSWERS_BYTES, STREAM_CALLS, STREAM_CALLS_BYTES, STREAMED_CALL_OVERHEAD_BYTES};
 use crate::results::Delivery;
-use crate::services::{Access, Request, Services, is_large_reply};
+use crate::services::{Access, Request, Services, check_writes, decoded_bytes, is_large_reply};
 
 /// About the size of a call or an answer with a few small keys, by which buffers get their first size.
 const USUAL_CALL_BYTES: usize = 64;
@@ -97,7 +95,7 @@ impl CallStream {
                     wire::write_refusal(label.tag, &format!("{}{cause}", wire::INVALID), message);
                     Some(())
                 }
-                None => delivery.respond(&self.services.roster, |response| {
+                None => delivery.respond(&self.services.roster, label.form, |response| {
                     (!is_large_reply(response.size_bytes()))
                         .then(|| response.write_answer(label.tag, message))
                 }),
@@ -113,16 +111,16 @@ impl CallStream {
     }
 
     fn poll_large_answer(&mut self, context: &mut Context<'_>) -> Poll<Bytes> {
-        let Some(&(Label { tag, size_bytes }, ref delivery)) = self.large_answers.front() else {
+        let Some(&(Label { tag, size_bytes, form }, ref delivery)) = self.large_answers.front() else {
             return Poll::Pending;
         };
         let roster = &self.services.roster;
         let admit = || {
-            let size_bytes = delivery.respond(roster, |response| response.size_bytes());
+            let size_bytes = delivery.respond(roster, form, |response| response.size_bytes());
             Box::pin(self.turn.account().clone().take(Resource::ReplyBytes, size_bytes)) as _
         };
         let room = ready!(self.admission.get_or_insert_with(admit).as_mut().poll(context));
-        let message = delivery.respond(roster, |response| {
+        let message = delivery.respond(roster, form, |response| {
             grpc::frame(response.answer_bytes(tag), |message| response.write_answer(tag, message))
         });
         self.admission = None;
@@ -189,7 +187,7 @@ impl CallStream {
     fn check(&self, transaction: &mut Transaction) -> Result<(), String> {
         self.access.check(transaction).map_err(|cause| format!("{}{cause}", wire::DENIED))?;
         transaction.check_size().map_err(|oversize| oversize.to_string())?;
-        RestoreMarks::check(&self.services.placement, transaction)
+        check_writes(&self.services.placement, transaction)
             .map_err(|cause| format!("{}{cause}", wire::INVALID))
     }
 
@@ -208,13 +206,17 @@ impl CallStream {
             Ok(Some(wire::Call { tag, request: Ok((id, mut transaction)) })) => {
                 match self.check(&mut transaction) {
                     Ok(()) => {
-                        let keys_bytes =
-                            KEY_OVERHEAD_BYTES * (transaction.keys().count() + transaction.ranges().count());
-                        let size_bytes = STREAMED_CALL_OVERHEAD_BYTES + keys_bytes + read_bytes;
+                        let size_bytes =
+                            STREAMED_CALL_OVERHEAD_BYTES + decoded_bytes(&transaction) + read_bytes;
+                        let form = if transaction.extensions.is_some() {
+                            Form::ExecuteIfEnded
+                        } else {
+                            Form::Transact
+                        };
                         if self.batch.is_empty() {
                             self.batch.reserve_exact(1 + rest_bytes / read_bytes.max(USUAL_CALL_BYTES));
                         }
-                        self.batch.push((Label { tag, size_bytes }, id, transaction));
+                        self.batch.push((Label { tag, size_bytes, form }, id, transaction));
                         return size_bytes;
                     }
                     Err(cause) => wire::write_refusal(tag, &cause, message),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dadtkv_core::ServerId;
-use dadtkv_proto::v1::{admin_server, monitor_server, store_server};
+use dadtkv_proto::v1::{admin_server, monitor_server, store_server, transactions_server};
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tonic_reflection::server::Builder;
@@ -15,13 +15,13 @@ use crate::limits::{
 use crate::node::Node;
 use crate::request_check::RequestCheck;
 
-/// Adds health and reflection to `routes`. The server as a whole, under the empty name, and its tier's own service are
+/// Adds health and reflection to `routes`. The server as a whole, under the empty name, and its tier's own services are
 /// serving while the server says that it is ready. `Monitor` answers even while it is not.
 pub(crate) async fn add_services(routes: Routes, node: &Arc<Node>) -> Routes {
     let (reporter, health) = tonic_health::server::health_reporter();
-    let names = match node.id {
-        ServerId::Tm(_) => ["", store_server::SERVICE_NAME],
-        ServerId::Lm(_) => ["", admin_server::SERVICE_NAME],
+    let names: &[&str] = match node.id {
+        ServerId::Tm(_) => &["", store_server::SERVICE_NAME, transactions_server::SERVICE_NAME],
+        ServerId::Lm(_) => &["", admin_server::SERVICE_NAME],
     };
     for name in names {
         reporter.set_service_status(name, ServingStatus::NotServing).await;

@@ -72,6 +72,12 @@ impl Network {
         self.0.node.levels.current()
     }
 
+    /// The other members that are not known to support `level`.
+    pub fn members_below(&self, level: Level) -> Vec<ServerId> {
+        let membership = self.roster().membership();
+        self.0.node.levels.upgrade().members_below(&membership, level)
+    }
+
     /// Stores `level` as the cluster's, if it is above the known one. The LMs must have decided it.
     ///
     /// Returns whether the server may now use that level. It may not if it does not support the level, which is logged,

@@ -1,5 +1,6 @@
 //! Between the public messages and `core`'s types: here the parts that requests and replies share.
 
+mod extensions;
 mod reply;
 mod request;
 
@@ -92,7 +93,7 @@ impl From<&KeyRange> for v1::KeyRange {
     }
 }
 
-fn range_of(range: Option<v1::KeyRange>) -> Result<KeyRange, Malformed> {
+pub(crate) fn range_of(range: Option<v1::KeyRange>) -> Result<KeyRange, Malformed> {
     Ok(match range.ok_or(Malformed("a range"))? {
         v1::KeyRange { start, end: Some(end) } => KeyRange::between(start, end),
         v1::KeyRange { start, end: None } => KeyRange::starting_at(start),

@@ -41,7 +41,11 @@ pub enum TooMany {
 #[derive(Clone, Copy)]
 enum Shape {
     Call,
+    ExecuteRequest,
+    /// A `ScanRequest` or a `ListRequest`.
     ScanRequest,
+    /// A `Query`, or the `KeyRange` in its place.
+    Query,
     TransactRequest,
     StatusRequest,
     Write,
@@ -55,20 +59,26 @@ enum Shape {
 impl Shape {
     fn is_list(self, field: u32) -> bool {
         use Shape::*;
-        matches!((self, field), (TransactRequest, 2..=4) | (ClaimedKeys, 1) | (StatusRequest, 2))
+        matches!(
+            (self, field),
+            (TransactRequest, 2..=4) | (ExecuteRequest, 2) | (ClaimedKeys, 1) | (StatusRequest, 2)
+        )
     }
 
     /// The shape of a field that holds a message.
     fn nested(self, field: u32) -> Option<Shape> {
         use Shape::*;
         Some(match (self, field) {
-            (Call, 2) | (ScanRequest, 1) => TransactRequest,
+            (Call, 2) | (ScanRequest | ExecuteRequest, 1) => TransactRequest,
+            (Call, 3) => ExecuteRequest,
+            (ExecuteRequest, 5) | (ScanRequest, 2) => Query,
+            (ExecuteRequest, 2 | 3 | 7 | 8) | (Query, 1) => Flat,
             (TransactRequest, 3) => Write,
             (TransactRequest, 4) => Condition,
             (TransactRequest, 5) => Claim,
             (Condition, 8) => Unchanged,
             (Claim, 3 | 6) => ClaimedKeys,
-            (ScanRequest, 2) | (TransactRequest, 1) | (Write, 2 | 4) | (Condition, 2..=4) => Flat,
+            (TransactRequest, 1) | (Write, 2 | 4) | (Condition, 2..=4) => Flat,
             (Unchanged, 1 | 2) | (Claim, 1 | 2 | 4 | 5) => Flat,
             _ => return None,
         })
@@ -130,7 +140,12 @@ pub fn check_request(message: &[u8]) -> Result<(), TooMany> {
     check(Shape::TransactRequest, message)
 }
 
-/// Checks that a `ScanRequest` can be decoded in little memory and time.
+/// Checks that an `ExecuteRequest` can be decoded in little memory and time.
+pub fn check_execute_request(message: &[u8]) -> Result<(), TooMany> {
+    check(Shape::ExecuteRequest, message)
+}
+
+/// Checks that a `ScanRequest` or a `ListRequest` can be decoded in little memory and time.
 pub fn check_scan_request(message: &[u8]) -> Result<(), TooMany> {
     check(Shape::ScanRequest, message)
 }

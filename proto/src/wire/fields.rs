@@ -1,7 +1,7 @@
 //! Protobuf's fields, and the messages that requests and responses share. Every field here has a number below
 //! 16, so its key is one byte.
 
-use dadtkv_core::{Key, TransactionId, Value};
+use dadtkv_core::{Item, Key, TransactionId, Value, Version};
 use prost::encoding::{self, DecodeContext, WireType, decode_varint, encoded_len_varint};
 
 use super::Unreadable;
@@ -183,9 +183,15 @@ impl<'a> Reader<'a> {
         self.end(value)
     }
 
-    /// The tag of an entry of `Calls` or `Answers`, and its request or response.
-    pub(super) fn into_entry(mut self) -> Option<(u64, Reader<'a>)> {
-        let entry = (self.number(1).unwrap_or(0), self.nested(2)?);
+    pub(super) fn into_item(mut self) -> Option<Item> {
+        let (value, version) = (self.nested(1)?.into_value()?, Version(self.number(2).unwrap_or(0)));
+        let writer = self.nested(3)?.into_id()?;
+        self.end(Item { value, version, writer })
+    }
+
+    /// The tag of an entry of `Calls` or `Answers`, and its request or response, which is in `field`.
+    pub(super) fn into_entry(mut self, field: u8) -> Option<(u64, Reader<'a>)> {
+        let entry = (self.number(1).unwrap_or(0), self.nested(field)?);
         self.end(entry)
     }
 }

@@ -7,17 +7,24 @@
 
 mod codec;
 mod counts;
+mod executed;
 mod fields;
 mod page;
+mod range_leases;
 mod request;
 mod response;
 mod stamp;
 
 pub use codec::Verbatim;
-pub use counts::{TooMany, check_request, check_scan_request, read_status_request, take_oversize_call};
+pub use counts::{
+    TooMany, check_execute_request, check_request, check_scan_request, read_status_request,
+    take_oversize_call,
+};
+pub use executed::{Executed, read_execute_response, take_executed};
 pub use page::write_page;
 use prost::DecodeError;
-pub use request::{Call, Request, read_request, take_call};
+pub use range_leases::RangeLeases;
+pub use request::{Call, Request, read_execute_request, read_request, take_call};
 pub use response::{Answer, Response, read_response, take_answer, write_refusal};
 pub use stamp::StampRefusal;
 
@@ -31,6 +38,12 @@ pub const TRANSACT_MANY: &str = "/dadtkv.v1.Store/TransactMany";
 
 /// The path of `Store.Scan`.
 pub const SCAN: &str = "/dadtkv.v1.Store/Scan";
+
+/// The path of `Transactions.Execute`.
+pub const EXECUTE: &str = "/dadtkv.v1.Transactions/Execute";
+
+/// The path of `Transactions.List`.
+pub const LIST: &str = "/dadtkv.v1.Transactions/List";
 
 /// The path of `Monitor.Status`.
 pub const STATUS: &str = "/dadtkv.v1.Monitor/Status";
@@ -57,3 +70,6 @@ pub const DENIED: &str = "permission denied: ";
 
 /// How the refusal of a call on a stream starts, if the call is well formed and within the limits, but can never run.
 pub const INVALID: &str = "invalid argument: ";
+
+/// How the cause starts for which a cluster at format level 1 refuses a call that needs level 2.
+pub const NEEDS_UPGRADE: &str = "the call needs format level 2";

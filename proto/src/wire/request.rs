@@ -1,4 +1,4 @@
-//! `TransactRequest`, alone and as one of `Calls`.
+//! `TransactRequest` and `ExecuteRequest`, alone and as one of `Calls`.
 
 use dadtkv_core::{Change, Key, Transaction, TransactionId};
 use prost::Message;
@@ -11,14 +11,18 @@ use super::fields::{
 };
 use crate::{Malformed, v1};
 
-/// A `TransactRequest` that is measured, and ready to be written.
+/// A request that is measured, and ready to be written. It is an `ExecuteRequest` if its transaction has extensions, and a
+/// `TransactRequest` otherwise.
 #[derive(Debug)]
 pub struct Request<'a> {
     id: TransactionId,
     transaction: &'a Transaction,
     /// The conditions and the claim, which the generated types have encoded.
     tail: Vec<u8>,
-    size_bytes: usize,
+    /// The size of the `TransactRequest`.
+    inner_bytes: usize,
+    /// The other fields of an `ExecuteRequest`, which the generated types have encoded.
+    extensions: Option<Vec<u8>>,
 }
 
 fn write_bytes((key, change): &(Key, Change)) -> usize {
@@ -42,26 +46,38 @@ impl<'a> Request<'a> {
         if let Some(claim) = claim {
             prost::encoding::message::encode(5, &v1::Claim::from(claim), &mut tail);
         }
-        let size_bytes = nested_bytes(id_bytes(id))
+        let inner_bytes = nested_bytes(id_bytes(id))
             + reads.iter().map(|key| nested_bytes(key.as_str().len())).sum::<usize>()
             + writes.iter().map(|write| nested_bytes(write_bytes(write))).sum::<usize>()
             + tail.len();
-        Request { id, transaction, tail, size_bytes }
+        let extensions = transaction
+            .extensions
+            .as_ref()
+            .map(|_| v1::ExecuteRequest::of_extensions(transaction).encode_to_vec());
+        Request { id, transaction, tail, inner_bytes, extensions }
+    }
+
+    /// The path of the method that takes the request by itself.
+    pub fn path(&self) -> &'static str {
+        if self.extensions.is_some() { super::EXECUTE } else { super::TRANSACT }
     }
 
     /// How much [`write`](Self::write) appends.
     pub fn size_bytes(&self) -> usize {
-        self.size_bytes
+        self.extensions.as_ref().map_or(self.inner_bytes, |rest| nested_bytes(self.inner_bytes) + rest.len())
     }
 
     /// The most that [`write_call`](Self::write_call) appends, whatever the tag.
     pub fn call_bytes(&self) -> usize {
-        nested_bytes(nonzero_bytes(u64::MAX) + nested_bytes(self.size_bytes))
+        nested_bytes(nonzero_bytes(u64::MAX) + nested_bytes(self.size_bytes()))
     }
 
     /// Appends the request.
     pub fn write(&self, message: &mut Vec<u8>) {
         let mut writer = Writer(message);
+        if self.extensions.is_some() {
+            writer.nested(1, self.inner_bytes);
+        }
         writer.id(1, self.id);
         for key in &self.transaction.reads {
             writer.bytes(2, key.as_str().as_bytes());
@@ -78,11 +94,12 @@ impl<'a> Request<'a> {
             }
         }
         message.extend_from_slice(&self.tail);
+        message.extend_from_slice(self.extensions.as_deref().unwrap_or_default());
     }
 
     /// Appends the request to a `Calls`.
     pub fn write_call(&self, tag: u64, calls: &mut Vec<u8>) {
-        Writer(calls).entry(tag, 2, self.size_bytes);
+        Writer(calls).entry(tag, if self.extensions.is_some() { 3 } else { 2 }, self.size_bytes());
         self.write(calls);
     }
 }
@@ -118,6 +135,26 @@ pub fn read_request(message: &[u8]) -> Result<(TransactionId, Transaction), Unre
     }
 }
 
+/// Reads an `ExecuteRequest`. One from a client must first pass [`check_execute_request`](super::check_execute_request).
+pub fn read_execute_request(message: &[u8]) -> Result<(TransactionId, Transaction), Unreadable> {
+    let mut reader = Reader(message);
+    if let Some((id, transaction)) = reader.nested(1).and_then(usual_request)
+        && let Ok(rest @ v1::ExecuteRequest { transaction: None, .. }) = v1::ExecuteRequest::decode(reader.0)
+    {
+        return Ok((id, rest.extend(transaction)?));
+    }
+    Ok(v1::ExecuteRequest::decode(message)?.into_parts()?)
+}
+
+/// A `Call` with all its fields.
+#[derive(Message)]
+struct WholeCall {
+    #[prost(message, optional, tag = "2")]
+    request: Option<v1::TransactRequest>,
+    #[prost(message, optional, tag = "3")]
+    execute: Option<v1::ExecuteRequest>,
+}
+
 /// One of `Calls`.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Call {
@@ -131,12 +168,18 @@ pub struct Call {
 /// or what its tag is. A call from a client must first get past [`take_oversize_call`](super::take_oversize_call).
 pub fn take_call(calls: &mut &[u8]) -> Result<Option<Call>, Unreadable> {
     let Some(entry) = take_entry(calls)? else { return Ok(None) };
-    if let Some((tag, request)) = Reader(entry).into_entry() {
+    if let Some((tag, request)) = Reader(entry).into_entry(2) {
         return Ok(Some(Call { tag, request: read_request(request.0) }));
+    }
+    if let Some((tag, request)) = Reader(entry).into_entry(3) {
+        return Ok(Some(Call { tag, request: read_execute_request(request.0) }));
     }
     // The tag comes first, since a call that has no readable tag has not been counted.
     let Tagged { tag } = Tagged::decode(entry)?;
-    let request = v1::Call::decode(entry).map_err(Unreadable::from);
-    let request = request.and_then(|call| Ok(call.request.ok_or(Malformed("the request"))?.into_parts()?));
+    let request = WholeCall::decode(entry).map_err(Unreadable::from).and_then(|call| match call {
+        WholeCall { request: Some(request), execute: None } => Ok(request.into_parts()?),
+        WholeCall { request: None, execute: Some(request) } => Ok(request.into_parts()?),
+        _ => Err(Malformed("the request").into()),
+    });
     Ok(Some(Call { tag, request }))
 }

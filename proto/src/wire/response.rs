@@ -1,18 +1,19 @@
-//! `TransactResponse`, alone and as one of `Answers`.
+//! `TransactResponse` and `ExecuteResponse`, alone and as one of `Answers`.
 
 use dadtkv_core::{Item, Outcome, Version};
 use prost::Message;
 
 use super::Unreadable;
+use super::executed::Extension;
 use super::fields::{
     Reader, Writer, id_bytes, nested_bytes, nonzero_bytes, number_bytes, take_entry, value_bytes,
 };
 use super::stamp::{StampRefusal, StampResponse};
 use crate::{Malformed, Reply, v1};
 
-/// A `TransactResponse` that is measured, and ready to be written.
+/// A `TransactResponse` or an `ExecuteResponse` that is measured, and ready to be written.
 #[derive(Debug)]
-pub struct Response<'a>(Form<'a>);
+pub struct Response<'a>(Form<'a>, Option<Box<Extension<'a>>>);
 
 #[derive(Debug)]
 enum Form<'a> {
@@ -34,19 +35,19 @@ impl<'a> From<&'a Outcome> for Response<'a> {
         let size_bytes = reads.iter().map(|read| nested_bytes(read_bytes(read))).sum::<usize>()
             + version.map_or(0, |version| number_bytes(version.0))
             + nonzero_bytes(as_of.0);
-        Response(Form::Committed { reads, version, as_of, size_bytes })
+        Response(Form::Committed { reads, version, as_of, size_bytes }, None)
     }
 }
 
 impl From<Reply> for Response<'_> {
     fn from(reply: Reply) -> Self {
-        Response(Form::Other(Box::new(reply.into())))
+        Response(Form::Other(Box::new(reply.into())), None)
     }
 }
 
 impl From<StampRefusal> for Response<'_> {
     fn from(refusal: StampRefusal) -> Self {
-        Response(Form::BadStamp(Box::new(StampResponse { bad_stamp: Some(refusal) })))
+        Response(Form::BadStamp(Box::new(StampResponse { bad_stamp: Some(refusal) })), None)
     }
 }
 
@@ -64,9 +65,21 @@ impl From<Response<'_>> for v1::TransactResponse {
     }
 }
 
-impl Response<'_> {
+impl<'a> Response<'a> {
+    /// This `TransactResponse` within an `ExecuteResponse`, which has the details of `ended` if the transaction has ended.
+    #[must_use]
+    pub fn executed(self, ended: Option<&'a dadtkv_core::Response>) -> Self {
+        Response(self.0, Some(Box::new(Extension::of(ended))))
+    }
+
     /// How much [`write`](Self::write) appends.
     pub fn size_bytes(&self) -> usize {
+        self.1
+            .as_ref()
+            .map_or(self.inner_bytes(), |rest| nested_bytes(self.inner_bytes()) + rest.size_bytes())
+    }
+
+    fn inner_bytes(&self) -> usize {
         match &self.0 {
             Form::Committed { size_bytes, .. } => nested_bytes(*size_bytes),
             Form::BadStamp(response) => response.encoded_len(),
@@ -81,6 +94,13 @@ impl Response<'_> {
 
     /// Appends the response.
     pub fn write(&self, message: &mut Vec<u8>) {
+        let Some(extension) = &self.1 else { return self.write_inner(message) };
+        Writer(message).nested(1, self.inner_bytes());
+        self.write_inner(message);
+        extension.write(message);
+    }
+
+    fn write_inner(&self, message: &mut Vec<u8>) {
         let (reads, version, as_of, size_bytes) = match self.0 {
             Form::Committed { reads, version, as_of, size_bytes } => (reads, version, as_of, size_bytes),
             Form::BadStamp(ref response) => return response.encode_raw(message),
@@ -108,7 +128,7 @@ impl Response<'_> {
 
     /// Appends the response to an `Answers`.
     pub fn write_answer(&self, tag: u64, answers: &mut Vec<u8>) {
-        Writer(answers).entry(tag, 2, self.size_bytes());
+        Writer(answers).entry(tag, if self.1.is_some() { 4 } else { 2 }, self.size_bytes());
         self.write(answers);
     }
 }
@@ -120,13 +140,11 @@ pub fn write_refusal(tag: u64, cause: &str, answers: &mut Vec<u8>) {
 }
 
 fn usual_read(mut read: Reader<'_>) -> Option<Option<Item>> {
-    let Some(mut item) = read.nested(1) else { return read.end(None) };
-    let (value, version) = (item.nested(1)?.into_value()?, Version(item.number(2).unwrap_or(0)));
-    let writer = item.nested(3)?.into_id()?;
-    read.end(Some(item.end(Item { value, version, writer })?))
+    let Some(item) = read.nested(1) else { return read.end(None) };
+    read.end(Some(item.into_item()?))
 }
 
-fn usual_commit(mut response: Reader<'_>) -> Option<Outcome> {
+pub(super) fn usual_commit(mut response: Reader<'_>) -> Option<Outcome> {
     let mut committed = response.nested(1)?;
     let reads = committed.list(1, usual_read)?;
     let (version, as_of) = (committed.number(2).map(Version), Version(committed.number(3).unwrap_or(0)));
@@ -153,7 +171,7 @@ pub struct Answer {
 /// Takes the next answer off the front of an `Answers`. It fails only if that breaks protobuf's rules.
 pub fn take_answer(answers: &mut &[u8]) -> Result<Option<Answer>, Unreadable> {
     let Some(entry) = take_entry(answers)? else { return Ok(None) };
-    if let Some((tag, response)) = Reader(entry).into_entry()
+    if let Some((tag, response)) = Reader(entry).into_entry(2)
         && let Some(outcome) = usual_commit(response)
     {
         return Ok(Some(Answer { tag, reply: Ok(Reply::Ended(outcome)) }));

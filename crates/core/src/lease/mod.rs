@@ -1,7 +1,7 @@
 //! The lease table, and what TMs and LMs say to each other about it.
 //!
 //! The table guarantees that a key has at most one holder, and that a holder is told of a frontier which
-//! includes every earlier write of that key. It is a deterministic function of the [`Batch`](format::Batch)es that the
+//! includes every earlier write of that key. A TM holds a key by itself, or within a *range lease*. The table is a deterministic function of the [`Batch`](format::Batch)es that the
 //! LMs agree on. Agreement itself is openraft's job.
 //!
 //! Any message may be lost, late or repeated, in either direction:
@@ -13,6 +13,7 @@
 
 pub mod format;
 
+mod conflicts;
 mod handler;
 mod intersection;
 mod numbers;

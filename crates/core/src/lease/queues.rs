@@ -3,7 +3,10 @@
 //! All requests stand in one order: by epoch, then by TM, then by each TM's own numbers. A request waits
 //! only for holders and for requests before it, so there is no deadlock, and none is overtaken.
 //!
-//! A range is shared. It conflicts with another TM's keys in it, and with nothing else.
+//! [`conflicts`](super::conflicts) says which requests and leases are in each other's way.
+//!
+//! A TM's new range lease takes the place of all that it held in that range. Its requests for one key are granted in
+//! their order, within a range or not, so the TM can make the same replacements as it takes its grants.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -11,9 +14,9 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
-use super::format::Blocker;
-use super::intersection::{common, has_any};
-use super::numbers::{Epoch, Sequence};
+use super::format::RangeHint;
+use super::numbers::{Epoch, Revision, Sequence};
+use crate::range_map::RangeMap;
 use crate::{Key, KeyRange, TmId, limits};
 
 /// A request of a TM's latest log. A seal removes every mention of that log.
@@ -30,21 +33,41 @@ pub(super) struct RequestId {
 pub(super) struct Wanted {
     /// The keys, in order and with no repeats.
     #[n(0)] pub(super) keys: Vec<Key>,
+    /// The shared ranges.
     #[n(1)] pub(super) ranges: Vec<KeyRange>,
+    // The serde form is that of level 1, which has no such requests.
+    #[serde(skip)] #[n(2)] pub(super) exclusive: Vec<KeyRange>,
+    #[serde(skip)] #[n(3)] pub(super) tolerates_holders: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+impl Wanted {
+    pub(super) fn new(mut keys: Vec<Key>, ranges: Vec<KeyRange>) -> Self {
+        keys.sort_unstable();
+        keys.dedup();
+        Wanted { keys, ranges, exclusive: Vec::new(), tolerates_holders: false }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
 #[rustfmt::skip]
 pub(super) struct Queues {
     /// For each TM, its keys and their grants. Keeping them apart makes a range one look-up for each TM.
-    #[n(0)] held: Vec<BTreeMap<Key, Sequence>>,
+    #[n(0)] pub(super) held: Vec<BTreeMap<Key, Sequence>>,
     /// A key that nobody waits for has no queue.
-    #[n(1)] queues: BTreeMap<Key, VecDeque<RequestId>>,
+    #[n(1)] pub(super) queues: BTreeMap<Key, VecDeque<RequestId>>,
     /// The requests that are not yet granted, with their epochs and keys.
-    #[n(2)] waiting: BTreeMap<RequestId, (Epoch, Vec<Key>)>,
-    /// The ranges of waiting and granted requests. There are few ranges: a TM asks for only so many at a time,
+    #[n(2)] pub(super) waiting: BTreeMap<RequestId, (Epoch, Vec<Key>)>,
+    /// The shared ranges of waiting and granted requests. There are few ranges: a TM asks for only so many at a time,
     /// and gives them back at once.
-    #[n(3)] ranges: BTreeMap<RequestId, Vec<KeyRange>>,
+    #[n(3)] pub(super) ranges: BTreeMap<RequestId, Vec<KeyRange>>,
+    // The serde form is that of level 1, which has none of the rest.
+    /// The requests among `ranges` that leave other TMs what they hold there.
+    #[serde(skip)] #[n(4)] pub(super) tolerant: BTreeSet<RequestId>,
+    /// The range leases that waiting requests want.
+    #[serde(skip)] #[n(5)] pub(super) exclusive: BTreeMap<RequestId, Vec<KeyRange>>,
+    /// The range leases, with their grants. A key in one may be in `held` too, for the same TM.
+    #[serde(skip)] #[n(6)] pub(super) held_ranges: RangeMap<RequestId>,
+    #[serde(skip)] #[n(7)] pub(super) hints: RangeMap<RangeHint>,
 }
 
 /// Requests that may have come free.
@@ -52,20 +75,32 @@ pub(super) type Candidates = BTreeSet<RequestId>;
 
 impl Queues {
     pub(super) fn new(tm_count: usize) -> Self {
-        let (queues, waiting, ranges) = Default::default();
-        Queues { held: vec![BTreeMap::new(); tm_count], queues, waiting, ranges }
+        Queues { held: vec![BTreeMap::new(); tm_count], ..Queues::default() }
     }
 
     pub(super) fn make_room(&mut self, tm_count: usize) {
         self.held.resize_with(tm_count, BTreeMap::new);
     }
 
-    fn holders(&self) -> impl Iterator<Item = (TmId, &BTreeMap<Key, Sequence>)> {
+    pub(super) fn holders(&self) -> impl Iterator<Item = (TmId, &BTreeMap<Key, Sequence>)> {
         (0..).map(TmId).zip(&self.held)
     }
 
-    pub(super) fn grant(&self, key: &Key) -> Option<(TmId, Sequence)> {
+    pub(super) fn key_grant(&self, key: &Key) -> Option<(TmId, Sequence)> {
         self.holders().find_map(|(tm, held)| Some((tm, *held.get(key)?)))
+    }
+
+    pub(super) fn grant(&self, key: &Key) -> Option<(TmId, Sequence)> {
+        self.key_grant(key).or_else(|| self.held_ranges.get(key).map(|grant| (grant.tm, grant.sequence)))
+    }
+
+    pub(super) fn holds_range(&self, tm: TmId, range: &KeyRange) -> bool {
+        self.held_ranges.gaps(range).next().is_none()
+            && self.held_ranges.within(range).all(|(_, it)| it.tm == tm)
+    }
+
+    pub(super) fn lease_count(&self) -> usize {
+        self.held.iter().map(BTreeMap::len).sum::<usize>() + self.held_ranges.len()
     }
 
     pub(super) fn waiting(&self) -> impl ExactSizeIterator<Item = (RequestId, &[Key])> {
@@ -73,11 +108,22 @@ impl Queues {
     }
 
     /// Puts a request in all its queues at once. The requests of one epoch must join in the order of their ids.
-    pub(super) fn join(&mut self, id: RequestId, epoch: Epoch, Wanted { keys, ranges }: Wanted) {
+    pub(super) fn join(&mut self, id: RequestId, epoch: Epoch, revision: Revision, wanted: Wanted) {
+        let Wanted { keys, ranges, exclusive, tolerates_holders } = wanted;
         keys.iter().for_each(|key| self.queues.entry(key.clone()).or_default().push_back(id));
         self.waiting.insert(id, (epoch, keys));
         if !ranges.is_empty() {
             self.ranges.insert(id, ranges);
+            self.tolerant.extend(tolerates_holders.then_some(id));
+        }
+        // The hint does not wait for the grant, or the recalled holder would ask for its keys again.
+        exclusive.iter().for_each(|range| self.hints.insert(range, RangeHint { tm: id.tm, revision }));
+        while self.hints.len() > limits::RANGE_HINTS {
+            let oldest = self.hints.iter().min_by_key(|(_, hint)| hint.revision).expect("there are hints").0;
+            self.hints.remove(&oldest);
+        }
+        if !exclusive.is_empty() {
+            self.exclusive.insert(id, exclusive);
         }
     }
 
@@ -91,9 +137,30 @@ impl Queues {
     }
 
     pub(super) fn release_ranges(&mut self, grant: RequestId, candidates: &mut Candidates) {
+        self.tolerant.remove(&grant);
         for range in self.ranges.remove(&grant).into_iter().flatten() {
-            candidates.extend(self.queues.range(range).filter_map(|(_, queue)| queue.front()));
+            candidates.extend(self.first_waiters(range));
         }
+    }
+
+    /// Frees the parts of `range` that are still held under `grant`.
+    pub(super) fn release_exclusive(
+        &mut self,
+        range: &KeyRange,
+        grant: RequestId,
+        candidates: &mut Candidates,
+    ) {
+        for (part, _) in self.held_ranges.remove_if(range, |held| *held == grant) {
+            // A hint for each side of each carved key would soon crowd out all others.
+            if !part.is_one_key() {
+                self.hints.remove_if(&part, |hint| hint.tm == grant.tm);
+            }
+            candidates.extend(self.first_waiters(part));
+        }
+    }
+
+    fn first_waiters(&self, range: KeyRange) -> impl Iterator<Item = &RequestId> {
+        self.queues.range(range).filter_map(|(_, queue)| queue.front())
     }
 
     /// Frees all that `tm` holds, and forgets all that it wants.
@@ -101,6 +168,10 @@ impl Queues {
         self.held[tm.index()].clear();
         self.waiting.retain(|id, _| id.tm != tm);
         self.ranges.retain(|id, _| id.tm != tm);
+        self.tolerant.retain(|id| id.tm != tm);
+        self.exclusive.retain(|id, _| id.tm != tm);
+        self.held_ranges.remove_if(&KeyRange::all(), |grant| grant.tm == tm);
+        self.hints.remove_if(&KeyRange::all(), |hint| hint.tm == tm);
         self.queues.retain(|_, queue| {
             queue.retain(|id| id.tm != tm);
             !queue.is_empty()
@@ -111,100 +182,36 @@ impl Queues {
     /// Grants those of `candidates` that nothing blocks, and those that this frees in turn. Requests with
     /// ranges are always candidates.
     pub(super) fn grant_free(&mut self, mut candidates: Candidates) {
-        candidates.extend(self.ranges.keys());
-        while let Some(id) = candidates.pop_first() {
-            let Some((_, keys)) = self.waiting.get(&id) else { continue };
-            let is_first = |key| self.queues[key].front() == Some(&id);
-            let is_first_in_all = || self.is_plainly_first(id) || keys.iter().all(is_first);
-            // The holders come first, since they are the quickest to find.
-            if self.holders_in_the_way(id).next().is_some()
-                || !is_first_in_all()
-                || self.blockers(id).next().is_some()
-            {
-                continue;
-            }
-            for key in self.waiting.remove(&id).into_iter().flat_map(|(_, keys)| keys) {
-                let Entry::Occupied(mut queue) = self.queues.entry(key.clone()) else {
-                    unreachable!("a waiting key has a queue")
-                };
-                queue.get_mut().pop_front();
-                match queue.get().front() {
-                    Some(next) => _ = candidates.insert(*next),
-                    None => _ = queue.remove(),
+        loop {
+            candidates.extend(self.ranges.keys().chain(self.exclusive.keys()));
+            let waiting_count = self.waiting.len();
+            while let Some(id) = candidates.pop_first() {
+                if self.waiting.contains_key(&id) && self.is_free(id) {
+                    self.grant_request(id, &mut candidates);
                 }
-                self.held[id.tm.index()].insert(key, id.sequence);
+            }
+            if self.waiting.len() == waiting_count {
+                return;
             }
         }
     }
 
-    /// Whether the waiting request `first` comes before the waiting request `second`.
-    fn precedes(&self, first: RequestId, second: RequestId) -> bool {
-        (self.waiting[&first].0, first) < (self.waiting[&second].0, second)
-    }
-
-    /// Whether no waiting request comes before `id`, if that is quicker to see than its place in each of its queues.
-    fn is_plainly_first(&self, id: RequestId) -> bool {
-        let (epoch, keys) = &self.waiting[&id];
-        keys.len() > self.waiting.len()
-            && self.waiting.iter().all(|(other, (at, _))| (at, *other) >= (epoch, id))
-    }
-
-    fn wanted(&self, id: RequestId) -> (&[Key], &[KeyRange]) {
-        (&self.waiting[&id].1, self.ranges.get(&id).map_or(&[], Vec::as_slice))
-    }
-
-    /// The other TMs that hold a key of the waiting request `id`, or a key in one of its ranges.
-    fn holders_in_the_way(&self, id: RequestId) -> impl Iterator<Item = TmId> {
-        let (keys, ranges) = self.wanted(id);
-        let is_in_the_way = move |(tm, held): &(TmId, &BTreeMap<Key, Sequence>)| {
-            let has_some = |range: &KeyRange| held.range(range.clone()).next().is_some();
-            *tm != id.tm && (has_any(held, keys) || ranges.iter().any(has_some))
-        };
-        self.holders().filter(is_in_the_way).map(|(tm, _)| tm)
-    }
-
-    /// The other TMs that block the waiting request `id`, with repeats.
-    pub(super) fn blockers(&self, id: RequestId) -> impl Iterator<Item = Blocker> {
-        let (keys, ranges) = self.wanted(id);
-        let holders = self.holders_in_the_way(id).map(Blocker::Holder);
-
-        let in_ranges =
-            ranges.iter().flat_map(|range| self.queues.range(range.clone()).map(|(_, queue)| queue));
-        let contested = if self.is_plainly_first(id) { &[] } else { keys };
-        let ahead = contested.iter().map(|key| &self.queues[key]).chain(in_ranges).filter_map(move |queue| {
-            let first_other = queue.iter().find(|other| other.tm != id.tm)?;
-            self.precedes(*first_other, id).then_some(Blocker::Ahead(first_other.tm))
-        });
-
-        let scanners = self.ranges.iter().filter(move |(other, _)| other.tm != id.tm).filter_map(
-            move |(&other, ranges)| {
-                // The keys are in order, so the first from a range's start on decides.
-                let first_from = |start| keys.get(keys.partition_point(|key| key < start));
-                ranges
-                    .iter()
-                    .find(|range| first_from(range.start()).is_some_and(|key| range.includes(key)))?;
-                match self.waiting.contains_key(&other) {
-                    true => self.precedes(other, id).then_some(Blocker::Ahead(other.tm)),
-                    false => Some(Blocker::Holder(other.tm)),
-                }
-            },
-        );
-        holders.chain(ahead).chain(scanners)
-    }
-
-    /// The keys that `tm` holds and another TM wants next, each with its grant.
-    pub(super) fn recalls(&self, tm: TmId) -> Vec<(Key, Sequence)> {
-        let held = &self.held[tm.index()];
-        let wanted = common(&self.queues, held)
-            .filter(|(_, queue, _)| queue.front().is_some_and(|first| first.tm != tm));
-        let scanners = self.ranges.iter().filter(|(id, _)| id.tm != tm && self.waiting.contains_key(id));
-        let ranges: BTreeSet<&KeyRange> = scanners.flat_map(|(_, ranges)| ranges).collect();
-        let in_ranges = ranges.into_iter().flat_map(|range| held.range(range.clone()));
-        let mut size_bytes = 0;
-        let recalls = wanted.map(|(key, _, grant)| (key, grant)).chain(in_ranges).take_while(|(key, _)| {
-            size_bytes += key.footprint_bytes();
-            size_bytes <= limits::RECALL_BYTES
-        });
-        recalls.collect::<BTreeMap<_, _>>().into_iter().map(|(key, grant)| (key.clone(), *grant)).collect()
+    fn grant_request(&mut self, id: RequestId, candidates: &mut Candidates) {
+        for range in self.exclusive.remove(&id).into_iter().flatten() {
+            self.held[id.tm.index()].extract_if(range.clone(), |_, _| true).for_each(drop);
+            self.held_ranges.insert(&range, id);
+            candidates.extend(self.first_waiters(range));
+        }
+        for key in self.waiting.remove(&id).into_iter().flat_map(|(_, keys)| keys) {
+            let Entry::Occupied(mut queue) = self.queues.entry(key.clone()) else {
+                unreachable!("a waiting key has a queue")
+            };
+            queue.get_mut().pop_front();
+            match queue.get().front() {
+                Some(next) => _ = candidates.insert(*next),
+                None => _ = queue.remove(),
+            }
+            self.held[id.tm.index()].insert(key, id.sequence);
+        }
     }
 }

@@ -11,7 +11,7 @@ use super::numbers::{Epoch, Revision, Sequence, Slot};
 use super::queues::{Candidates, Queues, RequestId, Wanted};
 use crate::level::{Encodings, Level, Versioned, cbor};
 use crate::membership::Membership;
-use crate::{Frontier, Key, LogId, Partitions, TmId};
+use crate::{Frontier, Key, KeyRange, LogId, PartitionId, Partitions, TmId};
 
 /// The logs, the leases, and the requests for them.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
@@ -122,7 +122,7 @@ impl LeaseTable {
             Command::Operate { log, sequence, operation } => {
                 if let Some(state) = self.open_log(log).filter(|state| state.taken.next() == sequence) {
                     state.taken = sequence;
-                    if let Operation::Release { .. } = operation {
+                    if let Operation::Release { .. } | Operation::ReleaseExclusive { .. } = operation {
                         state.released = sequence;
                     }
                     self.operate(RequestId { tm: log.tm, sequence }, operation, candidates);
@@ -159,13 +159,19 @@ impl LeaseTable {
 
     fn operate(&mut self, id: RequestId, operation: Operation, candidates: &mut Candidates) {
         match operation {
-            Operation::Request(keys) => {
-                self.operate(id, Operation::RequestWithRanges(keys, Vec::new()), candidates)
+            Operation::Request(keys) => _ = self.undecided.insert(id, Wanted::new(keys, Vec::new())),
+            Operation::RequestWithRanges(keys, shared) => {
+                _ = self.undecided.insert(id, Wanted::new(keys, shared))
             }
-            Operation::RequestWithRanges(mut keys, ranges) => {
-                keys.sort_unstable();
-                keys.dedup();
-                self.undecided.insert(id, Wanted { keys, ranges });
+            Operation::RequestAll { keys, shared, exclusive, tolerates_holders } => {
+                self.undecided
+                    .insert(id, Wanted { exclusive, tolerates_holders, ..Wanted::new(keys, shared) });
+            }
+            Operation::ReleaseExclusive { ranges, frontier } => {
+                self.frontier.merge(&frontier);
+                for (range, sequence) in ranges {
+                    self.queues_of(id.tm).release_exclusive(&range, RequestId { sequence, ..id }, candidates);
+                }
             }
             Operation::Release { keys, frontier } => {
                 self.frontier.merge(&frontier);
@@ -189,7 +195,10 @@ impl LeaseTable {
         self.epoch.0 += 1;
         let decided = DecidedEpoch { epoch: self.epoch, requests: requests.len() };
         candidates.extend(requests.keys());
-        requests.into_iter().for_each(|(id, wanted)| self.queues_of(id.tm).join(id, decided.epoch, wanted));
+        let revision = self.revision;
+        requests
+            .into_iter()
+            .for_each(|(id, wanted)| self.queues_of(id.tm).join(id, decided.epoch, revision, wanted));
         Some(decided)
     }
 
@@ -217,6 +226,7 @@ impl LeaseTable {
                 .collect(),
             recalls: queues.recalls(tm),
             membership: self.membership.clone(),
+            ranges: (self.level >= Level::SECOND).then(|| queues.range_view(tm)),
         }
     }
 
@@ -257,7 +267,23 @@ impl LeaseTable {
 
     /// The TM that holds `key`, and the grant that it holds it under.
     pub fn grant(&self, key: &Key) -> Option<(TmId, Sequence)> {
-        self.queues.iter().find_map(|queues| queues.grant(key))
+        let alone = self.queues.iter().find_map(|queues| queues.key_grant(key));
+        alone.or_else(|| self.queues.iter().find_map(|queues| queues.grant(key)))
+    }
+
+    /// Whether `tm` holds every key of `range` within range leases.
+    pub fn holds_range(&self, tm: TmId, range: &KeyRange) -> bool {
+        self.queues[self.membership.partition(tm).index()].holds_range(tm, range)
+    }
+
+    /// The TM of `partition` that holds `key`. A range lease says nothing about the keys of another partition.
+    pub fn holder_in(&self, partition: PartitionId, key: &Key) -> Option<TmId> {
+        self.queues[partition.index()].grant(key).map(|(tm, _)| tm)
+    }
+
+    /// How many leases the table has, counting a range lease as one.
+    pub fn lease_count(&self) -> usize {
+        self.queues.iter().map(Queues::lease_count).sum()
     }
 
     /// The requests that are not yet granted: those in the queues, then those that wait for an epoch.

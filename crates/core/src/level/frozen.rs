@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::membership::{Amendment, Membership};
 use crate::{
     AbortCause, Access, Age, Frontier, Generation, Item, Key, KeyRange, LmId, LogId, Outcome, PartitionId,
-    Position, ServerId, Summary, TmId, Transaction, TransactionId, Value, Version,
+    Position, Response, ServerId, Summary, TmId, Transaction, TransactionId, Value, Version,
 };
 
 /// A type of level 1.
@@ -92,8 +92,21 @@ unchanged!(
     bool, u32, u64, AbortCause, Access, Age, Amendment, Frontier, Generation, Item, Key, KeyRange, LmId,
     LogId
 );
-unchanged!(Membership, Outcome, PartitionId, Position, ServerId, Summary, TmId, Transaction, TransactionId);
+unchanged!(Membership, PartitionId, Position, ServerId, Summary, TmId, Transaction, TransactionId);
 unchanged!(Value, Version);
+
+/// Only a transaction with extensions has details, and level 1 runs none.
+impl Frozen for Outcome {
+    type Current = Response;
+
+    fn to_current(&self) -> Response {
+        self.clone().into()
+    }
+
+    fn of_current(current: &Response) -> Self {
+        current.outcome.clone()
+    }
+}
 
 /// Implements [`Frozen`] for a container, given a function that maps its contents.
 macro_rules! container {

@@ -144,12 +144,24 @@ impl Upgrade {
         supported >= self.own.marked
     }
 
+    /// The other members that are not known to support `level`, because they are of an older release or out of reach.
+    pub fn members_below(&self, membership: &Membership, level: Level) -> Vec<ServerId> {
+        let is_below = |peer: &ServerId| {
+            self.supported.get(peer).max(self.marked.get(peer)).is_none_or(|it| *it < level)
+        };
+        self.peers(membership).filter(is_below).collect()
+    }
+
+    fn peers(&self, membership: &Membership) -> impl Iterator<Item = ServerId> {
+        membership
+            .servers()
+            .filter(|server| *server != self.me && membership.role(*server) != Some(Role::Retired))
+    }
+
     /// The least level among all members, those that are joining included. A member that is not in `peers` counts as
     /// having the first.
     fn least(&self, membership: &Membership, own: Level, peers: &BTreeMap<ServerId, Level>) -> Level {
-        let is_peer =
-            |server: &ServerId| *server != self.me && membership.role(*server) != Some(Role::Retired);
-        let levels = membership.servers().filter(is_peer).map(|peer| peers.get(&peer).copied());
+        let levels = self.peers(membership).map(|peer| peers.get(&peer).copied());
         levels.map(Option::unwrap_or_default).fold(own, Level::min)
     }
 }

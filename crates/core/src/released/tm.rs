@@ -19,9 +19,35 @@ pub use crate::tm::format::{
     TransferId, TwoPhaseKey as Name,
 };
 use crate::tm::node::{Node, Settings, Time};
-use crate::tm::output::{self, Answer, CrashPoint, Ticket};
+use crate::tm::output::{self, CrashPoint, Ticket, Unavailable};
 use crate::tm::state::Snapshot;
 use crate::{Event, Key, LmId, LogId, Outcome, ServerId, TmId, Transaction, TransactionId, Value};
+
+/// An [`output::Answer`] without the details of its response.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Answer {
+    Ended(Arc<Outcome>),
+    Scanned(Arc<Outcome>, Snapshot),
+    Pinned(Arc<Outcome>, Vec<Pin>),
+    Unavailable { cause: Unavailable, unreachable: Vec<ServerId> },
+    BadStamp { expired: bool, good_stamp_ns: u64, clock_ns: u64 },
+}
+
+impl From<output::Answer> for Answer {
+    fn from(answer: output::Answer) -> Self {
+        match answer {
+            output::Answer::Ended(response) => Answer::Ended(Frozen::of_current(&response)),
+            output::Answer::Scanned(response, snapshot) => {
+                Answer::Scanned(Frozen::of_current(&response), snapshot)
+            }
+            output::Answer::Pinned(response, pins) => Answer::Pinned(Frozen::of_current(&response), pins),
+            output::Answer::Unavailable { cause, unreachable } => Answer::Unavailable { cause, unreachable },
+            output::Answer::BadStamp { expired, good_stamp_ns, clock_ns } => {
+                Answer::BadStamp { expired, good_stamp_ns, clock_ns }
+            }
+        }
+    }
+}
 
 /// An [`output::Output`] in the types of level 1.
 #[derive(Clone, Debug)]
@@ -106,7 +132,7 @@ impl TransactionManager {
                 Output::Checkpoint(Box::new(Checkpoint::of(*checkpoint)))
             }
             output::Output::Reply(ticket, answer) | output::Output::NotRun(ticket, answer) => {
-                Output::Reply(ticket, answer)
+                Output::Reply(ticket, answer.into())
             }
             output::Output::Pin(pin, snapshot) => Output::Pin(pin, snapshot),
             output::Output::Membership(membership) => Output::Membership(membership),

@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use crate::TransactionId;
 use crate::limits::{CLOCK_TOLERANCE, Limits};
-use crate::tm::Answer;
+use crate::tm::output::Answer;
 
 const TOLERANCE_NS: u64 = CLOCK_TOLERANCE.as_nanos() as u64;
 

@@ -36,7 +36,7 @@ mod two_phase;
 pub use self::format::{Attempt, Pin};
 pub use self::leases::is_internal_lease;
 pub use self::node::{Settings, Time};
-pub use self::output::{Answer, CrashPoint, Ticket, Unavailable};
+pub use self::output::{CrashPoint, Ticket, Unavailable};
 pub use self::replication::RecoveryError;
 pub use self::state::Snapshot;
 pub use crate::released::tm::*;

@@ -36,6 +36,10 @@ use crate::{History, Verdict};
 impl History {
     /// Decides whether one order of the transactions explains every answer and respects real time.
     pub fn check(&self) -> Verdict {
+        self.with_ranges_spelled_out().judge()
+    }
+
+    fn judge(&self) -> Verdict {
         let mut verdict = Verdict::new(self.torn_line);
         for call in self.calls.values() {
             match call.fate {

@@ -5,7 +5,7 @@
 use dadtkv_core::{Test, Value, Version};
 
 use crate::History;
-use crate::writes::{Datum, Failure};
+use crate::writes::{Bounds, Datum, Failure};
 
 /// The integers from `low` to `high`. They are wide enough for any version, and for any sum of adds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,7 +37,7 @@ impl Interval {
     }
 
     fn meets(self, other: Interval) -> bool {
-        self.low <= other.high && other.low <= self.high
+        self.low.max(other.low) <= self.high.min(other.high)
     }
 
     fn covers(self, other: Interval) -> bool {
@@ -104,12 +104,16 @@ impl State {
         if passes { passing.meets(actual) } else { !passing.covers(actual) }
     }
 
-    /// Whether adding `sum` may succeed (`None`), or may fail like this.
-    pub(super) fn may_add(self, sum: i128, failure: Option<Failure>) -> bool {
+    /// Whether adding `sum` within `bounds` may succeed (`None`), or may fail like this.
+    pub(super) fn may_add(self, sum: i128, bounds: Bounds, failure: Option<Failure>) -> bool {
+        let allowed = Interval { low: bounds.min.into(), high: bounds.max.into() };
         match (self.addends().map(|addends| addends.plus(Interval::point(sum))), failure) {
             (None, _) => failure == Some(Failure::NotAnInteger),
-            (Some(totals), None) => Interval::INTEGERS.meets(totals),
+            (Some(totals), None) => allowed.meets(totals),
             (Some(totals), Some(Failure::Overflow)) => !Interval::INTEGERS.covers(totals),
+            (Some(totals), Some(Failure::OutOfBounds)) => {
+                Interval::INTEGERS.meets(totals) && !allowed.covers(totals)
+            }
             (Some(_), Some(Failure::NotAnInteger)) => false,
         }
     }

@@ -115,7 +115,13 @@ impl Test<'_> {
     fn trace_items(&mut self) {
         let history = self.history;
         for (reader, call) in history.calls.values().enumerate() {
-            let Fate::Committed { results, scanned, as_of, .. } = call.fate else { continue };
+            let details = history.details.get(&reader);
+            let (results, scanned, as_of) = match (call.fate, details.and_then(|it| it.reads_at_abort)) {
+                (Fate::Committed { results, scanned, as_of, .. }, _) => (results, scanned.range(), as_of),
+                (Fate::Aborted { as_of, .. }, Some(results)) => (results, 0..0, as_of),
+                _ => continue,
+            };
+            let page = details.and_then(|it| it.page.as_ref()).map_or(0..0, |page| page.items.range());
             let (keys, results) = (&history.reads[call.reads.range()], &history.results[results.range()]);
             if keys.len() != results.len() {
                 self.report(ViolationKind::WrongReadCount, &[reader], || {
@@ -125,7 +131,7 @@ impl Test<'_> {
                 continue;
             }
             let read = keys.iter().zip(results).filter_map(|(&key, &result)| Some((key, result?)));
-            for (key, found) in read.chain(history.scanned[scanned.range()].iter().copied()) {
+            for (key, found) in read.chain(scanned.chain(page).map(|index| history.scanned[index])) {
                 self.trace(reader, as_of, key, found);
             }
         }
@@ -142,8 +148,8 @@ impl Test<'_> {
                     None => found.writer.to_string(),
                 };
                 let (reader, key) = (culprit(history, reader), key_text(history, key));
-                let read =
-                    format!("{reader} read {key} = {} at version {}", value(found.value), found.version);
+                let held = found.value.map(|it| format!(" = {}", value(it))).unwrap_or_default();
+                let read = format!("{reader} read {key}{held} at version {}", found.version);
                 violation(history, kind, calls, format!("{read} from {writer}, {}.", objection()))
             });
         };
@@ -165,10 +171,10 @@ impl Test<'_> {
             (Net::Set(None), _) => {
                 return refute(ViolationKind::WrongValue, &both, &|| "which deleted it".into());
             }
-            (Net::Set(Some(put)), _) if put != found.value => {
+            (Net::Set(Some(put)), Some(read)) if put != read => {
                 return refute(ViolationKind::WrongValue, &both, &|| format!("which wrote {}", value(put)));
             }
-            (Net::Add(_), Datum::Bytes(_)) => {
+            (Net::Add(_), Some(Datum::Bytes(_))) => {
                 return refute(ViolationKind::WrongValue, &both, &|| "which added to it".into());
             }
             _ => {}
@@ -187,10 +193,11 @@ impl Test<'_> {
             });
         }
 
-        let first = Sighting { value: found.value, reader: reader as u32, until: found.version };
+        let Some(read) = found.value else { return };
+        let first = Sighting { value: read, reader: reader as u32, until: found.version };
         let sighting = self.sightings[write].get_or_insert(first);
         sighting.until = sighting.until.max(as_of.unwrap_or_default());
-        if sighting.value != found.value {
+        if sighting.value != read {
             let other = sighting.reader as usize;
             refute(ViolationKind::WrongValue, &[reader, writer, other], &|| {
                 format!("from which {} read {}", culprit(history, other), value(sighting.value))

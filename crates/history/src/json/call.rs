@@ -1,10 +1,15 @@
 //! The JSON form of a call.
 
-use dadtkv_core::{Change, Condition, Key, KeyRange, Summary, Test, Transaction, TransactionId, Version};
+use dadtkv_core::{
+    Bounds, Change, Condition, Key, KeyRange, Summary, Test, Transaction, TransactionId, Version,
+};
 use serde::{Deserialize, Serialize};
 
+use super::page::JsonQuery;
 use super::{JsonValue, Misfit, id_text};
 use crate::Record;
+
+const ONLY_ADDS_HAVE_BOUNDS: Misfit = "only an add has `min` or `max`";
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -21,6 +26,12 @@ pub(super) struct JsonCall {
     writes: Vec<JsonWrite>,
     #[serde(skip_serializing_if = "Option::is_none")]
     scan: Option<JsonRange>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    range_deletes: Vec<JsonRange>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    page: Option<JsonQuery>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    reads_on_abort: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -51,6 +62,10 @@ struct JsonWrite {
     value: Option<JsonValue>,
     #[serde(skip_serializing_if = "Option::is_none")]
     add: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    min: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    max: Option<i64>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     delete: bool,
 }
@@ -60,11 +75,28 @@ impl JsonCall {
         client: String,
         id: TransactionId,
         at_ns: u64,
-        Transaction { conditions, reads, writes, scan, .. }: Transaction,
+        Transaction { conditions, reads, writes, scan, extensions, .. }: Transaction,
     ) -> Result<Self, Misfit> {
         let conditions = conditions.into_iter().map(JsonCondition::try_from).collect::<Result<_, _>>()?;
-        let writes = writes.into_iter().map(JsonWrite::from).collect();
-        Ok(JsonCall { id, at_ns, client, conditions, reads, writes, scan: scan.map(JsonRange::from) })
+        let (mut writes, extensions) =
+            (Vec::from_iter(writes.into_iter().map(JsonWrite::from)), extensions.unwrap_or_default());
+        for Bounds { write, min, max, .. } in extensions.bounds {
+            let write =
+                writes.get_mut(write as usize).filter(|it| it.add.is_some()).ok_or(ONLY_ADDS_HAVE_BOUNDS)?;
+            (write.min, write.max) = ((min > i64::MIN).then_some(min), (max < i64::MAX).then_some(max));
+        }
+        Ok(JsonCall {
+            id,
+            at_ns,
+            client,
+            conditions,
+            reads,
+            writes,
+            scan: scan.map(JsonRange::from),
+            range_deletes: extensions.range_deletes.into_iter().map(JsonRange::from).collect(),
+            page: extensions.page.map(JsonQuery::try_from).transpose()?,
+            reads_on_abort: extensions.reads_on_abort,
+        })
     }
 }
 
@@ -72,8 +104,32 @@ impl TryFrom<JsonCall> for Record {
     type Error = Misfit;
 
     fn try_from(call: JsonCall) -> Result<Self, Misfit> {
-        let JsonCall { id, at_ns, client, conditions, reads, writes, scan } = call;
-        let mut transaction = Transaction::new();
+        let JsonCall {
+            id,
+            at_ns,
+            client,
+            conditions,
+            reads,
+            writes,
+            scan,
+            range_deletes,
+            page,
+            reads_on_abort,
+        } = call;
+        let mut transaction =
+            range_deletes.into_iter().map(KeyRange::from).fold(Transaction::new(), Transaction::delete_range);
+        for (place, JsonWrite { min, max, .. }) in
+            (0..).zip(&writes).filter(|(_, it)| it.min.or(it.max).is_some())
+        {
+            let bounds = Bounds::new(place, min.unwrap_or(i64::MIN), max.unwrap_or(i64::MAX));
+            transaction.extensions_mut().bounds.push(bounds);
+        }
+        if let Some(query) = page {
+            transaction = transaction.read_page(query.into());
+        }
+        if reads_on_abort {
+            transaction = transaction.reads_on_abort();
+        }
         transaction.conditions = conditions.into_iter().map(Condition::from).collect();
         transaction.reads = reads;
         transaction.writes = writes.into_iter().map(TryFrom::try_from).collect::<Result<_, _>>()?;
@@ -134,7 +190,7 @@ impl From<JsonRange> for KeyRange {
 
 impl From<(Key, Change)> for JsonWrite {
     fn from((key, change): (Key, Change)) -> Self {
-        let blank = JsonWrite { key, value: None, add: None, delete: false };
+        let blank = JsonWrite { key, value: None, add: None, min: None, max: None, delete: false };
         match change {
             Change::Put(value) => JsonWrite { value: Some(JsonValue(value)), ..blank },
             Change::Add(amount) => JsonWrite { add: Some(amount), ..blank },
@@ -146,8 +202,9 @@ impl From<(Key, Change)> for JsonWrite {
 impl TryFrom<JsonWrite> for (Key, Change) {
     type Error = Misfit;
 
-    fn try_from(JsonWrite { key, value, add, delete }: JsonWrite) -> Result<Self, Misfit> {
+    fn try_from(JsonWrite { key, value, add, min, max, delete }: JsonWrite) -> Result<Self, Misfit> {
         match (value, add, delete) {
+            (_, None, _) if min.or(max).is_some() => Err(ONLY_ADDS_HAVE_BOUNDS),
             (Some(value), None, false) => Ok((key, Change::Put(value.0))),
             (None, Some(amount), false) => Ok((key, Change::Add(amount))),
             (None, None, true) => Ok((key, Change::Delete)),

@@ -36,7 +36,7 @@ enum JsonOutcome {
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct JsonItem {
+pub(super) struct JsonItem {
     value: JsonValue,
     version: Version,
     #[serde(with = "id_text")]
@@ -52,6 +52,7 @@ enum JsonCause {
     Claimed { key: Key },
     ResultTooLarge { size_bytes: u64 },
     StoreFull { limit_bytes: u64 },
+    OutOfBounds { key: Key },
 }
 
 impl JsonEnd {
@@ -139,6 +140,7 @@ impl TryFrom<AbortCause> for JsonCause {
             AbortCause::Claimed(key) => Self::Claimed { key },
             AbortCause::ResultTooLarge { size_bytes } => Self::ResultTooLarge { size_bytes },
             AbortCause::StoreFull { limit_bytes } => Self::StoreFull { limit_bytes },
+            AbortCause::OutOfBounds(key) => Self::OutOfBounds { key },
             _ => return Err("the history format has no such cause of an abort"),
         })
     }
@@ -153,6 +155,7 @@ impl From<JsonCause> for AbortCause {
             JsonCause::Overflow { key } => Self::Overflow(key),
             JsonCause::NotAnInteger { key } => Self::NotAnInteger(key),
             JsonCause::StoreFull { limit_bytes } => Self::StoreFull { limit_bytes },
+            JsonCause::OutOfBounds { key } => Self::OutOfBounds(key),
             JsonCause::Claimed { key } => Self::Claimed(key),
             JsonCause::ResultTooLarge { size_bytes } => Self::ResultTooLarge { size_bytes },
         }

@@ -5,13 +5,15 @@
 
 mod call;
 mod end;
+mod page;
 mod value;
 
-use dadtkv_core::TransactionId;
+use dadtkv_core::{Details, TransactionId};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 
 use self::call::JsonCall;
 use self::end::JsonEnd;
+use self::page::JsonDetails;
 pub use self::value::JsonValue;
 use crate::Record;
 
@@ -31,31 +33,56 @@ pub(crate) mod id_text {
     }
 }
 
+/// A line of the file after its header.
+pub(crate) enum Line {
+    Record(Record),
+    Details(TransactionId, Details),
+}
+
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-enum Line {
+enum JsonLine {
     Call(JsonCall),
     End(JsonEnd),
+    Details(JsonDetails),
+}
+
+/// The line with the `details` of the call `id`.
+pub(crate) fn details_line(id: TransactionId, details: Details) -> impl Serialize {
+    JsonLine::Details(JsonDetails::new(id, details))
 }
 
 impl Serialize for Record {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let line = match self.clone() {
             Record::Call { client, id, at_ns, transaction } => {
-                JsonCall::new(client, id, at_ns, transaction).map(Line::Call)
+                JsonCall::new(client, id, at_ns, transaction).map(JsonLine::Call)
             }
-            Record::End { id, at_ns, ending } => JsonEnd::new(id, at_ns, ending).map(Line::End),
+            Record::End { id, at_ns, ending } => JsonEnd::new(id, at_ns, ending).map(JsonLine::End),
         };
         line.map_err(ser::Error::custom)?.serialize(serializer)
     }
 }
 
+impl<'de> Deserialize<'de> for Line {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let record = match JsonLine::deserialize(deserializer)? {
+            JsonLine::Call(call) => call.try_into(),
+            JsonLine::End(end) => end.try_into(),
+            JsonLine::Details(details) => {
+                let (id, details) = details.into();
+                return Ok(Line::Details(id, details));
+            }
+        };
+        record.map(Line::Record).map_err(de::Error::custom)
+    }
+}
+
 impl<'de> Deserialize<'de> for Record {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let record = match Line::deserialize(deserializer)? {
-            Line::Call(call) => call.try_into(),
-            Line::End(end) => end.try_into(),
-        };
-        record.map_err(de::Error::custom)
+        match Line::deserialize(deserializer)? {
+            Line::Record(record) => Ok(record),
+            Line::Details(..) => Err(de::Error::custom("a line of details is neither a call nor an end")),
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 mod anomalies;
 mod cross_check;
+mod extensions;
 mod file;
 mod generate;
 mod operations;

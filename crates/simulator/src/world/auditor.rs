@@ -10,7 +10,7 @@ use dadtkv_core::tm::format::{Chunk, DiskRecord, Entry, Fingerprint, RetryRecord
 use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::state::Store;
 use dadtkv_core::{
-    AbortCause, Frontier, LogId, Outcome, Partitions, Position, TmId, TransactionId, majority,
+    AbortCause, Frontier, LogId, Outcome, Partitions, Position, Response, TmId, TransactionId, majority,
 };
 
 use crate::{Coverage, RarePath};
@@ -29,7 +29,7 @@ pub(crate) struct Auditor {
     entries: BTreeMap<Place, (Arc<Entry>, BTreeSet<TmId>)>,
     /// Where each transaction was logged. Only one of those places may become final.
     places: BTreeMap<TransactionId, Vec<Place>>,
-    acknowledged: BTreeMap<TransactionId, Arc<Outcome>>,
+    acknowledged: BTreeMap<TransactionId, Arc<Response>>,
     /// The final length of each sealed log, or 0 if it is empty.
     seals: BTreeMap<LogId, u64>,
     /// What the first replica to reach each frontier had there: its digest and its size.
@@ -161,7 +161,7 @@ impl Auditor {
 
     /// Whether some TM has answered that `id` committed, whether or not its client heard.
     pub(crate) fn has_committed(&self, id: TransactionId) -> bool {
-        self.acknowledged.get(&id).is_some_and(|outcome| matches!(**outcome, Outcome::Committed { .. }))
+        self.acknowledged.get(&id).is_some_and(|it| matches!(it.outcome, Outcome::Committed { .. }))
     }
 
     pub(crate) fn is_durable(&self, id: TransactionId) -> bool {
@@ -169,8 +169,8 @@ impl Auditor {
     }
 
     /// A write is acknowledged only from a quorum's disks, and always with the same outcome.
-    pub(crate) fn see_acknowledgement(&mut self, id: TransactionId, outcome: &Arc<Outcome>) {
-        if let Outcome::Aborted { cause: AbortCause::IdReused, .. } = **outcome {
+    pub(crate) fn see_acknowledgement(&mut self, id: TransactionId, response: &Arc<Response>) {
+        if let Outcome::Aborted { cause: AbortCause::IdReused, .. } = response.outcome {
             let is_reused = [id.client, !id.client]
                 .iter()
                 .any(|&client| self.reused.contains_key(&TransactionId { client, ..id }));
@@ -178,8 +178,8 @@ impl Auditor {
             return self.see_refusal(id);
         }
         assert!(self.is_durable(id), "{id} was acknowledged before a quorum had it on disk");
-        let first = self.acknowledged.entry(id).or_insert_with(|| outcome.clone());
-        assert_eq!(first, outcome, "a retry of {id} got another outcome");
+        let first = self.acknowledged.entry(id).or_insert_with(|| response.clone());
+        assert_eq!(first, response, "a retry of {id} got another outcome");
     }
 
     /// A seal promises no entry that is not on a quorum's disks.
@@ -208,8 +208,14 @@ impl Auditor {
     pub(crate) fn check_leases(&self, node: &Node, table: &LeaseTable) {
         let Some(log) = node.log().filter(|log| !self.seals.contains_key(log)) else { return };
         for key in node.leases() {
-            let holder = table.holder(key);
+            let holder = table.holder_in(self.partitions.of_tm(log.tm), key);
             assert_eq!(holder, Some(log.tm), "{log:?} can use {key:?}, which the table gives to {holder:?}");
+        }
+        for range in node.range_leases() {
+            assert!(
+                table.holds_range(log.tm, &range),
+                "{log:?} can use {range:?}, which the table does not give it"
+            );
         }
     }
 
@@ -268,7 +274,7 @@ impl Auditor {
         &self,
         id: TransactionId,
         applied: &Frontier,
-    ) -> impl Iterator<Item = Arc<Outcome>> {
+    ) -> impl Iterator<Item = Arc<Response>> {
         let is_final = |(log, length): &&Place| {
             *length <= self.seals.get(log).copied().unwrap_or_else(|| applied.get(log.tm).length)
         };
@@ -277,14 +283,14 @@ impl Auditor {
         entries.filter_map(move |entry| {
             let (id, record) =
                 records_of(entry).find(|(other, it)| self.name_of(*other, || it.fingerprint()) == id)?;
-            Some(record.outcome(id))
+            Some(record.response(id))
         })
     }
 
     /// No transaction took effect twice, and each acknowledged one did once, as its client heard.
     pub(crate) fn check_end(&self, applied: &Frontier) {
         for &id in self.places.keys() {
-            let outcomes: Vec<Arc<Outcome>> = self.final_outcomes(id, applied).collect();
+            let outcomes: Vec<Arc<Response>> = self.final_outcomes(id, applied).collect();
             assert!(outcomes.len() <= 1, "{id} took effect {} times", outcomes.len());
             assert!(
                 outcomes.is_empty() || !self.refused.contains(&id),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use dadtkv_core::lease::format::Batch;
 use dadtkv_core::level::Level;
 use dadtkv_core::tm::{Pin, Snapshot};
-use dadtkv_core::{Event, LmId, Partitions, ServerId, TmId};
+use dadtkv_core::{Details, Event, LmId, Partitions, ServerId, TmId};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -70,6 +70,8 @@ pub(crate) struct Env {
     pub(crate) pins: BTreeMap<Pin, Snapshot>,
     /// The calls that a TM has refused as not run.
     pub(crate) not_run: BTreeSet<CallId>,
+    /// The details of the answer that a client got last.
+    pub(crate) details: Option<Details>,
     /// The calls that the network has repeated.
     pub(crate) repeated: BTreeSet<CallId>,
     pub(crate) auditor: Auditor,
@@ -94,6 +96,7 @@ impl Env {
             releases: Releases::default(),
             pins: BTreeMap::new(),
             not_run: BTreeSet::new(),
+            details: None,
             repeated: BTreeSet::new(),
             clocks: Clocks::default(),
             coverage: Coverage::default(),

@@ -10,7 +10,7 @@ use std::time::Duration;
 use dadtkv_core::identity::MemberId;
 use dadtkv_core::lease::format::{Batch, Call, Command, Operation};
 use dadtkv_core::lease::{LeaseTable, Nonce, RequestHandler, Slot};
-use dadtkv_core::level;
+use dadtkv_core::level::{self, Level};
 use dadtkv_core::membership::{Amendment, Group};
 use dadtkv_core::{Event, LmId, Partitions, ServerId, TmId, majority};
 use rand::RngExt;
@@ -63,13 +63,17 @@ impl Lm {
 }
 
 impl Lms {
-    pub(crate) fn new(partitions: &Partitions, lm_count: usize) -> Self {
+    /// As in a real cluster, the first batch is the rise to `level`, unless that is the first.
+    pub(crate) fn new(partitions: &Partitions, lm_count: usize, level: Level) -> Self {
         let founding = LeaseTable::founding(partitions, lm_count);
+        let rise = Batch::new(None, vec![Command::raise_level(founding.membership().number(), level)]);
+        let (log, mut table) = (Vec::from_iter((level > Level::FIRST).then_some(rise)), founding.clone());
+        log.iter().for_each(|batch| _ = table.apply_batch(batch.clone()));
         Lms {
-            log: Vec::new(),
+            log,
             are_members_settled: false,
-            table: founding.clone(),
-            members: (0..lm_count).map(|_| Lm::new(&founding)).collect(),
+            members: (0..lm_count).map(|_| Lm::new(&table)).collect(),
+            table,
             founding,
             slot: None,
             leader: LmId(0),

@@ -23,7 +23,10 @@ use dadtkv_core::limits::Limits;
 use dadtkv_core::tm::Answer;
 use dadtkv_core::tm::format::Fingerprint;
 use dadtkv_core::tm::node::Node as TmNode;
-use dadtkv_core::{Event, Frontier, LmId, Outcome, Partitions, ServerId, TmId, Transaction, TransactionId};
+use dadtkv_core::tm::output;
+use dadtkv_core::{
+    Details, Event, Frontier, LmId, Partitions, Response, ServerId, TmId, Transaction, TransactionId,
+};
 use dadtkv_history::Ending;
 
 pub(crate) use self::env::Env;
@@ -94,7 +97,7 @@ impl World {
 
     /// Like [`new`](Self::new), but at the first format level and with servers of both releases if `is_upgraded`.
     pub(crate) fn found(Setup { seed, tms, partitions, lm_count }: Setup, is_upgraded: bool) -> Self {
-        let lms = Lms::new(&partitions, lm_count);
+        let lms = Lms::new(&partitions, lm_count, if is_upgraded { Level::FIRST } else { Level::LATEST });
         let mut env = Env::new(seed, partitions);
         let tm = |(id, limits)| Tm::new(&mut env, id, limits, lms.table.membership().clone());
         let tms = (0..).map(TmId).zip(tms).map(tm).collect();
@@ -218,6 +221,16 @@ impl World {
         Some(ending)
     }
 
+    /// The details that came with the latest [`ClientNews::Answer`].
+    pub fn take_details(&mut self) -> Option<Details> {
+        self.env.details.take()
+    }
+
+    /// Whether some TM is at a format level that has extensions.
+    pub(crate) fn takes_extensions(&self) -> bool {
+        self.tm_ids().any(|tm| self.env.releases.levels(ServerId::Tm(tm)).current > Level::FIRST)
+    }
+
     /// Whether all TMs that are members run, those of each partition have applied the same entries, and no intent,
     /// decision or change of members is left.
     pub fn replicas_agree(&self) -> bool {
@@ -248,7 +261,7 @@ impl World {
     }
 
     /// The outcome that the logs have for `id`, once the replicas agree.
-    pub(crate) fn final_outcome(&self, id: TransactionId) -> Option<Outcome> {
+    pub(crate) fn final_outcome(&self, id: TransactionId) -> Option<Response> {
         self.env.auditor.final_outcomes(id, &self.applied()).next().map(Arc::unwrap_or_clone)
     }
 
@@ -337,7 +350,16 @@ impl World {
         let env = &mut self.env;
         env.note(format_args!("{packet:?}"));
         match packet {
-            Packet::Reply { to, answer, .. } => return Some(ClientNews::Answer(to, answer)),
+            Packet::Reply { to, answer, .. } => {
+                use output::Answer::{Ended, Pinned, Scanned};
+                env.details = match &answer {
+                    Ended(response) | Scanned(response, _) | Pinned(response, _) => {
+                        response.details.as_deref().cloned()
+                    }
+                    _ => None,
+                };
+                return Some(ClientNews::Answer(to, answer.into()));
+            }
             Packet::Announcement { from, to, levels } => self.handle_announcement(from, to, levels),
             Packet::Request { from, to, id, transaction } => {
                 self.tms[to.index()].handle_request(env, from, id, transaction)

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use dadtkv_core::lease::format::{Call, Command, Report};
 use dadtkv_core::level::{self, Level, Levels, Versioned};
-use dadtkv_core::tm::Answer;
 use dadtkv_core::tm::format::{PeerAnswer, PeerCall, PeerMessage};
+use dadtkv_core::tm::output::Answer;
 use dadtkv_core::{LmId, LogId, ServerId, TmId, Transaction, TransactionId};
 
 /// Names one attempt of one client.

@@ -1,10 +1,9 @@
 //! Tells from a TM's outputs which rare paths it has taken.
 
 use dadtkv_core::tm::format::{
-    DiskRecord, PeerCall, PeerMessage, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord, TwoPhaseStep,
+    DiskRecord, PeerAnswer, PeerCall, PeerMessage, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord, TwoPhaseStep,
 };
-use dadtkv_core::tm::output::Output;
-use dadtkv_core::tm::{Answer, Unavailable};
+use dadtkv_core::tm::output::{Answer, Output, Unavailable};
 use dadtkv_core::{AbortCause, Condition, Event, FenceCause, Outcome};
 
 use crate::{Coverage, RarePath};
@@ -24,6 +23,7 @@ pub(super) fn see_output(output: &Output, coverage: &mut Coverage) {
                     None => hit(RarePath::Relayed),
                     Some(TwoPhaseStep::Ask(_)) => hit(RarePath::IntentAskedAbout),
                     Some(TwoPhaseStep::Abandon(_)) => hit(RarePath::AttemptAbandoned),
+                    Some(TwoPhaseStep::Reserve(_)) => hit(RarePath::GroupReserved),
                     Some(_) => {}
                 }
             }
@@ -35,7 +35,7 @@ pub(super) fn see_output(output: &Output, coverage: &mut Coverage) {
 fn path_of_change(change: &TwoPhaseChange) -> Option<RarePath> {
     match (change.key, &change.record) {
         (TwoPhaseKey::Intent(_), None) if change.commit.is_some() => Some(RarePath::CommitAcross),
-        (_, Some(TwoPhaseRecord::Decided(it))) if matches!(*it.outcome, Outcome::Aborted { .. }) => {
+        (_, Some(TwoPhaseRecord::Decided(it))) if matches!(it.outcome.outcome, Outcome::Aborted { .. }) => {
             Some(RarePath::Veto)
         }
         _ => None,
@@ -53,6 +53,9 @@ fn path_of(output: &Output) -> Option<RarePath> {
         Output::Event(Event::Fencing { cause: FenceCause::NotReleasing, .. }) => RarePath::SealOfNotReleasing,
         Output::Event(Event::Fenced { .. }) => RarePath::FencedWriter,
         Output::Event(Event::CheckpointReceived { .. }) => RarePath::CheckpointReceived,
+        Output::Event(Event::GrantedRange { .. }) => RarePath::RangeGranted,
+        Output::Event(Event::ReleasedRange { .. }) => RarePath::RangeReleased,
+        Output::ToTm(_, PeerMessage::Answer(PeerAnswer::Paused { .. })) => RarePath::HolderPauses,
         Output::Crash(_) => RarePath::CrashPoint,
         Output::Reply(_, Answer::BadStamp { expired, .. })
         | Output::NotRun(_, Answer::BadStamp { expired, .. }) => {
@@ -76,8 +79,15 @@ fn path_of(output: &Output) -> Option<RarePath> {
         },
         Output::Reply(_, Answer::Pinned(..)) => RarePath::ScanAcross,
         Output::Reply(_, Answer::Scanned(..)) => RarePath::ScanCommits,
-        Output::Reply(_, Answer::Ended(outcome)) => match &**outcome {
-            Outcome::Committed { .. } => return None,
+        Output::Reply(_, Answer::Ended(response)) => match &response.outcome {
+            Outcome::Committed { .. } if response.deleted().is_some_and(|count| count > 1) => {
+                RarePath::RangeDeleted
+            }
+            Outcome::Committed { .. } if response.page().is_some() => RarePath::PageRead,
+            Outcome::Committed { .. } => {
+                response.details.as_ref()?.read_set.map(|_| RarePath::ReadsTracked)?
+            }
+            Outcome::Aborted { .. } if response.reads().is_some() => RarePath::AbortGivesReads,
             Outcome::Aborted { cause, .. } => match cause {
                 AbortCause::ConditionFailed { condition: Condition::Key(..), .. } => {
                     RarePath::KeyConditionFails
@@ -86,6 +96,8 @@ fn path_of(output: &Output) -> Option<RarePath> {
                 AbortCause::Claimed(_) => RarePath::YoungerLoses,
                 AbortCause::StoreFull { .. } => RarePath::StoreFull,
                 AbortCause::IdReused => RarePath::IdReused,
+                AbortCause::OutOfBounds(_) => RarePath::OutOfBounds,
+                AbortCause::Untracked => RarePath::Untracked,
                 _ => RarePath::AddFails,
             },
         },

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dadtkv_core::lease::{Nonce, Slot};
+use dadtkv_core::level::Level;
 use dadtkv_core::limits::Limits;
 use dadtkv_core::membership::Membership;
 use dadtkv_core::tm::format::{CallResult, Chunk, DiskRecord, Fingerprint, PeerAnswer, PeerMessage};
 use dadtkv_core::tm::node::Node;
-use dadtkv_core::tm::output::Output;
-use dadtkv_core::tm::{Answer, CrashPoint, Settings, Ticket, Time};
+use dadtkv_core::tm::output::{Answer, Output};
+use dadtkv_core::tm::{CrashPoint, Settings, Ticket, Time};
 use dadtkv_core::{Event, Frontier, PartitionId, ServerId, TmId, Transaction, TransactionId};
 use dadtkv_storage::simulation::MemoryDisk;
 use rand::RngExt;
@@ -217,7 +218,10 @@ impl Tm {
         id: TransactionId,
         transaction: Transaction,
     ) {
-        let Some(process) = &mut self.process else {
+        // A server at the first level refuses extensions before its state machine sees them.
+        let is_refused = transaction.extensions.is_some()
+            && env.releases.levels(ServerId::Tm(self.id)).current == Level::FIRST;
+        let Some(process) = self.process.as_mut().filter(|_| !is_refused) else {
             return env.schedule(Duration::ZERO, SimEvent::Broken(caller));
         };
         process.last_ticket += 1;
@@ -304,8 +308,8 @@ impl Process {
             Output::Checkpoint(checkpoint) => self.disk.queue.push_back(Write::Checkpoint(checkpoint, level)),
             Output::Reply(ticket, answer) => {
                 let call = self.calls.remove(&ticket).expect("a ticket is answered once");
-                if let (Some(id), Answer::Ended(outcome)) = (call.write, &answer) {
-                    env.auditor.see_acknowledgement(id, outcome);
+                if let (Some(id), Answer::Ended(response)) = (call.write, &answer) {
+                    env.auditor.see_acknowledgement(id, response);
                 }
                 env.send(Packet::Reply { from: me, to: call.caller, answer });
             }
@@ -317,7 +321,7 @@ impl Process {
                 env.not_run.insert(call.caller);
                 env.send(Packet::Reply { from: me, to: call.caller, answer });
             }
-            Output::Event(Event::Waiting { .. } | Event::Released { .. }) => {}
+            Output::Event(Event::Waiting { .. } | Event::Released { .. } | Event::ReleasedRange { .. }) => {}
             Output::Event(event) => {
                 env.note(format_args!("{me:?} reports {event:?}"));
                 env.events.push((ServerId::Tm(me), event));

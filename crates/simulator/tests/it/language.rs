@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use dadtkv_core::{Event, LmId, ServerId, TmId, Transaction};
+use dadtkv_core::{Details, Event, LmId, ServerId, TmId, Transaction};
 use dadtkv_history::Ending;
 
 #[derive(goldenscript::Command)]
@@ -17,6 +17,10 @@ pub(crate) enum Command {
     Delete(String, Server, Vec<String>),
     /// `scan a TM1 k`: a scan of the keys with this prefix, or of all.
     Scan(String, Server, Option<String>),
+    /// `clear a TM1 k`: a transaction that deletes the keys with this prefix.
+    Clear(String, Server, String),
+    /// `page a TM1 k 2`: a transaction that reads the first two keys with this prefix.
+    Page(String, Server, String, u64),
     /// `begin T0 T1`: interactive transactions, each older than the next.
     Begin(Vec<String>),
     /// `step T0 TM1 get x`: or `put x=1`, `scan k`, `renew`, `commit`, `abort`.
@@ -120,10 +124,18 @@ pub(crate) fn tell(transaction: &Transaction, ending: Ending) -> String {
     text
 }
 
+pub(crate) fn tell_details(Details { page, deleted, .. }: Details) -> String {
+    let page = page.map(|page| {
+        format!(", listed [{}]", joined(page.items.iter().map(|(key, item)| format!("{key}={}", item.value))))
+    });
+    page.into_iter().chain(deleted.map(|count| format!(", deleted {count}"))).collect()
+}
+
 pub(crate) fn describe(event: &Event) -> String {
     match event {
         Event::Opened { log } => format!("opens {log:?}"),
         Event::Granted { keys, .. } => format!("gets the lease on {}", joined(keys)),
+        Event::GrantedRange { range } => format!("gets the lease on {range}"),
         Event::Fencing { log, cause } => format!("fences {log:?} ({cause:?})"),
         Event::Sealed { log } => format!("sees {log:?} sealed"),
         Event::Fenced { log } => format!("gives up {log:?}"),

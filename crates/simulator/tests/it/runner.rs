@@ -13,14 +13,14 @@ use dadtkv_core::lease::Slot;
 use dadtkv_core::limits::Limits;
 use dadtkv_core::tm::format::TwoPhaseRecord;
 use dadtkv_core::tm::{Answer, CrashPoint};
-use dadtkv_core::{Age, KeyRange, PartitionId, TmId, Transaction, TransactionId};
+use dadtkv_core::{Age, KeyRange, PartitionId, Query, TmId, Transaction, TransactionId};
 use dadtkv_history::{History, Record};
 use dadtkv_simulator::{
     CallId, ClientNews, Link, NetworkModel, Operation, RarePath, Session, SessionStep, Setup, World,
     lettered_partitions,
 };
 
-use crate::language::{Command, Server, describe, joined, name, tell};
+use crate::language::{Command, Server, describe, joined, name, tell, tell_details};
 
 type Fallible<T> = Result<T, Box<dyn Error>>;
 
@@ -72,6 +72,7 @@ impl Runner {
                 "record_bytes" => &mut limits.record_bytes,
                 "forward_bytes" => &mut limits.forward_bytes,
                 "lease_bytes" => &mut limits.lease_bytes,
+                "hint_bytes" => &mut limits.hint_bytes,
                 "store_bytes" => &mut limits.store_bytes,
                 _ => return Err(format!("no limit is called {setting}").into()),
             } = *value;
@@ -149,15 +150,16 @@ impl Runner {
             }
             answer => self.world().ending_of(answer).unwrap(),
         };
-        let at_ns = self.world().now().as_nanos() as u64;
+        let (at_ns, details) = (self.world().now().as_nanos() as u64, self.world().take_details());
         let Call { id, step, session, has_ended, .. } = &mut self.calls[call.client];
         if !std::mem::replace(has_ended, true) {
             self.history
                 .push(Record::End { id: *id, at_ns, ending: step.translate(ending.clone()) })
                 .unwrap();
+            details.iter().for_each(|details| self.history.push_details(*id, details.clone()).unwrap());
             session.as_ref().inspect(|it| self.sessions.get_mut(*it).unwrap().finish(&step.sent, &ending));
         }
-        tell(&step.sent, ending)
+        tell(&step.sent, ending) + &details.map(tell_details).unwrap_or_default()
     }
 
     fn show(&mut self) {
@@ -175,7 +177,10 @@ impl Runner {
                 TwoPhaseRecord::Decided(_) => ", with a decision",
                 other => panic!("the scripts have no words for {other:?}"),
             });
-            let records = String::from_iter(records);
+            let ranges = node
+                .range_leases()
+                .map(|it| format!(", and {:?}..{:?}", it.start(), it.end().map_or("", |end| end.as_str())));
+            let records = String::from_iter(ranges) + &String::from_iter(records);
             writeln!(self.output, "{tm:?} stores [{items}] and holds [{leases}]{records}").unwrap();
         }
     }
@@ -218,6 +223,17 @@ impl goldenscript::Runner for Runner {
                 let mut transaction = Transaction::new();
                 transaction.scan = Some(KeyRange::prefix(prefix.as_deref().unwrap_or_default()));
                 self.begin(name, tm.tm(), transaction);
+            }
+            Command::Clear(name, tm, prefix) => {
+                self.begin(name, tm.tm(), Transaction::new().delete_range(KeyRange::prefix(prefix.as_str())))
+            }
+            Command::Page(name, tm, prefix, limit) => {
+                self.begin(
+                    name,
+                    tm.tm(),
+                    Transaction::new()
+                        .read_page(Query::forward(KeyRange::prefix(prefix.as_str())).limit(*limit)),
+                );
             }
             Command::Begin(names) => {
                 for name in names {

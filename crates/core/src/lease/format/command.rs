@@ -75,6 +75,18 @@ pub enum Operation {
     /// `frontier` first.
     #[non_exhaustive]
     #[n(4)] ReleaseRanges { #[n(0)] grant: Sequence, #[n(1)] frontier: Frontier },
+    /// Asks for `keys` and for the `shared` ranges as `RequestWithRanges` does, and for range leases on the `exclusive`
+    /// ones. With `tolerates_holders`, other logs keep what they hold in the shared ranges, and only get nothing new there.
+    #[non_exhaustive]
+    #[n(5)] RequestAll {
+        #[n(0)] keys: Vec<Key>,
+        #[n(1)] shared: Vec<KeyRange>,
+        #[n(2)] exclusive: Vec<KeyRange>,
+        #[n(3)] tolerates_holders: bool,
+    },
+    /// Gives back parts of range leases, as `Release` gives back keys.
+    #[non_exhaustive]
+    #[n(6)] ReleaseExclusive { #[n(0)] ranges: Vec<(KeyRange, Sequence)>, #[n(1)] frontier: Frontier },
 }
 
 impl Command {
@@ -97,14 +109,18 @@ impl Command {
 
 impl Operation {
     fn size_bytes(&self) -> usize {
+        let key_bytes = |keys: &[Key]| keys.iter().map(Key::footprint_bytes).sum::<usize>();
+        let range_bytes = |ranges: &[KeyRange]| ranges.iter().map(KeyRange::footprint_bytes).sum::<usize>();
         match self {
-            Operation::Request(keys) => keys.iter().map(Key::footprint_bytes).sum(),
+            Operation::Request(keys) => key_bytes(keys),
             Operation::Release { keys, .. } => keys.iter().map(|(key, _)| key.footprint_bytes()).sum(),
-            Operation::RequestWithRanges(keys, ranges) => keys
-                .iter()
-                .map(Key::footprint_bytes)
-                .chain(ranges.iter().map(KeyRange::footprint_bytes))
-                .sum(),
+            Operation::RequestWithRanges(keys, ranges) => key_bytes(keys) + range_bytes(ranges),
+            Operation::RequestAll { keys, shared, exclusive, .. } => {
+                key_bytes(keys) + range_bytes(shared) + range_bytes(exclusive)
+            }
+            Operation::ReleaseExclusive { ranges, .. } => {
+                ranges.iter().map(|(it, _)| it.footprint_bytes()).sum()
+            }
             Operation::Confirm | Operation::ReleaseRanges { .. } => 0,
         }
     }

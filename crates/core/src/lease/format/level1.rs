@@ -72,7 +72,7 @@ unchanged!(LogState, Nonce, Revision, Sequence, Slot, Wait);
 
 frozen!(struct Batch => command::Batch { slot, commands });
 frozen!(struct Report => message::Report { leader, [standing] view });
-frozen!(struct Standing => view::LeaseView { revision, frontier, logs, waits, recalls, membership });
+frozen!(struct Standing => view::LeaseView { revision, frontier, logs, waits, recalls, membership; ranges });
 frozen!(enum Command => command::Command {
     Open => Open { tm, previous, nonce },
     Step => Operate { log, sequence, [step] operation },
@@ -85,7 +85,7 @@ frozen!(enum Step => command::Operation {
     Confirm => Confirm,
     RequestWithRanges => RequestWithRanges(keys, ranges),
     ReleaseRanges => ReleaseRanges { grant, frontier },
-});
+} later RequestAll, ReleaseExclusive);
 frozen!(enum Call => message::Call {
     Poll => Poll { known, watch },
     Propose => Propose(commands),

@@ -11,4 +11,4 @@ mod view;
 
 pub use command::{Batch, Command, Operation};
 pub use message::{Call, Report};
-pub use view::{Blocker, LeaseView, LogState, Wait};
+pub use view::{Blocker, LeaseView, LogState, RangeHint, RangeView, SharedGrant, Wait};

@@ -9,7 +9,7 @@ use super::command::Command;
 use crate::lease::numbers::{Nonce, Revision, Sequence};
 use crate::level::cbor;
 use crate::membership::Membership;
-use crate::{Frontier, Generation, Key, LogId, TmId};
+use crate::{Frontier, Generation, Key, KeyRange, LogId, TmId};
 
 /// All that one TM needs to know of the table at one revision.
 ///
@@ -30,6 +30,45 @@ pub struct LeaseView {
     #[n(4)] pub recalls: Vec<(Key, Sequence)>,
     /// The members. A log that is open here has the voters of its partition as its replicas.
     #[cbor(n(5), with = "cbor::shared")] pub membership: Arc<Membership>,
+    /// What this TM needs to know about ranges. Level 1 leaves it out.
+    #[n(6)] pub ranges: Option<RangeView>,
+}
+
+/// The part of a [`LeaseView`] that is about ranges.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct RangeView {
+    /// The parts of this TM's range leases that another TM wants next, each with its grant.
+    #[n(0)] pub recalls: Vec<(KeyRange, Sequence)>,
+    /// This TM's grants of shared ranges that it has not given back.
+    #[n(1)] pub shared: Vec<SharedGrant>,
+    /// Which TM last asked for a lease on each range, in the order of the ranges.
+    #[n(2)] pub hints: Vec<(KeyRange, RangeHint)>,
+}
+
+/// Who else is in the ranges of a shared lease, at the revision of its view.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct SharedGrant {
+    /// The grant.
+    #[n(0)] pub grant: Sequence,
+    /// The other TMs whose latest logs hold a key or a range lease in the ranges.
+    #[n(1)] pub holders: Vec<TmId>,
+    /// Around each of the ranges that has no such holder, the widest range that has none either.
+    #[n(2)] pub free: Vec<KeyRange>,
+}
+
+/// Names the TM that has a range lease, or soon will. Other TMs may have carved keys out of the range since.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct RangeHint {
+    /// The TM.
+    #[n(0)] pub tm: TmId,
+    /// The revision at which the TM asked.
+    #[n(1)] pub revision: Revision,
 }
 
 impl LeaseView {

@@ -23,6 +23,8 @@ pub(crate) struct Claims {
     /// The owners that have claimed a range, which is always for reading.
     scanners: BTreeSet<Age>,
     dates: Dates,
+    /// The transactions whose claims have gone since [`take_ended`](Self::take_ended) was last called.
+    ended: Vec<Age>,
     size_bytes: usize,
 }
 
@@ -98,6 +100,7 @@ impl Claims {
         let Some(owner) = self.owners.remove(&age) else { return };
         self.size_bytes -= owner.size_bytes;
         self.scanners.remove(&age);
+        self.ended.push(age);
         for key in owner.keys {
             let claimants = self.by_key.get_mut(&key).expect("an owner's keys are indexed");
             claimants.remove(&age);
@@ -117,6 +120,26 @@ impl Claims {
         }
         forgotten.into_iter().for_each(|age| self.remove(age));
         self.dates.expire(limits, now, limits.claim_lifetime * LIFETIMES_REMEMBERED, limits.claim_lifetime);
+    }
+
+    /// The transactions whose claims have gone since the last call.
+    pub(crate) fn take_ended(&mut self) -> Vec<Age> {
+        std::mem::take(&mut self.ended)
+    }
+
+    pub(super) fn has_owner(&self, age: Age) -> bool {
+        self.owners.contains_key(&age)
+    }
+
+    /// Whether any transaction has a live claim on `key`, or on a range that has it.
+    pub(crate) fn is_claimed(&self, key: &Key) -> bool {
+        let is_live = |age: &&Age| !self.owners[age].has_expired;
+        self.by_key.get(key).is_some_and(|claimants| claimants.keys().any(|age| is_live(&age)))
+            || self
+                .scanners
+                .iter()
+                .filter(is_live)
+                .any(|age| self.owners[age].ranges.iter().any(|it| it.includes(key)))
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -154,14 +177,53 @@ impl Claims {
             claimants.any(|&age| self.older(age, rank).is_some())
                 || scanners.iter().flat_map(|owner| &owner.ranges).any(|range| range.includes(key))
         };
-        transaction.writes.iter().map(|(key, _)| key).find(is_claimed)
+        let has_claimed = |range: &&KeyRange| {
+            self.by_key.range((*range).clone()).any(|(key, _)| is_claimed(&key))
+                || scanners.iter().flat_map(|owner| &owner.ranges).any(|other| other.overlaps(range))
+        };
+        let in_ranges =
+            || transaction.extensions().range_deletes.iter().find(has_claimed).map(KeyRange::start);
+        transaction.writes.iter().map(|(key, _)| key).find(is_claimed).or_else(in_ranges)
+    }
+
+    /// The older transaction that the turn of `rank` waits for, and the key that both want. Of several, it is the youngest,
+    /// so that the end of each transaction wakes only the next in line.
+    pub(super) fn ahead_in_line<'a>(
+        &self,
+        rank: Rank,
+        written: &'a [Key],
+        read: &'a [Key],
+    ) -> Option<(Age, &'a Key)> {
+        let ahead = |key: &'a Key, access: Access| {
+            let conflicts = |(age, other): &(&Age, &Access)| {
+                access.max(**other) == Access::Write && self.older(**age, rank).is_some()
+            };
+            // A wrong clock may have given an older transaction a later age.
+            let claimants = self
+                .by_key
+                .get(key)
+                .into_iter()
+                .flat_map(|it| it.range(..rank.age).rev().chain(it.range(rank.age..)));
+            let has_scanned = |age: &&Age| {
+                access == Access::Write
+                    && self.older(**age, rank).is_some_and(|it| it.ranges.iter().any(|it| it.includes(key)))
+            };
+            let age = claimants
+                .into_iter()
+                .find(conflicts)
+                .map(|(age, _)| age)
+                .or_else(|| self.scanners.iter().rfind(has_scanned));
+            age.map(|age| (*age, key))
+        };
+        let of_written = written.iter().find_map(|key| ahead(key, Access::Write));
+        of_written.or_else(|| read.iter().find_map(|key| ahead(key, Access::Read)))
     }
 
     /// A key that `transaction` depends on, and that a transaction older than `rank` has claimed for writing.
     pub(super) fn against_reads(&self, rank: Rank, transaction: &Transaction) -> Option<&Key> {
         let single = transaction.observed_keys().filter_map(|key| self.by_key.get_key_value(key));
         let mut claimed =
-            single.chain(transaction.ranges().flat_map(|range| self.by_key.range(range.clone())));
+            single.chain(transaction.observed_ranges().flat_map(|range| self.by_key.range(range.clone())));
         let is_older_write = |(&age, &access)| access == Access::Write && self.older(age, rank).is_some();
         claimed.find(|(_, claimants)| claimants.iter().any(is_older_write)).map(|(key, _)| key)
     }

@@ -1,9 +1,11 @@
 //! What a transaction means: its conditions, reads and writes, worked out against one view.
 
-use super::overlay::View;
+use super::view::View;
+use crate::range_map::RangeMap;
 use crate::tm::format::{ClaimChange, ClaimUpdate};
 use crate::{
-    AbortCause, Access, Change, Claim, ClaimAction, Condition, Item, Key, Summary, Transaction, Value, limits,
+    AbortCause, Access, Bounds, Change, Claim, ClaimAction, Condition, Details, Item, Key, KeyRange, Summary,
+    Transaction, Value, limits,
 };
 
 /// What a transaction finds and leaves if it commits.
@@ -27,9 +29,9 @@ pub(crate) fn evaluate(
     for (index, condition) in (0..).zip(&transaction.conditions) {
         let holds = match (condition, &mut shares) {
             (Condition::Key(key, test), _) => test.passes(view.get(key).as_ref()),
-            (Condition::Range(range, summary), None) => view.snapshot(range).summary() == *summary,
+            (Condition::Range(range, summary), None) => view.summary(range) == *summary,
             (Condition::Range(range, _), Some(shares)) => {
-                shares.push(view.snapshot(range).summary());
+                shares.push(view.summary(range));
                 true
             }
         };
@@ -40,19 +42,50 @@ pub(crate) fn evaluate(
     if let Some(cause) = veto {
         return Err((cause, 0));
     }
+    Ok(Effects {
+        reads: read_all(view, transaction).map_err(|cause| (cause, 0))?,
+        writes: last_values(view, transaction)?,
+    })
+}
+
+fn read_all(view: &mut View<'_>, transaction: &Transaction) -> Result<Vec<Option<Item>>, AbortCause> {
     let reads: Vec<_> = transaction.reads.iter().map(|key| view.get(key)).collect();
     let size_bytes: usize = reads.iter().flatten().map(|item| item.value.size_bytes()).sum();
     if size_bytes > limits::RESULT_BYTES {
-        return Err((AbortCause::ResultTooLarge { size_bytes: size_bytes as u64 }, 0));
+        return Err(AbortCause::ResultTooLarge { size_bytes: size_bytes as u64 });
     }
-    Ok(Effects { reads, writes: last_values(view, &transaction.writes)? })
+    Ok(reads)
+}
+
+/// What the extensions of `transaction` ask for, given the `abort` that it has come to, if any.
+pub(crate) fn details_of(
+    view: &mut View<'_>,
+    transaction: &Transaction,
+    abort: Option<&AbortCause>,
+) -> Details {
+    let (Some(extensions), mut details) = (&transaction.extensions, Details::default()) else {
+        return Details::default();
+    };
+    if abort.is_some() {
+        details.reads_at_abort =
+            extensions.reads_on_abort.then(|| read_all(view, transaction).ok()).flatten();
+        return details;
+    }
+    details.page = extensions.page.as_ref().map(|query| view.page(query));
+    if !extensions.range_deletes.is_empty() {
+        let mut union = RangeMap::default();
+        extensions.range_deletes.iter().for_each(|range| union.insert(range, ()));
+        details.deleted = Some(union.iter().map(|(range, ())| view.summary(&range).count).sum());
+    }
+    details
 }
 
 /// Why a transaction aborts, and the place of the write that fails.
 type Failure = (AbortCause, u32);
 
-/// What `writes` leave in each key, or else the first that fails.
-fn last_values(view: &mut View<'_>, writes: &[(Key, Change)]) -> Result<Vec<(Key, Option<Value>)>, Failure> {
+/// What the writes of `transaction` leave in each key, or else the first that fails.
+fn last_values(view: &mut View<'_>, transaction: &Transaction) -> Result<Vec<(Key, Option<Value>)>, Failure> {
+    let (writes, deleted) = (&transaction.writes, &transaction.extensions().range_deletes);
     let mut order = Vec::from_iter(0..writes.len());
     order.sort_by_key(|&index| &writes[index].0);
     let (mut values, mut failures) = (Vec::<(Key, Option<Value>)>::with_capacity(writes.len()), Vec::new());
@@ -63,8 +96,12 @@ fn last_values(view: &mut View<'_>, writes: &[(Key, Change)]) -> Result<Vec<(Key
             Change::Put(value) => Some(value.clone()),
             Change::Delete => None,
             Change::Add(amount) => {
-                let before = earlier.unwrap_or_else(|| view.get(key).map(|item| item.value));
-                add(key, before, *amount).map_err(|cause| failures.push((cause, index as u32))).ok()
+                let is_deleted = deleted.iter().any(|range| KeyRange::includes(range, key));
+                let before = earlier
+                    .unwrap_or_else(|| if is_deleted { None } else { view.get(key).map(|it| it.value) });
+                add(key, before, *amount, transaction.bounds_of(index))
+                    .map_err(|cause| failures.push((cause, index as u32)))
+                    .ok()
             }
         };
         values.push((key.clone(), value));
@@ -72,27 +109,40 @@ fn last_values(view: &mut View<'_>, writes: &[(Key, Change)]) -> Result<Vec<(Key
     failures.into_iter().min_by_key(|(_, index)| *index).map_or(Ok(values), Err)
 }
 
-fn add(key: &Key, before: Option<Value>, amount: i64) -> Result<Value, AbortCause> {
+fn add(key: &Key, before: Option<Value>, amount: i64, bounds: Option<Bounds>) -> Result<Value, AbortCause> {
     let integer = before.as_ref().map_or(Some(0), Value::as_integer);
     let integer = integer.ok_or_else(|| AbortCause::NotAnInteger(key.clone()))?;
-    Ok(integer.checked_add(amount).ok_or_else(|| AbortCause::Overflow(key.clone()))?.into())
+    let sum = integer.checked_add(amount).ok_or_else(|| AbortCause::Overflow(key.clone()))?;
+    match bounds.is_none_or(|Bounds { min, max, .. }| (min..=max).contains(&sum)) {
+        true => Ok(sum.into()),
+        false => Err(AbortCause::OutOfBounds(key.clone())),
+    }
 }
 
-/// What a transaction does to claims, if it is a step of an interactive transaction.
-pub(super) fn claim_update(transaction: &Transaction, is_aborted: bool) -> Option<ClaimUpdate> {
-    let Claim { age, attempt, action } = transaction.claim.as_ref()?;
-    let change = match action {
-        _ if is_aborted => ClaimChange::Drop,
-        ClaimAction::Read => ClaimChange::Take {
-            access: Access::Read,
-            keys: transaction.reads.clone(),
-            range: transaction.scan.clone(),
-        },
-        ClaimAction::Write(keys) => {
-            ClaimChange::Take { access: Access::Write, keys: keys.clone(), range: None }
-        }
-        ClaimAction::Renew => ClaimChange::Renew,
-        ClaimAction::Commit | ClaimAction::Drop(_) => ClaimChange::Drop,
+/// What a transaction does to claims, if it is a step of an interactive transaction. `abort` is why it was aborted.
+pub(super) fn claim_updates(
+    transaction: &Transaction,
+    abort: Option<&AbortCause>,
+) -> impl Iterator<Item = ClaimUpdate> {
+    let Some(Claim { age, attempt, action }) = &transaction.claim else {
+        return [None, None].into_iter().flatten();
     };
-    Some(ClaimUpdate { age: *age, attempt: *attempt, change, date_ns: None })
+    let (is_turn, take) =
+        (transaction.extensions().is_turn, |access, keys, range| ClaimChange::Take { access, keys, range });
+    let range =
+        || transaction.scan.clone().or_else(|| Some(transaction.extensions().page.as_ref()?.range.clone()));
+    let changes = match (action, abort) {
+        (_, Some(AbortCause::Untracked)) => [None, None],
+        (ClaimAction::Write(keys), None | Some(AbortCause::Claimed(_))) if is_turn => {
+            let has_other_reads = transaction.reads != *keys;
+            let reads = has_other_reads.then(|| take(Access::Read, transaction.reads.clone(), None));
+            [Some(take(Access::Write, keys.clone(), None)), reads]
+        }
+        (_, Some(_)) | (ClaimAction::Commit | ClaimAction::Drop(_), _) => [Some(ClaimChange::Drop), None],
+        (ClaimAction::Read, _) => [Some(take(Access::Read, transaction.reads.clone(), range())), None],
+        (ClaimAction::Write(keys), _) => [Some(take(Access::Write, keys.clone(), None)), None],
+        (ClaimAction::Renew, _) => [Some(ClaimChange::Renew), None],
+    };
+    let update = |change| ClaimUpdate { age: *age, attempt: *attempt, change, date_ns: None };
+    changes.map(|change| change.map(update)).into_iter().flatten()
 }

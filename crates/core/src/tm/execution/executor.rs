@@ -8,21 +8,27 @@
 //!   that the transaction read from must be committed too, or a seal could still drop them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::claims::Claims;
 use super::dates::{Arrival, Rank};
-use super::evaluate::{Effects, claim_update, evaluate};
+use super::evaluate::{Effects, claim_updates, details_of, evaluate};
+use super::group::OtherPartitions;
 use super::stamps::{check_stamp, too_old};
 use super::uncommitted::Uncommitted;
+use super::view::View;
 use crate::limits::Limits;
 use crate::tm::cluster::{Clock, Members};
 use crate::tm::format::{Attempt, ClaimChange, Executed, Fingerprint};
 use crate::tm::output::{Answer, Unavailable};
 use crate::tm::state::{Recall, Store};
-use crate::{AbortCause, Age, Change, Claim, ClaimAction, Outcome, Transaction, TransactionId, Version};
+use crate::{
+    AbortCause, Age, Change, Claim, ClaimAction, Key, Outcome, ReadSetId, Response, Tracking, Transaction,
+    TransactionId, Version,
+};
 
-/// What the refusal of a reused id counts for in its entry, which has no trace of it.
-const REFUSAL_BYTES: usize = 256;
+/// What an answer counts for in the entry that proves it, if that entry has no trace of it.
+const PROOF_BYTES: usize = 256;
 
 /// The state that a transaction executes against, borrowed for that one transaction.
 pub(crate) struct Executor<'a> {
@@ -34,6 +40,29 @@ pub(crate) struct Executor<'a> {
     pub(crate) members: &'a Members,
     /// How the client's clock stood to quorum time when the transaction came, if there was quorum time.
     pub(crate) arrival: Option<Arrival>,
+}
+
+/// How things stand for one transaction whose leases are held.
+#[derive(Clone, Copy)]
+pub(crate) struct Circumstances {
+    /// The greatest version in the frontiers of the log's grants.
+    pub(crate) granted: Version,
+    pub(crate) ranges: RangeAccess,
+    /// Whether the log can take nothing more for now.
+    pub(crate) is_full: bool,
+    /// How long the transaction has waited in line, if it is a turn that has had to.
+    pub(crate) waited: Option<Duration>,
+}
+
+/// What lets a transaction read its ranges.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RangeAccess {
+    /// This log holds every key of them.
+    Held,
+    /// This log has a shared lease on them, and no other log holds a key there.
+    Shared,
+    /// Other logs hold keys there, and have paused their writes.
+    Paused,
 }
 
 /// An answer that still needs its proof. `entry` is the length up to which this TM's log must be committed.
@@ -48,6 +77,8 @@ pub(crate) enum Execution {
 pub(crate) enum NotExecuted {
     /// The intent of this attempt conflicts with the work, which has to wait for its end.
     Blocked(Attempt),
+    /// The work is a turn, and waits for the claims of this older transaction to go.
+    InLine(Age),
     /// The caller gets this answer at once.
     Refused(Answer),
 }
@@ -59,16 +90,13 @@ impl From<Unavailable> for NotExecuted {
 }
 
 impl Executor<'_> {
-    /// Executes a transaction whose leases this log holds. One with writes comes with its `fingerprint`. `granted` is the
-    /// greatest version in the frontiers of the log's grants, and `is_full` says that the log can take nothing more for
-    /// now.
+    /// Executes a transaction whose leases this log holds. One with writes comes with its `fingerprint`.
     pub(crate) fn execute(
         &mut self,
         id: TransactionId,
         transaction: &Transaction,
         fingerprint: Option<Fingerprint>,
-        granted: Version,
-        is_full: bool,
+        circumstances: Circumstances,
     ) -> Result<Execution, NotExecuted> {
         let is_read_only = transaction.is_read_only();
         if !is_read_only && let Some((outcome, entry)) = self.recall(id, fingerprint)? {
@@ -81,14 +109,16 @@ impl Executor<'_> {
         if !is_read_only {
             self.check_new_record(id)?;
         }
-        if is_full && (!is_read_only || transaction.claim.is_some()) {
+        if circumstances.is_full && (!is_read_only || transaction.claim.is_some()) {
             return Err(Unavailable::Busy.into());
         }
         if is_read_only {
-            return Ok(self.read(transaction, granted));
+            self.check_turn(transaction, circumstances.waited)?;
+            return Ok(self.read(transaction, circumstances));
         }
         self.check_claims(id, transaction)?;
-        Ok(self.write(id, transaction, fingerprint))
+        let answer = Answer::Ended(self.run(id, transaction, fingerprint, None));
+        Ok(Execution::Logged { answer, entry: self.uncommitted.open_length() })
     }
 
     /// The outcome of a transaction with writes whose id has been used before, and the entry that the outcome waits for.
@@ -100,16 +130,16 @@ impl Executor<'_> {
         &mut self,
         id: TransactionId,
         fingerprint: Option<Fingerprint>,
-    ) -> Result<Option<(Arc<Outcome>, u64)>, NotExecuted> {
+    ) -> Result<Option<(Arc<Response>, u64)>, NotExecuted> {
         let Some((recall, entry)) = self.uncommitted.overlay().recall(self.store, id, fingerprint) else {
             return Ok(None);
         };
         match recall {
             Recall::Outcome(outcome) => Ok(Some((outcome, entry))),
             Recall::OtherRequest if Some(id) > self.store.floor() => {
-                self.uncommitted.reserve(REFUSAL_BYTES);
+                self.uncommitted.reserve(PROOF_BYTES);
                 let (cause, as_of) = (AbortCause::IdReused, self.uncommitted.latest_version(self.store));
-                Ok(Some((Arc::new(Outcome::Aborted { cause, as_of }), self.uncommitted.open_length())))
+                Ok(Some((Arc::new(Outcome::Aborted { cause, as_of }.into()), self.uncommitted.open_length())))
             }
             Recall::OtherRequest | Recall::Forgotten => {
                 Err(NotExecuted::Refused(too_old(self.store.retry_records(), self.clock)))
@@ -117,78 +147,150 @@ impl Executor<'_> {
         }
     }
 
-    fn read(&mut self, transaction: &Transaction, granted: Version) -> Execution {
+    fn read(&mut self, transaction: &Transaction, circumstances: Circumstances) -> Execution {
         let mut view = self.uncommitted.overlay().view(self.store);
-        let result = evaluate(&mut view, transaction, self.veto(transaction), None);
+        let result =
+            evaluate(&mut view, transaction, self.veto(transaction), None).map_err(|(cause, _)| cause);
         let snapshot = transaction.scan.as_ref().filter(|_| result.is_ok()).map(|range| view.snapshot(range));
-        let source = view.source;
-        // `as_of` counts only writes that the next holder applies first, so that holder's own writes have
-        // greater versions. What else this TM has applied may be unknown to that holder.
-        let as_of =
-            granted.max(self.store.applied().get(self.uncommitted.log().tm).version).max(source.version);
-        self.update_claims(transaction, result.is_err());
-        let outcome = Arc::new(match result {
-            Ok(Effects { reads, .. }) => Outcome::Committed { reads, version: None, as_of },
-            Err((cause, _)) => Outcome::Aborted { cause, as_of },
-        });
-        let answer = match snapshot {
-            Some(snapshot) => Answer::Scanned(outcome, snapshot),
-            None => Answer::Ended(outcome),
+        let mut details = details_of(&mut view, transaction, result.as_ref().err());
+        let (as_of, entry) = if circumstances.ranges == RangeAccess::Paused {
+            // The other holders write again only after the pause's end, which follows this entry.
+            let latest = (self.uncommitted.latest_version(self.store), self.uncommitted.open_length());
+            self.uncommitted.reserve(PROOF_BYTES);
+            latest
+        } else {
+            // `as_of` counts only writes that the next holder applies first, so that holder's own writes have
+            // greater versions. What else this TM has applied may be unknown to that holder.
+            let own = self.store.applied().get(self.uncommitted.log().tm).version;
+            (circumstances.granted.max(own).max(view.source.version), view.source.entry)
         };
-        Execution::Read { answer, entry: source.entry }
+        // A turn that has waited took its claims when it began to, and its client may have dropped them since.
+        if circumstances.waited.is_none() {
+            self.update_claims(transaction, result.as_ref().err());
+        }
+        if result.is_ok() && circumstances.ranges == RangeAccess::Held {
+            details.read_set = self.track(transaction);
+        }
+        let outcome = match result {
+            Ok(Effects { reads, .. }) => Outcome::Committed { reads, version: None, as_of },
+            Err(cause) => Outcome::Aborted { cause, as_of },
+        };
+        let response = Arc::new(Response::new(outcome, details));
+        let answer = match snapshot {
+            Some(snapshot) => Answer::Scanned(response, snapshot),
+            None => Answer::Ended(response),
+        };
+        Execution::Read { answer, entry }
     }
 
-    /// Executes a transaction with writes. An abort is logged too, or a late copy of the call could commit after the
-    /// client heard of the abort.
-    fn write(
+    /// Adds the reads of `step` to its read set, if it asks for that.
+    fn track(&mut self, step: &Transaction) -> Option<ReadSetId> {
+        let number = match step.extensions().tracking? {
+            Tracking::Begin => None,
+            Tracking::Continue(set) => Some(set.number),
+        };
+        let number = self.uncommitted.read_sets.add(self.limits, self.clock.now(), number, step)?;
+        Some(ReadSetId { log: self.uncommitted.log(), number })
+    }
+
+    /// Executes a transaction whose proof is the open entry, and logs it if it has writes. An abort is logged too, or a late
+    /// copy of the call could commit after the client heard of the abort.
+    pub(super) fn run(
         &mut self,
         id: TransactionId,
         transaction: &Transaction,
         fingerprint: Option<Fingerprint>,
-    ) -> Execution {
+        elsewhere: Option<&mut OtherPartitions<'_>>,
+    ) -> Arc<Response> {
         // The holder of a key has applied every earlier write of it, so this is at least their version.
-        let as_of = self.uncommitted.latest_version(self.store);
-        let result = evaluate(
-            &mut self.uncommitted.overlay().view(self.store),
-            transaction,
-            self.veto(transaction),
-            None,
-        );
-        self.update_claims(transaction, result.is_err());
-        let (outcome, writes) = match result {
-            Ok(Effects { reads, writes }) => {
-                let version = Version(as_of.0 + 1);
-                self.uncommitted.pass_version(version);
-                (Outcome::Committed { reads, version: Some(version), as_of }, writes)
-            }
-            Err((cause, _)) => (Outcome::Aborted { cause, as_of }, Vec::new()),
+        let (as_of, has_writes) = (self.uncommitted.latest_version(self.store), !transaction.is_read_only());
+        let mut view = View {
+            elsewhere: elsewhere.as_ref().map(|it| &it.items),
+            ..self.uncommitted.overlay().view(self.store)
         };
-        let outcome = Arc::new(outcome);
-        let mut executed = Executed::new(id, &outcome, writes);
-        executed.record = executed.record.of_request(self.members.at_level_2(fingerprint).flatten());
-        self.uncommitted.log_transaction(self.store, executed);
-        Execution::Logged { answer: Answer::Ended(outcome), entry: self.uncommitted.open_length() }
+        let result =
+            evaluate(&mut view, transaction, self.veto(transaction), None).map_err(|(cause, _)| cause);
+        let details = details_of(&mut view, transaction, result.as_ref().err());
+        self.update_claims(transaction, result.as_ref().err());
+        let (outcome, writes, range_deletes) = match result {
+            Ok(Effects { reads, mut writes }) => {
+                let version = has_writes.then_some(Version(as_of.0 + 1));
+                version.inspect(|version| self.uncommitted.pass_version(*version));
+                elsewhere
+                    .zip(version)
+                    .into_iter()
+                    .for_each(|(it, version)| it.take_writes(id, version, &mut writes));
+                let deleted = &transaction.extensions().range_deletes;
+                (
+                    Outcome::Committed { reads, version, as_of },
+                    writes,
+                    (!deleted.is_empty()).then(|| deleted.clone()),
+                )
+            }
+            Err(cause) => (Outcome::Aborted { cause, as_of }, Vec::new(), None),
+        };
+        let response = Arc::new(Response::new(outcome, details));
+        if has_writes {
+            let mut executed = Executed { range_deletes, ..Executed::new(id, &response, writes) };
+            executed.record = executed.record.of_request(self.members.at_level_2(fingerprint).flatten());
+            self.uncommitted.log_transaction(self.store, executed);
+        }
+        response
     }
 
-    /// What aborts `transaction` whatever its keys hold: a full store, or an older claim if it is the commit of an
-    /// interactive transaction.
+    /// What aborts `transaction` whatever its keys hold: a full store, a read set that has ended, or an older claim if it is
+    /// the commit or the turn of an interactive transaction.
     pub(crate) fn veto(&self, transaction: &Transaction) -> Option<AbortCause> {
         let (claims, limit_bytes) = (&*self.claims, self.limits.store_bytes);
         let may_grow = || transaction.writes.iter().any(|(_, change)| *change != Change::Delete);
         if self.store.size_bytes() > limit_bytes && may_grow() {
             return Some(AbortCause::StoreFull { limit_bytes: limit_bytes as u64 });
         }
-        let Some(Claim { age, action: ClaimAction::Commit, .. }) = transaction.claim else { return None };
-        let rank = claims.rank(age, self.arrival);
-        let key =
-            claims.against_writes(rank, transaction).or_else(|| claims.against_reads(rank, transaction));
+        if let Some(Tracking::Continue(ReadSetId { log, number })) = transaction.extensions().tracking
+            && !(log == self.uncommitted.log() && self.uncommitted.read_sets.contains(number))
+        {
+            return Some(AbortCause::Untracked);
+        }
+        let key = match transaction.claim.as_ref().filter(|_| !claims.is_empty())? {
+            Claim { age, action: ClaimAction::Commit, .. } => {
+                let rank = claims.rank(*age, self.arrival);
+                claims.against_writes(rank, transaction).or_else(|| claims.against_reads(rank, transaction))
+            }
+            _ => self.ahead_in_line(transaction).map(|(_, key)| key),
+        };
         key.cloned().map(AbortCause::Claimed)
     }
 
-    /// Applies and logs what `transaction` does to claims. No answer waits for that to be committed, but the next
-    /// release does.
-    pub(crate) fn update_claims(&mut self, transaction: &Transaction, is_aborted: bool) {
-        if let Some(mut update) = claim_update(transaction, is_aborted) {
+    fn ahead_in_line<'a>(&self, step: &'a Transaction) -> Option<(Age, &'a Key)> {
+        let Some(Claim { age, action: ClaimAction::Write(written), .. }) = &step.claim else { return None };
+        let is_turn = step.extensions().is_turn;
+        is_turn
+            .then(|| self.claims.ahead_in_line(self.claims.rank(*age, self.arrival), written, &step.reads))?
+    }
+
+    /// Has a turn take its place in line, unless it has `waited` so long that its client should hear from it.
+    fn check_turn(&mut self, step: &Transaction, waited: Option<Duration>) -> Result<(), NotExecuted> {
+        let Some((age, _)) = self.ahead_in_line(step).filter(|_| waited < Some(self.limits.retry)) else {
+            return Ok(());
+        };
+        if waited.is_none() {
+            self.update_claims(step, None);
+        }
+        Err(NotExecuted::InLine(age))
+    }
+
+    /// Applies and logs what `transaction` does to claims, given why it was aborted if it was. No answer waits for that to be
+    /// committed, but the next release does.
+    pub(crate) fn update_claims(&mut self, transaction: &Transaction, abort: Option<&AbortCause>) {
+        match transaction.claim {
+            None => return,
+            // A first attempt may have taken no claims at all.
+            Some(Claim { age, attempt: 0, action: ClaimAction::Commit }) if !self.claims.has_owner(age) => {
+                return;
+            }
+            Some(_) => {}
+        }
+        for mut update in claim_updates(transaction, abort) {
             if let ClaimChange::Take { .. } = update.change {
                 let rank = self.claims.rank(update.age, self.arrival);
                 update.date_ns = (rank != Rank::as_stamped(update.age)).then_some(rank.date_ns);

@@ -9,16 +9,20 @@ use std::hash::{Hash, Hasher};
 
 use foldhash::HashMap;
 
+use super::view::View;
+use crate::range_map::RangeMap;
 use crate::tm::format::{
-    Attempt, Executed, Fingerprint, RetryRecord, TwoPhaseChange, TwoPhaseKey, TwoPhaseRow,
+    Attempt, Committed, Executed, Fingerprint, RetryRecord, TwoPhaseChange, TwoPhaseKey, TwoPhaseRow,
 };
-use crate::tm::state::{Changes, Kept, Recall, Snapshot, Store, TwoPhaseTable};
+use crate::tm::state::{Changes, Kept, Recall, Store, TwoPhaseTable};
 use crate::{Item, Key, KeyRange, TmId, Transaction, TransactionId, Version};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Overlay {
     /// `None` is a deletion.
-    items: HashMap<Key, (Option<Item>, Source)>,
+    pub(super) items: HashMap<Key, (Option<Item>, Source)>,
+    /// The ranges that were emptied. Any of `items` in one of them was written afterwards.
+    pub(super) deleted: RangeMap<Source>,
     /// The retry records under each id, with the last entry that has one of them.
     records: HashMap<TransactionId, (Kept, u64)>,
     /// The rows of the two-phase table that have changed, each with its last entry.
@@ -32,7 +36,7 @@ pub(crate) struct Overlay {
 impl Hash for Overlay {
     fn hash<H: Hasher>(&self, state: &mut H) {
         (BTreeMap::from_iter(&self.items), BTreeMap::from_iter(&self.records)).hash(state);
-        (&self.changed_rows, &self.two_phase, self.marked_in).hash(state);
+        (&self.deleted, &self.changed_rows, &self.two_phase, self.marked_in).hash(state);
     }
 }
 
@@ -43,34 +47,9 @@ pub(crate) struct Source {
     pub(crate) version: Version,
 }
 
-/// What one transaction sees.
-pub(crate) struct View<'a> {
-    overlay: &'a Overlay,
-    store: &'a Store,
-    /// The latest uncommitted write that the transaction has looked at.
-    pub(crate) source: Source,
-}
-
-impl View<'_> {
-    pub(crate) fn get(&mut self, key: &Key) -> Option<Item> {
-        let Some((item, source)) = self.overlay.items.get(key) else { return self.store.get(key) };
-        self.source = self.source.max(*source);
-        item.clone()
-    }
-
-    pub(crate) fn snapshot(&mut self, range: &KeyRange) -> Snapshot {
-        let mut snapshot = self.store.snapshot(range.clone());
-        for (key, (item, source)) in self.overlay.items.iter().filter(|(key, _)| range.includes(key)) {
-            self.source = self.source.max(*source);
-            snapshot.set(key, item.clone());
-        }
-        snapshot
-    }
-}
-
 impl Overlay {
     pub(crate) fn view<'a>(&'a self, store: &'a Store) -> View<'a> {
-        View { overlay: self, store, source: Source::default() }
+        View { overlay: self, store, elsewhere: None, source: Source::default() }
     }
 
     /// What the retry records say of the request with `id` and `fingerprint`, and the entry that this waits for.
@@ -90,10 +69,18 @@ impl Overlay {
 
     /// Adds a transaction of the entry `entry`.
     pub(crate) fn insert(&mut self, store: &Store, executed: &Executed, entry: u64) {
-        for (key, version, item) in executed.items() {
-            self.set(store, key, item, Source { entry, version });
+        if let Some(committed) = executed.committed() {
+            self.insert_writes(store, committed, Source { entry, version: committed.version });
         }
         self.insert_record(executed.id, executed.record.clone(), entry);
+    }
+
+    fn insert_writes(&mut self, store: &Store, committed: Committed<'_>, source: Source) {
+        for range in committed.range_deletes {
+            self.items.retain(|key, _| !range.includes(key));
+            self.deleted.insert(range, source);
+        }
+        committed.items().for_each(|(key, item)| self.set(store, key, item, source));
     }
 
     fn insert_record(&mut self, id: TransactionId, record: RetryRecord, entry: u64) {
@@ -118,12 +105,19 @@ impl Overlay {
         self.items.insert(key.clone(), (item, source));
     }
 
+    pub(crate) fn is_restoring(&self, store: &Store) -> bool {
+        store.is_restoring() || self.marked_in.is_some()
+    }
+
+    /// Whether any two-phase commit may have an intent here.
+    pub(crate) fn may_have_intents(&self, store: &Store) -> bool {
+        store.two_phase().len() + self.two_phase.len() > 0
+    }
+
     /// Whether `transaction` has to keep out of a store that is half restored.
     pub(crate) fn waits_for_restore(&self, store: &Store, transaction: &Transaction) -> bool {
         let names_any = || transaction.keys().next().is_some() || transaction.ranges().next().is_some();
-        (store.is_restoring() || self.marked_in.is_some())
-            && names_any()
-            && !transaction.keys().any(|key| key == store.restore_mark())
+        self.is_restoring(store) && names_any() && !transaction.keys().any(|key| key == store.restore_mark())
     }
 
     /// The row that the two-phase table has under `key`, as of the uncommitted changes.
@@ -148,10 +142,8 @@ impl Overlay {
     /// Adds a change to the two-phase table from `tm`'s entry `entry`.
     pub(super) fn insert_two_phase(&mut self, store: &Store, tm: TmId, change: &TwoPhaseChange, entry: u64) {
         let old = self.two_phase_row(store, &change.key).map(|row| row.record.clone());
-        if let Some((intent, version)) = change.committed_intent(old) {
-            for (key, item) in intent.items(version) {
-                self.set(store, key, item, Source { entry, version: change.version });
-            }
+        for committed in change.committed(change.committed_intent(old).as_ref()) {
+            self.insert_writes(store, committed, Source { entry, version: change.version });
         }
         if let Some((id, record)) = change.retry_record() {
             self.insert_record(id, record, entry);
@@ -170,6 +162,9 @@ impl Overlay {
                 slot.remove();
             }
         }
+        for range in changes.committed().flat_map(|committed| committed.range_deletes) {
+            self.deleted.remove_if(range, |source| source.entry == length);
+        }
         changes.entry.transactions.iter().for_each(|executed| self.remove_record(executed.id, length));
         for change in &changes.entry.two_phase {
             if let Some((id, _)) = change.retry_record() {
@@ -186,6 +181,7 @@ impl Overlay {
     pub(super) fn remove_up_to(&mut self, length: u64) {
         self.marked_in.take_if(|entry| *entry <= length);
         self.items.retain(|_, (_, source)| source.entry > length);
+        self.deleted.remove_if(&KeyRange::all(), |source| source.entry <= length);
         self.records.retain(|_, (_, entry)| *entry > length);
         for (key, _) in self.changed_rows.extract_if(.., |_, entry| *entry <= length) {
             self.two_phase.set(key, None);

@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 
 use super::overlay::Overlay;
+use super::read_sets::ReadSets;
 use crate::tm::format::{
-    ClaimUpdate, Decision, Entry, Executed, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord,
+    ClaimUpdate, Decision, Entry, Executed, MemberWrites, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord,
 };
 use crate::tm::state::{Applied, Store};
 use crate::{Frontier, LogId, Position, Version};
@@ -13,6 +14,8 @@ use crate::{Frontier, LogId, Position, Version};
 pub(crate) struct Uncommitted {
     log: LogId,
     overlay: Overlay,
+    /// Every write passes through here, and ends the read sets that it changes.
+    pub(crate) read_sets: ReadSets,
     /// This log's Lamport clock: the greatest version that it has given out, or has been told to pass.
     version: Version,
     /// The length of the TM's logs up to the last entry closed.
@@ -35,10 +38,11 @@ struct OpenEntry {
 impl Uncommitted {
     /// Starts `log` after `base`, the sealed end of the TM's earlier logs.
     pub(crate) fn new(log: LogId, base: Position) -> Self {
-        let (overlay, open, unapplied) = Default::default();
+        let (overlay, read_sets, open, unapplied) = Default::default();
         Uncommitted {
             log,
             overlay,
+            read_sets,
             version: base.version,
             closed_length: base.length,
             open,
@@ -47,7 +51,7 @@ impl Uncommitted {
         }
     }
 
-    pub(super) fn log(&self) -> LogId {
+    pub(crate) fn log(&self) -> LogId {
         self.log
     }
 
@@ -74,7 +78,7 @@ impl Uncommitted {
     }
 
     /// The greatest version that this TM has written or applied.
-    pub(super) fn latest_version(&self, store: &Store) -> Version {
+    pub(crate) fn latest_version(&self, store: &Store) -> Version {
         self.version.max(store.applied().version())
     }
 
@@ -89,6 +93,7 @@ impl Uncommitted {
     }
 
     pub(super) fn log_transaction(&mut self, store: &Store, executed: Executed) {
+        self.read_sets.handle_change(executed.writes.iter().map(|(key, _)| key), executed.range_deletes());
         self.overlay.insert(store, &executed, self.open_length());
         self.open.size_bytes += executed.footprint_bytes();
         self.open.transactions.push(executed);
@@ -105,8 +110,12 @@ impl Uncommitted {
         store: &Store,
         key: TwoPhaseKey,
         record: Option<TwoPhaseRecord>,
-        commit: Option<Decision>,
+        commit: Option<(Decision, Option<Vec<MemberWrites>>)>,
     ) -> Version {
+        if let Some(TwoPhaseRecord::Intent(intent)) = &record {
+            self.read_sets.handle_change(intent.written_keys(), intent.range_deletes());
+        }
+        let (commit, group) = commit.unzip();
         self.version = self.next_version(store);
         let change = TwoPhaseChange {
             place: self.open.transactions.len() as u32,
@@ -114,6 +123,7 @@ impl Uncommitted {
             key,
             record,
             commit,
+            group: group.flatten(),
         };
         self.overlay.insert_two_phase(store, self.log.tm, &change, self.open_length());
         self.open.size_bytes += change.footprint_bytes();

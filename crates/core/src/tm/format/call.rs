@@ -5,9 +5,9 @@ use std::sync::Arc;
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
-use super::step::{StepResult, TwoPhaseStep};
+use super::step::{Pin, StepResult, TwoPhaseStep};
 use crate::level::cbor;
-use crate::{Outcome, ServerId, Transaction, TransactionId};
+use crate::{KeyRange, Response, ServerId, Transaction, TransactionId};
 
 /// Something for a TM to run under leases.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
@@ -32,10 +32,7 @@ impl Work {
     }
 
     pub(crate) fn size_bytes(&self) -> usize {
-        let Work { transaction, step, .. } = self;
-        transaction.size_bytes()
-            + 64 * (transaction.keys().count() + transaction.ranges().count())
-            + step.as_ref().map_or(0, |step| step.footprint_bytes())
+        self.transaction.footprint_bytes() + self.step.as_ref().map_or(0, |step| step.footprint_bytes())
     }
 }
 
@@ -65,7 +62,7 @@ pub struct Call {
 #[rustfmt::skip]
 pub enum CallResult {
     /// The transaction ended, with all the proof that a client would have been given.
-    #[n(0)] Ended(#[cbor(n(0), with = "cbor::shared")] Arc<Outcome>),
+    #[n(0)] Ended(#[cbor(n(0), with = "cbor::shared")] Arc<Response>),
     /// The transaction has to wait for an older interactive transaction.
     #[n(1)] Claimed,
     /// The transaction has to wait for a restore.
@@ -81,13 +78,17 @@ pub enum CallResult {
     /// The transaction was not run, because of the stamp of its id.
     #[non_exhaustive]
     #[n(7)] BadStamp { #[n(0)] expired: bool, #[n(1)] good_stamp_ns: u64, #[n(2)] clock_ns: u64 },
+    /// The forwarded transaction has a scan, and committed. The holder keeps its snapshot under this name.
+    #[n(8)] Pinned(#[cbor(n(0), with = "cbor::shared")] Arc<Response>, #[n(1)] Pin),
+    /// The forward is refused, because its TM should take over the lease on this range.
+    #[n(9)] Moved(#[n(0)] KeyRange),
 }
 
 impl CallResult {
     pub(crate) fn footprint_bytes(&self) -> usize {
         match self {
-            Self::Ended(outcome) | Self::Stepped(StepResult::Decided(outcome)) => outcome.footprint_bytes(),
-            Self::Stepped(StepResult::Voted(vote)) => vote.footprint_bytes(),
+            Self::Ended(response) | Self::Pinned(response, _) => response.footprint_bytes(),
+            Self::Stepped(result) => result.footprint_bytes(),
             _ => size_of::<Self>(),
         }
     }

@@ -8,7 +8,8 @@ use super::retry_record::RetryRecord;
 use super::two_phase::TwoPhaseChange;
 use crate::level::cbor;
 use crate::{
-    Access, Age, Frontier, Generation, Item, Key, KeyRange, Outcome, Position, TransactionId, Value, Version,
+    Access, Age, Frontier, Generation, Item, Key, KeyRange, Outcome, Position, Response, TransactionId,
+    Value, Version,
 };
 
 /// The transactions that a TM executed between two flushes.
@@ -122,11 +123,44 @@ pub struct Executed {
     #[n(1)] pub record: RetryRecord,
     /// The value left in each key that was written, with `None` for a deletion. An aborted transaction has no writes.
     #[cbor(n(2), with = "cbor::exact_list")] pub writes: Vec<(Key, Option<Value>)>,
+    /// The ranges that were emptied before those writes.
+    #[n(3)] pub range_deletes: Option<Vec<KeyRange>>,
+}
+
+/// The writes that one transaction made in this partition.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Committed<'a> {
+    pub(crate) id: TransactionId,
+    pub(crate) version: Version,
+    /// The ranges that were emptied first.
+    pub(crate) range_deletes: &'a [KeyRange],
+    /// The value left in each key, with `None` for a deletion.
+    pub(crate) writes: &'a [(Key, Option<Value>)],
+}
+
+impl<'a> Committed<'a> {
+    /// Each key that was written, with what it holds afterwards.
+    pub(crate) fn items(self) -> impl Iterator<Item = (&'a Key, Option<Item>)> {
+        let item = move |value| Item { value, version: self.version, writer: self.id };
+        self.writes.iter().map(move |(key, value)| (key, value.clone().map(item)))
+    }
+}
+
+/// About how much memory `writes` take.
+pub(super) fn writes_bytes(writes: &[(Key, Option<Value>)]) -> usize {
+    writes
+        .iter()
+        .map(|(key, value)| key.footprint_bytes() + value.as_ref().map_or(0, Value::size_bytes))
+        .sum()
 }
 
 impl Executed {
-    pub(crate) fn new(id: TransactionId, outcome: &Arc<Outcome>, writes: Vec<(Key, Option<Value>)>) -> Self {
-        Executed { id, record: RetryRecord::new(id, outcome), writes }
+    pub(crate) fn new(
+        id: TransactionId,
+        response: &Arc<Response>,
+        writes: Vec<(Key, Option<Value>)>,
+    ) -> Self {
+        Executed { id, record: RetryRecord::of_response(id, response), writes, range_deletes: None }
     }
 
     /// How the transaction ended.
@@ -134,20 +168,24 @@ impl Executed {
         self.record.outcome(self.id)
     }
 
+    pub(crate) fn range_deletes(&self) -> &[KeyRange] {
+        self.range_deletes.as_deref().unwrap_or_default()
+    }
+
+    /// The transaction's writes, unless it was aborted.
+    pub(crate) fn committed(&self) -> Option<Committed<'_>> {
+        let (version, range_deletes) = (self.record.version()?, self.range_deletes());
+        Some(Committed { id: self.id, version, range_deletes, writes: &self.writes })
+    }
+
     /// Each key that the transaction wrote, with the write's version and what the key holds afterwards.
     pub(crate) fn items(&self) -> impl Iterator<Item = (&Key, Version, Option<Item>)> {
-        let version = self.record.version();
-        self.writes.iter().filter_map(move |(key, value)| {
-            let version = version?;
-            Some((key, version, value.clone().map(|value| Item { value, version, writer: self.id })))
-        })
+        self.committed().into_iter().flat_map(|it| it.items().map(move |(key, item)| (key, it.version, item)))
     }
 
     pub(crate) fn footprint_bytes(&self) -> usize {
-        let write_bytes = |(key, value): &(Key, Option<Value>)| {
-            key.footprint_bytes() + value.as_ref().map_or(0, Value::size_bytes)
-        };
-        self.record.footprint_bytes() + self.writes.iter().map(write_bytes).sum::<usize>()
+        let range_bytes: usize = self.range_deletes().iter().map(KeyRange::footprint_bytes).sum();
+        self.record.footprint_bytes() + writes_bytes(&self.writes) + range_bytes
     }
 }
 
@@ -186,11 +224,12 @@ mod tests {
             key: TwoPhaseKey::Decision(id),
             record: None,
             commit: None,
+            group: None,
         };
         let entry = Entry {
             generation: Generation(1),
             after: Frontier::default(),
-            transactions: vec![Executed::new(id, &Arc::new(outcome), Vec::new())],
+            transactions: vec![Executed::new(id, &Arc::new(outcome.into()), Vec::new())],
             version,
             claims: Vec::new(),
             two_phase: places.iter().map(change).collect(),

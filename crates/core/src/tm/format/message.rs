@@ -10,7 +10,7 @@ use super::call::{Call, CallNumber, CallResult};
 use super::disk::{Chunk, Cursor};
 use super::entry::EntryBatch;
 use crate::lease::Nonce;
-use crate::{Frontier, Generation, Key, KeyRange, LogId, Position, TmId, TransactionId};
+use crate::{Frontier, Generation, Key, KeyRange, LogId, Position, TmId, TransactionId, Version};
 
 /// What a replica did with an [`EntryBatch`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
@@ -118,6 +118,10 @@ pub enum PeerCall {
     /// ranges. It gets no answer.
     #[non_exhaustive]
     #[n(11)] Barrier { #[n(0)] keys: Vec<Key>, #[n(1)] ranges: Vec<KeyRange> },
+    /// Asks the writer of `log` to apply `frontier`, which has the intent of the pause `number`, and then to say how far
+    /// its writes reach.
+    #[non_exhaustive]
+    #[n(12)] Pause { #[n(0)] log: LogId, #[n(1)] number: Version, #[n(2)] frontier: Frontier },
 }
 
 /// The answer to a [`PeerCall`].
@@ -175,6 +179,10 @@ pub enum PeerAnswer {
         #[n(1)] results: Vec<(CallNumber, CallResult)>,
         #[n(2)] stamps: Option<StampBounds>,
     },
+    /// Answers `Pause`. `frontier` has every write that `log` executed before it applied the pause, and `has_waiting` says
+    /// whether any of the sender's transactions waits for an intent.
+    #[non_exhaustive]
+    #[n(10)] Paused { #[n(0)] log: LogId, #[n(1)] number: Version, #[n(2)] frontier: Frontier, #[n(3)] has_waiting: bool },
 }
 
 /// What a TM's partition judges stamps by.

@@ -8,6 +8,7 @@ mod call;
 mod disk;
 mod entry;
 mod fingerprint;
+mod group;
 pub(crate) mod level1;
 mod message;
 mod retry_record;
@@ -17,13 +18,15 @@ mod two_phase;
 
 pub use call::{Call, CallNumber, CallResult, Work};
 pub use disk::{Chunk, Cursor, DiskRecord, Head};
-pub(crate) use entry::Logged;
 pub use entry::{ClaimChange, ClaimUpdate, Entry, EntryBatch, Executed};
+pub(crate) use entry::{Committed, Logged};
 pub use fingerprint::Fingerprint;
+pub use group::{Conclusion, MemberWrites, Reservation};
 pub use message::{Load, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, StampBounds, TransferId};
 pub use retry_record::RetryRecord;
 pub use step::{Pin, StepResult, TwoPhaseStep, Vote};
 pub use stored::Stored;
 pub use two_phase::{
-    Attempt, Decision, DecisionRecord, Intent, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord, TwoPhaseRow,
+    Attempt, Decision, DecisionRecord, Intent, IntentExtensions, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord,
+    TwoPhaseRow,
 };

@@ -17,7 +17,7 @@ use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::fingerprint::Fingerprint;
-use crate::{Item, Outcome, TransactionId, Version};
+use crate::{Item, Outcome, Response, TransactionId, Version};
 
 /// The most bytes that fit into a form of 48 bytes.
 const PACKED_BYTES: usize = 46;
@@ -39,7 +39,7 @@ pub struct RetryRecord {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 enum Form {
-    Whole(Arc<Outcome>),
+    Whole(Arc<Response>),
     Packed(Packed),
     /// The outcome was dropped to make room. Only a store has such a record, and only from level 2 on.
     #[serde(skip)]
@@ -55,7 +55,12 @@ struct Packed {
 impl RetryRecord {
     /// The record of the transaction `id`.
     pub fn new(id: TransactionId, outcome: &Arc<Outcome>) -> Self {
-        let form = Packed::of(id, outcome).map_or_else(|| Form::Whole(outcome.clone()), Form::Packed);
+        Self::of_response(id, &Arc::new(Outcome::clone(outcome).into()))
+    }
+
+    pub(crate) fn of_response(id: TransactionId, response: &Arc<Response>) -> Self {
+        let packed = Packed::of(id, &response.outcome).filter(|_| response.details.is_none());
+        let form = packed.map_or_else(|| Form::Whole(response.clone()), Form::Packed);
         RetryRecord { form, fingerprint: None }
     }
 
@@ -90,9 +95,14 @@ impl RetryRecord {
     ///
     /// If the record [is forgotten](Self::is_forgotten).
     pub fn outcome(&self, id: TransactionId) -> Arc<Outcome> {
+        Arc::new(Arc::unwrap_or_clone(self.response(id)).outcome)
+    }
+
+    /// The [`outcome`](Self::outcome), with its details.
+    pub fn response(&self, id: TransactionId) -> Arc<Response> {
         match &self.form {
-            Form::Whole(outcome) => outcome.clone(),
-            Form::Packed(packed) => Arc::new(packed.unpack(id)),
+            Form::Whole(response) => response.clone(),
+            Form::Packed(packed) => Arc::new(packed.unpack(id).into()),
             Form::Forgotten => panic!("the outcome of {id} is forgotten"),
         }
     }
@@ -101,7 +111,7 @@ impl RetryRecord {
     pub(crate) fn version(&self) -> Option<Version> {
         match &self.form {
             Form::Packed(packed) => Some(Version(take_number(&mut packed.as_slice()))),
-            Form::Whole(outcome) => match **outcome {
+            Form::Whole(response) => match response.outcome {
                 Outcome::Committed { version, .. } => version,
                 Outcome::Aborted { .. } => None,
             },
@@ -113,7 +123,7 @@ impl RetryRecord {
     pub(crate) fn footprint_bytes(&self) -> usize {
         size_of::<(TransactionId, RetryRecord)>()
             + match &self.form {
-                Form::Whole(outcome) => outcome.footprint_bytes(),
+                Form::Whole(response) => response.footprint_bytes(),
                 Form::Packed(_) | Form::Forgotten => 0,
             }
     }
@@ -240,7 +250,7 @@ impl<C> Encode<C> for Form {
         with: &mut C,
     ) -> Result<(), encode::Error<W::Error>> {
         match self {
-            Form::Whole(outcome) => outcome.encode(to, with),
+            Form::Whole(response) => response.encode(to, with),
             Form::Packed(packed) => to.bytes(packed.as_slice())?.ok(),
             Form::Forgotten => to.null()?.ok(),
         }

@@ -6,10 +6,12 @@ use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use super::fingerprint::Fingerprint;
-use super::two_phase::{Attempt, Decision};
+use super::group::{Conclusion, MemberWrites, Reservation};
+use super::two_phase::{Attempt, Decision, DecisionRecord};
 use crate::lease::Nonce;
 use crate::level::cbor;
-use crate::{AbortCause, Item, Key, Outcome, PartitionId, Summary, TmId, Version};
+use crate::outcome::reads_bytes;
+use crate::{AbortCause, Details, Item, Key, PartitionId, Response, Summary, TmId, Version};
 
 /// What a coordinator asks of a partition. A step travels with a transaction, whose keys are the leases that it needs.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
@@ -31,7 +33,7 @@ pub enum TwoPhaseStep {
     #[non_exhaustive]
     #[n(3)] Decide {
         #[n(0)] attempt: Attempt,
-        #[cbor(n(1), with = "cbor::shared")] outcome: Arc<Outcome>,
+        #[cbor(n(1), with = "cbor::shared")] outcome: Arc<Response>,
         #[n(2)] has_writes: bool,
         #[n(3)] parts: Vec<(PartitionId, Vec<Key>)>,
         #[n(4)] fingerprint: Option<Fingerprint>,
@@ -46,13 +48,24 @@ pub enum TwoPhaseStep {
     #[n(7)] Finish(#[n(0)] Attempt, #[n(1)] Option<Decision>),
     /// Tells the home partition that every participant has finished, so that it can drop the decision.
     #[n(8)] Forget(#[n(0)] Attempt),
+    /// Asks a participant to reserve the keys of the transaction that comes with this step for a group, and to give what it
+    /// reads. The transaction's writes only name the keys that members may write.
+    #[n(9)] Reserve(#[n(0)] Attempt),
+    /// Is `Begin` and `Reserve` in one step, for a group whose home is its first participant.
+    #[n(10)] BeginAndReserve,
+    /// Asks the home partition to run the members of a group, if its attempt is still pending. This one step is the home's
+    /// vote, the decision, and the home's `Finish`.
+    #[n(11)] Conclude(#[cbor(n(0), with = "cbor::shared")] Arc<Conclusion>),
+    /// Is `Finish` for a group, and brings what its members write in this partition.
+    #[n(12)] FinishGroup(#[n(0)] Attempt, #[n(1)] Decision, #[n(2)] Vec<MemberWrites>),
 }
 
 impl TwoPhaseStep {
     /// The attempt that the step is about. `Begin` has none yet.
     pub(crate) fn attempt(&self) -> Option<Attempt> {
         match *self {
-            Self::Begin { .. } => None,
+            Self::Begin { .. } | Self::BeginAndReserve => None,
+            Self::Conclude(ref conclusion) => Some(conclusion.attempt),
             Self::Touch(attempt)
             | Self::Prepare(attempt)
             | Self::Decide { attempt, .. }
@@ -60,14 +73,32 @@ impl TwoPhaseStep {
             | Self::Abandon(attempt)
             | Self::Expire(attempt, _)
             | Self::Finish(attempt, _)
+            | Self::Reserve(attempt)
+            | Self::FinishGroup(attempt, ..)
             | Self::Forget(attempt) => Some(attempt),
         }
     }
 
+    /// Whether the step takes a group toward its decision. Such a step may be declined.
+    pub(crate) fn is_of_open_group(&self) -> bool {
+        matches!(self, Self::Reserve(_) | Self::BeginAndReserve | Self::Conclude(_))
+    }
+
+    /// The attempt whose intent the step ends, if it is a `Finish` of either kind.
+    pub(crate) fn finished(&self) -> Option<Attempt> {
+        self.attempt().filter(|_| matches!(self, Self::Finish(..) | Self::FinishGroup(..)))
+    }
+
     pub(crate) fn footprint_bytes(&self) -> usize {
-        let Self::Decide { outcome, parts, .. } = self else { return 0 };
-        outcome.footprint_bytes()
-            + parts.iter().flat_map(|(_, keys)| keys).map(Key::footprint_bytes).sum::<usize>()
+        match self {
+            Self::Decide { outcome, parts, .. } => {
+                outcome.footprint_bytes()
+                    + parts.iter().flat_map(|(_, keys)| keys).map(Key::footprint_bytes).sum::<usize>()
+            }
+            Self::Conclude(conclusion) => conclusion.footprint_bytes(),
+            Self::FinishGroup(.., writes) => MemberWrites::footprint_bytes(writes),
+            _ => 0,
+        }
     }
 }
 
@@ -80,13 +111,35 @@ pub enum StepResult {
     /// The attempt of this number is pending.
     #[n(0)] Pending(#[n(0)] Version),
     /// The transaction has this outcome.
-    #[n(1)] Decided(#[cbor(n(0), with = "cbor::shared")] Arc<Outcome>),
+    #[n(1)] Decided(#[cbor(n(0), with = "cbor::shared")] Arc<Response>),
     /// The home partition does not know the attempt, which was abandoned or else is finished everywhere.
     #[n(2)] Gone,
     /// The participant's intent is in place.
     #[n(3)] Voted(#[n(0)] Box<Vote>),
     /// The participant's intent is gone.
     #[n(4)] Finished,
+    /// The participant's intent for a group is in place.
+    #[n(5)] Reserved(#[n(0)] Box<Reservation>),
+    /// The group is decided. The step that decided it also gives each member's response, with `None` for a member that has
+    /// not run. Any other step gives an empty list.
+    #[n(6)] Concluded(#[cbor(n(0), with = "cbor::shared")] Arc<DecisionRecord>, #[n(1)] Vec<Option<Response>>),
+    /// This copy of a group's step was not taken. The members should be committed one by one.
+    #[n(7)] Declined,
+}
+
+impl StepResult {
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        match self {
+            Self::Decided(response) => response.footprint_bytes(),
+            Self::Voted(vote) => vote.footprint_bytes(),
+            Self::Reserved(reservation) => reservation.footprint_bytes(),
+            Self::Concluded(record, responses) => {
+                record.footprint_bytes()
+                    + responses.iter().flatten().map(Response::footprint_bytes).sum::<usize>()
+            }
+            Self::Pending(_) | Self::Gone | Self::Finished | Self::Declined => size_of::<Self>(),
+        }
+    }
 }
 
 /// What one participant found when it evaluated its part of a transaction.
@@ -102,12 +155,14 @@ pub struct Vote {
     #[n(2)] pub summaries: Vec<Summary>,
     /// The participant's share of the scan.
     #[n(3)] pub pin: Option<Pin>,
+    /// The participant's share of what the extensions ask for.
+    #[n(4)] pub details: Option<Box<Details>>,
 }
 
 impl Vote {
     pub(crate) fn footprint_bytes(&self) -> usize {
-        let reads = self.result.iter().flatten();
-        128 + reads.map(|read| 64 + read.as_ref().map_or(0, |item| item.value.size_bytes())).sum::<usize>()
+        128 + self.result.as_deref().map_or(0, reads_bytes)
+            + self.details.as_deref().map_or(0, Details::footprint_bytes)
     }
 }
 

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
+use super::entry::Committed;
 use super::fingerprint::Fingerprint;
+use super::group::MemberWrites;
 use super::retry_record::RetryRecord;
 use crate::level::cbor;
 use crate::{
-    AbortCause, Frontier, Item, Key, KeyRange, Outcome, PartitionId, TmId, TransactionId, Value, Version,
+    AbortCause, Frontier, Key, KeyRange, Outcome, PartitionId, Response, TmId, TransactionId, Value, Version,
 };
 
 /// One attempt at the two-phase commit of a transaction.
@@ -88,6 +90,19 @@ pub struct Intent {
     /// The older claim or the limit that made the vote a no. Claims and limits come and go, so the intent keeps the
     /// cause, and a repeated vote comes out the same.
     #[n(4)] pub veto: Option<AbortCause>,
+    /// What the intent has beyond format level 1.
+    #[n(5)] pub extensions: Option<IntentExtensions>,
+}
+
+/// The parts of an [`Intent`] that format level 1 has no place for.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct IntentExtensions {
+    /// The ranges that a commit empties, which are among the intent's ranges. No other transaction may read in them.
+    #[n(0)] pub range_deletes: Vec<KeyRange>,
+    /// The keys that a group may write. Their values come with the decision. No other transaction may read these keys.
+    #[n(1)] pub reserved: Vec<Key>,
 }
 
 /// The home partition's record of how an attempt ended.
@@ -98,13 +113,15 @@ pub struct DecisionRecord {
     /// The attempt.
     #[n(0)] pub attempt: Attempt,
     /// The attempt's outcome.
-    #[cbor(n(1), with = "cbor::shared")] pub outcome: Arc<Outcome>,
+    #[cbor(n(1), with = "cbor::shared")] pub outcome: Arc<Response>,
     /// Whether the transaction has writes, which makes the outcome a retry record too.
     #[n(2)] pub has_writes: bool,
     /// The participants, and the keys of their intents.
     #[n(3)] pub parts: Vec<(PartitionId, Vec<Key>)>,
     /// The fingerprint of the whole transaction, for its retry record.
     #[n(4)] pub fingerprint: Option<Fingerprint>,
+    /// If the attempt is a group's, what its members write in the other partitions.
+    #[n(5)] pub group: Option<Vec<MemberWrites>>,
 }
 
 /// A record of the two-phase table, and the write that put it there.
@@ -131,6 +148,8 @@ pub struct TwoPhaseChange {
     #[n(3)] pub record: Option<TwoPhaseRecord>,
     /// The decision under which the writes of a removed intent take effect, if they do.
     #[n(4)] pub commit: Option<Decision>,
+    /// What the members of a group write under that decision.
+    #[n(5)] pub group: Option<Vec<MemberWrites>>,
 }
 
 impl TwoPhaseRecord {
@@ -153,19 +172,27 @@ impl TwoPhaseRecord {
                     + values.chain(intent.ranges.iter().map(KeyRange::footprint_bytes)).sum::<usize>()
             }
             TwoPhaseRecord::Pending(_) => 0,
-            TwoPhaseRecord::Decided(decided) => {
-                decided.outcome.footprint_bytes()
-                    + decided.parts.iter().map(|(_, keys)| key_bytes(keys)).sum::<usize>()
-            }
+            TwoPhaseRecord::Decided(decided) => decided.footprint_bytes(),
         }
     }
 }
 
+impl DecisionRecord {
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        self.outcome.footprint_bytes()
+            + self.parts.iter().flat_map(|(_, keys)| keys).map(Key::footprint_bytes).sum::<usize>()
+            + self.group.as_deref().map_or(0, MemberWrites::footprint_bytes)
+    }
+}
+
 impl Intent {
-    /// Each key that a commit at `version` writes, with what the key holds afterwards.
-    pub(crate) fn items(&self, version: Version) -> impl Iterator<Item = (&Key, Option<Item>)> {
-        let item = move |value| Item { value, version, writer: self.attempt.id };
-        self.writes.iter().map(move |(key, value)| (key, value.clone().map(item)))
+    pub(crate) fn range_deletes(&self) -> &[KeyRange] {
+        self.extensions.as_ref().map_or(&[], |it| &it.range_deletes)
+    }
+
+    /// The keys that a commit may write, apart from those in its range deletes.
+    pub(crate) fn written_keys(&self) -> impl Iterator<Item = &Key> {
+        self.writes.iter().map(|(key, _)| key).chain(self.extensions.iter().flat_map(|it| &it.reserved))
     }
 }
 
@@ -179,6 +206,7 @@ impl TwoPhaseRow {
 impl TwoPhaseChange {
     pub(crate) fn footprint_bytes(&self) -> usize {
         self.record.as_ref().map_or(128, TwoPhaseRecord::footprint_bytes)
+            + self.group.as_deref().map_or(0, MemberWrites::footprint_bytes)
     }
 
     /// The intent that this change commits and the version of its writes, given the record that the row had before.
@@ -189,11 +217,26 @@ impl TwoPhaseChange {
         })
     }
 
+    /// The writes that take effect with this change, in their serial order, given its
+    /// [`committed_intent`](Self::committed_intent).
+    pub(crate) fn committed<'a>(
+        &'a self,
+        intent: Option<&'a (Arc<Intent>, Version)>,
+    ) -> impl Iterator<Item = Committed<'a>> {
+        let alone = intent.filter(|_| self.group.is_none()).map(|(intent, version)| Committed {
+            id: intent.attempt.id,
+            version: *version,
+            range_deletes: intent.range_deletes(),
+            writes: &intent.writes,
+        });
+        alone.into_iter().chain(self.group.iter().flatten().map(MemberWrites::committed))
+    }
+
     /// The transaction that this change ends and its retry record, if the change makes one.
     pub fn retry_record(&self) -> Option<(TransactionId, RetryRecord)> {
         let Some(TwoPhaseRecord::Decided(decided)) = &self.record else { return None };
         let DecisionRecord { attempt: Attempt { id, .. }, ref outcome, has_writes, fingerprint, .. } =
             **decided;
-        has_writes.then(|| (id, RetryRecord::new(id, outcome).of_request(fingerprint)))
+        has_writes.then(|| (id, RetryRecord::of_response(id, outcome).of_request(fingerprint)))
     }
 }

@@ -7,11 +7,14 @@
 //! - nobody else has lately used any key that this source was the last to use, or
 //! - this source has used these very keys many times in a row.
 //!
+//! A range lease, and a key within one, follow a source only on the second sign. A forward costs far less than a range that
+//! is cut into pieces.
+//!
 //! Only speed depends on these rules.
 
 use std::time::Duration;
 
-use crate::TmId;
+use crate::{KeyRange, TmId};
 
 /// How many uses in a row show a key to be one source's own. A read and a write are two uses. With three sources
 /// that draw at random, a pair of keys gets there once in five million transactions that do both.
@@ -34,7 +37,16 @@ impl Moment {
     }
 }
 
-/// Who has used one key.
+/// What would be better off at a source that wants a key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Move {
+    Nothing,
+    Key,
+    /// This range lease, which has the key.
+    Range(KeyRange),
+}
+
+/// Who has used one key, or one range lease.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Usage {
     source: TmId,
@@ -51,6 +63,11 @@ impl Usage {
     pub(super) fn new(me: TmId, now: Duration) -> Self {
         let long_ago = Moment(Moment::of(now).0.wrapping_add(u16::MAX / 2));
         Usage { source: me, streak: 0, is_fresh: true, used_at: long_ago, other_used_at: long_ago }
+    }
+
+    /// The usage of something that `source` uses now, and that others may have used until now.
+    pub(super) fn first_seen(source: TmId, now: Duration) -> Self {
+        Usage { source, streak: 1, is_fresh: true, used_at: Moment::of(now), other_used_at: Moment::of(now) }
     }
 }
 
@@ -83,6 +100,11 @@ impl Demand {
     pub(super) fn handle_contest(&mut self, now: Duration, source: TmId) {
         self.contested_at.resize(self.contested_at.len().max(source.index() + 1), None);
         self.contested_at[source.index()] = Some(now);
+    }
+
+    /// Whether `source` has used something many times in a row, and nobody else has used it lately.
+    pub(super) fn is_own(&self, now: Duration, usage: &Usage, source: TmId) -> bool {
+        usage.source == source && usage.streak == STREAK && usage.other_used_at.age(now) >= self.follow
     }
 
     /// Whether a key would now be better off at `source`.

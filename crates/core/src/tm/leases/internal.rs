@@ -1,6 +1,6 @@
 //! The leases that stand for no key of a user. A user's key of the same name would only share the lease.
 
-use crate::{Key, PartitionId};
+use crate::{Key, PartitionId, TmId};
 
 const PREFIX: &str = "\u{10ffff}#";
 
@@ -13,6 +13,11 @@ pub(crate) fn lease_on_decisions(partition: PartitionId) -> Key {
 /// from running at once.
 pub(crate) fn lease_on_ranges(partition: PartitionId) -> Key {
     format!("{PREFIX}ranges/{}", partition.0).into()
+}
+
+/// The lease of the intents by which `tm` pauses the writes in a range.
+pub(crate) fn lease_on_pauses(tm: TmId) -> Key {
+    format!("{PREFIX}pauses/{}", tm.0).into()
 }
 
 /// Whether the lease on `key` guards the records of two-phase commit, and no key of a user.

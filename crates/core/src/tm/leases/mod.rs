@@ -7,14 +7,20 @@
 
 mod demand;
 mod held;
+mod held_ranges;
 mod hints;
 mod holder;
 mod internal;
+mod neighbours;
+mod releases;
 mod requested;
+mod requester;
 mod takeover;
 
+pub(crate) use demand::Move;
 pub(crate) use hints::Hints;
-pub(crate) use holder::{Holder, Possession};
+pub(crate) use holder::{Grant, Holder, OtherHolders, Possession};
 pub use internal::is_internal_lease;
-pub(crate) use internal::{lease_on_decisions, lease_on_ranges};
+pub(crate) use internal::{lease_on_decisions, lease_on_pauses, lease_on_ranges};
+pub(crate) use requester::{RangePolicy, Wish};
 pub(crate) use takeover::{Backoff, Takeover};

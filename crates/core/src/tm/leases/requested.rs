@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use crate::lease::Sequence;
-use crate::lease::format::{LeaseView, Operation};
+use crate::lease::format::{LeaseView, Operation, SharedGrant};
 use crate::limits::{Limits, TRANSACTION_OPERATIONS};
-use crate::{Frontier, Key, KeyRange, TmId, Transaction};
+use crate::range_map::RangeMap;
+use crate::{Frontier, Key, KeyRange, LogId, TmId};
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Requested {
@@ -14,109 +15,160 @@ pub(super) struct Requested {
     size_bytes: usize,
     /// The latest of `requests` that names each key.
     by_key: BTreeMap<Key, Sequence>,
+    /// The latest of `requests` that asks for each range lease.
+    by_range: RangeMap<Sequence>,
+}
+
+/// The leases that one transaction is to be given.
+#[derive(Debug, Default)]
+pub(super) struct Leases {
+    pub(super) keys: Vec<Key>,
+    pub(super) shared: Vec<KeyRange>,
+    pub(super) exclusive: Vec<KeyRange>,
+    /// Whether other TMs keep what they hold in the shared ranges.
+    pub(super) tolerates_holders: bool,
 }
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct LeaseRequest {
     pub(super) keys: BTreeSet<Key>,
-    pub(super) ranges: BTreeSet<KeyRange>,
+    pub(super) shared: BTreeSet<KeyRange>,
+    pub(super) exclusive: BTreeSet<KeyRange>,
+    pub(super) tolerates_holders: bool,
     size_bytes: usize,
-    /// The grant's frontier, and when the grant came.
-    pub(super) granted: Option<(Frontier, Duration)>,
+    pub(super) granted: Option<Granted>,
+}
+
+/// What the first lease view to show a grant has said of it.
+#[derive(Clone, Debug)]
+pub(super) struct Granted {
+    pub(super) frontier: Frontier,
+    at: Duration,
+    /// The other logs that held something in the shared ranges, and the free ranges around the rest.
+    pub(super) shared: Option<(Vec<LogId>, Vec<KeyRange>)>,
+}
+
+impl Leases {
+    fn has_ranges(&self) -> bool {
+        !self.shared.is_empty() || !self.exclusive.is_empty()
+    }
 }
 
 impl LeaseRequest {
-    fn add(&mut self, transaction: &Transaction) {
-        for key in transaction.keys() {
-            if self.keys.insert(key.clone()) {
-                self.size_bytes += key.footprint_bytes();
-            }
-        }
-        for range in transaction.ranges() {
-            if self.ranges.insert(range.clone()) {
-                self.size_bytes += range.footprint_bytes();
-            }
-        }
+    fn has_ranges(&self) -> bool {
+        !self.shared.is_empty() || !self.exclusive.is_empty()
     }
 
-    fn has_ranges_of(&self, transaction: &Transaction) -> bool {
-        transaction.ranges().all(|range| self.ranges.contains(range))
+    fn has_key(&self, key: &Key) -> bool {
+        self.keys.contains(key) || self.exclusive.iter().any(|range| range.includes(key))
+    }
+
+    fn has_ranges_of(&self, leases: &Leases) -> bool {
+        let is_exclusive = |range: &KeyRange| self.exclusive.iter().any(|it| it.covers(range));
+        let is_shared =
+            |range| self.tolerates_holders == leases.tolerates_holders && self.shared.contains(range);
+        leases.shared.iter().all(|it| is_shared(it) || is_exclusive(it))
+            && leases.exclusive.iter().all(is_exclusive)
     }
 
     pub(super) fn operation(&self) -> Operation {
-        let keys = self.keys.iter().cloned().collect();
-        match self.ranges.is_empty() {
+        let (keys, shared) = (self.keys.iter().cloned().collect(), self.shared.iter().cloned().collect());
+        let (exclusive, tolerates_holders) =
+            (Vec::from_iter(self.exclusive.iter().cloned()), self.tolerates_holders);
+        match self.shared.is_empty() {
+            _ if tolerates_holders || !exclusive.is_empty() => {
+                Operation::RequestAll { keys, shared, exclusive, tolerates_holders }
+            }
             true => Operation::Request(keys),
-            false => Operation::RequestWithRanges(keys, self.ranges.iter().cloned().collect()),
+            false => Operation::RequestWithRanges(keys, shared),
         }
     }
 }
 
 impl Requested {
-    /// The latest request that names `key`.
+    /// The latest request that names `key` itself.
     pub(super) fn of_key(&self, key: &Key) -> Option<Sequence> {
         self.by_key.get(key).copied()
     }
 
-    fn covering(&self, transaction: &Transaction) -> Option<Sequence> {
-        let sequence = transaction.keys().find_map(|key| self.of_key(key))?;
-        let request = self.requests.get(&sequence)?;
-        let covers =
-            transaction.keys().all(|key| request.keys.contains(key)) && request.has_ranges_of(transaction);
-        covers.then_some(sequence)
+    /// The latest request for a range lease that has `key`.
+    pub(super) fn of_range_with(&self, key: &Key) -> Option<Sequence> {
+        self.by_range.get(key).copied()
     }
 
-    /// Finds or drafts a request for each of `transactions`, with `None` for one that has to wait for room.
-    /// Also returns the drafts, which are numbered from `first`.
+    pub(super) fn has_range_within(&self, range: &KeyRange) -> bool {
+        self.by_range.within(range).next().is_some()
+    }
+
+    /// The requests from `first` on.
+    pub(super) fn from(&self, first: Sequence) -> impl Iterator<Item = (&Sequence, &LeaseRequest)> {
+        self.requests.range(first..)
+    }
+
+    /// A request that asks for all of `leases`.
+    pub(super) fn covering(&self, leases: &Leases) -> Option<Sequence> {
+        let covers = |sequence: &Sequence| {
+            let request = &self.requests[sequence];
+            leases.keys.iter().all(|key| request.has_key(key)) && request.has_ranges_of(leases)
+        };
+        let mut starts =
+            leases.keys.iter().chain(leases.shared.iter().chain(&leases.exclusive).map(KeyRange::start));
+        let by_key = leases.keys.iter().find_map(|key| self.of_key(key)).filter(covers);
+        by_key.or_else(|| self.of_range_with(starts.next()?).filter(covers))
+    }
+
+    /// The request that `leases` can be added to, unless they have to wait for room. The requests from `first` on have not
+    /// been proposed yet, and the one that is returned may be the next of them.
     ///
     /// Transactions share a request only if they share a key or their ranges, so that a key which is slow to come holds
     /// up no transaction that has nothing to do with it.
-    pub(super) fn draft<'a>(
-        &self,
-        limits: &Limits,
-        first: Sequence,
-        transactions: impl Iterator<Item = &'a Transaction>,
-    ) -> (Vec<Option<Sequence>>, Vec<LeaseRequest>) {
-        let mut drafts: Vec<LeaseRequest> = Vec::new();
-        let (mut drafted, mut size_bytes) = (BTreeMap::<Key, usize>::new(), self.size_bytes);
-        let assign = |transaction: &Transaction| {
-            if let Some(sequence) = self.covering(transaction) {
-                return Some(sequence);
+    pub(super) fn draft_for(&self, limits: &Limits, first: Sequence, leases: &Leases) -> Option<Sequence> {
+        let sharing = match leases.has_ranges() {
+            true => {
+                self.from(first).find(|(_, draft)| draft.has_ranges_of(leases)).map(|(sequence, _)| *sequence)
             }
-            let has_ranges = transaction.ranges().next().is_some();
-            let sharing = match has_ranges {
-                true => drafts.iter().position(|draft| draft.has_ranges_of(transaction)),
-                false => transaction.keys().find_map(|key| drafted.get(key).copied()),
-            };
-            let with_ranges =
-                || self.requests.values().chain(&drafts).filter(|it| !it.ranges.is_empty()).count();
-            if self.requests.len() + drafts.len() >= limits.requests
-                || size_bytes >= limits.request_bytes
-                || (has_ranges && sharing.is_none() && with_ranges() >= limits.range_requests)
-            {
-                return None;
-            }
-            let has_room = |&index: &usize| {
-                drafts[index].size_bytes < limits.batch_bytes
-                    && drafts[index].keys.len() < TRANSACTION_OPERATIONS
-            };
-            let index = sharing.filter(has_room).unwrap_or_else(|| {
-                drafts.push(LeaseRequest::default());
-                drafts.len() - 1
-            });
-            drafted.extend(transaction.keys().map(|key| (key.clone(), index)));
-            size_bytes -= drafts[index].size_bytes;
-            drafts[index].add(transaction);
-            size_bytes += drafts[index].size_bytes;
-            Some(Sequence(first.0 + index as u64))
+            false => leases.keys.iter().find_map(|key| self.of_key(key).filter(|it| *it >= first)),
         };
-        (transactions.map(assign).collect(), drafts)
+        let lacks_range_room =
+            || self.requests.values().filter(|it| it.has_ranges()).count() >= limits.range_requests;
+        if self.requests.len() >= limits.requests
+            || self.size_bytes >= limits.request_bytes
+            || (leases.has_ranges() && sharing.is_none() && lacks_range_room())
+        {
+            return None;
+        }
+        let has_room = |sequence: &Sequence| {
+            let draft = &self.requests[sequence];
+            draft.size_bytes < limits.batch_bytes && draft.keys.len() < TRANSACTION_OPERATIONS
+        };
+        let next = || self.requests.last_key_value().map_or(first, |(last, _)| last.next().max(first));
+        Some(sharing.filter(has_room).unwrap_or_else(next))
     }
 
-    pub(super) fn insert(&mut self, sequence: Sequence, request: LeaseRequest) {
+    /// Adds `leases` to the request `sequence`, which has not been proposed yet.
+    pub(super) fn add(&mut self, sequence: Sequence, leases: Leases) {
+        let request = self.requests.entry(sequence).or_default();
+        self.size_bytes -= request.size_bytes;
+        for range in leases.exclusive {
+            self.by_range.insert(&range, sequence);
+            request.size_bytes += range.footprint_bytes();
+            request.exclusive.insert(range);
+        }
+        for range in leases.shared {
+            if !request.exclusive.iter().any(|it| it.covers(&range)) {
+                request.tolerates_holders = leases.tolerates_holders;
+                request.size_bytes += range.footprint_bytes();
+                request.shared.insert(range);
+            }
+        }
+        for key in leases.keys {
+            if !request.has_key(&key) {
+                self.by_key.insert(key.clone(), sequence);
+                request.size_bytes += key.footprint_bytes();
+                request.keys.insert(key);
+            }
+        }
         self.size_bytes += request.size_bytes;
-        self.by_key.extend(request.keys.iter().map(|key| (key.clone(), sequence)));
-        self.requests.insert(sequence, request);
     }
 
     pub(super) fn remove(&mut self, sequence: Sequence) -> Option<LeaseRequest> {
@@ -127,6 +179,7 @@ impl Requested {
                 self.by_key.remove(key);
             }
         }
+        request.exclusive.iter().for_each(|range| _ = self.by_range.remove_if(range, |it| *it == sequence));
         Some(request)
     }
 
@@ -136,7 +189,11 @@ impl Requested {
         let mut any = false;
         for (sequence, request) in self.requests.range_mut(..=view.log(me).taken) {
             if request.granted.is_none() && !waiting.contains(sequence) {
-                request.granted = Some((view.frontier.clone(), now));
+                let shared = view.ranges.iter().flat_map(|it| &it.shared).find(|it| it.grant == *sequence);
+                let shared = shared.map(|SharedGrant { holders, free, .. }| {
+                    (holders.iter().map(|&tm| view.latest_log(tm)).collect(), free.clone())
+                });
+                request.granted = Some(Granted { frontier: view.frontier.clone(), at: now, shared });
                 any = true;
             }
         }
@@ -146,7 +203,6 @@ impl Requested {
     /// Each granted request, with its frontier and the time of its grant.
     pub(super) fn granted(&self) -> impl Iterator<Item = (Sequence, &Frontier, Duration)> {
         let requests = self.requests.iter();
-        requests
-            .filter_map(|(sequence, it)| it.granted.as_ref().map(|(frontier, at)| (*sequence, frontier, *at)))
+        requests.filter_map(|(sequence, it)| it.granted.as_ref().map(|it| (*sequence, &it.frontier, it.at)))
     }
 }

@@ -6,6 +6,7 @@ use super::cache::Server;
 use super::search::NONCE;
 use crate::lease::LeaseTable;
 use crate::lease::format::{Batch, Command, LeaseView};
+use crate::level::Level;
 use crate::{Generation, LogId, Position, TmId};
 
 #[derive(Clone)]
@@ -23,10 +24,14 @@ impl Hash for Lms {
 
 impl Lms {
     /// A table in which every TM has opened its first log.
-    pub(super) fn new(tm_count: usize) -> Self {
+    pub(super) fn new(tm_count: usize, level: Level) -> Self {
         let open = |tm| Command::Open { tm: TmId(tm), previous: Generation(0), nonce: NONCE };
         let mut table = LeaseTable::new(tm_count);
-        table.apply_batch(Batch { slot: None, commands: (0..).map(open).take(tm_count).collect() });
+        let rise = Command::raise_level(table.membership().number(), level);
+        table.apply_batch(Batch {
+            slot: None,
+            commands: (0..).map(open).take(tm_count).chain([rise]).collect(),
+        });
         Lms { view: table.view(TmId(0)), table }
     }
 

@@ -1,10 +1,16 @@
 //! The phase that finds a way for the requests that lack a lease: a forward, a lease request, or a seal.
 
+use std::borrow::Cow;
+
 use super::parts::Node;
 use crate::lease::format::Operation;
+use crate::tm::leases::Wish;
 use crate::tm::output::Unavailable;
 use crate::tm::requests::{KeyLocations, Request, State};
 use crate::{Awaited, ServerId};
+
+/// A page asks for the leases of this many keys more than it would list now, since some may be gone when the grant comes.
+const PAGE_MARGIN_KEYS: u64 = 64;
 
 impl Node {
     pub(super) fn acquire(&mut self) {
@@ -16,10 +22,12 @@ impl Node {
     }
 
     fn forward(&mut self) {
+        let lease_count = self.held_count();
         let (members, clock, detector) = (&self.members, &self.clock, &self.detector);
         let locations = KeyLocations {
             store: self.replica.store(),
             holder: self.own.as_mut().map(|own| &mut own.holder),
+            lease_count,
             reaches: |tm| detector.reaches(members, clock, tm),
         };
         self.router.forward(&mut self.requests, members, &mut self.outbox, clock.now(), locations);
@@ -37,20 +45,31 @@ impl Node {
         }
         let is_caught_up =
             self.replica.lag() <= self.limits.lag_entries && !self.catch_up.is_receiving_checkpoint();
-        let Some(own) = self.own.as_mut().filter(|_| is_caught_up) else {
+        if self.own.is_none() || !is_caught_up {
             if now - *self.status.behind_since.get_or_insert(now) >= self.limits.patience {
                 self.turn_away_leaseless(Unavailable::CatchingUp);
             }
             return;
-        };
+        }
         self.status.behind_since = None;
         let ready = self.requests.take_ready();
-        let (assigned, new_keys) =
-            own.holder.request(&mut self.lms, now, ready.iter().map(Request::transaction));
+        let wishes = Vec::from_iter(ready.iter().map(|request| self.wish(request)));
+        let holder = &mut self.own.as_mut().expect("the TM has a log").holder;
+        let (assigned, new_keys) = holder.request(&mut self.lms, &self.router.hints, now, wishes.into_iter());
         for (request, sequence) in ready.into_iter().zip(assigned) {
             self.requests.wait(now, request, sequence.map_or(State::Ready, State::AwaitingLease));
         }
         self.router.announce(&self.members, &mut self.outbox, new_keys);
+    }
+
+    fn wish<'a>(&self, request: &'a Request) -> Wish<'a> {
+        let leased = self.leased_form(request, PAGE_MARGIN_KEYS);
+        Wish {
+            transaction: leased.map_or(Cow::Borrowed(request.transaction()), Cow::Owned),
+            moved: request.moved.as_deref().cloned(),
+            asks_for_all: request.asks_for_all,
+            tolerates_holders: request.transaction().is_read_only() && !request.avoids_pause,
+        }
     }
 
     /// Begins to seal the logs that this TM waits for in vain.

@@ -37,7 +37,8 @@ impl Node {
     }
 
     /// Takes a client's transaction, which must have passed [`Transaction::check_size`] and
-    /// [`RestoreMarks::check`](crate::RestoreMarks::check).
+    /// [`RestoreMarks::check`](crate::RestoreMarks::check). One with extensions must have valid bounds, and is
+    /// turned away at format level 1.
     pub fn handle_transaction(&mut self, ticket: Ticket, id: TransactionId, transaction: Transaction) {
         let (now, is_in_service) = (self.clock.now(), self.is_in_service());
         let Self { requests, outbox, coordinator, .. } = self;
@@ -66,10 +67,20 @@ impl Node {
         if !is_in_service {
             return requests.replies.turn_away(outbox, request, Unavailable::OutOfService);
         }
-        match coordinator.begin(&self.members, now, id, request.transaction(), request.fingerprint) {
-            Some((commit, update)) => {
+        if request.transaction().extensions.is_some() && self.members.level < Level::SECOND {
+            return requests.replies.turn_away(outbox, request, Unavailable::CatchingUp);
+        }
+        let shows_steps = outbox.is_traced || outbox.crash_point.is_some() || self.router.has_per_slot_epochs;
+        match coordinator.begin(
+            &self.members,
+            now,
+            id,
+            (request.transaction(), request.fingerprint),
+            shows_steps,
+        ) {
+            Some(commit) => {
                 requests.wait(now, request, State::Coordinating(commit));
-                requests.handle_commit_update(outbox, Some(update));
+                requests.handle_commit_updates(outbox, coordinator.take_updates());
             }
             None => match self.check_on_arrival(&request) {
                 Ok(()) => self.requests.wait(now, request, State::Ready),
@@ -120,6 +131,7 @@ impl Node {
         }
         let (view, now) = (self.lms.view().expect(HAS_VIEW), self.clock.now());
         self.replica.learn(&view.frontier);
+        self.router.hints.handle_view(view);
         self.sealer.handle_view(&mut self.outbox, view);
         let Some(own) = &mut self.own else { return self.catch_up.want(&view.frontier) };
         // A seal empties the view's waits, which must not be taken for grants.

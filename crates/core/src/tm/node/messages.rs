@@ -21,13 +21,13 @@ impl Node {
     }
 
     fn handle_call(&mut self, from: TmId, call: PeerCall) {
+        let lease_count = self.held_count();
         let Self { replica, outbox, checkpoint_sender: sender, .. } = self;
         let now = self.clock.now();
         match call {
             PeerCall::Ping { nonce, round, known } => {
                 replica.learn(&known);
                 let (known, fenced) = (replica.known().clone(), replica.copy(from).fenced());
-                let lease_count = self.own.as_ref().map_or(0, |own| own.holder.keys().len() as u64);
                 let wall_ns = self.members.at_level_2(self.clock.wall_ns());
                 let load = self
                     .members
@@ -71,6 +71,13 @@ impl Node {
             }
             PeerCall::Barrier { keys, ranges } => self.barrier.handle_raised(&self.clock, keys, ranges),
             PeerCall::Wanted { keys } => self.router.handle_wanted(from, keys),
+            PeerCall::Pause { log, number, frontier } => {
+                replica.learn(&frontier);
+                self.catch_up.want(&frontier);
+                if let Some(own) = self.own.as_mut().filter(|own| own.writer.log() == log) {
+                    own.pauses.handle_pause(now, from, number, frontier);
+                }
+            }
         }
     }
 
@@ -127,9 +134,16 @@ impl Node {
             PeerAnswer::RemoteResults { nonce, results, stamps } => {
                 self.coordinator.handle_stamp_bounds(members, from, stamps);
                 for result in results {
-                    let update = self.coordinator.handle_result(members, outbox, now, (from, nonce), result);
-                    self.requests.handle_commit_update(outbox, update);
+                    self.coordinator.handle_result(members, outbox, now, (from, nonce), result);
                 }
+                self.requests.handle_commit_updates(outbox, self.coordinator.take_updates());
+            }
+            PeerAnswer::Paused { log, number, frontier, has_waiting } => {
+                replica.learn(&frontier);
+                catch_up.want(&frontier);
+                self.own
+                    .iter_mut()
+                    .for_each(|own| own.pauses.handle_paused(log, number, &frontier, has_waiting));
             }
         }
     }

@@ -1,10 +1,12 @@
 //! A whole TM: its inputs, its timers, and the pass that works out its outputs.
 //!
 //! `parts` has the state. `inputs`, `messages` and `timers` hand each input to the layer that it concerns, and do no
-//! more. `pass` then runs the phases, which `own_log`, `execute` and `acquire` carry out.
+//! more. `pass` then runs the phases, which `own_log`, `grants`, `execute` and `acquire` carry out.
 
 mod acquire;
 mod execute;
+mod grants;
+mod holdings;
 mod inputs;
 mod messages;
 mod own_log;

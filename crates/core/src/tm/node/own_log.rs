@@ -5,11 +5,12 @@
 
 use super::parts::{Node, OwnLog};
 use crate::lease::format::Command;
+use crate::level::Level;
 use crate::limits::LOAD_BYTES;
 use crate::tm::cluster::LmClient;
 use crate::tm::execution::Uncommitted;
 use crate::tm::format::Load;
-use crate::tm::leases::{Holder, Takeover};
+use crate::tm::leases::{Holder, RangePolicy, Takeover};
 use crate::tm::replication::{Pacer, ReconfigurationTask, Replica, Writer};
 use crate::{Event, FenceCause, Generation, LogId, Position, TmId};
 
@@ -38,6 +39,11 @@ impl Node {
             if self.own.is_none() {
                 self.move_toward_log();
             }
+        }
+        if let Some(own) = &mut self.own {
+            let keeps_ranges = self.members.level >= Level::SECOND && !self.router.has_per_slot_epochs;
+            own.holder.range_policy =
+                if keeps_ranges { RangePolicy::Keep } else { RangePolicy::OnlyForDeletes };
         }
     }
 
@@ -100,6 +106,8 @@ impl Node {
         self.own = Some(OwnLog {
             uncommitted: Uncommitted::new(log, base),
             holder: Holder::new(self.limits.clone(), log),
+            keys_in_ranges: Default::default(),
+            pauses: Default::default(),
             takeover: Takeover::default(),
             pacer: Pacer::new(&self.limits, self.members.me),
             writer: Writer::new(self.limits.clone(), self.clock.now(), self.members.tm_count(), log, base),

@@ -3,7 +3,9 @@
 //! A transaction waits for its turn before it asks for its leases. Were it to wait with them, a recall could take them
 //! away each time, and it would starve.
 
+use super::execute::HAS_LOG;
 use super::parts::Node;
+use crate::tm::execution::RangeAccess;
 use crate::tm::format::TwoPhaseStep;
 use crate::tm::requests::{Request, State};
 use crate::tm::state::Applied;
@@ -11,8 +13,9 @@ use crate::tm::state::Applied;
 impl Node {
     /// Executes a ready request if its leases are held, unless it is large and has to wait for room in the log.
     pub(super) fn execute_or_wait(&mut self, request: Request) {
-        let (own, now) = (self.own.as_mut().expect("only a TM with a log executes"), self.clock.now());
-        let is_held = own.holder.try_use(now, request.transaction(), request.source(self.members.me));
+        let leased = self.leased_form(&request, 0);
+        let is_held = self.try_use(&request, leased.as_ref(), &[]);
+        let (own, now) = (self.own.as_ref().expect(HAS_LOG), self.clock.now());
         // Sizing a request takes a look-up for each read, which a TM without large work spares itself.
         let has_room = own.pacer.has_room(0) && !own.pacer.gives_way();
         let is_clear = is_held && has_room && !self.requests.is_any_awaiting_room();
@@ -23,7 +26,7 @@ impl Node {
             }
         }
         match is_held {
-            true => self.execute(request),
+            true => self.execute(request, leased, RangeAccess::Held),
             false => self.requests.wait(now, request, State::Ready),
         }
     }

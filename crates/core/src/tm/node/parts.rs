@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::holdings::KeysInRanges;
 use crate::lease::Nonce;
 use crate::limits::Limits;
 use crate::membership::Membership;
@@ -14,8 +15,8 @@ use crate::tm::output::Outbox;
 use crate::tm::replication::{CatchUp, CheckpointSender, Pacer, Reconfiguration, Replica, Sealer, Writer};
 use crate::tm::requests::{Requests, Router};
 use crate::tm::state::Store;
-use crate::tm::two_phase::{Coordinator, StarvationBarrier};
-use crate::{Frontier, Generation, Key, LogId, Placement, TmId};
+use crate::tm::two_phase::{Coordinator, Pauses, StarvationBarrier};
+use crate::{Frontier, Generation, LogId, Placement, TmId};
 
 /// What a TM is told when it starts.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -68,6 +69,8 @@ pub struct Node {
 pub(crate) struct OwnLog {
     pub(crate) uncommitted: Uncommitted,
     pub(crate) holder: Holder,
+    pub(super) keys_in_ranges: KeysInRanges,
+    pub(crate) pauses: Pauses,
     pub(super) takeover: Takeover,
     pub(super) pacer: Pacer,
     pub(crate) writer: Writer,
@@ -139,16 +142,6 @@ impl Node {
     /// The log that this TM writes, if it has one now.
     pub fn log(&self) -> Option<LogId> {
         self.own.as_ref().map(|own| own.writer.log())
-    }
-
-    /// The keys that this TM would execute on without asking, in order.
-    pub fn leases(&self) -> impl Iterator<Item = &Key> {
-        self.own.iter().flat_map(|own| own.holder.user_keys())
-    }
-
-    /// How many [`leases`](Self::leases) there are.
-    pub fn lease_count(&self) -> usize {
-        self.own.as_ref().map_or(0, |own| own.holder.user_keys().len())
     }
 
     /// Whether this TM has a log to write and a quorum in reach.

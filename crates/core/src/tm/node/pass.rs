@@ -85,6 +85,10 @@ impl Node {
         if let Some(own) = &mut self.own {
             own.uncommitted.handle_applied(self.replica.store(), applied);
         }
+        // The holders that wait for the end of an intent on a range learn from a heartbeat that it is committed.
+        if matches!(applied, Applied::Entry(it) if it.writer == self.members.me && it.had_range_intents) {
+            self.detector.hurry();
+        }
         self.follow_rotation(applied);
     }
 
@@ -96,6 +100,9 @@ impl Node {
             requests.wake_unblocked(|it| {
                 overlay.two_phase_row(replica.store(), &TwoPhaseKey::Intent(it)).is_none()
             });
+            if own.pauses.may_begin(clock.now()) {
+                requests.wake_for_pause();
+            }
         }
         if std::mem::take(&mut self.status.forwards_are_in_doubt) {
             requests.take_back_forwards(clock, |tm| detector.reaches(members, clock, tm));
@@ -143,8 +150,13 @@ impl Node {
 
     fn release(&mut self) {
         if let Some(own) = &mut self.own {
-            own.holder.let_go_of_idle(self.limits.lease_bytes, own.uncommitted.executed_length());
+            own.holder.let_go_of_idle(
+                self.clock.now(),
+                self.limits.lease_bytes,
+                own.uncommitted.executed_length(),
+            );
             own.holder.release(&mut self.lms, &mut self.outbox, self.clock.now(), self.replica.applied());
+            self.end_lost_read_sets();
         }
     }
 
@@ -185,7 +197,13 @@ impl Node {
         for (lm, call) in self.lms.poll_calls(members, clock) {
             outbox.call_lm(members, lm, call);
         }
+        if let Some(own) = &mut self.own {
+            let (context, has_waiting) =
+                ((&*members, &*self.limits, clock.now()), self.requests.is_any_awaiting_intent());
+            own.pauses.send(&own.uncommitted, self.replica.applied(), context, outbox, has_waiting);
+        }
         self.coordinator.send(members, outbox, clock.now());
+        self.requests.handle_commit_updates(outbox, self.coordinator.take_updates());
         self.requests.replies.send_results(outbox);
     }
 }

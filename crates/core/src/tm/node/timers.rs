@@ -42,6 +42,8 @@ impl Node {
         self.clock.latency.handle_tick();
         self.barrier.expire(now);
         self.claims.expire(&self.limits, now);
+        self.requests.time_out_turns(now);
+        self.own.iter_mut().for_each(|own| own.uncommitted.read_sets.expire(&self.limits, now));
         self.catch_up.handle_tick(known);
         self.checkpoint_sender.handle_tick(now);
         // The other replicas apply this TM's last entries only once they hear that those are decided.
@@ -49,19 +51,17 @@ impl Node {
             self.status.announced = known.clone();
             self.detector.hurry();
         }
+        self.count_keys_in_ranges();
         self.tick_two_phase();
     }
 
     fn tick_two_phase(&mut self) {
         let Self { coordinator, requests, members, clock, outbox, .. } = self;
-        for ended in coordinator.time_out_calls(members, clock, self.router.has_per_slot_epochs) {
-            let update = coordinator.handle_ended(members, outbox, clock.now(), ended);
-            requests.handle_commit_update(outbox, update);
-        }
+        coordinator.time_out_calls(members, outbox, clock, self.router.has_per_slot_epochs);
+        requests.handle_commit_updates(outbox, coordinator.take_updates());
         coordinator.handle_tick(members, clock, self.replica.store().two_phase(), |it| {
             requests.waits_for_intent(it)
         });
-        requests
-            .time_out_blocked(outbox, clock.now(), |attempt| coordinator.unreachable(members, attempt.home));
+        requests.time_out_blocked(outbox, clock, |attempt| coordinator.unreachable(members, attempt.home));
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::tm::format::{CallResult, Pin};
 use crate::tm::state::Snapshot;
-use crate::{Outcome, ServerId};
+use crate::{Response, ServerId};
 
 /// The driver's name for a client's call, to match the answer with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -12,14 +12,15 @@ pub struct Ticket(pub u64);
 
 /// What a TM tells a client.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Answer {
     /// The transaction ended, in this call or in an earlier one.
-    Ended(Arc<Outcome>),
+    Ended(Arc<Response>),
     /// The transaction has a scan, and committed.
-    Scanned(Arc<Outcome>, Snapshot),
-    /// The transaction has a scan of other partitions, and committed. What it found is the items of these
+    Scanned(Arc<Response>, Snapshot),
+    /// The transaction has a scan, and committed at other TMs. What it found is the items of these
     /// snapshots, merged. Any of them may be lost with its TM, and then the scan has to be run again.
-    Pinned(Arc<Outcome>, Vec<Pin>),
+    Pinned(Arc<Response>, Vec<Pin>),
     /// This TM cannot finish the transaction now. It may still take effect.
     Unavailable {
         /// Why the TM cannot finish the transaction.
@@ -47,7 +48,8 @@ impl Answer {
     /// What a client is told of the result of a call to another TM. Some results are not for clients.
     pub(crate) fn of_result(result: CallResult) -> Option<Self> {
         Some(match result {
-            CallResult::Ended(outcome) => Answer::Ended(outcome),
+            CallResult::Ended(response) => Answer::Ended(response),
+            CallResult::Pinned(response, pin) => Answer::Pinned(response, vec![pin]),
             CallResult::Claimed => Answer::unavailable(Unavailable::Claimed),
             CallResult::Restoring => Answer::unavailable(Unavailable::Restoring),
             CallResult::Undecided(unreachable) => {
@@ -56,7 +58,9 @@ impl Answer {
             CallResult::BadStamp { expired, good_stamp_ns, clock_ns } => {
                 Answer::BadStamp { expired, good_stamp_ns, clock_ns }
             }
-            CallResult::Refused | CallResult::Stepped(_) | CallResult::Working => return None,
+            CallResult::Refused | CallResult::Moved(_) | CallResult::Stepped(_) | CallResult::Working => {
+                return None;
+            }
         })
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::request::Request;
 use crate::tm::format::Attempt;
-use crate::{Key, Transaction};
+use crate::{Key, KeyRange, Transaction};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct IntentQueue {
@@ -12,12 +12,19 @@ pub(super) struct IntentQueue {
     requests: BTreeMap<Attempt, Vec<Request>>,
     /// The keys that the requests write, each with an attempt that one of its writers waits for.
     written: BTreeMap<Key, Attempt>,
+    /// The ranges that the requests name, each with an attempt that one of those requests waits for.
+    ranges: BTreeMap<KeyRange, Attempt>,
 }
 
 impl IntentQueue {
     pub(super) fn push(&mut self, attempt: Attempt, request: Request) {
         self.written.extend(request.transaction().writes.iter().map(|(key, _)| (key.clone(), attempt)));
+        self.ranges.extend(request.transaction().ranges().map(|range| (range.clone(), attempt)));
         self.requests.entry(attempt).or_default().push(request);
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.requests.is_empty()
     }
 
     pub(super) fn waits_for(&self, attempt: Attempt) -> bool {
@@ -25,10 +32,14 @@ impl IntentQueue {
     }
 
     /// The attempt that a waiting writer of something that `part` reads is blocked by. Intents for reading are
-    /// shared, so new ones have to line up behind that writer, or they could keep it out for ever.
+    /// shared, so new ones have to line up behind that writer, or they could keep it out for ever. New writers line up
+    /// behind a waiting range in the same way, since they could otherwise overlap without end.
     pub(super) fn ahead_of(&self, part: &Transaction) -> Option<Attempt> {
         let in_ranges = part.ranges().flat_map(|range| self.written.range(range.clone())).map(|(_, it)| it);
-        part.observed_keys().filter_map(|key| self.written.get(key)).chain(in_ranges).next().copied()
+        let ranges =
+            self.ranges.iter().filter(|(range, _)| part.writes.iter().any(|(key, _)| range.includes(key)));
+        let writers = part.observed_keys().filter_map(|key| self.written.get(key)).chain(in_ranges);
+        writers.chain(ranges.map(|(_, attempt)| attempt)).next().copied()
     }
 
     /// Takes the requests whose intent is gone, in the order in which they first met an intent.
@@ -38,6 +49,7 @@ impl IntentQueue {
         let mut free: Vec<Request> = gone.map(|request| Request { is_unrouted: true, ..request }).collect();
         if !free.is_empty() {
             self.written.retain(|_, attempt| self.requests.contains_key(attempt));
+            self.ranges.retain(|_, attempt| self.requests.contains_key(attempt));
         }
         free.sort_by_key(|request| request.blocked_at);
         free
@@ -53,8 +65,13 @@ impl IntentQueue {
         for (key, _) in taken.iter().flat_map(|(_, request)| &request.transaction().writes) {
             self.written.remove(key);
         }
+        taken
+            .iter()
+            .flat_map(|(_, request)| request.transaction().ranges())
+            .for_each(|it| _ = self.ranges.remove(it));
         if !taken.is_empty() {
             self.written.retain(|_, attempt| self.requests.contains_key(attempt));
+            self.ranges.retain(|_, attempt| self.requests.contains_key(attempt));
         }
         taken
     }

@@ -8,13 +8,15 @@
 //!
 //! Ready ─────────┬─► execution                                    its leases are held
 //!                ├─► AwaitingRoom ──► Ready                       it is large, and waits for its turn
-//!                ├─► AwaitingLease ──► execution                  its leases are requested
+//!                ├─► AwaitingLease ─┬─► execution                 its leases are requested
+//!                │                  └─► AwaitingPause ──► Ready   its range has other holders, who were paused just now
 //!                └─► Forwarded ─┬─► answer                        another TM seems to hold its keys
 //!                               └─► Ready                         the forward is refused or overdue
 //!
 //! execution ─────┬─► AwaitingCommit ──► answer                    it has writes
 //!                ├─► AwaitingRound ──► AwaitingCommit ──► answer  it only reads
 //!                ├─► AwaitingStepCommit ──► answer                it is a step of a two-phase commit
+//!                ├─► AwaitingTurn ──► Ready                       it is a turn, and an older claim is ahead
 //!                └─► AwaitingIntent ──► Ready                     an intent blocks it
 //! ```
 //!

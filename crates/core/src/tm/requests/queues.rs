@@ -11,10 +11,11 @@ use crate::lease::{Nonce, Sequence};
 use crate::limits::Limits;
 use crate::tm::cluster::{Calls, Clock, Members};
 use crate::tm::format::{Attempt, CallNumber, CallResult, PeerCall, Round};
+use crate::tm::leases::Move;
 use crate::tm::output::{Answer, Outbox, Output, Ticket, Unavailable};
 use crate::tm::state::{Recall, Store};
 use crate::tm::two_phase::{CommitId, CommitUpdate, TakenStep};
-use crate::{Awaited, ServerId, TmId, Transaction};
+use crate::{Age, Awaited, ServerId, TmId, Transaction};
 
 /// What an admitted request waits for. `entry` is the length up to which this TM's log must be committed.
 pub(crate) enum State {
@@ -26,6 +27,10 @@ pub(crate) enum State {
     AwaitingRoom { bytes: usize },
     /// The request waits for the grant of this lease request.
     AwaitingLease(Sequence),
+    /// The request reads a range that has other holders, and waits until they may be paused again.
+    AwaitingPause,
+    /// The request is a turn, and waits for the claims of the transaction of this age to go.
+    AwaitingTurn(Age),
     /// The request waits for the intent of this attempt to end.
     AwaitingIntent(Attempt),
     /// The request is a read that was executed. It waits for a quorum to answer `round`, and then for `entry`.
@@ -47,6 +52,8 @@ pub(crate) struct Requests {
     forwarded: Calls<Request>,
     awaiting_room: VecDeque<(usize, Request)>,
     awaiting_lease: BTreeMap<Sequence, Vec<Request>>,
+    awaiting_pause: Vec<Request>,
+    awaiting_turn: BTreeMap<Age, Vec<Request>>,
     awaiting_intent: IntentQueue,
     awaiting_round: VecDeque<(Round, u64, Request, Answer)>,
     awaiting_commit: BTreeMap<u64, Vec<(Request, Answer)>>,
@@ -62,6 +69,8 @@ impl Requests {
             forwarded: Calls::new(members.nonce, limits.batch_bytes),
             awaiting_room: VecDeque::new(),
             awaiting_lease: BTreeMap::new(),
+            awaiting_pause: Vec::new(),
+            awaiting_turn: BTreeMap::new(),
             awaiting_intent: IntentQueue::default(),
             awaiting_round: VecDeque::new(),
             awaiting_commit: BTreeMap::new(),
@@ -75,13 +84,22 @@ impl Requests {
     pub(crate) fn wait(&mut self, now: Duration, mut request: Request, state: State) {
         request.has_not_run &= matches!(
             state,
-            State::Ready | State::AwaitingLease(_) | State::AwaitingIntent(_) | State::AwaitingRoom { .. }
+            State::Ready
+                | State::AwaitingLease(_)
+                | State::AwaitingIntent(_)
+                | State::AwaitingRoom { .. }
+                | State::AwaitingPause
         );
         match state {
             State::Ready => self.ready.push(request),
             State::Forwarded(to) => _ = self.forwarded.start(now, to, request),
             State::AwaitingRoom { bytes } => self.awaiting_room.push_back((bytes, request)),
             State::AwaitingLease(sequence) => self.awaiting_lease.entry(sequence).or_default().push(request),
+            State::AwaitingPause => self.awaiting_pause.push(request),
+            State::AwaitingTurn(age) => {
+                request.in_line_at.get_or_insert(now);
+                self.awaiting_turn.entry(age).or_default().push(request);
+            }
             State::AwaitingIntent(attempt) => {
                 request.blocked_at.get_or_insert(now);
                 self.awaiting_intent.push(attempt, request);
@@ -124,17 +142,23 @@ impl Requests {
         }
     }
 
-    /// Gives back to their own TMs the ready forwards that are not welcome. `is_welcome` also gets the requests that
-    /// wait for each lease request.
+    /// Gives back to their own TMs the ready forwards for which something should move there. `due_move` also gets the
+    /// requests that wait for each lease request.
     pub(super) fn refuse_forwards(
         &mut self,
         outbox: &mut Outbox,
-        is_welcome: impl Fn(&Request, &BTreeMap<Sequence, Vec<Request>>) -> bool,
+        due_move: impl Fn(&Request, &BTreeMap<Sequence, Vec<Request>>) -> Move,
     ) {
-        let is_refused =
-            |it: &mut Request| it.forwarded_by().is_some() && !is_welcome(it, &self.awaiting_lease);
-        for request in self.ready.extract_if(.., is_refused) {
-            self.replies.turn_away(outbox, request, Unavailable::Busy);
+        let due_move = |it: &Request| {
+            if it.forwarded_by().is_some() { due_move(it, &self.awaiting_lease) } else { Move::Nothing }
+        };
+        for request in self.ready.extract_if(.., |it| due_move(it) != Move::Nothing) {
+            let result = if let Move::Range(range) = due_move(&request) {
+                CallResult::Moved(range)
+            } else {
+                CallResult::Refused
+            };
+            self.replies.reply_to_tm(outbox, request, result);
         }
     }
 
@@ -160,6 +184,8 @@ impl Requests {
             let Some(request) = self.forwarded.end(number) else { continue };
             if let CallResult::Stepped(_) = result {
                 self.replies.reply_to_tm(outbox, request, result);
+            } else if let CallResult::Moved(range) = result {
+                self.ready.push(Request { moved: Some(Box::new(range)), ..request });
             } else if let Some(answer) = Answer::of_result(result) {
                 self.replies.reply(outbox, request, answer);
             } else {
@@ -212,13 +238,43 @@ impl Requests {
         unreachable: impl FnOnce() -> Vec<ServerId>,
     ) {
         self.ready.extend(std::mem::take(&mut self.awaiting_lease).into_values().flatten());
+        self.ready.append(&mut self.awaiting_pause);
         if !self.ready.is_empty() {
             let answer = Answer::Unavailable { cause, unreachable: unreachable() };
             self.ready.drain(..).for_each(|request| self.replies.reply(outbox, request, answer.clone()));
         }
     }
 
+    // AwaitingPause
+
+    pub(crate) fn wake_for_pause(&mut self) {
+        self.ready.append(&mut self.awaiting_pause);
+    }
+
+    // AwaitingTurn
+
+    /// Takes the turns that waited for the claims of the transactions that have `ended`.
+    pub(crate) fn take_next_in_line(&mut self, ended: Vec<Age>) -> Vec<Request> {
+        let next = ended.into_iter().filter_map(|age| self.awaiting_turn.remove(&age)).flatten();
+        // Their leases may have moved meanwhile.
+        next.map(|request| Request { is_unrouted: true, ..request }).collect()
+    }
+
+    /// Makes the turns ready that have waited so long that their clients should hear from them.
+    pub(crate) fn time_out_turns(&mut self, now: Duration) {
+        let is_overdue = |request: &mut Request| request.in_line_for(now) >= Some(self.limits.retry);
+        self.awaiting_turn.retain(|_, requests| {
+            self.ready
+                .extend(requests.extract_if(.., is_overdue).map(|it| Request { is_unrouted: true, ..it }));
+            !requests.is_empty()
+        });
+    }
+
     // AwaitingIntent
+
+    pub(crate) fn is_any_awaiting_intent(&self) -> bool {
+        !self.awaiting_intent.is_empty()
+    }
 
     pub(crate) fn waits_for_intent(&self, attempt: Attempt) -> bool {
         self.awaiting_intent.waits_for(attempt)
@@ -251,9 +307,16 @@ impl Requests {
     pub(crate) fn time_out_blocked(
         &mut self,
         outbox: &mut Outbox,
-        now: Duration,
+        clock: &Clock,
         unreachable: impl Fn(Attempt) -> Vec<ServerId>,
     ) {
+        // One blocked key of a group holds up all its members, so a group waits only briefly.
+        let (now, patience) = (clock.now(), clock.stretched(self.limits.retry));
+        for (_, request) in
+            self.awaiting_intent.take(|it| it.is_of_open_group() && it.blocked_for(now) >= Some(patience))
+        {
+            self.replies.decline(outbox, request);
+        }
         let is_overdue = |request: &Request| request.blocked_for(now) >= Some(self.limits.partition_silence);
         for (attempt, request) in self.awaiting_intent.take(is_overdue) {
             let answer =
@@ -294,7 +357,14 @@ impl Requests {
         let rounds = self.awaiting_round.drain(..).map(|(_, _, request, _)| request);
         let steps = self.awaiting_step_commit.drain(..).map(|(request, _)| request);
         let (blocked, large) = (self.awaiting_intent.take_free(|_| true), self.awaiting_room.drain(..));
-        commits.chain(rounds).chain(steps).chain(blocked).chain(large.map(|(_, request)| request)).collect()
+        let turns = std::mem::take(&mut self.awaiting_turn).into_values().flatten();
+        commits
+            .chain(rounds)
+            .chain(steps)
+            .chain(blocked)
+            .chain(turns)
+            .chain(large.map(|(_, request)| request))
+            .collect()
     }
 
     /// Stops waiting for proofs and intents, and makes those requests ready.
@@ -308,6 +378,7 @@ impl Requests {
     pub(crate) fn handle_log_closed(&mut self) {
         let (executed, leaseless) = (self.take_executed(), std::mem::take(&mut self.awaiting_lease));
         self.ready.splice(..0, executed.into_iter().chain(leaseless.into_values().flatten()));
+        self.wake_for_pause();
     }
 
     // Coordinating
@@ -333,21 +404,21 @@ impl Requests {
         }
     }
 
-    pub(crate) fn handle_commit_update(&mut self, outbox: &mut Outbox, update: Option<CommitUpdate>) {
+    pub(crate) fn handle_commit_updates(&mut self, outbox: &mut Outbox, updates: Vec<CommitUpdate>) {
         const MISSING: &str = "a commit has a request";
-        match update {
-            Some(CommitUpdate::Waits(commit, on)) => {
-                self.coordinating.get_mut(&commit).expect(MISSING).trace(outbox, on)
+        for update in updates {
+            match update {
+                CommitUpdate::Waits(commit, on) => {
+                    self.coordinating.get_mut(&commit).expect(MISSING).trace(outbox, on)
+                }
+                CommitUpdate::Ends(commit, answer) => {
+                    self.replies.reply(outbox, self.coordinating.remove(&commit).expect(MISSING), answer);
+                }
+                CommitUpdate::NotRun(commit, answer) => {
+                    let request = self.coordinating.remove(&commit).expect(MISSING);
+                    self.replies.reply(outbox, Request { has_not_run: true, ..request }, answer);
+                }
             }
-            Some(CommitUpdate::Ends(commit, answer)) => {
-                self.replies.reply(outbox, self.coordinating.remove(&commit).expect(MISSING), answer);
-            }
-            Some(CommitUpdate::NotRun(commit, answer)) => {
-                let mut request = self.coordinating.remove(&commit).expect(MISSING);
-                request.has_not_run = true;
-                self.replies.reply(outbox, request, answer);
-            }
-            None => {}
         }
     }
 }
@@ -356,6 +427,13 @@ impl Requests {
 #[cfg(test)]
 impl std::hash::Hash for Requests {
     fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
-        (&self.ready, &self.awaiting_lease, &self.awaiting_round, &self.awaiting_commit).hash(hasher);
+        (
+            &self.ready,
+            &self.awaiting_lease,
+            &self.awaiting_intent,
+            &self.awaiting_round,
+            &self.awaiting_commit,
+        )
+            .hash(hasher);
     }
 }

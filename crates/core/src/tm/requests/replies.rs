@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::request::{Caller, Request, Route, Sender};
-use crate::Awaited;
-use crate::limits::{Limits, MESSAGE_BYTES};
+use crate::limits::{Limits, MESSAGE_BYTES, PAGE_BYTES};
 use crate::tm::cluster::Members;
 use crate::tm::format::{CallNumber, CallResult, PeerAnswer, Pin, StampBounds, StepResult, TwoPhaseStep};
 use crate::tm::output::{Answer, CrashPoint, Outbox, Output, Unavailable};
+use crate::tm::state::Snapshot;
 use crate::tm::two_phase::TakenStep;
+use crate::{Awaited, Response};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Replies {
@@ -45,6 +46,7 @@ impl Kind {
         match (&request.caller, request.work.step.as_deref()) {
             (Caller::Client(_), _) => Kind::Client,
             (_, None | Some(TwoPhaseStep::Begin { .. } | TwoPhaseStep::Prepare(_))) => Kind::Starting,
+            (_, Some(TwoPhaseStep::BeginAndReserve | TwoPhaseStep::Reserve(_))) => Kind::Starting,
             (_, Some(_)) => Kind::Ending,
         }
     }
@@ -91,7 +93,7 @@ impl Replies {
         let waiting = &mut self.waiting[kind as usize];
         let is_full = waiting.count >= most_count || waiting.size_bytes >= most_bytes;
         waiting.count += 1;
-        waiting.size_bytes += request.size_bytes;
+        waiting.size_bytes += request.waiting_bytes();
         if is_full {
             self.turn_away(outbox, request, Unavailable::Busy);
             return None;
@@ -114,14 +116,15 @@ impl Replies {
         let is_forward = request.forwarded_by().is_some();
         let result = match answer {
             // The bound on uncommitted entries covers the results of writes. Nothing covers those of reads.
-            Answer::Ended(outcome)
-                if is_forward
-                    && outcome.footprint_bytes() >= self.limits.forward_bytes
-                    && request.transaction().is_read_only() =>
+            Answer::Ended(response)
+                if is_forward && request.transaction().is_read_only() && self.is_large(&response) =>
             {
                 CallResult::Refused
             }
-            Answer::Ended(outcome) => CallResult::Ended(outcome),
+            Answer::Ended(response) => CallResult::Ended(response),
+            Answer::Scanned(response, snapshot) if !self.is_large(&response) => {
+                CallResult::Pinned(response, self.pin(outbox, snapshot))
+            }
             Answer::Unavailable { cause: Unavailable::Claimed, .. } => CallResult::Claimed,
             Answer::Unavailable { cause: Unavailable::Restoring, .. } => CallResult::Restoring,
             Answer::Unavailable { cause: Unavailable::Undecided, unreachable } => {
@@ -135,6 +138,24 @@ impl Replies {
         self.reply_to_tm(outbox, request, result);
     }
 
+    /// Whether a read had better run at its own TM than have `response` sent there. A page is bounded, but for its last value.
+    fn is_large(&self, response: &Response) -> bool {
+        let page_bytes = response.page().map_or(0, |page| page.size_bytes());
+        response.footprint_bytes() - page_bytes >= self.limits.forward_bytes || page_bytes > 2 * PAGE_BYTES
+    }
+
+    /// Has the driver keep `snapshot` for another TM.
+    fn pin(&mut self, outbox: &mut Outbox, snapshot: Snapshot) -> Pin {
+        self.last_pin.number += 1;
+        outbox.push(Output::Pin(self.last_pin, snapshot));
+        self.last_pin
+    }
+
+    /// Tells the coordinator of a group that this step of it was not taken.
+    pub(crate) fn decline(&mut self, outbox: &mut Outbox, request: Request) {
+        self.reply_to_tm(outbox, request, CallResult::Stepped(StepResult::Declined));
+    }
+
     /// Sends the caller elsewhere, for a cause that no other server is to blame for.
     pub(crate) fn turn_away(&mut self, outbox: &mut Outbox, request: Request, cause: Unavailable) {
         self.reply(outbox, request, Answer::unavailable(cause));
@@ -145,11 +166,7 @@ impl Replies {
         match &mut step.result {
             StepResult::Voted(vote) => {
                 outbox.reach(CrashPoint::AfterVote);
-                vote.pin = step.snapshot.map(|snapshot| {
-                    self.last_pin.number += 1;
-                    outbox.push(Output::Pin(self.last_pin, snapshot));
-                    self.last_pin
-                });
+                vote.pin = step.snapshot.map(|snapshot| self.pin(outbox, snapshot));
             }
             StepResult::Finished => outbox.reach(CrashPoint::BeforeConfirm),
             _ => {}
@@ -167,7 +184,7 @@ impl Replies {
     fn uncount(&mut self, request: &Request) {
         let waiting = &mut self.waiting[Kind::of(request) as usize];
         waiting.count -= 1;
-        waiting.size_bytes -= request.size_bytes;
+        waiting.size_bytes -= request.waiting_bytes();
     }
 
     fn gather(&mut self, outbox: &mut Outbox, sender: Sender, number: CallNumber, result: CallResult) {

@@ -8,7 +8,7 @@ use crate::tm::cluster::{Clock, Members};
 use crate::tm::execution::Arrival;
 use crate::tm::format::{CallNumber, Fingerprint, Work};
 use crate::tm::output::{Outbox, Ticket};
-use crate::{Awaited, Event, TmId, Transaction};
+use crate::{Awaited, Event, KeyRange, Query, TmId, Transaction};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Request {
@@ -27,6 +27,14 @@ pub(crate) struct Request {
     pub(super) room_bytes: Option<usize>,
     /// When the request first met an intent.
     pub(super) blocked_at: Option<Duration>,
+    /// When the request first waited in line, if it is a turn.
+    pub(super) in_line_at: Option<Duration>,
+    /// A range lease that its holder has told this TM to take over for the request.
+    pub(crate) moved: Option<Box<KeyRange>>,
+    /// Whether a grant has not been enough for the request, which therefore asks for every lease that it might need.
+    pub(crate) asks_for_all: bool,
+    /// Whether a pause has failed the request, which therefore recalls the leases in its ranges.
+    pub(crate) avoids_pause: bool,
     /// What a traced TM last said that the request waits for.
     pub(super) traced: Option<Awaited>,
 }
@@ -66,6 +74,10 @@ impl Request {
             is_unrouted: true,
             room_bytes: None,
             blocked_at: None,
+            in_line_at: None,
+            moved: None,
+            asks_for_all: false,
+            avoids_pause: false,
             traced: None,
         }
     }
@@ -88,6 +100,25 @@ impl Request {
 
     pub(crate) fn size_bytes(&self) -> usize {
         self.size_bytes
+    }
+
+    /// What the request counts for while it waits, which includes room for its page.
+    pub(super) fn waiting_bytes(&self) -> usize {
+        self.size_bytes + self.transaction().extensions().page.as_ref().map_or(0, Query::page_overhead_bytes)
+    }
+
+    /// This request, after a pause has failed it.
+    pub(crate) fn without_pause(self) -> Self {
+        Request { avoids_pause: true, ..self }
+    }
+
+    pub(crate) fn is_of_open_group(&self) -> bool {
+        self.work.step.as_ref().is_some_and(|step| step.is_of_open_group())
+    }
+
+    /// How long ago the request first waited in line, if it has.
+    pub(crate) fn in_line_for(&self, now: Duration) -> Option<Duration> {
+        self.in_line_at.map(|at| now - at)
     }
 
     pub(crate) fn has_had_turn(&self) -> bool {

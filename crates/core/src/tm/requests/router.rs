@@ -7,7 +7,8 @@
 //! follow the load.
 //!
 //! When a transaction's keys are with several TMs, it goes to the one with the most leases, and among near
-//! equals to the first. That one requests the rest, so keys that are used together gather in one place.
+//! equals to the first. That one requests the rest, so keys that are used together gather in one place. A range
+//! counts as the first key that a scan of it would find.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -15,13 +16,14 @@ use std::time::Duration;
 
 use super::queues::{Requests, State};
 use super::request::Request;
+use crate::level::Level;
 use crate::limits::{LOAD_BYTES, Limits};
 use crate::tm::cluster::Members;
-use crate::tm::format::PeerCall;
-use crate::tm::leases::{Hints, Holder, Possession};
+use crate::tm::format::{PeerCall, TwoPhaseStep};
+use crate::tm::leases::{Hints, Holder, Move, Possession};
 use crate::tm::output::{CrashPoint, Outbox};
 use crate::tm::state::Store;
-use crate::{Awaited, Key, TmId};
+use crate::{Awaited, Key, KeyRange, TmId, Tracking};
 
 /// Fewer leases than this are cheap to move, and count as none.
 const FEW_LEASES: u64 = 1024;
@@ -29,7 +31,7 @@ const FEW_LEASES: u64 = 1024;
 #[derive(Clone, Debug)]
 pub(crate) struct Router {
     limits: Arc<Limits>,
-    hints: Hints,
+    pub(crate) hints: Hints,
     /// How many leases each other TM last said that it has.
     lease_counts: Vec<u64>,
     /// Whether lease requests wait for the next slot. Nothing is forwarded then, so that every handover can be watched.
@@ -40,6 +42,8 @@ pub(crate) struct Router {
 pub(crate) struct KeyLocations<'a, F> {
     pub(crate) store: &'a Store,
     pub(crate) holder: Option<&'a mut Holder>,
+    /// How many keys this TM holds.
+    pub(crate) lease_count: u64,
     /// Says whether a TM is in reach.
     pub(crate) reaches: F,
 }
@@ -77,8 +81,8 @@ impl Router {
             let is_candidate = std::mem::take(&mut request.is_unrouted)
                 && !self.has_per_slot_epochs
                 && !is_kept
-                && request.size_bytes < self.limits.forward_bytes
-                && request.transaction().ranges().next().is_none();
+                && self.is_small(&request)
+                && (members.level >= Level::SECOND || !request.transaction().has_ranges());
             let best =
                 if is_candidate { self.pick(members, now, &mut locations, &request) } else { members.me };
             // A forward that has come here goes no further. Picking has taken note of its demand.
@@ -92,22 +96,48 @@ impl Router {
         requests.send_forwards(members, outbox, now);
     }
 
+    /// Whether `request` costs less to forward than to move its leases. A group is bounded, and many small transactions.
+    fn is_small(&self, request: &Request) -> bool {
+        let is_of_group = request
+            .work
+            .step
+            .as_deref()
+            .is_some_and(|it| it.is_of_open_group() || matches!(it, TwoPhaseStep::FinishGroup(..)));
+        (if is_of_group { 0 } else { request.size_bytes }) < self.limits.forward_bytes
+    }
+
     /// The TM that should run `request`.
     fn pick(
         &self,
         members: &Members,
         now: Duration,
-        KeyLocations { store, holder, reaches }: &mut KeyLocations<'_, impl Fn(TmId) -> bool>,
+        KeyLocations { store, holder, lease_count, reaches }: &mut KeyLocations<'_, impl Fn(TmId) -> bool>,
         request: &Request,
     ) -> TmId {
-        let (me, own_count) = (members.me, holder.as_ref().map_or(0, |holder| holder.keys().len() as u64));
+        let (me, own_count, transaction) = (members.me, *lease_count, request.transaction());
+        if let Some(Tracking::Continue(set)) = transaction.extensions().tracking
+            && members.voters().any(|tm| tm == set.log.tm && reaches(tm))
+        {
+            return set.log.tm;
+        }
         let rank = |tm: TmId| {
             let count =
                 if tm == me { own_count } else { self.lease_counts.get(tm.index()).copied().unwrap_or(0) };
             Some(((count / FEW_LEASES).checked_ilog2(), Reverse(tm)))
         };
-        let mut best = None;
-        for key in request.transaction().keys() {
+        let (mut best, mut first_keys) = (None, Vec::new());
+        let is_reverse = transaction.extensions().page.as_ref().is_some_and(|query| query.is_reverse);
+        for range in transaction.ranges() {
+            match store.first_key_in(range, is_reverse) {
+                Some(key) => first_keys.push(key),
+                None => {
+                    best = best.max(self.hints.holder_within(range).filter(|&tm| reaches(tm)).and_then(rank))
+                }
+            }
+        }
+        for (key, is_named) in
+            transaction.keys().map(|key| (key, true)).chain(first_keys.into_iter().map(|key| (key, false)))
+        {
             let possession = holder.as_ref().and_then(|holder| holder.possession(key));
             if possession.is_some() {
                 best = best.max(rank(me));
@@ -117,12 +147,12 @@ impl Router {
                 best = best.max(in_reach.filter_map(rank).filter(|(size, _)| size.is_some()).max());
             }
             if possession != Some(Possession::Held)
-                && let Some(tm) = self.hints.holder(store, key, possession.is_some())
+                && let Some(tm) = self.hints.holder(store, me, key, possession.is_some())
                 && tm != me
                 && reaches(tm)
             {
                 best = best.max(rank(tm));
-                if let Some(holder) = holder.as_mut().filter(|_| tm != request.source(me)) {
+                if let Some(holder) = holder.as_mut().filter(|_| is_named && tm != request.source(me)) {
                     holder.handle_contest(now, tm);
                 }
             }
@@ -132,7 +162,7 @@ impl Router {
 
     /// Gives back the forwards that do not belong here. A forward belongs here if some key of it is held and
     /// should stay, or is on its way here for another source. With `can_yield` false, all keys that are held
-    /// should stay.
+    /// should stay. A read of a range moves no lease, and nor does a step whose read set is here.
     pub(crate) fn refuse_unwelcome(
         requests: &mut Requests,
         outbox: &mut Outbox,
@@ -143,15 +173,29 @@ impl Router {
         // A TM that is to die before a release needs one to happen.
         let holder = holder.filter(|_| outbox.crash_point != Some(CrashPoint::BeforeRelease));
         requests.refuse_forwards(outbox, |request, awaiting_lease| {
-            let Some((holder, source)) = holder.zip(request.forwarded_by()) else { return false };
-            request.transaction().keys().any(|key| match holder.has_moved(now, key, source) {
-                Some(has_moved) => !(has_moved && can_yield()),
-                None => {
+            let Some((holder, source)) = holder.zip(request.forwarded_by()) else { return Move::Key };
+            let (transaction, mut due) = (request.transaction(), None);
+            for key in transaction.keys() {
+                let is_on_its_way = || {
                     let first =
                         holder.request_for(key).and_then(|request| awaiting_lease.get(&request)?.first());
                     first.is_some_and(|first| first.forwarded_by() != Some(source))
+                        || holder.range_request_for(key).is_some()
+                };
+                match holder.due_move(now, key, source) {
+                    Some(due) if due == Move::Nothing || !can_yield() => return Move::Nothing,
+                    Some(other) if !matches!(due, Some(Move::Range(_))) => due = Some(other),
+                    None if is_on_its_way() => return Move::Nothing,
+                    _ => {}
                 }
-            })
+            }
+            let has_range = transaction.ranges().any(|range: &KeyRange| holder.has_some(range));
+            let is_tracked = matches!(transaction.extensions().tracking, Some(Tracking::Continue(_)));
+            match due {
+                _ if is_tracked || (has_range && transaction.is_read_only()) => Move::Nothing,
+                None if has_range => Move::Nothing,
+                due => due.unwrap_or(Move::Key),
+            }
         });
     }
 

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::tm::format::{Entry, Intent, Logged};
-use crate::{Key, TmId, TransactionId, Value, Version};
+use crate::tm::format::{Committed, Entry, Intent, Logged};
+use crate::{TmId, Version};
 
 /// One step of a store from a frontier to a later one.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,15 +24,8 @@ pub(crate) struct Changes {
     pub(crate) entry: Arc<Entry>,
     /// The intents that the entry commits, in order, each with the version of its writes. The entry only names them.
     pub(super) intents: Vec<(Arc<Intent>, Version)>,
-}
-
-/// The writes that one transaction made in this partition.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Committed<'a> {
-    pub(crate) id: TransactionId,
-    pub(crate) version: Version,
-    /// The value left in each key, with `None` for a deletion.
-    pub(crate) writes: &'a [(Key, Option<Value>)],
+    /// Whether the store had an intent on a range just before the entry.
+    pub(crate) had_range_intents: bool,
 }
 
 impl Changes {
@@ -40,25 +33,24 @@ impl Changes {
     /// commit take effect when its intent is finished.
     pub(crate) fn committed(&self) -> impl Iterator<Item = Committed<'_>> {
         let mut intents = self.intents.iter();
-        self.entry.in_order().filter_map(move |logged| match logged {
-            Logged::Transaction(executed) => Some(Committed {
-                id: executed.id,
-                version: executed.record.version()?,
-                writes: &executed.writes,
-            }),
-            Logged::TwoPhase(change) => {
-                let (intent, version) = change.commit.and_then(|_| intents.next())?;
-                Some(Committed { id: intent.attempt.id, version: *version, writes: &intent.writes })
-            }
+        self.entry.in_order().flat_map(move |logged| {
+            let (executed, change) = match logged {
+                Logged::Transaction(executed) => (executed.committed(), None),
+                Logged::TwoPhase(change) => {
+                    (None, Some(change.committed(change.commit.and_then(|_| intents.next()))))
+                }
+            };
+            executed.into_iter().chain(change.into_iter().flatten())
         })
     }
 }
+
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::tm::format::{Attempt, Decision, Executed, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord};
     use crate::tm::state::Store;
-    use crate::{AbortCause, Frontier, Generation, Outcome, PartitionId};
+    use crate::{AbortCause, Frontier, Generation, Outcome, PartitionId, TransactionId, Value};
 
     fn id(stamp_ns: u64) -> TransactionId {
         TransactionId { stamp_ns, client: 0 }
@@ -83,22 +75,38 @@ mod tests {
             version: Some(Version(version)),
             as_of: Version(version - 1),
         };
-        Executed::new(id(version), &Arc::new(outcome), vec![(key.into(), value)])
+        Executed::new(id(version), &Arc::new(outcome.into()), vec![(key.into(), value)])
     }
 
     #[test]
     fn an_entry_yields_its_commits_in_order_and_an_intent_when_it_is_finished() {
         let attempt = Attempt { id: id(9), number: Version(1), home: PartitionId(0), digest: 0 };
         let (key, writes) = (TwoPhaseKey::Intent(attempt), vec![("b".into(), Some(7.into()))]);
-        let intent = Intent { attempt, leases: vec!["b".into()], ranges: Vec::new(), writes, veto: None };
+        let intent = Intent {
+            attempt,
+            leases: vec!["b".into()],
+            ranges: Vec::new(),
+            writes,
+            veto: None,
+            extensions: None,
+        };
         let record = Some(TwoPhaseRecord::Intent(Arc::new(intent)));
-        let prepare = TwoPhaseChange { place: 0, version: Version(1), key, record, commit: None };
+        let prepare =
+            TwoPhaseChange { place: 0, version: Version(1), key, record, commit: None, group: None };
         let mut store = Store::default();
         assert_eq!(store.apply(TmId(0), 1, &entry(Vec::new(), vec![prepare], 1)).committed().count(), 0);
 
         let decision = Some(Decision { is_commit: true, as_of: Version(1) });
-        let finish = TwoPhaseChange { place: 1, version: Version(4), key, record: None, commit: decision };
-        let abort = Arc::new(Outcome::Aborted { cause: AbortCause::Overflow("a".into()), as_of: Version(4) });
+        let finish = TwoPhaseChange {
+            place: 1,
+            version: Version(4),
+            key,
+            record: None,
+            commit: decision,
+            group: None,
+        };
+        let abort =
+            Arc::new(Outcome::Aborted { cause: AbortCause::Overflow("a".into()), as_of: Version(4) }.into());
         let transactions = vec![
             commit(3, "a", Some(1.into())),
             Executed::new(id(8), &abort, Vec::new()),

@@ -46,7 +46,7 @@ fn history(below: &mut impl FnMut(usize) -> usize) -> Vec<Logged> {
             let mut value = || (below(5) > 1).then(|| Value::from(vec![0; below(8)]));
             transactions.push(Executed::new(
                 TransactionId { stamp_ns: index as u64, client: number as u64 },
-                &Arc::new(Outcome::Committed { reads: Vec::new(), version: Some(version), as_of }),
+                &Arc::new(Outcome::Committed { reads: Vec::new(), version: Some(version), as_of }.into()),
                 keys.into_iter().map(|key| (key, value())).collect(),
             ));
         }

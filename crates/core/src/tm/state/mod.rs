@@ -5,6 +5,7 @@
 
 mod changes;
 mod checkpoint;
+mod items;
 #[cfg(test)]
 mod merge_tests;
 mod retry_records;

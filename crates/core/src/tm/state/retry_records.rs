@@ -9,11 +9,11 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
-use super::tree::Tree;
+use super::tree::{Summarized, Tree};
 use crate::limits::Limits;
 use crate::retry::StampWindow;
 use crate::tm::format::{Fingerprint, RetryRecord};
-use crate::{Outcome, TransactionId};
+use crate::{Response, TransactionId};
 
 /// A record of this size or more is large. A few thousand large ones would push out a million of the others.
 const LARGE_BYTES: usize = 16 << 10;
@@ -55,13 +55,16 @@ enum Size {
 /// What the records under a request's id say of that request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Recall {
-    /// The request has run, with this outcome.
-    Outcome(Arc<Outcome>),
+    /// The request has run, with this response.
+    Outcome(Arc<Response>),
     /// The request has run, and its outcome is forgotten.
     Forgotten,
     /// Only other requests have run under the id, unless the id is at or below the floor.
     OtherRequest,
 }
+
+impl Summarized for Kept {}
+impl Summarized for () {}
 
 impl Kept {
     pub(super) fn records(&self) -> &[RetryRecord] {
@@ -89,7 +92,7 @@ impl Kept {
         match self.records().iter().rfind(|it| Fingerprint::may_match(it.fingerprint(), fingerprint)) {
             None => Recall::OtherRequest,
             Some(record) if record.is_forgotten() => Recall::Forgotten,
-            Some(record) => Recall::Outcome(record.outcome(id)),
+            Some(record) => Recall::Outcome(record.response(id)),
         }
     }
 

@@ -1,5 +1,5 @@
 use super::*;
-use crate::{Item, Transaction, Version};
+use crate::{Item, Outcome, Transaction, Version};
 
 const SECOND_NS: u64 = 1_000_000_000;
 const NOW_NS: u64 = 1000 * SECOND_NS;
@@ -14,10 +14,12 @@ fn fingerprint(number: i64) -> Option<Fingerprint> {
 }
 
 /// A commit that read `read_bytes`, or read nothing.
-fn outcome(version: u64, read_bytes: usize) -> Arc<Outcome> {
+fn outcome(version: u64, read_bytes: usize) -> Arc<Response> {
     let read = Item { value: vec![0; read_bytes].into(), version: Version(1), writer: id(0) };
     let reads = Vec::from_iter((read_bytes > 0).then_some(Some(read)));
-    Arc::new(Outcome::Committed { reads, version: Some(Version(version)), as_of: Version(version - 1) })
+    Arc::new(
+        Outcome::Committed { reads, version: Some(Version(version)), as_of: Version(version - 1) }.into(),
+    )
 }
 
 struct Table(RetryRecords, Limits);
@@ -30,7 +32,7 @@ impl Table {
     }
 
     fn add(&mut self, stamp_ns: u64, read_bytes: usize) {
-        self.0.insert(id(stamp_ns), RetryRecord::new(id(stamp_ns), &outcome(2, read_bytes)));
+        self.0.insert(id(stamp_ns), RetryRecord::of_response(id(stamp_ns), &outcome(2, read_bytes)));
         self.0.trim(&self.1);
         let bytes_of = |counts: &dyn Fn(TransactionId, &Kept) -> bool| {
             self.0
@@ -100,7 +102,8 @@ fn a_floor_in_the_future_moves_on_through_the_advised_stamps() {
 
 #[test]
 fn two_requests_that_ran_under_one_id_each_keep_their_outcome_in_either_order() {
-    let record = |number| RetryRecord::new(id(1), &outcome(number as u64, 0)).of_request(fingerprint(number));
+    let record =
+        |number| RetryRecord::of_response(id(1), &outcome(number as u64, 0)).of_request(fingerprint(number));
     let [one, other] = [[5, 6], [6, 5]].map(|numbers| {
         let mut records = RetryRecords::default();
         numbers.into_iter().for_each(|number| records.insert(id(1), record(number)));

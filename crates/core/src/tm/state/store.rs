@@ -13,22 +13,22 @@ use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use super::changes::Changes;
+use super::items::{Items, item_bytes};
 use super::retry_records::{Recall, RetryRecords};
 use super::snapshot::Snapshot;
-use super::tree::Tree;
+use super::tree::{Summarized, Tree};
 use super::two_phase_table::TwoPhaseTable;
 use crate::limits::Limits;
 use crate::tm::format::{
     Chunk, Cursor, Entry, Executed, Head, Intent, Logged, RetryRecord, Stored, TwoPhaseChange, TwoPhaseRecord,
 };
-use crate::{Frontier, Item, Key, KeyRange, Outcome, TmId, TransactionId, Version, restore_mark};
+use crate::{Frontier, Item, Key, KeyRange, Outcome, Summary, TmId, TransactionId, Version, restore_mark};
 
 /// The keys and values at one frontier.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Store {
     applied: Frontier,
-    items: Tree<Key, Stored>,
-    item_bytes: usize,
+    items: Items,
     records: RetryRecords,
     two_phase: TwoPhaseTable,
     /// The key that marks a restore of this store's partition as unfinished.
@@ -43,15 +43,11 @@ impl Default for Store {
     }
 }
 
-fn item_bytes(key: &Key, stored: &Stored) -> usize {
-    key.footprint_bytes() + stored.value_bytes()
-}
-
 impl Store {
     /// An empty store of the partition whose restore has this `mark`.
     pub(crate) fn new(mark: Key) -> Self {
         let (applied, items, records, two_phase) = Default::default();
-        Store { applied, items, item_bytes: 0, records, two_phase, mark, is_restoring: false }
+        Store { applied, items, records, two_phase, mark, is_restoring: false }
     }
 
     /// The entries that the store is the result of.
@@ -61,27 +57,46 @@ impl Store {
 
     /// What `key` holds.
     pub fn get(&self, key: &Key) -> Option<Item> {
-        self.items.get(key).map(Stored::item)
+        self.items.tree.get(key).map(Stored::item)
     }
 
     /// The TM that last wrote `key`, if it is present.
     pub(crate) fn origin(&self, key: &Key) -> Option<TmId> {
-        self.items.get(key).map(Stored::origin)
+        self.items.tree.get(key).map(Stored::origin)
+    }
+
+    /// The first key of `range` that is present, or the last if `is_reverse`.
+    pub(crate) fn first_key_in(&self, range: &KeyRange, is_reverse: bool) -> Option<&Key> {
+        self.keys_in(range.clone(), is_reverse).next()
+    }
+
+    pub(crate) fn keys_in(&self, range: KeyRange, is_reverse: bool) -> impl Iterator<Item = &Key> {
+        self.items.within(range, is_reverse).map(|(key, _)| key)
+    }
+
+    /// The keys of `range` and what they hold, smallest first unless `is_reverse`.
+    pub(crate) fn items_in(&self, range: KeyRange, is_reverse: bool) -> impl Iterator<Item = (&Key, Item)> {
+        self.items.within(range, is_reverse).map(|(key, stored)| (key, stored.item()))
+    }
+
+    /// The summary of `range`, which takes logarithmic time.
+    pub fn summary(&self, range: &KeyRange) -> Summary {
+        self.items.summary(range)
     }
 
     /// Every key and what it holds, in key order.
     pub fn items(&self) -> impl Iterator<Item = (&Key, Item)> {
-        self.items.iter().map(|(key, stored)| (key, stored.item()))
+        self.items.tree.iter().map(|(key, stored)| (key, stored.item()))
     }
 
     /// How many keys are present.
     pub fn key_count(&self) -> usize {
-        self.items.len()
+        self.items.tree.len()
     }
 
     /// About how much memory the keys and values take.
     pub fn size_bytes(&self) -> usize {
-        self.item_bytes
+        self.items.size_bytes
     }
 
     /// Whether a restore has begun here, and has not ended.
@@ -101,7 +116,7 @@ impl Store {
     /// The [`digest`](Self::digest), or `None` as soon as it is no longer wanted.
     pub fn digest_while(&self, mut is_wanted: impl FnMut() -> bool) -> Option<u64> {
         let mut hasher = foldhash::quality::FixedState::default().build_hasher();
-        self.items.iter().try_for_each(|item| is_wanted().then(|| item.hash(&mut hasher)))?;
+        self.items.tree.iter().try_for_each(|item| is_wanted().then(|| item.hash(&mut hasher)))?;
         self.two_phase.rows.iter().for_each(|row| row.hash(&mut hasher));
         Some(hasher.finish())
     }
@@ -115,7 +130,7 @@ impl Store {
     /// The outcome of a transaction with this `id`, if a retry record here has it.
     pub fn record(&self, id: TransactionId) -> Option<Arc<Outcome>> {
         match self.records.get(id)?.recall(id, None) {
-            Recall::Outcome(outcome) => Some(outcome),
+            Recall::Outcome(response) => Some(Arc::new(response.outcome.clone())),
             Recall::Forgotten | Recall::OtherRequest => None,
         }
     }
@@ -151,16 +166,16 @@ impl Store {
 
     /// The keys of `range` as they are now.
     pub fn snapshot(&self, range: KeyRange) -> Snapshot {
-        Snapshot { items: self.items.clone(), range, size_bytes: self.item_bytes }
+        Snapshot { items: self.items.clone(), range }
     }
 
     pub(crate) fn footprint_bytes(&self) -> usize {
-        self.item_bytes + self.records.size_bytes()
+        self.items.size_bytes + self.records.size_bytes()
     }
 
     /// Applies the entry that brings the logs of `writer` to `length`.
     pub(crate) fn apply(&mut self, writer: TmId, length: u64, entry: &Arc<Entry>) -> Changes {
-        let mut intents = Vec::new();
+        let (mut intents, had_range_intents) = (Vec::new(), self.two_phase.has_ranges());
         for logged in entry.in_order() {
             match logged {
                 Logged::Transaction(executed) => self.apply_transaction(writer, executed),
@@ -169,10 +184,11 @@ impl Store {
         }
         self.applied.advance(writer, entry.position(length));
         self.records.advance(None, entry.time_ns);
-        Changes { writer, length, entry: entry.clone(), intents }
+        Changes { writer, length, entry: entry.clone(), intents, had_range_intents }
     }
 
     fn apply_transaction(&mut self, tm: TmId, executed: &Executed) {
+        executed.range_deletes().iter().for_each(|range| self.remove_range(range));
         for (key, version, item) in executed.items() {
             self.write(key, version, item.map(|item| Stored::new(item, tm)));
         }
@@ -184,11 +200,14 @@ impl Store {
         if let Some((id, record)) = change.retry_record() {
             self.records.insert(id, record);
         }
-        let (intent, version) = change.committed_intent(self.two_phase.apply(tm, change))?;
-        for (key, item) in intent.items(version) {
-            self.write(key, version, item.map(|item| Stored::logged_at(item, tm, change.version)));
+        let committed = change.committed_intent(self.two_phase.apply(tm, change));
+        for writes in change.committed(committed.as_ref()) {
+            writes.range_deletes.iter().for_each(|range| self.remove_range(range));
+            for (key, item) in writes.items() {
+                self.write(key, writes.version, item.map(|item| Stored::logged_at(item, tm, change.version)));
+            }
         }
-        Some((intent, version))
+        committed
     }
 
     fn write(&mut self, key: &Key, version: Version, stored: Option<Stored>) {
@@ -198,15 +217,15 @@ impl Store {
 
     /// Replaces or removes what `key` holds, and returns what it held before.
     fn set(&mut self, key: &Key, stored: Option<Stored>) -> Option<Stored> {
-        self.item_bytes += stored.as_ref().map_or(0, |stored| item_bytes(key, stored));
         if *key == self.mark {
             self.is_restoring = stored.is_some();
         }
-        let old = match stored {
-            Some(stored) => self.items.insert(key, stored),
-            None => self.items.remove(key),
-        };
-        old.inspect(|old| self.item_bytes -= item_bytes(key, old))
+        self.items.set(key, stored)
+    }
+
+    fn remove_range(&mut self, range: &KeyRange) {
+        self.is_restoring &= !range.includes(&self.mark);
+        self.items.remove_range(range);
     }
 
     /// Takes this TM's own quorum time.
@@ -221,16 +240,16 @@ impl Store {
     /// Adds everything that `other` has applied.
     pub(crate) fn merge(&mut self, other: Store) {
         // A store that was put together from chunks does not know its partition.
-        let (mark, is_restoring) = (self.mark.clone(), other.items.get(&self.mark).is_some());
+        let (mark, is_restoring) = (self.mark.clone(), other.items.tree.get(&self.mark).is_some());
         let own = std::mem::replace(self, Store { mark, is_restoring, ..other });
         let was_deleted =
-            |(key, theirs): &&(Key, Stored)| theirs.is_in(&own.applied) && own.items.get(key).is_none();
-        for (key, _) in self.items.clone().iter().filter(was_deleted) {
+            |(key, theirs): &&(Key, Stored)| theirs.is_in(&own.applied) && own.items.tree.get(key).is_none();
+        for (key, _) in self.items.tree.clone().iter().filter(was_deleted) {
             self.set(key, None);
         }
         // Of two writes to one key, the later one's log has applied the earlier. So a write that the other
         // store has not applied is later than whatever it has.
-        for (key, stored) in own.items.iter() {
+        for (key, stored) in own.items.tree.iter() {
             if !stored.is_in(&self.applied) {
                 self.set(key, Some(stored.clone()));
             }
@@ -242,7 +261,7 @@ impl Store {
 
     /// The chunk at `cursor`, cut once it reaches `budget_bytes`, and where the next one starts.
     pub(crate) fn chunk(&self, cursor: &Cursor, budget_bytes: usize) -> (Chunk, Option<Cursor>) {
-        let first_item = || self.items.iter().next().map(|(key, _)| Cursor::Items(key.clone()));
+        let first_item = || self.items.tree.iter().next().map(|(key, _)| Cursor::Items(key.clone()));
         let first_row = || self.two_phase.rows.iter().next().map(|(name, _)| Cursor::TwoPhase(*name));
         let first_record = || self.records.first_id().map(Cursor::Records).or_else(first_row);
         match cursor {
@@ -255,7 +274,7 @@ impl Store {
                 (Chunk::Head(head), first_item().or_else(first_record))
             }
             Cursor::Items(key) => {
-                let (items, next) = slice(&self.items, key, budget_bytes, item_bytes);
+                let (items, next) = slice(&self.items.tree, key, budget_bytes, item_bytes);
                 (Chunk::Items(items), next.map(Cursor::Items).or_else(first_record))
             }
             Cursor::Records(id) => {
@@ -275,9 +294,9 @@ impl Store {
     pub(crate) fn forget_before(&mut self, cursor: &Cursor) {
         match cursor {
             Cursor::Head | Cursor::TwoPhase(_) => {}
-            Cursor::Items(next) => self.items.remove_front(|key, _| key < next),
+            Cursor::Items(next) => self.items.tree.remove_front(|key, _| key < next),
             Cursor::Records(next) => {
-                self.items = Tree::default();
+                self.items = Items::default();
                 self.records.let_go_before(*next);
             }
         }
@@ -302,7 +321,7 @@ impl Store {
 }
 
 /// The pairs from `from` on until they reach `budget_bytes`, and the first key left out.
-fn slice<K: Ord + Clone, V: Clone>(
+fn slice<K: Ord + Clone, V: Summarized>(
     map: &Tree<K, V>,
     from: &K,
     budget_bytes: usize,

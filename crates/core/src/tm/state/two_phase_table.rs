@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
-use super::tree::Tree;
+use super::tree::{Summarized, Tree};
 use crate::tm::format::{Attempt, Intent, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord, TwoPhaseRow};
-use crate::{Access, Frontier, Key, TmId, Transaction, Version};
+use crate::{Access, Frontier, Key, KeyRange, TmId, Transaction, Version};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct TwoPhaseTable {
@@ -17,6 +17,12 @@ pub(crate) struct TwoPhaseTable {
     /// The intents that have ranges.
     scanners: Tree<Attempt, Arc<Intent>>,
 }
+
+type Lock = ((Key, Option<Attempt>), Access);
+
+impl Summarized for TwoPhaseRow {}
+impl Summarized for Access {}
+impl Summarized for Arc<Intent> {}
 
 impl TwoPhaseTable {
     pub(crate) fn get(&self, key: &TwoPhaseKey) -> Option<&TwoPhaseRow> {
@@ -32,6 +38,11 @@ impl TwoPhaseTable {
         self.rows.len()
     }
 
+    /// Whether any intent has a range.
+    pub(crate) fn has_ranges(&self) -> bool {
+        self.scanners.len() > 0
+    }
+
     /// An attempt that `counts`, and whose intent conflicts with `transaction`.
     pub(crate) fn conflict(
         &self,
@@ -43,15 +54,33 @@ impl TwoPhaseTable {
         }
         let from = |key: &Key| self.by_key.iter_from(&(key.clone(), None));
         let on = |key| from(key).take_while(move |((other, _), _)| other == key);
-        let in_ranges = transaction
-            .ranges()
-            .flat_map(|range| from(range.start()).take_while(|((key, _), _)| range.includes(key)));
-        let seen = transaction.observed_keys().flat_map(on).chain(in_ranges);
+        let within = |range| Self::within(from(KeyRange::start(range)), range);
+        let seen =
+            transaction.observed_keys().flat_map(on).chain(transaction.observed_ranges().flat_map(within));
         let written = || transaction.writes.iter().map(|(key, _)| key);
-        let conflicts = seen.filter(|(_, access)| *access == Access::Write).chain(written().flat_map(on));
-        let covers = |intent: &Intent| written().any(|key| intent.ranges.iter().any(|it| it.includes(key)));
-        let scanners = self.scanners.iter().filter(|(_, intent)| covers(intent)).map(|(attempt, _)| *attempt);
-        conflicts.filter_map(|((_, attempt), _)| *attempt).chain(scanners).find(counts)
+        let deleted = &transaction.extensions().range_deletes;
+        let overwritten = written().flat_map(on).chain(deleted.iter().flat_map(within));
+        let conflicts = seen.filter(|(_, access)| *access == Access::Write).chain(overwritten);
+
+        let is_written = |range: &KeyRange| {
+            written().any(|key| range.includes(key)) || deleted.iter().any(|other| range.overlaps(other))
+        };
+        let is_seen = |range: &KeyRange| {
+            transaction.observed_keys().any(|key| range.includes(key))
+                || transaction.observed_ranges().any(|other| range.overlaps(other))
+        };
+        let by_range = self.scanners.iter().filter(|(_, intent)| {
+            intent.ranges.iter().any(is_written) || intent.range_deletes().iter().any(is_seen)
+        });
+        let by_key = conflicts.filter_map(|((_, attempt), _)| *attempt);
+        by_key.chain(by_range.map(|(attempt, _)| *attempt)).find(counts)
+    }
+
+    fn within<'a>(
+        locks: impl Iterator<Item = &'a Lock>,
+        range: &'a KeyRange,
+    ) -> impl Iterator<Item = &'a Lock> {
+        locks.take_while(|((key, _), _)| range.includes(key))
     }
 
     /// Applies a change from the log of `origin`. Returns the record that the row had before.
@@ -68,7 +97,7 @@ impl TwoPhaseTable {
             self.scanners.remove(&intent.attempt);
         }
         if let Some(TwoPhaseRow { record: TwoPhaseRecord::Intent(intent), .. }) = &row {
-            let written = intent.writes.iter().map(|(key, _)| (key, Access::Write));
+            let written = intent.written_keys().map(|key| (key, Access::Write));
             for (key, access) in intent.leases.iter().map(|key| (key, Access::Read)).chain(written) {
                 self.by_key.insert(&(key.clone(), Some(intent.attempt)), access);
             }

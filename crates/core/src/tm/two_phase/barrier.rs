@@ -35,7 +35,13 @@ impl StarvationBarrier {
             let ranges = self.ranges.iter().filter(|(range, _)| range.includes(key)).map(|(_, until)| until);
             ranges.chain(self.keys.get(key)).any(|until| now < *until)
         };
+        let has_barred = |deleted: &KeyRange| {
+            let ranges =
+                self.ranges.iter().filter(|(range, _)| range.overlaps(deleted)).map(|(_, until)| until);
+            ranges.chain(self.keys.range(deleted.clone()).map(|(_, until)| until)).any(|until| now < *until)
+        };
         part.writes.iter().any(|(key, _)| is_barred(key))
+            || part.extensions().range_deletes.iter().any(has_barred)
     }
 
     pub(crate) fn expire(&mut self, now: Duration) {

@@ -9,9 +9,11 @@ use super::steps::{at_home, for_home, keys_of_part};
 use super::tally;
 use crate::level::Level;
 use crate::tm::cluster::Members;
-use crate::tm::format::{Attempt, CallResult, Decision, Fingerprint, StepResult, TwoPhaseStep, Vote, Work};
+use crate::tm::format::{
+    Attempt, CallResult, DecisionRecord, Fingerprint, StepResult, TwoPhaseStep, Vote, Work,
+};
 use crate::tm::output::{Answer, CrashPoint, Outbox, Unavailable};
-use crate::{Awaited, Key, Outcome, PartitionId, Placement, ServerId, Transaction, TransactionId};
+use crate::{Awaited, Key, Outcome, PartitionId, Placement, Response, ServerId, Transaction, TransactionId};
 
 #[derive(Clone, Debug)]
 pub(super) struct Commit {
@@ -29,6 +31,8 @@ pub(super) struct Commit {
     pub(super) phase: Phase,
     /// When the home partition was last told that the coordinator is alive.
     pub(super) touched_at: Duration,
+    /// Whether the transaction may have run as a member of a group, in this very call.
+    pub(super) may_have_run: bool,
 }
 
 /// What a commit's one outstanding remote call is for.
@@ -60,7 +64,7 @@ pub(super) enum Next {
     /// Answer the client, whose call has run nowhere.
     NotRun(Answer),
     /// Send the decision to the participants, and answer the client.
-    Announce(Attempt, Decision, Answer),
+    Announce(DecisionRecord, Answer),
     /// Drop the intents of an attempt that the home partition no longer knows, and answer the client.
     DropIntents(Attempt, Answer),
 }
@@ -71,21 +75,33 @@ impl Commit {
         members: &Members,
         client_id: TransactionId,
         own_id: TransactionId,
-        transaction: &Transaction,
+        transaction: Transaction,
         fingerprint: Option<Fingerprint>,
     ) -> Self {
         let (placement, fingerprint) = (members.placement(), members.at_level_2(fingerprint).flatten());
         // A read has no retry record, and a scan's snapshots are known only to the coordinator that got them.
         let id = if transaction.is_read_only() { own_id } else { client_id };
-        let home = placement.home(id, transaction).expect("the transaction needs a partition");
+        let home = placement.home(id, &transaction).expect("the transaction needs a partition");
         let is_scan = transaction.scan.is_some() && transaction.is_read_only();
-        let is_relayed = placement.of_transaction(transaction).count() == 1 && !is_scan;
-        let digest = foldhash::quality::FixedState::default().hash_one((!is_relayed).then_some(transaction));
-        let keys = |partition| (partition, keys_of_part(&tally::part(placement, partition, transaction)));
-        let parts = placement.of_transaction(transaction).filter(|_| !is_relayed).map(keys).collect();
-        let (transaction, votes, phase) = (transaction.clone(), Vec::new(), Phase::Relaying);
-        let touched_at = Duration::ZERO;
-        Commit { client_id, id, transaction, home, digest, fingerprint, parts, votes, phase, touched_at }
+        let is_relayed = placement.of_transaction(&transaction).count() == 1 && !is_scan;
+        let digest = foldhash::quality::FixedState::default().hash_one((!is_relayed).then_some(&transaction));
+        let keys = |partition| (partition, keys_of_part(&tally::part(placement, partition, &transaction)));
+        let parts = placement.of_transaction(&transaction).filter(|_| !is_relayed).map(keys).collect();
+        let (votes, phase) = (Vec::new(), Phase::Relaying);
+        let (touched_at, may_have_run) = (Duration::ZERO, false);
+        Commit {
+            client_id,
+            id,
+            transaction,
+            home,
+            digest,
+            fingerprint,
+            parts,
+            votes,
+            phase,
+            touched_at,
+            may_have_run,
+        }
     }
 
     pub(super) fn vote_bytes(&self) -> usize {
@@ -95,6 +111,11 @@ impl Commit {
     /// The participants that have been asked for a vote.
     pub(super) fn asked(&self) -> impl Iterator<Item = &(PartitionId, Vec<Key>)> {
         self.parts.iter().take(self.votes.len() + 1)
+    }
+
+    /// The attempt, while the coordinator wants it to stay pending.
+    pub(super) fn pending_attempt(&self) -> Option<Attempt> {
+        if let Phase::Voting(attempt) | Phase::Deciding(attempt) = self.phase { Some(attempt) } else { None }
     }
 
     pub(super) fn awaited(&self) -> Awaited {
@@ -156,10 +177,13 @@ impl Commit {
             return Next::Call(partition, Work::step(self.client_id, part, TwoPhaseStep::Prepare(attempt)));
         }
         let (mut outcome, has_writes) =
-            (tally::outcome(placement, whole, &self.votes), !whole.is_read_only());
-        if let (Outcome::Committed { reads, .. }, false) = (&mut outcome, has_writes) {
+            (tally::response(placement, whole, &self.votes), !whole.is_read_only());
+        if !has_writes {
             // No retry will ask the home partition for the reads of a transaction without writes.
-            reads.clear();
+            outcome.details = None;
+            if let Outcome::Committed { reads, .. } = &mut outcome.outcome {
+                reads.clear();
+            }
         }
         self.phase = Phase::Deciding(attempt);
         let step = TwoPhaseStep::Decide {
@@ -186,7 +210,7 @@ impl Commit {
             (Ok(CallResult::Ended(_)), Phase::Probing(_)) => return Next::Begin,
             // Another copy of `Begin` may have begun an attempt, but only a coordinator can take that further.
             (ending @ Ok(CallResult::BadStamp { .. }), Phase::Beginning)
-                if members.level >= Level::SECOND =>
+                if members.level >= Level::SECOND && !self.may_have_run =>
             {
                 return Next::NotRun(answer_of(members, ending));
             }
@@ -213,7 +237,12 @@ impl Commit {
             }
             (StepResult::Decided(outcome), Phase::Deciding(attempt) | Phase::Abandoning(attempt, _)) => {
                 outbox.reach(CrashPoint::AfterDecision);
-                Next::Announce(attempt, Decision::of(&outcome), self.answer(placement, outcome))
+                let (answer, parts) = (self.answer(placement, outcome.clone()), self.parts.clone());
+                let (has_writes, fingerprint) = (!self.transaction.is_read_only(), self.fingerprint);
+                Next::Announce(
+                    DecisionRecord { attempt, outcome, has_writes, parts, fingerprint, group: None },
+                    answer,
+                )
             }
             (StepResult::Gone, Phase::Voting(attempt) | Phase::Deciding(attempt)) => {
                 Next::DropIntents(attempt, Answer::unavailable(Unavailable::Undecided))
@@ -223,12 +252,12 @@ impl Commit {
         }
     }
 
-    fn answer(&self, placement: &Placement, mut outcome: Arc<Outcome>) -> Answer {
+    fn answer(&self, placement: &Placement, mut outcome: Arc<Response>) -> Answer {
         if self.transaction.is_read_only() {
-            outcome = tally::outcome(placement, &self.transaction, &self.votes).into();
+            outcome = tally::response(placement, &self.transaction, &self.votes).into();
         }
         let pins: Vec<_> = self.votes.iter().filter_map(|(_, vote)| vote.pin).collect();
-        match *outcome {
+        match outcome.outcome {
             Outcome::Committed { .. } if !pins.is_empty() => Answer::Pinned(outcome, pins),
             _ => Answer::Ended(outcome),
         }
@@ -236,7 +265,7 @@ impl Commit {
 }
 
 /// What a client is told of a remote call that took no step.
-fn answer_of(members: &Members, ending: Ending) -> Answer {
+pub(super) fn answer_of(members: &Members, ending: Ending) -> Answer {
     match ending {
         Ok(result) => Answer::of_result(result).expect("the partition client handles the other results"),
         Err((cause @ Unavailable::NoPartition, partition)) => Answer::Unavailable {

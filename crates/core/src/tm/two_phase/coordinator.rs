@@ -1,4 +1,4 @@
-//! The coordinator: takes each client's transaction through the partitions that it needs, one remote call at a time.
+//! The coordinator: takes each client's transaction through the partitions that it needs, by itself or in a group.
 //!
 //! Two coordinators of one transaction, as a retry makes, share its pending attempt. They get the same votes,
 //! and the home partition takes the first decision.
@@ -8,10 +8,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::commit::{Commit, Next, Phase};
+use super::group::{self, Group};
 use super::partition_client::{CommitId, EndedCall, Ending, PartitionClient, Purpose};
+use super::queue::{CommitQueue, GroupKind, Queued};
 use super::recovery::Recovery;
 use super::steps::{at_home, finish};
 use crate::lease::{Nonce, Slot};
+use crate::level::Level;
 use crate::limits::Limits;
 use crate::tm::cluster::{Clock, Members};
 use crate::tm::format::{
@@ -19,12 +22,14 @@ use crate::tm::format::{
 };
 use crate::tm::output::{Answer, CrashPoint, Outbox, Unavailable};
 use crate::tm::state::TwoPhaseTable;
-use crate::{Awaited, Claim, ClaimAction, PartitionId, ServerId, TmId, Transaction, TransactionId};
+use crate::{Awaited, Claim, ClaimAction, Key, PartitionId, ServerId, TmId, Transaction, TransactionId};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Coordinator {
     limits: Arc<Limits>,
     commits: BTreeMap<CommitId, Commit>,
+    groups: BTreeMap<CommitId, Group>,
+    queue: CommitQueue,
     last_commit: CommitId,
     /// The latest commit under each client's id.
     by_id: BTreeMap<TransactionId, CommitId>,
@@ -32,9 +37,11 @@ pub(crate) struct Coordinator {
     vote_bytes: usize,
     client: PartitionClient,
     recovery: Recovery,
+    updates: Vec<CommitUpdate>,
 }
 
 /// News for the request that waits for a commit.
+#[derive(Clone, Debug)]
 pub(crate) enum CommitUpdate {
     /// The commit now waits for this.
     Waits(CommitId, Awaited),
@@ -52,11 +59,35 @@ pub(crate) struct Retried {
     pub(crate) answers_retry: bool,
 }
 
+/// Has `participants` drop their intents for an attempt that is gone. Recovery gets any intent that these calls miss.
+fn drop_intents(
+    client: &mut PartitionClient,
+    members: &Members,
+    now: Duration,
+    attempt: Attempt,
+    participants: impl Iterator<Item = (PartitionId, Vec<Key>)>,
+) {
+    for (partition, keys) in participants {
+        client.call(members, now, Purpose::Nobody, partition, finish(attempt, None, keys));
+    }
+}
+
 impl Coordinator {
     pub(crate) fn new(limits: Arc<Limits>, nonce: Nonce) -> Self {
         let (client, recovery) = (PartitionClient::new(limits.clone(), nonce), Recovery::new(limits.clone()));
-        let (commits, by_id) = Default::default();
-        Coordinator { limits, commits, last_commit: CommitId(0), by_id, vote_bytes: 0, client, recovery }
+        let (commits, groups, queue, by_id, updates) = Default::default();
+        Coordinator {
+            limits,
+            commits,
+            groups,
+            queue,
+            last_commit: CommitId(0),
+            by_id,
+            vote_bytes: 0,
+            client,
+            recovery,
+            updates,
+        }
     }
 
     /// The commit that is under way for `transaction`, if there is one.
@@ -72,15 +103,16 @@ impl Coordinator {
         })
     }
 
-    /// Begins a commit if `transaction` needs another partition, and returns it with its first update.
+    /// Begins a commit if `transaction` needs another partition, and returns its number. With `shows_steps`, the
+    /// transaction takes each step by itself and at once, as a scenario expects.
     pub(crate) fn begin(
         &mut self,
         members: &Members,
         now: Duration,
         id: TransactionId,
-        transaction: &Transaction,
-        fingerprint: Option<Fingerprint>,
-    ) -> Option<(CommitId, CommitUpdate)> {
+        (transaction, fingerprint): (&Transaction, Option<Fingerprint>),
+        shows_steps: bool,
+    ) -> Option<CommitId> {
         if !members.is_partitioned() {
             return None;
         }
@@ -90,12 +122,68 @@ impl Coordinator {
         if members.placement().of_transaction(transaction).all(|partition| partition == members.partition) {
             return None;
         }
+        let (number, placement) = (self.next_number(), members.placement());
+        let queued = Queued {
+            number,
+            client_id: id,
+            transaction: transaction.clone(),
+            fingerprint,
+            kind: None,
+            may_have_run: false,
+        };
+        // A transaction that needs one other partition is relayed, and takes no intent.
+        let takes_key_intents =
+            !transaction.has_ranges() && placement.of_transaction(transaction).count() > 1;
+        match takes_key_intents && members.level >= Level::SECOND && !shows_steps {
+            true => self
+                .queue
+                .push(Queued { kind: GroupKind::of(&self.limits, placement, id, transaction), ..queued }),
+            false => self.start_alone(members, now, queued),
+        }
+        Some(number)
+    }
+
+    fn next_number(&mut self) -> CommitId {
         self.last_commit.0 += 1;
-        let (number, own_id) =
-            (self.last_commit, TransactionId { stamp_ns: self.last_commit.0, client: members.nonce.0 });
-        self.by_id.insert(id, number);
-        self.commits.insert(number, Commit::new(members, id, own_id, transaction, fingerprint));
-        Some((number, self.proceed(members, now, number, Next::Begin)))
+        self.last_commit
+    }
+
+    /// An id that no client has, and no other attempt.
+    fn own_id(&mut self, members: &Members) -> TransactionId {
+        TransactionId { stamp_ns: self.next_number().0, client: members.nonce.0 }
+    }
+
+    fn start_alone(&mut self, members: &Members, now: Duration, queued: Queued) {
+        let Queued { number, client_id, transaction, fingerprint, may_have_run, .. } = queued;
+        let mut commit = Commit::new(members, client_id, self.own_id(members), transaction, fingerprint);
+        commit.may_have_run = may_have_run;
+        self.by_id.insert(client_id, number);
+        self.commits.insert(number, commit);
+        self.proceed(members, now, number, Next::Begin);
+    }
+
+    /// Starts the transactions that have waited in the queue and need wait no longer.
+    fn start_queued(&mut self, members: &Members, now: Duration) {
+        for (number, queued) in self.queue.take_startable(&self.limits, now, &mut self.last_commit) {
+            let (&Queued { kind, ref transaction, .. }, placement) = (&queued[0], members.placement());
+            // Only a transaction by itself probes a silent partition before it takes an intent.
+            let is_missed = placement.of_transaction(transaction).any(|it| self.client.misses(members, it));
+            let Some(GroupKind { home, .. }) = kind.filter(|_| !is_missed) else {
+                if kind.is_some() {
+                    self.queue.handle_end(number);
+                }
+                queued.into_iter().for_each(|it| self.start_alone(members, now, it));
+                continue;
+            };
+            let group = Group::new(placement, self.own_id(members), home, queued);
+            let next = group.begin();
+            self.proceed_group(members, now, (number, group), next);
+        }
+    }
+
+    /// The news for waiting requests since the last call.
+    pub(crate) fn take_updates(&mut self) -> Vec<CommitUpdate> {
+        std::mem::take(&mut self.updates)
     }
 
     /// Tells every partition of a renewal or an abort. A renewal names no keys, and an abort needs only some of
@@ -128,43 +216,47 @@ impl Coordinator {
         now: Duration,
         from: (TmId, Nonce),
         result: (CallNumber, CallResult),
-    ) -> Option<CommitUpdate> {
-        let ended = self.client.handle_result(members, now, from, result)?;
-        self.handle_ended(members, outbox, now, ended)
+    ) {
+        if let Some(ended) = self.client.handle_result(members, now, from, result) {
+            self.handle_ended(members, outbox, now, ended);
+        }
     }
 
-    /// Repeats the remote calls that are overdue, and returns those that it gives up on. Each must go to
-    /// [`handle_ended`](Self::handle_ended).
+    /// Repeats the remote calls that are overdue, and gives up on those that are hopeless.
     pub(crate) fn time_out_calls(
         &mut self,
         members: &Members,
+        outbox: &mut Outbox,
         clock: &Clock,
         has_per_slot_epochs: bool,
-    ) -> Vec<EndedCall> {
+    ) {
         let ended = self.client.give_up(members, clock, has_per_slot_epochs);
         self.client.repeat_overdue(members, clock);
-        ended
+        ended.into_iter().for_each(|ended| self.handle_ended(members, outbox, clock.now(), ended));
     }
 
-    pub(crate) fn handle_ended(
+    fn handle_ended(
         &mut self,
         members: &Members,
         outbox: &mut Outbox,
         now: Duration,
         EndedCall { purpose, ending }: EndedCall,
-    ) -> Option<CommitUpdate> {
+    ) {
         match purpose {
-            Purpose::Commit(number) => return Some(self.advance(members, outbox, now, number, ending)),
+            Purpose::Commit(number) => self.advance(members, outbox, now, number, ending),
             // Votes for an attempt that has ended would only hold others up.
-            Purpose::Touch(number) => {
-                if let Ok(CallResult::Stepped(StepResult::Gone)) = ending
-                    && self
-                        .commits
+            Purpose::Touch(number, attempt) => {
+                let is_voting = self
+                    .commits
+                    .get(&number)
+                    .is_some_and(|it| matches!(it.phase, Phase::Voting(its) if its == attempt))
+                    || self
+                        .groups
                         .get(&number)
-                        .is_some_and(|commit| matches!(commit.phase, Phase::Voting(_)))
-                {
+                        .is_some_and(|it| it.is_reserving() && it.pending_attempt() == Some(attempt));
+                if is_voting && matches!(ending, Ok(CallResult::Stepped(StepResult::Gone))) {
                     self.client.cancel(|purpose| purpose == Purpose::Commit(number));
-                    return Some(self.advance(members, outbox, now, number, ending));
+                    self.advance(members, outbox, now, number, ending);
                 }
             }
             Purpose::Finish(attempt) => {
@@ -176,10 +268,9 @@ impl Coordinator {
             }
             Purpose::Nobody => {}
         }
-        None
     }
 
-    /// Takes a commit on, now that its remote call has ended.
+    /// Takes a commit or a group on, now that its remote call has ended.
     fn advance(
         &mut self,
         members: &Members,
@@ -187,7 +278,13 @@ impl Coordinator {
         now: Duration,
         number: CommitId,
         mut ending: Ending,
-    ) -> CommitUpdate {
+    ) {
+        if let Some(mut group) = self.groups.remove(&number) {
+            let mut left_out = Vec::new();
+            let next = group.handle_ending(members, now, ending, &mut left_out);
+            self.queue.put_back(left_out.into_iter().map(|it| it.after_failure(false)).collect());
+            return self.proceed_group(members, now, (number, group), next);
+        }
         let Self { commits, vote_bytes, .. } = self;
         let commit = commits.get_mut(&number).expect("a commit lasts as long as its call");
         *vote_bytes -= commit.vote_bytes();
@@ -201,7 +298,7 @@ impl Coordinator {
         self.proceed(members, now, number, next)
     }
 
-    fn proceed(&mut self, members: &Members, now: Duration, number: CommitId, next: Next) -> CommitUpdate {
+    fn proceed(&mut self, members: &Members, now: Duration, number: CommitId, next: Next) {
         let Self { commits, client, recovery, vote_bytes, .. } = self;
         let commit = commits.get_mut(&number).expect("a commit lasts until it ends");
         let (partition, work) = match next {
@@ -210,40 +307,64 @@ impl Coordinator {
                 return self.proceed(members, now, number, next);
             }
             Next::Call(partition, work) => (partition, work),
-            Next::Answer(answer) => return self.end(number, answer),
-            Next::NotRun(answer) => {
-                self.remove(number);
-                return CommitUpdate::NotRun(number, answer);
-            }
-            Next::Announce(attempt, decision, answer) => {
-                recovery.announce(client, members, now, (attempt, decision), &commit.parts);
-                return self.end(number, answer);
+            Next::Answer(answer) => return self.end(number, CommitUpdate::Ends(number, answer)),
+            Next::NotRun(answer) => return self.end(number, CommitUpdate::NotRun(number, answer)),
+            Next::Announce(decided, answer) => {
+                recovery.announce(client, members, now, &decided);
+                return self.end(number, CommitUpdate::Ends(number, answer));
             }
             Next::DropIntents(attempt, answer) => {
-                // Recovery gets any intent that these calls miss.
-                for (partition, keys) in commit.asked() {
-                    client.call(
-                        members,
-                        now,
-                        Purpose::Nobody,
-                        *partition,
-                        finish(attempt, None, keys.clone()),
-                    );
-                }
-                return self.end(number, answer);
+                drop_intents(client, members, now, attempt, commit.asked().cloned());
+                return self.end(number, CommitUpdate::Ends(number, answer));
             }
         };
         client.call(members, now, Purpose::Commit(number), partition, work);
         *vote_bytes += commit.vote_bytes();
-        CommitUpdate::Waits(number, commit.awaited())
+        self.updates.push(CommitUpdate::Waits(number, commit.awaited()));
     }
 
-    fn end(&mut self, number: CommitId, answer: Answer) -> CommitUpdate {
-        self.remove(number);
-        CommitUpdate::Ends(number, answer)
+    fn proceed_group(
+        &mut self,
+        members: &Members,
+        now: Duration,
+        (number, group): (CommitId, Group),
+        next: group::Next,
+    ) {
+        let (had_company, mut failed) = (group.members.len() > 1, Vec::new());
+        match next {
+            group::Next::Call(partition, work) => {
+                self.groups.insert(number, group);
+                return self.client.call(members, now, Purpose::Commit(number), partition, work);
+            }
+            group::Next::Announce(decided, responses) => {
+                self.recovery.announce(&mut self.client, members, now, &decided);
+                let (were_lost, mut responses) = (responses.is_empty(), responses.into_iter());
+                for member in group.members {
+                    match responses.next().flatten() {
+                        Some(it) => {
+                            self.updates.push(CommitUpdate::Ends(member.number, Answer::Ended(Arc::new(it))))
+                        }
+                        None => failed.push(if were_lost { member } else { member.after_failure(false) }),
+                    }
+                }
+            }
+            group::Next::Dissolve(gone, answer) => {
+                gone.inspect(|attempt| drop_intents(&mut self.client, members, now, *attempt, group.asked()));
+                match answer {
+                    Some(it) => self.updates.extend(
+                        group.members.iter().map(|member| CommitUpdate::Ends(member.number, it.clone())),
+                    ),
+                    None => failed.extend(group.members.into_iter().map(|it| it.after_failure(had_company))),
+                }
+            }
+        }
+        self.queue.handle_end(number);
+        self.queue.put_back(failed);
     }
 
-    fn remove(&mut self, number: CommitId) {
+    fn end(&mut self, number: CommitId, update: CommitUpdate) {
+        self.updates.push(update);
+        self.queue.handle_end(number);
         let id = self.commits.remove(&number).expect("a commit ends once").client_id;
         self.by_id.extract_if(id..=id, |_, latest| *latest == number).for_each(drop);
     }
@@ -280,13 +401,18 @@ impl Coordinator {
         is_awaited: impl Fn(Attempt) -> bool,
     ) {
         self.client.stamps.handle_time(&clock.quorum);
-        for (&number, commit) in &mut self.commits {
-            if let Phase::Voting(attempt) | Phase::Deciding(attempt) = commit.phase
-                && clock.since(commit.touched_at) >= self.limits.pending_lifetime / 3
+        self.queue.expire(clock.now(), clock.stretched(2 * self.limits.retry));
+        let commits =
+            self.commits.iter_mut().map(|(number, it)| (number, it.pending_attempt(), &mut it.touched_at));
+        let groups =
+            self.groups.iter_mut().map(|(number, it)| (number, it.pending_attempt(), &mut it.touched_at));
+        for (&number, attempt, touched_at) in commits.chain(groups) {
+            if let Some(attempt) =
+                attempt.filter(|_| clock.since(*touched_at) >= self.limits.pending_lifetime / 3)
             {
-                commit.touched_at = clock.now();
+                *touched_at = clock.now();
                 let touch = at_home(attempt, TwoPhaseStep::Touch(attempt));
-                self.client.call(members, clock.now(), Purpose::Touch(number), attempt.home, touch);
+                self.client.call(members, clock.now(), Purpose::Touch(number, attempt), attempt.home, touch);
             }
         }
         self.recovery.handle_tick(&mut self.client, members, clock, table, is_awaited);
@@ -298,8 +424,9 @@ impl Coordinator {
         members.of_partition(partition).filter(|_| is_missed).map(ServerId::Tm).collect()
     }
 
-    /// Sends the remote calls that are due.
+    /// Starts what the queue lets go, and sends the remote calls that are due.
     pub(crate) fn send(&mut self, members: &Members, outbox: &mut Outbox, now: Duration) {
+        self.start_queued(members, now);
         self.client.send(members, outbox, now);
     }
 }

@@ -28,12 +28,19 @@
 //!
 //! Moving the clocks also makes versions comparable across partitions. So a transaction that only reads, or that a
 //! condition vetoes, takes all the steps too.
+//!
+//! Small transactions on single keys take a shorter way: `group` commits many of them in one attempt, and fuses steps.
+//! `pause` uses an intent to read a range that several TMs of one partition hold keys in.
 
 mod barrier;
 mod commit;
 mod coordinator;
+mod group;
+mod group_participant;
 mod participant;
 mod partition_client;
+mod pause;
+mod queue;
 mod recovery;
 mod remote_stamps;
 mod steps;
@@ -43,3 +50,4 @@ pub(crate) use barrier::StarvationBarrier;
 pub(crate) use coordinator::{CommitUpdate, Coordinator};
 pub(crate) use participant::{Participant, Precedence, TakenStep};
 pub(crate) use partition_client::CommitId;
+pub(crate) use pause::Pauses;

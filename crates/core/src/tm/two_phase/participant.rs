@@ -6,10 +6,10 @@
 use std::sync::Arc;
 
 use super::steps::keys_of_part;
-use crate::tm::execution::{Effects, Executor, NotExecuted, evaluate};
+use crate::tm::execution::{Effects, Executor, NotExecuted, details_of, evaluate};
 use crate::tm::format::{
-    Attempt, Decision, DecisionRecord, Fingerprint, Intent, StepResult, TwoPhaseKey, TwoPhaseRecord,
-    TwoPhaseRow, TwoPhaseStep, Vote,
+    Attempt, Decision, DecisionRecord, Fingerprint, Intent, IntentExtensions, MemberWrites, StepResult,
+    TwoPhaseKey, TwoPhaseRecord, TwoPhaseRow, TwoPhaseStep, Vote,
 };
 use crate::tm::output::Unavailable;
 use crate::tm::state::Snapshot;
@@ -53,7 +53,13 @@ impl Participant<'_> {
     ) -> Result<TakenStep, NotExecuted> {
         let (result, snapshot) = match *step {
             TwoPhaseStep::Prepare(attempt) => self.prepare(attempt, part, precedence)?,
-            TwoPhaseStep::Finish(attempt, decision) => (self.finish(attempt, decision), None),
+            TwoPhaseStep::Finish(attempt, decision) => (self.finish(attempt, decision, None), None),
+            TwoPhaseStep::FinishGroup(attempt, decision, ref writes) => {
+                (self.finish(attempt, Some(decision), Some(writes.clone())), None)
+            }
+            TwoPhaseStep::Reserve(attempt) => (self.reserve(attempt, part, precedence)?, None),
+            TwoPhaseStep::BeginAndReserve => (self.begin_and_reserve(id, part, precedence)?, None),
+            TwoPhaseStep::Conclude(ref conclusion) => (self.conclude(conclusion, part, precedence)?, None),
             TwoPhaseStep::Begin { has_writes, digest, fingerprint } => {
                 (self.begin(id, has_writes, digest, fingerprint)?, None)
             }
@@ -63,15 +69,15 @@ impl Participant<'_> {
         Ok(TakenStep { entry: self.executor.uncommitted.open_length(), result, snapshot })
     }
 
-    fn row(&self, key: TwoPhaseKey) -> Option<TwoPhaseRow> {
+    pub(super) fn row(&self, key: TwoPhaseKey) -> Option<TwoPhaseRow> {
         self.executor.uncommitted.overlay().two_phase_row(self.executor.store, &key).cloned()
     }
 
-    fn log(&mut self, key: TwoPhaseKey, record: Option<TwoPhaseRecord>, commit: Option<Decision>) -> Version {
-        self.executor.uncommitted.log_two_phase(self.executor.store, key, record, commit)
+    pub(super) fn log(&mut self, key: TwoPhaseKey, record: Option<TwoPhaseRecord>) -> Version {
+        self.executor.uncommitted.log_two_phase(self.executor.store, key, record, None)
     }
 
-    fn begin(
+    pub(super) fn begin(
         &mut self,
         id: TransactionId,
         has_writes: bool,
@@ -101,7 +107,7 @@ impl Participant<'_> {
             return Err(Unavailable::Undecided.into());
         }
         let attempt = Attempt { id, number: uncommitted.next_version(store), home: self.partition, digest };
-        self.log(TwoPhaseKey::Decision(id), Some(TwoPhaseRecord::Pending(attempt)), None);
+        self.log(TwoPhaseKey::Decision(id), Some(TwoPhaseRecord::Pending(attempt)));
         Ok(StepResult::Pending(attempt.number))
     }
 
@@ -115,14 +121,21 @@ impl Participant<'_> {
         let next = match (step.clone(), &row.record) {
             (Touch(_), Pending(_)) => Some(row.record.clone()),
             (Decide { attempt, outcome, has_writes, parts, fingerprint }, Pending(_)) => {
-                Some(Decided(Arc::new(DecisionRecord { attempt, outcome, has_writes, parts, fingerprint })))
+                Some(Decided(Arc::new(DecisionRecord {
+                    attempt,
+                    outcome,
+                    has_writes,
+                    parts,
+                    fingerprint,
+                    group: None,
+                })))
             }
             (Expire(_, seen), Pending(_)) if row.version == seen => None,
             (Abandon(_), Pending(_)) | (Forget(_), Decided(_)) => None,
             _ => return state_of(&row.record),
         };
         let result = next.as_ref().map_or(StepResult::Gone, state_of);
-        self.log(key, next, None);
+        self.log(key, next);
         result
     }
 
@@ -137,7 +150,9 @@ impl Participant<'_> {
         let veto = match &earlier {
             Some(TwoPhaseRow { record: TwoPhaseRecord::Intent(intent), .. }) => intent.veto.clone(),
             _ => {
-                self.check_new_intent(attempt, part, precedence)?;
+                self.executor.check_restore(part)?;
+                self.check_new_intent(part, precedence)?;
+                self.executor.check_claims(attempt.id, part)?;
                 self.executor.veto(part)
             }
         };
@@ -145,48 +160,65 @@ impl Participant<'_> {
             (self.executor.uncommitted.overlay().view(self.executor.store), Vec::new());
         let mut result = evaluate(&mut view, part, veto.clone(), Some(&mut summaries));
         let snapshot = part.scan.as_ref().filter(|_| result.is_ok()).map(|range| view.snapshot(range));
+        let abort = result.as_ref().err().map(|(cause, _)| cause.clone());
+        let details = part.extensions.as_ref().map(|_| Box::new(details_of(&mut view, part, abort.as_ref())));
         let version = earlier.map(|row| row.version).unwrap_or_else(|| {
-            self.executor.update_claims(part, result.is_err());
+            self.executor.update_claims(part, abort.as_ref());
             let writes = result.as_mut().map(|it| std::mem::take(&mut it.writes)).unwrap_or_default();
             let (leases, ranges) = (keys_of_part(part), part.ranges().cloned().collect());
-            let intent = Intent { attempt, leases, ranges, writes, veto };
-            self.log(TwoPhaseKey::Intent(attempt), Some(TwoPhaseRecord::Intent(Arc::new(intent))), None)
+            let range_deletes = part.extensions().range_deletes.clone();
+            let extensions =
+                (!range_deletes.is_empty()).then(|| IntentExtensions { range_deletes, reserved: Vec::new() });
+            let intent = Intent { attempt, leases, ranges, writes, veto, extensions };
+            self.log(TwoPhaseKey::Intent(attempt), Some(TwoPhaseRecord::Intent(Arc::new(intent))))
         });
-        let vote = Vote { version, result: result.map(|Effects { reads, .. }| reads), summaries, pin: None };
+        let vote = Vote {
+            version,
+            result: result.map(|Effects { reads, .. }| reads),
+            summaries,
+            pin: None,
+            details,
+        };
         Ok((StepResult::Voted(Box::new(vote)), snapshot))
     }
 
-    fn check_new_intent(
-        &mut self,
-        attempt: Attempt,
+    /// Keeps `part` out while an intent conflicts with it, or others go first.
+    pub(super) fn check_new_intent(
+        &self,
         part: &Transaction,
         precedence: Precedence,
     ) -> Result<(), NotExecuted> {
-        self.executor.check_restore(part)?;
         if precedence.is_barred {
             return Err(Unavailable::Undecided.into());
         }
         let conflict = self.executor.uncommitted.overlay().conflict(self.executor.store, part);
-        if let Some(other) = conflict.or(precedence.ahead) {
-            return Err(NotExecuted::Blocked(other));
-        }
-        Ok(self.executor.check_claims(attempt.id, part)?)
+        conflict.or(precedence.ahead).map_or(Ok(()), |other| Err(NotExecuted::Blocked(other)))
     }
 
-    fn finish(&mut self, attempt: Attempt, decision: Option<Decision>) -> StepResult {
+    /// Ends the intent of `attempt`. The decision on a group comes with what its members write here.
+    fn finish(
+        &mut self,
+        attempt: Attempt,
+        decision: Option<Decision>,
+        group: Option<Vec<MemberWrites>>,
+    ) -> StepResult {
         let key = TwoPhaseKey::Intent(attempt);
         if let Some(TwoPhaseRow { version: voted_at, .. }) = self.row(key) {
             self.executor.uncommitted.pass_version(decision.map_or(Version(0), |it| it.as_of));
             // An intent above the decision is that of a late Prepare, whose writes have taken effect already.
-            self.log(key, None, decision.filter(|it| it.is_commit && voted_at <= it.as_of));
+            let commit = decision.filter(|it| it.is_commit && voted_at <= it.as_of).map(|it| (it, group));
+            self.executor.uncommitted.log_two_phase(self.executor.store, key, None, commit);
         }
         StepResult::Finished
     }
 }
 
 /// What the home partition says of an attempt for which it has `record`.
-fn state_of(record: &TwoPhaseRecord) -> StepResult {
+pub(super) fn state_of(record: &TwoPhaseRecord) -> StepResult {
     match record {
+        TwoPhaseRecord::Decided(decided) if decided.group.is_some() => {
+            StepResult::Concluded(decided.clone(), Vec::new())
+        }
         TwoPhaseRecord::Decided(decided) => StepResult::Decided(decided.outcome.clone()),
         pending => StepResult::Pending(pending.attempt().number),
     }

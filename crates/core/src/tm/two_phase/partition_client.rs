@@ -53,11 +53,11 @@ pub(crate) struct CommitId(pub(super) u64);
 /// Who wants the result of a remote call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
-    /// This commit wants the result, for its next step.
+    /// This commit or group wants the result, for its next step.
     Commit(CommitId),
     /// This commit tells its home partition that the coordinator is alive, and learns whether its attempt is
     /// still pending.
-    Touch(CommitId),
+    Touch(CommitId, Attempt),
     /// Recovery is sending the decision on this attempt, and never gives up on that call.
     Finish(Attempt),
     /// Recovery has asked the home partition about this attempt.
@@ -95,7 +95,7 @@ impl AsRef<Work> for RemoteCall {
 pub(super) type Ending = Result<CallResult, (Unavailable, PartitionId)>;
 
 /// A remote call that has ended, for the coordinator to act on.
-pub(crate) struct EndedCall {
+pub(super) struct EndedCall {
     pub(super) purpose: Purpose,
     pub(super) ending: Ending,
 }
@@ -125,7 +125,7 @@ impl PartitionClient {
         partition: PartitionId,
         work: Work,
     ) {
-        let is_periodic = matches!(purpose, Purpose::Touch(_) | Purpose::Nobody);
+        let is_periodic = matches!(purpose, Purpose::Touch(..) | Purpose::Nobody);
         let hash = is_periodic.then(|| foldhash::quality::FixedState::default().hash_one((partition, &work)));
         if hash.and_then(|hash| self.periodic.get(&hash)).is_some_and(|&number| self.calls.contains(number)) {
             return;

@@ -14,20 +14,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::partition_client::{Ending, PartitionClient, Purpose};
-use super::steps::{at_home, finish};
+use super::steps::{at_home, finish, finish_decided};
 use crate::limits::Limits;
 use crate::tm::cluster::{Clock, Members};
 use crate::tm::format::{
-    Attempt, CallResult, Decision, StepResult, TwoPhaseKey, TwoPhaseRecord, TwoPhaseStep,
+    Attempt, CallResult, Decision, DecisionRecord, StepResult, TwoPhaseKey, TwoPhaseRecord, TwoPhaseStep,
 };
 use crate::tm::state::TwoPhaseTable;
-use crate::{Key, PartitionId, Version};
+use crate::{Key, Version};
 
 #[derive(Clone, Debug)]
 pub(super) struct Recovery {
     limits: Arc<Limits>,
-    /// For each decision that this TM is sending, how many participants have yet to finish.
-    unconfirmed: BTreeMap<Attempt, usize>,
+    /// For each decision that this TM is sending, how many participants have yet to finish, and whether it is a group's.
+    unconfirmed: BTreeMap<Attempt, (usize, bool)>,
+    /// The groups that every participant has finished. They are forgotten at the next tick, so that they share one entry.
+    finished_groups: Vec<Attempt>,
     watched: BTreeMap<TwoPhaseKey, Watched>,
     /// The intents that this TM is asking about, with their keys.
     asking: BTreeMap<Attempt, Vec<Key>>,
@@ -43,10 +45,14 @@ struct Watched {
     since: Duration,
 }
 
+fn forget(client: &mut PartitionClient, members: &Members, now: Duration, attempt: Attempt) {
+    client.call(members, now, Purpose::Nobody, attempt.home, at_home(attempt, TwoPhaseStep::Forget(attempt)));
+}
+
 impl Recovery {
     pub(super) fn new(limits: Arc<Limits>) -> Self {
-        let (unconfirmed, watched, asking) = Default::default();
-        Recovery { limits, unconfirmed, watched, asking, tells_only_first: false }
+        let (unconfirmed, finished_groups, watched, asking) = Default::default();
+        Recovery { limits, unconfirmed, finished_groups, watched, asking, tells_only_first: false }
     }
 
     pub(super) fn set_tells_only_first(&mut self, client: &mut PartitionClient, tells_only_first: bool) {
@@ -63,20 +69,19 @@ impl Recovery {
         client: &mut PartitionClient,
         members: &Members,
         now: Duration,
-        (attempt, decision): (Attempt, Decision),
-        parts: &[(PartitionId, Vec<Key>)],
+        decided @ &DecisionRecord { attempt, ref parts, .. }: &DecisionRecord,
     ) {
         if self.unconfirmed.contains_key(&attempt) {
             return;
         }
-        self.unconfirmed.insert(attempt, parts.len());
+        self.unconfirmed.insert(attempt, (parts.len(), decided.group.is_some()));
         for (partition, keys) in if self.tells_only_first { &parts[..1] } else { parts } {
             client.call(
                 members,
                 now,
                 Purpose::Finish(attempt),
                 *partition,
-                finish(attempt, Some(decision), keys.clone()),
+                finish_decided(decided, *partition, keys.clone()),
             );
         }
     }
@@ -89,18 +94,14 @@ impl Recovery {
         now: Duration,
         attempt: Attempt,
     ) {
-        let left = self.unconfirmed.get_mut(&attempt).expect("a decision's calls end with it");
+        let (left, is_group) = self.unconfirmed.get_mut(&attempt).expect("a decision's calls end with it");
         *left -= 1;
-        if *left == 0 {
-            self.unconfirmed.remove(&attempt);
-            client.call(
-                members,
-                now,
-                Purpose::Nobody,
-                attempt.home,
-                at_home(attempt, TwoPhaseStep::Forget(attempt)),
-            );
+        match (*left, *is_group) {
+            (1.., _) => return,
+            (0, true) => self.finished_groups.push(attempt),
+            (0, false) => forget(client, members, now, attempt),
         }
+        self.unconfirmed.remove(&attempt);
     }
 
     /// Takes what the home partition has said about the intent of `attempt`.
@@ -113,12 +114,17 @@ impl Recovery {
         ending: Ending,
     ) {
         let keys = self.asking.remove(&attempt).expect("the attempt was asked about");
-        let decision = match ending {
-            Ok(CallResult::Stepped(StepResult::Decided(outcome))) => Some(Decision::of(&outcome)),
-            Ok(CallResult::Stepped(StepResult::Gone)) => None,
+        let work = match ending {
+            Ok(CallResult::Stepped(StepResult::Decided(it))) => {
+                finish(attempt, Some(Decision::of(&it.outcome)), keys)
+            }
+            Ok(CallResult::Stepped(StepResult::Concluded(decided, _))) => {
+                finish_decided(&decided, members.partition, keys)
+            }
+            Ok(CallResult::Stepped(StepResult::Gone)) => finish(attempt, None, keys),
             _ => return,
         };
-        client.call(members, now, Purpose::Nobody, members.partition, finish(attempt, decision, keys));
+        client.call(members, now, Purpose::Nobody, members.partition, work);
     }
 
     /// Acts on the records of `table` that have stood too long. `is_awaited` says whether a transaction waits for the
@@ -131,6 +137,7 @@ impl Recovery {
         table: &TwoPhaseTable,
         is_awaited: impl Fn(Attempt) -> bool,
     ) {
+        self.finished_groups.drain(..).for_each(|attempt| forget(client, members, clock.now(), attempt));
         self.watched.retain(|key, watched| table.get(key).is_some_and(|row| row.version == watched.version));
         // The TMs of a partition take turns, so that one of them is usually enough.
         let (rank, now) = (members.voters().position(|tm| tm == members.me).unwrap_or(0) as u32, clock.now());
@@ -149,15 +156,7 @@ impl Recovery {
                 TwoPhaseRecord::Pending(_) => {
                     call_home(Purpose::Nobody, TwoPhaseStep::Expire(attempt, version))
                 }
-                TwoPhaseRecord::Decided(decided) => {
-                    self.announce(
-                        client,
-                        members,
-                        now,
-                        (attempt, Decision::of(&decided.outcome)),
-                        &decided.parts,
-                    );
-                }
+                TwoPhaseRecord::Decided(decided) => self.announce(client, members, now, decided),
                 TwoPhaseRecord::Intent(intent) if !self.asking.contains_key(&attempt) => {
                     self.asking.insert(attempt, intent.leases.clone());
                     call_home(Purpose::Ask(attempt), TwoPhaseStep::Ask(attempt));

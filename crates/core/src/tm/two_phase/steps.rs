@@ -1,6 +1,6 @@
 //! Makes the work for each step of a two-phase commit, with the leases that the step needs.
 
-use crate::tm::format::{Attempt, Decision, TwoPhaseStep, Work};
+use crate::tm::format::{Attempt, Decision, DecisionRecord, TwoPhaseStep, Work};
 use crate::tm::leases::lease_on_decisions;
 use crate::{Key, PartitionId, Transaction, TransactionId};
 
@@ -18,6 +18,15 @@ pub(super) fn at_home(attempt: Attempt, step: TwoPhaseStep) -> Work {
 pub(super) fn finish(attempt: Attempt, decision: Option<Decision>, keys: Vec<Key>) -> Work {
     let leases = Transaction { reads: keys, ..Transaction::new() };
     Work::step(attempt.id, leases, TwoPhaseStep::Finish(attempt, decision))
+}
+
+/// The step that carries out `decided` on the intent that has `keys` in `partition`.
+pub(super) fn finish_decided(decided: &DecisionRecord, partition: PartitionId, keys: Vec<Key>) -> Work {
+    let (attempt, decision) = (decided.attempt, Decision::of(&decided.outcome.outcome));
+    let Some(writes) = &decided.group else { return finish(attempt, Some(decision), keys) };
+    let own = writes.iter().filter(|it| it.partition == partition).cloned().collect();
+    let leases = Transaction { reads: keys, ..Transaction::new() };
+    Work::step(attempt.id, leases, TwoPhaseStep::FinishGroup(attempt, decision, own))
 }
 
 /// The leases that the intent of a partition's `part` is finished under.

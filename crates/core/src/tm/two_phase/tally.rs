@@ -5,8 +5,8 @@
 use crate::tm::format::Vote;
 use crate::tm::leases::lease_on_ranges;
 use crate::{
-    AbortCause, Claim, ClaimAction, Condition, Item, Key, KeyRange, Outcome, PartitionId, Placement, Summary,
-    Transaction, Version, limits,
+    AbortCause, Bounds, Claim, ClaimAction, Condition, Details, Extensions, Item, Key, KeyRange, Outcome,
+    Page, PartitionId, Placement, Response, Summary, Transaction, Version, limits,
 };
 
 fn has_range(placement: &Placement, partition: PartitionId, range: &KeyRange) -> bool {
@@ -39,6 +39,10 @@ pub(super) fn part(placement: &Placement, partition: PartitionId, whole: &Transa
         writes: whole.writes.iter().filter(|(key, _)| is_here(&key)).cloned().collect(),
         scan: whole.scan.clone().filter(|it| whole.is_read_only() && has_range(placement, partition, it)),
         claim: whole.claim.as_ref().map(own_claim),
+        extensions: whole
+            .extensions
+            .as_ref()
+            .map(|_| Box::new(extensions_of_part(placement, partition, whole))),
     };
     if part.keys().next().is_none() {
         part.reads.push(lease_on_ranges(partition));
@@ -46,8 +50,60 @@ pub(super) fn part(placement: &Placement, partition: PartitionId, whole: &Transa
     part
 }
 
-/// The outcome of `whole`, from the vote of every partition that it needs.
-pub(super) fn outcome(placement: &Placement, whole: &Transaction, votes: &[(PartitionId, Vote)]) -> Outcome {
+fn extensions_of_part(placement: &Placement, partition: PartitionId, whole: &Transaction) -> Extensions {
+    let (all, is_here) = (whole.extensions(), |range: &KeyRange| has_range(placement, partition, range));
+    let own_writes =
+        (0..whole.writes.len()).filter(|&index| placement.of_key(&whole.writes[index].0) == partition);
+    let bounds =
+        (0..).zip(own_writes).filter_map(|(write, index)| Some(Bounds { write, ..whole.bounds_of(index)? }));
+    Extensions {
+        range_deletes: all.range_deletes.iter().filter(|it| is_here(it)).cloned().collect(),
+        bounds: bounds.collect(),
+        page: all.page.clone().filter(|query| is_here(&query.range)),
+        ..*all
+    }
+}
+
+/// The response to `whole`, from the vote of every partition that it needs.
+pub(super) fn response(
+    placement: &Placement,
+    whole: &Transaction,
+    votes: &[(PartitionId, Vote)],
+) -> Response {
+    let (outcome, extensions, mut details) =
+        (outcome(placement, whole, votes), whole.extensions(), Details::default());
+    let shares = votes.iter().filter_map(|(_, vote)| vote.details.as_deref());
+    match &outcome {
+        Outcome::Committed { .. } => {
+            let pages = shares.clone().filter_map(|share| share.page.as_ref());
+            details.page = extensions.page.as_ref().map(|query| Page::merged(query, pages));
+            details.deleted = shares.filter_map(|share| share.deleted).reduce(|all, share| all + share);
+        }
+        Outcome::Aborted { .. } if extensions.reads_on_abort => {
+            details.reads_at_abort = reads_at_abort(placement, whole, votes);
+        }
+        Outcome::Aborted { .. } => {}
+    }
+    Response::new(outcome, details)
+}
+
+/// The reads of an aborted transaction, if every vote has its own and they are not too large together.
+fn reads_at_abort(
+    placement: &Placement,
+    whole: &Transaction,
+    votes: &[(PartitionId, Vote)],
+) -> Option<Vec<Option<Item>>> {
+    let shares = votes.iter().map(|(partition, vote)| {
+        let reads =
+            vote.result.as_ref().ok().or(vote.details.as_ref().and_then(|it| it.reads_at_abort.as_ref()));
+        Some((*partition, reads?.iter()))
+    });
+    let reads = in_order(placement, whole, shares.collect::<Option<_>>()?);
+    let size_bytes: usize = reads.iter().flatten().map(|item| item.value.size_bytes()).sum();
+    (size_bytes <= limits::RESULT_BYTES).then_some(reads)
+}
+
+fn outcome(placement: &Placement, whole: &Transaction, votes: &[(PartitionId, Vote)]) -> Outcome {
     let as_of = votes.iter().map(|(_, vote)| vote.version).max().unwrap_or_default();
     let result = match failed_condition(placement, whole, votes) {
         Some(cause) => Err(cause),
@@ -101,7 +157,10 @@ fn reads(
                 size_bytes += reads.iter().flatten().map(|item| item.value.size_bytes() as u64).sum::<u64>();
                 shares.push((*partition, reads.iter()));
             }
-            Err((cause @ (AbortCause::Claimed(_) | AbortCause::StoreFull { .. }), _)) => {
+            Err((
+                cause @ (AbortCause::Claimed(_) | AbortCause::StoreFull { .. } | AbortCause::Untracked),
+                _,
+            )) => {
                 return Err(cause.clone());
             }
             Err((AbortCause::ResultTooLarge { size_bytes: share }, _)) => size_bytes += share,
@@ -117,11 +176,20 @@ fn reads(
     if let Some((_, cause)) = failures.into_iter().min_by_key(|(index, _)| *index) {
         return Err(cause.clone());
     }
+    Ok(in_order(placement, whole, shares))
+}
+
+/// The reads of `whole`, from those of each partition.
+fn in_order(
+    placement: &Placement,
+    whole: &Transaction,
+    mut shares: Vec<(PartitionId, std::slice::Iter<'_, Option<Item>>)>,
+) -> Vec<Option<Item>> {
     let mut read = |key| {
         let partition = placement.of_key(key);
         let (_, share) =
             shares.iter_mut().find(|(other, _)| *other == partition).expect("the partition has voted");
         share.next().expect("a vote has every read of its part").clone()
     };
-    Ok(whole.reads.iter().map(&mut read).collect())
+    whole.reads.iter().map(&mut read).collect()
 }

@@ -91,7 +91,7 @@ impl<'a> Judge<'a, '_> {
 /// How well it fits that `add` succeeded (`None`), or failed like this.
 fn fit(add: &Add, view: Option<&View<'_>>, failure: Option<Failure>) -> Fit {
     match (add.risk, view) {
-        (Risk::Sum(sum), Some(view)) => view.fit(|state| state.may_add(sum, failure)),
+        (Risk::Sum(sum), Some(view)) => view.fit(|state| state.may_add(sum, add.bounds, failure)),
         (Risk::Certain(certain), _) if failure == Some(certain) => Fit::Right,
         _ => Fit::Wrong,
     }

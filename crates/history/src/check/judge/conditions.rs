@@ -52,7 +52,7 @@ impl Judge<'_, '_> {
         }
     }
 
-    fn test_range(
+    pub(super) fn test_range(
         &mut self,
         range: &KeyRange,
         summary: Summary,
@@ -79,6 +79,24 @@ impl Judge<'_, '_> {
                 format!("{}. It expected {expected}, and they were {count} and {latest}", did())
             });
         }
+    }
+}
+
+/// How well it fits that `count` of the keys were present.
+pub(super) fn fit_count(views: &[View<'_>], count: u64) -> Fit {
+    let count_if = |holds: &dyn Fn(&View<'_>) -> bool| views.iter().filter(|view| holds(view)).count() as u64;
+    let may_be = |view: &View<'_>, is_present| {
+        view.fit(|state| state.versions().is_some() == is_present) != Fit::Wrong
+    };
+    match count_if(&|view| view.replayed_version().is_some()) == count {
+        true => Fit::Right,
+        false
+            if (count_if(&|view| !may_be(view, false))..=count_if(&|view| may_be(view, true)))
+                .contains(&count) =>
+        {
+            Fit::Excused
+        }
+        false => Fit::Wrong,
     }
 }
 

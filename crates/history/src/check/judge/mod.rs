@@ -5,6 +5,7 @@
 
 mod adds;
 mod conditions;
+mod extensions;
 mod reads;
 
 use dadtkv_core::{AbortCause, KeyRange, Version};
@@ -22,7 +23,7 @@ struct Judge<'a, 'b> {
     history: &'a History,
     witness: &'a Witness,
     timelines: &'a Timelines<'a>,
-    /// The keys in their own order, unless the history has no scans and no conditions.
+    /// The keys in their own order, unless the history has no scans, no conditions and no extensions.
     sorted_keys: &'a [u32],
     index: usize,
     call: &'a Call,
@@ -47,11 +48,9 @@ pub(super) fn test(
     order: &mut Order,
     verdict: &mut Verdict,
 ) -> Verdict {
-    let mut sorted_keys = Vec::new();
-    if !history.scans.is_empty() || !history.conditions.is_empty() {
-        sorted_keys.extend(0..history.keys.len() as u32);
-        sorted_keys.sort_unstable_by_key(|&key| &history.keys[key as usize]);
-    }
+    let has_ranges =
+        !history.scans.is_empty() || !history.conditions.is_empty() || !history.extended.is_empty();
+    let sorted_keys = if has_ranges { history.sorted_keys() } else { Vec::new() };
     let mut misplaced = Verdict::new(None);
     for (index, (call, &place)) in history.calls.values().zip(&witness.places).enumerate() {
         let (sorted_keys, misplaced) = (&sorted_keys[..], &mut misplaced);
@@ -66,8 +65,10 @@ impl<'a> Judge<'a, '_> {
         let history = self.history;
         if let Fate::Committed { results, scanned, as_of, .. } = self.call.fate {
             self.test_reads(&history.results[results.range()], as_of);
-            self.test_scan(&history.scanned[scanned.range()], as_of);
+            let range = self.call.scan.map(|scan| &history.scans[scan as usize]);
+            self.test_scan(range, &history.scanned[scanned.range()], as_of);
         }
+        self.test_details();
         match (self.call.fate, self.place.as_of) {
             (Fate::Committed { .. } | Fate::Unknown, Some(as_of)) => self.test_commit(as_of),
             (Fate::Aborted { cause, .. }, Some(as_of)) => {
@@ -100,6 +101,7 @@ impl<'a> Judge<'a, '_> {
         match cause {
             AbortCause::Overflow(key) => self.test_add_failed(cause, key, Failure::Overflow, as_of),
             AbortCause::NotAnInteger(key) => self.test_add_failed(cause, key, Failure::NotAnInteger, as_of),
+            AbortCause::OutOfBounds(key) => self.test_add_failed(cause, key, Failure::OutOfBounds, as_of),
             _ => {}
         }
     }
@@ -109,9 +111,7 @@ impl<'a> Judge<'a, '_> {
     }
 
     fn keys_in(&self, range: &KeyRange) -> &'a [u32] {
-        let key = |index: &u32| &self.history.keys[*index as usize];
-        let from_start = &self.sorted_keys[self.sorted_keys.partition_point(|it| key(it) < range.start())..];
-        &from_start[..from_start.partition_point(|it| range.end().is_none_or(|end| key(it) < end))]
+        self.history.keys_in(self.sorted_keys, range)
     }
 
     /// Views a key, and places the transaction there.

@@ -4,7 +4,7 @@
 //! So a read that is wrong still takes part in the cycle that names its anomaly, and a history with no
 //! `as_of` can be judged.
 
-use dadtkv_core::Version;
+use dadtkv_core::{KeyRange, Version};
 
 use super::{Judge, Via};
 use crate::ViolationKind;
@@ -23,9 +23,13 @@ impl Judge<'_, '_> {
         }
     }
 
-    pub(super) fn test_scan(&mut self, scanned: &[(u32, Found)], as_of: Option<Version>) {
+    pub(super) fn test_scan(
+        &mut self,
+        range: Option<&KeyRange>,
+        scanned: &[(u32, Found)],
+        as_of: Option<Version>,
+    ) {
         let history = self.history;
-        let range = self.call.scan.map(|scan| &history.scans[scan as usize]);
         let keys = range.map_or(&[][..], |range| self.keys_in(range));
         let mut unmatched = keys.iter();
         if let Some(&(stray, _)) = scanned.iter().find(|(key, _)| !unmatched.any(|other| other == key)) {

@@ -19,15 +19,15 @@ frozen!(struct Run => entry::EntryBatch { previous, entries, decided });
 frozen!(struct Entry => entry::Entry {
     generation, after, transactions, version, claims, [postings] two_phase; time_ns
 });
-frozen!(struct Executed => entry::Executed { id, record, writes });
+frozen!(struct Executed => entry::Executed { id, record, writes; range_deletes });
 frozen!(struct ClaimUpdate => entry::ClaimUpdate { age, attempt, change; date_ns });
-frozen!(struct Posting => two_phase::TwoPhaseChange { place, version, [name] key, [pact] record, commit });
-frozen!(struct Intent => two_phase::Intent { attempt, leases, ranges, writes, veto });
-frozen!(struct Decision => two_phase::DecisionRecord { attempt, outcome, has_writes, parts; fingerprint });
+frozen!(struct Posting => two_phase::TwoPhaseChange { place, version, [name] key, [pact] record, commit; group });
+frozen!(struct Intent => two_phase::Intent { attempt, leases, ranges, writes, veto; extensions });
+frozen!(struct Decision => two_phase::DecisionRecord { attempt, outcome, has_writes, parts; fingerprint, group });
 frozen!(struct Row => two_phase::TwoPhaseRow { [pact] record, version, origin });
 frozen!(struct Forward => call::Call { number, work });
 frozen!(struct Work => call::Work { id, transaction, step });
-frozen!(struct Vote => step::Vote { version, result, summaries, pin });
+frozen!(struct Vote => step::Vote { version, result, summaries, pin; details });
 
 frozen!(enum DiskRecord => disk::DiskRecord {
     Entries => Entries(tm, batch),
@@ -73,7 +73,7 @@ frozen!(enum PeerCall => message::PeerCall {
     Wanted => Wanted { keys },
     Errands => Remote { nonce, [errands] calls },
     Hush => Barrier { keys, ranges },
-});
+} later Pause);
 frozen!(enum PeerAnswer => message::PeerAnswer {
     Pong => Pong { nonce, round, known, fenced, lease_count; wall_ns, load },
     Appended => Appended { generation, receipt },
@@ -85,7 +85,7 @@ frozen!(enum PeerAnswer => message::PeerAnswer {
     Transferred => Transferred { transfer, cursor, chunk, next },
     Forwarded => ForwardResults { nonce, [verdicts] results },
     ErrandsRun => RemoteResults { nonce, [verdicts] results; stamps },
-});
+} later Paused);
 frozen!(enum Verdict => call::CallResult {
     Ended => Ended(outcome),
     Claimed => Claimed,
@@ -95,7 +95,7 @@ frozen!(enum Verdict => call::CallResult {
     Working => Working,
     Undecided => Undecided(unreachable),
     BadStamp => BadStamp { expired, good_stamp_ns, clock_ns },
-});
+} later Pinned, Moved);
 frozen!(enum Step => step::TwoPhaseStep {
     Begin => Begin { has_writes, digest; fingerprint },
     Touch => Touch(attempt),
@@ -106,11 +106,11 @@ frozen!(enum Step => step::TwoPhaseStep {
     Expire => Expire(attempt, version),
     Finish => Finish(attempt, decision),
     Forget => Forget(attempt),
-});
+} later Reserve, BeginAndReserve, Conclude, FinishGroup);
 frozen!(enum Progress => step::StepResult {
     Pending => Pending(number),
     Decided => Decided(outcome),
     Gone => Gone,
     Voted => Voted(vote),
     Finished => Finished,
-});
+} later Reserved, Concluded, Declined);

@@ -5,6 +5,7 @@
 
 mod node;
 mod properties;
+mod range_leases;
 mod scans;
 mod script;
 mod state;
@@ -15,7 +16,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use stateright::{Model, Property};
 
 use self::node::{Input, ModelTm};
-use self::script::SCAN;
+use self::script::{CLEAR, SCAN};
 use self::state::{Action, LeaseModel, Size, State, report};
 use super::cache::{Cache, Hashed};
 use super::lms::Lms;
@@ -27,8 +28,8 @@ impl Model for LeaseModel {
 
     fn init_states(&self) -> Vec<State> {
         let tm_count = self.size.scripts.len();
-        let lms = Lms::new(tm_count);
-        let node = |tm| Hashed::new(ModelTm::new(tm, lms.table.view(tm)));
+        let lms = Lms::new(tm_count, self.size.level());
+        let node = |tm| Hashed::new(ModelTm::new(tm, lms.table.view(tm), self.size.level()));
         vec![State {
             nodes: (0..).map(TmId).take(tm_count).map(node).collect(),
             lms: Hashed::new(lms),
@@ -114,6 +115,23 @@ fn a_scan_beside_writes_outside_and_in_its_range() {
 #[test]
 fn two_scans_and_a_writer() {
     check(Size { scripts: &[&[SCAN], &["ab"], &[SCAN]], views: 2, ..Size::default() });
+}
+
+#[test]
+fn a_key_is_carved_out_of_a_range_lease_and_taken_back() {
+    check(Size { scripts: &[&[CLEAR, "a", CLEAR], &["a"]], views: 2, ..Size::default() });
+}
+
+#[test]
+#[ignore = "it is among the slowest tests"]
+fn rival_range_leases_a_seal_and_a_grant_given_up() {
+    check(Size { scripts: &[&[CLEAR], &["a", CLEAR]], seals: 1, give_ups: 1, views: 2, ..Size::default() });
+}
+
+#[test]
+#[ignore = "it is among the slowest tests"]
+fn a_range_lease_and_an_eviction() {
+    check(Size { scripts: &[&[CLEAR, "ab"], &["a", "b"]], evictions: 1, views: 2, ..Size::default() });
 }
 
 #[test]

@@ -6,8 +6,9 @@
 use std::hash::{Hash, Hasher};
 use std::time::Duration;
 
-use super::script::{SCAN, range};
+use super::script::{CLEAR, SCAN, range};
 use crate::lease::format::{Call, Command, LeaseView, Report};
+use crate::level::Level;
 use crate::tm::format::{EntryBatch, PeerAnswer, PeerCall, PeerMessage, Receipt, Round};
 use crate::tm::model::cache::{Hashed, Server};
 use crate::tm::model::search::{NONCE, new_tm};
@@ -18,7 +19,7 @@ use crate::{Frontier, Generation, Item, Key, LmId, Outcome, TmId, Transaction, T
 
 #[derive(Debug, Hash)]
 pub(super) enum Input {
-    /// A client's transaction, which is a [`SCAN`] or else reads and writes a key for each letter.
+    /// A client's transaction, which is a [`SCAN`], a [`CLEAR`], or else reads and writes a key for each letter.
     Transaction(&'static str),
     View(LeaseView),
     /// A quorum has the TM's next entry.
@@ -72,8 +73,9 @@ impl Hash for ModelTm {
 
 impl ModelTm {
     /// A TM that has all others in reach, and has opened the log that `view` shows.
-    pub(super) fn new(me: TmId, view: LeaseView) -> Self {
-        let tm = new_tm(me, view.logs.len());
+    pub(super) fn new(me: TmId, view: LeaseView, level: Level) -> Self {
+        let mut tm = new_tm(me, view.logs.len());
+        tm.handle_level(level);
         let mut node = ModelTm {
             tm,
             submitted: 0,
@@ -135,8 +137,10 @@ impl ModelTm {
                 Output::ToLm(_, Call::Propose(commands)) => sent.extend(commands),
                 Output::Write(_) => self.tm.handle_flushed(self.tm.replica.disk().flushed() + 1),
                 Output::Reply(_, Answer::Ended(_)) => self.committed += 1,
-                Output::Reply(Ticket(number), Answer::Scanned(outcome, snapshot)) => {
-                    let Outcome::Committed { as_of, .. } = *outcome else { panic!("nothing here aborts") };
+                Output::Reply(Ticket(number), Answer::Scanned(response, snapshot)) => {
+                    let Outcome::Committed { as_of, .. } = response.outcome else {
+                        panic!("nothing here aborts")
+                    };
                     let items = snapshot.items().map(|(key, item)| (key.clone(), item)).collect();
                     self.scanned.push(Scanned { id: self.id(number), items, as_of });
                     self.committed += 1;
@@ -166,9 +170,9 @@ impl ModelTm {
     fn reach_limit(&mut self, input: &Input) {
         let Some(own) = &mut self.tm.own else { return };
         if let Input::Evict = input {
-            own.holder.let_go_of_idle(0, own.uncommitted.executed_length());
+            own.holder.let_go_of_idle(Duration::ZERO, 0, own.uncommitted.executed_length());
         } else {
-            assert!(self.tm.take_grants(Duration::ZERO).is_none(), "a grant is used as soon as it can be");
+            assert!(!self.tm.take_grants(Duration::ZERO), "a grant is used as soon as it can be");
         }
         Phase::PASS.into_iter().for_each(|phase| self.tm.run(phase));
     }
@@ -185,6 +189,7 @@ impl Server for ModelTm {
                 let id = self.id(self.submitted as u64);
                 let transaction = match *keys {
                     SCAN => Transaction { scan: Some(range()), ..Transaction::new() },
+                    CLEAR => Transaction::new().delete_range(range()),
                     keys => (keys.chars().map(String::from))
                         .fold(Transaction::new(), |it, key| it.read(&*key).write(key, 0)),
                 };

@@ -1,15 +1,19 @@
 //! What must hold in every state of the lease model, and what must happen in some, lest that be vacuous.
 
+use std::sync::LazyLock;
+
 use stateright::{Model, Property};
 
 use super::node::ModelTm;
-use super::scans;
-use super::script::SCAN;
+use super::script::{CLEAR, SCAN, range};
 use super::state::{LeaseModel, Size, State};
+use super::{range_leases, scans};
 use crate::lease::Sequence;
 use crate::lease::format::{Command, Operation};
 use crate::tm::format::{Entry, Executed};
 use crate::{Generation, Key, Outcome, TmId};
+
+static KEYS: LazyLock<[Key; 2]> = LazyLock::new(|| ["a".into(), "b".into()]);
 
 pub(super) fn at(size: Size) -> Vec<Property<LeaseModel>> {
     let always = Property::<LeaseModel>::always;
@@ -23,7 +27,7 @@ pub(super) fn at(size: Size) -> Vec<Property<LeaseModel>> {
                 state.live_entries().all(|(tm, length, entry)| {
                     tm == node.me()
                         || length <= node.tm.store().applied().get(tm).length
-                        || !entry.transactions.iter().any(|executed| writes(executed, key))
+                        || !entry.transactions.iter().any(|executed| executed.writes_key(key))
                 })
             })
         }),
@@ -35,7 +39,12 @@ pub(super) fn at(size: Size) -> Vec<Property<LeaseModel>> {
                 let versions = reads.iter().map(|item| item.as_ref().map(|item| item.version));
                 overwritten.extend(writes.iter().map(|(key, _)| key).zip(versions));
             }
-            overwritten.iter().enumerate().all(|(index, write)| !overwritten[..index].contains(write))
+            // A key is absent at first, and again after each range delete.
+            let clears = state.live_transactions().filter(|it| it.range_deletes.is_some()).count();
+            overwritten.iter().all(|write @ (key, version)| {
+                let repeats = if version.is_none() && range().includes(key) { clears } else { 0 };
+                overwritten.iter().filter(|other| *other == write).count() <= 1 + repeats
+            })
         }),
         always("a transaction takes effect once", |_, state| {
             let count = |id| state.live_transactions().filter(|other| other.id == id).count();
@@ -60,8 +69,10 @@ pub(super) fn at(size: Size) -> Vec<Property<LeaseModel>> {
         state.views.iter().any(|sent| !sent.1.recalls.is_empty())
     });
     let can_cross = size.seals + size.give_ups + size.evictions > 0;
-    let asks_twice =
-        size.scripts.iter().any(|script| script.iter().filter(|keys| **keys != SCAN).count() > 1);
+    let asks_twice = size
+        .scripts
+        .iter()
+        .any(|script| script.iter().filter(|keys| ![SCAN, CLEAR].contains(keys)).count() > 1);
     sometimes(can_cross && asks_twice, "a release crosses a newer grant", |_, state| {
         state.commands.iter().filter(|command| !state.lms.settles(command)).any(|command| {
             let Command::Operate { log, operation: Operation::Release { keys, .. }, .. } = &**command else {
@@ -91,14 +102,18 @@ pub(super) fn at(size: Size) -> Vec<Property<LeaseModel>> {
         state.nodes.iter().any(|node| node.turned_away > 0)
     });
     properties.extend(scans::properties(size));
+    properties.extend(range_leases::properties(size));
     properties
 }
 
 impl State {
-    /// The leases that TMs would execute under, in logs that are not sealed.
+    /// The leases that TMs would execute under, alone or within a range, in logs that are not sealed.
     pub(super) fn usable_leases(&self) -> impl Iterator<Item = (&ModelTm, &Key)> {
         let unsealed = self.nodes.iter().filter(|node| self.is_unsealed(node));
-        unsealed.flat_map(|node| node.tm.leases().map(move |key| (&**node, key)))
+        unsealed.flat_map(|node| {
+            let may_use = |key: &&Key| node.tm.own.as_ref().is_some_and(|own| own.holder.has_key(key));
+            KEYS.iter().filter(may_use).map(move |key| (&**node, key))
+        })
     }
 
     /// The entries that no seal has dropped, each with its writer and its length.
@@ -112,8 +127,4 @@ impl State {
     pub(super) fn live_transactions(&self) -> impl Iterator<Item = &Executed> {
         self.live_entries().flat_map(|(.., entry)| &entry.transactions)
     }
-}
-
-fn writes(executed: &Executed, key: &Key) -> bool {
-    executed.writes.iter().any(|(written, _)| written == key)
 }

@@ -1,11 +1,14 @@
-//! The scan that a script of the lease model can ask for, and what the model notes of one.
+//! The work on a range that a script of the lease model can ask for, and what the model notes of a scan.
 
 use crate::{Item, Key, KeyRange};
 
 /// Stands in a script for a scan of [`range`].
 pub(super) const SCAN: &str = "*";
 
-/// The range that the model scans, which includes the key `a`, and ends just before `b`.
+/// Stands in a script for the deletion of [`range`], which takes a range lease.
+pub(super) const CLEAR: &str = "-";
+
+/// The range that the model scans and deletes, which includes the key `a`, and ends just before `b`.
 pub(super) fn range() -> KeyRange {
     KeyRange::between("a", "b")
 }

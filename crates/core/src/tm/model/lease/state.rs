@@ -5,8 +5,9 @@ use std::fmt;
 use std::sync::atomic::AtomicUsize;
 
 use super::node::{Input, ModelTm};
-use super::script::Moment;
+use super::script::{CLEAR, Moment};
 use crate::lease::format::{Command, LeaseView};
+use crate::level::Level;
 use crate::tm::model::cache::{Cache, Hashed};
 use crate::tm::model::lms::Lms;
 use crate::{TmId, TransactionId};
@@ -15,13 +16,24 @@ use crate::{TmId, TransactionId};
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Size {
     /// The transactions of each TM, which come in this order and at any time. A letter is a key,
-    /// and `SCAN` is a scan.
+    /// `SCAN` is a scan, and `CLEAR` is a range delete.
     pub(super) scripts: &'static [&'static [&'static str]],
     pub(super) seals: u8,
     pub(super) give_ups: u8,
     pub(super) evictions: u8,
     /// How many of the latest lease views may still reach a TM. Older ones are lost.
     pub(super) views: usize,
+}
+
+impl Size {
+    pub(super) fn has_range_leases(&self) -> bool {
+        self.scripts.iter().any(|script| script.contains(&CLEAR))
+    }
+
+    /// Scans run at the first level, where they recall the leases in their range, as they do whenever a pause fails.
+    pub(super) fn level(&self) -> Level {
+        if self.has_range_leases() { Level::SECOND } else { Level::FIRST }
+    }
 }
 
 #[derive(Clone, Hash, PartialEq)]

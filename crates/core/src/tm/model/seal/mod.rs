@@ -16,6 +16,7 @@ use self::state::{Action, SealModel, Size, State};
 use super::cache::{Cache, Hashed};
 use super::lms::Lms;
 use crate::TmId;
+use crate::level::Level;
 
 impl Model for SealModel {
     type State = State;
@@ -24,7 +25,7 @@ impl Model for SealModel {
     fn init_states(&self) -> Vec<State> {
         vec![State {
             nodes: [0, 1, 2].map(|tm| Hashed::new(ModelTm::new(TmId(tm), self.size.slow_disks))),
-            lms: Hashed::new(Lms::new(TM_COUNT)),
+            lms: Hashed::new(Lms::new(TM_COUNT, Level::FIRST)),
             network: Vec::new(),
             crashes_left: self.size.crashes,
             timeouts_left: self.size.timeouts,

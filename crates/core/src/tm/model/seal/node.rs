@@ -6,6 +6,7 @@
 use std::hash::{Hash, Hasher};
 
 use crate::lease::format::{Call, Command, LeaseView, Report};
+use crate::tm::execution::RangeAccess;
 use crate::tm::format::{PeerAnswer, PeerCall, PeerMessage, Receipt, Round, Work};
 use crate::tm::model::cache::{Hashed, Server};
 use crate::tm::model::search::new_tm;
@@ -140,7 +141,7 @@ impl ModelTm {
         let id = TransactionId { stamp_ns: number, client: log.generation.0 };
         let request = Request::new(Caller::Client(Ticket(number)), Work::whole(id, transaction));
         let request = self.tm.requests.replies.admit(&mut self.tm.outbox, request).expect("there is room");
-        self.tm.execute(request);
+        self.tm.execute(request, None, RangeAccess::Held);
     }
 
     fn handle_peer(&mut self, from: TmId, message: PeerMessage) {
@@ -197,7 +198,7 @@ impl ModelTm {
                     self.restarted.recover(record).expect("a replica can read what it wrote");
                     self.tm.handle_flushed(self.tm.replica.disk().flushed() + 1);
                 }
-                Output::Reply(ticket, Answer::Ended(outcome)) => self.note_answer(ticket, &outcome),
+                Output::Reply(ticket, Answer::Ended(it)) => self.note_answer(ticket, &it.outcome),
                 Output::ToLm(_, Call::Poll { .. }) | Output::Event(_) => {}
                 output => panic!("the model has no place for {output:?}"),
             }

@@ -1,0 +1,82 @@
+//! An outcome, with the results that the released [`Outcome`] has no place for.
+
+use minicbor::{Decode, Encode};
+use serde::{Deserialize, Serialize};
+
+use crate::{Item, Outcome, Page, ReadSetId};
+
+/// All that a transaction returns. Every retry of a transaction with writes gets the same response.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
+#[non_exhaustive]
+#[serde(transparent)]
+#[rustfmt::skip]
+pub struct Response {
+    /// How the transaction ended.
+    #[n(0)] pub outcome: Outcome,
+    /// What its [extensions](crate::Extensions) asked for. The serde form is that of level 1, which has none.
+    #[serde(skip)]
+    #[n(1)] pub details: Option<Box<Details>>,
+}
+
+/// The results of a transaction's [extensions](crate::Extensions).
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct Details {
+    /// The page, if the transaction committed.
+    #[n(0)] pub page: Option<Page>,
+    /// How many keys the range deletes removed, if the transaction committed.
+    #[n(1)] pub deleted: Option<u64>,
+    /// One item for each read, if the transaction was aborted and the values are not too large.
+    #[n(2)] pub reads_at_abort: Option<Vec<Option<Item>>>,
+    /// The read set that has all the reads so far, if the holder watches them.
+    #[n(3)] pub read_set: Option<ReadSetId>,
+}
+
+impl From<Outcome> for Response {
+    fn from(outcome: Outcome) -> Self {
+        Response { outcome, details: None }
+    }
+}
+
+impl Response {
+    /// The response with `outcome` and `details`.
+    pub fn new(outcome: Outcome, details: Details) -> Self {
+        let has_any =
+            !matches!(details, Details { page: None, deleted: None, reads_at_abort: None, read_set: None });
+        Response { outcome, details: has_any.then(|| Box::new(details)) }
+    }
+
+    /// One item for each read, in their order. An abort has them only if the transaction
+    /// [asked for that](crate::Transaction::reads_on_abort).
+    pub fn reads(&self) -> Option<&[Option<Item>]> {
+        match &self.outcome {
+            Outcome::Committed { reads, .. } => Some(reads),
+            Outcome::Aborted { .. } => self.details.as_ref()?.reads_at_abort.as_deref(),
+        }
+    }
+
+    /// The page that a committed transaction [has read](crate::Transaction::read_page).
+    pub fn page(&self) -> Option<&Page> {
+        self.details.as_ref()?.page.as_ref()
+    }
+
+    /// How many keys a committed transaction's [range deletes](crate::Transaction::delete_range) have removed.
+    pub fn deleted(&self) -> Option<u64> {
+        self.details.as_ref()?.deleted
+    }
+
+    /// About how much memory the response takes.
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        self.outcome.footprint_bytes() + self.details.as_deref().map_or(0, Details::footprint_bytes)
+    }
+}
+
+impl Details {
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        let reads = self.reads_at_abort.as_deref().unwrap_or_default();
+        size_of::<Details>()
+            + crate::outcome::reads_bytes(reads)
+            + self.page.as_ref().map_or(0, Page::size_bytes)
+    }
+}

@@ -1,0 +1,221 @@
+//! The nodes of the tree, and the changes that go down through them.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::{Summary, Version};
+
+/// A node with more pairs is split. Tests want deep trees from few keys.
+pub(super) const WIDTH: usize = if cfg!(test) { 4 } else { 64 };
+/// How many pairs a full node grows by.
+const GROWTH: usize = WIDTH / 4;
+
+/// What a tree maps its keys to.
+pub(in crate::tm::state) trait Summarized: Clone {
+    /// The version that the value counts with in a [`Summary`].
+    fn version(&self) -> Version {
+        Version(0)
+    }
+}
+
+#[derive(Clone)]
+pub(super) enum Node<K, V> {
+    Leaf(Vec<(K, V)>),
+    Branch(Vec<Child<K, V>>),
+}
+
+#[derive(Clone)]
+pub(super) struct Child<K, V> {
+    /// The child has the keys from this one up to the next child's. The first child has all smaller ones too.
+    start: K,
+    pub(super) node: Arc<Node<K, V>>,
+    summary: Summary,
+}
+
+/// The keys from the first bound on that come before the second. `None` is no bound.
+pub(super) type Bounds<'a, K> = (Option<&'a K>, Option<&'a K>);
+
+pub(super) fn child_index<K: Ord, V>(children: &[Child<K, V>], key: &K) -> usize {
+    match children.last() {
+        // Retry records come nearly in order.
+        Some(last) if last.start <= *key => children.len() - 1,
+        _ => children[1..].partition_point(|child| child.start <= *key),
+    }
+}
+
+/// The places of the pairs that lie within the bounds.
+fn places<K: Ord, V>(pairs: &[(K, V)], (start, end): Bounds<'_, K>) -> Range<usize> {
+    let place = |bound: &K| pairs.partition_point(|(key, _)| key < bound);
+    start.map_or(0, place)..end.map_or(pairs.len(), place)
+}
+
+/// The place of each child that may have keys within the bounds, with the bounds that cut through it.
+fn children_within<'a, K: Ord, V>(
+    children: &[Child<K, V>],
+    (start, end): Bounds<'a, K>,
+) -> impl DoubleEndedIterator<Item = (usize, Bounds<'a, K>)> + use<'a, K, V> {
+    let first = start.map_or(0, |start| child_index(children, start));
+    let last = end.map_or(children.len() - 1, |end| child_index(children, end));
+    (first..=last)
+        .map(move |index| (index, (start.filter(|_| index == first), end.filter(|_| index == last))))
+}
+
+/// Inserts `pair`, and returns the upper half if that was one too many.
+fn insert_at<T>(pairs: &mut Vec<T>, index: usize, pair: T) -> Option<Vec<T>> {
+    if pairs.len() == pairs.capacity() {
+        pairs.reserve_exact(GROWTH.min(WIDTH + 1 - pairs.len()));
+    }
+    pairs.insert(index, pair);
+    (pairs.len() > WIDTH).then(|| {
+        let mut upper = Vec::with_capacity(WIDTH / 2 + GROWTH);
+        upper.extend(pairs.drain(WIDTH / 2..));
+        // An allocator may not take memory back from a block that merely shrinks.
+        let mut lower = Vec::with_capacity(pairs.len());
+        lower.append(pairs);
+        *pairs = lower;
+        upper
+    })
+}
+
+fn shrink<T>(pairs: &mut Vec<T>) {
+    if pairs.capacity() > 2 * pairs.len() + GROWTH {
+        pairs.shrink_to_fit();
+    }
+}
+
+fn remove_at<T>(pairs: &mut Vec<T>, index: usize) -> T {
+    let pair = pairs.remove(index);
+    shrink(pairs);
+    pair
+}
+
+impl<K: Ord + Clone, V: Summarized> Child<K, V> {
+    pub(super) fn new(start: K, node: Arc<Node<K, V>>) -> Self {
+        Child { start, summary: node.summary((None, None)), node }
+    }
+
+    fn sum_up(&mut self) {
+        self.summary = self.node.summary((None, None));
+    }
+
+    /// Brings the summary up to date after a value of version `old` has made way for one of version `new`.
+    fn handle_change(&mut self, old: Option<Version>, new: Option<Version>) {
+        let Summary { count, latest } = self.summary;
+        if old == Some(latest) && new.unwrap_or_default() < latest {
+            return self.sum_up();
+        }
+        let count = count + u64::from(new.is_some()) - u64::from(old.is_some());
+        self.summary = Summary { count, latest: latest.max(new.unwrap_or_default()) };
+    }
+}
+
+impl<K: Ord + Clone, V: Summarized> Node<K, V> {
+    pub(super) fn first_key(&self) -> Option<&K> {
+        match self {
+            Node::Leaf(pairs) => pairs.first().map(|(key, _)| key),
+            Node::Branch(children) => children.first()?.node.first_key(),
+        }
+    }
+
+    pub(super) fn summary(&self, bounds: Bounds<'_, K>) -> Summary {
+        match self {
+            Node::Leaf(pairs) => {
+                pairs[places(pairs, bounds)].iter().map(|(_, value)| value.version()).collect()
+            }
+            Node::Branch(children) if children.is_empty() => Summary::default(),
+            Node::Branch(children) => {
+                let share = |(index, bounds): (usize, _)| match bounds {
+                    (None, None) => children[index].summary,
+                    _ => children[index].node.summary(bounds),
+                };
+                children_within(children, bounds).map(share).fold(Summary::default(), Summary::with)
+            }
+        }
+    }
+
+    /// Returns the old value, and the node's new neighbour if it was split.
+    pub(super) fn insert(&mut self, key: &K, value: V) -> (Option<V>, Option<Child<K, V>>) {
+        match self {
+            Node::Leaf(pairs) => match pairs.binary_search_by(|(other, _)| other.cmp(key)) {
+                Ok(index) => (Some(std::mem::replace(&mut pairs[index].1, value)), None),
+                Err(index) => {
+                    let upper = insert_at(pairs, index, (key.clone(), value));
+                    (None, upper.map(|upper| Child::new(upper[0].0.clone(), Arc::new(Node::Leaf(upper)))))
+                }
+            },
+            Node::Branch(children) => {
+                let (index, version) = (child_index(children, key), value.version());
+                let (old, split) = Arc::make_mut(&mut children[index].node).insert(key, value);
+                let Some(neighbour) = split else {
+                    children[index].handle_change(old.as_ref().map(V::version), Some(version));
+                    return (old, None);
+                };
+                children[index].sum_up();
+                let upper = insert_at(children, index + 1, neighbour);
+                (old, upper.map(|upper| Child::new(upper[0].start.clone(), Arc::new(Node::Branch(upper)))))
+            }
+        }
+    }
+
+    pub(super) fn remove(&mut self, key: &K) -> Option<V> {
+        match self {
+            Node::Leaf(pairs) => {
+                let index = pairs.binary_search_by(|(other, _)| other.cmp(key)).ok()?;
+                Some(remove_at(pairs, index).1)
+            }
+            Node::Branch(children) => {
+                let index = child_index(children, key);
+                let old = Arc::make_mut(&mut children[index].node).remove(key)?;
+                children[index].handle_change(Some(old.version()), None);
+                if children[index].summary.count == 0 {
+                    remove_at(children, index);
+                }
+                Some(old)
+            }
+        }
+    }
+
+    /// Removes the pairs within the bounds. A child that goes as a whole is not copied.
+    pub(super) fn remove_range(&mut self, bounds: Bounds<'_, K>) {
+        match self {
+            Node::Leaf(pairs) => {
+                pairs.drain(places(pairs, bounds));
+                shrink(pairs);
+            }
+            Node::Branch(children) => {
+                for (index, bounds) in children_within(children, bounds).rev() {
+                    if !matches!(bounds, (None, None)) {
+                        Arc::make_mut(&mut children[index].node).remove_range(bounds);
+                        children[index].sum_up();
+                    }
+                    if matches!(bounds, (None, None)) || children[index].summary.count == 0 {
+                        remove_at(children, index);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Returns whether all of `node` goes, in which case its parent drops it and it is not copied.
+    pub(super) fn remove_front(node: &mut Arc<Self>, goes: &mut impl FnMut(&K, &V) -> bool) -> bool {
+        let (count, len) = match &**node {
+            Node::Leaf(pairs) => {
+                (pairs.iter().take_while(|(key, value)| goes(key, value)).count(), pairs.len())
+            }
+            Node::Branch(_) => (0, usize::MAX),
+        };
+        count == len
+            || match Arc::make_mut(node) {
+                Node::Leaf(pairs) => {
+                    pairs.drain(..count);
+                    false
+                }
+                Node::Branch(children) => {
+                    let stays =
+                        children.iter_mut().position(|child| !Self::remove_front(&mut child.node, goes));
+                    children.drain(..stays.unwrap_or(children.len()));
+                    children.first_mut().map(Child::sum_up).is_none()
+                }
+            }
+    }
+}
