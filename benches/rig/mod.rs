@@ -11,7 +11,9 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use dadtkv_client::{Status, StatusQuery, TierStatus};
-use dadtkv_load::{Checked, Figures, Library, Load, Plan, Store, Workload};
+use dadtkv_load::{
+    ApplicationPlan, ApplicationStore, Checked, Figures, Library, Load, Plan, Store, Workload,
+};
 use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::sleep;
@@ -25,7 +27,7 @@ use self::processes::Process;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// With a key's seven digits, it makes 16 bytes.
-const PREFIX: &str = "workload/";
+pub(crate) const PREFIX: &str = "workload/";
 /// Time for connections to open and for leases to settle, unless the measured time is shorter.
 const WARM_UP: Duration = Duration::from_secs(1);
 /// The warm-up of a workload in which all callers share many keys.
@@ -73,7 +75,7 @@ pub(crate) async fn warm_up(plan: &Plan, stores: &[impl Store], time: Duration) 
 }
 
 /// What `load` does and costs while `stretch` runs. The servers are all children of this process.
-pub(crate) async fn observe(load: &Load, stretch: impl AsyncFnOnce()) -> (Figures, Usage) {
+pub(crate) async fn observe<C>(load: &Load<C>, stretch: impl AsyncFnOnce()) -> (Figures, Usage) {
     let (servers, callers) = (processes::children(), Process::own());
     sleep(SETTLING).await;
     let servers_seconds = || servers.iter().map(Process::cpu_seconds).sum::<f64>();
@@ -93,6 +95,18 @@ pub(crate) async fn measure(plan: &Plan, stores: &[impl Store], time: Duration) 
     let load = warm_up(plan, stores, time).await?;
     let (figures, usage) = observe(&load, async || sleep(time).await).await;
     Ok(Sample { figures, usage, checked: load.finish(&stores[0]).await? })
+}
+
+#[allow(dead_code, reason = "only the comparison with etcd runs applications")]
+pub(crate) async fn measure_application(
+    plan: &ApplicationPlan,
+    stores: &[impl ApplicationStore],
+    time: Duration,
+) -> anyhow::Result<Sample> {
+    let load = Load::start_application(plan, stores).await?;
+    sleep(time.min(WARM_UP)).await;
+    let (figures, usage) = observe(&load, async || sleep(time).await).await;
+    Ok(Sample { figures, usage, checked: load.finish_application(&stores[0]).await? })
 }
 
 /// A server's view with no list and no digest, which costs it next to nothing.

@@ -1,23 +1,16 @@
 //! `control backup` of ten times the keys, and `control restore` of that into a cluster of two partitions.
 
 use anyhow::ensure;
-use dadtkv_client::{KeyRange, Transaction};
+use dadtkv_client::KeyRange;
 use serde_json::{Value as Json, json};
 
 use crate::Arguments;
-use crate::rig::harness::{Cluster, Site, commit};
-
-const BATCH_KEYS: usize = 5000;
+use crate::ranges::{self, filled};
+use crate::rig::harness::{Cluster, Site};
 
 pub(crate) async fn measure(arguments: &Arguments) -> anyhow::Result<Json> {
-    let (key_count, mut source) = (arguments.keys.saturating_mul(10), Cluster::found(3, 3).await);
-    let client = source.client_at("TM1");
-    for first in (0..key_count).step_by(BATCH_KEYS) {
-        let batch = first..key_count.min(first + BATCH_KEYS);
-        commit(&client, batch.fold(Transaction::new(), |it, n| it.write(format!("key-{n:012}"), n as i64)))
-            .await;
-    }
-    // Through another TM than the holder, every lease has to come back first.
+    let key_count = arguments.keys.saturating_mul(10);
+    let mut source = filled(key_count).await;
     let saved = source.control("backup file --via TM2 --json").await.exits(0).json();
     source.kill_all();
 
@@ -25,10 +18,7 @@ pub(crate) async fn measure(arguments: &Arguments) -> anyhow::Result<Json> {
     let restored = target.control(&format!("restore {} --json", file.display())).await.exits(0).json();
     let (mut scan, mut count) = (target.client_at("TM1").scan(KeyRange::all()).await?, 0);
     while let Some((key, item)) = scan.next().await? {
-        ensure!(
-            key.as_str() == format!("key-{count:012}") && item.value == (count as i64).into(),
-            "{key} is wrong"
-        );
+        ensure!(key == ranges::key(count) && item.value == (count as i64).into(), "{key} is wrong");
         count += 1;
     }
     ensure!(count == key_count, "only {count} keys came back");

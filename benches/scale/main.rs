@@ -13,8 +13,10 @@ mod backup;
 mod callers;
 mod counter;
 mod follow;
+mod interactive;
 mod million;
 mod partitions;
+mod ranges;
 mod servers;
 mod soak;
 
@@ -41,6 +43,16 @@ enum Measurement {
     Counter,
     /// The cost of a commit across partitions, and the work of each server as partitions are added
     Partitions,
+    /// Eight hot keys in two partitions, with few callers and with many
+    Hot,
+    /// A page and a count over a tenth of the keys and over ten times the keys, through each TM
+    Pages,
+    /// What pollers, a scan and a backup cost the writers in their range
+    Stalls,
+    /// Workers that take the first key of a short queue and of a long one
+    Queue,
+    /// The cost of each read as an interactive transaction grows
+    Long,
     /// A backup of ten times the keys, and its restore into two partitions
     Backup,
     /// Memory and disk over a long full load
@@ -54,7 +66,7 @@ struct Arguments {
     #[arg(
         value_name = "NAME",
         value_delimiter = ',',
-        default_value = "follow,million,callers,counter,partitions,backup"
+        default_value = "follow,million,callers,counter,partitions,hot,pages,stalls,queue,long,backup"
     )]
     measurements: Vec<Measurement>,
     /// How long a throughput is measured
@@ -86,6 +98,11 @@ async fn measure(arguments: Arguments) -> anyhow::Result<()> {
             Measurement::Callers => callers::measure(&arguments).await,
             Measurement::Counter => Ok(counter::measure(&arguments).await),
             Measurement::Partitions => partitions::measure(&arguments).await,
+            Measurement::Hot => partitions::measure_hot_keys(&arguments).await,
+            Measurement::Pages => ranges::measure_pages(&arguments).await,
+            Measurement::Stalls => ranges::measure_stalls(&arguments).await,
+            Measurement::Queue => interactive::measure_queue(&arguments).await,
+            Measurement::Long => interactive::measure_long(&arguments).await,
             Measurement::Backup => backup::measure(&arguments).await,
             Measurement::Soak => soak::measure(&arguments).await,
         };

@@ -6,7 +6,7 @@
 use std::time::Instant;
 
 use dadtkv_client::{Client, Transaction};
-use dadtkv_load::Workload;
+use dadtkv_load::{Workload, limits};
 use futures_util::future::join_all;
 use serde_json::{Value as Json, json};
 
@@ -62,6 +62,18 @@ pub(crate) async fn measure(arguments: &Arguments) -> anyhow::Result<Json> {
         arguments
             .output
             .say(format_args!("  {count} partitions, many callers on fresh keys: {}", row["freshLoad"]));
+    }
+    Ok(report)
+}
+
+pub(crate) async fn measure_hot_keys(arguments: &Arguments) -> anyhow::Result<Json> {
+    let mut report = json!({});
+    for callers in [1, arguments.callers, (arguments.callers * 125 / 8).min(limits::CALLERS)] {
+        let plan = rig::plan(Workload::Hot, callers, 0)?.prefixed(|place| PREFIXES[place % 2]);
+        let cluster = cluster(2).await;
+        let sample = rig::measure(&plan, &rig::libraries(&cluster), arguments.seconds).await?;
+        arguments.output.say(format_args!("  {callers} callers: {}", summary(&sample.figures)));
+        report[callers.to_string()] = json!(sample);
     }
     Ok(report)
 }

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::str::FromStr;
 
-use dadtkv_load::Workload;
+use dadtkv_load::{AnyWorkload, Application, Workload};
 
 use crate::rig::Sample;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Contest {
     Steady(Workload),
+    Application(Application),
     /// `local`, while the holder of the keys, or etcd's leader, is killed.
     Failover,
 }
@@ -42,25 +43,38 @@ impl Side {
     }
 }
 
+impl From<AnyWorkload> for Contest {
+    fn from(workload: AnyWorkload) -> Self {
+        match workload {
+            AnyWorkload::Pairs(workload) => Contest::Steady(workload),
+            AnyWorkload::Application(application) => Contest::Application(application),
+        }
+    }
+}
+
 impl FromStr for Contest {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
         match text {
             "failover" => Ok(Contest::Failover),
-            _ => text.parse().map(Contest::Steady).map_err(|names| format!("{names}, and also failover")),
+            _ => text
+                .parse::<AnyWorkload>()
+                .map(Contest::from)
+                .map_err(|names| format!("{names}, and also failover")),
         }
     }
 }
 
 impl Contest {
     pub(crate) fn all() -> Vec<Contest> {
-        Workload::ALL.into_iter().map(Contest::Steady).chain([Contest::Failover]).collect()
+        AnyWorkload::all().map(Contest::from).chain([Contest::Failover]).collect()
     }
 
     pub(crate) fn name(self) -> &'static str {
         match self {
             Contest::Steady(workload) => workload.name(),
+            Contest::Application(application) => application.name(),
             Contest::Failover => "failover",
         }
     }
@@ -69,7 +83,7 @@ impl Contest {
         match self {
             // One caller cannot be spread, and a follower would only add a hop.
             Contest::Steady(Workload::Latency) => &[Side::EtcdLeader],
-            Contest::Steady(_) => &[Side::EtcdLeader, Side::EtcdSpread],
+            Contest::Steady(_) | Contest::Application(_) => &[Side::EtcdLeader, Side::EtcdSpread],
             Contest::Failover => &[Side::EtcdSurvivors],
         }
     }
@@ -87,7 +101,7 @@ impl Contest {
         match self {
             _ if figures.commits == 0 => 0.0,
             Contest::Steady(Workload::Latency) => 1.0 / figures.p50_ms,
-            Contest::Steady(_) => figures.commits_per_second,
+            Contest::Steady(_) | Contest::Application(_) => figures.commits_per_second,
             Contest::Failover => 1.0 / figures.longest_gap_ms,
         }
     }

@@ -1,24 +1,16 @@
-//! Three etcd members with default settings, on free loopback ports, and the store that callers see.
+//! Three etcd members with default settings, on free loopback ports.
 
 use std::fs::File;
-use std::ops::Range;
 use std::process::{Child, Command, Stdio};
-use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use dadtkv_client::Key;
-use dadtkv_load::{Failure, Store};
 use tokio::time::timeout;
 
-use crate::etcd_api::{Connection, RequestOp};
+use crate::etcd_api::Connection;
+use crate::etcd_store::Etcd;
 use crate::rig::harness::{PATIENCE, Site, eventually};
 
 pub(crate) const MEMBERS: [usize; 3] = [0, 1, 2];
-
-/// How long a caller waits during a failover before it tries again. A call that went to the dead leader is
-/// never answered. These are above etcd's usual latency, and spread out, so that some caller is always about
-/// to try.
-const HASTY_TIMEOUT_MS: Range<u64> = 150..400;
 
 /// The command, with none of the settings that etcd would take from the environment.
 fn command() -> Command {
@@ -90,8 +82,7 @@ impl Members {
 
     /// Opens `count` connections, to each of `members` in turn.
     pub(crate) fn connect(&self, members: &[usize], count: usize) -> anyhow::Result<Vec<Etcd>> {
-        let connect =
-            |member: &usize| Ok(Etcd { connection: Connection::new(self.url(*member))?, is_hasty: false });
+        let connect = |member: &usize| Ok(Etcd::new(Connection::new(self.url(*member))?));
         members.iter().cycle().take(count).map(connect).collect()
     }
 
@@ -114,68 +105,5 @@ impl Drop for Members {
             drop(child.kill());
             drop(child.wait());
         }
-    }
-}
-
-/// One connection. Each call is one `Txn`, whose reads are linearizable. An integer is eight bytes.
-#[derive(Clone)]
-pub(crate) struct Etcd {
-    connection: Connection,
-    is_hasty: bool,
-}
-
-fn get(key: &Key) -> RequestOp {
-    RequestOp::get(key.as_str())
-}
-
-fn put(key: &Key, value: Option<i64>) -> RequestOp {
-    match value {
-        Some(value) => RequestOp::put(key.as_str(), &value.to_be_bytes()),
-        None => RequestOp::delete(key.as_str()),
-    }
-}
-
-impl Etcd {
-    /// Makes its callers give a transaction up soon.
-    pub(crate) fn hasty(self) -> Etcd {
-        Etcd { is_hasty: true, ..self }
-    }
-
-    async fn commit(
-        &mut self,
-        operations: Vec<RequestOp>,
-        limit: Duration,
-    ) -> Result<Vec<Option<i64>>, Failure> {
-        let response = timeout(limit, self.connection.txn(operations)).await;
-        let response = response.map_err(|_| Failure::Unknown("etcd does not answer".to_owned()))?;
-        let reads = response.map_err(|error| Failure::Unknown(error.to_string()))?;
-        Ok(reads.map(|read| Some(i64::from_be_bytes(read?.try_into().ok()?))).collect())
-    }
-}
-
-impl Store for Etcd {
-    /// The default of etcd's `--max-txn-ops`.
-    const BATCH_KEYS: usize = 128;
-
-    async fn transact(&mut self, keys: [&Key; 2], value: Option<i64>) -> Result<[Option<i64>; 2], Failure> {
-        let mut operations = Vec::with_capacity(4);
-        operations.extend(keys.map(get));
-        if value.is_some() {
-            operations.extend(keys.map(|key| put(key, value)));
-        }
-        let limit = match self.is_hasty {
-            true => Duration::from_millis(rand::random_range(HASTY_TIMEOUT_MS)),
-            false => PATIENCE,
-        };
-        let reads = self.commit(operations, limit).await?;
-        Ok([0, 1].map(|place| reads.get(place).copied().flatten()))
-    }
-
-    async fn put_all(&mut self, keys: &[Key], value: Option<i64>) -> Result<(), Failure> {
-        self.commit(keys.iter().map(|key| put(key, value)).collect(), PATIENCE).await.map(drop)
-    }
-
-    async fn get_all(&mut self, keys: &[Key]) -> Result<Vec<Option<i64>>, Failure> {
-        self.commit(keys.iter().map(get).collect(), PATIENCE).await
     }
 }

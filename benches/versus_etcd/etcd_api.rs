@@ -1,7 +1,8 @@
-//! The two calls of etcd's gRPC API that the benchmark makes, with only the fields that it uses.
+//! The calls of etcd's gRPC API that the benchmark makes, with only the fields that it uses.
 //!
 //! The messages have the names and the field numbers of etcd's package `etcdserverpb`.
 
+use prost::bytes::Bytes;
 use prost::{Message, Oneof};
 use tonic::client::Grpc;
 use tonic::codegen::http::uri::PathAndQuery;
@@ -11,10 +12,28 @@ use tonic_prost::ProstCodec;
 
 #[derive(Message)]
 struct TxnRequest {
+    #[prost(message, repeated, tag = "1")]
+    compare: Vec<Compare>,
     /// A transaction with no comparison always runs these operations.
     #[prost(message, repeated, tag = "2")]
     success: Vec<RequestOp>,
+    #[prost(message, repeated, tag = "3")]
+    failure: Vec<RequestOp>,
 }
+
+/// A test for equality, which is the default.
+#[derive(Message)]
+struct Compare {
+    #[prost(int32, tag = "2")]
+    target: i32,
+    #[prost(bytes = "vec", tag = "3")]
+    key: Vec<u8>,
+    #[prost(int64, optional, tag = "6")]
+    mod_revision: Option<i64>,
+}
+
+/// The `target` of a comparison of `mod_revision`.
+const MOD: i32 = 2;
 
 #[derive(Message)]
 pub(crate) struct RequestOp {
@@ -32,11 +51,16 @@ enum Operation {
     DeleteRange(KeyRequest),
 }
 
-/// A `RangeRequest` or a `DeleteRangeRequest` for one key. A read is linearizable unless it asks not to be.
+/// A `RangeRequest` or a `DeleteRangeRequest`. A read is linearizable unless it asks not to be.
 #[derive(Message)]
 struct KeyRequest {
     #[prost(bytes = "vec", tag = "1")]
     key: Vec<u8>,
+    /// Empty for a single key.
+    #[prost(bytes = "vec", tag = "2")]
+    range_end: Vec<u8>,
+    #[prost(bool, tag = "9")]
+    count_only: bool,
 }
 
 #[derive(Message)]
@@ -49,6 +73,8 @@ struct PutRequest {
 
 #[derive(Message)]
 struct TxnResponse {
+    #[prost(bool, tag = "2")]
+    succeeded: bool,
     #[prost(message, repeated, tag = "3")]
     responses: Vec<ResponseOp>,
 }
@@ -61,15 +87,19 @@ struct ResponseOp {
 }
 
 #[derive(Message)]
-struct RangeResponse {
+pub(crate) struct RangeResponse {
     #[prost(message, repeated, tag = "2")]
-    kvs: Vec<KeyValue>,
+    pub(crate) kvs: Vec<KeyValue>,
+    #[prost(int64, tag = "4")]
+    pub(crate) count: i64,
 }
 
 #[derive(Message)]
-struct KeyValue {
-    #[prost(bytes = "vec", tag = "5")]
-    value: Vec<u8>,
+pub(crate) struct KeyValue {
+    #[prost(int64, tag = "3")]
+    pub(crate) mod_revision: i64,
+    #[prost(bytes = "bytes", tag = "5")]
+    pub(crate) value: Bytes,
 }
 
 #[derive(Message)]
@@ -88,7 +118,7 @@ struct ResponseHeader {
 
 impl RequestOp {
     pub(crate) fn get(key: &str) -> RequestOp {
-        RequestOp { request: Some(Operation::Range(KeyRequest { key: key.into() })) }
+        RequestOp { request: Some(Operation::Range(KeyRequest { key: key.into(), ..KeyRequest::default() })) }
     }
 
     pub(crate) fn put(key: &str, value: &[u8]) -> RequestOp {
@@ -96,7 +126,9 @@ impl RequestOp {
     }
 
     pub(crate) fn delete(key: &str) -> RequestOp {
-        RequestOp { request: Some(Operation::DeleteRange(KeyRequest { key: key.into() })) }
+        RequestOp {
+            request: Some(Operation::DeleteRange(KeyRequest { key: key.into(), ..KeyRequest::default() })),
+        }
     }
 }
 
@@ -119,15 +151,38 @@ impl Connection {
         Ok(self.0.unary(request, path, ProstCodec::default()).await?.into_inner())
     }
 
-    /// Runs `operations` as one transaction, and returns the value that each get found.
+    /// Runs `success` as one transaction if each key of `unchanged` has its revision, and otherwise `failure`. Returns whether
+    /// they had, and what each get found.
     pub(crate) async fn txn(
         &mut self,
-        operations: Vec<RequestOp>,
-    ) -> Result<impl Iterator<Item = Option<Vec<u8>>> + use<>, Status> {
-        let request = TxnRequest { success: operations };
-        let TxnResponse { responses } = self.call("/etcdserverpb.KV/Txn", request).await?;
+        unchanged: Vec<(&str, i64)>,
+        success: Vec<RequestOp>,
+        failure: Vec<RequestOp>,
+    ) -> Result<(bool, Vec<Option<KeyValue>>), Status> {
+        let compare = |(key, revision): (&str, i64)| Compare {
+            target: MOD,
+            key: key.into(),
+            mod_revision: Some(revision),
+        };
+        let request = TxnRequest { compare: unchanged.into_iter().map(compare).collect(), success, failure };
+        let TxnResponse { succeeded, responses } = self.call("/etcdserverpb.KV/Txn", request).await?;
         let reads = responses.into_iter().filter_map(|response| response.response_range);
-        Ok(reads.map(|read| read.kvs.into_iter().next().map(|item| item.value)))
+        Ok((succeeded, reads.map(|read| read.kvs.into_iter().next()).collect()))
+    }
+
+    pub(crate) async fn put(&mut self, key: &str, value: Vec<u8>) -> Result<(), Status> {
+        self.call("/etcdserverpb.KV/Put", PutRequest { key: key.into(), value }).await
+    }
+
+    /// Reads from `key` up to `end`, or `key` alone if `end` is empty.
+    pub(crate) async fn range(
+        &mut self,
+        key: &str,
+        end: &str,
+        count_only: bool,
+    ) -> Result<RangeResponse, Status> {
+        self.call("/etcdserverpb.KV/Range", KeyRequest { key: key.into(), range_end: end.into(), count_only })
+            .await
     }
 
     /// Asks the member whether it is the leader.

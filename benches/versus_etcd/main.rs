@@ -10,6 +10,7 @@ mod rig;
 mod contest;
 mod etcd;
 mod etcd_api;
+mod etcd_store;
 mod trial;
 
 use std::path::PathBuf;
@@ -30,7 +31,7 @@ const HEADING: &str = "workload   store          commits/s   p50 ms   p99 ms   g
 /// Compares DADTKV with etcd. A ratio above 1 means that DADTKV is better
 #[derive(Parser)]
 struct Arguments {
-    /// Any of local, localUnary, hot, uniform, read, latency and failover [default: all]
+    /// Any of local, localUnary, hot, uniform, read, latency, insert, update, scan, transfer, counter and failover [default: all]
     #[arg(value_name = "WORKLOAD", value_delimiter = ',')]
     contests: Vec<Contest>,
     /// How long each round is measured
@@ -39,9 +40,9 @@ struct Arguments {
     /// How many rounds the median is taken from
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
     rounds: u8,
-    /// How many callers there are, each waiting for its answer before its next call
-    #[arg(long, default_value_t = 256)]
-    callers: usize,
+    /// How many callers there are, each waiting for its answer before its next call [default: 256, but 64 for transfer, and 32 for scan and counter]
+    #[arg(long)]
+    callers: Option<usize>,
     /// How many keys `uniform` draws from
     #[arg(long, default_value_t = 100_000)]
     keys: usize,
@@ -161,7 +162,7 @@ async fn compare(mut arguments: Arguments) -> anyhow::Result<()> {
             "baselineRatios": baseline.is_some().then(|| ratios(Side::Baseline)),
             "workloads": by_name(&|contest| details(&results, contest)),
             "settings": {
-                "seconds": seconds.as_secs_f64(), "rounds": rounds, "callers": callers, "keys": keys,
+                "seconds": seconds.as_secs_f64(), "rounds": rounds, "callers": callers.unwrap_or(limits::DEFAULT_CALLERS), "keys": keys,
                 "etcdConnections": etcd_connections, "baseline": baseline.as_ref().map(|path| path.to_string_lossy()),
             },
             "etcdVersion": etcd_version,
@@ -170,6 +171,7 @@ async fn compare(mut arguments: Arguments) -> anyhow::Result<()> {
         println!("{report}");
     } else {
         println!("\n{hardware}; etcd {}", etcd_version.as_deref().unwrap_or("skipped"));
+        let callers = callers.map_or("each workload's own number of".to_owned(), |count| count.to_string());
         println!("the median of {rounds} rounds of {seconds:?}, with {callers} callers");
         print_table(&results, contests);
     }

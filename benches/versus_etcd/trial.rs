@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use dadtkv_load::{Library, Plan, Store, Unary, Workload};
+use dadtkv_load::{ApplicationPlan, Library, Plan, Store, Unary, Workload, limits};
 use rustix::process::Signal;
 use tokio::time::sleep;
 
 use crate::Arguments;
 use crate::contest::{Contest, Side};
-use crate::etcd::{Etcd, MEMBERS, Members};
+use crate::etcd::{MEMBERS, Members};
+use crate::etcd_store::Etcd;
 use crate::rig::harness::{Cluster, current_binary, until};
 use crate::rig::{self, Sample};
 
@@ -20,18 +21,61 @@ pub(crate) async fn run(contest: Contest, side: Side, arguments: &Arguments) -> 
     let workload = match contest {
         Contest::Steady(workload) => workload,
         Contest::Failover => Workload::Local,
+        Contest::Application(application) => {
+            return run_application(
+                &ApplicationPlan::new(application, rig::PREFIX, arguments.callers)?,
+                side,
+                arguments,
+            )
+            .await;
+        }
     };
-    let (plan, time) = (rig::plan(workload, arguments.callers, arguments.keys)?, arguments.seconds);
+    let (callers, time) = (arguments.callers.unwrap_or(limits::DEFAULT_CALLERS), arguments.seconds);
+    let plan = rig::plan(workload, callers, arguments.keys)?;
+    match start_dadtkv(side, arguments).await {
+        None => on_etcd(&plan, side, arguments).await,
+        Some(cluster) if contest == Contest::Failover => lose_holder(cluster, &plan, time).await,
+        Some(cluster) => on_dadtkv(cluster, &plan, time).await,
+    }
+}
+
+/// A cluster of `side`, unless that is etcd's.
+async fn start_dadtkv(side: Side, arguments: &Arguments) -> Option<Cluster> {
     let binary = match side {
         Side::Dadtkv => current_binary(),
         Side::Baseline => arguments.baseline.as_deref().expect("a baseline is measured only if it is given"),
-        _ => return on_etcd(&plan, time, side, arguments.etcd_connections.into()).await,
+        _ => return None,
     };
-    let cluster = Cluster::new(3, 3, "").with_binary(binary).started().await;
-    match contest {
-        Contest::Steady(_) => on_dadtkv(cluster, &plan, time).await,
-        Contest::Failover => lose_holder(cluster, &plan, time).await,
-    }
+    Some(Cluster::new(3, 3, "").with_binary(binary).started().await)
+}
+
+/// The members of etcd, their leader, and the connections to those that `side` calls.
+async fn start_etcd(side: Side, arguments: &Arguments) -> anyhow::Result<(Members, usize, Vec<Etcd>)> {
+    let members = Members::start()?;
+    let leader = members.leader().await;
+    let targets = MEMBERS.into_iter().filter(|member| match side {
+        Side::EtcdLeader => *member == leader,
+        Side::EtcdSurvivors => *member != leader,
+        _ => true,
+    });
+    let stores = members.connect(&Vec::from_iter(targets), arguments.etcd_connections.into())?;
+    Ok((members, leader, stores))
+}
+
+async fn run_application(
+    plan: &ApplicationPlan,
+    side: Side,
+    arguments: &Arguments,
+) -> anyhow::Result<Sample> {
+    let Some(mut cluster) = start_dadtkv(side, arguments).await else {
+        let (mut members, _, stores) = start_etcd(side, arguments).await?;
+        let sample = rig::measure_application(plan, &stores, arguments.seconds).await?;
+        return members.ensure_none_died().map(|()| sample);
+    };
+    let sample = rig::measure_application(plan, &rig::libraries(&cluster), arguments.seconds).await?;
+    cluster.assert_none_died();
+    cluster.assert_replicas_agree().await;
+    Ok(sample)
 }
 
 async fn on_dadtkv(mut cluster: Cluster, plan: &Plan, time: Duration) -> anyhow::Result<Sample> {
@@ -57,15 +101,8 @@ async fn lose_holder(mut cluster: Cluster, plan: &Plan, time: Duration) -> anyho
     fail_over(plan, &stores, time, kill).await
 }
 
-async fn on_etcd(plan: &Plan, time: Duration, side: Side, connection_count: usize) -> anyhow::Result<Sample> {
-    let mut members = Members::start()?;
-    let leader = members.leader().await;
-    let targets = MEMBERS.into_iter().filter(|member| match side {
-        Side::EtcdLeader => *member == leader,
-        Side::EtcdSurvivors => *member != leader,
-        _ => true,
-    });
-    let stores = members.connect(&Vec::from_iter(targets), connection_count)?;
+async fn on_etcd(plan: &Plan, side: Side, arguments: &Arguments) -> anyhow::Result<Sample> {
+    let ((mut members, leader, stores), time) = (start_etcd(side, arguments).await?, arguments.seconds);
     if side == Side::EtcdSurvivors {
         let kill = async || {
             assert_eq!(members.leader().await, leader, "etcd changed its leader unasked");

@@ -9,7 +9,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use clap::builder::RangedU64ValueParser;
 use dadtkv_client::KeyRange;
-use dadtkv_load::{Checked, Figures, Library, Load, Plan, Store, Unary, Workload, limits};
+use dadtkv_load::{
+    AnyWorkload, ApplicationPlan, Checked, Error, Failure, Figures, Library, Load, Plan, Unary, Workload,
+    limits,
+};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 use serde_json::json;
@@ -27,14 +30,14 @@ const TICK: Duration = Duration::from_millis(100);
 #[derive(clap::Args)]
 #[command(mut_arg("via", |via| via.help("Send all callers to this transaction manager, and do not spread them")))]
 pub(crate) struct Arguments {
-    /// Any of local, localUnary, hot, uniform, read and latency [default: all]
+    /// Any of local, localUnary, hot, uniform, read, latency, insert, update, scan, transfer and counter [default: the first six]
     #[arg(value_name = "WORKLOAD", value_delimiter = ',')]
-    workloads: Vec<Workload>,
+    workloads: Vec<AnyWorkload>,
     #[command(flatten)]
     target: Target,
-    /// How many callers there are, each waiting for its answer before its next call
-    #[arg(long, default_value_t = 256, value_parser = count(1, limits::CALLERS))]
-    callers: usize,
+    /// How many callers there are, each waiting for its answer before its next call [default: 256, but 64 for transfer, and 32 for scan and counter]
+    #[arg(long, value_parser = count(1, limits::CALLERS))]
+    callers: Option<usize>,
     /// How long each workload is measured
     #[arg(long, default_value = "5", value_parser = limits::parse_seconds)]
     seconds: Duration,
@@ -60,6 +63,13 @@ struct Row {
     checked: Checked,
 }
 
+/// How one workload went, and whether its keys are gone again.
+struct Trial {
+    callers: usize,
+    measured: anyhow::Result<(Figures, Checked)>,
+    deleted: Result<(), Failure>,
+}
+
 struct Bench {
     arguments: Arguments,
     homes: Vec<Home>,
@@ -71,7 +81,7 @@ struct Bench {
 
 pub(crate) async fn main(mut arguments: Arguments) -> anyhow::Result<ExitCode> {
     if arguments.workloads.is_empty() {
-        arguments.workloads = Workload::ALL.to_vec();
+        arguments.workloads = Workload::ALL.map(AnyWorkload::Pairs).into();
     }
     arguments.workloads.sort();
     arguments.workloads.dedup();
@@ -124,21 +134,16 @@ impl Bench {
     }
 
     async fn run(&self) -> anyhow::Result<()> {
-        let Arguments { workloads, callers, keys, json, .. } = &self.arguments;
-        let libraries: Vec<Library> = self.homes.iter().map(|it| Library::new(it.client.clone())).collect();
-        let unaries = Vec::from_iter(self.homes.iter().map(|home| Unary::new(&home.endpoint)));
+        let Arguments { workloads, json, .. } = &self.arguments;
         let mut rows = Vec::new();
         self.print("workload   callers  commits/s   p50 ms   p99 ms p99.9 ms   max ms  unknown  refused")?;
         for (index, workload) in workloads.iter().enumerate().take_while(|_| !self.is_stopped.get()) {
             // Keys of its own, so that no workload meets the leases of the one before.
-            let plan = Plan::new(*workload, &format!("{}{index}", self.prefix), *callers, *keys)?;
+            let prefix = format!("{}{index:x}", self.prefix);
             self.bar.set_prefix(workload.name());
-            let measured = match workload {
-                Workload::LocalUnary => self.measure(&plan, &unaries, &libraries[0]).await,
-                _ => self.measure(&plan, &libraries, &libraries[0]).await,
-            };
-            self.bar.set_message("deleting");
-            let deleted = plan.delete(&libraries[0]).await;
+            self.bar.set_position(0);
+            self.bar.set_message("loading");
+            let Trial { callers, measured, deleted } = self.try_workload(*workload, &prefix).await?;
             let deleted = deleted.with_context(|| format!("keys may be left under {}", self.prefix));
             if let (Err(_), Err(error)) = (&measured, &deleted) {
                 self.note(&format!("error: {}", output::describe(error)));
@@ -146,7 +151,7 @@ impl Bench {
             let (figures, checked) = measured.context(workload.name())?;
             deleted?;
             if !self.is_stopped.get() {
-                let row = Row { workload: workload.name(), callers: plan.caller_count(), figures, checked };
+                let row = Row { workload: workload.name(), callers, figures, checked };
                 self.report(&row)?;
                 rows.push(row);
             }
@@ -159,16 +164,41 @@ impl Bench {
         Ok(())
     }
 
-    async fn measure(
+    async fn try_workload(&self, workload: AnyWorkload, prefix: &str) -> anyhow::Result<Trial> {
+        let Arguments { callers, keys, .. } = self.arguments;
+        let libraries: Vec<Library> = self.homes.iter().map(|it| Library::new(it.client.clone())).collect();
+        let mut reader = libraries[0].clone();
+        match workload {
+            AnyWorkload::Pairs(workload) => {
+                let plan = Plan::new(workload, prefix, callers.unwrap_or(limits::DEFAULT_CALLERS), keys)?;
+                let unaries = Vec::from_iter(self.homes.iter().map(|home| Unary::new(&home.endpoint)));
+                let load = match workload {
+                    Workload::LocalUnary => Load::start(&plan, &unaries).await,
+                    _ => Load::start(&plan, &libraries).await,
+                };
+                let measured = self.measure(load, async |load| load.finish(&reader).await).await;
+                Ok(Trial { callers: plan.caller_count(), measured, deleted: plan.delete(&reader).await })
+            }
+            AnyWorkload::Application(application) => {
+                let plan = ApplicationPlan::new(application, &format!("{prefix}/"), callers)?;
+                let load = Load::start_application(&plan, &libraries).await;
+                let measured = self.measure(load, async |load| load.finish_application(&reader).await).await;
+                Ok(Trial {
+                    callers: plan.caller_count(),
+                    measured,
+                    deleted: reader.clear(plan.range()).await,
+                })
+            }
+        }
+    }
+
+    async fn measure<C>(
         &self,
-        plan: &Plan,
-        stores: &[impl Store],
-        reader: &Library,
+        load: Result<Load<C>, Error>,
+        finish: impl AsyncFnOnce(Load<C>) -> Result<Checked, Error>,
     ) -> anyhow::Result<(Figures, Checked)> {
-        self.bar.set_position(0);
+        let load = load?;
         self.bar.set_length(self.arguments.seconds.as_millis() as u64);
-        self.bar.set_message("loading");
-        let load = Load::start(plan, stores).await?;
         self.bar.set_message("warming up");
         self.wait(&load, WARM_UP.min(self.arguments.seconds), |_| ()).await;
         load.take_figures();
@@ -179,10 +209,12 @@ impl Bench {
         self.wait(&load, self.arguments.seconds, show).await;
         let figures = load.take_figures();
         self.bar.set_message("checking");
-        Ok((figures, load.finish(reader).await?))
+        let checked = finish(load).await;
+        self.bar.set_message("deleting");
+        Ok((figures, checked?))
     }
 
-    async fn wait(&self, load: &Load, time: Duration, show: impl Fn(Duration)) {
+    async fn wait<C>(&self, load: &Load<C>, time: Duration, show: impl Fn(Duration)) {
         let began_at = Instant::now();
         while began_at.elapsed() < time && !self.is_stopped.get() && !load.has_failed() {
             tokio::time::sleep(TICK.min(time.saturating_sub(began_at.elapsed()))).await;

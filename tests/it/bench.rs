@@ -40,6 +40,22 @@ async fn every_workload_is_checked_and_leaves_only_the_users_keys() {
 }
 
 #[tokio::test]
+async fn every_application_is_checked_and_leaves_no_key() {
+    let cluster = Cluster::found(1, 1).await;
+    let report = cluster
+        .control("bench insert,scan,transfer,counter --callers 3 --seconds 0.2 --json")
+        .await
+        .exits(0)
+        .json();
+    let rows = report["workloads"].as_array().unwrap();
+    let key_counts = Vec::from_iter(
+        rows.iter().map(|row| row["checkedKeys"].as_u64().unwrap() + row["uncheckedKeys"].as_u64().unwrap()),
+    );
+    assert!(key_counts[0] >= 3 && key_counts[1..] == [50_000, 1000, 1], "{report}");
+    assert_eq!(keys(&cluster).await, [""; 0]);
+}
+
+#[tokio::test]
 async fn an_interrupt_deletes_the_keys() {
     let cluster = Cluster::found(1, 1).await;
     let bench = cluster.start("bench local --callers 4 --seconds 80");

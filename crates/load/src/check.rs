@@ -50,11 +50,15 @@ pub enum Violation {
 }
 
 /// What the answers so far say of each key.
-pub(crate) struct Checker {
-    plan: Plan,
+#[derive(Debug)]
+pub struct Checker {
+    pub(crate) plan: Plan,
     accounts: Accounts,
+    /// The latest value that a call was given to write.
+    pub(crate) last_value: i64,
 }
 
+#[derive(Debug)]
 enum Accounts {
     /// One pair of keys for each caller.
     Own(Vec<Pair>),
@@ -62,7 +66,7 @@ enum Accounts {
     Shared { sums: Vec<u64>, is_in_doubt: Vec<bool> },
 }
 
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 struct Pair {
     value: i64,
     /// The unknown writes that have not turned up.
@@ -87,7 +91,7 @@ impl Checker {
             },
             false => Accounts::Own(vec![Pair { value: FIRST_VALUE, in_doubt: Vec::new() }; key_count / 2]),
         };
-        Checker { plan: plan.clone(), accounts }
+        Checker { plan: plan.clone(), accounts, last_value: FIRST_VALUE }
     }
 
     pub(crate) fn handle_commit(

@@ -1,10 +1,10 @@
 //! DADTKV through its client library, which retries a transaction at other TMs under the same id.
 
-use dadtkv_client::{Change, Client, Item, Key, Outcome, Transaction};
+use dadtkv_client::{Change, Client, Error, Item, Key, KeyRange, Outcome, Query, Transaction, Value};
 
-use crate::{Failure, Store, limits};
+use crate::{ApplicationStore, Failure, Store, limits};
 
-/// A [`Store`] that calls [`Client::transact`].
+/// A [`Store`] that calls [`Client::transact`], [`Client::scan`] and [`Client::run`].
 #[derive(Clone, Debug)]
 pub struct Library {
     client: Client,
@@ -19,11 +19,70 @@ impl Library {
     }
 
     async fn commit(&self, transaction: &Transaction) -> Result<Vec<Option<Item>>, Failure> {
-        match self.client.transact(transaction).await {
-            Ok(outcome) => reads_of(outcome),
-            Err(error) if error.may_have_run() => Err(Failure::Unknown(error.to_string())),
-            Err(error) => Err(Failure::Refused(error.to_string())),
+        reads_of(self.client.transact(transaction).await.map_err(failure)?)
+    }
+
+    /// Makes every key of `range` absent, with calls that every release has.
+    pub async fn clear(&mut self, range: KeyRange) -> Result<(), Failure> {
+        let (mut scan, mut keys) =
+            (self.client.scan_with(Query::forward(range).keys_only()).await.map_err(failure)?, Vec::new());
+        while let Some((key, _)) = scan.next().await.map_err(failure)? {
+            keys.push(key);
+            if keys.len() == Self::BATCH_KEYS {
+                self.put_all(&std::mem::take(&mut keys), None).await?;
+            }
         }
+        self.put_all(&keys, None).await
+    }
+
+    /// The reused transaction, emptied.
+    fn blank(&mut self) -> &mut Transaction {
+        self.transaction.reads.clear();
+        self.transaction.writes.clear();
+        &mut self.transaction
+    }
+}
+
+fn failure(error: Error) -> Failure {
+    if error.may_have_run() {
+        Failure::Unknown(error.to_string())
+    } else {
+        Failure::Refused(error.to_string())
+    }
+}
+
+impl ApplicationStore for Library {
+    async fn put(&mut self, items: impl Iterator<Item = (Key, Vec<u8>)> + Send) -> Result<(), Failure> {
+        self.blank().writes.extend(items.map(|(key, value)| (key, Change::Put(value.into()))));
+        self.commit(&self.transaction).await.map(drop)
+    }
+
+    async fn get(&mut self, key: &Key) -> Result<Option<Value>, Failure> {
+        self.blank().reads.push(key.clone());
+        Ok(self.commit(&self.transaction).await?.pop().flatten().map(|item| item.value))
+    }
+
+    async fn scan(&mut self, range: KeyRange) -> Result<Vec<Value>, Failure> {
+        let (mut scan, mut values) = (self.client.scan(range).await.map_err(failure)?, Vec::new());
+        while let Some((_, item)) = scan.next().await.map_err(failure)? {
+            values.push(item.value);
+        }
+        Ok(values)
+    }
+
+    async fn count(&mut self, range: KeyRange) -> Result<u64, Failure> {
+        self.client.count(range).await.map_err(failure)
+    }
+
+    async fn adjust(&mut self, amounts: &[(&Key, i64)]) -> Result<(), Failure> {
+        let adjusted = self.client.run(|tx| async move {
+            let values = tx.get_many(Vec::from_iter(amounts.iter().map(|(key, _)| Key::clone(key)))).await?;
+            for (&(key, amount), value) in amounts.iter().zip(values) {
+                tx.put(key, value.and_then(|value| value.as_integer()).unwrap_or_default() + amount).await?;
+            }
+            Ok(())
+        });
+        adjusted.await.map_err(failure)
     }
 }
 

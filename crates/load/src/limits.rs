@@ -5,6 +5,9 @@ use std::time::Duration;
 /// The most callers. A TM lets not many more transactions wait. A plan with more is refused.
 pub const CALLERS: usize = 10_000;
 
+/// How many callers a workload has unless it is given a number.
+pub const DEFAULT_CALLERS: usize = 256;
+
 /// The most keys. Each takes 33 bytes here, and its number has seven digits. A plan with more is refused.
 pub const KEYS: usize = 10_000_000;
 

@@ -7,8 +7,9 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tokio::task::JoinSet;
 
-use crate::check::{Checker, FIRST_VALUE};
+use crate::check::Checker;
 use crate::figures::Meter;
+use crate::store::get_all;
 use crate::{Checked, Failure, Figures, Plan, Store, Violation, Workload, limits};
 
 /// Why a load has no figures that can be trusted.
@@ -41,21 +42,19 @@ pub enum Error {
 }
 
 /// Callers at work. Dropping it drops their calls, which may then still take effect.
-pub struct Load {
-    plan: Plan,
-    tally: Arc<Mutex<Tally>>,
-    callers: JoinSet<()>,
+pub struct Load<C = Checker> {
+    pub(crate) tally: Arc<Mutex<Tally<C>>>,
+    pub(crate) callers: JoinSet<()>,
 }
 
-struct Tally {
+pub(crate) struct Tally<C> {
     meter: Meter,
-    checker: Checker,
-    last_value: i64,
+    pub(crate) checker: C,
     is_stopped: bool,
     error: Option<Error>,
 }
 
-fn lock(tally: &Mutex<Tally>) -> MutexGuard<'_, Tally> {
+pub(crate) fn lock<C>(tally: &Mutex<Tally<C>>) -> MutexGuard<'_, Tally<C>> {
     tally.lock().expect("no caller panics")
 }
 
@@ -64,22 +63,16 @@ impl Load {
     /// there must be at least one.
     pub async fn start<S: Store>(plan: &Plan, stores: &[S]) -> Result<Load, Error> {
         plan.preload(stores).await.map_err(Error::Preload)?;
-        let (checker, meter) = (Checker::new(plan), Meter::new(Instant::now()));
-        let tally = Tally { meter, checker, last_value: FIRST_VALUE, is_stopped: false, error: None };
-        let mut load = Load { plan: plan.clone(), tally: Arc::new(tally.into()), callers: JoinSet::new() };
+        let mut load = Load::idle(Checker::new(plan));
         load.spawn(stores);
         Ok(load)
     }
 
     fn spawn<S: Store>(&mut self, stores: &[S]) {
-        for (caller, store) in (0..self.plan.caller_count).zip(stores.iter().cycle()) {
-            self.callers.spawn(call(caller, store.clone(), self.plan.clone(), self.tally.clone()));
+        let plan = lock(&self.tally).checker.plan.clone();
+        for (caller, store) in (0..plan.caller_count).zip(stores.iter().cycle()) {
+            self.callers.spawn(call(caller, store.clone(), plan.clone(), self.tally.clone()));
         }
-    }
-
-    async fn stop(&mut self) {
-        lock(&self.tally).is_stopped = true;
-        std::mem::take(&mut self.callers).join_all().await;
     }
 
     /// Lets the calls in flight end, and deals the callers out to other stores.
@@ -87,6 +80,34 @@ impl Load {
         self.stop().await;
         lock(&self.tally).is_stopped = false;
         self.spawn(stores);
+    }
+
+    /// Lets the calls in flight end, reads every key through `store`, and checks the whole load.
+    pub async fn finish(self, store: &impl Store) -> Result<Checked, Error> {
+        let mut checker = self.end().await?;
+        let values = get_all(store, &checker.plan.keys).await.map_err(Error::ReadBack)?;
+        Ok(checker.close(&values)?)
+    }
+}
+
+impl<C> Load<C> {
+    /// A load that has no callers yet.
+    pub(crate) fn idle(checker: C) -> Self {
+        let tally = Tally { meter: Meter::new(Instant::now()), checker, is_stopped: false, error: None };
+        Load { tally: Arc::new(tally.into()), callers: JoinSet::new() }
+    }
+
+    async fn stop(&mut self) {
+        lock(&self.tally).is_stopped = true;
+        std::mem::take(&mut self.callers).join_all().await;
+    }
+
+    /// Lets the calls in flight end, and gives what they have come to.
+    pub(crate) async fn end(mut self) -> Result<C, Error> {
+        self.stop().await;
+        let tally =
+            Arc::into_inner(self.tally).and_then(|it| it.into_inner().ok()).expect("the callers have ended");
+        tally.error.map_or(Ok(tally.checker), Err)
     }
 
     /// The figures since the start, or since they were last taken.
@@ -103,34 +124,46 @@ impl Load {
     pub fn has_failed(&self) -> bool {
         lock(&self.tally).error.is_some()
     }
+}
 
-    /// Lets the calls in flight end, reads every key through `store`, and checks the whole load.
-    pub async fn finish(mut self, store: &impl Store) -> Result<Checked, Error> {
-        self.stop().await;
-        if let Some(error) = lock(&self.tally).error.take() {
-            return Err(error);
+impl<C> Tally<C> {
+    pub(crate) fn goes_on(&self) -> bool {
+        !self.is_stopped && self.error.is_none()
+    }
+
+    /// Takes an acknowledged call, and what the check made of its answer.
+    pub(crate) fn handle_commit(&mut self, called_at: Instant, now: Instant, verdict: Result<(), Violation>) {
+        self.meter.handle_commit(called_at, now);
+        if let Err(violation) = verdict {
+            self.error.get_or_insert(violation.into());
         }
-        let values = self.plan.read_back(store).await.map_err(Error::ReadBack)?;
-        Ok(lock(&self.tally).checker.close(&values)?)
+    }
+
+    /// Takes a call that has failed, and how many of its caller's now have.
+    pub(crate) fn handle_failure(&mut self, failure: Failure, failure_count: u32) {
+        self.meter.handle_failure(&failure);
+        if failure_count > limits::CALLER_FAILURES {
+            self.error.get_or_insert(Error::Failing(failure));
+        }
     }
 }
 
-impl Tally {
+impl Tally<Checker> {
     /// A value that no call has had, unless it is time to stop.
     fn next_value(&mut self) -> Option<i64> {
-        self.last_value += 1;
-        (!self.is_stopped && self.error.is_none()).then_some(self.last_value)
+        self.checker.last_value += 1;
+        self.goes_on().then_some(self.checker.last_value)
     }
 }
 
 /// Two different numbers below `count`, from one draw.
-fn draw_pair(random: &mut SmallRng, count: usize) -> [usize; 2] {
+pub(crate) fn draw_pair(random: &mut SmallRng, count: usize) -> [usize; 2] {
     let (bits, count) = (random.random::<u64>(), count as u64);
     let (first, second) = (((bits >> 32) * count) >> 32, ((bits & 0xffff_ffff) * (count - 1)) >> 32);
     [first as usize, (second + u64::from(second >= first)) as usize]
 }
 
-async fn call(caller: usize, mut store: impl Store, plan: Plan, tally: Arc<Mutex<Tally>>) {
+async fn call(caller: usize, mut store: impl Store, plan: Plan, tally: Arc<Mutex<Tally<Checker>>>) {
     let mut next_value = lock(&tally).next_value();
     let mut random = SmallRng::seed_from_u64(next_value.unwrap_or_default().cast_unsigned());
     let (mut called_at, mut failure_count) = (Instant::now(), 0);
@@ -143,24 +176,16 @@ async fn call(caller: usize, mut store: impl Store, plan: Plan, tally: Arc<Mutex
         match store.transact(indices.map(|index| &plan.keys[index]), written).await {
             Ok(reads) => {
                 let (now, mut tally) = (Instant::now(), lock(&tally));
-                tally.meter.handle_commit(called_at, now);
-                if let Err(violation) = tally.checker.handle_commit(indices, reads, written) {
-                    tally.error.get_or_insert(violation.into());
-                }
+                let verdict = tally.checker.handle_commit(indices, reads, written);
+                tally.handle_commit(called_at, now, verdict);
                 (next_value, called_at) = (tally.next_value(), now);
             }
             Err(failure) => {
                 failure_count += 1;
-                {
-                    let mut tally = lock(&tally);
-                    tally.meter.handle_failure(&failure);
-                    if let (Failure::Unknown(_), Some(written)) = (&failure, written) {
-                        tally.checker.handle_unknown(indices, written);
-                    }
-                    if failure_count > limits::CALLER_FAILURES {
-                        tally.error.get_or_insert(Error::Failing(failure));
-                    }
+                if let (Failure::Unknown(_), Some(written)) = (&failure, written) {
+                    lock(&tally).checker.handle_unknown(indices, written);
                 }
+                lock(&tally).handle_failure(failure, failure_count);
                 tokio::time::sleep(limits::FAILURE_PAUSE).await;
                 (next_value, called_at) = (lock(&tally).next_value(), Instant::now());
             }

@@ -65,6 +65,14 @@ impl FromStr for Workload {
     }
 }
 
+/// `count`, unless it is out of bounds.
+pub(crate) fn within(what: &'static str, count: usize, least: usize, most: usize) -> Result<usize, Error> {
+    match (least..=most).contains(&count) {
+        true => Ok(count),
+        false => Err(Error::OutOfBounds { what, count, least, most }),
+    }
+}
+
 /// A workload with its callers and keys. Clones share the keys.
 #[derive(Clone, Debug)]
 pub struct Plan {
@@ -84,10 +92,6 @@ impl Plan {
         caller_count: usize,
         uniform_key_count: usize,
     ) -> Result<Plan, Error> {
-        let within = |what, count: usize, least, most| match (least..=most).contains(&count) {
-            true => Ok(count),
-            false => Err(Error::OutOfBounds { what, count, least, most }),
-        };
         let caller_count = match workload {
             Workload::Latency => 1,
             _ => within("callers", caller_count, 1, limits::CALLERS)?,

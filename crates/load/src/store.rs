@@ -55,14 +55,13 @@ impl Plan {
     pub async fn delete(&self, store: &impl Store) -> Result<(), Failure> {
         put_all(store, &self.keys, None).await
     }
-
-    pub(crate) async fn read_back<S: Store>(&self, store: &S) -> Result<Vec<Option<i64>>, Failure> {
-        let batches = in_batches(store, &self.keys, async |mut store, keys| store.get_all(keys).await);
-        Ok(batches.await?.concat())
-    }
 }
 
-async fn put_all<S: Store>(store: &S, keys: &[Key], value: Option<i64>) -> Result<(), Failure> {
+pub(crate) async fn get_all<S: Store>(store: &S, keys: &[Key]) -> Result<Vec<Option<i64>>, Failure> {
+    Ok(in_batches(store, keys, async |mut store, keys| store.get_all(keys).await).await?.concat())
+}
+
+pub(crate) async fn put_all<S: Store>(store: &S, keys: &[Key], value: Option<i64>) -> Result<(), Failure> {
     in_batches(store, keys, async |mut store, keys| store.put_all(keys, value).await).await.map(drop)
 }
 
