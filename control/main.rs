@@ -55,7 +55,9 @@ enum Command {
     Get(access::Get),
     /// Give a key a value
     Put(access::Put),
-    /// Make a key absent
+    /// Add to an integer, within bounds if any are given
+    Add(access::Add),
+    /// Make a key absent, or all keys of a range
     Delete(access::Delete),
     /// List keys and their values in order, from one snapshot
     Scan(access::Scan),
@@ -105,6 +107,7 @@ async fn main() -> ExitCode {
         Command::Client(arguments) => client::main(arguments).await,
         Command::Get(arguments) => access::get(arguments).await,
         Command::Put(arguments) => access::put(arguments).await,
+        Command::Add(arguments) => access::add(arguments).await,
         Command::Delete(arguments) => access::delete(arguments).await,
         Command::Scan(arguments) => access::scan(arguments).await,
         Command::Shell(arguments) => shell::main(arguments).await,

@@ -84,6 +84,9 @@ impl View {
                 if tm.lease_count > 0 {
                     parts.push(format!("holds {}", list(&tm.leases, tm.lease_count)));
                 }
+                if tm.range_lease_count > 0 {
+                    parts.push(format!("range leases: {}", list(&tm.range_leases, tm.range_lease_count)));
+                }
                 let undecided = tm.undecided.iter().map(|it| {
                     let state = it.state.map_or("unknown".to_owned(), |state| state.to_string());
                     format!("{} ({state}, home {})", it.id, it.home.escape_debug())
@@ -132,7 +135,9 @@ impl View {
                 json!({
                     "instanceId": name, "type": "TM", "state": "N", "currentTimeSlot": slot, "suspected": suspected,
                     "keyCount": tm.key_count, "currentState": tm.items.iter().map(item).collect::<Json>(),
-                    "leaseCount": tm.lease_count, "leases": tm.leases, "applied": tm.applied, "ready": ready,
+                    "leaseCount": tm.lease_count, "leases": tm.leases, "rangeLeaseCount": tm.range_lease_count,
+                    "rangeLeases": tm.range_leases.iter().map(|it| json!({"start": it.start(), "end": it.end()})).collect::<Json>(),
+                    "applied": tm.applied, "ready": ready,
                     "partition": tm.partition, "undecidedCount": tm.undecided_count,
                     "undecided": undecided.collect::<Json>(), "storeBytes": tm.store_bytes, "restoring": tm.restoring,
                     "version": version, "supportedLevel": supported_level, "formatLevel": format_level,

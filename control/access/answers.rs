@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 use std::process::ExitCode;
 
-use dadtkv_client::{AbortCause, Condition, Error, Item, Key, Value, Version};
+use dadtkv_client::{AbortCause, Condition, Error, Item, Key, Projection, Value, Version};
 use dadtkv_history::JsonValue;
 use serde::Serialize;
 use serde_json::json;
@@ -72,6 +72,10 @@ impl From<AbortCause> for Failure {
     }
 }
 
+fn keys(count: u64) -> String {
+    format!("{count} {}", if count == 1 { "key" } else { "keys" })
+}
+
 pub(crate) struct Answers {
     printer: Printer,
     is_json: bool,
@@ -105,15 +109,16 @@ impl Answers {
         self.printer.line(line).await
     }
 
-    /// Prints what `next` gives until it ends, `limit` is reached or nobody reads on. Returns how many.
+    /// Prints what `next` gives until it ends or nobody reads on. Returns how many.
     pub(crate) async fn entries(
         &mut self,
         mut next: impl AsyncFnMut() -> Result<Option<Entry>, Error>,
-        limit: Option<u64>,
+        projection: Projection,
     ) -> anyhow::Result<Result<u64, Failure>> {
         let mut count = 0;
-        while limit != Some(count) && self.printer.is_heard() {
+        while self.printer.is_heard() {
             match next().await {
+                Ok(Some(entry)) if projection == Projection::Keys => self.key(&entry).await?,
                 Ok(Some(entry)) => self.entry(&entry).await?,
                 Ok(None) => break,
                 Err(error) => return Ok(Err(Failure::with_no_effect(error))),
@@ -127,9 +132,37 @@ impl Answers {
     pub(crate) async fn count(&mut self, count: u64) -> anyhow::Result<()> {
         match self.is_json {
             true => self.json(json!({"count": count})).await,
-            false => {
-                self.printer.line(format!("({count} {})", if count == 1 { "key" } else { "keys" })).await
-            }
+            false => self.printer.line(format!("({})", keys(count))).await,
+        }
+    }
+
+    /// Prints a count that is the whole answer.
+    pub(super) async fn bare_count(&mut self, count: u64) -> anyhow::Result<()> {
+        if self.is_json { self.count(count).await } else { self.printer.line(count.to_string()).await }
+    }
+
+    async fn key(&mut self, Entry { key, version, .. }: &Entry) -> anyhow::Result<()> {
+        match (self.is_json, version) {
+            (true, Some(version)) => self.json(json!({"key": key, "version": version})).await,
+            (true, None) => self.json(json!({"key": key})).await,
+            (false, _) => self.printer.line(spelling::key(key).to_string()).await,
+        }
+    }
+
+    /// Prints the commit of an add, with the sum that it left.
+    pub(super) async fn sum(&mut self, entry: &Entry) -> anyhow::Result<()> {
+        let Entry { key, value, version } = entry;
+        match self.is_json {
+            true => self.json(json!({"outcome": "committed", "key": key, "value": value.clone().map(JsonValue), "version": version})).await,
+            false => self.entry(entry).await,
+        }
+    }
+
+    /// Prints the commit of a range delete.
+    pub(super) async fn deleted(&mut self, count: u64, version: Option<Version>) -> anyhow::Result<()> {
+        match self.is_json {
+            true => self.json(json!({"outcome": "committed", "deleted": count, "version": version})).await,
+            false => self.printer.line(format!("deleted {}", keys(count))).await,
         }
     }
 

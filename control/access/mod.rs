@@ -1,16 +1,21 @@
-//! `control get`, `put`, `delete` and `scan`: one transaction each.
+//! `control get`, `put`, `add`, `delete` and `scan`: one transaction each.
 
 mod answers;
 mod operands;
+pub(crate) mod ranges;
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 pub(crate) use answers::{Answers, Entry, Failure};
-use dadtkv_client::{Client, Item, Key, KeyRange, Options, Outcome, Transaction, Value, Version};
+use clap::ArgGroup;
+use dadtkv_client::{AbortCause, Client, Item, Key, Options, Outcome, Transaction, Value, Version};
 use operands::{Conditions, Kind};
+use ranges::Ends;
+pub(crate) use ranges::{Scan, scan};
 
 use crate::target::ClientArguments;
 use crate::{BadArguments, output, spelling};
@@ -48,32 +53,64 @@ pub(crate) struct Put {
 
 #[derive(clap::Args)]
 #[command(allow_negative_numbers = true)]
-pub(crate) struct Delete {
+pub(crate) struct Add {
     /// The key. One that looks like an option goes after --
     key: String,
+    /// What to add. An absent key counts as 0
+    #[arg(value_name = "N")]
+    amount: i64,
     #[command(flatten)]
-    kind: Kind,
-    #[command(flatten)]
-    conditions: Conditions,
+    bounds: Bounds,
     #[command(flatten)]
     access: Access,
 }
 
+/// The bounds of an add. The shell has the same options.
+#[derive(Clone, Copy, Default, clap::Args)]
+pub(crate) struct Bounds {
+    /// Only if the sum is at least this
+    #[arg(long, value_name = "N")]
+    pub(crate) min: Option<i64>,
+    /// Only if the sum is at most this
+    #[arg(long, value_name = "N")]
+    pub(crate) max: Option<i64>,
+}
+
+impl Bounds {
+    fn sums(self) -> RangeInclusive<i64> {
+        self.min.unwrap_or(i64::MIN)..=self.max.unwrap_or(i64::MAX)
+    }
+
+    /// What an add of `amount` leaves in `key`, which held `before`.
+    pub(crate) fn sum(self, key: &Key, before: Option<&Value>, amount: i64) -> Result<Value, AbortCause> {
+        let before =
+            before.map_or(Some(0), Value::as_integer).ok_or_else(|| AbortCause::NotAnInteger(key.clone()))?;
+        let sum = before.checked_add(amount).ok_or_else(|| AbortCause::Overflow(key.clone()))?;
+        self.sums().contains(&sum).then(|| sum.into()).ok_or_else(|| AbortCause::OutOfBounds(key.clone()))
+    }
+
+    /// Refuses bounds that no sum can keep to.
+    pub(crate) fn check(self) -> Result<Self, String> {
+        if self.sums().is_empty() { Err("--min is greater than --max".to_owned()) } else { Ok(self) }
+    }
+}
+
 #[derive(clap::Args)]
 #[command(allow_negative_numbers = true)]
-pub(crate) struct Scan {
-    /// List the keys that start with this. With no prefix and no range, all keys are listed
-    #[arg(conflicts_with_all = ["from", "to"])]
+#[command(group = ArgGroup::new("range").args(["prefix", "from", "to"]).multiple(true).conflicts_with_all(["key", "Kind", "Conditions"]))]
+pub(crate) struct Delete {
+    /// The key. One that looks like an option goes after --
+    #[arg(required_unless_present = "range")]
+    key: Option<String>,
+    /// Delete all keys that start with this, at one instant
+    #[arg(long, value_name = "P", conflicts_with_all = ["from", "to"])]
     prefix: Option<String>,
-    /// Start at this key
-    #[arg(long, value_name = "KEY")]
-    from: Option<String>,
-    /// Stop before this key
-    #[arg(long, value_name = "KEY")]
-    to: Option<String>,
-    /// List at most this many keys
-    #[arg(long, value_name = "N")]
-    limit: Option<u64>,
+    #[command(flatten)]
+    ends: Ends,
+    #[command(flatten)]
+    kind: Kind,
+    #[command(flatten)]
+    conditions: Conditions,
     #[command(flatten)]
     access: Access,
 }
@@ -155,8 +192,41 @@ pub(crate) async fn put(Put { key, value, file, kind, conditions, access }: Put)
     change(&access, &transaction.write(key, value)).await
 }
 
-pub(crate) async fn delete(Delete { key, kind, conditions, access }: Delete) -> anyhow::Result<ExitCode> {
-    change(&access, &conditions.on(&key, kind)?.delete(key)).await
+pub(crate) async fn add(Add { key, amount, bounds, access }: Add) -> anyhow::Result<ExitCode> {
+    let bounds = bounds.check().map_err(BadArguments)?;
+    let (client, mut answers) = access.open(Options::default()).await?;
+    let added = add_now(&client, key.into(), amount, bounds).await;
+    if let Ok(entry) = &added {
+        answers.sum(entry).await?;
+    }
+    answers.finish(added.map(drop)).await
+}
+
+/// Adds in one call, and returns the sum. Without bounds, that works at every format level.
+pub(crate) async fn add_now(
+    client: &Client,
+    key: Key,
+    amount: i64,
+    bounds: Bounds,
+) -> Result<Entry, Failure> {
+    let transaction = match bounds.min.or(bounds.max) {
+        Some(_) => Transaction::new().read(&key).add_within(&key, amount, bounds.sums()),
+        None => Transaction::new().read(&key).add(&key, amount),
+    };
+    let (mut reads, version) = transact(client, &transaction).await?;
+    let value = bounds.sum(&key, reads.pop().flatten().map(|item| item.value).as_ref(), amount)?;
+    Ok(Entry { key, value: Some(value), version })
+}
+
+pub(crate) async fn delete(
+    Delete { key, prefix, ends, kind, conditions, access }: Delete,
+) -> anyhow::Result<ExitCode> {
+    if let Some(key) = key {
+        return change(&access, &conditions.on(&key, kind)?.delete(key)).await;
+    }
+    let (client, mut answers) = access.open(Options::default()).await?;
+    let deleted = ranges::delete(&client, ends.or_prefix(prefix), &mut answers).await?;
+    answers.finish(deleted).await
 }
 
 async fn change(access: &Access, transaction: &Transaction) -> anyhow::Result<ExitCode> {
@@ -166,30 +236,4 @@ async fn change(access: &Access, transaction: &Transaction) -> anyhow::Result<Ex
         answers.outcome("committed", version).await?;
     }
     answers.finish(result.map(drop)).await
-}
-
-pub(crate) async fn scan(Scan { prefix, from, to, limit, access }: Scan) -> anyhow::Result<ExitCode> {
-    let range = match (prefix, from.unwrap_or_default(), to) {
-        (Some(prefix), ..) => KeyRange::prefix(prefix),
-        (None, from, Some(to)) => KeyRange::between(from, to),
-        (None, from, None) => KeyRange::starting_at(from),
-    };
-    let (client, mut answers) = access.open(Options::default()).await?;
-    let listed = list(&client, range, limit, &mut answers).await?;
-    answers.finish(listed.map(drop)).await
-}
-
-/// Lists `range` from one snapshot, and returns how many keys it listed.
-pub(crate) async fn list(
-    client: &Client,
-    range: KeyRange,
-    limit: Option<u64>,
-    answers: &mut Answers,
-) -> anyhow::Result<Result<u64, Failure>> {
-    let mut scan = match client.scan(range).await {
-        Ok(scan) => scan,
-        Err(error) => return Ok(Err(Failure::with_no_effect(error))),
-    };
-    let next = async || Ok(scan.next().await?.map(|(key, item)| Entry::stored(key, Some(item))));
-    answers.entries(next, limit).await
 }

@@ -73,7 +73,10 @@ impl Live {
     /// Grants and epochs would crowd out all else, and the page shows the leases themselves.
     pub(crate) fn event(&self, name: &str, event: &Event) {
         if let Some((watcher, cast)) = &self.0
-            && !matches!(event, Event::Granted { .. } | Event::EpochDecided { .. })
+            && !matches!(
+                event,
+                Event::Granted { .. } | Event::GrantedRange { .. } | Event::EpochDecided { .. }
+            )
             && let Some(text) = cast.describe(event)
         {
             watcher.tell(format!("{name} {text}"));

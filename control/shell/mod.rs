@@ -9,10 +9,10 @@ use std::io::{self, IsTerminal};
 use std::ops::ControlFlow;
 use std::process::ExitCode;
 
-use dadtkv_client::{AbortCause, Change, Client, Interactive, Key, KeyRange, Transaction, Value};
+use dadtkv_client::{Change, Client, Error, Interactive, Key, Projection, Query, Transaction};
 use syntax::{Command, Line};
 
-use crate::access::{self, Access, Answers, Entry, Failure};
+use crate::access::{self, Access, Answers, Bounds, Entry, Failure, ranges};
 use crate::console::{self, Session, Source};
 use crate::output;
 
@@ -48,6 +48,8 @@ enum Done {
     Entry(Entry),
     Outcome(&'static str),
     Listed(u64),
+    /// The answer has been printed.
+    Answered,
     Help,
 }
 
@@ -92,15 +94,31 @@ impl Shell {
                 let value = transaction.get(&key).await.map_err(Failure::with_no_effect);
                 value.map(|value| Done::Entry(Entry { key, value, version: None }))
             }
-            (Command::Change(key, change), State::Outside) => change_now(&self.client, key, change).await,
-            (Command::Change(key, change), State::Open(transaction)) => {
-                change_in(&transaction, key, change).await
+            (Command::Write(key, value), State::Outside) => {
+                let transaction = Transaction::new().change(key, value.map_or(Change::Delete, Change::Put));
+                access::transact(&self.client, &transaction).await.map(|_| Done::Outcome("committed"))
             }
-            (Command::Scan(range, limit), State::Outside) => {
-                access::list(&self.client, range, limit, &mut self.answers).await?.map(Done::Listed)
+            (Command::Write(key, Some(value)), State::Open(transaction)) => {
+                pending(transaction.put(key, value).await)
             }
-            (Command::Scan(range, limit), State::Open(transaction)) => {
-                self.list_in(&transaction, range, limit).await?.map(Done::Listed)
+            (Command::Write(key, None), State::Open(transaction)) => pending(transaction.delete(key).await),
+            (Command::Add(key, amount, bounds), State::Outside) => {
+                access::add_now(&self.client, key, amount, bounds).await.map(Done::Entry)
+            }
+            (Command::Add(key, amount, bounds), State::Open(transaction)) => {
+                add_in(&transaction, key, amount, bounds).await
+            }
+            (Command::DeleteRange(range), State::Outside) => {
+                ranges::delete(&self.client, range, &mut self.answers).await?.map(|()| Done::Answered)
+            }
+            (Command::DeleteRange(range), State::Open(transaction)) => {
+                pending(transaction.delete_range(range).await)
+            }
+            (Command::Scan(query), State::Outside) => {
+                ranges::list(&self.client, query, &mut self.answers).await?.map(Done::Listed)
+            }
+            (Command::Scan(query), State::Open(transaction)) => {
+                self.list_in(&transaction, query).await?.map(Done::Listed)
             }
         })
     }
@@ -108,47 +126,31 @@ impl Shell {
     async fn list_in(
         &mut self,
         transaction: &Interactive,
-        range: KeyRange,
-        limit: Option<u64>,
+        query: Query,
     ) -> anyhow::Result<Result<u64, Failure>> {
-        let mut scan = match transaction.scan(range).await {
+        let Query { projection, limit, .. } = query;
+        if projection == Projection::Count {
+            let count = transaction.count(query.range).await.map_err(Failure::with_no_effect);
+            return Ok(count.map(|count| count.min(limit.unwrap_or(u64::MAX))));
+        }
+        let mut scan = match transaction.scan_with(query).await {
             Ok(scan) => scan,
             Err(error) => return Ok(Err(Failure::with_no_effect(error))),
         };
         let entry = |(key, value)| Entry { key, value: Some(value), version: None };
-        self.answers.entries(async || Ok(scan.next().await?.map(entry)), limit).await
+        self.answers.entries(async || Ok(scan.next().await?.map(entry)), projection).await
     }
 }
 
-fn sum(key: &Key, before: Option<&Value>, amount: i64) -> Result<Value, AbortCause> {
-    let before =
-        before.map_or(Some(0), Value::as_integer).ok_or_else(|| AbortCause::NotAnInteger(key.clone()))?;
-    before.checked_add(amount).map(Value::from).ok_or_else(|| AbortCause::Overflow(key.clone()))
-}
-
-async fn change_now(client: &Client, key: Key, change: Change) -> Result<Done, Failure> {
-    let Change::Add(amount) = change else {
-        access::transact(client, &Transaction::new().change(key, change)).await?;
-        return Ok(Done::Outcome("committed"));
-    };
-    let (mut reads, version) =
-        access::transact(client, &Transaction::new().read(&key).add(&key, amount)).await?;
-    let value = sum(&key, reads.pop().flatten().map(|item| item.value).as_ref(), amount)?;
-    Ok(Done::Entry(Entry { key, value: Some(value), version }))
-}
-
-async fn change_in(transaction: &Interactive, key: Key, change: Change) -> Result<Done, Failure> {
-    let written = match change {
-        Change::Put(value) => transaction.put(key, value).await,
-        Change::Delete => transaction.delete(key).await,
-        Change::Add(amount) => {
-            let before = transaction.get(&key).await.map_err(Failure::with_no_effect)?;
-            let value = sum(&key, before.as_ref(), amount)?;
-            transaction.put(&key, value.clone()).await.map_err(Failure::with_no_effect)?;
-            return Ok(Done::Entry(Entry { key, value: Some(value), version: None }));
-        }
-    };
+fn pending(written: Result<(), Error>) -> Result<Done, Failure> {
     written.map(|()| Done::Outcome("pending")).map_err(Failure::with_no_effect)
+}
+
+async fn add_in(transaction: &Interactive, key: Key, amount: i64, bounds: Bounds) -> Result<Done, Failure> {
+    let before = transaction.get(&key).await.map_err(Failure::with_no_effect)?;
+    let value = bounds.sum(&key, before.as_ref(), amount)?;
+    transaction.put(&key, value.clone()).await.map_err(Failure::with_no_effect)?;
+    Ok(Done::Entry(Entry { key, value: Some(value), version: None }))
 }
 
 impl Session for Shell {
@@ -171,6 +173,7 @@ impl Session for Shell {
             Ok(Done::Entry(entry)) => self.answers.entry(&entry).await?,
             Ok(Done::Outcome(word)) => self.answers.outcome(word, None).await?,
             Ok(Done::Listed(count)) => self.answers.count(count).await?,
+            Ok(Done::Answered) => {}
             Ok(Done::Help) => self.answers.help(&syntax::help()).await?,
             Err(failure) => {
                 if !matches!(failure, Failure::Mistake(_)) && self.abort().await {

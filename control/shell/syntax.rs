@@ -1,7 +1,10 @@
 //! The shell's commands.
 
-use dadtkv_client::{Change, Key, KeyRange, Value};
+use dadtkv_client::{Key, KeyRange, Query, Value};
 
+use crate::access::Bounds;
+use crate::access::ranges::Listing;
+use crate::output;
 use crate::spelling::{self, Word, excerpt};
 
 /// Each command's form, and what it does.
@@ -19,16 +22,26 @@ const FORMS: [(&str, &str); 11] = [
     ("exit", "leave, aborting an open transaction; so does Ctrl-D"),
 ];
 
+const OPTIONS: &str = "Options come last. add takes --min N and --max N.
+scan PREFIX and range FROM TO take --limit N, --reverse, --after KEY, --keys-only and --count.
+In place of its key, delete takes --prefix PREFIX, or --from KEY and --to KEY.";
+
+/// The most words of a line. One more is enough to refuse it.
+const WORDS: usize = 12;
+
 pub(super) fn help() -> String {
     let forms: String = FORMS.iter().map(|(form, meaning)| format!("{form:25}{meaning}\n")).collect();
     let values = r#"10 and -3 are integers. Other words are bytes, and so is all in quotes: "10", 'a b', "\n\xff\u{e9}"."#;
-    format!("{forms}\n{values}")
+    format!("{forms}\n{OPTIONS}\n{values}")
 }
 
 pub(super) enum Command {
     Get(Key),
-    Change(Key, Change),
-    Scan(KeyRange, Option<u64>),
+    /// `None` is a deletion.
+    Write(Key, Option<Value>),
+    Add(Key, i64, Bounds),
+    DeleteRange(KeyRange),
+    Scan(Query),
     Begin,
     Commit,
     Abort,
@@ -46,21 +59,24 @@ pub(super) fn parse(line: &str) -> Result<Line, String> {
     if line.trim_start().starts_with('#') {
         return Ok(Line::Blank);
     }
-    // One word too many is enough to refuse the line.
-    let words: Vec<Word> = spelling::words(line).take(5).collect::<Result<_, _>>()?;
+    let words: Vec<Word> = spelling::words(line).take(WORDS + 1).collect::<Result<_, _>>()?;
     let Some((verb, operands)) = words.split_first() else { return Ok(Line::Blank) };
-    Ok(Line::Command(match (String::from_utf8_lossy(&verb.bytes).to_ascii_lowercase().as_str(), operands) {
+    let verb_text = String::from_utf8_lossy(&verb.bytes).to_ascii_lowercase();
+    Ok(Line::Command(match (verb_text.as_str(), operands) {
         ("get", [name]) => Command::Get(key(name)?),
-        ("put", [name, word]) => Command::Change(key(name)?, Change::Put(value(word)?)),
-        ("add", [name, word]) => Command::Change(key(name)?, Change::Add(spelling::integer(&word.bytes)?)),
-        ("delete", [name]) => Command::Change(key(name)?, Change::Delete),
-        ("scan", []) => Command::Scan(KeyRange::all(), None),
-        ("scan", [prefix, rest @ ..]) if rest.len() <= 1 => {
-            Command::Scan(KeyRange::prefix(key(prefix)?), limit(rest.first())?)
+        ("put", [name, word]) => Command::Write(key(name)?, Some(value(word)?)),
+        ("add", [name, word, rest @ ..]) if are_options(rest) => {
+            Command::Add(key(name)?, spelling::integer(&word.bytes)?, bounds(rest)?)
         }
-        ("range", [from]) => Command::Scan(KeyRange::starting_at(key(from)?), None),
-        ("range", [from, to, rest @ ..]) if rest.len() <= 1 => {
-            Command::Scan(KeyRange::between(key(from)?, key(to)?), limit(rest.first())?)
+        ("delete", [name]) => Command::Write(key(name)?, None),
+        ("delete", rest @ [_, ..]) if are_options(rest) => Command::DeleteRange(deleted_range(rest)?),
+        ("scan", []) => Command::Scan(Query::forward(KeyRange::all())),
+        ("scan", [prefix, rest @ ..]) if are_options(rest) || are_options(&rest[1..]) => {
+            Command::Scan(query(KeyRange::prefix(end(prefix)?), rest)?)
+        }
+        ("range", [from]) => Command::Scan(Query::forward(KeyRange::starting_at(end(from)?))),
+        ("range", [from, to, rest @ ..]) if are_options(rest) || are_options(&rest[1..]) => {
+            Command::Scan(query(KeyRange::between(end(from)?, end(to)?), rest)?)
         }
         ("begin", []) => Command::Begin,
         ("commit", []) => Command::Commit,
@@ -74,6 +90,91 @@ pub(super) fn parse(line: &str) -> Result<Line, String> {
             });
         }
     }))
+}
+
+/// Whether `words` are none, or begin with an option.
+fn are_options(words: &[Word]) -> bool {
+    words.first().is_none_or(|word| !word.is_quoted && word.bytes.starts_with(b"--"))
+}
+
+/// Gives each option to `take`, with a way to get its operand. `take` returns whether it knows the option.
+fn read_options<'a>(
+    words: &'a [Word],
+    mut take: impl FnMut(&[u8], &mut dyn FnMut() -> Result<&'a Word, String>) -> Result<bool, String>,
+) -> Result<(), String> {
+    let (mut words, mut seen) = (words.iter(), Vec::new());
+    while let Some(Word { bytes, is_quoted }) = words.next() {
+        if seen.contains(&bytes) {
+            return Err(format!("{} is given twice", excerpt(bytes)));
+        }
+        seen.push(bytes);
+        if *is_quoted
+            || !take(bytes, &mut || words.next().ok_or_else(|| format!("{} needs a value", excerpt(bytes))))?
+        {
+            return Err(format!("{} is not an option of this command; help lists them", excerpt(bytes)));
+        }
+    }
+    Ok(())
+}
+
+fn bounds(words: &[Word]) -> Result<Bounds, String> {
+    let mut bounds = Bounds::default();
+    read_options(words, |name, operand| {
+        match name {
+            b"--min" => bounds.min = Some(spelling::integer(&operand()?.bytes)?),
+            b"--max" => bounds.max = Some(spelling::integer(&operand()?.bytes)?),
+            _ => return Ok(false),
+        }
+        Ok(true)
+    })?;
+    bounds.check()
+}
+
+fn deleted_range(words: &[Word]) -> Result<KeyRange, String> {
+    let (mut prefix, mut from, mut to) = (None, None, None);
+    read_options(words, |name, operand| {
+        match name {
+            b"--prefix" => prefix = Some(key(operand()?)?),
+            b"--from" => from = Some(key(operand()?)?),
+            b"--to" => to = Some(key(operand()?)?),
+            _ => return Ok(false),
+        }
+        Ok(true)
+    })?;
+    match (prefix, from, to) {
+        (Some(prefix), None, None) => Ok(KeyRange::prefix(prefix)),
+        (Some(_), ..) => Err("--prefix cannot go with --from or --to".to_owned()),
+        (None, from, to) => Ok(KeyRange::new(from.unwrap_or_else(|| "".into()), to)),
+    }
+}
+
+/// `words` are a limit, options, or both.
+fn query(range: KeyRange, words: &[Word]) -> Result<Query, String> {
+    let (first, options) = words.split_at(usize::from(!are_options(words)));
+    let mut listing = Listing { limit: limit(first.first())?, ..Listing::default() };
+    read_options(options, |name, operand| {
+        match name {
+            b"--limit" => listing.limit = limit(Some(operand()?))?,
+            b"--reverse" => listing.reverse = true,
+            b"--after" => listing.after = Some(key(operand()?)?.as_str().to_owned()),
+            b"--keys-only" => listing.keys_only = true,
+            b"--count" => listing.count = true,
+            _ => return Ok(false),
+        }
+        Ok(true)
+    })?;
+    Ok(listing.of(range))
+}
+
+/// A prefix, or an end of a range. Any word can be one, so an option in its place is one too, with a warning.
+fn end(word: &Word) -> Result<Key, String> {
+    if are_options(std::slice::from_ref(word)) {
+        output::note(format_args!(
+            r#"warning: {} is taken as a key; options come last, as in: scan "" --count"#,
+            excerpt(&word.bytes)
+        ));
+    }
+    key(word)
 }
 
 fn key(Word { bytes, .. }: &Word) -> Result<Key, String> {

@@ -11,7 +11,7 @@ use crate::harness::{Cluster, Finished, Site, commit};
 /// Long enough that no transaction is given up on a loaded machine.
 pub(crate) const PATIENT: &str = "--timeout-ms 90000";
 
-async fn control(site: &Site, command: &str) -> Finished {
+pub(crate) async fn control(site: &Site, command: &str) -> Finished {
     site.control(&command.replacen(' ', &format!(" {PATIENT} "), 1)).await
 }
 

@@ -40,11 +40,15 @@ mod members;
 mod memory;
 mod node;
 mod one_shot;
+mod pages;
 mod partition_examples;
 mod partition_faults;
 mod partitions;
 mod python;
 mod quota;
+mod range_commands;
+mod range_leases;
+mod read_decide_write;
 mod report;
 // These read the memory of servers in /proc.
 #[cfg(target_os = "linux")]

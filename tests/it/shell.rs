@@ -30,7 +30,7 @@ impl Dialogue {
     }
 }
 
-async fn pipe(site: &Site, options: &str, lines: &str) -> Finished {
+pub(crate) async fn pipe(site: &Site, options: &str, lines: &str) -> Finished {
     let mut shell = site.start(&format!("shell {PATIENT} {options}"));
     shell.type_line(lines);
     shell.finish().await

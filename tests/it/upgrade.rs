@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use dadtkv_client::{Client, Transaction};
+use dadtkv_client::{Client, KeyRange, Query, Transaction};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use rustix::process::Signal;
@@ -16,6 +16,7 @@ use crate::harness::storm::assert_no_damage;
 use crate::harness::{Cluster, Site, Witness, commit, current_binary, eventually, stored, swap, until};
 use crate::interrupted;
 use crate::members::{remove, seat, voters};
+use crate::pages::listed;
 
 fn released_binary() -> PathBuf {
     let path = std::env::var_os("DADTKV_RELEASED").expect("DADTKV_RELEASED names the released `control`");
@@ -186,6 +187,36 @@ async fn founders_of_both_releases_begin_at_level_1() {
     witness.work_during(&clients, steps).await;
     witness.judge(&clients[0]).await;
     assert_no_damage(&mut cluster).await;
+}
+
+#[tokio::test]
+#[ignore = "it needs the released binary"]
+async fn at_level_1_the_library_does_without_extensions_or_names_the_servers_to_upgrade() {
+    let mut cluster = Cluster::new(2, 1, "");
+    cluster.set_binary("TM2", &released_binary());
+    cluster.revive_all().await;
+    commit(
+        &cluster.client_at("TM1"),
+        (1..=3).fold(Transaction::new(), |it, n| it.write(format!("k/{n}"), n)),
+    )
+    .await;
+    for client in ["TM1", "TM2"].map(|tm| cluster.client_at(tm)) {
+        let all = KeyRange::prefix("k/");
+        assert_eq!(listed(&client, Query::forward(all.clone()).after("k/1").limit(1)).await.unwrap(), [2]);
+        assert_eq!(client.count(all.clone()).await.unwrap(), 3);
+        let counted = client
+            .run(|tx| async move { tx.put("count", tx.count(KeyRange::prefix("k/")).await? as i64).await });
+        counted.await.unwrap();
+        for error in [
+            client.delete_range(all.clone()).await.unwrap_err(),
+            listed(&client, Query::reverse(all)).await.unwrap_err(),
+        ] {
+            assert!(!error.may_have_run() && error.to_string().contains("TM2"), "{error}");
+        }
+    }
+    restart_with(&mut cluster, "TM2", current_binary()).await;
+    wait_for_level_2(&cluster).await;
+    assert_eq!(cluster.client_at("TM2").delete_range(KeyRange::all()).await.unwrap(), 4);
 }
 
 /// A cluster of the released binary, in which TM7 has joined partition A and written there, and TM6 has left C.

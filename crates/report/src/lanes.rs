@@ -1,8 +1,9 @@
 //! The lanes of servers and keys, as the page takes them.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 
-use dadtkv_core::Event;
+use dadtkv_core::{Event, KeyRange};
 use serde::Serialize;
 
 use crate::calls::evenly;
@@ -111,9 +112,26 @@ pub(crate) fn of_servers(story: &Story, clock: &Clock, notes: &mut Vec<String>) 
     lanes
 }
 
+fn range_name(range: &KeyRange) -> String {
+    match range.end() {
+        Some(end) if *range != KeyRange::prefix(range.start()) => {
+            format!("{} … {}", brief(range.start()), brief(end))
+        }
+        _ if *range == KeyRange::prefix(range.start()) => format!("{}*", brief(range.start())),
+        _ => format!("{} …", brief(range.start())),
+    }
+}
+
+/// The lanes of the range leases, and then those of the keys.
 pub(crate) fn of_keys(story: &Story, clock: &Clock, notes: &mut Vec<String>) -> Vec<KeyLane> {
+    let mut ranges = BTreeMap::<_, Vec<_>>::new();
+    for it in story.range_tenures.iter().filter(|it| overlap(&it.tenure.time, &clock.0)) {
+        // Each partition has its own lease on a range.
+        ranges.entry((&it.range, story.cast.partition_of(it.tenure.holder))).or_default().push(&it.tenure);
+    }
+    let ranges = ranges.into_iter().map(|((range, _), tenures)| (range_name(range), tenures));
     let within = story.tenures.iter().map(|(key, tenures)| {
-        (key, Vec::from_iter(tenures.iter().filter(|tenure| overlap(&tenure.time, &clock.0))))
+        (brief(key), Vec::from_iter(tenures.iter().filter(|tenure| overlap(&tenure.time, &clock.0))))
     });
     let mut keys = Vec::from_iter(within.filter(|(_, tenures)| !tenures.is_empty()));
     keys.sort_by_key(|(_, tenures)| Reverse(tenures.len()));
@@ -122,12 +140,20 @@ pub(crate) fn of_keys(story: &Story, clock: &Clock, notes: &mut Vec<String>) -> 
         notes.push(format!("Of {count} keys, the {kept} whose leases moved most have a lane."));
         keys.truncate(limits::KEYS);
     }
+    if ranges.len() > limits::RANGES {
+        notes.push(format!(
+            "Of {} ranges, the first {} have a lane.",
+            number(ranges.len()),
+            number(limits::RANGES)
+        ));
+    }
+    let keys = Vec::from_iter(ranges.take(limits::RANGES).chain(keys));
     let most = limits::TENURES / keys.len().max(1);
-    if keys.first().is_some_and(|(_, tenures)| tenures.len() > most) {
+    if keys.iter().any(|(_, tenures)| tenures.len() > most) {
         notes.push(format!("A key's lane shows at most {} of its leases, taken evenly.", number(most)));
     }
-    let lanes = keys.into_iter().map(|(key, tenures)| KeyLane {
-        name: brief(key),
+    let lanes = keys.into_iter().map(|(name, tenures)| KeyLane {
+        name,
         tenures: evenly(tenures, most)
             .map(|it| (clock.at(it.time.start), clock.at(it.time.end), it.holder))
             .collect(),

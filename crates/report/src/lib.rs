@@ -11,6 +11,7 @@ mod explain;
 mod fact;
 mod lanes;
 mod page;
+mod ranges;
 mod recording;
 mod run;
 mod series;

@@ -24,6 +24,8 @@ pub(crate) const PAUSES: usize = 100;
 
 /// The most keys with a lane. Those whose lease moved most come first.
 pub const KEYS: usize = 1000;
+/// The most ranges with a lane, in the order of their keys.
+pub(crate) const RANGES: usize = 50;
 /// The most leases in those lanes, shared out evenly.
 pub(crate) const TENURES: usize = 30_000;
 /// The most bands, and the most marks, in the lanes of all servers.

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use dadtkv_core::tm::CrashPoint;
-use dadtkv_core::{Event, FenceCause, Generation, Key, LogId};
+use dadtkv_core::{Event, FenceCause, Generation, Key, KeyRange, LogId};
 
 use crate::fact::{Line, Server};
+use crate::ranges::RangeTenures;
 use crate::{Cast, Conclusion, Fact};
 
 /// The end of what has not ended.
@@ -37,12 +38,19 @@ pub(crate) enum State {
     Sealing { log: LogId, cause: FenceCause, is_sealed: bool },
 }
 
-/// A time in which a TM had the lease on a key.
+/// A time in which a TM had the lease on a key, or on a range.
 #[derive(Debug)]
 pub(crate) struct Tenure {
     pub(crate) holder: Server,
     pub(crate) time: Range<u64>,
     generation: Generation,
+}
+
+impl Tenure {
+    /// Whether the end of `log` ends this lease.
+    pub(crate) fn is_ended_with(&self, log: LogId) -> bool {
+        self.holder == log.tm.index() && self.generation <= log.generation
+    }
 }
 
 #[derive(Debug, Default)]
@@ -54,6 +62,7 @@ pub(crate) struct Story {
     pub(crate) bands: Vec<Band>,
     pub(crate) marks: Vec<(u64, Server, Event)>,
     pub(crate) tenures: BTreeMap<Key, Vec<Tenure>>,
+    pub(crate) range_tenures: RangeTenures,
     pub(crate) lost_count: u64,
     /// The grants that had more keys than their events name.
     pub(crate) large_grant_count: u64,
@@ -141,6 +150,17 @@ impl Story {
                 }
                 return;
             }
+            Event::GrantedRange { range } => {
+                let generation = self.generations.get(&who).copied().unwrap_or_default();
+                self.end_key_leases(at_ns, who, &range);
+                return self
+                    .range_tenures
+                    .grant(range, Tenure { holder: who, time: at_ns..OPEN, generation });
+            }
+            Event::ReleasedRange { range } => {
+                self.end_key_leases(at_ns, who, &range);
+                return self.range_tenures.release(at_ns, who, &range);
+            }
             Event::MajorityLost => return self.begin(at_ns, who, State::NoMajority),
             Event::MajorityRegained => {
                 return self.end(at_ns, |it| it.who == who && it.state == State::NoMajority);
@@ -181,12 +201,18 @@ impl Story {
         tenures.push(Tenure { holder, time: at_ns..OPEN, generation });
     }
 
+    fn end_key_leases(&mut self, at_ns: u64, holder: Server, range: &KeyRange) {
+        let lasts = self.tenures.range_mut(range.clone()).filter_map(|(_, tenures)| tenures.last_mut());
+        lasts.filter(|it| it.holder == holder).for_each(|it| it.time.end = it.time.end.min(at_ns));
+    }
+
     /// A crash frees nothing: a dead TM holds its keys until its log is sealed.
     fn free(&mut self, at_ns: u64, log: LogId) {
         let lasts = self.tenures.values_mut().filter_map(|tenures| tenures.last_mut());
-        for last in lasts.filter(|it| it.holder == log.tm.index() && it.generation <= log.generation) {
+        for last in lasts.filter(|it| it.is_ended_with(log)) {
             last.time.end = last.time.end.min(at_ns);
         }
+        self.range_tenures.free(at_ns, log);
     }
 
     pub(crate) fn during(&self, time: Range<u64>) -> impl Iterator<Item = &Band> + Clone {
@@ -206,6 +232,8 @@ impl Story {
             let tenures = self.tenures.get(key).map_or(&[][..], Vec::as_slice);
             let begun = &tenures[..tenures.partition_point(|it| it.time.start < time.end)];
             let during = begun.iter().rev().take_while(|it| overlap(&it.time, time));
+            let is_near = |it: &&Tenure| self.cast.partition_of(it.holder) == self.cast.partition_of(tm);
+            let during = during.chain(self.range_tenures.of_key(key, time).filter(is_near));
             rivals.extend(during.filter(|it| it.holder != tm).map(|tenure| (key, tenure)));
         }
         rivals

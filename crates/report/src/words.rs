@@ -64,6 +64,7 @@ impl Cast {
                     more => format!("got the lease on {} and {more} more", shown.join(", ")),
                 }
             }
+            Event::GrantedRange { range } => format!("got the lease on {}", brief(range)),
             Event::Fencing { log, cause } => match cause {
                 FenceCause::Own => format!("fences its own log {}, to open the next", log.generation.0),
                 FenceCause::Suspected => format!("fences {}, which it waits for and suspects", name(log)),

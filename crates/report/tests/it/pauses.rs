@@ -1,6 +1,6 @@
 //! Where a call's time went, and the sentence for it.
 
-use dadtkv_core::{Awaited, Event, FenceCause, PartitionId, TmId};
+use dadtkv_core::{Awaited, Event, FenceCause, KeyRange, PartitionId, TmId};
 use dadtkv_report::Fact;
 use serde_json::{Value as Json, json};
 
@@ -20,6 +20,24 @@ fn lease_wait() -> Draft {
     draft.read(18, 204, &["B.j", "B.k"]).waits(19, "TM2", Awaited::Turn).waits(20, "TM2", Awaited::Lease);
     draft.grant(200, "TM2", "B.k").waits(200, "TM2", Awaited::Majority).waits(203, "TM2", Awaited::Nothing);
     draft
+}
+
+#[test]
+fn a_range_lease_has_a_lane_and_is_named_as_the_holder_until_its_key_is_carved_out() {
+    let mut draft = Draft::new();
+    draft.event(2, "TM1", Event::GrantedRange { range: KeyRange::prefix("B.") });
+    draft.read(18, 204, &["B.new"]).waits(20, "TM2", Awaited::Lease);
+    draft.event(190, "TM1", Event::ReleasedRange { range: KeyRange::between("B.new", "B.new\0") });
+    draft.grant(200, "TM2", "B.new").waits(200, "TM2", Awaited::Majority).waits(203, "TM2", Awaited::Nothing);
+    draft.read(300, 500, &["B.new"]).waits(301, "TM3", Awaited::Lease).seal(400, 450, FenceCause::Silent);
+    draft.grant(490, "TM3", "B.new").waits(490, "TM3", Awaited::Nothing);
+    let mut sentences = sentences(&mut draft);
+    sentences.sort();
+    assert_eq!(
+        sentences,
+        ["TM2 waited 180 ms for B.new, which TM1 held.", "TM3 waited 189 ms for B.new, which TM2 held."]
+    );
+    assert_eq!(draft.contents()["keys"][0], json!({"name": "B.*", "tenures": [[2.0, 450.0, 0]]}));
 }
 
 #[test]
