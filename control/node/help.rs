@@ -18,6 +18,7 @@ leader 1 on the Raft leader, and 0 on the other LMs.
 lease_moves_total Keys whose leases this TM was granted.
 log_lines_dropped_total Lines of the log that were dropped because standard error was not read in time.
 peer_messages_total Messages that the server sent to other servers.
+range_leases Ranges that this TM holds as a whole.
 ready 1 while a TM can commit or an LM knows a leader, and otherwise 0.
 refusals_total Answers that sent a client of this TM to another TM.
 replica_lag_entries Entries that this TM knows of and has not applied.

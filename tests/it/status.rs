@@ -95,9 +95,15 @@ async fn the_cost_of_a_status_follows_its_limit_and_not_the_leases() {
     commit(&client, Transaction::new().read(key(1)).read(key(0))).await;
     let few = cost_with(2).await;
     for first in 0..10 {
-        commit(&client, (first..LEASES).step_by(10).map(key).fold(Transaction::new(), Transaction::read))
-            .await;
+        commit(
+            &client,
+            (first..LEASES).step_by(10).map(key).fold(Transaction::new(), |it, key| it.write(key, 0)),
+        )
+        .await;
     }
+    // The keys within range leases are counted at each tick.
+    crate::harness::until("the count", async || cluster.tm_status("TM1").await.lease_count == LEASES as u64)
+        .await;
     let many = cost_with(LEASES).await;
     assert!(many < 3 * few + 20, "{few} ticks with 2 leases, and {many} with {LEASES}");
 }

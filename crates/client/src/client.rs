@@ -11,6 +11,7 @@ use dadtkv_proto::v1::BadStamp;
 use tokio::time::{Instant, sleep};
 
 use crate::connection::{Connection, Pages};
+use crate::contention::Contention;
 use crate::extensions::Support;
 use crate::heard::Heard;
 use crate::span::Span;
@@ -77,6 +78,7 @@ struct Shared {
     /// Known once a TM has said that there are several partitions.
     placement: OnceLock<Placement>,
     support: Support,
+    contention: Contention,
 }
 
 /// Where the id of a call comes from.
@@ -130,6 +132,7 @@ impl Client {
             connections: endpoints.into_iter().map(Connection::new).collect(),
             placement: OnceLock::new(),
             support: Support::default(),
+            contention: Contention::default(),
             options,
             created_at: Instant::now(),
         })))
@@ -207,6 +210,10 @@ impl Client {
 
     pub(crate) fn options(&self) -> &Options {
         &self.0.options
+    }
+
+    pub(crate) fn contention(&self) -> &Contention {
+        &self.0.contention
     }
 
     pub(crate) fn support(&self) -> &Support {

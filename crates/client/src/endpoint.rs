@@ -12,6 +12,9 @@ use crate::connection::{PING_AFTER, PING_TIMEOUT, root_cause};
 use crate::connector::{CONNECT_TIMEOUT, Connector};
 use crate::{SetupError, Tls, Trouble};
 
+/// The largest frame that a server may send. Each takes a system call, and HTTP/2's default of 16 KiB is less than many a page.
+const FRAME_BYTES: u32 = 256 << 10;
+
 /// Opens a channel with the given settings.
 type Connect =
     fn(transport::Endpoint) -> Pin<Box<dyn Future<Output = Result<Channel, transport::Error>> + Send>>;
@@ -125,7 +128,8 @@ impl Endpoint {
         let settings = Channel::builder(self.uri.clone())
             .origin(self.origin())
             .http2_keep_alive_interval(PING_AFTER)
-            .keep_alive_timeout(HYPER_PING_TIMEOUT);
+            .keep_alive_timeout(HYPER_PING_TIMEOUT)
+            .max_frame_size(FRAME_BYTES);
         (
             settings,
             Connector { address: self.address.clone(), tls: self.tls.clone(), ping_timeout, transfers },

@@ -9,6 +9,7 @@ use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::client::lock;
+use crate::contention::Kind;
 use crate::{Client, Error, Key, KeyRange, Outcome, Response, Transaction, TransactionId, Value};
 
 /// From how many reads on a transaction has their holder track them. Fewer are cheaper to send with every step.
@@ -41,6 +42,14 @@ pub(crate) struct State {
     pub(crate) workspace: Workspace,
     phase: Phase,
     may_have_claims: bool,
+    /// Set for an attempt of [`Client::run`] that takes no claims, until its first read.
+    pub(crate) run: Option<Run>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Run {
+    pub(crate) kind: Kind,
+    pub(crate) began: Instant,
 }
 
 #[derive(Clone, Debug)]
@@ -67,13 +76,13 @@ impl Client {
     /// # }
     /// ```
     pub fn begin(&self) -> Interactive {
-        Interactive::new(self, Workspace::new(Age(self.new_id())))
+        Interactive::new(self, Workspace::new(Age(self.new_id())), None)
     }
 }
 
 impl Interactive {
-    pub(crate) fn new(client: &Client, workspace: Workspace) -> Self {
-        let state = Mutex::new(State { workspace, phase: Phase::Open, may_have_claims: false });
+    pub(crate) fn new(client: &Client, workspace: Workspace, run: Option<Run>) -> Self {
+        let state = Mutex::new(State { workspace, phase: Phase::Open, may_have_claims: false, run });
         Interactive(Arc::new(Shared { client: client.clone(), state, used_at: Instant::now().into() }))
     }
 
@@ -81,7 +90,7 @@ impl Interactive {
     /// is run again this way becomes the oldest in time, and then cannot lose.
     pub async fn restart(&self) -> Interactive {
         self.abort().await;
-        Interactive::new(&self.0.client, self.0.state.lock().await.workspace.next_attempt())
+        Interactive::new(&self.0.client, self.0.state.lock().await.workspace.next_attempt(), None)
     }
 
     /// What `key` holds, or `None` if it is absent.
@@ -207,10 +216,22 @@ impl Interactive {
             Phase::Over(error) => return Err(error.clone()),
         }
         self.touch();
+        self.keep_claims(&mut state);
+        Ok(state)
+    }
+
+    /// Begins to renew the claims, if the attempt takes any.
+    pub(crate) fn keep_claims(&self, state: &mut State) {
         if state.workspace.takes_claims() && !std::mem::replace(&mut state.may_have_claims, true) {
             tokio::spawn(renew(Arc::downgrade(&self.0), self.0.client.clone(), state.workspace.renew_step()));
         }
-        Ok(state)
+    }
+
+    /// Another attempt without claims, if this one took none, and has lost to a write and not to a claim.
+    pub(crate) async fn second_try(&self, run: Run) -> Option<Interactive> {
+        let State { workspace, phase, .. } = &*self.0.state.lock().await;
+        let is_overtaken = matches!(phase, Phase::Over(Error::Conflict(AbortCause::ConditionFailed { .. })));
+        Some(Interactive::new(&self.0.client, workspace.second_try().filter(|_| is_overtaken)?, Some(run)))
     }
 
     pub(crate) fn client(&self) -> &Client {
@@ -236,6 +257,9 @@ impl Interactive {
         let client = &self.0.client;
         state.workspace.track_from((!client.support().is_lacking()).then_some(TRACKED_READS));
         while let Some(step) = make(&state.workspace) {
+            if self.take_early_turn(state, &step).await? {
+                continue;
+            }
             state.workspace.check_room(&step)?;
             let response = client.read_if_supported(&step).await;
             match self.note(state, response)? {

@@ -26,6 +26,7 @@ mod calls;
 mod client;
 mod connection;
 mod connector;
+mod contention;
 mod endpoint;
 mod error;
 mod extensions;

@@ -3,14 +3,18 @@
 use std::time::Duration;
 
 use dadtkv_core::retry::pause_after_conflict;
-use dadtkv_core::{AbortCause, Age, Workspace};
+use dadtkv_core::{AbortCause, Age, Claim, ClaimAction, Workspace};
 use tokio::time::{Instant, sleep};
 
-use crate::interactive::Phase;
+use crate::interactive::{Phase, Run, State};
 use crate::{Client, Error, Interactive, Outcome, Transaction};
 
 /// A TM that sends a turn back sooner than this has not kept it in line, which it cannot for a turn across partitions.
 const LEAST_WAIT_IN_LINE: Duration = Duration::from_millis(50);
+
+/// Two partitions may date a transaction with a wrong clock differently, and then two turns may wait for each other. So a turn
+/// drops its claims for a moment after this time. It keeps its age.
+const LONGEST_WAIT_WITH_CLAIMS: Duration = Duration::from_secs(2);
 
 /// After this many conflicts the line is not what the transaction needs, and it also pauses at random.
 const CONFLICTS_WITHOUT_PAUSE: u32 = 3;
@@ -20,8 +24,9 @@ impl Client {
     /// transaction of the same age, so that none starves.
     ///
     /// The first attempt takes no claims, so it costs one call for each read and one for the commit, and the first of two such
-    /// attempts to commit wins. It still loses to the claims of older transactions. After a conflict the transaction waits in
+    /// attempts to commit wins. It still loses to the claims of older transactions. After a second conflict, or one with a claim, the transaction waits in
     /// line by age, and claims what it reads. [`Options::claims_from_start`] has the older transaction win every conflict.
+    /// The line comes before `body` runs again, so `body` must not write its own transaction's keys in any other way.
     ///
     /// The writes of one run take effect, once. Whatever else `body` does happens on every run. If `body`
     /// fails or calls [`Interactive::abort`], nothing is committed and its result is returned.
@@ -75,9 +80,12 @@ impl Client {
         F: Future<Output = Result<T, E>>,
     {
         let (began, claims_from_start) = (Instant::now(), self.options().claims_from_start);
+        let kind = std::any::type_name::<F>();
         let mut transaction = match claims_from_start {
             true => self.begin(),
-            false => Interactive::new(self, Workspace::optimistic(Age(self.new_id()))),
+            false => {
+                Interactive::new(self, Workspace::optimistic(Age(self.new_id())), Some(Run { kind, began }))
+            }
         };
         let mut conflicts = 0_u32;
         loop {
@@ -99,42 +107,72 @@ impl Client {
             } else {
                 transaction.turn_step().await
             };
+            if let Some(Claim { action: ClaimAction::Write(written), .. }) =
+                turn.as_ref().filter(|_| conflicts == 1).and_then(|step| step.claim.as_ref())
+            {
+                written.iter().for_each(|key| self.contention().handle_loss(kind, key));
+            }
+            if conflicts == 1
+                && let Some(next) = transaction.second_try(Run { kind, began }).await
+            {
+                transaction = next;
+                continue;
+            }
             if turn.is_none() || conflicts > CONFLICTS_WITHOUT_PAUSE {
                 sleep(pause_after_conflict(conflicts, rand::random())).await;
             }
             transaction = transaction.restart().await;
             if let Some(step) = turn
-                && let Err(error) = Box::pin(self.wait_in_line(&transaction, step, began)).await
+                && let Err(error) = Box::pin(async {
+                    transaction.wait_in_line(&mut *transaction.open().await?, step, began).await
+                })
+                .await
             {
                 transaction.abort().await;
                 return Err(error.into());
             }
         }
     }
+}
 
-    /// Sends the turn `step` until no older transaction is ahead, and gives its reads to `transaction`.
-    async fn wait_in_line(
-        &self,
-        transaction: &Interactive,
-        step: Transaction,
-        began: Instant,
-    ) -> Result<(), Error> {
-        let mut state = transaction.open().await?;
+impl Interactive {
+    /// Waits in line before the first read of an optimistic attempt, if such attempts keep losing over a key of `step`.
+    pub(crate) async fn take_early_turn(&self, state: &mut State, step: &Transaction) -> Result<bool, Error> {
+        let Some(Run { kind, began }) = state.run.take() else { return Ok(false) };
+        let mut keys =
+            step.reads.iter().chain(step.extensions().page.as_ref().map(|query| query.range.start()));
+        let contended = keys.find(|key| self.client().contention().is_contended(kind, key));
+        let Some(turn) = contended.and_then(|key| state.workspace.early_turn_step(key)) else {
+            return Ok(false);
+        };
+        self.keep_claims(state);
+        let waited = Box::pin(self.wait_in_line(state, turn, began)).await;
+        self.note(state, waited).map(|()| true)
+    }
+
+    /// Sends the turn `step` until no older transaction is ahead, and takes its reads.
+    async fn wait_in_line(&self, state: &mut State, step: Transaction, began: Instant) -> Result<(), Error> {
+        let (client, mut claimed_at) = (self.client(), Instant::now());
         state.workspace.begin_turn(&step);
         for refusals in 1.. {
             let sent_at = Instant::now();
-            let Some(response) = self.read_if_supported(&step).await? else { break };
-            transaction.touch();
+            let Some(response) = client.read_if_supported(&step).await? else { break };
+            self.touch();
             match response.outcome {
                 Outcome::Committed { .. } => {
                     state.workspace.handle_response(step, &response);
                     break;
                 }
                 Outcome::Aborted { cause: cause @ AbortCause::Claimed(_), .. } => {
-                    if began.elapsed() >= self.options().conflict_timeout {
+                    if began.elapsed() >= client.options().conflict_timeout {
                         return Err(Error::Conflict(cause));
                     }
-                    if sent_at.elapsed() < LEAST_WAIT_IN_LINE {
+                    let steps_aside = claimed_at.elapsed() >= LONGEST_WAIT_WITH_CLAIMS;
+                    if steps_aside {
+                        drop(client.transact(&state.workspace.abort_step()).await);
+                        claimed_at = Instant::now();
+                    }
+                    if steps_aside || sent_at.elapsed() < LEAST_WAIT_IN_LINE {
                         sleep(pause_after_conflict(refusals, rand::random())).await;
                     }
                 }

@@ -35,6 +35,8 @@ struct Stream {
     pages: Box<Pages>,
     /// What has not been received, whose limit is the number of those keys.
     rest: Query,
+    /// Whether the scan uses only the released call, as its resumptions then do too.
+    is_plain: bool,
 }
 
 impl Client {
@@ -91,13 +93,22 @@ impl Scan {
     /// Streams `query`, as the scan of a `transaction` that has no writes.
     pub(crate) async fn begin(
         client: &Client,
-        mut transaction: Transaction,
+        transaction: Transaction,
         query: Query,
     ) -> Result<Self, Error> {
-        transaction.scan = Some(query.range.clone());
         // A cluster at format level 1 streams whole ranges, and the library can do the rest but reverse them.
         let is_plain = !query.is_reverse
             && (query == Query::forward(query.range.clone()) || client.support().is_lacking());
+        Self::begin_as(client, transaction, query, is_plain).await
+    }
+
+    async fn begin_as(
+        client: &Client,
+        mut transaction: Transaction,
+        query: Query,
+        is_plain: bool,
+    ) -> Result<Self, Error> {
+        transaction.scan = Some(query.range.clone());
         let streamed = client
             .stream(&transaction, (!is_plain).then_some(&query))
             .await
@@ -107,8 +118,12 @@ impl Scan {
                 let (covered, summary) = (query.range.clone(), pages.summary);
                 let most =
                     if query.projection == Projection::Count { 0 } else { query.limit.unwrap_or(u64::MAX) };
-                let stream =
-                    Stream { client: client.clone(), pages, rest: query.limit(most.min(summary.count)) };
+                let stream = Stream {
+                    client: client.clone(),
+                    pages,
+                    rest: query.limit(most.min(summary.count)),
+                    is_plain,
+                };
                 Ok(Scan {
                     covered,
                     summary,
@@ -150,7 +165,7 @@ impl Scan {
     pub(crate) async fn advance(&mut self) -> Result<Option<(Key, Item)>, Error> {
         let mut resumptions = 0;
         while self.page.len() == 0
-            && let Some(Stream { client, pages, rest }) = self.stream.as_deref_mut()
+            && let Some(Stream { client, pages, rest, is_plain }) = self.stream.as_deref_mut()
             && let Some(left @ 1..) = rest.limit
         {
             match pages.next().await {
@@ -166,7 +181,7 @@ impl Scan {
                     resumptions += 1;
                     let mut unchanged = Transaction::new();
                     unchanged.conditions.push(Condition::Range(self.covered.clone(), self.summary));
-                    self.stream = Scan::begin(client, unchanged, rest.clone()).await?.stream;
+                    self.stream = Scan::begin_as(client, unchanged, rest.clone(), *is_plain).await?.stream;
                 }
                 Err(trouble) => {
                     return Err(Error::GaveUp {

@@ -50,6 +50,9 @@ pub const RECALL_BYTES: usize = MIB;
 /// The most hints about ranges in a partition's lease views. Past it the oldest go, and their holders are guessed.
 pub(crate) const RANGE_HINTS: usize = 256;
 
+/// The largest range that a lease view gives a hint for. A longer one has none, so its keys are requested and not forwarded.
+pub(crate) const RANGE_HINT_BYTES: usize = 1024;
+
 /// Work of this many bytes takes long enough to be mistaken for a fault. A TM that has as much under way says so to the
 /// others, which then wait longer for it.
 pub(crate) const LOAD_BYTES: usize = MIB;
@@ -189,7 +192,12 @@ impl Limits {
         (self.lease_bytes / 64).min(16_384)
     }
 
-    /// The bytes of the read sets that a TM watches. Past it, the largest set goes, and its transaction sends its reads as
+    /// From how many bytes of values on the sender of a forwarded page says which of them it has.
+    pub(crate) fn known_page_bytes(&self) -> usize {
+        self.forward_bytes / 64
+    }
+
+    /// The bytes of the read sets that a TM watches. Past it, the least recently used goes, and its transaction sends its reads as
     /// conditions again.
     pub(crate) fn read_set_bytes(&self) -> usize {
         self.claim_bytes

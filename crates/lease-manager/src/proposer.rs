@@ -81,12 +81,14 @@ impl Proposer {
         Ok(())
     }
 
-    /// Proposes all that is ready, at the level of the table. `slot` is as in [`Batch::slot`].
+    /// Proposes all that is ready, at the cluster's `level`. A new leader may have heard of a rise, and have commands of the new
+    /// level, before its table has applied that rise. `slot` is as in [`Batch::slot`].
     pub(crate) async fn propose(
         &mut self,
         raft: &Raft,
         machine: &StateMachine,
         slot: Option<Slot>,
+        level: Level,
     ) -> Result<(), Error> {
         while self.in_flight.len() < PROPOSALS_IN_FLIGHT {
             let commands = self.backlog.take(self.batch_bytes);
@@ -95,7 +97,7 @@ impl Proposer {
             if commands.is_empty() && !epoch_is_due() {
                 break;
             }
-            let level = machine.read(|table| table.level());
+            let level = machine.read(|table| table.level()).max(level);
             self.submit(raft, Proposal::new(Batch::new(slot, commands), level)).await?;
         }
         Ok(())

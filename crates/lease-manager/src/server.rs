@@ -181,7 +181,7 @@ impl LeaseManager {
             let slot = per_slot_epochs.then_some(slot);
             self.propose_rise(slot).await?;
             if !awaits_first_rise {
-                self.proposer.propose(&self.raft, &self.machine, slot).await?;
+                self.proposer.propose(&self.raft, &self.machine, slot, self.network.level()).await?;
             }
         }
         self.elections.advance(role, slot).await?;

@@ -63,6 +63,12 @@ impl Open {
                 return Some(MOMENT);
             }
             Ending::Aborted(_) if self.turn.is_some() => world.env.coverage.hit(RarePath::TurnWaits),
+            Ending::Aborted(Some((AbortCause::ConditionFailed { .. }, _)))
+                if self.conflicts == 0
+                    && let Some(next) = self.session.second_try() =>
+            {
+                self.session = next
+            }
             Ending::Aborted(Some((cause, _))) if self.takes_turns => {
                 (self.session, self.turn) = self.session.next_attempt_in_line(cause)
             }
@@ -148,6 +154,12 @@ impl Client {
         if self.caller.is_idle() {
             self.caller.wait(world, Duration::ZERO);
         }
+    }
+
+    /// Sets the clock right. An open transaction has its age from the wrong one, and is abandoned.
+    pub(crate) fn correct_clock(&mut self) {
+        let clock = std::mem::take(&mut self.caller.clock);
+        self.open.take_if(|_| clock.wall_us != 0);
     }
 
     pub(crate) fn final_task_count(&self) -> usize {

@@ -92,6 +92,7 @@ paths! {
     RangeReleased: "a TM gives up a range, or a part of one",
     HolderPauses: "a holder stops writing for another TM's scan",
     PageRead: "a transaction reads a page or a count",
+    PageKnown: "a holder leaves out the values of a page that the forwarding TM has",
     RangeDeleted: "a range delete removes several keys",
     OutOfBounds: "an add passes its bounds",
     AbortGivesReads: "an abort gives the transaction's reads",
@@ -99,6 +100,7 @@ paths! {
     Untracked: "a holder no longer tracks a transaction's reads",
     TurnWaits: "a transaction is sent back to wait in line",
     GroupReserved: "a group of transactions reserves keys in another partition",
+    GroupOutOfOrder: "a group with a spare attempt leaves its home for last",
 }
 
 /// A count for each [`RarePath`].

@@ -95,6 +95,10 @@ impl Session {
         Self::on(self.workspace.next_attempt())
     }
 
+    pub(crate) fn second_try(&self) -> Option<Self> {
+        self.workspace.second_try().map(Self::on)
+    }
+
     /// The attempt after this one, which has lost for `cause`, and the step with which that waits in line.
     pub(crate) fn next_attempt_in_line(&self, cause: &AbortCause) -> (Self, Option<Transaction>) {
         let (mut next, turn) = (self.next_attempt(), self.workspace.turn_step(cause));

@@ -88,7 +88,7 @@ impl Trial {
         self.world.set_network(NetworkModel { latency, flush_time, ..NetworkModel::default() });
         if self.plan.is_upgraded {
             // Progress at the first format level needs right clocks. What the wrong ones have done stays.
-            self.clients.iter_mut().for_each(|client| client.caller.clock = Clock::default());
+            self.clients.iter_mut().for_each(Client::correct_clock);
             self.world.tm_ids().for_each(|tm| self.world.set_clock(tm, Clock::default()));
         }
         self.world.settle_members();

@@ -117,7 +117,8 @@ impl Queues {
             self.tolerant.extend(tolerates_holders.then_some(id));
         }
         // The hint does not wait for the grant, or the recalled holder would ask for its keys again.
-        exclusive.iter().for_each(|range| self.hints.insert(range, RangeHint { tm: id.tm, revision }));
+        let short = exclusive.iter().filter(|range| range.footprint_bytes() <= limits::RANGE_HINT_BYTES);
+        short.for_each(|range| self.hints.insert(range, RangeHint { tm: id.tm, revision }));
         while self.hints.len() > limits::RANGE_HINTS {
             let oldest = self.hints.iter().min_by_key(|(_, hint)| hint.revision).expect("there are hints").0;
             self.hints.remove(&oldest);

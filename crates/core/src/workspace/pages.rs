@@ -5,6 +5,9 @@ use std::collections::BTreeMap;
 use super::Workspace;
 use crate::{Key, KeyRange, Page, Query, Summary, Transaction, Value};
 
+/// How many keys more a page asks for if its transaction has deleted a part of the range, which may hide any number.
+const DELETED_RANGE_KEYS: u64 = 1024;
+
 /// What a page shows to its transaction.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -20,7 +23,8 @@ impl Workspace {
     pub fn page_step(&self, query: &Query) -> Transaction {
         // Each of the transaction's own deletions may hide one of the keys.
         let hidden = self.writes_in(&query.range).filter(|(_, value)| value.is_none()).count() as u64;
-        let limit = query.limit.map(|limit| limit.saturating_add(hidden));
+        let margin = if self.deleted.within(&query.range).next().is_some() { DELETED_RANGE_KEYS } else { 0 };
+        let limit = query.limit.map(|limit| limit.saturating_add(hidden + margin));
         self.reading_step(true).read_page(Query { limit, ..query.clone() })
     }
 

@@ -117,7 +117,7 @@ fn the_reads_of_an_abort_are_judged_as_those_of_a_commit() {
     };
     story(item(2, 1, 1)).passes();
     story(item(9, 1, 1)).fails(ViolationKind::WrongValue, &[1, 2]);
-    story(None).fails(ViolationKind::StaleRead, &[1, 2]);
+    story(None).fails(ViolationKind::HalfTransaction, &[1, 2]);
 }
 
 const FILE: &str = r#"{"format":"dadtkv-history","version":1}

@@ -31,7 +31,8 @@ fn a_range_lease_has_a_lane_and_is_named_as_the_holder_until_its_key_is_carved_o
     draft.grant(200, "TM2", "B.new").waits(200, "TM2", Awaited::Majority).waits(203, "TM2", Awaited::Nothing);
     draft.read(300, 500, &["B.new"]).waits(301, "TM3", Awaited::Lease).seal(400, 450, FenceCause::Silent);
     draft.grant(490, "TM3", "B.new").waits(490, "TM3", Awaited::Nothing);
-    let mut sentences = sentences(&mut draft);
+    let mut sentences =
+        Vec::from_iter(sentences(&mut draft).iter().map(|it| it[..=it.find(". ").unwrap()].to_owned()));
     sentences.sort();
     assert_eq!(
         sentences,

@@ -24,6 +24,7 @@ pub(super) fn see_output(output: &Output, coverage: &mut Coverage) {
                     Some(TwoPhaseStep::Ask(_)) => hit(RarePath::IntentAskedAbout),
                     Some(TwoPhaseStep::Abandon(_)) => hit(RarePath::AttemptAbandoned),
                     Some(TwoPhaseStep::Reserve(_)) => hit(RarePath::GroupReserved),
+                    Some(TwoPhaseStep::Conclude(it)) if it.is_out_of_order => hit(RarePath::GroupOutOfOrder),
                     Some(_) => {}
                 }
             }

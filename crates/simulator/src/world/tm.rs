@@ -203,6 +203,7 @@ impl Tm {
             for (_, result) in results {
                 env.coverage.hit(match result {
                     _ if *nonce != process.nonce => RarePath::LateResult,
+                    CallResult::EndedAsKnown(_) => RarePath::PageKnown,
                     CallResult::Refused => RarePath::ForwardRefused,
                     _ => RarePath::ForwardRuns,
                 });

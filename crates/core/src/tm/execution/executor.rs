@@ -13,7 +13,7 @@ use std::time::Duration;
 use super::claims::Claims;
 use super::dates::{Arrival, Rank};
 use super::evaluate::{Effects, claim_updates, details_of, evaluate};
-use super::group::OtherPartitions;
+use super::other_partitions::OtherPartitions;
 use super::stamps::{check_stamp, too_old};
 use super::uncommitted::Uncommitted;
 use super::view::View;

@@ -6,51 +6,10 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
-
 use super::executor::Executor;
-use crate::tm::format::{Fingerprint, MemberWrites};
-use crate::{Item, Key, PartitionId, Placement, Response, Transaction, TransactionId, Value, Version};
-
-/// The keys of a group that live outside its home partition.
-pub(crate) struct OtherPartitions<'a> {
-    placement: &'a Placement,
-    home: PartitionId,
-    /// What the keys hold after the members that have run.
-    pub(super) items: HashMap<Key, Option<Item>>,
-    /// What those members have written, in their order.
-    pub(crate) writes: Vec<MemberWrites>,
-}
-
-impl<'a> OtherPartitions<'a> {
-    pub(crate) fn new(placement: &'a Placement, home: PartitionId, reads: &[(Key, Option<Item>)]) -> Self {
-        OtherPartitions { placement, home, items: reads.iter().cloned().collect(), writes: Vec::new() }
-    }
-
-    /// Takes those of the `writes` of the member `id` that are not the home's.
-    pub(super) fn take_writes(
-        &mut self,
-        id: TransactionId,
-        version: Version,
-        writes: &mut Vec<(Key, Option<Value>)>,
-    ) {
-        let first = self.writes.len();
-        writes.retain(|write @ (key, value)| {
-            let partition = self.placement.of_key(key);
-            if partition != self.home {
-                self.items
-                    .insert(key.clone(), value.clone().map(|value| Item { value, version, writer: id }));
-                match self.writes[first..].iter_mut().find(|it| it.partition == partition) {
-                    Some(share) => share.writes.push(write.clone()),
-                    None => {
-                        self.writes.push(MemberWrites { partition, id, version, writes: vec![write.clone()] })
-                    }
-                }
-            }
-            partition == self.home
-        });
-    }
-}
+use super::other_partitions::OtherPartitions;
+use crate::tm::format::Fingerprint;
+use crate::{Response, Transaction, TransactionId};
 
 impl Executor<'_> {
     /// Runs one member, whose keys here no intent is in the way of. `None` means that it has not run, and would have been
@@ -65,12 +24,15 @@ impl Executor<'_> {
         if transaction.is_read_only() {
             return Some(self.run(id, transaction, None, Some(elsewhere)));
         }
+        // Even a refusal of its id would be an outcome, which that attempt could contradict.
+        if is_begun {
+            return None;
+        }
         let fingerprint = Some(Fingerprint::of(transaction));
         if let Some((response, _)) = self.recall(id, fingerprint).ok()? {
             return Some(response);
         }
-        let may_run =
-            !is_begun && self.check_new_record(id).is_ok() && self.check_claims(id, transaction).is_ok();
+        let may_run = self.check_new_record(id).is_ok() && self.check_claims(id, transaction).is_ok();
         may_run.then(|| self.run(id, transaction, fingerprint, Some(elsewhere)))
     }
 }

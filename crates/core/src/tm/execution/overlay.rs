@@ -9,7 +9,6 @@ use std::hash::{Hash, Hasher};
 
 use foldhash::HashMap;
 
-use super::view::View;
 use crate::range_map::RangeMap;
 use crate::tm::format::{
     Attempt, Committed, Executed, Fingerprint, RetryRecord, TwoPhaseChange, TwoPhaseKey, TwoPhaseRow,
@@ -48,10 +47,6 @@ pub(crate) struct Source {
 }
 
 impl Overlay {
-    pub(crate) fn view<'a>(&'a self, store: &'a Store) -> View<'a> {
-        View { overlay: self, store, elsewhere: None, source: Source::default() }
-    }
-
     /// What the retry records say of the request with `id` and `fingerprint`, and the entry that this waits for.
     pub(crate) fn recall(
         &self,

@@ -14,6 +14,8 @@ use crate::{Key, KeyRange, Transaction};
 pub(crate) struct ReadSets {
     sets: BTreeMap<u64, ReadSet>,
     last_number: u64,
+    /// The sets in the order of their last use. Nobody says when a transaction is over, so the first ones make room.
+    by_use: BTreeSet<(Duration, u64)>,
     /// Each watched key, with the number of a set that has it.
     keys: BTreeSet<(Key, u64)>,
     /// Each watched range, in the same way. Every write is compared with all of them, so there are few.
@@ -49,7 +51,8 @@ impl ReadSets {
             self.last_number
         });
         let set = self.sets.get_mut(&number)?;
-        set.used_at = now;
+        self.by_use.remove(&(std::mem::replace(&mut set.used_at, now), number));
+        self.by_use.insert((now, number));
         for key in step.observed_keys().filter(|key| self.keys.insert(((*key).clone(), number))) {
             set.keys.push(key.clone());
             set.size_bytes += 2 * key.footprint_bytes();
@@ -60,8 +63,7 @@ impl ReadSets {
             self.end([number]);
         }
         while self.size_bytes > limits.read_set_bytes() {
-            let largest = self.sets.iter().max_by_key(|(_, set)| set.size_bytes).map(|(number, _)| *number);
-            self.end(largest);
+            self.end(self.by_use.first().map(|(_, number)| *number));
         }
         self.contains(number).then_some(number)
     }
@@ -91,14 +93,15 @@ impl ReadSets {
 
     /// Ends the sets that no step has used for as long as claims last.
     pub(crate) fn expire(&mut self, limits: &Limits, now: Duration) {
-        let idle = self.sets.iter().filter(|(_, set)| now - set.used_at >= limits.claim_lifetime);
-        self.end(Vec::from_iter(idle.map(|(number, _)| *number)));
+        let idle = self.by_use.iter().take_while(|(used_at, _)| now - *used_at >= limits.claim_lifetime);
+        self.end(Vec::from_iter(idle.map(|(_, number)| *number)));
     }
 
     fn end(&mut self, numbers: impl IntoIterator<Item = u64>) {
         for number in numbers {
             let set = self.sets.remove(&number).expect("a set ends once");
             self.size_bytes -= set.size_bytes;
+            self.by_use.remove(&(set.used_at, number));
             set.keys.into_iter().for_each(|key| _ = self.keys.remove(&(key, number)));
             self.ranges.retain(|(_, other)| *other != number);
         }

@@ -33,6 +33,8 @@ struct OpenEntry {
     claims: Vec<ClaimUpdate>,
     two_phase: Vec<TwoPhaseChange>,
     size_bytes: usize,
+    /// How many of those bytes are for claims.
+    claim_bytes: usize,
 }
 
 impl Uncommitted {
@@ -73,6 +75,11 @@ impl Uncommitted {
         self.open.size_bytes
     }
 
+    /// Whether the open entry has nothing but changes to claims, which no answer waits for.
+    pub(crate) fn has_only_claims(&self) -> bool {
+        self.open.size_bytes == self.open.claim_bytes
+    }
+
     pub(crate) fn unapplied_bytes(&self) -> usize {
         self.unapplied_bytes
     }
@@ -101,6 +108,7 @@ impl Uncommitted {
 
     pub(super) fn log_claims(&mut self, update: ClaimUpdate) {
         self.open.size_bytes += update.footprint_bytes();
+        self.open.claim_bytes += update.footprint_bytes();
         self.open.claims.push(update);
     }
 
@@ -138,7 +146,7 @@ impl Uncommitted {
 
     /// Ends the open entry. `after` is what this TM has applied, and `time_ns` its quorum time.
     pub(crate) fn close_entry(&mut self, after: Frontier, time_ns: Option<u64>) -> Entry {
-        let OpenEntry { transactions, claims, two_phase, size_bytes } = std::mem::take(&mut self.open);
+        let OpenEntry { transactions, claims, two_phase, size_bytes, .. } = std::mem::take(&mut self.open);
         self.closed_length += 1;
         self.unapplied.push_back((self.closed_length, size_bytes));
         self.unapplied_bytes += size_bytes;

@@ -15,6 +15,12 @@ pub(crate) struct View<'a> {
     pub(crate) source: Source,
 }
 
+impl Overlay {
+    pub(crate) fn view<'a>(&'a self, store: &'a Store) -> View<'a> {
+        View { overlay: self, store, elsewhere: None, source: Source::default() }
+    }
+}
+
 impl<'a> View<'a> {
     pub(crate) fn get(&mut self, key: &Key) -> Option<Item> {
         if let Some(item) = self.elsewhere.and_then(|items| items.get(key)) {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::step::{Pin, StepResult, TwoPhaseStep};
 use crate::level::cbor;
-use crate::{KeyRange, Response, ServerId, Transaction, TransactionId};
+use crate::{Key, KeyRange, Response, ServerId, Transaction, TransactionId, Version};
 
 /// Something for a TM to run under leases.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
@@ -20,19 +20,23 @@ pub struct Work {
     #[n(1)] pub transaction: Transaction,
     /// The step of a two-phase commit that this work is, unless it is a whole transaction.
     #[n(2)] pub step: Option<Box<TwoPhaseStep>>,
+    /// With a forward, the keys and versions of its page in the sender's own replica.
+    #[n(3)] pub known_items: Option<Vec<(Key, Version)>>,
 }
 
 impl Work {
     pub(crate) fn whole(id: TransactionId, transaction: Transaction) -> Self {
-        Work { id, transaction, step: None }
+        Work { id, transaction, step: None, known_items: None }
     }
 
     pub(crate) fn step(id: TransactionId, transaction: Transaction, step: TwoPhaseStep) -> Self {
-        Work { id, transaction, step: Some(Box::new(step)) }
+        Work { id, transaction, step: Some(Box::new(step)), known_items: None }
     }
 
     pub(crate) fn size_bytes(&self) -> usize {
-        self.transaction.footprint_bytes() + self.step.as_ref().map_or(0, |step| step.footprint_bytes())
+        self.transaction.footprint_bytes()
+            + self.known_items.iter().flatten().map(|(key, _)| key.footprint_bytes()).sum::<usize>()
+            + self.step.as_ref().map_or(0, |step| step.footprint_bytes())
     }
 }
 
@@ -82,12 +86,16 @@ pub enum CallResult {
     #[n(8)] Pinned(#[cbor(n(0), with = "cbor::shared")] Arc<Response>, #[n(1)] Pin),
     /// The forward is refused, because its TM should take over the lease on this range.
     #[n(9)] Moved(#[n(0)] KeyRange),
+    /// The transaction ended, and its page has exactly the [known items](Work::known_items), which are left out.
+    #[n(10)] EndedAsKnown(#[cbor(n(0), with = "cbor::shared")] Arc<Response>),
 }
 
 impl CallResult {
     pub(crate) fn footprint_bytes(&self) -> usize {
         match self {
-            Self::Ended(response) | Self::Pinned(response, _) => response.footprint_bytes(),
+            Self::Ended(response) | Self::EndedAsKnown(response) | Self::Pinned(response, _) => {
+                response.footprint_bytes()
+            }
             Self::Stepped(result) => result.footprint_bytes(),
             _ => size_of::<Self>(),
         }

@@ -6,6 +6,7 @@ use minicbor::{Decode, Encode};
 
 use super::retry_record::RetryRecord;
 use super::two_phase::TwoPhaseChange;
+use super::writes::{Committed, writes_bytes};
 use crate::level::cbor;
 use crate::{
     Access, Age, Frontier, Generation, Item, Key, KeyRange, Outcome, Position, Response, TransactionId,
@@ -125,33 +126,6 @@ pub struct Executed {
     #[cbor(n(2), with = "cbor::exact_list")] pub writes: Vec<(Key, Option<Value>)>,
     /// The ranges that were emptied before those writes.
     #[n(3)] pub range_deletes: Option<Vec<KeyRange>>,
-}
-
-/// The writes that one transaction made in this partition.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Committed<'a> {
-    pub(crate) id: TransactionId,
-    pub(crate) version: Version,
-    /// The ranges that were emptied first.
-    pub(crate) range_deletes: &'a [KeyRange],
-    /// The value left in each key, with `None` for a deletion.
-    pub(crate) writes: &'a [(Key, Option<Value>)],
-}
-
-impl<'a> Committed<'a> {
-    /// Each key that was written, with what it holds afterwards.
-    pub(crate) fn items(self) -> impl Iterator<Item = (&'a Key, Option<Item>)> {
-        let item = move |value| Item { value, version: self.version, writer: self.id };
-        self.writes.iter().map(move |(key, value)| (key, value.clone().map(item)))
-    }
-}
-
-/// About how much memory `writes` take.
-pub(super) fn writes_bytes(writes: &[(Key, Option<Value>)]) -> usize {
-    writes
-        .iter()
-        .map(|(key, value)| key.footprint_bytes() + value.as_ref().map_or(0, Value::size_bytes))
-        .sum()
 }
 
 impl Executed {

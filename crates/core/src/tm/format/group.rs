@@ -2,11 +2,9 @@
 
 use minicbor::{Decode, Encode};
 
-use super::entry::{Committed, writes_bytes};
 use super::two_phase::Attempt;
-use crate::level::cbor;
 use crate::outcome::reads_bytes;
-use crate::{Item, Key, PartitionId, Transaction, TransactionId, Value, Version};
+use crate::{Item, Key, PartitionId, Transaction, TransactionId, Version};
 
 /// What a participant found when it reserved its keys for a group.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
@@ -36,21 +34,9 @@ pub struct Conclusion {
     #[n(3)] pub as_of: Version,
     /// The other participants, each with the keys of its intent.
     #[n(4)] pub parts: Vec<(PartitionId, Vec<Key>)>,
-}
-
-/// What one member of a group writes in a partition that is not the home.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
-#[non_exhaustive]
-#[rustfmt::skip]
-pub struct MemberWrites {
-    /// The partition.
-    #[n(0)] pub partition: PartitionId,
-    /// The member.
-    #[n(1)] pub id: TransactionId,
-    /// The version of the member's writes.
-    #[n(2)] pub version: Version,
-    /// The value left in each key, with `None` for a deletion.
-    #[cbor(n(3), with = "cbor::exact_list")] pub writes: Vec<(Key, Option<Value>)>,
+    /// Whether the group has intents in partitions that come after the home, and none there. To wait for an intent at the home
+    /// could then deadlock, so the home declines instead.
+    #[n(5)] pub is_out_of_order: bool,
 }
 
 impl Reservation {
@@ -65,16 +51,5 @@ impl Conclusion {
         let values = self.reads.iter().flat_map(|(_, item)| item).map(|item| item.value.size_bytes());
         let keys = self.parts.iter().flat_map(|(_, keys)| keys).map(Key::footprint_bytes);
         members.chain(values).chain(keys).sum()
-    }
-}
-
-impl MemberWrites {
-    pub(crate) fn committed(&self) -> Committed<'_> {
-        Committed { id: self.id, version: self.version, range_deletes: &[], writes: &self.writes }
-    }
-
-    /// About how much memory all of `list` takes.
-    pub(crate) fn footprint_bytes(list: &[MemberWrites]) -> usize {
-        list.iter().map(|it| size_of::<Self>() + writes_bytes(&it.writes)).sum()
     }
 }

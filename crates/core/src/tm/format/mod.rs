@@ -15,13 +15,14 @@ mod retry_record;
 mod step;
 mod stored;
 mod two_phase;
+mod writes;
 
 pub use call::{Call, CallNumber, CallResult, Work};
 pub use disk::{Chunk, Cursor, DiskRecord, Head};
+pub(crate) use entry::Logged;
 pub use entry::{ClaimChange, ClaimUpdate, Entry, EntryBatch, Executed};
-pub(crate) use entry::{Committed, Logged};
 pub use fingerprint::Fingerprint;
-pub use group::{Conclusion, MemberWrites, Reservation};
+pub use group::{Conclusion, Reservation};
 pub use message::{Load, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, StampBounds, TransferId};
 pub use retry_record::RetryRecord;
 pub use step::{Pin, StepResult, TwoPhaseStep, Vote};
@@ -30,3 +31,5 @@ pub use two_phase::{
     Attempt, Decision, DecisionRecord, Intent, IntentExtensions, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord,
     TwoPhaseRow,
 };
+pub(crate) use writes::Committed;
+pub use writes::MemberWrites;

@@ -6,8 +6,9 @@ use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use super::fingerprint::Fingerprint;
-use super::group::{Conclusion, MemberWrites, Reservation};
+use super::group::{Conclusion, Reservation};
 use super::two_phase::{Attempt, Decision, DecisionRecord};
+use super::writes::MemberWrites;
 use crate::lease::Nonce;
 use crate::level::cbor;
 use crate::outcome::reads_bytes;

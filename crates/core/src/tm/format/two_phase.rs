@@ -5,10 +5,9 @@ use std::sync::Arc;
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
-use super::entry::Committed;
 use super::fingerprint::Fingerprint;
-use super::group::MemberWrites;
 use super::retry_record::RetryRecord;
+use super::writes::{Committed, MemberWrites};
 use crate::level::cbor;
 use crate::{
     AbortCause, Frontier, Key, KeyRange, Outcome, PartitionId, Response, TmId, TransactionId, Value, Version,

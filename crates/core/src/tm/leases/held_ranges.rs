@@ -12,6 +12,8 @@ use crate::{Key, KeyRange, TmId};
 
 /// The most keys within ranges whose usage is kept. Past it all are forgotten, and those that are still used come back.
 const USAGES: usize = 32_768;
+/// With each so many usages, one more use is passed over between two that are taken.
+const USAGES_PER_STEP: usize = 1024;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct HeldRanges {
@@ -20,6 +22,8 @@ pub(super) struct HeldRanges {
     usage: BTreeMap<Sequence, Usage>,
     /// The usage of the keys that forwards have named lately, so that a key which one TM keeps using can be carved out.
     key_usage: HashMap<Key, Usage>,
+    /// How many uses of other keys have been passed over since one was last taken into `key_usage`.
+    passed_over: usize,
 }
 
 impl HeldRanges {
@@ -36,13 +40,19 @@ impl HeldRanges {
         demand.handle_use(now, self.usage.get_mut(grant).expect("a grant has a usage"), source);
         if let Some(usage) = self.key_usage.get_mut(key) {
             demand.handle_use(now, usage, source);
-        } else if source != me {
+        } else if source != me && self.is_sampled() {
             if self.key_usage.len() >= USAGES {
                 self.key_usage.clear();
             }
             self.key_usage.insert(key.clone(), Usage::first_seen(source, now));
         }
         true
+    }
+
+    /// The more keys have a usage, the fewer new ones get one. A key that is used often still does soon.
+    fn is_sampled(&mut self) -> bool {
+        self.passed_over = (self.passed_over + 1) % (1 + self.key_usage.len() / USAGES_PER_STEP);
+        self.passed_over == 0
     }
 
     /// What should move to `source`, if `key` is in a range lease.

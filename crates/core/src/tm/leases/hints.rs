@@ -26,6 +26,12 @@ pub(crate) struct Hints {
 }
 
 impl Hints {
+    /// The range lease with `key` that a TM other than `me` seems to have.
+    pub(crate) fn range_of_other(&self, me: TmId, key: &Key) -> Option<KeyRange> {
+        self.ranges.get(key).filter(|hint| hint.tm != me)?;
+        self.ranges.range_of(key)
+    }
+
     /// Takes note that `tm` has requested `keys`, and forgets other keys until at most `most_bytes` are left.
     pub(crate) fn handle_wanted(&mut self, most_bytes: usize, tm: TmId, keys: Vec<Key>) {
         for key in keys {

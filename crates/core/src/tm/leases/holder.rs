@@ -23,7 +23,6 @@ use super::internal::is_internal_lease;
 use super::neighbours::Neighbours;
 use super::releases::{Releases, TRACED_EVENT_KEYS};
 use super::requested::{Granted, LeaseRequest, Requested};
-use super::requester::RangePolicy;
 use crate::lease::Sequence;
 use crate::lease::format::{Command, LeaseView, Operation};
 use crate::limits::Limits;
@@ -51,6 +50,16 @@ pub(crate) struct Holder {
     /// What has stopped being held since [`take_lost`](Self::take_lost) was last called.
     lost: (Vec<Key>, Vec<KeyRange>),
     granted_version: Version,
+}
+
+/// What a TM uses range leases for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RangePolicy {
+    /// The TM takes a range lease only to delete the range, and gives it back at once. Every key then has a lease of its
+    /// own, which is all that format level 1 knows, and what a scenario with per-slot epochs shows.
+    OnlyForDeletes,
+    /// The TM also asks for the ranges that it keeps using, and keeps them.
+    Keep,
 }
 
 /// How far a TM has got toward holding the lease on a key.
@@ -300,6 +309,13 @@ impl Holder {
     /// The keys and ranges that have stopped being held since the last call.
     pub(crate) fn take_lost(&mut self) -> (Vec<Key>, Vec<KeyRange>) {
         std::mem::take(&mut self.lost)
+    }
+
+    /// Whether a lease waits for the log to be committed, so that it can go back.
+    pub(crate) fn is_releasing(&self) -> bool {
+        !self.releases.keys.is_empty()
+            || !self.releases.exclusive.is_empty()
+            || !self.releases.shared.is_empty()
     }
 
     /// Proposes the releases whose entries are committed.

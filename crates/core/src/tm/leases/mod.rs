@@ -19,8 +19,8 @@ mod takeover;
 
 pub(crate) use demand::Move;
 pub(crate) use hints::Hints;
-pub(crate) use holder::{Grant, Holder, OtherHolders, Possession};
+pub(crate) use holder::{Grant, Holder, OtherHolders, Possession, RangePolicy};
 pub use internal::is_internal_lease;
 pub(crate) use internal::{lease_on_decisions, lease_on_pauses, lease_on_ranges};
-pub(crate) use requester::{RangePolicy, Wish};
+pub(crate) use requester::Wish;
 pub(crate) use takeover::{Backoff, Takeover};

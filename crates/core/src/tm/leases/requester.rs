@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use super::hints::Hints;
-use super::holder::Holder;
+use super::holder::{Holder, RangePolicy};
 use super::internal::lease_on_pauses;
 use super::requested::Leases;
 use crate::lease::Sequence;
@@ -22,16 +22,6 @@ pub(crate) struct Wish<'a> {
     pub(crate) asks_for_all: bool,
     /// Whether the transaction can read its ranges while other TMs hold keys there.
     pub(crate) tolerates_holders: bool,
-}
-
-/// What a TM uses range leases for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum RangePolicy {
-    /// The TM takes a range lease only to delete the range, and gives it back at once. Every key then has a lease of its
-    /// own, which is all that format level 1 knows, and what a scenario with per-slot epochs shows.
-    OnlyForDeletes,
-    /// The TM also asks for the ranges that it keeps using, and keeps them.
-    Keep,
 }
 
 impl Holder {

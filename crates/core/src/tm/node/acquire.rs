@@ -7,10 +7,12 @@ use crate::lease::format::Operation;
 use crate::tm::leases::Wish;
 use crate::tm::output::Unavailable;
 use crate::tm::requests::{KeyLocations, Request, State};
-use crate::{Awaited, ServerId};
+use crate::{Awaited, KeyRange, ServerId, Tracking};
 
 /// A page asks for the leases of this many keys more than it would list now, since some may be gone when the grant comes.
 const PAGE_MARGIN_KEYS: u64 = 64;
+/// How many keys a long transaction takes out of another TM's range lease at a time.
+const READ_AHEAD_KEYS: usize = 256;
 
 impl Node {
     pub(super) fn acquire(&mut self) {
@@ -66,10 +68,23 @@ impl Node {
         let leased = self.leased_form(request, PAGE_MARGIN_KEYS);
         Wish {
             transaction: leased.map_or(Cow::Borrowed(request.transaction()), Cow::Owned),
-            moved: request.moved.as_deref().cloned(),
+            moved: request.moved.as_deref().cloned().or_else(|| self.read_ahead(request)),
             asks_for_all: request.asks_for_all,
             tolerates_holders: request.transaction().is_read_only() && !request.avoids_pause,
         }
+    }
+
+    /// A tracked step stays with its read set. If its key is in another TM's range lease, the next keys are likely to follow,
+    /// and should not take a round of consensus each.
+    fn read_ahead(&self, request: &Request) -> Option<KeyRange> {
+        let step = request.transaction();
+        let key = step
+            .reads
+            .first()
+            .filter(|_| matches!(step.extensions().tracking, Some(Tracking::Continue(_))))?;
+        let rest =
+            self.router.hints.range_of_other(self.members.me, key)?.intersection(&KeyRange::starting_at(key));
+        Some(rest.through(self.replica.store().keys_in(rest.clone(), false).take(READ_AHEAD_KEYS).last()?))
     }
 
     /// Begins to seal the logs that this TM waits for in vain.

@@ -1,19 +1,10 @@
 //! What a TM says of the leases that it holds.
 
-use std::time::Duration;
-
-use super::parts::Node;
+use super::parts::{KeysInRanges, Node};
 use crate::{Key, KeyRange};
 
 /// The keys within range leases are counted at every tick, or at every second one past this many ranges, and so on.
 const RANGES_PER_TICK: usize = 1024;
-
-/// How many present keys a TM holds only within range leases, and when they were counted.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct KeysInRanges {
-    count: usize,
-    counted_at: Duration,
-}
 
 impl Node {
     /// The keys that this TM would execute on without asking, in order. Of those within a range lease, only the present ones

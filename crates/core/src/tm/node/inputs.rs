@@ -19,6 +19,10 @@ use crate::{Awaited, LmId, ServerId, Transaction, TransactionId};
 impl Node {
     /// The next thing for the driver to do.
     pub fn poll_output(&mut self) -> Option<Output> {
+        // What the inputs have brought goes first, so that the disk writes new entries while the pass applies older ones.
+        if let Some(output) = self.outbox.poll() {
+            return Some(output);
+        }
         while self.status.needs_pass || self.outbox.has_message_to_self() {
             while let Some(message) = self.outbox.poll_message_to_self() {
                 self.handle_peer(self.members.me, message);

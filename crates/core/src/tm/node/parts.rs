@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::holdings::KeysInRanges;
 use crate::lease::Nonce;
 use crate::limits::Limits;
 use crate::membership::Membership;
@@ -164,4 +163,11 @@ impl Node {
     pub(super) fn has_quorum(&self) -> bool {
         self.status.had_quorum == Some(true)
     }
+}
+
+/// How many present keys a TM holds only within range leases, and when they were counted.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct KeysInRanges {
+    pub(super) count: usize,
+    pub(super) counted_at: Duration,
 }

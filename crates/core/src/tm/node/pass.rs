@@ -139,8 +139,20 @@ impl Node {
         );
     }
 
+    /// An entry costs each replica a message and a share of a flush, so it stays open while closing it would gain nothing: as
+    /// long as the entry before it is being flushed, and until the next tick if it only has claims.
+    fn holds_entry_open(&self) -> bool {
+        let Some(own) = &self.own else { return false };
+        let is_awaited = own.holder.is_releasing()
+            || own.pauses.owes_answer()
+            || self.status.ticked_at == self.clock.now();
+        own.writer.awaits_flush(&self.replica) || (own.uncommitted.has_only_claims() && !is_awaited)
+    }
+
     fn replicate(&mut self) {
-        self.close_entry(1);
+        if !self.holds_entry_open() {
+            self.close_entry(1);
+        }
         if let Some(own) = &mut self.own {
             own.writer.replicate(&self.replica, &self.members, &mut self.outbox, self.clock.now());
         }

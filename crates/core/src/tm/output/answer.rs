@@ -58,7 +58,11 @@ impl Answer {
             CallResult::BadStamp { expired, good_stamp_ns, clock_ns } => {
                 Answer::BadStamp { expired, good_stamp_ns, clock_ns }
             }
-            CallResult::Refused | CallResult::Moved(_) | CallResult::Stepped(_) | CallResult::Working => {
+            CallResult::Refused
+            | CallResult::EndedAsKnown(_)
+            | CallResult::Moved(_)
+            | CallResult::Stepped(_)
+            | CallResult::Working => {
                 return None;
             }
         })

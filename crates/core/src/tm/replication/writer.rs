@@ -46,6 +46,12 @@ impl Writer {
         self.followers[tm.index()].held()
     }
 
+    /// Whether the last entry is neither committed nor on this TM's own disk, so that a further one would wait for a flush.
+    pub(crate) fn awaits_flush(&self, replica: &Replica) -> bool {
+        let me = self.log.tm;
+        self.last.length > self.held_by(me).max(replica.copy(me).decided().length).max(self.base)
+    }
+
     /// The bytes that were sent to `tm`, and that it has neither acknowledged nor missed.
     pub(crate) fn bytes_in_flight(&self, replica: &Replica, tm: TmId) -> usize {
         self.followers

@@ -24,6 +24,7 @@
 //! turned away. When this TM's log closes, every request that depended on that log becomes `Ready` again.
 
 mod intent_queue;
+mod known_page;
 mod queues;
 mod replies;
 mod request;

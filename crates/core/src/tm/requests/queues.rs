@@ -17,6 +17,9 @@ use crate::tm::state::{Recall, Store};
 use crate::tm::two_phase::{CommitId, CommitUpdate, TakenStep};
 use crate::{Age, Awaited, ServerId, TmId, Transaction};
 
+/// After so many waits for a pause, a TM has more scans than pauses can serve, and the request recalls its leases instead.
+const PAUSE_WAITS: u8 = 4;
+
 /// What an admitted request waits for. `entry` is the length up to which this TM's log must be committed.
 pub(crate) enum State {
     /// The next pass looks at the request, and executes it, forwards it or asks for its leases.
@@ -95,7 +98,11 @@ impl Requests {
             State::Forwarded(to) => _ = self.forwarded.start(now, to, request),
             State::AwaitingRoom { bytes } => self.awaiting_room.push_back((bytes, request)),
             State::AwaitingLease(sequence) => self.awaiting_lease.entry(sequence).or_default().push(request),
-            State::AwaitingPause => self.awaiting_pause.push(request),
+            State::AwaitingPause => {
+                request.pause_waits += 1;
+                request.avoids_pause |= request.pause_waits >= PAUSE_WAITS;
+                self.awaiting_pause.push(request);
+            }
             State::AwaitingTurn(age) => {
                 request.in_line_at.get_or_insert(now);
                 self.awaiting_turn.entry(age).or_default().push(request);
@@ -181,9 +188,12 @@ impl Requests {
             return;
         }
         for (number, result) in results {
-            let Some(request) = self.forwarded.end(number) else { continue };
+            let Some(mut request) = self.forwarded.end(number) else { continue };
             if let CallResult::Stepped(_) = result {
                 self.replies.reply_to_tm(outbox, request, result);
+            } else if let CallResult::EndedAsKnown(mut response) = result {
+                request.put_back_known_items(&mut response);
+                self.replies.reply(outbox, request, Answer::Ended(response));
             } else if let CallResult::Moved(range) = result {
                 self.ready.push(Request { moved: Some(Box::new(range)), ..request });
             } else if let Some(answer) = Answer::of_result(result) {

@@ -101,7 +101,7 @@ impl Replies {
         Some(request)
     }
 
-    pub(crate) fn reply(&mut self, outbox: &mut Outbox, mut request: Request, answer: Answer) {
+    pub(crate) fn reply(&mut self, outbox: &mut Outbox, mut request: Request, mut answer: Answer) {
         if matches!(answer, Answer::Ended(_) | Answer::Scanned(..) | Answer::Pinned(..)) {
             outbox.reach(CrashPoint::BeforeReply);
         }
@@ -114,6 +114,10 @@ impl Replies {
             });
         }
         let is_forward = request.forwarded_by().is_some();
+        let is_known = match &mut answer {
+            Answer::Ended(response) if is_forward => request.leave_out_known_items(response),
+            _ => false,
+        };
         let result = match answer {
             // The bound on uncommitted entries covers the results of writes. Nothing covers those of reads.
             Answer::Ended(response)
@@ -121,6 +125,7 @@ impl Replies {
             {
                 CallResult::Refused
             }
+            Answer::Ended(response) if is_known => CallResult::EndedAsKnown(response),
             Answer::Ended(response) => CallResult::Ended(response),
             Answer::Scanned(response, snapshot) if !self.is_large(&response) => {
                 CallResult::Pinned(response, self.pin(outbox, snapshot))

@@ -8,7 +8,7 @@ use crate::tm::cluster::{Clock, Members};
 use crate::tm::execution::Arrival;
 use crate::tm::format::{CallNumber, Fingerprint, Work};
 use crate::tm::output::{Outbox, Ticket};
-use crate::{Awaited, Event, KeyRange, Query, TmId, Transaction};
+use crate::{Awaited, Event, Item, Key, KeyRange, Query, TmId, Transaction};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Request {
@@ -35,6 +35,10 @@ pub(crate) struct Request {
     pub(crate) asks_for_all: bool,
     /// Whether a pause has failed the request, which therefore recalls the leases in its ranges.
     pub(crate) avoids_pause: bool,
+    /// How often the request has had to wait for the time of a pause.
+    pub(super) pause_waits: u8,
+    /// The items that the forward of this request names as known.
+    pub(super) own_items: Vec<(Key, Item)>,
     /// What a traced TM last said that the request waits for.
     pub(super) traced: Option<Awaited>,
 }
@@ -78,6 +82,8 @@ impl Request {
             moved: None,
             asks_for_all: false,
             avoids_pause: false,
+            pause_waits: 0,
+            own_items: Vec::new(),
             traced: None,
         }
     }

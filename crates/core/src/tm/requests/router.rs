@@ -89,6 +89,7 @@ impl Router {
             if best == members.me || request.forwarded_by().is_some() {
                 requests.wait(now, request, State::Ready);
             } else {
+                request.offer_own_page(&self.limits, locations.store);
                 request.trace(outbox, Awaited::Holder(best));
                 requests.wait(now, request, State::Forwarded(best));
             }

@@ -1,6 +1,6 @@
 //! The keys of a store or of a snapshot, with the memory that they take.
 
-use super::tree::{Summarized, Tree};
+use super::tree::{Summarized, Tree, TreeKey};
 use crate::tm::format::Stored;
 use crate::{Key, KeyRange, Summary, Version};
 
@@ -8,6 +8,12 @@ use crate::{Key, KeyRange, Summary, Version};
 pub(super) struct Items {
     pub(super) tree: Tree<Key, Stored>,
     pub(super) size_bytes: usize,
+}
+
+impl TreeKey for Key {
+    fn text(&self) -> Option<&[u8]> {
+        Some(self.as_str().as_bytes())
+    }
 }
 
 impl Summarized for Stored {

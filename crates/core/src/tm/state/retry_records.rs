@@ -9,7 +9,7 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
-use super::tree::{Summarized, Tree};
+use super::tree::{Summarized, Tree, TreeKey};
 use crate::limits::Limits;
 use crate::retry::StampWindow;
 use crate::tm::format::{Fingerprint, RetryRecord};
@@ -63,6 +63,8 @@ pub(crate) enum Recall {
     OtherRequest,
 }
 
+impl TreeKey for TransactionId {}
+impl TreeKey for (Size, TransactionId) {}
 impl Summarized for Kept {}
 impl Summarized for () {}
 

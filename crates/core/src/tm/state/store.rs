@@ -16,7 +16,7 @@ use super::changes::Changes;
 use super::items::{Items, item_bytes};
 use super::retry_records::{Recall, RetryRecords};
 use super::snapshot::Snapshot;
-use super::tree::{Summarized, Tree};
+use super::tree::{Summarized, Tree, TreeKey};
 use super::two_phase_table::TwoPhaseTable;
 use crate::limits::Limits;
 use crate::tm::format::{
@@ -321,7 +321,7 @@ impl Store {
 }
 
 /// The pairs from `from` on until they reach `budget_bytes`, and the first key left out.
-fn slice<K: Ord + Clone, V: Summarized>(
+fn slice<K: TreeKey, V: Summarized>(
     map: &Tree<K, V>,
     from: &K,
     budget_bytes: usize,

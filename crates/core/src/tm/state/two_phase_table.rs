@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::tree::{Summarized, Tree};
+use super::tree::{Summarized, Tree, TreeKey};
 use crate::tm::format::{Attempt, Intent, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord, TwoPhaseRow};
 use crate::{Access, Frontier, Key, KeyRange, TmId, Transaction, Version};
 
@@ -20,9 +20,17 @@ pub(crate) struct TwoPhaseTable {
 
 type Lock = ((Key, Option<Attempt>), Access);
 
+impl TreeKey for TwoPhaseKey {}
+impl TreeKey for Attempt {}
 impl Summarized for TwoPhaseRow {}
 impl Summarized for Access {}
 impl Summarized for Arc<Intent> {}
+
+impl TreeKey for (Key, Option<Attempt>) {
+    fn text(&self) -> Option<&[u8]> {
+        self.0.text()
+    }
+}
 
 impl TwoPhaseTable {
     pub(crate) fn get(&self, key: &TwoPhaseKey) -> Option<&TwoPhaseRow> {

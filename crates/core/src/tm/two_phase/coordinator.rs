@@ -12,6 +12,7 @@ use super::group::{self, Group};
 use super::partition_client::{CommitId, EndedCall, Ending, PartitionClient, Purpose};
 use super::queue::{CommitQueue, GroupKind, Queued};
 use super::recovery::Recovery;
+use super::spare_attempts::SpareAttempts;
 use super::steps::{at_home, finish};
 use crate::lease::{Nonce, Slot};
 use crate::level::Level;
@@ -30,10 +31,13 @@ pub(crate) struct Coordinator {
     commits: BTreeMap<CommitId, Commit>,
     groups: BTreeMap<CommitId, Group>,
     queue: CommitQueue,
+    spares: SpareAttempts,
+    /// Until when groups reserve their keys in order, because one that did not has met an intent.
+    in_order_until: Duration,
     last_commit: CommitId,
     /// The latest commit under each client's id.
     by_id: BTreeMap<TransactionId, CommitId>,
-    /// The bytes of the votes that all commits have.
+    /// The bytes of the votes and the reservations that all commits and groups have.
     vote_bytes: usize,
     client: PartitionClient,
     recovery: Recovery,
@@ -81,6 +85,8 @@ impl Coordinator {
             commits,
             groups,
             queue,
+            spares: SpareAttempts::default(),
+            in_order_until: Duration::ZERO,
             last_commit: CommitId(0),
             by_id,
             vote_bytes: 0,
@@ -128,6 +134,7 @@ impl Coordinator {
             client_id: id,
             transaction: transaction.clone(),
             fingerprint,
+            queued_at: now,
             kind: None,
             may_have_run: false,
         };
@@ -175,10 +182,29 @@ impl Coordinator {
                 queued.into_iter().for_each(|it| self.start_alone(members, now, it));
                 continue;
             };
-            let group = Group::new(placement, self.own_id(members), home, queued);
-            let next = group.begin();
+            let mut group = Group::new(placement, self.own_id(members), home, queued);
+            let spare = (group.home_is_last() || now >= self.in_order_until)
+                .then(|| self.take_spare(members, now, home));
+            let next = match spare.flatten() {
+                Some((attempt, begun_at)) => group.begin_with(attempt, begun_at),
+                None => group.begin(),
+            };
             self.proceed_group(members, now, (number, group), next);
         }
+    }
+
+    /// A spare attempt at `home`, if there is one. While groups follow each other closely, each begins one for a later group.
+    fn take_spare(
+        &mut self,
+        members: &Members,
+        now: Duration,
+        home: PartitionId,
+    ) -> Option<(Attempt, Duration)> {
+        if self.spares.handle_start(home, now, self.limits.tick) {
+            let id = self.own_id(members);
+            self.client.call(members, now, Purpose::Spare(id, home), home, group::plain_begin(id, home));
+        }
+        self.spares.take(home)
     }
 
     /// The news for waiting requests since the last call.
@@ -266,6 +292,11 @@ impl Coordinator {
             Purpose::Ask(attempt) => {
                 self.recovery.handle_answer(&mut self.client, members, now, attempt, ending)
             }
+            Purpose::Spare(id, home) => {
+                if let Ok(CallResult::Stepped(StepResult::Pending(number))) = ending {
+                    self.spares.add(Attempt { id, number, home, digest: 0 }, now);
+                }
+            }
             Purpose::Nobody => {}
         }
     }
@@ -281,6 +312,12 @@ impl Coordinator {
     ) {
         if let Some(mut group) = self.groups.remove(&number) {
             let mut left_out = Vec::new();
+            self.vote_bytes -= group.read_bytes;
+            if matches!(ending, Ok(CallResult::Stepped(StepResult::Reserved(_))))
+                && self.vote_bytes > self.limits.waiting_bytes
+            {
+                ending = Err((Unavailable::Busy, members.partition));
+            }
             let next = group.handle_ending(members, now, ending, &mut left_out);
             self.queue.put_back(left_out.into_iter().map(|it| it.after_failure(false)).collect());
             return self.proceed_group(members, now, (number, group), next);
@@ -333,6 +370,7 @@ impl Coordinator {
         let (had_company, mut failed) = (group.members.len() > 1, Vec::new());
         match next {
             group::Next::Call(partition, work) => {
+                self.vote_bytes += group.read_bytes;
                 self.groups.insert(number, group);
                 return self.client.call(members, now, Purpose::Commit(number), partition, work);
             }
@@ -354,6 +392,9 @@ impl Coordinator {
                     Some(it) => self.updates.extend(
                         group.members.iter().map(|member| CommitUpdate::Ends(member.number, it.clone())),
                     ),
+                    None if group.is_out_of_order => {
+                        (failed, self.in_order_until) = (group.members, now + self.limits.patience)
+                    }
                     None => failed.extend(group.members.into_iter().map(|it| it.after_failure(had_company))),
                 }
             }
@@ -402,6 +443,21 @@ impl Coordinator {
     ) {
         self.client.stamps.handle_time(&clock.quorum);
         self.queue.expire(clock.now(), clock.stretched(2 * self.limits.retry));
+        for attempt in self.spares.take_unused(clock.now(), self.limits.tick) {
+            self.client.call(
+                members,
+                clock.now(),
+                Purpose::Nobody,
+                attempt.home,
+                at_home(attempt, TwoPhaseStep::Abandon(attempt)),
+            );
+        }
+        let overdue = self.queue.take_overdue(clock.now(), clock.stretched(self.limits.partition_silence));
+        self.updates.extend(
+            overdue
+                .iter()
+                .map(|it| CommitUpdate::Ends(it.number, Answer::unavailable(Unavailable::Undecided))),
+        );
         let commits =
             self.commits.iter_mut().map(|(number, it)| (number, it.pending_attempt(), &mut it.touched_at));
         let groups =

@@ -12,6 +12,9 @@
 //! another, so members that conflict share a round too. The instant of each is within `Conclude`, when every intent is in
 //! place.
 //!
+//! A busy coordinator has [spare attempts](super::spare_attempts), and then needs only `Reserve` and `Conclude`, wherever the
+//! home stands in the order.
+//!
 //! All members have the same home, which has their retry records. `Conclude` holds the lease on that home's decisions,
 //! runs no member that has a record or an attempt of its own, and logs the records of the rest. So a transaction takes
 //! effect once, in however many groups and separate attempts its copies are.
@@ -44,8 +47,12 @@ pub(super) struct Group {
     /// How many of the participants have reserved their keys.
     reserved_count: usize,
     reads: Vec<(Key, Option<Item>)>,
+    /// The bytes of the values that the reservations have brought.
+    pub(super) read_bytes: usize,
     as_of: Version,
     claimed: BTreeSet<Key>,
+    /// Whether the home was moved to the end of `parts`.
+    pub(super) is_out_of_order: bool,
     phase: Phase,
     /// When the home partition was last told that the coordinator is alive.
     pub(super) touched_at: Duration,
@@ -70,6 +77,11 @@ pub(super) enum Next {
     /// Drop the intents of an attempt that the home partition no longer knows, if there is one. Then give the members this
     /// answer, or else another try.
     Dissolve(Option<Attempt>, Option<Answer>),
+}
+
+/// The step that begins an attempt for a group, and reserves nothing.
+pub(super) fn plain_begin(id: TransactionId, home: PartitionId) -> Work {
+    for_home(id, home, TwoPhaseStep::Begin { has_writes: false, digest: 0, fingerprint: None })
 }
 
 /// The transaction that names all that `members` read and write in `partition`.
@@ -112,9 +124,11 @@ impl Group {
             members,
             parts,
             reserved_count: 0,
+            read_bytes: 0,
             reads,
             as_of,
             claimed,
+            is_out_of_order: false,
             phase: Phase::Beginning,
             touched_at,
         }
@@ -156,8 +170,18 @@ impl Group {
         if self.home_is_first() {
             return self.with_home_keys(TwoPhaseStep::BeginAndReserve);
         }
-        let step = TwoPhaseStep::Begin { has_writes: false, digest: 0, fingerprint: None };
-        Next::Call(self.home, for_home(self.id, self.home, step))
+        Next::Call(self.home, plain_begin(self.id, self.home))
+    }
+
+    /// Begins with a spare `attempt`, in place of the group's own id, and leaves the home for last.
+    pub(super) fn begin_with(&mut self, attempt: Attempt, begun_at: Duration) -> Next {
+        (self.id, self.touched_at, self.is_out_of_order) = (attempt.id, begun_at, !self.home_is_last());
+        self.parts.sort_by_key(|(partition, _)| *partition == self.home);
+        self.proceed(attempt, &mut Vec::new())
+    }
+
+    pub(super) fn home_is_last(&self) -> bool {
+        self.parts.last().is_some_and(|(partition, _)| *partition == self.home)
     }
 
     /// Asks for the next reservation, or for the conclusion once no other partition is left. Members that name a claimed key
@@ -184,12 +208,14 @@ impl Group {
             reads,
             as_of: self.as_of,
             parts,
+            is_out_of_order: self.is_out_of_order,
         })))
     }
 
     fn handle_reservation(&mut self, Reservation { version, reads, claimed }: Reservation) {
         let (partition, part) = &self.parts[self.reserved_count];
         if *partition != self.home {
+            self.read_bytes += reads.iter().flatten().map(|item| item.value.size_bytes()).sum::<usize>();
             self.reads.extend(part.reads.iter().cloned().zip(reads));
             self.claimed.extend(claimed);
         }

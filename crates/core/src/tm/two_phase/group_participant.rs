@@ -77,7 +77,7 @@ impl Participant<'_> {
     /// Runs the members, and decides the attempt. All of that goes into one entry.
     pub(super) fn conclude(
         &mut self,
-        &Conclusion { attempt, ref members, ref reads, as_of, ref parts }: &Conclusion,
+        &Conclusion { attempt, ref members, ref reads, as_of, ref parts, is_out_of_order }: &Conclusion,
         part: &Transaction,
         precedence: Precedence,
     ) -> Result<StepResult, NotExecuted> {
@@ -91,7 +91,10 @@ impl Participant<'_> {
         }
         match self.row(intent) {
             Some(_) => _ = self.log(intent, None),
-            None => self.check_new_intent(part, precedence)?,
+            None => match self.check_new_intent(part, precedence) {
+                Err(_) if is_out_of_order => return Ok(StepResult::Declined),
+                result => result?,
+            },
         }
         // The members' versions must be above those of all earlier writes of their keys, in every partition.
         self.executor.uncommitted.pass_version(as_of);

@@ -43,6 +43,7 @@ mod pause;
 mod queue;
 mod recovery;
 mod remote_stamps;
+mod spare_attempts;
 mod steps;
 mod tally;
 

@@ -88,8 +88,10 @@ impl Participant<'_> {
             Some(TwoPhaseRecord::Pending(other)) if other.digest != digest => {
                 return Err(Unavailable::Undecided.into());
             }
+            // A client may have copied the id of a group.
             Some(TwoPhaseRecord::Decided(other))
-                if !Fingerprint::may_match(other.fingerprint, fingerprint) =>
+                if !Fingerprint::may_match(other.fingerprint, fingerprint)
+                    || (other.group.is_some() && other.attempt.digest != digest) =>
             {
                 true
             }

@@ -18,7 +18,7 @@ use crate::limits::Limits;
 use crate::tm::cluster::{Calls, Clock, Members, Outstanding};
 use crate::tm::format::{Attempt, CallNumber, CallResult, PeerCall, Work};
 use crate::tm::output::{Outbox, Unavailable};
-use crate::{PartitionId, ServerId, TmId};
+use crate::{PartitionId, ServerId, TmId, TransactionId};
 
 /// A TM that got nowhere with a call is tried last for this many times as long as it was waited for.
 const STALLED_WAITS: u32 = 10;
@@ -62,6 +62,8 @@ pub(super) enum Purpose {
     Finish(Attempt),
     /// Recovery has asked the home partition about this attempt.
     Ask(Attempt),
+    /// Begins a spare attempt under this id, at this home.
+    Spare(TransactionId, PartitionId),
     /// Nobody waits for the result.
     Nobody,
 }

@@ -40,6 +40,8 @@ pub(crate) struct Pauses {
     open: BTreeMap<Sequence, Pause>,
     /// When the next pause may begin.
     next_at: Duration,
+    /// When the last pause ended. Time that two pauses share counts once.
+    lifted_at: Duration,
     /// This log's Lamport clock at the end of the last pause. A greater version in a range shows that it has writers.
     last_version: Version,
     /// The pauses of other TMs that this log has yet to answer.
@@ -101,6 +103,11 @@ impl Pauses {
     /// Whether this TM's pauses have left writers their share of the time.
     pub(crate) fn may_begin(&self, now: Duration) -> bool {
         now >= self.next_at
+    }
+
+    /// Whether another TM's pause waits for this log.
+    pub(crate) fn owes_answer(&self) -> bool {
+        !self.owed.is_empty()
     }
 
     /// Logs the intent of a pause of `holders`, while the shared lease `grant` on `ranges` is in use.
@@ -192,10 +199,11 @@ impl Pauses {
         EndedPause { pause, .. }: EndedPause,
         has_waiting: bool,
     ) {
+        let length = now - pause.began_at.max(std::mem::replace(&mut self.lifted_at, now));
         let is_written = pause.ranges.iter().any(|range| store.summary(range).latest > self.last_version);
         if is_written || has_waiting || pause.has_waiting {
             let saved_since = self.next_at.max(now.saturating_sub(SAVED_TICKS * limits.tick));
-            self.next_at = (saved_since + TIME_RATIO * (now - pause.began_at)).min(now + limits.patience / 2);
+            self.next_at = (saved_since + TIME_RATIO * length).min(now + limits.patience / 2);
         }
         if uncommitted.overlay().two_phase_row(store, &pause.key()).is_some() {
             self.last_version = uncommitted.log_two_phase(store, pause.key(), None, None);

@@ -22,6 +22,7 @@ pub(super) struct Queued {
     pub(super) client_id: TransactionId,
     pub(super) transaction: Transaction,
     pub(super) fingerprint: Option<Fingerprint>,
+    pub(super) queued_at: Duration,
     /// The groups that the transaction can join, unless it has to be committed by itself.
     pub(super) kind: Option<GroupKind>,
     /// Whether the transaction may have run in a group whose responses were lost.
@@ -177,6 +178,15 @@ impl CommitQueue {
             keys.into_iter().for_each(|access| self.in_attempts.remove(access));
             self.blocked = Default::default();
         }
+    }
+
+    /// Takes the transactions that have waited for `patience`. Their clients have sent them again by now, or have given up.
+    pub(super) fn take_overdue(&mut self, now: Duration, patience: Duration) -> Vec<Queued> {
+        let overdue = Vec::from_iter(self.waiting.extract_if(.., |it| now - it.queued_at >= patience));
+        if !overdue.is_empty() {
+            self.blocked = Default::default();
+        }
+        overdue
     }
 
     /// Stops waiting for the attempts that began `patience` ago. One that is stuck on one key must not block its others here.

@@ -26,7 +26,7 @@ frozen!(struct Intent => two_phase::Intent { attempt, leases, ranges, writes, ve
 frozen!(struct Decision => two_phase::DecisionRecord { attempt, outcome, has_writes, parts; fingerprint, group });
 frozen!(struct Row => two_phase::TwoPhaseRow { [pact] record, version, origin });
 frozen!(struct Forward => call::Call { number, work });
-frozen!(struct Work => call::Work { id, transaction, step });
+frozen!(struct Work => call::Work { id, transaction, step; known_items });
 frozen!(struct Vote => step::Vote { version, result, summaries, pin; details });
 
 frozen!(enum DiskRecord => disk::DiskRecord {
@@ -95,7 +95,7 @@ frozen!(enum Verdict => call::CallResult {
     Working => Working,
     Undecided => Undecided(unreachable),
     BadStamp => BadStamp { expired, good_stamp_ns, clock_ns },
-} later Pinned, Moved);
+} later Pinned, Moved, EndedAsKnown);
 frozen!(enum Step => step::TwoPhaseStep {
     Begin => Begin { has_writes, digest; fingerprint },
     Touch => Touch(attempt),

@@ -2,6 +2,7 @@
 
 use std::slice;
 
+use super::heads::TreeKey;
 use super::node::{Child, Node, child_index};
 
 pub(in crate::tm::state) struct Iter<'a, K, V, const IS_REVERSE: bool = false> {
@@ -21,19 +22,20 @@ impl<'a, K, V, const IS_REVERSE: bool> Iter<'a, K, V, IS_REVERSE> {
     /// The pairs from `bound` on, or in reverse those before it.
     pub(super) fn at(mut node: &'a Node<K, V>, bound: &K) -> Self
     where
-        K: Ord,
+        K: TreeKey,
     {
         let mut branches = Vec::new();
         loop {
             match node {
-                Node::Branch(children) => {
-                    let index = child_index(children, bound);
+                Node::Branch(children, heads) => {
+                    let index = child_index(children, heads, bound);
                     branches
                         .push(if IS_REVERSE { &children[..index] } else { &children[index + 1..] }.iter());
                     node = &children[index].node;
                 }
-                Node::Leaf(pairs) => {
-                    let (before, rest) = pairs.split_at(pairs.partition_point(|(key, _)| key < bound));
+                Node::Leaf(pairs, heads) => {
+                    let (before, rest) =
+                        pairs.split_at(heads.search(pairs, bound).unwrap_or_else(|place| place));
                     return Iter { branches, leaf: if IS_REVERSE { before } else { rest }.iter() };
                 }
             }
@@ -42,8 +44,8 @@ impl<'a, K, V, const IS_REVERSE: bool> Iter<'a, K, V, IS_REVERSE> {
 
     fn enter(&mut self, node: &'a Node<K, V>) {
         match node {
-            Node::Leaf(pairs) => self.leaf = pairs.iter(),
-            Node::Branch(children) => self.branches.push(children.iter()),
+            Node::Leaf(pairs, _) => self.leaf = pairs.iter(),
+            Node::Branch(children, _) => self.branches.push(children.iter()),
         }
     }
 

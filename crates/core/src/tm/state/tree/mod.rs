@@ -8,6 +8,7 @@
 //! Nodes are never joined, only dropped once they are empty. So the depth follows the most keys that there
 //! have been, and the memory follows those that there are.
 
+mod heads;
 mod iter;
 mod node;
 #[cfg(test)]
@@ -17,6 +18,8 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
+use self::heads::Heads;
+pub(super) use self::heads::TreeKey;
 use self::iter::Iter;
 pub(super) use self::node::Summarized;
 use self::node::{Child, Node, child_index};
@@ -28,15 +31,13 @@ pub(super) struct Tree<K, V> {
     len: usize,
 }
 
-impl<K: Ord + Clone, V: Summarized> Tree<K, V> {
+impl<K: TreeKey, V: Summarized> Tree<K, V> {
     pub(super) fn get(&self, key: &K) -> Option<&V> {
         let mut node = &*self.root;
         loop {
             match node {
-                Node::Branch(children) => node = &children[child_index(children, key)].node,
-                Node::Leaf(pairs) => {
-                    return pairs.binary_search_by(|(other, _)| other.cmp(key)).ok().map(|at| &pairs[at].1);
-                }
+                Node::Branch(children, heads) => node = &children[child_index(children, heads, key)].node,
+                Node::Leaf(pairs, heads) => return heads.search(pairs, key).ok().map(|at| &pairs[at].1),
             }
         }
     }
@@ -45,7 +46,7 @@ impl<K: Ord + Clone, V: Summarized> Tree<K, V> {
     pub(super) fn insert(&mut self, key: &K, value: V) -> Option<V> {
         let (old, split) = Arc::make_mut(&mut self.root).insert(key, value);
         if let Some(upper) = split {
-            self.root = Arc::new(Node::Branch(vec![Child::new(key.clone(), self.root.clone()), upper]));
+            self.root = Node::branch(vec![Child::new(key.clone(), self.root.clone()), upper]);
         }
         self.len += usize::from(old.is_none());
         old
@@ -108,8 +109,8 @@ impl<K: Ord + Clone, V: Summarized> Tree<K, V> {
         while let Some(node) = nodes.pop() {
             let Some(first) = node.first_key().filter(|first| !other.has_node(node, first)) else { continue };
             match &**node {
-                Node::Branch(children) => nodes.extend(children.iter().map(|child| &child.node)),
-                Node::Leaf(pairs) => {
+                Node::Branch(children, _) => nodes.extend(children.iter().map(|child| &child.node)),
+                Node::Leaf(pairs, _) => {
                     let mut theirs = other.iter_from(first).peekable();
                     for pair in pairs {
                         while theirs.next_if(|(key, _)| *key < pair.0).is_some() {}
@@ -123,8 +124,8 @@ impl<K: Ord + Clone, V: Summarized> Tree<K, V> {
     /// Whether this tree has the very node `wanted`, which has `key`.
     fn has_node(&self, wanted: &Arc<Node<K, V>>, key: &K) -> bool {
         let mut path = std::iter::successors(Some(&self.root), |&node| match &**node {
-            Node::Branch(children) => Some(&children[child_index(children, key)].node),
-            Node::Leaf(_) => None,
+            Node::Branch(children, heads) => Some(&children[child_index(children, heads, key)].node),
+            Node::Leaf(..) => None,
         });
         path.any(|node| Arc::ptr_eq(node, wanted))
     }
@@ -139,8 +140,8 @@ impl<K, V> Tree<K, V> {
         let mut node = &*self.root;
         loop {
             match node {
-                Node::Branch(children) => node = &children.last()?.node,
-                Node::Leaf(pairs) => return pairs.last().map(|(key, _)| key),
+                Node::Branch(children, _) => node = &children.last()?.node,
+                Node::Leaf(pairs, _) => return pairs.last().map(|(key, _)| key),
             }
         }
     }
@@ -152,7 +153,7 @@ impl<K, V> Tree<K, V> {
 
 impl<K, V> Default for Tree<K, V> {
     fn default() -> Self {
-        Tree { root: Arc::new(Node::Leaf(Vec::new())), len: 0 }
+        Tree { root: Arc::new(Node::Leaf(Vec::new(), Heads::default())), len: 0 }
     }
 }
 

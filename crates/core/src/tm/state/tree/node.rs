@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::heads::{Heads, Keyed, TreeKey};
 use crate::{Summary, Version};
 
 /// A node with more pairs is split. Tests want deep trees from few keys.
@@ -20,8 +21,9 @@ pub(in crate::tm::state) trait Summarized: Clone {
 
 #[derive(Clone)]
 pub(super) enum Node<K, V> {
-    Leaf(Vec<(K, V)>),
-    Branch(Vec<Child<K, V>>),
+    Leaf(Vec<(K, V)>, Heads),
+    /// The first child has no head.
+    Branch(Vec<Child<K, V>>, Heads),
 }
 
 #[derive(Clone)]
@@ -35,12 +37,20 @@ pub(super) struct Child<K, V> {
 /// The keys from the first bound on that come before the second. `None` is no bound.
 pub(super) type Bounds<'a, K> = (Option<&'a K>, Option<&'a K>);
 
-pub(super) fn child_index<K: Ord, V>(children: &[Child<K, V>], key: &K) -> usize {
-    match children.last() {
-        // Retry records come nearly in order.
-        Some(last) if last.start <= *key => children.len() - 1,
-        _ => children[1..].partition_point(|child| child.start <= *key),
+impl<K, V> Keyed<K> for (K, V) {
+    fn key(&self) -> &K {
+        &self.0
     }
+}
+
+impl<K, V> Keyed<K> for Child<K, V> {
+    fn key(&self) -> &K {
+        &self.start
+    }
+}
+
+pub(super) fn child_index<K: TreeKey, V>(children: &[Child<K, V>], heads: &Heads, key: &K) -> usize {
+    heads.search(&children[1..], key).map_or_else(|place| place, |place| place + 1)
 }
 
 /// The places of the pairs that lie within the bounds.
@@ -50,12 +60,13 @@ fn places<K: Ord, V>(pairs: &[(K, V)], (start, end): Bounds<'_, K>) -> Range<usi
 }
 
 /// The place of each child that may have keys within the bounds, with the bounds that cut through it.
-fn children_within<'a, K: Ord, V>(
+fn children_within<'a, K: TreeKey, V>(
     children: &[Child<K, V>],
+    heads: &Heads,
     (start, end): Bounds<'a, K>,
 ) -> impl DoubleEndedIterator<Item = (usize, Bounds<'a, K>)> + use<'a, K, V> {
-    let first = start.map_or(0, |start| child_index(children, start));
-    let last = end.map_or(children.len() - 1, |end| child_index(children, end));
+    let first = start.map_or(0, |start| child_index(children, heads, start));
+    let last = end.map_or(children.len() - 1, |end| child_index(children, heads, end));
     (first..=last)
         .map(move |index| (index, (start.filter(|_| index == first), end.filter(|_| index == last))))
 }
@@ -89,7 +100,7 @@ fn remove_at<T>(pairs: &mut Vec<T>, index: usize) -> T {
     pair
 }
 
-impl<K: Ord + Clone, V: Summarized> Child<K, V> {
+impl<K: TreeKey, V: Summarized> Child<K, V> {
     pub(super) fn new(start: K, node: Arc<Node<K, V>>) -> Self {
         Child { start, summary: node.summary((None, None)), node }
     }
@@ -109,26 +120,36 @@ impl<K: Ord + Clone, V: Summarized> Child<K, V> {
     }
 }
 
-impl<K: Ord + Clone, V: Summarized> Node<K, V> {
+impl<K: TreeKey, V: Summarized> Node<K, V> {
+    fn leaf(pairs: Vec<(K, V)>) -> Arc<Self> {
+        let heads = Heads::of(&pairs);
+        Arc::new(Node::Leaf(pairs, heads))
+    }
+
+    pub(super) fn branch(children: Vec<Child<K, V>>) -> Arc<Self> {
+        let heads = Heads::of(&children[1..]);
+        Arc::new(Node::Branch(children, heads))
+    }
+
     pub(super) fn first_key(&self) -> Option<&K> {
         match self {
-            Node::Leaf(pairs) => pairs.first().map(|(key, _)| key),
-            Node::Branch(children) => children.first()?.node.first_key(),
+            Node::Leaf(pairs, _) => pairs.first().map(|(key, _)| key),
+            Node::Branch(children, _) => children.first()?.node.first_key(),
         }
     }
 
     pub(super) fn summary(&self, bounds: Bounds<'_, K>) -> Summary {
         match self {
-            Node::Leaf(pairs) => {
+            Node::Leaf(pairs, _) => {
                 pairs[places(pairs, bounds)].iter().map(|(_, value)| value.version()).collect()
             }
-            Node::Branch(children) if children.is_empty() => Summary::default(),
-            Node::Branch(children) => {
+            Node::Branch(children, _) if children.is_empty() => Summary::default(),
+            Node::Branch(children, heads) => {
                 let share = |(index, bounds): (usize, _)| match bounds {
                     (None, None) => children[index].summary,
                     _ => children[index].node.summary(bounds),
                 };
-                children_within(children, bounds).map(share).fold(Summary::default(), Summary::with)
+                children_within(children, heads, bounds).map(share).fold(Summary::default(), Summary::with)
             }
         }
     }
@@ -136,15 +157,19 @@ impl<K: Ord + Clone, V: Summarized> Node<K, V> {
     /// Returns the old value, and the node's new neighbour if it was split.
     pub(super) fn insert(&mut self, key: &K, value: V) -> (Option<V>, Option<Child<K, V>>) {
         match self {
-            Node::Leaf(pairs) => match pairs.binary_search_by(|(other, _)| other.cmp(key)) {
+            Node::Leaf(pairs, heads) => match heads.search(pairs, key) {
                 Ok(index) => (Some(std::mem::replace(&mut pairs[index].1, value)), None),
                 Err(index) => {
                     let upper = insert_at(pairs, index, (key.clone(), value));
-                    (None, upper.map(|upper| Child::new(upper[0].0.clone(), Arc::new(Node::Leaf(upper)))))
+                    match upper {
+                        Some(_) => *heads = Heads::of(pairs),
+                        None => heads.handle_insert(pairs, index),
+                    }
+                    (None, upper.map(|upper| Child::new(upper[0].0.clone(), Node::leaf(upper))))
                 }
             },
-            Node::Branch(children) => {
-                let (index, version) = (child_index(children, key), value.version());
+            Node::Branch(children, heads) => {
+                let (index, version) = (child_index(children, heads, key), value.version());
                 let (old, split) = Arc::make_mut(&mut children[index].node).insert(key, value);
                 let Some(neighbour) = split else {
                     children[index].handle_change(old.as_ref().map(V::version), Some(version));
@@ -152,22 +177,28 @@ impl<K: Ord + Clone, V: Summarized> Node<K, V> {
                 };
                 children[index].sum_up();
                 let upper = insert_at(children, index + 1, neighbour);
-                (old, upper.map(|upper| Child::new(upper[0].start.clone(), Arc::new(Node::Branch(upper)))))
+                match upper {
+                    Some(_) => *heads = Heads::of(&children[1..]),
+                    None => heads.handle_insert(&children[1..], index),
+                }
+                (old, upper.map(|upper| Child::new(upper[0].start.clone(), Node::branch(upper))))
             }
         }
     }
 
     pub(super) fn remove(&mut self, key: &K) -> Option<V> {
         match self {
-            Node::Leaf(pairs) => {
-                let index = pairs.binary_search_by(|(other, _)| other.cmp(key)).ok()?;
+            Node::Leaf(pairs, heads) => {
+                let index = heads.search(pairs, key).ok()?;
+                heads.handle_removal(index);
                 Some(remove_at(pairs, index).1)
             }
-            Node::Branch(children) => {
-                let index = child_index(children, key);
+            Node::Branch(children, heads) => {
+                let index = child_index(children, heads, key);
                 let old = Arc::make_mut(&mut children[index].node).remove(key)?;
                 children[index].handle_change(Some(old.version()), None);
                 if children[index].summary.count == 0 {
+                    heads.handle_removal(index.saturating_sub(1));
                     remove_at(children, index);
                 }
                 Some(old)
@@ -178,17 +209,19 @@ impl<K: Ord + Clone, V: Summarized> Node<K, V> {
     /// Removes the pairs within the bounds. A child that goes as a whole is not copied.
     pub(super) fn remove_range(&mut self, bounds: Bounds<'_, K>) {
         match self {
-            Node::Leaf(pairs) => {
+            Node::Leaf(pairs, heads) => {
                 pairs.drain(places(pairs, bounds));
                 shrink(pairs);
+                *heads = Heads::of(pairs);
             }
-            Node::Branch(children) => {
-                for (index, bounds) in children_within(children, bounds).rev() {
+            Node::Branch(children, heads) => {
+                for (index, bounds) in children_within(children, heads, bounds).rev() {
                     if !matches!(bounds, (None, None)) {
                         Arc::make_mut(&mut children[index].node).remove_range(bounds);
                         children[index].sum_up();
                     }
                     if matches!(bounds, (None, None)) || children[index].summary.count == 0 {
+                        heads.handle_removal(index.saturating_sub(1));
                         remove_at(children, index);
                     }
                 }
@@ -199,21 +232,23 @@ impl<K: Ord + Clone, V: Summarized> Node<K, V> {
     /// Returns whether all of `node` goes, in which case its parent drops it and it is not copied.
     pub(super) fn remove_front(node: &mut Arc<Self>, goes: &mut impl FnMut(&K, &V) -> bool) -> bool {
         let (count, len) = match &**node {
-            Node::Leaf(pairs) => {
+            Node::Leaf(pairs, _) => {
                 (pairs.iter().take_while(|(key, value)| goes(key, value)).count(), pairs.len())
             }
-            Node::Branch(_) => (0, usize::MAX),
+            Node::Branch(..) => (0, usize::MAX),
         };
         count == len
             || match Arc::make_mut(node) {
-                Node::Leaf(pairs) => {
+                Node::Leaf(pairs, heads) => {
                     pairs.drain(..count);
+                    *heads = Heads::of(pairs);
                     false
                 }
-                Node::Branch(children) => {
+                Node::Branch(children, heads) => {
                     let stays =
                         children.iter_mut().position(|child| !Self::remove_front(&mut child.node, goes));
                     children.drain(..stays.unwrap_or(children.len()));
+                    *heads = Heads::of(children.get(1..).unwrap_or_default());
                     children.first_mut().map(Child::sum_up).is_none()
                 }
             }

@@ -5,12 +5,45 @@ use foldhash::quality::FixedState;
 
 use super::node::WIDTH;
 use super::*;
-use crate::Version;
+use crate::{Key, Version};
 
 /// Versions rise and fall as a key is overwritten.
 impl Summarized for u64 {
     fn version(&self) -> Version {
         Version(self % 37)
+    }
+}
+
+impl TreeKey for u64 {}
+
+/// Few letters, among them a zero byte, make keys that are prefixes of each other or alike for more than a head's length.
+#[test]
+fn abbreviated_keys_are_found_whatever_they_share() {
+    for seed in 0..200_u64 {
+        let (mut tree, mut model) = (Tree::default(), BTreeMap::new());
+        for step in 0..400_u64 {
+            let below = |what: u64, bound: u64| FixedState::default().hash_one((seed, step, what)) % bound;
+            let part = |what| ["a", "\0", "b", "aaaaaaaaa"][below(what, 2 + seed % 3) as usize];
+            let [key, probe] = [10, 20]
+                .map(|first| Key::from(String::from_iter((first..first + below(first - 1, 7)).map(part))));
+            match below(0, 100) {
+                0 => {
+                    tree.remove_range(&key, Some(&probe));
+                    model.retain(|other: &Key, _| *other < key || *other >= probe);
+                }
+                1 => {
+                    tree.remove_front(|other, _| *other < key);
+                    model = model.split_off(&key);
+                }
+                2..40 => assert_eq!(tree.remove(&key), model.remove(&key), "seed {seed}"),
+                _ => assert_eq!(tree.insert(&key, step), model.insert(key, step), "seed {seed}"),
+            }
+            assert_eq!(tree.get(&probe), model.get(&probe), "seed {seed}");
+            assert!(
+                tree.iter_from(&probe).map(|(key, value)| (key, value)).eq(model.range(probe.clone()..)),
+                "seed {seed}"
+            );
+        }
     }
 }
 
