@@ -125,14 +125,23 @@ pub(crate) async fn measure_stalls(arguments: &Arguments) -> anyhow::Result<Json
         };
         join_all(clients[1..].iter().map(poller)).await.into_iter().collect()
     };
-    let rest = async || Ok(sleep(time).await);
+    let rest = async || {
+        sleep(time).await;
+        Ok(())
+    };
     for (name, writers) in [("one writer", &clients[..1]), ("a writer at each TM", &clients[..])] {
         write_during(writers, rest()).await?;
         let (alone, _) = write_during(writers, rest()).await?;
-        let scan =
-            async { Ok(ensure!(listed(&clients[1], Query::forward(KeyRange::all())).await? == key_count)) };
+        let scan = async {
+            ensure!(
+                listed(&clients[1], Query::forward(KeyRange::all())).await? == key_count,
+                "the scan lacks keys"
+            );
+            Ok(())
+        };
         let backup = async {
-            Ok(drop(cluster.control(&format!("backup {} --via TM2", writers.len())).await.exits(0)))
+            cluster.control(&format!("backup {} --via TM2", writers.len())).await.exits(0);
+            Ok(())
         };
         let cases = [
             (

@@ -18,6 +18,7 @@ mod contention;
 mod crashes;
 mod demo;
 mod disks;
+mod execute_api;
 mod files;
 mod guide;
 mod harness;

@@ -10,11 +10,13 @@ use super::response::usual_commit;
 use super::stamp::StampRefusal;
 use crate::{Reply, v1};
 
+/// A page without its items, the items, and the size of both.
+type MeasuredPage<'a> = (v1::Page, &'a [(Key, Item)], usize);
+
 /// Those fields, measured and ready to be written.
 #[derive(Debug, Default)]
 pub(super) struct Extension<'a> {
-    /// The page without its items, the items, and the size of both.
-    page: Option<(v1::Page, &'a [(Key, Item)], usize)>,
+    page: Option<MeasuredPage<'a>>,
     tail: v1::ExecuteResponse,
 }
 

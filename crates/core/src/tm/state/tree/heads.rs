@@ -3,7 +3,7 @@
 //! The keys of a large store are not in the processor's cache, and a long key takes a second miss to reach its text.
 
 /// What a tree's keys are.
-pub(in crate::tm::state) trait TreeKey: Ord + Clone {
+pub(crate) trait TreeKey: Ord + Clone {
     /// Bytes by which keys sort first, if the key is worth abbreviating.
     fn text(&self) -> Option<&[u8]> {
         None

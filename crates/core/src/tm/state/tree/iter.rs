@@ -5,7 +5,7 @@ use std::slice;
 use super::heads::TreeKey;
 use super::node::{Child, Node, child_index};
 
-pub(in crate::tm::state) struct Iter<'a, K, V, const IS_REVERSE: bool = false> {
+pub(crate) struct Iter<'a, K, V, const IS_REVERSE: bool = false> {
     /// The children still to come, at each level.
     branches: Vec<slice::Iter<'a, Child<K, V>>>,
     leaf: slice::Iter<'a, (K, V)>,

@@ -12,7 +12,7 @@ pub(super) const WIDTH: usize = if cfg!(test) { 4 } else { 64 };
 const GROWTH: usize = WIDTH / 4;
 
 /// What a tree maps its keys to.
-pub(in crate::tm::state) trait Summarized: Clone {
+pub(crate) trait Summarized: Clone {
     /// The version that the value counts with in a [`Summary`].
     fn version(&self) -> Version {
         Version(0)
