@@ -30,8 +30,8 @@ struct Losses {
 
 impl Contention {
     /// Takes note that a first attempt has lost over `key`, which it meant to write.
-    pub(crate) fn handle_loss(&self, kind: Kind, key: &Key) {
-        let (mut keys, now) = (lock(&self.0), Instant::now());
+    pub(crate) fn handle_loss(&self, kind: Kind, key: &Key, now: Instant) {
+        let mut keys = lock(&self.0);
         match keys.get_mut(key).filter(|it| it.kind == kind && now - it.since < WINDOW) {
             Some(losses) => {
                 losses.count = losses.count.saturating_add(1);
@@ -46,9 +46,28 @@ impl Contention {
         }
     }
 
-    pub(crate) fn is_contended(&self, kind: Kind, key: &Key) -> bool {
+    pub(crate) fn is_contended(&self, kind: Kind, key: &Key, now: Instant) -> bool {
         lock(&self.0)
             .get(key)
-            .is_some_and(|it| it.count >= CONFLICTS && it.kind == kind && it.since.elapsed() < WINDOW)
+            .is_some_and(|it| it.count >= CONFLICTS && it.kind == kind && now - it.since < WINDOW)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_is_contended_after_several_losses_for_one_kind_and_for_a_while() {
+        let (contention, key) = (Contention::default(), Key::from("counter"));
+        let now = Instant::now();
+        for _ in 0..CONFLICTS {
+            assert!(!contention.is_contended("increment", &key, now));
+            contention.handle_loss("increment", &key, now);
+        }
+        assert!(
+            contention.is_contended("increment", &key, now) && !contention.is_contended("look", &key, now)
+        );
+        assert!(!contention.is_contended("increment", &key, now + WINDOW));
     }
 }

@@ -110,7 +110,7 @@ impl Client {
             if let Some(Claim { action: ClaimAction::Write(written), .. }) =
                 turn.as_ref().filter(|_| conflicts == 1).and_then(|step| step.claim.as_ref())
             {
-                written.iter().for_each(|key| self.contention().handle_loss(kind, key));
+                written.iter().for_each(|key| self.contention().handle_loss(kind, key, Instant::now()));
             }
             if conflicts == 1
                 && let Some(next) = transaction.second_try(Run { kind, began }).await
@@ -141,7 +141,7 @@ impl Interactive {
         let Some(Run { kind, began }) = state.run.take() else { return Ok(false) };
         let mut keys =
             step.reads.iter().chain(step.extensions().page.as_ref().map(|query| query.range.start()));
-        let contended = keys.find(|key| self.client().contention().is_contended(kind, key));
+        let contended = keys.find(|key| self.client().contention().is_contended(kind, key, began));
         let Some(turn) = contended.and_then(|key| state.workspace.early_turn_step(key)) else {
             return Ok(false);
         };

@@ -6,6 +6,7 @@
 //! Two things drive a world. [`run_seed`] draws a cluster, a workload and faults from a seed. The scripts
 //! in `tests/scripts` spell out one schedule each.
 
+mod aims;
 mod caller;
 mod client;
 #[cfg(test)]

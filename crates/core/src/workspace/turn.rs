@@ -72,3 +72,22 @@ impl Workspace {
         self.turn_keys = step.claim.iter().flat_map(|claim| claim.action.keys()).cloned().collect();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Age, Test};
+
+    /// A claim on a key that the next attempt writes under another name would outlast that attempt's commit.
+    #[test]
+    fn a_turn_claims_only_keys_that_it_reads() {
+        let mut workspace = Workspace::optimistic(Age(Default::default()));
+        workspace.handle_read(Transaction::new().read("next").read("price"), vec![None, None]);
+        ["next", "order/42"].into_iter().for_each(|key| workspace.handle_write(key.into(), Some(1.into())));
+        let cause =
+            AbortCause::ConditionFailed { index: 0, condition: Condition::Key("next".into(), Test::Absent) };
+        let step = workspace.turn_step(&cause).unwrap();
+        assert_eq!(step.reads, ["next", "price"].map(Key::from));
+        assert_eq!(step.claim.unwrap().action, ClaimAction::Write(vec!["next".into()]));
+    }
+}

@@ -23,6 +23,7 @@
 //! The diagram shows the usual paths. A request can also be answered early, from its retry record or by being
 //! turned away. When this TM's log closes, every request that depended on that log becomes `Ready` again.
 
+mod forwards;
 mod intent_queue;
 mod known_page;
 mod queues;

@@ -7,11 +7,10 @@ use std::time::Duration;
 use super::intent_queue::IntentQueue;
 use super::replies::Replies;
 use super::request::{Caller, Request};
-use crate::lease::{Nonce, Sequence};
+use crate::lease::Sequence;
 use crate::limits::Limits;
 use crate::tm::cluster::{Calls, Clock, Members};
-use crate::tm::format::{Attempt, CallNumber, CallResult, PeerCall, Round};
-use crate::tm::leases::Move;
+use crate::tm::format::{Attempt, Round};
 use crate::tm::output::{Answer, Outbox, Output, Ticket, Unavailable};
 use crate::tm::state::{Recall, Store};
 use crate::tm::two_phase::{CommitId, CommitUpdate, TakenStep};
@@ -49,12 +48,12 @@ pub(crate) enum State {
 /// Every request that waits at this TM, in one queue for each [`State`].
 #[derive(Clone, Debug)]
 pub(crate) struct Requests {
-    limits: Arc<Limits>,
+    pub(super) limits: Arc<Limits>,
     pub(crate) replies: Replies,
-    ready: Vec<Request>,
-    forwarded: Calls<Request>,
+    pub(super) ready: Vec<Request>,
+    pub(super) forwarded: Calls<Request>,
     awaiting_room: VecDeque<(usize, Request)>,
-    awaiting_lease: BTreeMap<Sequence, Vec<Request>>,
+    pub(super) awaiting_lease: BTreeMap<Sequence, Vec<Request>>,
     awaiting_pause: Vec<Request>,
     awaiting_turn: BTreeMap<Age, Vec<Request>>,
     awaiting_intent: IntentQueue,
@@ -146,71 +145,6 @@ impl Requests {
         for request in self.ready.extract_if(.., |request| recorded(request).is_some()) {
             let outcome = recorded(&request).expect("the record was just seen");
             self.replies.reply(outbox, request, Answer::Ended(outcome));
-        }
-    }
-
-    /// Gives back to their own TMs the ready forwards for which something should move there. `due_move` also gets the
-    /// requests that wait for each lease request.
-    pub(super) fn refuse_forwards(
-        &mut self,
-        outbox: &mut Outbox,
-        due_move: impl Fn(&Request, &BTreeMap<Sequence, Vec<Request>>) -> Move,
-    ) {
-        let due_move = |it: &Request| {
-            if it.forwarded_by().is_some() { due_move(it, &self.awaiting_lease) } else { Move::Nothing }
-        };
-        for request in self.ready.extract_if(.., |it| due_move(it) != Move::Nothing) {
-            let result = if let Move::Range(range) = due_move(&request) {
-                CallResult::Moved(range)
-            } else {
-                CallResult::Refused
-            };
-            self.replies.reply_to_tm(outbox, request, result);
-        }
-    }
-
-    // Forwarded
-
-    pub(super) fn send_forwards(&mut self, members: &Members, outbox: &mut Outbox, now: Duration) {
-        for (to, calls) in self.forwarded.poll_batches(now) {
-            outbox.call(members, to, PeerCall::Forward { nonce: members.nonce, calls });
-        }
-    }
-
-    /// Passes the results of forwards on to their callers. A request that was refused becomes ready again.
-    pub(crate) fn handle_forward_results(
-        &mut self,
-        outbox: &mut Outbox,
-        nonce: Nonce,
-        results: Vec<(CallNumber, CallResult)>,
-    ) {
-        if !self.forwarded.is_for_this_start(nonce) {
-            return;
-        }
-        for (number, result) in results {
-            let Some(mut request) = self.forwarded.end(number) else { continue };
-            if let CallResult::Stepped(_) = result {
-                self.replies.reply_to_tm(outbox, request, result);
-            } else if let CallResult::EndedAsKnown(mut response) = result {
-                request.put_back_known_items(&mut response);
-                self.replies.reply(outbox, request, Answer::Ended(response));
-            } else if let CallResult::Moved(range) = result {
-                self.ready.push(Request { moved: Some(Box::new(range)), ..request });
-            } else if let Some(answer) = Answer::of_result(result) {
-                self.replies.reply(outbox, request, answer);
-            } else {
-                self.ready.push(request);
-            }
-        }
-    }
-
-    /// Makes the forwards ready again that are overdue, or whose TM is out of reach.
-    pub(crate) fn take_back_forwards(&mut self, clock: &Clock, reaches: impl Fn(TmId) -> bool) {
-        let patience = clock.stretched(2 * self.limits.retry);
-        for number in
-            self.forwarded.overdue(clock, |call| if reaches(call.to) { patience } else { Duration::ZERO })
-        {
-            self.ready.extend(self.forwarded.end(number));
         }
     }
 

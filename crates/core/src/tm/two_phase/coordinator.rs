@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::commit::{Commit, Next, Phase};
-use super::group::{self, Group};
+use super::group::Group;
 use super::partition_client::{CommitId, EndedCall, Ending, PartitionClient, Purpose};
 use super::queue::{CommitQueue, GroupKind, Queued};
 use super::recovery::Recovery;
@@ -27,21 +27,21 @@ use crate::{Awaited, Claim, ClaimAction, Key, PartitionId, ServerId, TmId, Trans
 
 #[derive(Clone, Debug)]
 pub(crate) struct Coordinator {
-    limits: Arc<Limits>,
+    pub(super) limits: Arc<Limits>,
     commits: BTreeMap<CommitId, Commit>,
-    groups: BTreeMap<CommitId, Group>,
-    queue: CommitQueue,
-    spares: SpareAttempts,
+    pub(super) groups: BTreeMap<CommitId, Group>,
+    pub(super) queue: CommitQueue,
+    pub(super) spares: SpareAttempts,
     /// Until when groups reserve their keys in order, because one that did not has met an intent.
-    in_order_until: Duration,
-    last_commit: CommitId,
+    pub(super) in_order_until: Duration,
+    pub(super) last_commit: CommitId,
     /// The latest commit under each client's id.
     by_id: BTreeMap<TransactionId, CommitId>,
     /// The bytes of the votes and the reservations that all commits and groups have.
-    vote_bytes: usize,
-    client: PartitionClient,
-    recovery: Recovery,
-    updates: Vec<CommitUpdate>,
+    pub(super) vote_bytes: usize,
+    pub(super) client: PartitionClient,
+    pub(super) recovery: Recovery,
+    pub(super) updates: Vec<CommitUpdate>,
 }
 
 /// News for the request that waits for a commit.
@@ -64,7 +64,7 @@ pub(crate) struct Retried {
 }
 
 /// Has `participants` drop their intents for an attempt that is gone. Recovery gets any intent that these calls miss.
-fn drop_intents(
+pub(super) fn drop_intents(
     client: &mut PartitionClient,
     members: &Members,
     now: Duration,
@@ -156,55 +156,17 @@ impl Coordinator {
     }
 
     /// An id that no client has, and no other attempt.
-    fn own_id(&mut self, members: &Members) -> TransactionId {
+    pub(super) fn own_id(&mut self, members: &Members) -> TransactionId {
         TransactionId { stamp_ns: self.next_number().0, client: members.nonce.0 }
     }
 
-    fn start_alone(&mut self, members: &Members, now: Duration, queued: Queued) {
+    pub(super) fn start_alone(&mut self, members: &Members, now: Duration, queued: Queued) {
         let Queued { number, client_id, transaction, fingerprint, may_have_run, .. } = queued;
         let mut commit = Commit::new(members, client_id, self.own_id(members), transaction, fingerprint);
         commit.may_have_run = may_have_run;
         self.by_id.insert(client_id, number);
         self.commits.insert(number, commit);
         self.proceed(members, now, number, Next::Begin);
-    }
-
-    /// Starts the transactions that have waited in the queue and need wait no longer.
-    fn start_queued(&mut self, members: &Members, now: Duration) {
-        for (number, queued) in self.queue.take_startable(&self.limits, now, &mut self.last_commit) {
-            let (&Queued { kind, ref transaction, .. }, placement) = (&queued[0], members.placement());
-            // Only a transaction by itself probes a silent partition before it takes an intent.
-            let is_missed = placement.of_transaction(transaction).any(|it| self.client.misses(members, it));
-            let Some(GroupKind { home, .. }) = kind.filter(|_| !is_missed) else {
-                if kind.is_some() {
-                    self.queue.handle_end(number);
-                }
-                queued.into_iter().for_each(|it| self.start_alone(members, now, it));
-                continue;
-            };
-            let mut group = Group::new(placement, self.own_id(members), home, queued);
-            let spare = (group.home_is_last() || now >= self.in_order_until)
-                .then(|| self.take_spare(members, now, home));
-            let next = match spare.flatten() {
-                Some((attempt, begun_at)) => group.begin_with(attempt, begun_at),
-                None => group.begin(),
-            };
-            self.proceed_group(members, now, (number, group), next);
-        }
-    }
-
-    /// A spare attempt at `home`, if there is one. While groups follow each other closely, each begins one for a later group.
-    fn take_spare(
-        &mut self,
-        members: &Members,
-        now: Duration,
-        home: PartitionId,
-    ) -> Option<(Attempt, Duration)> {
-        if self.spares.handle_start(home, now, self.limits.tick) {
-            let id = self.own_id(members);
-            self.client.call(members, now, Purpose::Spare(id, home), home, group::plain_begin(id, home));
-        }
-        self.spares.take(home)
     }
 
     /// The news for waiting requests since the last call.
@@ -310,17 +272,8 @@ impl Coordinator {
         number: CommitId,
         mut ending: Ending,
     ) {
-        if let Some(mut group) = self.groups.remove(&number) {
-            let mut left_out = Vec::new();
-            self.vote_bytes -= group.read_bytes;
-            if matches!(ending, Ok(CallResult::Stepped(StepResult::Reserved(_))))
-                && self.vote_bytes > self.limits.waiting_bytes
-            {
-                ending = Err((Unavailable::Busy, members.partition));
-            }
-            let next = group.handle_ending(members, now, ending, &mut left_out);
-            self.queue.put_back(left_out.into_iter().map(|it| it.after_failure(false)).collect());
-            return self.proceed_group(members, now, (number, group), next);
+        if let Some(group) = self.groups.remove(&number) {
+            return self.advance_group(members, now, (number, group), ending);
         }
         let Self { commits, vote_bytes, .. } = self;
         let commit = commits.get_mut(&number).expect("a commit lasts as long as its call");
@@ -358,49 +311,6 @@ impl Coordinator {
         client.call(members, now, Purpose::Commit(number), partition, work);
         *vote_bytes += commit.vote_bytes();
         self.updates.push(CommitUpdate::Waits(number, commit.awaited()));
-    }
-
-    fn proceed_group(
-        &mut self,
-        members: &Members,
-        now: Duration,
-        (number, group): (CommitId, Group),
-        next: group::Next,
-    ) {
-        let (had_company, mut failed) = (group.members.len() > 1, Vec::new());
-        match next {
-            group::Next::Call(partition, work) => {
-                self.vote_bytes += group.read_bytes;
-                self.groups.insert(number, group);
-                return self.client.call(members, now, Purpose::Commit(number), partition, work);
-            }
-            group::Next::Announce(decided, responses) => {
-                self.recovery.announce(&mut self.client, members, now, &decided);
-                let (were_lost, mut responses) = (responses.is_empty(), responses.into_iter());
-                for member in group.members {
-                    match responses.next().flatten() {
-                        Some(it) => {
-                            self.updates.push(CommitUpdate::Ends(member.number, Answer::Ended(Arc::new(it))))
-                        }
-                        None => failed.push(if were_lost { member } else { member.after_failure(false) }),
-                    }
-                }
-            }
-            group::Next::Dissolve(gone, answer) => {
-                gone.inspect(|attempt| drop_intents(&mut self.client, members, now, *attempt, group.asked()));
-                match answer {
-                    Some(it) => self.updates.extend(
-                        group.members.iter().map(|member| CommitUpdate::Ends(member.number, it.clone())),
-                    ),
-                    None if group.is_out_of_order => {
-                        (failed, self.in_order_until) = (group.members, now + self.limits.patience)
-                    }
-                    None => failed.extend(group.members.into_iter().map(|it| it.after_failure(had_company))),
-                }
-            }
-        }
-        self.queue.handle_end(number);
-        self.queue.put_back(failed);
     }
 
     fn end(&mut self, number: CommitId, update: CommitUpdate) {
@@ -442,22 +352,7 @@ impl Coordinator {
         is_awaited: impl Fn(Attempt) -> bool,
     ) {
         self.client.stamps.handle_time(&clock.quorum);
-        self.queue.expire(clock.now(), clock.stretched(2 * self.limits.retry));
-        for attempt in self.spares.take_unused(clock.now(), self.limits.tick) {
-            self.client.call(
-                members,
-                clock.now(),
-                Purpose::Nobody,
-                attempt.home,
-                at_home(attempt, TwoPhaseStep::Abandon(attempt)),
-            );
-        }
-        let overdue = self.queue.take_overdue(clock.now(), clock.stretched(self.limits.partition_silence));
-        self.updates.extend(
-            overdue
-                .iter()
-                .map(|it| CommitUpdate::Ends(it.number, Answer::unavailable(Unavailable::Undecided))),
-        );
+        self.tick_queue(members, clock);
         let commits =
             self.commits.iter_mut().map(|(number, it)| (number, it.pending_attempt(), &mut it.touched_at));
         let groups =

@@ -36,6 +36,7 @@ mod barrier;
 mod commit;
 mod coordinator;
 mod group;
+mod group_coordinator;
 mod group_participant;
 mod participant;
 mod partition_client;

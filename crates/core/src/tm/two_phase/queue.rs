@@ -195,3 +195,37 @@ impl CommitQueue {
         Vec::from_iter(old.map(|(number, _)| *number)).into_iter().for_each(|number| self.handle_end(number));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_transaction_that_is_overdue_leaves_the_queue_and_blocks_no_other() {
+        let (mut queue, second) = (CommitQueue::default(), Duration::from_secs(1));
+        for (number, keys) in (1..).zip([["stuck", "a"], ["stuck", "b"], ["b", "c"]]) {
+            let transaction = keys.into_iter().fold(Transaction::new(), Transaction::delete);
+            let (client_id, queued_at) = (TransactionId::default(), second * number);
+            queue.push(Queued {
+                number: CommitId(number.into()),
+                client_id,
+                transaction,
+                fingerprint: None,
+                queued_at,
+                kind: None,
+                may_have_run: false,
+            });
+        }
+        let start = |queue: &mut CommitQueue| {
+            Vec::from_iter(
+                queue
+                    .take_startable(&Limits::default(), 3 * second, &mut CommitId(9))
+                    .iter()
+                    .map(|(number, _)| number.0),
+            )
+        };
+        assert_eq!(start(&mut queue), [1]);
+        assert_eq!(Vec::from_iter(queue.take_overdue(3 * second, second).iter().map(|it| it.number.0)), [2]);
+        assert_eq!(start(&mut queue), [3]);
+    }
+}
