@@ -50,7 +50,14 @@ impl History {
         let Details { page, deleted, reads_at_abort, .. } = details;
         let index = self.calls.get_index_of(&id).ok_or(RecordError::EndWithoutCall(id))?;
         if let Some(first) = self.details.get(&index) {
-            return Err(RecordError::EndedTwice(id, first.line));
+            return Err(RecordError::DetailsTwice(id, first.line));
+        }
+        let lacks = |is_asked: fn(&Extended) -> bool| !self.extended.get(&index).is_some_and(is_asked);
+        if (page.is_some() && lacks(|it| it.query.is_some()))
+            || (deleted.is_some() && lacks(|it| !it.range_deletes.is_empty()))
+            || (reads_at_abort.is_some() && lacks(|it| it.reads_on_abort))
+        {
+            return Err(RecordError::UnaskedDetails(id, self.calls[index].line));
         }
         let parts =
             page.as_ref().map_or(0, |page| page.items.len()) + reads_at_abort.as_ref().map_or(0, Vec::len);

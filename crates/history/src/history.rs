@@ -118,6 +118,12 @@ pub enum RecordError {
     /// A call is given an outcome, and has one already.
     #[error("the outcome of transaction {0} is already known")]
     AlreadyKnown(TransactionId),
+    /// A call has two lines of details.
+    #[error("transaction {0} already has its details on line {1}")]
+    DetailsTwice(TransactionId, u64),
+    /// A call gets a page, a number of deleted keys or reads that it did not ask for.
+    #[error("transaction {0} has details that its call on line {1} does not ask for")]
+    UnaskedDetails(TransactionId, u64),
     /// The history would pass [`limits::HISTORY_ELEMENTS`].
     #[error("the history has more than {} records, operations and results", limits::HISTORY_ELEMENTS)]
     TooLarge,

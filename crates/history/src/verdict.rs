@@ -76,7 +76,7 @@ impl fmt::Display for Verdict {
             let count = self.unverified;
             write!(
                 f,
-                "\nUnverified observations: {count}. They rest on an unknown outcome, or lack `asOf`."
+                "\nUnverified observations: {count}. They rest on an unknown outcome, or lack `asOf` or their details."
             )?;
         }
         if let Some(line) = self.torn_line {

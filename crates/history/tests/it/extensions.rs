@@ -155,7 +155,8 @@ fn extensions_and_details_have_this_text_and_come_back_from_it() {
 
     let last = FILE.lines().last().unwrap();
     for (text, cause) in [
-        (format!("{FILE}{last}\n"), "already ended on line 4"),
+        (format!("{FILE}{last}\n"), "already has its details on line 4"),
+        (FILE.replace(r#""rangeDeletes":[{"start":"b"}],"#, ""), "does not ask for"),
         (FILE.replace("\"add\"", "\"value\""), "only an add has"),
     ] {
         fs::write(&file, text).unwrap();

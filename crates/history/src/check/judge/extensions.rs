@@ -88,7 +88,7 @@ impl Judge<'_, '_> {
         if self.is_wrong(fit_count(&views, deleted)) {
             self.report(ViolationKind::Phantom, None, || {
                 let count = views.iter().filter(|view| view.replayed_version().is_some()).count();
-                format!("removed {deleted} keys as of version {as_of}, when its ranges had {count}")
+                format!("counted {deleted} as deleted as of version {as_of}, when the keys in its ranges numbered {count}")
             });
         }
     }
