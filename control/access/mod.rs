@@ -98,6 +98,9 @@ impl Bounds {
 #[derive(clap::Args)]
 #[command(allow_negative_numbers = true)]
 #[command(group = ArgGroup::new("range").args(["prefix", "from", "to"]).multiple(true).conflicts_with_all(["key", "Kind", "Conditions"]))]
+#[command(
+    override_usage = "control delete [OPTIONS] <KEY>\n       control delete [OPTIONS] <--prefix <P>|--from <KEY>|--to <KEY>>"
+)]
 pub(crate) struct Delete {
     /// The key. One that looks like an option goes after --
     #[arg(required_unless_present = "range")]

@@ -2,9 +2,10 @@
 
 use std::process::ExitCode;
 
-use dadtkv_client::{Client, KeyRange, Options, Outcome, Projection, Query, Transaction};
+use dadtkv_client::{Client, Key, KeyRange, Options, Outcome, Projection, Query, Transaction};
 
 use super::{Access, Answers, Entry, Failure};
+use crate::output;
 
 #[derive(clap::Args)]
 #[command(allow_negative_numbers = true)]
@@ -34,9 +35,21 @@ pub(super) struct Ends {
 impl Ends {
     /// The keys under `prefix`, or else those between the ends.
     pub(super) fn or_prefix(self, prefix: Option<String>) -> KeyRange {
-        let between = || KeyRange::new(self.from.unwrap_or_default().into(), self.to.map(Into::into));
-        prefix.map_or_else(between, KeyRange::prefix)
+        prefix.map_or_else(
+            || between(self.from.unwrap_or_default().into(), self.to.map(Key::from)),
+            KeyRange::prefix,
+        )
     }
+}
+
+/// The keys from `start` up to `end`, with a warning if the two seem to be swapped.
+pub(crate) fn between(start: Key, end: Option<Key>) -> KeyRange {
+    if end.as_ref().is_some_and(|end| *end < start) {
+        output::note(
+            "warning: the range ends before it starts, so it is empty; the smaller key comes first, even in reverse",
+        );
+    }
+    KeyRange::new(start, end)
 }
 
 /// What to list of a range. The shell has the same options.

@@ -3,7 +3,7 @@
 use dadtkv_client::{Key, KeyRange, Query, Value};
 
 use crate::access::Bounds;
-use crate::access::ranges::Listing;
+use crate::access::ranges::{Listing, between};
 use crate::output;
 use crate::spelling::{self, Word, excerpt};
 
@@ -66,17 +66,17 @@ pub(super) fn parse(line: &str) -> Result<Line, String> {
         ("get", [name]) => Command::Get(key(name)?),
         ("put", [name, word]) => Command::Write(key(name)?, Some(value(word)?)),
         ("add", [name, word, rest @ ..]) if are_options(rest) => {
-            Command::Add(key(name)?, spelling::integer(&word.bytes)?, bounds(rest)?)
+            Command::Add(operand(name)?, spelling::integer(&word.bytes)?, bounds(rest)?)
         }
-        ("delete", [name]) => Command::Write(key(name)?, None),
+        ("delete", [name]) => Command::Write(operand(name)?, None),
         ("delete", rest @ [_, ..]) if are_options(rest) => Command::DeleteRange(deleted_range(rest)?),
         ("scan", []) => Command::Scan(Query::forward(KeyRange::all())),
         ("scan", [prefix, rest @ ..]) if are_options(rest) || are_options(&rest[1..]) => {
-            Command::Scan(query(KeyRange::prefix(end(prefix)?), rest)?)
+            Command::Scan(query(KeyRange::prefix(operand(prefix)?), rest)?)
         }
-        ("range", [from]) => Command::Scan(Query::forward(KeyRange::starting_at(end(from)?))),
+        ("range", [from]) => Command::Scan(Query::forward(KeyRange::starting_at(operand(from)?))),
         ("range", [from, to, rest @ ..]) if are_options(rest) || are_options(&rest[1..]) => {
-            Command::Scan(query(KeyRange::between(end(from)?, end(to)?), rest)?)
+            Command::Scan(query(between(operand(from)?, Some(operand(to)?)), rest)?)
         }
         ("begin", []) => Command::Begin,
         ("commit", []) => Command::Commit,
@@ -94,7 +94,11 @@ pub(super) fn parse(line: &str) -> Result<Line, String> {
 
 /// Whether `words` are none, or begin with an option.
 fn are_options(words: &[Word]) -> bool {
-    words.first().is_none_or(|word| !word.is_quoted && word.bytes.starts_with(b"--"))
+    words.first().is_none_or(is_option)
+}
+
+fn is_option(word: &Word) -> bool {
+    !word.is_quoted && word.bytes.starts_with(b"--")
 }
 
 /// Gives each option to `take`, with a way to get its operand. `take` returns whether it knows the option.
@@ -109,7 +113,12 @@ fn read_options<'a>(
         }
         seen.push(bytes);
         if *is_quoted
-            || !take(bytes, &mut || words.next().ok_or_else(|| format!("{} needs a value", excerpt(bytes))))?
+            || !take(bytes, &mut || {
+                words
+                    .next()
+                    .filter(|word| !is_option(word))
+                    .ok_or_else(|| format!("{} needs a value", excerpt(bytes)))
+            })?
         {
             return Err(format!("{} is not an option of this command; help lists them", excerpt(bytes)));
         }
@@ -144,7 +153,7 @@ fn deleted_range(words: &[Word]) -> Result<KeyRange, String> {
     match (prefix, from, to) {
         (Some(prefix), None, None) => Ok(KeyRange::prefix(prefix)),
         (Some(_), ..) => Err("--prefix cannot go with --from or --to".to_owned()),
-        (None, from, to) => Ok(KeyRange::new(from.unwrap_or_else(|| "".into()), to)),
+        (None, from, to) => Ok(between(from.unwrap_or_else(|| "".into()), to)),
     }
 }
 
@@ -154,6 +163,7 @@ fn query(range: KeyRange, words: &[Word]) -> Result<Query, String> {
     let mut listing = Listing { limit: limit(first.first())?, ..Listing::default() };
     read_options(options, |name, operand| {
         match name {
+            b"--limit" if listing.limit.is_some() => return Err("the limit is given twice".to_owned()),
             b"--limit" => listing.limit = limit(Some(operand()?))?,
             b"--reverse" => listing.reverse = true,
             b"--after" => listing.after = Some(key(operand()?)?.as_str().to_owned()),
@@ -166,13 +176,12 @@ fn query(range: KeyRange, words: &[Word]) -> Result<Query, String> {
     Ok(listing.of(range))
 }
 
-/// A prefix, or an end of a range. Any word can be one, so an option in its place is one too, with a warning.
-fn end(word: &Word) -> Result<Key, String> {
-    if are_options(std::slice::from_ref(word)) {
-        output::note(format_args!(
-            r#"warning: {} is taken as a key; options come last, as in: scan "" --count"#,
-            excerpt(&word.bytes)
-        ));
+/// A key that stands where an option might be expected. Any word can be a key, so an option is one here too, with a warning.
+fn operand(word: &Word) -> Result<Key, String> {
+    if is_option(word) {
+        let advice =
+            r#"options follow the operands, as in scan "" --count, and take their values after a space"#;
+        output::note(format_args!("warning: {} is taken as a key; {advice}", excerpt(&word.bytes)));
     }
     key(word)
 }

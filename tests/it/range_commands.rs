@@ -70,8 +70,18 @@ async fn the_shell_has_the_same_options_inside_a_transaction_and_outside() {
     );
     assert_eq!(pipe(&cluster, "", lines).await.exits(0).stdout, printed("deleted 2 keys"));
 
-    let mistakes =
-        "scan k/ --after\nscan k/ --fast\nadd a 1 --min 1 --min 1\ndelete --prefix a --to b\nscan --count";
-    let causes = ["needs a value", "is not an option", "given twice", "cannot go with", "is taken as a key"];
+    let mistakes = "scan k/ --after\nscan k/ --fast\nadd a 1 --min 1 --min 1\ndelete --prefix a --to b\nscan --count\ndelete --from --to\ndelete --prefix=a\nscan a 1 --limit 2\nrange b a";
+    let causes = [
+        "needs a value",
+        "is not an option",
+        "given twice",
+        "cannot go with",
+        "is taken as a key",
+        "\"--from\" needs a value",
+        "\"--prefix=a\" is taken",
+        "limit is given twice",
+        "ends before it starts",
+    ];
     pipe(&cluster, "", mistakes).await.exits(2).mentions(&causes);
+    assert_eq!(control(&cluster, "scan --count").await.exits(0).stdout, "3\n");
 }
