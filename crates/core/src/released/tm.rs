@@ -124,7 +124,7 @@ impl TransactionManager {
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
-        Some(match self.node_mut().poll_output()? {
+        Some(match self.node_mut().poll_settled_output()? {
             output::Output::ToTm(to, message) => Output::ToTm(to, Frozen::of_current(&message)),
             output::Output::ToLm(to, call) => Output::ToLm(to, Frozen::of_current(&call)),
             output::Output::Write(record) => Output::Write(Frozen::of_current(&record)),

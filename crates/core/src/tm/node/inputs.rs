@@ -20,9 +20,11 @@ impl Node {
     /// The next thing for the driver to do.
     pub fn poll_output(&mut self) -> Option<Output> {
         // What the inputs have brought goes first, so that the disk writes new entries while the pass applies older ones.
-        if let Some(output) = self.outbox.poll() {
-            return Some(output);
-        }
+        self.outbox.poll().or_else(|| self.poll_settled_output())
+    }
+
+    /// The next output, once the inputs so far have had their whole effect on the store.
+    pub(crate) fn poll_settled_output(&mut self) -> Option<Output> {
         while self.status.needs_pass || self.outbox.has_message_to_self() {
             while let Some(message) = self.outbox.poll_message_to_self() {
                 self.handle_peer(self.members.me, message);
