@@ -6,12 +6,14 @@ mod example;
 
 use std::time::Duration;
 
-use dadtkv_client::{AbortCause, Client, Endpoint, Error, KeyRange, Options, Outcome, Test, Transaction};
+#[rustfmt::skip]
+use dadtkv_client::{AbortCause, Client, Endpoint, Error, KeyRange, Options, Outcome, Query, Test, Transaction};
 use futures_util::future::join_all;
 
 use crate::harness::{Cluster, stored};
 
-/// The guide's blocks, in their order.
+/// The guide's blocks, in their order and with their line breaks.
+#[rustfmt::skip]
 async fn follow_the_guide(urls: Vec<String>) -> anyhow::Result<()> {
     let mut options = Options::default();
     options.timeout = Duration::from_secs(60);
@@ -23,6 +25,12 @@ async fn follow_the_guide(urls: Vec<String>) -> anyhow::Result<()> {
     assert!(matches!(db.transact(&sale).await?, Outcome::Committed { .. }));
     let Outcome::Aborted { cause, .. } = db.transact(&sale).await? else { panic!("only 2 are left") };
     assert_eq!(cause.to_string(), "the condition that stock/pears is at least 3 failed");
+
+    let order = Transaction::new().read("stock/pears").add_within("stock/pears", -3, 0..).reads_on_abort();
+    let response = db.execute(&order).await?;
+    assert!(matches!(response.outcome, Outcome::Aborted { cause: AbortCause::OutOfBounds(_), .. }));
+    assert_eq!(response.reads().unwrap()[0].as_ref().unwrap().value, 2.into());
+    assert_eq!(db.delete_range(KeyRange::prefix("name/")).await?, 1);
 
     let stock = db
         .run(|tx| async move {
@@ -44,6 +52,10 @@ async fn follow_the_guide(urls: Vec<String>) -> anyhow::Result<()> {
         lines.push(format!("{key} = {}", item.value));
     }
     assert_eq!(lines, ["stock/figs = 7", "stock/pears = 10"]);
+
+    let mut older = db.scan_with(Query::reverse(KeyRange::prefix("stock/")).after("stock/pears").limit(20)).await?;
+    assert_eq!(older.next().await?.unwrap().0.as_str(), "stock/figs");
+    assert_eq!(db.count(KeyRange::prefix("stock/")).await?, 2);
 
     let (id, delivery) = (db.new_id(), Transaction::new().add("stock/figs", 20));
     let outcome = loop {

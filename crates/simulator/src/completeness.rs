@@ -129,7 +129,7 @@ fn every_extension_is_drawn() {
         sent.extend(
             draw.interactive().iter().filter_map(|it| session.begin_statement(it)).map(|step| step.sent),
         );
-        sent.extend(session.next_attempt_in_line(&AbortCause::Untracked).1);
+        sent.extend(session.next_attempt_in_line(&AbortCause::Claimed("key".into())).1);
         for (name, value) in sent.iter().flat_map(|it| fields(it.extensions())) {
             never_drawn.retain(|other, default| *other != name || *default == value);
         }

@@ -172,7 +172,7 @@ impl Node {
     }
 
     /// Appends the open entry to this TM's log, if it has at least `least_bytes`.
-    pub(super) fn close_entry(&mut self, least_bytes: usize) {
+    pub(crate) fn close_entry(&mut self, least_bytes: usize) {
         let Some(own) = self.own.as_mut().filter(|own| own.uncommitted.open_bytes() >= least_bytes) else {
             return;
         };

@@ -142,6 +142,8 @@ impl ModelTm {
         let request = Request::new(Caller::Client(Ticket(number)), Work::whole(id, transaction));
         let request = self.tm.requests.replies.admit(&mut self.tm.outbox, request).expect("there is room");
         self.tm.execute(request, None, RangeAccess::Held);
+        // A TM drops its open entry when it is fenced, but this writer never notices a fence.
+        self.tm.close_entry(1);
     }
 
     fn handle_peer(&mut self, from: TmId, message: PeerMessage) {
