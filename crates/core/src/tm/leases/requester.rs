@@ -54,7 +54,9 @@ impl Holder {
     /// Finds a request that covers `wish`, or adds the wish to a request from `first` on.
     fn draft(&mut self, hints: &Hints, first: Sequence, wish: Wish<'_>) -> Option<Sequence> {
         let mut leases = self.lacking(wish);
-        if let Some(sequence) = self.requested.covering(&leases) {
+        // Where every lease is shown on its own, a full draft takes no further transaction, even one that adds no key to it.
+        let may_join = |sequence: &Sequence| *sequence < first || self.range_policy == RangePolicy::Keep;
+        if let Some(sequence) = self.requested.covering(&leases).filter(may_join) {
             return Some(sequence);
         }
         let sequence = self.requested.draft_for(&self.limits, first, &leases)?;
