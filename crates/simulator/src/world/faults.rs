@@ -142,6 +142,11 @@ impl World {
         self.tms[tm.index()].input(&mut self.env, |node| node.handle_crash_point(point));
     }
 
+    /// Traces no TM from now on, so that every coordinator may form groups.
+    pub fn stop_tracing(&mut self) {
+        self.tms.iter_mut().for_each(|tm| tm.may_be_traced = false);
+    }
+
     /// Begins a slot of per-slot epochs, or with `None` goes back to epochs on demand.
     pub fn set_slot(&mut self, slot: Option<Slot>) {
         self.lms.slot = slot;

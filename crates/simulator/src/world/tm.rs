@@ -52,6 +52,8 @@ pub(crate) struct Tm {
     pub(crate) slot: Option<Slot>,
     /// Whether the TM is meant to die at a crash point. It may have reached one just before that was called off.
     pub(crate) is_armed: bool,
+    /// Whether every second start of the TM is traced, or else none.
+    pub(crate) may_be_traced: bool,
     pub(crate) process: Option<Process>,
     /// Counts the TM's starts.
     pub(crate) start: u64,
@@ -93,6 +95,7 @@ impl Tm {
             disk_is_stalled: false,
             slot: None,
             is_armed: false,
+            may_be_traced: true,
             process: None,
             start: 0,
             membership,
@@ -173,7 +176,7 @@ impl Tm {
         process.node.handle_time(self.clock.read(env.now));
         process.node.handle_per_slot_epochs(self.slot.is_some());
         process.node.handle_slot(self.slot.unwrap_or_default());
-        process.node.handle_tracing(process.nonce.0 % 2 == 0);
+        process.node.handle_tracing(self.may_be_traced && process.nonce.0 % 2 == 0);
         feed(&mut process.node);
         if !std::mem::replace(&mut process.has_work, true) {
             let delay = if env.network.reorders && env.chance(0.2) { env.latency() } else { Duration::ZERO };

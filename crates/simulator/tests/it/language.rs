@@ -60,6 +60,8 @@ pub(crate) enum Command {
     Unstall(Vec<Server>),
     /// `arm TM1 before-reply`: it dies at that crash point.
     Arm(Server, String),
+    /// No TM is traced from now on, so commits across partitions go in groups.
+    Groups,
     /// Begins this slot, with per-slot epochs.
     Slot(u32),
     /// Every message takes this many milliseconds from now on.

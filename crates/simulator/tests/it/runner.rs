@@ -294,6 +294,7 @@ impl goldenscript::Runner for Runner {
             }
             Command::Stall(tms) => tms.iter().for_each(|it| self.world().set_disk_stalled(it.tm(), true)),
             Command::Unstall(tms) => tms.iter().for_each(|it| self.world().set_disk_stalled(it.tm(), false)),
+            Command::Groups => self.world().stop_tracing(),
             Command::Arm(tm, point) => {
                 let point =
                     CrashPoint::ALL.iter().find(|it| it.name() == point).ok_or("no such crash point")?;

@@ -1,6 +1,6 @@
 //! Admission and replies: counts the requests that wait at a TM, and gives each its one answer.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use super::request::{Caller, Request, Route, Sender};
@@ -12,6 +12,9 @@ use crate::tm::state::Snapshot;
 use crate::tm::two_phase::TakenStep;
 use crate::{Awaited, Response};
 
+/// How many declined calls are remembered.
+const DECLINED_CALLS: usize = 64;
+
 #[derive(Clone, Debug)]
 pub(crate) struct Replies {
     limits: Arc<Limits>,
@@ -19,6 +22,9 @@ pub(crate) struct Replies {
     waiting: [Waiting; 3],
     /// The remote calls that wait here. Their callers send them again and again.
     remote_calls: BTreeSet<(Sender, CallNumber)>,
+    /// The latest calls that were declined. A repeat may cross the answer, and would leave an intent that no coordinator knows,
+    /// which blocks its keys until the attempt expires.
+    declined: VecDeque<(Sender, CallNumber)>,
     /// The results for other TMs, gathered into one message for each.
     results: BTreeMap<Sender, Results>,
     last_pin: Pin,
@@ -64,6 +70,7 @@ impl Replies {
             limits,
             waiting: Default::default(),
             remote_calls: BTreeSet::new(),
+            declined: VecDeque::new(),
             results: BTreeMap::new(),
             last_pin: Pin { tm: members.me, nonce: members.nonce, number: 0 },
             stamps: None,
@@ -77,11 +84,14 @@ impl Replies {
 
     /// Counts a request as waiting until its answer, or turns it away.
     pub(crate) fn admit(&mut self, outbox: &mut Outbox, request: Request) -> Option<Request> {
-        if let Caller::Tm(sender @ Sender { route: Route::Remote, .. }, number) = request.caller
-            && !self.remote_calls.insert((sender, number))
-        {
-            self.gather(outbox, sender, number, CallResult::Working);
-            return None;
+        if let Caller::Tm(sender @ Sender { route: Route::Remote, .. }, number) = request.caller {
+            let is_declined = self.declined.contains(&(sender, number));
+            if is_declined || !self.remote_calls.insert((sender, number)) {
+                let result =
+                    if is_declined { CallResult::Stepped(StepResult::Declined) } else { CallResult::Working };
+                self.gather(outbox, sender, number, result);
+                return None;
+            }
         }
         let kind = Kind::of(&request);
         let (most_count, most_bytes) = match kind {
@@ -158,6 +168,10 @@ impl Replies {
 
     /// Tells the coordinator of a group that this step of it was not taken.
     pub(crate) fn decline(&mut self, outbox: &mut Outbox, request: Request) {
+        if let Caller::Tm(sender, number) = request.caller {
+            self.declined.truncate(DECLINED_CALLS - 1);
+            self.declined.push_front((sender, number));
+        }
         self.reply_to_tm(outbox, request, CallResult::Stepped(StepResult::Declined));
     }
 

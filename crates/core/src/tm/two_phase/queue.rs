@@ -13,6 +13,7 @@ use foldhash::HashMap;
 use super::partition_client::CommitId;
 use crate::limits::Limits;
 use crate::tm::format::Fingerprint;
+use crate::tm::leases::is_internal_lease;
 use crate::{Access, ClaimAction, Key, PartitionId, Placement, Transaction, TransactionId, is_restore_mark};
 
 /// A client's transaction that needs several partitions, and has no attempt of its own.
@@ -81,7 +82,8 @@ impl Locks {
 }
 
 impl GroupKind {
-    /// The kind of group for a transaction that is small, names only single keys, and takes no claims.
+    /// The kind of group for a transaction that is small, names only single keys, and takes no claims. A group's steps
+    /// cannot tell a key from an internal lease of the same name.
     pub(super) fn of(
         limits: &Limits,
         placement: &Placement,
@@ -91,7 +93,7 @@ impl GroupKind {
         let is_plain = transaction.claim.as_ref().is_none_or(|claim| claim.action == ClaimAction::Commit)
             && transaction.extensions().tracking.is_none()
             && !transaction.has_ranges()
-            && !transaction.keys().any(is_restore_mark)
+            && !transaction.keys().any(|key| is_restore_mark(key) || is_internal_lease(key))
             && transaction.footprint_bytes() <= limits.group_bytes() / 2;
         // A read has no retry record, so any participant can be its home.
         let first = || placement.of_transaction(transaction).next();
