@@ -64,6 +64,7 @@ impl Runner {
             *match setting.as_str() {
                 "waiting_transactions" => &mut limits.waiting_transactions,
                 "partitions" => &mut partition_count,
+                "uncommitted_bytes" => &mut limits.uncommitted_bytes,
                 "batch_bytes" => &mut limits.batch_bytes,
                 "window_bytes" => &mut limits.window_bytes,
                 "backlog_bytes" => &mut limits.backlog_bytes,

@@ -138,8 +138,8 @@ impl Node {
     ) -> Result<State, NotExecuted> {
         let Self { replica, claims, clock, limits, members, requests, outbox, .. } = self;
         let (own, id) = (self.own.as_mut().expect(HAS_LOG), request.work.id);
-        let is_full =
-            own.uncommitted.unapplied_bytes() > limits.uncommitted_bytes || replica.disk_is_behind();
+        let disk_is_behind = replica.disk_is_behind();
+        let is_full = own.uncommitted.unapplied_bytes() > limits.uncommitted_bytes || disk_is_behind;
         let (uncommitted, store, arrival) = (&mut own.uncommitted, replica.store(), request.arrival(clock));
         let mut executor = Executor { uncommitted, store, claims, clock, limits, members, arrival };
         let Some(step) = request.work.step.as_deref() else {
@@ -152,11 +152,14 @@ impl Node {
                 Execution::Logged { answer, entry } => State::AwaitingCommit { entry, answer },
             });
         };
-        if is_full {
+        // A refused step takes its leases to another TM, while its attempt may expire. So a full log still takes the steps that
+        // end an attempt or keep it pending. Their room among the waiting calls bounds them.
+        let needs_intent = matches!(step, TwoPhaseStep::Prepare(_)) || step.is_of_open_group();
+        if disk_is_behind || (is_full && (needs_intent || matches!(step, TwoPhaseStep::Begin { .. }))) {
             return Err(Unavailable::Busy.into());
         }
         let mut precedence = Precedence::default();
-        if matches!(step, TwoPhaseStep::Prepare(_)) || step.is_of_open_group() {
+        if needs_intent {
             outbox.reach(CrashPoint::BeforeVote);
             // A step that has waited for an intent itself is not new, and passes the barrier.
             let is_new = request.blocked_for(clock.now()).is_none();
