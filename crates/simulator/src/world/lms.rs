@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use dadtkv_core::identity::MemberId;
-use dadtkv_core::lease::format::{Batch, Call, Command, Operation};
+use dadtkv_core::lease::format::{Batch, Call, Command, Operation, Report};
 use dadtkv_core::lease::{LeaseTable, Nonce, RequestHandler, Slot};
 use dadtkv_core::level::{self, Level};
 use dadtkv_core::membership::{Amendment, Group};
@@ -59,6 +59,13 @@ impl Lm {
 
     fn leader(&self, env: &Env) -> Option<LmId> {
         self.heard.filter(|(_, at)| env.now - *at < LEADER_LEASE).map(|(leader, _)| leader)
+    }
+
+    /// As in the server, no report leaves an LM that cannot take the level of its own table. Only a retired one is like that.
+    fn send(&self, env: &mut Env, (from, to): (LmId, TmId), report: Report) {
+        if self.table.level() <= env.releases.levels(ServerId::Lm(from)).supported {
+            env.send(Packet::Report { from, to, report });
+        }
     }
 }
 
@@ -169,7 +176,7 @@ impl Lms {
         match (call, member.leader(env)) {
             (Call::Poll { known, watch, .. }, leader) => {
                 let report = member.handler.handle_poll(&member.table, leader, from, known, watch);
-                env.send(Packet::Report { from: lm, to: from, report });
+                member.send(env, (lm, from), report);
             }
             (Call::Propose(commands), _) if lm == self.leader => self.handle_forward(env, lm, commands),
             (Call::Propose(commands), Some(to)) if !member.suspected.contains(&ServerId::Lm(to)) => {
@@ -276,7 +283,7 @@ impl Lms {
             .for_each(|batch| _ = member.table.apply_batch(batch.clone()));
         env.releases.handle_level(ServerId::Lm(lm), &member.table);
         for (to, report) in member.handler.poll_reports(&member.table, Some(self.leader)) {
-            env.send(Packet::Report { from: lm, to, report });
+            member.send(env, (lm, to), report);
         }
     }
 }
