@@ -42,9 +42,11 @@ impl From<Outcome> for Response {
 impl Response {
     /// The response with `outcome` and `details`.
     pub fn new(outcome: Outcome, details: Details) -> Self {
-        let has_any =
-            !matches!(details, Details { page: None, deleted: None, reads_at_abort: None, read_set: None });
-        Response { outcome, details: has_any.then(|| Box::new(details)) }
+        Response { outcome, details: (!details.is_empty()).then(|| Box::new(details)) }
+    }
+
+    pub(crate) fn with_details(outcome: Outcome, details: Option<Box<Details>>) -> Self {
+        Response { outcome, details: details.filter(|it| !it.is_empty()) }
     }
 
     /// One item for each read, in their order. An abort has them only if the transaction
@@ -73,6 +75,10 @@ impl Response {
 }
 
 impl Details {
+    fn is_empty(&self) -> bool {
+        matches!(self, Details { page: None, deleted: None, reads_at_abort: None, read_set: None })
+    }
+
     pub(crate) fn footprint_bytes(&self) -> usize {
         let reads = self.reads_at_abort.as_deref().unwrap_or_default();
         size_of::<Details>()

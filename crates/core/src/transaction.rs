@@ -204,6 +204,11 @@ impl Transaction {
             limits::TRANSACTION_OPERATIONS,
         )?;
         Oversize::check("ranges in a transaction", self.ranges().count(), limits::TRANSACTION_RANGES)?;
+        let size_bytes = self.size_bytes();
+        // No part is larger than the whole, and keys have the least limit.
+        if size_bytes <= limits::KEY_BYTES {
+            return Ok(());
+        }
         for key in self.keys() {
             Oversize::check("bytes in a key", key.as_str().len(), limits::KEY_BYTES)?;
         }
@@ -214,7 +219,7 @@ impl Transaction {
         for value in self.values() {
             Oversize::check("bytes in a value", value.size_bytes(), limits::VALUE_BYTES)?;
         }
-        Oversize::check("bytes in a transaction", self.size_bytes(), limits::TRANSACTION_BYTES)
+        Oversize::check("bytes in a transaction", size_bytes, limits::TRANSACTION_BYTES)
     }
 }
 

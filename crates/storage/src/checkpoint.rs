@@ -58,6 +58,7 @@ impl Checkpoint {
         if end - self.synced_bytes >= CHECKPOINT_STEP_BYTES as u64 {
             let draft = self.write_pending()?;
             draft.sync()?;
+            draft.evict(0..end);
             (self.draft, self.synced_bytes) = (Some(draft), end);
         }
         Ok(self)

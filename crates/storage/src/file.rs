@@ -1,6 +1,7 @@
 //! An open file whose errors carry its path.
 
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use crate::disk::DiskFile;
@@ -43,6 +44,12 @@ impl File {
 
     pub(crate) fn sync(&self) -> Result<(), Error> {
         self.handle.sync().map_err(self.failed("sync"))
+    }
+
+    /// Drops synced bytes from the page cache. Only recovery reads them again, and later writes are cheaper in the pages that
+    /// this frees than in new ones.
+    pub(crate) fn evict(&self, bytes: Range<u64>) {
+        self.handle.evict(bytes);
     }
 
     pub(crate) fn damaged(&self, damage: Damage) -> Error {

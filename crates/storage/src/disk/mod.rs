@@ -7,6 +7,7 @@ pub(crate) mod real;
 
 use std::fmt::Debug;
 use std::io;
+use std::ops::Range;
 
 /// One folder, held exclusively.
 pub(crate) trait Disk: Debug + Send + Sync {
@@ -29,4 +30,6 @@ pub(crate) trait DiskFile: Debug + Send + Sync {
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Makes the contents and the length durable.
     fn sync(&self) -> io::Result<()>;
+    /// Hints that these bytes are durable, and need not stay in the page cache.
+    fn evict(&self, _bytes: Range<u64>) {}
 }

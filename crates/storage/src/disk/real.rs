@@ -101,4 +101,12 @@ impl DiskFile for File {
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
     }
+
+    #[cfg(target_os = "linux")]
+    fn evict(&self, bytes: std::ops::Range<u64>) {
+        if let Some(length) = std::num::NonZeroU64::new(bytes.end.saturating_sub(bytes.start)) {
+            // A hint that is refused costs only speed.
+            let _ = rustix::fs::fadvise(self, bytes.start, Some(length), rustix::fs::Advice::DontNeed);
+        }
+    }
 }

@@ -57,19 +57,18 @@ fn read_all(view: &mut View<'_>, transaction: &Transaction) -> Result<Vec<Option
     Ok(reads)
 }
 
-/// What the extensions of `transaction` ask for, given the `abort` that it has come to, if any.
+/// What the extensions of `transaction` ask for, if it has any, given the `abort` that it has come to, if any.
 pub(crate) fn details_of(
     view: &mut View<'_>,
     transaction: &Transaction,
     abort: Option<&AbortCause>,
-) -> Details {
-    let (Some(extensions), mut details) = (&transaction.extensions, Details::default()) else {
-        return Details::default();
-    };
+) -> Option<Box<Details>> {
+    let extensions = transaction.extensions.as_ref()?;
+    let mut details = Box::<Details>::default();
     if abort.is_some() {
         details.reads_at_abort =
             extensions.reads_on_abort.then(|| read_all(view, transaction).ok()).flatten();
-        return details;
+        return Some(details);
     }
     details.page = extensions.page.as_ref().map(|query| view.page(query));
     if !extensions.range_deletes.is_empty() {
@@ -77,7 +76,7 @@ pub(crate) fn details_of(
         extensions.range_deletes.iter().for_each(|range| union.insert(range, ()));
         details.deleted = Some(union.iter().map(|(range, ())| view.summary(&range).count).sum());
     }
-    details
+    Some(details)
 }
 
 /// Why a transaction aborts, and the place of the write that fails.

@@ -168,14 +168,17 @@ impl Executor<'_> {
         if circumstances.waited.is_none() {
             self.update_claims(transaction, result.as_ref().err());
         }
-        if result.is_ok() && circumstances.ranges == RangeAccess::Held {
+        if let Some(details) = &mut details
+            && result.is_ok()
+            && circumstances.ranges == RangeAccess::Held
+        {
             details.read_set = self.track(transaction);
         }
         let outcome = match result {
             Ok(Effects { reads, .. }) => Outcome::Committed { reads, version: None, as_of },
             Err(cause) => Outcome::Aborted { cause, as_of },
         };
-        let response = Arc::new(Response::new(outcome, details));
+        let response = Arc::new(Response::with_details(outcome, details));
         let answer = match snapshot {
             Some(snapshot) => Answer::Scanned(response, snapshot),
             None => Answer::Ended(response),
@@ -229,7 +232,7 @@ impl Executor<'_> {
             }
             Err(cause) => (Outcome::Aborted { cause, as_of }, Vec::new(), None),
         };
-        let response = Arc::new(Response::new(outcome, details));
+        let response = Arc::new(Response::with_details(outcome, details));
         if has_writes {
             let mut executed = Executed { range_deletes, ..Executed::new(id, &response, writes) };
             executed.record = executed.record.of_request(self.members.at_level_2(fingerprint).flatten());

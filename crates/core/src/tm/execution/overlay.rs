@@ -149,6 +149,10 @@ impl Overlay {
 
     /// Forgets an entry that the store has applied.
     pub(super) fn remove(&mut self, changes @ &Changes { length, .. }: &Changes) {
+        // One pass over the tables costs less than a look-up for each write of a large entry.
+        if changes.entry.transactions.len() > (self.items.capacity() + self.records.capacity()) / 32 {
+            return self.remove_up_to(length);
+        }
         self.marked_in.take_if(|entry| *entry <= length);
         for (key, _) in changes.committed().flat_map(|committed| committed.writes) {
             if let Slot::Occupied(slot) = self.items.entry(key.clone())
@@ -172,7 +176,7 @@ impl Overlay {
         }
     }
 
-    /// Forgets every entry up to `length`, which the store has got from a checkpoint.
+    /// Forgets every entry up to `length`, which the store has applied or has got from a checkpoint.
     pub(super) fn remove_up_to(&mut self, length: u64) {
         self.marked_in.take_if(|entry| *entry <= length);
         self.items.retain(|_, (_, source)| source.entry > length);

@@ -307,8 +307,8 @@ impl Holder {
     }
 
     /// The keys and ranges that have stopped being held since the last call.
-    pub(crate) fn take_lost(&mut self) -> (Vec<Key>, Vec<KeyRange>) {
-        std::mem::take(&mut self.lost)
+    pub(crate) fn take_lost(&mut self) -> Option<(Vec<Key>, Vec<KeyRange>)> {
+        (!self.lost.0.is_empty() || !self.lost.1.is_empty()).then(|| std::mem::take(&mut self.lost))
     }
 
     /// Whether a lease waits for the log to be committed, so that it can go back.

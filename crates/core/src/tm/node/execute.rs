@@ -126,8 +126,9 @@ impl Node {
     /// Ends the read sets that have a key whose lease has gone.
     pub(super) fn end_lost_read_sets(&mut self) {
         let OwnLog { holder, uncommitted, .. } = self.own.as_mut().expect(HAS_LOG);
-        let (keys, ranges) = holder.take_lost();
-        uncommitted.read_sets.handle_change(keys.iter(), &ranges);
+        if let Some((keys, ranges)) = holder.take_lost() {
+            uncommitted.read_sets.handle_change(keys.iter(), &ranges);
+        }
     }
 
     fn try_execute(

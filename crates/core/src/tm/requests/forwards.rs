@@ -57,7 +57,8 @@ impl Requests {
                 request.put_back_known_items(&mut response);
                 self.replies.reply(outbox, request, Answer::Ended(response));
             } else if let CallResult::Moved(range) = result {
-                self.ready.push(Request { moved: Some(Box::new(range)), ..request });
+                request.moved = Some(Box::new(range));
+                self.ready.push(request);
             } else if let Some(answer) = Answer::of_result(result) {
                 self.replies.reply(outbox, request, answer);
             } else {

@@ -46,7 +46,7 @@ impl IntentQueue {
     pub(super) fn take_free(&mut self, is_gone: impl Fn(Attempt) -> bool) -> Vec<Request> {
         let gone = self.requests.extract_if(.., |attempt, _| is_gone(*attempt)).flat_map(|(_, it)| it);
         // Their leases may have moved meanwhile.
-        let mut free: Vec<Request> = gone.map(|request| Request { is_unrouted: true, ..request }).collect();
+        let mut free: Vec<Request> = gone.map(Request::unrouted).collect();
         if !free.is_empty() {
             self.written.retain(|_, attempt| self.requests.contains_key(attempt));
             self.ranges.retain(|_, attempt| self.requests.contains_key(attempt));

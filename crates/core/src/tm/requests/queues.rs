@@ -134,9 +134,9 @@ impl Requests {
 
     /// Answers the retries whose record `store` has. An applied record is final, so they need no lease and no quorum.
     pub(crate) fn answer_from_records(&mut self, outbox: &mut Outbox, store: &Store) {
-        let recorded = |Request { work, fingerprint, .. }: &Request| {
-            match fingerprint.and_then(|_| store.retry_records().get(work.id))?.recall(work.id, *fingerprint)
-            {
+        let recorded = |request: &Request| {
+            let (id, fingerprint) = (request.work.id, request.fingerprint);
+            match fingerprint.and_then(|_| store.retry_records().get(id))?.recall(id, fingerprint) {
                 Recall::Outcome(outcome) => Some(outcome),
                 // Only the holder of the request's leases can tell that the request has not run too.
                 Recall::OtherRequest | Recall::Forgotten => None,
@@ -163,8 +163,10 @@ impl Requests {
     pub(crate) fn take_next_turn(&mut self, has_room: impl Fn(usize) -> bool) -> Option<Request> {
         let leaseless = self.ready.iter().chain(self.awaiting_lease.values().flatten());
         let promised = || leaseless.filter_map(|request| request.room_bytes).sum();
-        let (bytes, request) = self.awaiting_room.pop_front_if(|_| has_room(0) && has_room(promised()))?;
-        Some(Request { room_bytes: Some(bytes), ..request })
+        let (bytes, mut request) =
+            self.awaiting_room.pop_front_if(|_| has_room(0) && has_room(promised()))?;
+        request.room_bytes = Some(bytes);
+        Some(request)
     }
 
     // AwaitingLease
@@ -201,15 +203,14 @@ impl Requests {
     pub(crate) fn take_next_in_line(&mut self, ended: Vec<Age>) -> Vec<Request> {
         let next = ended.into_iter().filter_map(|age| self.awaiting_turn.remove(&age)).flatten();
         // Their leases may have moved meanwhile.
-        next.map(|request| Request { is_unrouted: true, ..request }).collect()
+        next.map(Request::unrouted).collect()
     }
 
     /// Makes the turns ready that have waited so long that their clients should hear from them.
     pub(crate) fn time_out_turns(&mut self, now: Duration) {
         let is_overdue = |request: &mut Request| request.in_line_for(now) >= Some(self.limits.retry);
         self.awaiting_turn.retain(|_, requests| {
-            self.ready
-                .extend(requests.extract_if(.., is_overdue).map(|it| Request { is_unrouted: true, ..it }));
+            self.ready.extend(requests.extract_if(.., is_overdue).map(Request::unrouted));
             !requests.is_empty()
         });
     }
@@ -359,8 +360,9 @@ impl Requests {
                     self.replies.reply(outbox, self.coordinating.remove(&commit).expect(MISSING), answer);
                 }
                 CommitUpdate::NotRun(commit, answer) => {
-                    let request = self.coordinating.remove(&commit).expect(MISSING);
-                    self.replies.reply(outbox, Request { has_not_run: true, ..request }, answer);
+                    let mut request = self.coordinating.remove(&commit).expect(MISSING);
+                    request.has_not_run = true;
+                    self.replies.reply(outbox, request, answer);
                 }
             }
         }

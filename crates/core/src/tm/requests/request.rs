@@ -1,5 +1,6 @@
 //! A piece of work that waits for its answer, and who waits for it.
 
+use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use crate::lease::Nonce;
@@ -10,8 +11,12 @@ use crate::tm::format::{CallNumber, Fingerprint, Work};
 use crate::tm::output::{Outbox, Ticket};
 use crate::{Awaited, Event, Item, Key, KeyRange, Query, TmId, Transaction};
 
+/// A request is boxed, because it is large and moves through several queues.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Request {
+pub(crate) struct Request(Box<RequestFields>);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct RequestFields {
     pub(crate) work: Work,
     pub(super) caller: Caller,
     pub(super) size_bytes: usize,
@@ -67,7 +72,7 @@ pub(crate) enum Route {
 
 impl Request {
     pub(crate) fn new(caller: Caller, work: Work) -> Self {
-        Request {
+        Request(Box::new(RequestFields {
             size_bytes: work.size_bytes(),
             fingerprint: (work.step.is_none() && !work.transaction.is_read_only())
                 .then(|| Fingerprint::of(&work.transaction)),
@@ -85,13 +90,15 @@ impl Request {
             pause_waits: 0,
             own_items: Vec::new(),
             traced: None,
-        }
+        }))
     }
 
     /// A request that has just come from `caller`.
     pub(crate) fn arrived(members: &Members, clock: &Clock, caller: Caller, work: Work) -> Self {
-        let (arrived_ns, has_not_run) = (clock.quorum.current_ns(), members.level >= Level::SECOND);
-        Request { arrived_ns, has_not_run, ..Request::new(caller, work) }
+        let mut request = Request::new(caller, work);
+        request.arrived_ns = clock.quorum.current_ns();
+        request.has_not_run = members.level >= Level::SECOND;
+        request
     }
 
     /// How the client's clock stood to quorum time when the request came, or else how it stands now.
@@ -114,8 +121,15 @@ impl Request {
     }
 
     /// This request, after a pause has failed it.
-    pub(crate) fn without_pause(self) -> Self {
-        Request { avoids_pause: true, ..self }
+    pub(crate) fn without_pause(mut self) -> Self {
+        self.avoids_pause = true;
+        self
+    }
+
+    /// This request, for the router to look at again.
+    pub(super) fn unrouted(mut self) -> Self {
+        self.is_unrouted = true;
+        self
     }
 
     pub(crate) fn is_of_open_group(&self) -> bool {
@@ -163,6 +177,20 @@ impl Request {
         if self.traced.replace(on) != Some(on) {
             outbox.emit(Event::Waiting { id: self.work.id, on });
         }
+    }
+}
+
+impl Deref for Request {
+    type Target = RequestFields;
+
+    fn deref(&self) -> &RequestFields {
+        &self.0
+    }
+}
+
+impl DerefMut for Request {
+    fn deref_mut(&mut self) -> &mut RequestFields {
+        &mut self.0
     }
 }
 

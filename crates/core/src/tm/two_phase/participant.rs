@@ -163,7 +163,7 @@ impl Participant<'_> {
         let mut result = evaluate(&mut view, part, veto.clone(), Some(&mut summaries));
         let snapshot = part.scan.as_ref().filter(|_| result.is_ok()).map(|range| view.snapshot(range));
         let abort = result.as_ref().err().map(|(cause, _)| cause.clone());
-        let details = part.extensions.as_ref().map(|_| Box::new(details_of(&mut view, part, abort.as_ref())));
+        let details = details_of(&mut view, part, abort.as_ref());
         let version = earlier.map(|row| row.version).unwrap_or_else(|| {
             self.executor.update_claims(part, abort.as_ref());
             let writes = result.as_mut().map(|it| std::mem::take(&mut it.writes)).unwrap_or_default();

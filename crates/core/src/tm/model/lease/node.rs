@@ -151,7 +151,8 @@ impl ModelTm {
                 output => panic!("the model has no place for {output:?}"),
             }
         }
-        let executed = self.tm.requests.clone().take_executed().into_iter().map(|request| request.work);
+        let executed =
+            self.tm.requests.clone().take_executed().into_iter().map(|request| request.work.clone());
         self.scanning = executed.filter(|work| work.transaction.scan.is_some()).map(|work| work.id).collect();
         let copy = self.own_copy();
         let decided_entry = |length| {

@@ -16,7 +16,8 @@ mod tests;
 
 use std::fmt;
 use std::hash::{Hash, Hasher};
-use std::sync::Arc;
+
+use triomphe::Arc;
 
 use self::heads::Heads;
 pub(super) use self::heads::TreeKey;

@@ -1,7 +1,9 @@
 //! The nodes of the tree, and the changes that go down through them.
 
 use std::ops::Range;
-use std::sync::Arc;
+
+// Unlike the standard one, this has no weak count, so `make_mut` on each level of a write takes no atomic exchange.
+use triomphe::Arc;
 
 use super::heads::{Heads, Keyed, TreeKey};
 use crate::{Summary, Version};
