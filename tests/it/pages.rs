@@ -186,3 +186,16 @@ async fn queries_in_a_transaction_show_its_own_writes_and_deleted_ranges() {
         assert_eq!(listed_in(&clients[1].begin(), Query::forward(all())).await, expected);
     }
 }
+
+#[tokio::test]
+async fn a_key_named_like_the_lease_on_ranges_does_not_count_among_the_reads() {
+    let cluster = Cluster::at(Site::partitioned(2, 1, 1), "").started().await;
+    let client = cluster.client_via("TM1");
+    // The first key lives in B.
+    for key in ["\u{10ffff}#ranges/1", "A.p", "A.q"] {
+        commit(&client, Transaction::new().write(key, vec![7; 6 << 20])).await;
+    }
+    let page = Query::forward(KeyRange::prefix("B."));
+    let response = client.execute(&Transaction::new().read("A.p").read("A.q").read_page(page)).await.unwrap();
+    assert_eq!(response.reads().map(<[_]>::len), Some(2), "the transaction was aborted");
+}

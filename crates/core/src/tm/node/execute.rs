@@ -10,6 +10,9 @@ use crate::{Awaited, KeyRange, Projection, Query, Transaction};
 
 pub(super) const HAS_LOG: &str = "only a TM with a log executes";
 
+/// How far past its limit a log takes the steps that finish, decide or prolong an attempt.
+const ENDING_STEPS_BYTES: usize = 1 << 20;
+
 impl Node {
     /// Executes the requests that got their grant, then those that need none.
     pub(super) fn execute_ready(&mut self) {
@@ -139,8 +142,9 @@ impl Node {
     ) -> Result<State, NotExecuted> {
         let Self { replica, claims, clock, limits, members, requests, outbox, .. } = self;
         let (own, id) = (self.own.as_mut().expect(HAS_LOG), request.work.id);
-        let disk_is_behind = replica.disk_is_behind();
-        let is_full = own.uncommitted.unapplied_bytes() > limits.uncommitted_bytes || disk_is_behind;
+        let excess_bytes = own.uncommitted.unapplied_bytes().saturating_sub(limits.uncommitted_bytes);
+        let is_full = excess_bytes > 0 || replica.disk_is_behind();
+        let takes_no_step = excess_bytes > ENDING_STEPS_BYTES || replica.disk_is_behind();
         let (uncommitted, store, arrival) = (&mut own.uncommitted, replica.store(), request.arrival(clock));
         let mut executor = Executor { uncommitted, store, claims, clock, limits, members, arrival };
         let Some(step) = request.work.step.as_deref() else {
@@ -154,9 +158,9 @@ impl Node {
             });
         };
         // A refused step takes its leases to another TM, while its attempt may expire. So a full log still takes the steps that
-        // end an attempt or keep it pending. Their room among the waiting calls bounds them.
+        // start no new work.
         let needs_intent = matches!(step, TwoPhaseStep::Prepare(_)) || step.is_of_open_group();
-        if disk_is_behind || (is_full && (needs_intent || matches!(step, TwoPhaseStep::Begin { .. }))) {
+        if takes_no_step || (is_full && (needs_intent || matches!(step, TwoPhaseStep::Begin { .. }))) {
             return Err(Unavailable::Busy.into());
         }
         let mut precedence = Precedence::default();

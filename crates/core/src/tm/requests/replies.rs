@@ -168,10 +168,6 @@ impl Replies {
 
     /// Tells the coordinator of a group that this step of it was not taken.
     pub(crate) fn decline(&mut self, outbox: &mut Outbox, request: Request) {
-        if let Caller::Tm(sender, number) = request.caller {
-            self.declined.truncate(DECLINED_CALLS - 1);
-            self.declined.push_front((sender, number));
-        }
         self.reply_to_tm(outbox, request, CallResult::Stepped(StepResult::Declined));
     }
 
@@ -196,7 +192,12 @@ impl Replies {
     pub(super) fn reply_to_tm(&mut self, outbox: &mut Outbox, request: Request, result: CallResult) {
         let Caller::Tm(sender, number) = request.caller else { unreachable!("a client sends no step") };
         self.uncount(&request);
-        self.remote_calls.remove(&(sender, number));
+        if self.remote_calls.remove(&(sender, number))
+            && matches!(result, CallResult::Stepped(StepResult::Declined))
+        {
+            self.declined.truncate(DECLINED_CALLS - 1);
+            self.declined.push_front((sender, number));
+        }
         self.gather(outbox, sender, number, result);
     }
 

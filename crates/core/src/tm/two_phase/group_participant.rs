@@ -9,7 +9,7 @@ use crate::tm::format::{
     Attempt, Conclusion, DecisionRecord, Intent, IntentExtensions, Reservation, StepResult, TwoPhaseKey,
     TwoPhaseRecord,
 };
-use crate::tm::leases::lease_on_decisions;
+use crate::tm::leases::{is_internal_lease, lease_on_decisions};
 use crate::{Item, Outcome, Response, Transaction, TransactionId, Version};
 
 impl Participant<'_> {
@@ -18,7 +18,9 @@ impl Participant<'_> {
         let (store, limits, overlay) =
             (self.executor.store, self.executor.limits, self.executor.uncommitted.overlay());
         let mut view = overlay.view(store);
-        let reads = Vec::from_iter(part.reads.iter().map(|key| view.get(key)));
+        // No member names an internal lease, but a user's key of that name may hold a value.
+        let read = |key| view.get(key).filter(|_| !is_internal_lease(key));
+        let reads = Vec::from_iter(part.reads.iter().map(read));
         let size_bytes: usize = reads.iter().flatten().map(|item| item.value.size_bytes()).sum();
         let is_usual = !overlay.is_restoring(store) && store.size_bytes() <= limits.store_bytes;
         (is_usual && size_bytes <= limits.group_bytes()).then_some(reads)

@@ -153,6 +153,8 @@ fn reads(
     let (mut failures, mut size_bytes, mut shares) = (Vec::new(), 0, Vec::new());
     for (partition, vote) in votes {
         match &vote.result {
+            // The partition has read nothing, or only a user's key that is named like the lease of its ranges.
+            Ok(_) if !whole.reads.iter().any(|key| placement.of_key(key) == *partition) => {}
             Ok(reads) => {
                 size_bytes += reads.iter().flatten().map(|item| item.value.size_bytes() as u64).sum::<u64>();
                 shares.push((*partition, reads.iter()));
