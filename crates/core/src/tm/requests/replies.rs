@@ -96,6 +96,14 @@ impl Replies {
         let kind = Kind::of(&request);
         let (most_count, most_bytes) = match kind {
             Kind::Client => (self.limits.waiting_transactions, self.limits.waiting_bytes),
+            // Every replica of every participant may ask about an attempt, and must leave room for its coordinator.
+            _ if matches!(
+                request.work.step.as_deref(),
+                Some(TwoPhaseStep::Ask(_) | TwoPhaseStep::Expire(..))
+            ) =>
+            {
+                (self.limits.waiting_transactions, MESSAGE_BYTES)
+            }
             Kind::Starting | Kind::Ending => {
                 (self.limits.waiting_transactions.saturating_mul(2), MESSAGE_BYTES)
             }

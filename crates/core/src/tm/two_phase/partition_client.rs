@@ -36,6 +36,9 @@ pub(super) struct PartitionClient {
     absent: BTreeSet<TmId>,
     /// The absent TMs that have lost their link.
     unlinked: BTreeSet<TmId>,
+    /// For each partition, the TM at which a call was last given up. A call to a partition with no links ends before it can
+    /// move on, so the next one begins at another TM, whose link may be back with no hint of that.
+    given_up_at: BTreeMap<PartitionId, TmId>,
     /// For each TM that answers but ends no call, as one with a stalled disk may, the time until which it is
     /// tried last.
     stalled: BTreeMap<TmId, Duration>,
@@ -104,7 +107,7 @@ pub(super) struct EndedCall {
 
 impl PartitionClient {
     pub(super) fn new(limits: Arc<Limits>, nonce: Nonce) -> Self {
-        let (calls, (periodic, absent, unlinked, stalled)) =
+        let (calls, (periodic, absent, unlinked, given_up_at, stalled)) =
             (Calls::new(nonce, limits.batch_bytes), Default::default());
         PartitionClient {
             stamps: RemoteStamps::new(limits.clone()),
@@ -113,6 +116,7 @@ impl PartitionClient {
             periodic,
             absent,
             unlinked,
+            given_up_at,
             stalled,
             slot: Slot::default(),
             prefers_self: false,
@@ -134,7 +138,10 @@ impl PartitionClient {
         }
         let to = match self.prefers_self && partition == members.partition {
             true => members.me,
-            false => self.next_tm(members, now, partition, None),
+            false => {
+                let last = self.given_up_at.get(&partition).filter(|_| self.is_unlinked(members, partition));
+                self.next_tm(members, now, partition, last.copied())
+            }
         };
         let (began_at, given_at, heard_at) = (now, now, now);
         let slack = self.limits.retry * (work.size_bytes() >> 20) as u32;
@@ -241,8 +248,12 @@ impl PartitionClient {
         clock.stretched(self.limits.partition_silence) + slack
     }
 
+    fn is_unlinked(&self, members: &Members, partition: PartitionId) -> bool {
+        members.of_partition(partition).all(|tm| self.unlinked.contains(&tm))
+    }
+
     fn is_silent(&self, members: &Members, clock: &Clock, call: &RemoteCall) -> bool {
-        let is_unlinked = members.of_partition(call.partition).all(|tm| self.unlinked.contains(&tm));
+        let is_unlinked = self.is_unlinked(members, call.partition);
         clock.since(call.heard_at)
             >= if is_unlinked { self.limits.retry } else { self.patience(clock, call.slack) }
     }
@@ -262,7 +273,9 @@ impl PartitionClient {
         };
         let hopeless = self.calls.select(is_hopeless);
         let end = |number| {
+            let to = self.outstanding(number).to;
             let call = self.calls.end(number)?;
+            self.given_up_at.insert(call.partition, to);
             let cause = if self.is_silent(members, clock, &call) {
                 Unavailable::NoPartition
             } else {
