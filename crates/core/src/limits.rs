@@ -77,7 +77,7 @@ pub struct Limits {
     /// The most bytes of those transactions. Further ones are told that the TM is busy.
     pub waiting_bytes: usize,
     /// The most bytes of own entries that are not yet committed. Further writes are told that the TM is
-    /// busy.
+    /// busy. The steps that finish, decide or prolong a two-phase commit may add 1 MiB more.
     pub uncommitted_bytes: usize,
     /// An entry, a message or a chunk of a checkpoint is closed once it has this many bytes.
     pub batch_bytes: usize,

@@ -116,7 +116,7 @@ impl Segment {
             return Ok(());
         }
         if end > self.filled_bytes {
-            // The first step has the header, which every flush rewrites.
+            // The start of the file stays cached, because every flush rewrites the header there.
             self.file.evict(self.sizes.fill_bytes..self.header.flushed_bytes);
             self.filled_bytes = end.next_multiple_of(self.sizes.fill_bytes).min(self.header.file_bytes);
             self.pending.resize((self.filled_bytes - start) as usize, 0);

@@ -57,7 +57,7 @@ fn read_all(view: &mut View<'_>, transaction: &Transaction) -> Result<Vec<Option
     Ok(reads)
 }
 
-/// What the extensions of `transaction` ask for, if it has any, given the `abort` that it has come to, if any.
+/// What the extensions of `transaction` ask for, or `None` if it has none. `abort` is why it was aborted, if it was.
 pub(crate) fn details_of(
     view: &mut View<'_>,
     transaction: &Transaction,

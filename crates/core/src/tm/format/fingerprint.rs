@@ -10,6 +10,7 @@ use twox_hash::XxHash64;
 
 use crate::Transaction;
 
+/// A transaction whose CBOR has at most this many bytes is encoded on the stack before it is hashed.
 const SHORT_BYTES: usize = 384;
 
 /// The XXH64 hash of a transaction's CBOR. Retry records store it, so it must be the same in every release.
@@ -31,7 +32,7 @@ impl encode::Write for Hashing {
 impl Fingerprint {
     /// The fingerprint of a whole transaction, as its client sent it.
     pub fn of(transaction: &Transaction) -> Self {
-        // Most transactions are short, and one piece hashes faster than twenty.
+        // Hashing one buffer is faster than hashing each piece that the encoder writes.
         let mut short = Cursor::new([0; SHORT_BYTES]);
         let hash = if minicbor::encode(transaction, &mut short).is_ok() {
             XxHash64::oneshot(0, &short.get_ref()[..short.position()])

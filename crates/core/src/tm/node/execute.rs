@@ -157,8 +157,8 @@ impl Node {
                 Execution::Logged { answer, entry } => State::AwaitingCommit { entry, answer },
             });
         };
-        // A refused step takes its leases to another TM, while its attempt may expire. So a full log still takes the steps that
-        // start no new work.
+        // A refused step goes to another TM, which must first get its leases, and its attempt may expire meanwhile. So a
+        // full log still takes the steps that start no new work.
         let needs_intent = matches!(step, TwoPhaseStep::Prepare(_)) || step.is_of_open_group();
         if takes_no_step || (is_full && (needs_intent || matches!(step, TwoPhaseStep::Begin { .. }))) {
             return Err(Unavailable::Busy.into());

@@ -82,8 +82,8 @@ impl Locks {
 }
 
 impl GroupKind {
-    /// The kind of group for a transaction that is small, names only single keys, and takes no claims. A group's steps
-    /// cannot tell a key from an internal lease of the same name.
+    /// The kind of group for a transaction that is small, names only single keys, and takes no claims. A transaction
+    /// with a key that is named like an internal lease gets no group, because a group's steps would leave that key unlocked.
     pub(super) fn of(
         limits: &Limits,
         placement: &Placement,
