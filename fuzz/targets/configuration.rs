@@ -32,10 +32,23 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for slot in scenario.scripted_slots() {
         let pairs = slot.suspicions.iter().flat_map(|(first, second)| [first, second]);
         let ends = slot.link_faults.iter().flat_map(|fault| fault.from.iter().chain(&fault.to));
-        let mut named = pairs.chain(ends).chain(&slot.crashed).chain(&slot.frozen);
+        let mut named = pairs.chain(ends).chain(&slot.crashed).chain(&slot.frozen).chain(&slot.started);
         assert!(named.all(|name| scenario.cluster.server(name).is_some()));
         assert!(slot.link_faults.iter().all(|fault| fault.loss_percent <= 100));
+        let is_client = |name: &String| scenario.clients.iter().any(|client| client.name == *name);
+        for groups in slot.splits.iter().map(|split| split.groups()) {
+            assert!(groups.len() > 1 && slot.separates(&groups[0][0], &groups[1][0]));
+            assert!(
+                groups
+                    .iter()
+                    .flatten()
+                    .all(|name| is_client(name) || scenario.cluster.server(name).is_some())
+            );
+        }
     }
+    let first_tms = scenario.scripted_clients.iter().map(|client| scenario.cluster.server(&client.first_tm));
+    assert!(first_tms.into_iter().all(|tm| tm.is_some_and(|tm| tm.tier == Tier::Tm)));
+    scenario.expectations.iter().for_each(assert_printable);
     scenario.warnings.iter().for_each(assert_printable);
     assert_printable(Plan::new(&scenario));
 });

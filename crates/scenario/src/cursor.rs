@@ -11,10 +11,10 @@ use crate::limits;
 use crate::problem::{Flaw, quoted};
 
 /// The straight double quote, and those that word processors put in its place.
-const QUOTES: [char; 4] = ['"', '“', '”', '„'];
+pub(crate) const QUOTES: [char; 4] = ['"', '“', '”', '„'];
 
 /// The hyphen, and the signs that word processors put in its place.
-const MINUS_SIGNS: [char; 3] = ['-', '−', '–'];
+pub(crate) const MINUS_SIGNS: [char; 3] = ['-', '−', '–'];
 
 /// White space, and what editors leave unseen: a zero-width space, a byte-order mark, DOS's end of file.
 pub(crate) fn is_blank(c: char) -> bool {
@@ -36,6 +36,11 @@ impl Token<'_> {
     /// A flaw that points at this token.
     pub(crate) fn flaw(self, cause: impl Into<String>) -> Flaw {
         Flaw::new(self.span(), cause)
+    }
+
+    /// Whether the token is this keyword, in any case.
+    pub(crate) fn is(self, keyword: &str) -> bool {
+        self.text.eq_ignore_ascii_case(keyword)
     }
 
     /// The token as one upper-case letter, if it is one character.
@@ -104,6 +109,25 @@ impl<'a> Cursor<'a> {
         found
     }
 
+    /// Takes `signs` if they come next, with no blank between them.
+    pub(crate) fn eat_all(&mut self, signs: &str) -> bool {
+        let found = self.rest().starts_with(signs);
+        if found {
+            self.advance(signs.len());
+        }
+        found
+    }
+
+    /// Takes `keyword` if it is the next word, in any case. The word ends at a blank or at one of `signs`.
+    pub(crate) fn eat_keyword(&mut self, keyword: &str, signs: &[char]) -> bool {
+        let mut ahead = self.clone();
+        let found = ahead.take_until(|c| is_blank(c) || signs.contains(&c)).is(keyword);
+        if found {
+            *self = ahead;
+        }
+        found
+    }
+
     /// Takes `sign`, which must come next. `purpose` completes "expected `sign` …".
     pub(crate) fn expect(&mut self, sign: char, purpose: &str) -> Result<(), Flaw> {
         if self.eat(sign) { Ok(()) } else { Err(self.expected(&format!("`{sign}` {purpose}"))) }
@@ -140,6 +164,27 @@ impl<'a> Cursor<'a> {
         if word.text.is_empty() { Err(self.expected(what)) } else { Ok(word) }
     }
 
+    /// Takes a slot, or a range of slots such as `4-6`.
+    pub(crate) fn slots(&mut self) -> Result<RangeInclusive<u32>, Flaw> {
+        let slot = |cursor: &mut Self, what: &str| {
+            // A sign at the start belongs to the number, which is then refused as negative.
+            let is_signed = cursor.peek().is_some_and(|next| MINUS_SIGNS.contains(&next));
+            let signs: Vec<char> = MINUS_SIGNS.into_iter().filter(|_| !is_signed).chain(['(']).collect();
+            let word = cursor.word(what, &signs)?;
+            Ok((word, word.integer(what, 1..=u32::MAX)?))
+        };
+        let (_, first) = slot(self, "the slot")?;
+        if !MINUS_SIGNS.into_iter().any(|sign| self.eat(sign)) {
+            return Ok(first..=first);
+        }
+        match slot(self, "the last slot")? {
+            (word, last) if last < first => {
+                Err(word.flaw(format!("the range ends at slot {last}, before it begins at slot {first}")))
+            }
+            (_, last) => Ok(first..=last),
+        }
+    }
+
     /// Takes a time in milliseconds.
     pub(crate) fn duration(&mut self, what: &str, least_ms: u64) -> Result<Duration, Flaw> {
         self.word(what, &[])?.integer(what, least_ms..=limits::DURATION_MS).map(Duration::from_millis)
@@ -166,6 +211,21 @@ impl<'a> Cursor<'a> {
             }
         }
         Err(quote.flaw("this quote is never closed"))
+    }
+
+    /// Takes text in double quotes, or else a word that ends at a blank or at one of `signs`.
+    pub(crate) fn string_or_word(&mut self, what: &str, signs: &[char]) -> Result<Token<'a>, Flaw> {
+        if let Some(string) = self.string()? {
+            return Ok(string);
+        }
+        let word = self.word(what, signs)?;
+        match word.text.chars().find(|c| *c == '$' || QUOTES.contains(c)) {
+            Some('$') => Err(word.flaw(format!("{} cannot hold a variable", quoted(word.text))).help(
+                "a variable stands for a whole key or value of a script; in double quotes, `$` is plain text",
+            )),
+            Some(_) => Err(word.flaw(format!("{} has a quote that nothing opens", quoted(word.text)))),
+            None => Ok(word),
+        }
     }
 
     /// Takes the rest of the line, up to a `#` that follows a blank.

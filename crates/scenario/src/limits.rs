@@ -6,7 +6,8 @@ const MIB: usize = 1 << 20;
 pub const FILE_BYTES: usize = 64 * MIB;
 
 /// The most lines in a file, since a short line takes more room parsed than written. More are refused.
-/// A script that comes as a stream has no such limit.
+/// A script that comes as a stream has no such limit. The ranges of a configuration must keep to this limit and to
+/// [`FILE_BYTES`] when they are written out, one line for each slot.
 pub const FILE_LINES: usize = 1_000_000;
 
 /// The longest line. It has room for the largest transaction and its punctuation. A longer one is refused.
@@ -29,6 +30,17 @@ pub const SLOTS: u32 = 1_000_000;
 
 /// The most `L` lines for one slot, since each message is held against those of its link. More are refused.
 pub const LINK_FAULTS: usize = 1000;
+
+/// The most `N` lines for one slot, since each link is held against them all. More are refused.
+pub const SPLITS: usize = 100;
+
+/// The most `E` lines, since each commit is held against them all, and the most `EXPECT` lines in a script, each of
+/// which has a row in the verdict. More are refused.
+pub const EXPECTATIONS: usize = 1000;
+
+/// The most variables of one script, which a script that comes as a stream could otherwise add without end. More are
+/// refused.
+pub const VARIABLES: usize = 1000;
 
 /// The longest slot, wait or delay: 30 days, so that no sum of them overflows a clock. A longer one is
 /// refused.

@@ -5,15 +5,14 @@
 
 use std::fmt;
 
-use dadtkv_core::majority;
 use serde::{Serialize, Serializer};
 use serde_json::{Map, Value, json};
 
-use crate::cluster::{Relocation, Server, Tier};
+use crate::cluster::{Relocation, Server};
 use crate::limits;
 use crate::problem::{counted, escaped, shortened};
-use crate::scenario::Scenario;
-use crate::script::Command;
+use crate::scenario::{Scenario, ScriptedClient};
+use crate::script::{Command, ProgramLine};
 use crate::slot::SlotPlan;
 
 /// A view of a scenario. It displays for people, and serializes as the JSON of `control check`.
@@ -43,12 +42,15 @@ impl<'a> Plan<'a> {
     }
 
     fn write_clients(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Scenario { cluster, clients, .. } = self.scenario;
+        let Scenario { clients, scripted_clients, .. } = self.scenario;
         writeln!(f, "{}", counted(clients.len(), "client"))?;
-        for (client, first) in clients.iter().zip(cluster.tier(Tier::Tm).cycle()) {
+        for (client, ScriptedClient { program, first_tm, is_pinned, .. }) in
+            clients.iter().zip(scripted_clients)
+        {
             let path = escaped(&client.script_path.to_string_lossy());
-            writeln!(f, "  {} runs {path}, starting at {}", client.name, first.name)?;
-            let commands = &client.script.commands;
+            let place = if *is_pinned { "only" } else { "starting" };
+            writeln!(f, "  {} runs {path}, {place} at {first_tm}", client.name)?;
+            let commands = program.lines();
             for command in commands.iter().take(limits::PLAN_COMMANDS) {
                 let text = shortened(&command.to_string(), 2 * limits::EXCERPT_CHARACTERS);
                 writeln!(f, "    {}", escaped(&text))?;
@@ -90,15 +92,12 @@ impl<'a> Plan<'a> {
         if !plan.frozen.is_empty() {
             faults.push(format!("{} frozen", plan.frozen.join(", ")));
         }
-        let works = |server: &&Server| !plan.is_crashed(&server.name) && !plan.is_frozen(&server.name);
-        let lacks_majority =
-            |servers: Vec<&Server>| servers.iter().copied().filter(works).count() < majority(servers.len());
-        for (partition, tms) in self.scenario.cluster.partitions() {
+        faults.extend(plan.splits.iter().map(|split| format!("the network is split into {split}")));
+        let works = |name: &str| !plan.is_crashed(name) && !plan.is_frozen(name);
+        for (tier, partition) in plan.without_quorum(&self.scenario.cluster, works) {
             let place = partition.map(|name| format!(" in partition {name}")).unwrap_or_default();
-            faults.extend(lacks_majority(tms).then(|| format!("no majority of TMs{place}")));
+            faults.push(format!("no majority of {tier}s{place}"));
         }
-        let lms = self.scenario.cluster.tier(Tier::Lm).collect();
-        faults.extend(lacks_majority(lms).then(|| "no majority of LMs".to_owned()));
         faults.extend(plan.suspicions.iter().map(|(first, second)| format!("{first} suspects {second}")));
         faults.extend(plan.link_faults.iter().map(ToString::to_string));
         faults.extend(plan.crashes.iter().map(ToString::to_string));
@@ -111,6 +110,21 @@ impl fmt::Display for Plan<'_> {
         self.write_servers(f)?;
         self.write_clients(f)?;
         self.write_slots(f)?;
+        let Scenario { expectations, options, .. } = self.scenario;
+        if !expectations.is_empty() {
+            write!(f, "\n{}", counted(expectations.len(), "expectation"))?;
+        }
+        for expectation in expectations {
+            write!(
+                f,
+                "\n  {}",
+                escaped(&shortened(&expectation.to_string(), 2 * limits::EXCERPT_CHARACTERS))
+            )?;
+        }
+        options
+            .to_string()
+            .lines()
+            .try_for_each(|line| write!(f, "\noption: {}", line.trim_start_matches("O ")))?;
         self.warnings.iter().try_for_each(|warning| write!(f, "\nwarning: {warning}"))
     }
 }
@@ -131,27 +145,52 @@ impl Serialize for Plan<'_> {
             link_faults: Vec<Value>,
             #[serde(skip_serializing_if = "Vec::is_empty")]
             crash_points: Vec<Value>,
+            #[serde(skip_serializing_if = "Vec::is_empty")]
+            splits: Vec<Value>,
+            #[serde(skip_serializing_if = "Vec::is_empty")]
+            expectations: Vec<String>,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            seed: Option<u64>,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            epochs: Option<&'static str>,
+            #[serde(rename = "break", skip_serializing_if = "Option::is_none")]
+            broken: Option<&'static str>,
             warnings: &'a [String],
         }
 
         #[derive(Serialize)]
         struct ClientJson<'a> {
             name: &'a str,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            via: Option<&'a str>,
+            #[serde(skip_serializing_if = "std::ops::Not::not")]
+            only: bool,
             #[serde(serialize_with = "serialize_commands")]
-            commands: &'a [Command],
+            commands: &'a [ProgramLine],
         }
 
-        let Scenario { clients, slot_count, slot_length, wall_time, .. } = self.scenario;
-        let clients = clients.iter();
+        let Scenario { scripted_clients, slot_count, slot_length, wall_time, expectations, options, .. } =
+            self.scenario;
+        let clients = scripted_clients.iter().map(|it| ClientJson {
+            name: &it.name,
+            via: it.has_via.then_some(&it.first_tm),
+            only: it.is_pinned,
+            commands: it.program.lines(),
+        });
         PlanJson {
             servers: self.servers.iter().map(server_json).collect(),
-            clients: clients.map(|it| ClientJson { name: &it.name, commands: &it.script.commands }).collect(),
+            clients: clients.collect(),
             slot_count: *slot_count,
             slot_ms: slot_length.as_millis(),
             wall_time: wall_time.map(|time| time.to_string()),
             slots: self.scenario.scripted_slots().filter(|plan| plan.has_states).collect(),
             link_faults: self.scenario.scripted_slots().flat_map(link_faults_json).collect(),
             crash_points: self.scenario.scripted_slots().flat_map(crash_points_json).collect(),
+            splits: self.scenario.scripted_slots().flat_map(splits_json).collect(),
+            expectations: expectations.iter().map(ToString::to_string).collect(),
+            seed: options.seed,
+            epochs: options.per_slot_epochs.then_some("per-slot"),
+            broken: options.broken.map(|it| it.name()),
             warnings: &self.warnings,
         }
         .serialize(serializer)
@@ -178,16 +217,21 @@ fn crash_points_json(SlotPlan { slot, crashes, .. }: SlotPlan) -> impl Iterator<
     crashes.into_iter().map(move |it| json!({ "slot": slot, "server": it.server, "point": it.point.name() }))
 }
 
+fn splits_json(SlotPlan { slot, splits, .. }: SlotPlan) -> impl Iterator<Item = Value> {
+    splits.into_iter().map(move |split| json!({ "slot": slot, "groups": split.groups() }))
+}
+
 /// One command at a time, since many clients may share a long script.
-fn serialize_commands<S: Serializer>(commands: &[Command], serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_seq(commands.iter().map(|command| match command {
-        Command::Transact(transaction) => {
+fn serialize_commands<S: Serializer>(lines: &[ProgramLine], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(lines.iter().map(|line| match line.command() {
+        Some(Command::Transact(transaction)) => {
             let writes = crate::puts(transaction);
             let writes: Map<_, _> =
                 writes.map(|(key, value)| (key.as_str().to_owned(), value.as_integer().into())).collect();
             json!({ "reads": transaction.reads, "writes": writes })
         }
-        Command::Wait(duration) => json!({ "waitMs": duration.as_millis() }),
-        Command::Status => json!({ "status": true }),
+        Some(Command::Wait(duration)) => json!({ "waitMs": duration.as_millis() }),
+        Some(Command::Status) => json!({ "status": true }),
+        None => json!({ "statement": line.to_string() }),
     }))
 }

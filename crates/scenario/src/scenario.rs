@@ -7,23 +7,43 @@ use std::time::Duration;
 
 use jiff::civil::Time;
 
-use crate::cluster::Cluster;
-use crate::configuration::{ClientLine, Configuration, Faults, Schedule, Scope, State};
-use crate::lines;
+use crate::cluster::{Cluster, Tier};
+use crate::configuration::{ClientLine, Configuration, RunOptions, Schedule, Scope, State};
+use crate::expectation::Expectation;
+use crate::lines::{self, Lines};
 use crate::lookup::{Folders, Found};
 use crate::problem::{Findings, Problem, Problems};
-use crate::script::Script;
+use crate::released::Script;
+use crate::script::Program;
 use crate::slot::{Crash, LinkFault, SlotPlan};
 
-/// A scripted client.
+/// A client, as far as release 0.1.0 could describe one. [`ScriptedClient`] has all of it.
 #[derive(Clone, Debug)]
 pub struct Client {
     /// The client's name, which is safe as the name of a file and differs from every server's.
     pub name: String,
     /// Where the client's script was found. The path may be relative to the working folder.
     pub script_path: PathBuf,
-    /// The client's script, which other clients may share.
+    /// The `T`, `W` and `S` lines of the client's script that have no variables. Other clients may share them.
     pub script: Arc<Script>,
+}
+
+/// A client, its script and its TMs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ScriptedClient {
+    /// The client's name, which is safe as the name of a file and differs from every server's.
+    pub name: String,
+    /// The client's script, which other clients may share.
+    pub program: Arc<Program>,
+    /// The TM at which the client starts: that of its `V` line, or else the one whose turn it is.
+    pub first_tm: String,
+    /// Whether the client uses no TM but its first.
+    pub is_pinned: bool,
+    /// Whether any `N` line names the client.
+    pub is_in_split: bool,
+    /// Whether the client has a `V` line.
+    pub(crate) has_via: bool,
 }
 
 /// A configuration and its scripts, all checked.
@@ -33,6 +53,12 @@ pub struct Scenario {
     pub cluster: Cluster,
     /// The clients, in the order of their `P` lines. There may be none.
     pub clients: Vec<Client>,
+    /// The same clients, with every line of their scripts.
+    pub scripted_clients: Vec<ScriptedClient>,
+    /// The `E` lines.
+    pub expectations: Vec<Expectation>,
+    /// What the `O` lines say.
+    pub options: RunOptions,
     /// The number of slots, at least 1.
     pub slot_count: u32,
     /// The length of a slot, at least a millisecond.
@@ -50,13 +76,38 @@ impl Scenario {
     pub fn load(config: &Path, script_dirs: &[PathBuf]) -> Result<Scenario, Problems> {
         let lines = lines::read_file(config)?;
         let mut findings = Findings::new(config);
-        let Configuration { processes, slot_count, slot_length, wall_time, schedule } =
-            Configuration::read(&lines, Scope::Everything, &mut findings);
-        let clients = load_clients(&processes.clients, &Folders::new(config, script_dirs), &mut findings);
+        let Configuration {
+            processes,
+            slot_count,
+            slot_length,
+            wall_time,
+            schedule,
+            vias,
+            expectations,
+            options,
+        } = Configuration::read(&lines, Scope::Everything, &mut findings);
+        let loaded = load_clients(&processes.clients, &Folders::new(config, script_dirs), &mut findings);
         let warnings = findings.finish()?;
+        let cluster = processes.into_cluster();
+        let in_splits = schedule.names_in_splits();
+        let scripted_clients =
+            loaded.iter().zip(cluster.tier(Tier::Tm).cycle()).map(|((client, program), tm)| {
+                let via = vias.get(client.name.as_str());
+                ScriptedClient {
+                    name: client.name.clone(),
+                    program: program.clone(),
+                    first_tm: via.map_or(&tm.name, |via| &via.tm).clone(),
+                    is_pinned: via.is_some_and(|via| via.is_only),
+                    is_in_split: in_splits.contains(client.name.as_str()),
+                    has_via: via.is_some(),
+                }
+            });
         Ok(Scenario {
-            cluster: processes.into_cluster(),
-            clients,
+            scripted_clients: scripted_clients.collect(),
+            cluster,
+            clients: loaded.into_iter().map(|(client, _)| client).collect(),
+            expectations,
+            options,
             slot_count: slot_count.expect("a missing or broken S line is an error"),
             slot_length: slot_length.expect("a missing or broken D line is an error"),
             wall_time,
@@ -65,15 +116,31 @@ impl Scenario {
         })
     }
 
-    /// What is in force in a slot: the crashes of the latest `F` line so far, and all else of the slot's own
+    /// This scenario with the `F`, `L`, `N` and `X` lines of `faults` in place of its own.
+    pub fn with_faults(&self, faults: &str) -> Result<Scenario, Problems> {
+        let clients =
+            String::from_iter(self.scripted_clients.iter().map(|it| format!("P {} C script\n", it.name)));
+        let text = format!("{faults}\n{}{clients}S {}\nD 1\n", self.cluster, self.slot_count);
+        let name = Path::new("faults");
+        let (lines, mut findings) = (Lines::new(name, text.as_bytes()), Findings::new(name));
+        let lines = lines.collect::<Result<Vec<_>, _>>()?;
+        let schedule = Configuration::read(&lines, Scope::Everything, &mut findings).schedule;
+        let (in_splits, mut scripted_clients) = (schedule.names_in_splits(), self.scripted_clients.clone());
+        scripted_clients
+            .iter_mut()
+            .for_each(|client| client.is_in_split = in_splits.contains(client.name.as_str()));
+        findings.finish().map(|_| Scenario { schedule, scripted_clients, ..self.clone() })
+    }
+
+    /// What is in force in a slot: the crashes that the `F` lines so far have left, and all else of the slot's own
     /// lines. Before the first `F` line, every server is up.
     pub fn slot(&self, slot: u32) -> SlotPlan {
-        let Schedule { faults, links, crashes } = &self.schedule;
+        let Schedule { faults, links, splits, crashes } = &self.schedule;
         let name = |index: usize| self.cluster.servers[index].name.clone();
         let (latest, own) = (faults.range(..=slot).next_back().map(|(_, faults)| faults), faults.get(&slot));
-        let in_state = |faults: Option<&Faults>, wanted| {
-            let states = faults.into_iter().flat_map(|faults| &faults.states).enumerate();
-            states.filter(|&(_, &state)| state == wanted).map(|(index, _)| name(index)).collect()
+        let in_state = |states: Option<&Vec<Option<State>>>, wanted| {
+            let states = states.into_iter().flatten().enumerate();
+            states.filter(|&(_, &state)| state == Some(wanted)).map(|(index, _)| name(index)).collect()
         };
         let suspicions = own.into_iter().flat_map(|faults| &faults.suspicions);
         let link_faults = links.get(&slot).into_iter().flatten().map(|link| LinkFault {
@@ -86,24 +153,31 @@ impl Scenario {
         SlotPlan {
             slot,
             has_states: own.is_some(),
-            crashed: in_state(latest, State::Crashed),
-            frozen: in_state(own, State::Frozen),
+            started: in_state(own.map(|it| &it.states), State::Normal),
+            crashed: in_state(latest.map(|it| &it.states), State::Crashed),
+            frozen: in_state(own.map(|it| &it.states), State::Frozen),
+            splits: splits.get(&slot).cloned().unwrap_or_default(),
             suspicions: suspicions.map(|&(first, second)| (name(first), name(second))).collect(),
             link_faults: link_faults.collect(),
             crashes: crashes.map(|crash| Crash { server: name(crash.server), point: crash.point }).collect(),
         }
     }
 
-    /// The slots that have an `F`, `L` or `X` line, in order.
+    /// The slots that have an `F`, `L`, `N` or `X` line, in order.
     pub fn scripted_slots(&self) -> impl Iterator<Item = SlotPlan> {
-        let Schedule { faults, links, crashes } = &self.schedule;
-        let slots: BTreeSet<_> = faults.keys().chain(links.keys()).chain(crashes.keys()).collect();
+        let Schedule { faults, links, splits, crashes } = &self.schedule;
+        let slots: BTreeSet<_> =
+            faults.keys().chain(links.keys()).chain(splits.keys()).chain(crashes.keys()).collect();
         slots.into_iter().map(|&slot| self.slot(slot))
     }
 }
 
 /// Each script is read once, so that its problems are reported once however many clients share it.
-fn load_clients(lines: &[ClientLine], folders: &Folders, findings: &mut Findings) -> Vec<Client> {
+fn load_clients(
+    lines: &[ClientLine],
+    folders: &Folders,
+    findings: &mut Findings,
+) -> Vec<(Client, Arc<Program>)> {
     let paths: Vec<_> =
         lines.iter().filter_map(|line| Some((line.name, locate(line, folders, findings)?))).collect();
     let mut scripts = HashMap::new();
@@ -111,11 +185,12 @@ fn load_clients(lines: &[ClientLine], folders: &Folders, findings: &mut Findings
     for (name, script_path) in paths {
         let identity = script_path.canonicalize().unwrap_or_else(|_| script_path.clone());
         let script = scripts.entry(identity).or_insert_with(|| {
-            let script = Script::load(&script_path);
-            findings.include(script.as_ref().map(|script| script.warnings.clone()).map_err(Problems::clone));
-            script.ok().map(Arc::new)
+            let program = Program::load(&script_path);
+            findings.include(program.as_ref().map(|it| it.warnings().to_vec()).map_err(Problems::clone));
+            program.ok().map(|program| (Arc::new(Script::within(&program)), Arc::new(program)))
         });
-        clients.extend(script.clone().map(|script| Client { name: name.to_owned(), script_path, script }));
+        let client = |(script, program)| (Client { name: name.to_owned(), script_path, script }, program);
+        clients.extend(script.clone().map(client));
     }
     clients
 }

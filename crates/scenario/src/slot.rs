@@ -1,10 +1,15 @@
 //! The faults of one slot, by the names of their servers.
 
+use std::collections::HashMap;
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
+use dadtkv_core::majority;
 use dadtkv_core::tm::CrashPoint;
 use serde::Serialize;
+
+use crate::cluster::{Cluster, Server, Tier};
 
 /// The faults in force during one slot. It serializes as the slot's `F` line.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -15,6 +20,9 @@ pub struct SlotPlan {
     /// Whether the slot has an `F` line of its own. Only such a line starts a server again.
     #[serde(skip)]
     pub has_states: bool,
+    /// The servers that the slot's `F` lines give the state `N`, which start again if they are down.
+    #[serde(skip)]
+    pub started: Vec<String>,
     /// The servers that are down, in the order of their `P` lines.
     pub crashed: Vec<String>,
     /// The servers that are frozen, in that order too.
@@ -25,6 +33,9 @@ pub struct SlotPlan {
     /// What is lost or late.
     #[serde(skip)]
     pub link_faults: Vec<LinkFault>,
+    /// The splits of the network.
+    #[serde(skip)]
+    pub splits: Vec<Split>,
     /// The crashes that are armed as the slot begins.
     #[serde(skip)]
     pub crashes: Vec<Crash>,
@@ -45,6 +56,71 @@ impl SlotPlan {
     pub fn suspected_by(&self, name: &str) -> Vec<String> {
         let own = self.suspicions.iter().filter(|(suspecting, _)| suspecting == name);
         own.map(|(_, suspected)| suspected.clone()).collect()
+    }
+
+    /// Whether a split lies between these two servers or clients.
+    pub fn separates(&self, one: &str, other: &str) -> bool {
+        self.splits.iter().any(|split| split.separates(one, other))
+    }
+
+    /// The tiers in which no server that `works` can exchange messages with a quorum. Each partition's TMs count as a tier,
+    /// and come with the partition's name.
+    pub fn without_quorum<'a>(
+        &self,
+        cluster: &'a Cluster,
+        works: impl Fn(&str) -> bool,
+    ) -> Vec<(Tier, Option<&'a str>)> {
+        let is_lost =
+            |from, to| self.link_faults.iter().any(|it| it.loss_percent == 100 && it.affects(from, to));
+        let calls = |from: &'a Server, to: &'a Server| {
+            let (from, to) = (from.name.as_str(), to.name.as_str());
+            let is_suspected = self.suspicions.iter().any(|(who, whom)| who == from && whom == to);
+            works(from)
+                && works(to)
+                && !(is_suspected || self.separates(from, to) || is_lost(from, to) || is_lost(to, from))
+        };
+        let has_quorum = |servers: &[&'a Server]| {
+            servers
+                .iter()
+                .any(|from| servers.iter().filter(|to| calls(from, to)).count() >= majority(servers.len()))
+        };
+        let tms = cluster.partitions().into_iter().map(|(partition, tms)| ((Tier::Tm, partition), tms));
+        let tiers = tms.chain([((Tier::Lm, None), cluster.tier(Tier::Lm).collect())]);
+        tiers.filter(|(_, servers)| !has_quorum(servers)).map(|(tier, _)| tier).collect()
+    }
+}
+
+/// An `N` line. It displays as the line spells its groups.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Split(Arc<Groups>);
+
+#[derive(Debug, PartialEq, Eq)]
+struct Groups {
+    names: Vec<Vec<String>>,
+    /// The place of each name's group.
+    places: HashMap<String, usize>,
+}
+
+impl Split {
+    pub(crate) fn new(names: Vec<Vec<String>>) -> Self {
+        let places =
+            (0..).zip(&names).flat_map(|(place, group)| group.iter().map(move |it| (it.clone(), place)));
+        Split(Arc::new(Groups { places: places.collect(), names }))
+    }
+
+    /// The names of the servers and clients in each of two or more groups. Whoever is in none reaches everyone.
+    pub fn groups(&self) -> &[Vec<String>] {
+        &self.0.names
+    }
+
+    fn separates(&self, one: &str, other: &str) -> bool {
+        self.0.places.get(one).zip(self.0.places.get(other)).is_some_and(|(one, other)| one != other)
+    }
+}
+
+impl fmt::Display for Split {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&Vec::from_iter(self.groups().iter().map(|group| group.join(" "))).join(" | "))
     }
 }
 

@@ -1,6 +1,7 @@
 //! The `X` lines: the step of the protocol at which a TM is to die.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 use dadtkv_core::tm::CrashPoint;
 
@@ -41,7 +42,17 @@ pub(super) fn read(reader: &mut Reader) -> BTreeMap<u32, Vec<CrashLine>> {
     slots
 }
 
-fn parse(reader: &mut Reader, line: &Line, cursor: &mut Cursor) -> Result<Option<CrashLine>, Flaw> {
+fn parse(
+    reader: &mut Reader,
+    line: &Line,
+    slots: &RangeInclusive<u32>,
+    cursor: &mut Cursor,
+) -> Result<Option<CrashLine>, Flaw> {
+    if slots.start() != slots.end() {
+        let cause =
+            "an `X` line takes one slot and no range, since its point stays armed until it is reached";
+        return Err(cursor::whole(&line.text).flaw(cause));
+    }
     let (name, written) = (cursor.word("a TM", &[])?, cursor.word("a crash point", &[])?);
     let spelling = written.text.to_ascii_lowercase().replace(['_', '–'], "-");
     let Some(&point) = CrashPoint::ALL.iter().find(|point| point.name() == spelling) else {

@@ -8,10 +8,10 @@ use super::schedule::{Reader, listed};
 use crate::cursor::{self, Cursor, Token, is_blank};
 use crate::limits;
 use crate::lines::Line;
-use crate::problem::{Findings, Flaw, counted, quoted};
+use crate::problem::{Flaw, counted, quoted};
 
 const FAULTS_FORM: &str = "give the slot, N (normal), C (crashed) or P (frozen) for each server, and any \
-                           suspicions: `F 3 N C (TM1,TM2)`";
+                           suspicions: `F 3 N C (TM1,TM2)`; or name the servers that change: `F 4-6 TM1=C`";
 
 /// What a scenario does to a server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,65 +24,98 @@ pub(crate) enum State {
 /// What the `F` lines of one slot say.
 #[derive(Clone, Debug)]
 pub(crate) struct Faults {
-    pub(crate) states: Vec<State>,
+    /// The state of each server. One that no line names is `None`, unless an earlier slot has left it crashed.
+    pub(crate) states: Vec<Option<State>>,
     pub(crate) suspicions: IndexSet<(usize, usize)>,
-    line: usize,
+    /// Whether this is a single slot's line with a state for every server, which a second one could only repeat.
+    is_complete: bool,
 }
 
 pub(super) fn read(reader: &mut Reader) -> BTreeMap<u32, Faults> {
     let mut warned_of_failed = false;
-    let mut lines = reader.each('F', FAULTS_FORM, |reader, line, cursor| {
-        reader.faults(line, cursor, &mut warned_of_failed).map(Some)
+    let mut lines = reader.each('F', FAULTS_FORM, |reader, line, slots, cursor| {
+        let faults = reader.faults(line, cursor, &mut warned_of_failed)?;
+        Ok(Some(Faults { is_complete: faults.is_complete && slots.start() == slots.end(), ..faults }))
     });
     lines.sort_by_key(|&(_, slot, _)| slot);
     let mut slots = BTreeMap::<u32, Faults>::new();
-    for (line, slot, mut faults) in lines {
-        if let Some((_, before)) = slots.range(..slot).next_back() {
-            keep_down(&before.states, &mut faults.states, line, reader.findings);
+    for same_slot in lines.chunk_by_mut(|one, other| one.1 == other.1) {
+        let before = slots.last_key_value().map_or(&[][..], |(_, faults)| &faults.states);
+        same_slot.iter_mut().for_each(|(line, _, faults)| reader.keep_down(before, &mut faults.states, line));
+        let mut merged = reader.merge(same_slot);
+        for (state, _) in merged.states.iter_mut().zip(before).filter(|(_, it)| **it == Some(State::Crashed))
+        {
+            state.get_or_insert(State::Crashed);
         }
-        add(&mut slots, line, slot, faults, reader.findings);
+        slots.insert(same_slot[0].1, merged);
     }
     slots
 }
 
-/// Only `N` starts a server, so there is nothing to freeze in one that is down.
-fn keep_down(before: &[State], states: &mut [State], line: &Line, findings: &mut Findings) {
-    let mut is_changed = false;
-    for (before, state) in before.iter().zip(states) {
-        if (*before, *state) == (State::Crashed, State::Frozen) {
-            (*state, is_changed) = (State::Crashed, true);
+impl Reader<'_, '_, '_> {
+    /// Only `N` starts a server, so there is nothing to freeze in one that is down.
+    fn keep_down(&mut self, before: &[Option<State>], states: &mut [Option<State>], line: &Line) {
+        let mut is_changed = false;
+        for (before, state) in before.iter().zip(states) {
+            if (*before, *state) == (Some(State::Crashed), Some(State::Frozen)) {
+                (*state, is_changed) = (Some(State::Crashed), true);
+            }
+        }
+        if is_changed && self.is_first_warning(line) {
+            let cause = "a crashed server cannot be frozen, so it stays down until an `N`";
+            self.findings.warning(line, cursor::whole(&line.text).flaw(cause));
         }
     }
-    if is_changed {
-        let cause = "a crashed server cannot be frozen, so it stays down until an `N`";
-        findings.warning(line, cursor::whole(&line.text).flaw(cause));
-    }
-}
 
-fn add(slots: &mut BTreeMap<u32, Faults>, line: &Line, slot: u32, faults: Faults, findings: &mut Findings) {
-    let Some(earlier) = slots.get_mut(&slot) else {
-        slots.insert(slot, faults);
-        return;
-    };
-    let (whole, first) = (cursor::whole(&line.text), earlier.line);
-    if earlier.states == faults.states {
-        earlier.suspicions.extend(faults.suspicions);
-        let cause = format!("line {first} is also for slot {slot}: the suspicions of both apply");
-        findings.warning(line, whole.flaw(cause));
-    } else {
-        let flaw = whole.flaw(format!("line {first} already gives different states for slot {slot}"));
-        findings.error(line, flaw.help("keep one `F` line for each slot"));
+    /// Merges the lines of one slot.
+    fn merge(&mut self, lines: &[(&Line, u32, Faults)]) -> Faults {
+        let (first, slot, mut merged) = lines[0].clone();
+        // For each server, the line that gave it its state.
+        let mut givers = vec![first.number; merged.states.len()];
+        for (line, _, faults) in &lines[1..] {
+            let whole = cursor::whole(&line.text);
+            let differs =
+                |(one, other): (&Option<State>, &Option<State>)| one.zip(*other).is_some_and(|(a, b)| a != b);
+            if let Some(server) = merged.states.iter().zip(&faults.states).position(differs) {
+                let help = match self.processes.server_names().and_then(|mut names| names.nth(server)) {
+                    Some(name) => format!("the two lines disagree about {}", quoted(name)),
+                    None => "lines that share a slot must agree about each server".to_owned(),
+                };
+                if self.is_first_error(line) {
+                    let cause =
+                        format!("line {} already gives different states for slot {slot}", givers[server]);
+                    self.findings.error(line, whole.flaw(cause).help(help));
+                }
+                continue;
+            }
+            if merged.is_complete && faults.is_complete {
+                let cause =
+                    format!("line {} is also for slot {slot}: the suspicions of both apply", first.number);
+                self.findings.warning(line, whole.flaw(cause));
+            }
+            for ((state, giver), given) in merged.states.iter_mut().zip(&mut givers).zip(&faults.states) {
+                if state.is_none() {
+                    (*state, *giver) = (*given, line.number);
+                }
+            }
+            merged.suspicions.extend(&faults.suspicions);
+        }
+        merged
     }
-}
 
-impl Reader<'_, '_> {
     fn faults(
         &mut self,
         line: &Line,
         cursor: &mut Cursor,
         warned_of_failed: &mut bool,
     ) -> Result<Faults, Flaw> {
-        let states = self.states(line, cursor, warned_of_failed)?;
+        let mut ahead = cursor.clone();
+        ahead.take_until(|c| c == '=' || c == '(');
+        let is_named = ahead.peek() == Some('=') || cursor.peek() == Some('(');
+        let states = match is_named {
+            true => self.named_states(line, cursor, warned_of_failed)?,
+            false => self.listed_states(line, cursor, warned_of_failed)?,
+        };
         let mut suspicions = IndexSet::new();
         while cursor.peek().is_some() {
             cursor.expect('(', "to open a suspicion")?;
@@ -91,31 +124,60 @@ impl Reader<'_, '_> {
             cursor.eat(',');
             suspicions.extend(self.suspicion(line, pair));
         }
-        Ok(Faults { states, suspicions, line: line.number })
+        Ok(Faults { states, suspicions, is_complete: !is_named })
     }
 
-    fn states(
+    fn state(&mut self, line: &Line, word: Token, warned_of_failed: &mut bool) -> Result<State, Flaw> {
+        Ok(match word.letter() {
+            Some('N') => State::Normal,
+            Some('C') => State::Crashed,
+            Some('F') => {
+                if !std::mem::replace(warned_of_failed, true) {
+                    let cause = "the state `F` (failed) is read as `C` (crashed), here and below";
+                    self.findings.warning(line, word.flaw(cause));
+                }
+                State::Crashed
+            }
+            Some('P') => State::Frozen,
+            _ => return Err(word.flaw(format!("{} is not a state", quoted(word.text)))),
+        })
+    }
+
+    fn named_states(
         &mut self,
         line: &Line,
         cursor: &mut Cursor,
         warned_of_failed: &mut bool,
-    ) -> Result<Vec<State>, Flaw> {
+    ) -> Result<Vec<Option<State>>, Flaw> {
+        let mut states = vec![None; self.processes.server_count()];
+        while cursor.peek().is_some_and(|next| next != '(') {
+            let name = cursor.word("a server", &['=', '('])?;
+            if !cursor.eat('=') {
+                let flaw = name.flaw(format!("expected `=` and a state after {}", quoted(name.text)));
+                return Err(flaw.help("a line that names one server must name each: `F 3 TM1=C LM2=P`"));
+            }
+            let word = cursor.word("a state", &['(', ','])?;
+            let state = self.state(line, word, warned_of_failed)?;
+            cursor.eat(',');
+            if let Some(server) = self.server(line, name, name.text)
+                && states[server].replace(state).is_some_and(|earlier| earlier != state)
+            {
+                return Err(name.flaw(format!("the line gives {} two different states", quoted(name.text))));
+            }
+        }
+        Ok(states)
+    }
+
+    fn listed_states(
+        &mut self,
+        line: &Line,
+        cursor: &mut Cursor,
+        warned_of_failed: &mut bool,
+    ) -> Result<Vec<Option<State>>, Flaw> {
         let mut states = Vec::new();
         while cursor.peek().is_some_and(|next| next != '(') {
             let word = cursor.word("a state", &['('])?;
-            states.push(match word.letter() {
-                Some('N') => State::Normal,
-                Some('C') => State::Crashed,
-                Some('F') => {
-                    if !std::mem::replace(warned_of_failed, true) {
-                        let cause = "the state `F` (failed) is read as `C` (crashed), here and below";
-                        self.findings.warning(line, word.flaw(cause));
-                    }
-                    State::Crashed
-                }
-                Some('P') => State::Frozen,
-                _ => return Err(word.flaw(format!("{} is not a state", quoted(word.text)))),
-            });
+            states.push(Some(self.state(line, word, warned_of_failed)?));
         }
         if let Some(names) = self.processes.server_names().filter(|names| names.len() != states.len()) {
             let (found, wanted) = (counted(states.len(), "state"), counted(names.len(), "server"));

@@ -23,9 +23,11 @@ pub(crate) struct LinkLine {
 
 pub(super) fn read(reader: &mut Reader) -> BTreeMap<u32, Vec<LinkLine>> {
     let mut slots = BTreeMap::<_, Vec<_>>::new();
-    for (line, slot, link) in reader.each('L', LINK_FORM, parse) {
+    for (line, slot, link) in
+        reader.each('L', LINK_FORM, |reader, line, _, cursor| parse(reader, line, cursor))
+    {
         let links = slots.entry(slot).or_default();
-        if links.len() == limits::LINK_FAULTS {
+        if links.len() == limits::LINK_FAULTS && reader.is_first_error(line) {
             let cause = format!("slot {slot} has more than the limit of {} `L` lines", limits::LINK_FAULTS);
             reader.findings.error(line, cursor::whole(&line.text).flaw(cause));
         }

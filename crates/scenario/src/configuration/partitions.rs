@@ -86,7 +86,7 @@ fn tm_named(name: Token, line: &Line, processes: &Processes, findings: &mut Find
     let cause = match processes.role(name.text) {
         Some(Role::Server(server)) if processes.tier(server) == Tier::Tm => return Some(server),
         Some(Role::Server(_)) => format!("{} is an LM, and the LMs serve all partitions", quoted(name.text)),
-        Some(Role::Client) => format!("{} is a client, and a partition is made of TMs", quoted(name.text)),
+        Some(Role::Client(_)) => format!("{} is a client, and a partition is made of TMs", quoted(name.text)),
         None => format!("there is no TM named {}", quoted(name.text)),
     };
     // If the servers are in doubt, an error has already said why.

@@ -15,11 +15,12 @@ const PROCESS_FORM: &str = "a process is `P TM1 T http://localhost:10001`, `P LM
                             or `P c1 C script.txt`";
 
 /// What a name stands for.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Role {
     /// The server at this place among the servers' lines.
     Server(usize),
-    Client,
+    /// The client at this place among the clients' lines.
+    Client(usize),
 }
 
 /// A client whose script is yet to be found.
@@ -41,6 +42,8 @@ pub(super) struct Declared<'a> {
 #[derive(Default)]
 pub(crate) struct Processes<'a> {
     pub(crate) clients: Vec<ClientLine<'a>>,
+    /// Each client's name, those with a broken path too.
+    pub(super) client_names: Vec<&'a str>,
     /// The partition of each TM, by its place among the servers' lines.
     pub(super) partitions: HashMap<usize, &'a str>,
     servers: Vec<Server>,
@@ -62,7 +65,12 @@ impl<'a> Processes<'a> {
             return;
         };
         findings.accept(line, check_name(name));
-        let role = if tier.is_some() { Role::Server(self.declared.len()) } else { Role::Client };
+        let role = if tier.is_some() {
+            Role::Server(self.declared.len())
+        } else {
+            Role::Client(self.client_names.len())
+        };
+        self.client_names.extend(tier.is_none().then_some(name.text));
         let &mut (_, first) = self.names.entry(name.text.to_lowercase()).or_insert((role, line.number));
         if first != line.number {
             // The line may have been pasted twice, or have been meant for a name that is now missing.
@@ -88,7 +96,7 @@ impl<'a> Processes<'a> {
             Some(tier) if self.count(tier) == TIER_SERVERS => {
                 Err(name.flaw(format!("there are more than the limit of {TIER_SERVERS} {tier}s")))
             }
-            None if self.clients.len() == limits::CLIENTS => {
+            None if self.client_names.len() == limits::CLIENTS => {
                 Err(name.flaw(format!("there are more than the limit of {} clients", limits::CLIENTS)))
             }
             _ => Ok(()),
@@ -121,6 +129,18 @@ impl<'a> Processes<'a> {
     pub(super) fn server_names(&self) -> Option<impl ExactSizeIterator<Item = &'a str>> {
         let known = !self.incomplete && !self.declared.is_empty();
         known.then(|| self.declared.iter().map(|declared| declared.name.text))
+    }
+
+    /// The name of a process, as its `P` line spells it.
+    pub(super) fn name(&self, role: Role) -> &'a str {
+        match role {
+            Role::Server(place) => self.declared[place].name.text,
+            Role::Client(place) => self.client_names[place],
+        }
+    }
+
+    pub(super) fn server_count(&self) -> usize {
+        self.declared.len()
     }
 
     pub(super) fn tier(&self, server: usize) -> Tier {

@@ -146,6 +146,20 @@ impl<'a> Findings<'a> {
         self.warnings.push(flaw.locate(self.file, line));
     }
 
+    /// Records an error in a line whose text is no longer at hand.
+    pub(crate) fn error_at(&mut self, line: usize, cause: &str, help: &str) {
+        self.errors.push(Problem::new(self.file, Some(line), cause).help(help));
+    }
+
+    pub(crate) fn error_count(&self) -> usize {
+        self.errors.problems.len() + self.errors.omitted
+    }
+
+    /// The file's path, as problems give it.
+    pub(crate) fn file(&self) -> String {
+        escaped(&self.file.to_string_lossy())
+    }
+
     /// Records that the file lacks something.
     pub(crate) fn missing(&mut self, what: &str, example: &str) {
         let problem = Problem::new(self.file, None, format!("there is no {what}"));
@@ -168,7 +182,7 @@ impl<'a> Findings<'a> {
     /// The warnings, if there was no error.
     pub(crate) fn finish(mut self) -> Result<Vec<Problem>, Problems> {
         // This file's own come first. Those of other files are in order already, and the sort is stable.
-        let own = escaped(&self.file.to_string_lossy());
+        let own = self.file();
         for found in [&mut self.errors, &mut self.warnings] {
             found.problems.sort_by_key(|problem| match problem.file == own {
                 true => (0, problem.line.unwrap_or(usize::MAX)),

@@ -11,14 +11,11 @@ fn utf_16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
     text.encode_utf16().flat_map(bytes).collect()
 }
 
-#[test]
-fn every_encoding_and_line_ending_reads_alike_from_a_file_or_a_stream() {
-    let folder = Folder::new();
-    let wanted = [(2, Command::Transact(Transaction::new().read("ação €"))), (4, Command::Status)];
-    for ending in ["\n", "\r\n", "\r"] {
-        let text = "# é\nT (“ação €”) ()\n\nS\n".replace('\n', ending);
+/// The text in every encoding, with every line ending.
+pub(crate) fn saved_forms(text: &str) -> impl Iterator<Item = Vec<u8>> + use<> {
+    ["\n", "\r\n", "\r"].map(|ending| text.replace('\n', ending)).into_iter().flat_map(|text| {
         let marked = format!("\u{feff}{text}");
-        for bytes in [
+        [
             text.clone().into_bytes(),
             marked.clone().into_bytes(),
             format!("{text}\u{1a}").into_bytes(),
@@ -27,12 +24,19 @@ fn every_encoding_and_line_ending_reads_alike_from_a_file_or_a_stream() {
             utf_16(&marked, u16::to_be_bytes),
             utf_16(&text, u16::to_le_bytes),
             utf_16(&text, u16::to_be_bytes),
-        ] {
-            let stream = ScriptReader::new("input", bytes.as_slice()).map(Result::unwrap);
-            assert_eq!(stream.map(|line| (line.number, line.command)).collect::<Vec<_>>(), wanted);
-            let commands = wanted.clone().map(|(_, command)| command).to_vec();
-            assert_eq!(folder.script(&bytes).unwrap(), Script { commands, warnings: vec![] });
-        }
+        ]
+    })
+}
+
+#[test]
+fn every_encoding_and_line_ending_reads_alike_from_a_file_or_a_stream() {
+    let folder = Folder::new();
+    let wanted = [(2, Command::Transact(Transaction::new().read("ação €"))), (4, Command::Status)];
+    for bytes in saved_forms("# é\nT (“ação €”) ()\n\nS\n") {
+        let stream = ScriptReader::new("input", bytes.as_slice()).map(Result::unwrap);
+        assert_eq!(stream.map(|line| (line.number, line.command)).collect::<Vec<_>>(), wanted);
+        let commands = wanted.clone().map(|(_, command)| command).to_vec();
+        assert_eq!(folder.script(&bytes).unwrap(), Script { commands, warnings: vec![] });
     }
 }
 
