@@ -80,6 +80,55 @@ pub enum Event {
         /// The keys that were given back.
         range: KeyRange,
     },
+    /// This LM, as the leader, saw an epoch put TMs in line for a key. Only a traced LM says so, and only of an epoch's
+    /// first few keys.
+    EpochOrdered {
+        /// The epoch's number.
+        epoch: Epoch,
+        /// The key.
+        key: Key,
+        /// The TMs whose requests for the key the epoch ordered, in that order.
+        tms: Vec<TmId>,
+    },
+    /// This TM, as the coordinator of a two-phase commit, got a vote. Only a traced TM says so.
+    Voted {
+        /// The transaction.
+        id: TransactionId,
+        /// The participant.
+        partition: PartitionId,
+        /// Why the participant votes against the commit, if it does.
+        veto: Option<String>,
+    },
+    /// This TM, as the coordinator of a two-phase commit, learned that the home partition has stored the decision. Only a
+    /// traced TM says so.
+    Decided {
+        /// The transaction.
+        id: TransactionId,
+        /// Whether the decision is to commit.
+        is_commit: bool,
+    },
+    /// This TM, as the coordinator of a two-phase commit, gave up an attempt that has no decision. Only a traced TM says so.
+    Abandoned {
+        /// The transaction.
+        id: TransactionId,
+    },
+}
+
+impl Event {
+    /// Whether only a traced server gives this event.
+    pub fn needs_tracing(&self) -> bool {
+        use Event::*;
+        matches!(
+            self,
+            Released { .. }
+                | ReleasedRange { .. }
+                | Waiting { .. }
+                | EpochOrdered { .. }
+                | Voted { .. }
+                | Decided { .. }
+                | Abandoned { .. }
+        )
+    }
 }
 
 /// What a transaction waits for.

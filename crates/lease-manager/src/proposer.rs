@@ -11,7 +11,7 @@ use std::collections::{HashSet, VecDeque};
 
 use dadtkv_core::LogId;
 use dadtkv_core::lease::format::{Batch, Command};
-use dadtkv_core::lease::{DecidedEpoch, Sequence, Slot};
+use dadtkv_core::lease::{Sequence, Slot};
 use dadtkv_core::level::Level;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
@@ -22,7 +22,7 @@ use openraft::type_config::alias::OneshotReceiverOf;
 use crate::Error;
 use crate::limits::{BACKLOG_BYTES, COMMAND_BYTES, PROPOSALS_IN_FLIGHT};
 use crate::proposal::Proposal;
-use crate::raft::{Raft, Types};
+use crate::raft::{Applied, Raft, Types};
 use crate::store::StateMachine;
 
 /// The proposals of one term as leader.
@@ -112,13 +112,13 @@ impl Proposer {
         Ok(())
     }
 
-    /// Waits for the oldest proposal to be applied or refused, and returns the epoch that it decided.
-    pub(crate) async fn settled(&mut self) -> Option<DecidedEpoch> {
+    /// Waits for the oldest proposal to be applied or refused, and returns what it decided.
+    pub(crate) async fn settled(&mut self) -> Option<Applied> {
         let Some(outcome) = self.in_flight.next().await else { return std::future::pending().await };
         for id in self.ids_in_flight.pop_front().into_iter().flatten() {
             self.backlog.unsettled.remove(&id);
         }
-        outcome.ok()?.ok()?.data.decided
+        Some(outcome.ok()?.ok()?.data)
     }
 }
 

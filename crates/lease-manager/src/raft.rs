@@ -1,9 +1,9 @@
 //! The types that openraft is instantiated with.
 
 use bytes::Bytes;
-use dadtkv_core::LmId;
 use dadtkv_core::lease::DecidedEpoch;
 use dadtkv_core::lease::format::Command;
+use dadtkv_core::{Event, LmId};
 use openraft::type_config::alias;
 use openraft::{EmptyNode, EntryPayload};
 use serde::{Deserialize, Serialize};
@@ -48,6 +48,9 @@ pub(crate) struct Applied {
     /// Openraft asks for serde here, but never sends or stores the answer.
     #[serde(skip)]
     pub(crate) decided: Option<DecidedEpoch>,
+    /// The order of that epoch for each key, if the LM is traced.
+    #[serde(skip)]
+    pub(crate) orders: Vec<Event>,
 }
 
 /// Whether the leader has applied an entry of its own term. Until then its table may lack entries that are committed.

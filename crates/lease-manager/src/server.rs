@@ -25,7 +25,7 @@ use crate::limits::{FIRST_RISE_PATIENCE, INPUTS_PER_TURN};
 use crate::monitor::{Monitor, Shown};
 use crate::peers::Peers;
 use crate::proposer::Proposer;
-use crate::raft::{Metrics, Raft, Types, has_applied_own_term, node_id};
+use crate::raft::{Applied, Metrics, Raft, Types, has_applied_own_term, node_id};
 use crate::reports::Reports;
 use crate::store::{StateMachine, Store};
 use crate::voter_reconciler::VoterReconciler;
@@ -131,7 +131,7 @@ impl LeaseManager {
             // The order is fixed so that runs can be replayed. The inbox is last, since it can flood.
             tokio::select! {
                 biased;
-                decided = self.proposer.settled() => self.handle_settled(decided),
+                applied = self.proposer.settled() => self.handle_settled(applied),
                 () = self.machine.changed() => {}
                 () = self.network.levels_changed() => {}
                 Ok(()) = self.injection.conditions.changed() => self.peers.all().for_each(|lm| self.peers.retry(lm)),
@@ -175,6 +175,7 @@ impl LeaseManager {
         self.reports.advance(role.leader);
         let (slot, per_slot_epochs) = {
             let conditions = self.injection.conditions.borrow();
+            self.machine.set_traced(conditions.traced);
             (conditions.slot, conditions.per_slot_epochs)
         };
         if role.leader == Some(self.id) {
@@ -232,11 +233,12 @@ impl LeaseManager {
         }
     }
 
-    fn handle_settled(&self, decided: Option<DecidedEpoch>) {
-        if let Some(DecidedEpoch { epoch, requests }) = decided {
+    fn handle_settled(&self, applied: Option<Applied>) {
+        if let Some(Applied { decided: Some(DecidedEpoch { epoch, requests }), orders }) = applied {
             metrics::counter!("dadtkv_epochs_total").increment(1);
             tracing::debug!(epoch = epoch.0, requests, "decided an epoch");
             (self.injection.events)(Event::EpochDecided { epoch, requests });
+            orders.into_iter().for_each(&*self.injection.events);
         }
     }
 

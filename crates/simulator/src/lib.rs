@@ -3,8 +3,9 @@
 //! A [`World`] runs the shipping transaction managers, lease table and journal on a simulated network,
 //! clock and disks, and checks invariants at every step. An ordered log stands in for openraft.
 //!
-//! Two things drive a world. [`run_seed`] draws a cluster, a workload and faults from a seed. The scripts
-//! in `tests/scripts` spell out one schedule each.
+//! Three things drive a world. [`run_seed`] draws a cluster, a workload and faults from a seed. The scripts
+//! in `tests/scripts` spell out one schedule each. `control run --simulate` plays a user's scenario on
+//! [`World::for_scenario`].
 
 mod aims;
 mod caller;
@@ -26,4 +27,4 @@ pub use plan::lettered_partitions;
 pub use released::{Path, Step, Weather};
 pub use session::{Operation, Session, SessionStep};
 pub use trial::{Failure, run_seed};
-pub use world::{CallId, ClientNews, Link, NetworkModel, Setup, Trace, World};
+pub use world::{CallId, ClientNews, Link, NetworkModel, Observation, Setup, Trace, World};

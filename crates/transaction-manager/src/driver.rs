@@ -373,13 +373,8 @@ impl Driver {
             Output::Crash(point) => (self.die)(point),
             Output::Event(event) => {
                 match event {
-                    Event::Granted { .. }
-                    | Event::Released { .. }
-                    | Event::GrantedRange { .. }
-                    | Event::ReleasedRange { .. }
-                    | Event::Waiting { .. } => {
-                        tracing::debug!(?event)
-                    }
+                    Event::Granted { .. } | Event::GrantedRange { .. } => tracing::debug!(?event),
+                    _ if event.needs_tracing() => tracing::debug!(?event),
                     _ => tracing::info!(?event),
                 }
                 self.meters.handle_event(&event);

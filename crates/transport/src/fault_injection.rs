@@ -26,7 +26,8 @@ pub struct Conditions {
     /// The step at which this server, if it is a TM, is to die.
     #[serde(default)]
     pub crash_point: Option<CrashPoint>,
-    /// Whether this server, if it is a TM, gives an event for each release and each wait of a transaction.
+    /// Whether this server gives the events of which there are many: a TM one for each release, wait, vote and decision,
+    /// and an LM one for each key of an epoch.
     #[serde(default)]
     pub traced: bool,
 }

@@ -12,6 +12,7 @@
 //!   of the TM's waits and recalls at one revision, so the newest one replaces all that were missed.
 
 pub mod format;
+pub(crate) mod internal;
 
 mod conflicts;
 mod handler;

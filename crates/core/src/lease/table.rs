@@ -7,11 +7,15 @@ use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use super::format::{Batch, Command, LeaseView, LogState, Operation, Wait};
+use super::internal::is_internal_lease;
 use super::numbers::{Epoch, Revision, Sequence, Slot};
 use super::queues::{Candidates, Queues, RequestId, Wanted};
 use crate::level::{Encodings, Level, Versioned, cbor};
 use crate::membership::Membership;
-use crate::{Frontier, Key, KeyRange, LogId, PartitionId, Partitions, TmId};
+use crate::{Event, Frontier, Key, KeyRange, LogId, PartitionId, Partitions, TmId};
+
+/// How many of an epoch's keys get an event.
+const TRACED_KEYS: usize = 256;
 
 /// The logs, the leases, and the requests for them.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
@@ -54,6 +58,20 @@ pub struct DecidedEpoch {
     pub requests: usize,
 }
 
+/// The order in which the `requests` of `epoch` join the queue of each key.
+fn order_by_key(epoch: Epoch, requests: &BTreeMap<RequestId, Wanted>) -> impl Iterator<Item = Event> {
+    let mut orders = BTreeMap::<&Key, Vec<TmId>>::new();
+    for (id, wanted) in requests {
+        for key in wanted.keys.iter().filter(|key| !is_internal_lease(key)) {
+            if orders.len() < TRACED_KEYS || orders.contains_key(key) {
+                let tms = orders.entry(key).or_default();
+                tms.extend((tms.last() != Some(&id.tm)).then_some(id.tm));
+            }
+        }
+    }
+    orders.into_iter().map(move |(key, tms)| Event::EpochOrdered { epoch, key: key.clone(), tms })
+}
+
 impl LeaseTable {
     /// The table of a new cluster of one partition and one LM.
     pub fn new(tm_count: usize) -> Self {
@@ -82,17 +100,26 @@ impl LeaseTable {
 
     /// Applies a decided batch.
     pub fn apply_batch(&mut self, batch: Batch) -> Option<DecidedEpoch> {
+        self.apply_with(batch, None)
+    }
+
+    /// Applies a decided batch, and adds to `events` an [`Event::EpochOrdered`] for the keys of the epoch that it decides.
+    pub fn apply_batch_traced(&mut self, batch: Batch, events: &mut Vec<Event>) -> Option<DecidedEpoch> {
+        self.apply_with(batch, Some(events))
+    }
+
+    fn apply_with(&mut self, batch: Batch, mut events: Option<&mut Vec<Event>>) -> Option<DecidedEpoch> {
         self.revision.0 += 1;
         let (mut decided, mut candidates) = (None, Candidates::new());
         if let Some(slot) = batch.slot.filter(|slot| *slot > self.slot) {
             self.slot = slot;
-            decided = self.decide_epoch(&mut candidates);
+            decided = self.decide_epoch(&mut candidates, events.take());
         }
         for command in batch.commands {
             self.apply_command(command, &mut candidates);
         }
         if batch.slot.is_none() {
-            decided = self.decide_epoch(&mut candidates);
+            decided = self.decide_epoch(&mut candidates, events.take());
         }
         for (index, queues) in self.queues.iter_mut().enumerate() {
             let is_own = |id: &RequestId| self.membership.partition(id.tm).index() == index;
@@ -187,7 +214,11 @@ impl LeaseTable {
         }
     }
 
-    fn decide_epoch(&mut self, candidates: &mut Candidates) -> Option<DecidedEpoch> {
+    fn decide_epoch(
+        &mut self,
+        candidates: &mut Candidates,
+        events: Option<&mut Vec<Event>>,
+    ) -> Option<DecidedEpoch> {
         let requests = std::mem::take(&mut self.undecided);
         if requests.is_empty() {
             return None;
@@ -195,6 +226,7 @@ impl LeaseTable {
         self.epoch.0 += 1;
         let decided = DecidedEpoch { epoch: self.epoch, requests: requests.len() };
         candidates.extend(requests.keys());
+        events.into_iter().for_each(|events| events.extend(order_by_key(self.epoch, &requests)));
         let revision = self.revision;
         requests
             .into_iter()

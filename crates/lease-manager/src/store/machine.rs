@@ -2,6 +2,7 @@
 //! snapshot and the log.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
@@ -23,6 +24,7 @@ use crate::raft::{Applied, Entry, EntryId, Snapshot, SnapshotMeta, Types, entry_
 pub(crate) struct StateMachine {
     state: Arc<Mutex<State>>,
     changed: Arc<Notify>,
+    is_traced: Arc<AtomicBool>,
     store: Store,
 }
 
@@ -49,13 +51,18 @@ impl State {
         })
     }
 
-    fn apply(&mut self, entry: Entry) -> Applied {
+    fn apply(&mut self, entry: Entry, is_traced: bool) -> Applied {
         self.growth.entries += 1;
         self.growth.bytes += entry_bytes(&entry);
         self.applied.last_log_id = Some(entry.log_id);
         match entry.payload {
             EntryPayload::Normal(proposal) => {
-                Applied { decided: self.table.apply_batch(Arc::unwrap_or_clone(proposal.batch)) }
+                let (batch, mut orders) = (Arc::unwrap_or_clone(proposal.batch), Vec::new());
+                let decided = match is_traced {
+                    true => self.table.apply_batch_traced(batch, &mut orders),
+                    false => self.table.apply_batch(batch),
+                };
+                Applied { decided, orders }
             }
             EntryPayload::Membership(members) => {
                 self.applied.last_membership = StoredMembership::new(Some(entry.log_id), members);
@@ -75,7 +82,16 @@ impl StateMachine {
             })?,
             None => State { table: founding, applied: SnapshotMeta::default(), growth: Growth::default() },
         };
-        Ok(StateMachine { state: Arc::new(Mutex::new(state)), changed: Arc::default(), store })
+        Ok(StateMachine {
+            state: Arc::new(Mutex::new(state)),
+            changed: Arc::default(),
+            is_traced: Arc::default(),
+            store,
+        })
+    }
+
+    pub(crate) fn set_traced(&self, is_traced: bool) {
+        self.is_traced.store(is_traced, Ordering::Relaxed);
     }
 
     pub(crate) fn read<T>(&self, read: impl FnOnce(&LeaseTable) -> T) -> T {
@@ -110,7 +126,7 @@ impl RaftStateMachine<Types> for StateMachine {
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
         while let Some((entry, responder)) = entries.try_next().await? {
-            let applied = lock(&self.state).apply(entry);
+            let applied = lock(&self.state).apply(entry, self.is_traced.load(Ordering::Relaxed));
             if let Some(responder) = responder {
                 responder.send(applied);
             }

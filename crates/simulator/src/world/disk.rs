@@ -1,12 +1,17 @@
 //! A TM's disk: the shipping journal on simulated sectors, with the timing of the shipping writer.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
+use dadtkv_core::Frontier;
 use dadtkv_core::level::{self, Level, encode};
 use dadtkv_core::tm::format::DiskRecord;
 use dadtkv_core::tm::state::Checkpoint;
 use dadtkv_storage::simulation::{Fault, MemoryDisk};
 use dadtkv_storage::{Directory, Error, Journal, Recovered};
+
+/// How long a disk that skips syncs keeps a write in its cache, as a file system does between two commits.
+const WRITE_BACK_AFTER: Duration = Duration::from_secs(5);
 
 /// A write, and the level that its server was at when the TM asked for it.
 pub(crate) enum Write {
@@ -20,6 +25,8 @@ pub(crate) struct OpenDisk {
     pub(crate) queue: VecDeque<Write>,
     pub(crate) flushed: u64,
     pub(crate) is_flushing: bool,
+    /// The writes that a disk which skips syncs has reported as flushed and has not stored, each with the time of that.
+    cache: VecDeque<(Duration, Write)>,
     /// A checkpoint that later writes do not wait for.
     unfinished: Option<(dadtkv_storage::Checkpoint, Box<Checkpoint>, Level)>,
 }
@@ -40,7 +47,8 @@ impl OpenDisk {
         });
         let journal =
             journal.unwrap_or_else(|error| panic!("a crash left a journal that does not open: {error}"));
-        OpenDisk { journal, queue: VecDeque::new(), flushed: 0, is_flushing: false, unfinished: None }
+        let (queue, cache) = Default::default();
+        OpenDisk { journal, queue, cache, flushed: 0, is_flushing: false, unfinished: None }
     }
 
     pub(crate) fn has_unfinished_checkpoint(&self) -> bool {
@@ -54,8 +62,48 @@ impl OpenDisk {
     /// Makes the first `count` queued writes durable, and returns the records among them, with the head of each
     /// checkpoint that came from a peer.
     pub(crate) fn flush(&mut self, count: usize) -> Result<Vec<DiskRecord>, Error> {
+        let writes = Vec::from_iter(self.queue.drain(..count));
+        self.store(writes).inspect(|_| self.flushed += count as u64)
+    }
+
+    /// How many writes the TM has asked for.
+    pub(crate) fn write_count(&self) -> u64 {
+        self.flushed + self.queue.len() as u64
+    }
+
+    /// Counts the first `count` queued writes as flushed, though they are only in the cache.
+    pub(crate) fn flush_to_cache(&mut self, now: Duration, count: usize) {
+        self.cache.extend(self.queue.drain(..count).map(|write| (now, write)));
+        self.flushed += count as u64;
+        self.write_back(self.cache.partition_point(|(at, _)| *at + WRITE_BACK_AFTER <= now));
+    }
+
+    fn write_back(&mut self, count: usize) {
+        if count > 0 {
+            let writes = Vec::from_iter(self.cache.drain(..count).map(|(_, write)| write));
+            self.store(writes).and_then(|_| self.finish_checkpoint()).expect("the disk has no fault");
+        }
+    }
+
+    /// Loses the end of the cache, which may be any end. It is the one after the entries of `frontier`, which the lease
+    /// table names: without those the cluster would only stand still, and show nothing.
+    pub(crate) fn lose_cache(&mut self, frontier: &Frontier) {
+        let is_named = |(_, write): &(_, Write)| match write {
+            Write::Record(DiskRecord::Entries(tm, batch), _) => {
+                batch.previous.length < frontier.get(*tm).length
+            }
+            Write::Record(..) => false,
+            Write::Checkpoint(checkpoint, _) => checkpoint.is_barrier,
+        };
+        self.write_back(self.cache.iter().rposition(is_named).map_or(0, |last| last + 1));
+        if !std::mem::take(&mut self.cache).is_empty() {
+            self.queue.clear();
+        }
+    }
+
+    fn store(&mut self, writes: Vec<Write>) -> Result<Vec<DiskRecord>, Error> {
         let mut records = Vec::new();
-        for write in self.queue.drain(..count).collect::<Vec<_>>() {
+        for write in writes {
             match write {
                 Write::Record(record, level) => {
                     self.journal.append(&encode(&record, level))?;
@@ -73,7 +121,6 @@ impl OpenDisk {
             }
         }
         self.journal.flush()?;
-        self.flushed += count as u64;
         Ok(records)
     }
 
@@ -85,6 +132,7 @@ impl OpenDisk {
     /// Goes on with the queued work for `operations` steps of the disk, and dies there. Returns whether
     /// that was in the middle of it.
     pub(crate) fn die_after(mut self, disk: &MemoryDisk, operations: u64) -> bool {
+        self.write_back(self.cache.len());
         disk.fail_after(operations, Fault::Halt);
         let is_torn = self.flush(self.queue.len()).and_then(|_| self.finish_checkpoint()).is_err();
         drop(self);

@@ -12,6 +12,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::auditor::Auditor;
+use super::lab::{Lab, Observation};
 use super::network::{CallId, Link, NetworkModel, Node, Packet, Routes};
 use super::releases::Releases;
 use super::store_checks::Clocks;
@@ -27,6 +28,8 @@ pub type Trace = Box<dyn FnMut(Arguments<'_>)>;
 pub(crate) enum SimEvent {
     /// A packet arrives, which was sent at this format level.
     Arrival(Packet, Level),
+    /// A message on this route has waited out the delay of a link fault.
+    DelayEnds((Node, Node)),
     Tick(ServerId),
     /// Something for one start of a TM, which is void if that start has ended.
     TmTask {
@@ -79,6 +82,7 @@ pub(crate) struct Env {
     pub(crate) coverage: Coverage,
     pub(crate) events: Vec<(ServerId, Event)>,
     pub(crate) trace: Option<Trace>,
+    pub(crate) lab: Option<Lab>,
     /// The number breaks ties, in the order of scheduling.
     queue: BTreeMap<(Duration, u64), Box<SimEvent>>,
     scheduled: u64,
@@ -102,6 +106,7 @@ impl Env {
             coverage: Coverage::default(),
             events: Vec::new(),
             trace: None,
+            lab: None,
             queue: BTreeMap::new(),
             scheduled: 0,
         }
@@ -110,6 +115,24 @@ impl Env {
     pub(crate) fn note(&mut self, what: Arguments<'_>) {
         if let Some(trace) = &mut self.trace {
             trace(format_args!("{:10.6} {what}", self.now.as_secs_f64()));
+        }
+    }
+
+    pub(crate) fn is_audited(&self) -> bool {
+        self.lab.is_none()
+    }
+
+    pub(crate) fn report(&mut self, server: ServerId, event: Event) {
+        match self.lab {
+            Some(_) => self.observe(server, Observation::Event(event)),
+            None => self.events.push((server, event)),
+        }
+    }
+
+    /// Keeps `observation`, if a scenario is played.
+    pub(crate) fn observe(&mut self, server: ServerId, observation: Observation) {
+        if let Some(lab) = &mut self.lab {
+            lab.observations.push((self.now, server, observation));
         }
     }
 
@@ -148,18 +171,45 @@ impl Env {
         self.routes.get(&(Node::Server(from), Node::Server(to))).map_or(Link::Open, |route| route.link)
     }
 
+    /// The chance that a link fault loses a message from `from` to `to`, and the delay of the rest.
+    pub(crate) fn impairment(&self, from: ServerId, to: ServerId) -> (f64, Duration) {
+        let route = self.routes.get(&(Node::Server(from), Node::Server(to)));
+        route.map_or((0.0, Duration::ZERO), |route| (route.loss, route.delay))
+    }
+
     pub(crate) fn send(&mut self, packet: Packet) {
+        let ends = packet.ends();
+        let route = self.routes.entry(ends).or_default();
+        let (loss, delay) = match route.link {
+            Link::Open => (route.loss, route.delay),
+            Link::Cut => return,
+            Link::Held => return route.held.push(packet),
+        };
+        if self.chance(loss) {
+            return;
+        }
+        if delay.is_zero() {
+            return self.transmit(packet);
+        }
+        self.routes.entry(ends).or_default().delayed.push_back((self.now + delay, packet));
+        self.schedule(delay, SimEvent::DelayEnds(ends));
+    }
+
+    /// Sends the messages of a route whose delay ends by `until`.
+    pub(crate) fn release_delayed(&mut self, ends: (Node, Node), until: Duration) {
+        while let Some((_, packet)) =
+            self.routes.entry(ends).or_default().delayed.pop_front_if(|it| it.0 <= until)
+        {
+            self.transmit(packet);
+        }
+    }
+
+    fn transmit(&mut self, packet: Packet) {
         let ends = packet.ends();
         let level = match ends {
             (Node::Server(from), Node::Server(_)) => self.releases.levels(from).current,
             _ => Level::FIRST,
         };
-        let route = self.routes.entry(ends).or_default();
-        match route.link {
-            Link::Open => {}
-            Link::Cut => return,
-            Link::Held => return route.held.push(packet),
-        }
         if self.chance(self.network.loss) {
             return;
         }

@@ -28,6 +28,8 @@ impl World {
         }
         self.env.note(format_args!("{server:?} is killed, losing power: {loses_power}"));
         self.frozen.remove(&server);
+        let own_routes = self.env.routes.iter_mut().filter(|((from, _), _)| *from == Node::Server(server));
+        own_routes.for_each(|(_, route)| route.delayed.clear());
         self.env.releases.handle_exit(server);
         let membership = self.table().membership();
         if server
@@ -61,7 +63,7 @@ impl World {
         self.hint(server, true);
     }
 
-    fn hint(&mut self, about: ServerId, is_up: bool) {
+    pub(super) fn hint(&mut self, about: ServerId, is_up: bool) {
         for tm in self.tm_ids().filter(|&tm| ServerId::Tm(tm) != about) {
             if self.env.link(about, ServerId::Tm(tm)) == Link::Open {
                 let delay = self.env.latency();
@@ -151,6 +153,10 @@ impl World {
     pub fn set_slot(&mut self, slot: Option<Slot>) {
         self.lms.slot = slot;
         self.tms.iter_mut().for_each(|tm| tm.slot = slot);
+        // A real leader decides an epoch as its slot begins. The sweep leaves that to the next tick, which finds more races.
+        if self.env.lab.is_some() {
+            self.lms.propose(&mut self.env);
+        }
     }
 
     /// Changes how all links and disks behave.

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use dadtkv_core::identity::MemberId;
 use dadtkv_core::lease::format::{Batch, Call, Command, Operation, Report};
-use dadtkv_core::lease::{LeaseTable, Nonce, RequestHandler, Slot};
+use dadtkv_core::lease::{DecidedEpoch, LeaseTable, Nonce, RequestHandler, Slot};
 use dadtkv_core::level::{self, Level};
 use dadtkv_core::membership::{Amendment, Group};
 use dadtkv_core::{Event, LmId, Partitions, ServerId, TmId, majority};
@@ -17,6 +17,7 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::env::{Env, SimEvent};
+use super::lab::Observation;
 use super::network::{Link, Packet};
 use crate::RarePath;
 
@@ -24,6 +25,8 @@ use crate::RarePath;
 const LEADER_LEASE: Duration = Duration::from_millis(400);
 /// The chance at each tick that a group with no working leader elects one.
 const ELECTION_CHANCE: f64 = 0.3;
+/// How long a leader waits before it repeats a call that a link fault has lost.
+const REPEAT_AFTER: Duration = Duration::from_millis(100);
 
 pub(crate) struct Lms {
     founding: LeaseTable,
@@ -35,7 +38,7 @@ pub(crate) struct Lms {
     pub(crate) members: Vec<Lm>,
     /// With per-slot epochs, the slot.
     pub(crate) slot: Option<Slot>,
-    leader: LmId,
+    pub(super) leader: LmId,
     waiting: Vec<Command>,
     is_deciding: bool,
     /// Batches that a deposed leader left on some disk.
@@ -57,7 +60,7 @@ impl Lm {
         Lm { is_running: true, suspected: BTreeSet::new(), table, handler, heard: None }
     }
 
-    fn leader(&self, env: &Env) -> Option<LmId> {
+    pub(super) fn leader(&self, env: &Env) -> Option<LmId> {
         self.heard.filter(|(_, at)| env.now - *at < LEADER_LEASE).map(|(leader, _)| leader)
     }
 
@@ -161,7 +164,7 @@ impl Lms {
         if !self.has_quorum(env, self.leader) && self.has_quorum(env, lm) && env.chance(ELECTION_CHANCE) {
             self.leader = lm;
             self.waiting.clear();
-            env.events.push((ServerId::Lm(lm), Event::Elected));
+            env.report(ServerId::Lm(lm), Event::Elected);
         }
         self.learn(env, lm);
         if lm == self.leader {
@@ -194,14 +197,27 @@ impl Lms {
         }
     }
 
-    fn propose(&mut self, env: &mut Env) {
+    pub(super) fn propose(&mut self, env: &mut Env) {
         let has_work = !self.waiting.is_empty() || self.table.epoch_is_due(self.slot);
         if has_work && !self.is_deciding && self.has_quorum(env, self.leader) {
             self.is_deciding = true;
             let batch = Batch::new(self.slot, std::mem::take(&mut self.waiting));
-            let round = env.latency() + env.flush_time() + env.latency();
+            let round = env.latency() + env.flush_time() + env.latency() + self.delay_of_quorum(env);
             env.schedule(round, SimEvent::Decision { leader: self.leader, batch });
         }
+    }
+
+    /// How much longer link faults make the leader wait for a quorum.
+    fn delay_of_quorum(&self, env: &mut Env) -> Duration {
+        let reached = Vec::from_iter(self.ids().filter(|&lm| self.can_call(env, self.leader, lm)));
+        let mut delays = Vec::from_iter(reached.into_iter().map(|lm| {
+            let (leader, follower) = (ServerId::Lm(self.leader), ServerId::Lm(lm));
+            let (call, answer) = (env.impairment(leader, follower), env.impairment(follower, leader));
+            let repeats = (0..).take_while(|_| env.chance(call.0) || env.chance(answer.0)).count();
+            call.1 + answer.1 + REPEAT_AFTER * repeats as u32
+        }));
+        delays.sort_unstable();
+        delays.into_iter().take(majority(self.members.len())).next_back().unwrap_or_default()
     }
 
     /// `starts` has the nonce of each TM that runs.
@@ -248,7 +264,7 @@ impl Lms {
         if batch.commands.iter().any(crosses_grant) {
             env.coverage.hit(RarePath::ReleaseCrossesGrant);
         }
-        self.table.apply_batch(batch.clone());
+        self.apply(env, batch.clone());
         let after = self.table.view(TmId(0));
         for command in &batch.commands {
             if let Command::Open { tm, nonce, .. } = *command
@@ -268,8 +284,19 @@ impl Lms {
         let lm_count = after.membership.servers().filter_map(ServerId::lm).count();
         self.members.resize_with(lm_count, || Lm { is_running: false, ..Lm::new(&self.founding) });
         env.releases.check_marks(&self.table, &mut env.coverage);
-        env.auditor.see_decision(&self.table, &mut env.coverage);
+        if env.is_audited() {
+            env.auditor.see_decision(&self.table, &mut env.coverage);
+        }
         self.log.push(batch);
+    }
+
+    fn apply(&mut self, env: &mut Env, batch: Batch) {
+        let mut orders = Vec::new();
+        if let Some(DecidedEpoch { epoch, requests }) = self.table.apply_batch_traced(batch, &mut orders) {
+            for event in [Event::EpochDecided { epoch, requests }].into_iter().chain(orders) {
+                env.observe(ServerId::Lm(self.leader), Observation::Event(event));
+            }
+        }
     }
 
     pub(crate) fn learn(&mut self, env: &mut Env, lm: LmId) {

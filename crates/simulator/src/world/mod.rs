@@ -4,6 +4,7 @@ mod auditor;
 mod disk;
 mod env;
 mod faults;
+mod lab;
 mod lms;
 mod members;
 mod network;
@@ -11,6 +12,7 @@ mod paths;
 mod releases;
 mod store_checks;
 mod tm;
+mod unfenced;
 mod upgrades;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -32,6 +34,7 @@ use dadtkv_history::Ending;
 pub(crate) use self::env::Env;
 use self::env::SimEvent;
 pub use self::env::Trace;
+pub use self::lab::Observation;
 use self::lms::Lms;
 pub use self::network::{CallId, Link, NetworkModel};
 use self::network::{Node, Packet};
@@ -282,6 +285,7 @@ impl World {
         let env = &mut self.env;
         match event {
             SimEvent::Arrival(packet, level) => return self.deliver(packet, level),
+            SimEvent::DelayEnds(ends) => env.release_delayed(ends, env.now),
             SimEvent::Broken(call) => return Some(ClientNews::Broken(call)),
             SimEvent::Alarm(call) => return Some(ClientNews::Alarm(call)),
             SimEvent::Tick(server) => self.tick(server),
@@ -289,6 +293,7 @@ impl World {
             SimEvent::TmTask { tm, task, .. } => match self.tms[tm.index()].handle_task(env, task) {
                 Some(point) => {
                     env.note(format_args!("{tm:?} reaches {point}"));
+                    env.observe(ServerId::Tm(tm), Observation::Died(point));
                     self.kill(ServerId::Tm(tm), 0, false);
                     if !self.tms[tm.index()].is_armed {
                         self.start(ServerId::Tm(tm));
@@ -314,7 +319,9 @@ impl World {
     }
 
     fn check_leases(&self, tm: TmId) {
-        self.node(tm).inspect(|node| self.env.auditor.check_leases(node, &self.lms.table));
+        if let Some(node) = self.node(tm).filter(|_| self.env.is_audited()) {
+            self.env.auditor.check_leases(node, &self.lms.table);
+        }
     }
 
     fn tick(&mut self, server: ServerId) {
@@ -337,7 +344,10 @@ impl World {
         }
     }
 
-    fn deliver(&mut self, packet: Packet, level: Level) -> Option<ClientNews> {
+    fn deliver(&mut self, mut packet: Packet, level: Level) -> Option<ClientNews> {
+        if self.env.lab.as_ref().is_some_and(|lab| lab.ignores_fences) {
+            packet = self.without_fences(packet)?;
+        }
         if !self.admit_level(&packet, level) {
             return None;
         }

@@ -1,6 +1,6 @@
 //! What travels between the nodes, and what becomes of it on the way.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Debug;
 use std::time::Duration;
 
@@ -139,6 +139,12 @@ pub(crate) struct Route {
     pub(crate) held: Vec<Packet>,
     /// When the last message that keeps its place in line arrives.
     pub(crate) busy_until: Duration,
+    /// The chance that a scenario's link fault loses a message.
+    pub(crate) loss: f64,
+    /// How long a scenario's link fault keeps a message at its sender.
+    pub(crate) delay: Duration,
+    /// The messages that wait out that delay, each with the time when it ends.
+    pub(crate) delayed: VecDeque<(Duration, Packet)>,
 }
 
 pub(crate) type Routes = BTreeMap<(Node, Node), Route>;

@@ -12,7 +12,7 @@ use dadtkv_core::tm::format::{CallResult, Chunk, DiskRecord, Fingerprint, PeerAn
 use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::output::{Answer, Output};
 use dadtkv_core::tm::{CrashPoint, Settings, Ticket, Time};
-use dadtkv_core::{Event, Frontier, PartitionId, ServerId, TmId, Transaction, TransactionId};
+use dadtkv_core::{Frontier, PartitionId, ServerId, TmId, Transaction, TransactionId};
 use dadtkv_storage::simulation::MemoryDisk;
 use rand::RngExt;
 
@@ -66,7 +66,7 @@ pub(crate) struct Process {
     pub(crate) node: Node,
     pub(crate) released: ReleasedNode,
     pub(crate) nonce: Nonce,
-    disk: OpenDisk,
+    pub(super) disk: OpenDisk,
     calls: BTreeMap<Ticket, OpenCall>,
     last_ticket: u64,
     has_work: bool,
@@ -114,7 +114,9 @@ impl Tm {
                 "{me:?} has a record of level {level}, and no mark"
             );
             levels.insert(level);
-            env.auditor.see_durable(me, &record);
+            if env.is_audited() {
+                env.auditor.see_durable(me, &record);
+            }
             if let DiskRecord::Store(Chunk::Head(_)) = record {
                 env.coverage.hit(RarePath::CheckpointRecovered);
             }
@@ -126,7 +128,9 @@ impl Tm {
         if levels.len() > 1 {
             env.coverage.hit(RarePath::MixedJournal);
         }
-        env.auditor.check_records(me, node.store());
+        if env.is_audited() {
+            env.auditor.check_records(me, node.store());
+        }
         self.start += 1;
         let (calls, audited, offered) = Default::default();
         self.process = Some(Process {
@@ -176,7 +180,7 @@ impl Tm {
         process.node.handle_time(self.clock.read(env.now));
         process.node.handle_per_slot_epochs(self.slot.is_some());
         process.node.handle_slot(self.slot.unwrap_or_default());
-        process.node.handle_tracing(self.may_be_traced && process.nonce.0 % 2 == 0);
+        process.node.handle_tracing(env.lab.is_some() || (self.may_be_traced && process.nonce.0 % 2 == 0));
         feed(&mut process.node);
         if !std::mem::replace(&mut process.has_work, true) {
             let delay = if env.network.reorders && env.chance(0.2) { env.latency() } else { Duration::ZERO };
@@ -230,7 +234,8 @@ impl Tm {
         };
         process.last_ticket += 1;
         let name = || env.auditor.name_of(id, || Some(Fingerprint::of(&transaction)));
-        let (ticket, write) = (Ticket(process.last_ticket), (!transaction.is_read_only()).then(name));
+        let (ticket, write) =
+            (Ticket(process.last_ticket), (env.is_audited() && !transaction.is_read_only()).then(name));
         let home = env.partitions.placement().home(id, &transaction);
         process.calls.insert(ticket, OpenCall { caller, write, home });
         match process.node.store().records_under(id) {
@@ -257,7 +262,7 @@ impl Tm {
                         return Some(point);
                     }
                 }
-                if process.audited != *process.node.store().applied() {
+                if env.is_audited() && process.audited != *process.node.store().applied() {
                     process.audited = process.node.store().applied().clone();
                     let store = process.node.store();
                     env.auditor.check_store(self.id, store);
@@ -266,11 +271,19 @@ impl Tm {
                 }
             }
             TmTask::Flush(_) if self.disk_is_stalled => process.disk.is_flushing = false,
+            TmTask::Flush(count) if env.lab.as_ref().is_some_and(|lab| lab.skips_syncs) => {
+                process.disk.is_flushing = false;
+                process.disk.flush_to_cache(env.now, count);
+                let flushed = process.disk.flushed;
+                self.input(env, |node| node.handle_flushed(flushed));
+            }
             TmTask::Flush(count) => {
                 process.disk.is_flushing = false;
                 let was_checkpointing = process.disk.has_unfinished_checkpoint();
                 let records = process.disk.flush(count).expect("the disk has no fault");
-                records.iter().for_each(|record| env.auditor.see_durable(self.id, record));
+                if env.is_audited() {
+                    records.iter().for_each(|record| env.auditor.see_durable(self.id, record));
+                }
                 let flushed = process.disk.flushed;
                 if process.disk.has_unfinished_checkpoint() && !was_checkpointing {
                     let delay = 20 * env.flush_time();
@@ -291,9 +304,14 @@ impl Tm {
 }
 
 impl Process {
+    /// The calls that have no answer yet.
+    pub(super) fn callers(&self) -> impl Iterator<Item = CallId> {
+        self.calls.values().map(|call| call.caller)
+    }
+
     fn carry_out(&mut self, env: &mut Env, me: TmId, output: Output) -> Option<CrashPoint> {
         paths::see_output(&output, &mut env.coverage);
-        if matches!(&output, Output::Checkpoint(it) if it.is_barrier) {
+        if env.is_audited() && matches!(&output, Output::Checkpoint(it) if it.is_barrier) {
             env.auditor.check_records(me, self.node.store());
             if !self.offered.covers(&self.audited) {
                 env.coverage.hit(RarePath::CheckpointsMerged);
@@ -306,7 +324,9 @@ impl Process {
             Output::ToLm(to, call) => env.send(Packet::Call { from: me, to, call }),
             Output::Write(record) => {
                 env.note(format_args!("{me:?} writes {record:?}"));
-                env.auditor.see_write(&record);
+                if env.is_audited() {
+                    env.auditor.see_write(&record);
+                }
                 self.disk.queue.push_back(Write::Record(record, level));
             }
             Output::Checkpoint(checkpoint) => self.disk.queue.push_back(Write::Checkpoint(checkpoint, level)),
@@ -325,10 +345,10 @@ impl Process {
                 env.not_run.insert(call.caller);
                 env.send(Packet::Reply { from: me, to: call.caller, answer });
             }
-            Output::Event(Event::Waiting { .. } | Event::Released { .. } | Event::ReleasedRange { .. }) => {}
+            Output::Event(event) if event.needs_tracing() && env.lab.is_none() => {}
             Output::Event(event) => {
                 env.note(format_args!("{me:?} reports {event:?}"));
-                env.events.push((ServerId::Tm(me), event));
+                env.report(ServerId::Tm(me), event);
             }
             Output::Pin(pin, snapshot) => _ = env.pins.insert(pin, snapshot),
             Output::Membership(_) => {}

@@ -7,8 +7,8 @@ use indexmap::IndexMap;
 
 use super::demand::{Demand, Move, Usage};
 use super::held_ranges::HeldRanges;
-use super::internal::is_internal_lease;
 use crate::lease::Sequence;
+use crate::lease::internal::is_internal_lease;
 use crate::{Key, KeyRange, TmId};
 
 #[derive(Clone, Debug)]

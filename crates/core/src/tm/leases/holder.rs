@@ -19,12 +19,12 @@ use std::time::Duration;
 
 use super::demand::Move;
 use super::held::Held;
-use super::internal::is_internal_lease;
 use super::neighbours::Neighbours;
 use super::releases::{Releases, TRACED_EVENT_KEYS};
 use super::requested::{Granted, LeaseRequest, Requested};
 use crate::lease::Sequence;
 use crate::lease::format::{Command, LeaseView, Operation};
+use crate::lease::internal::is_internal_lease;
 use crate::limits::Limits;
 use crate::tm::cluster::LmClient;
 use crate::tm::output::{CrashPoint, Outbox};

@@ -10,7 +10,6 @@ mod held;
 mod held_ranges;
 mod hints;
 mod holder;
-mod internal;
 mod neighbours;
 mod releases;
 mod requested;
@@ -20,7 +19,8 @@ mod takeover;
 pub(crate) use demand::Move;
 pub(crate) use hints::Hints;
 pub(crate) use holder::{Grant, Holder, OtherHolders, Possession, RangePolicy};
-pub use internal::is_internal_lease;
-pub(crate) use internal::{lease_on_decisions, lease_on_pauses, lease_on_ranges};
 pub(crate) use requester::Wish;
 pub(crate) use takeover::{Backoff, Takeover};
+
+pub use crate::lease::internal::is_internal_lease;
+pub(crate) use crate::lease::internal::{lease_on_decisions, lease_on_pauses, lease_on_ranges};

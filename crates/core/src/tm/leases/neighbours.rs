@@ -10,7 +10,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use super::hints::Hints;
-use super::internal::is_internal_lease;
+use crate::lease::internal::is_internal_lease;
 use crate::limits::Limits;
 use crate::range_map::RangeMap;
 use crate::{Key, KeyRange, TmId};

@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 
-use super::internal::is_internal_lease;
 use crate::lease::Sequence;
 use crate::lease::format::Operation;
+use crate::lease::internal::is_internal_lease;
 use crate::tm::output::{CrashPoint, Outbox};
 use crate::{Event, Frontier, Key, KeyRange};
 

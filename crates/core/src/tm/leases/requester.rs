@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::hints::Hints;
 use super::holder::{Holder, RangePolicy};
-use super::internal::lease_on_pauses;
 use super::requested::Leases;
 use crate::lease::Sequence;
+use crate::lease::internal::lease_on_pauses;
 use crate::tm::cluster::LmClient;
 use crate::{Key, KeyRange, Transaction};
 

@@ -50,7 +50,7 @@ pub(crate) struct Outbox {
     to_self: VecDeque<PeerMessage>,
     /// The point at which a scenario makes this TM die.
     pub(crate) crash_point: Option<CrashPoint>,
-    /// Whether there is an event for each release, and for each wait of a transaction.
+    /// Whether there is an event for each release, and for each wait, vote and decision of a transaction.
     pub(crate) is_traced: bool,
 }
 
@@ -91,6 +91,13 @@ impl Outbox {
 
     pub(crate) fn emit(&mut self, event: Event) {
         self.push(Output::Event(event));
+    }
+
+    /// Emits an event that only a traced TM has.
+    pub(crate) fn trace(&mut self, event: impl FnOnce() -> Event) {
+        if self.is_traced {
+            self.emit(event());
+        }
     }
 
     /// Has the driver die here, if `point` is this TM's crash point.

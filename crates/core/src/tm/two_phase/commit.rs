@@ -13,7 +13,9 @@ use crate::tm::format::{
     Attempt, CallResult, DecisionRecord, Fingerprint, StepResult, TwoPhaseStep, Vote, Work,
 };
 use crate::tm::output::{Answer, CrashPoint, Outbox, Unavailable};
-use crate::{Awaited, Key, Outcome, PartitionId, Placement, Response, ServerId, Transaction, TransactionId};
+use crate::{
+    Awaited, Event, Key, Outcome, PartitionId, Placement, Response, ServerId, Transaction, TransactionId,
+};
 
 #[derive(Clone, Debug)]
 pub(super) struct Commit {
@@ -221,6 +223,7 @@ impl Commit {
             (_, Phase::Abandoning(_, answer)) => return Next::Answer(answer.clone()),
             (ending, _) => return Next::Answer(answer_of(members, ending)),
         };
+        self.trace(outbox, &result);
         match (result, self.phase.clone()) {
             (StepResult::Pending(number), Phase::Beginning) => {
                 outbox.reach(CrashPoint::BeforeVoteRequests);
@@ -249,6 +252,23 @@ impl Commit {
             }
             (StepResult::Gone, Phase::Abandoning(attempt, answer)) => Next::DropIntents(attempt, answer),
             (result, phase) => unreachable!("{result:?} cannot answer {phase:?}"),
+        }
+    }
+
+    fn trace(&self, outbox: &mut Outbox, result: &StepResult) {
+        let id = self.client_id;
+        match (result, &self.phase) {
+            (StepResult::Voted(vote), Phase::Voting(_)) => outbox.trace(|| Event::Voted {
+                id,
+                partition: self.parts[self.votes.len()].0,
+                veto: vote.result.as_ref().err().map(|(cause, _)| cause.to_string()),
+            }),
+            (StepResult::Decided(response), _) => outbox.trace(|| Event::Decided {
+                id,
+                is_commit: matches!(response.outcome, Outcome::Committed { .. }),
+            }),
+            (StepResult::Gone, _) => outbox.trace(|| Event::Abandoned { id }),
+            _ => {}
         }
     }
 
