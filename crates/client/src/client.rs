@@ -173,6 +173,16 @@ impl Client {
         Ok(self.call_at(self.now(), &mut id, Id::Kept, transaction, None).await?.0)
     }
 
+    /// Is [`execute_as`](Self::execute_as), and also gives the name of the TM that answered.
+    pub async fn execute_with_source(
+        &self,
+        mut id: TransactionId,
+        transaction: &Transaction,
+    ) -> Result<(Response, &str), Error> {
+        let (response, _, tm) = self.call_at(self.now(), &mut id, Id::Kept, transaction, None).await?;
+        Ok((response, self.0.connections[tm].name()))
+    }
+
     /// An id for [`transact_as`](Self::transact_as) that no other transaction has.
     pub fn new_id(&self) -> TransactionId {
         self.id_at(self.now())
@@ -226,10 +236,13 @@ impl Client {
         transaction: &Transaction,
         query: Option<&Query>,
     ) -> Result<(Response, Option<Box<Pages>>), Error> {
-        self.call_at(self.now(), &mut self.new_id(), Id::Kept, transaction, query).await
+        let (response, pages, _) =
+            self.call_at(self.now(), &mut self.new_id(), Id::Kept, transaction, query).await?;
+        Ok((response, pages))
     }
 
-    /// Tries the TMs until one gives an outcome. The caller reads the clock, so that a transaction which succeeds at once reads it only once.
+    /// Tries the TMs until one gives an outcome, and gives that TM's place too. The caller reads the clock, so that a
+    /// transaction which succeeds at once reads it only once.
     async fn call_at(
         &self,
         mut now: Duration,
@@ -237,7 +250,7 @@ impl Client {
         kind: Id,
         transaction: &Transaction,
         query: Option<&Query>,
-    ) -> Result<(Response, Option<Box<Pages>>), Error> {
+    ) -> Result<(Response, Option<Box<Pages>>, usize), Error> {
         transaction.check_size()?;
         let Shared { connections, options, created_at, router, placement, .. } = &*self.0;
         let deadline = now + options.timeout.min(LONGEST_TIMEOUT);
@@ -276,7 +289,7 @@ impl Client {
                         attempts.handle_success(&mut lock(router), tm);
                         let mut response = Response::from(outcome);
                         response.details = details;
-                        return Ok((response, pages));
+                        return Ok((response, pages, tm));
                     }
                     Ok((Reply::BadStamp(stamp), _)) => {
                         self.handle_bad_stamp(*id, stamp, has_not_run, takes_new_id)?

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
+use dadtkv_core::level::Level;
 use dadtkv_core::limits;
 use dadtkv_proto::v1::status_response::Tier;
 use dadtkv_proto::v1::undecided::State;
@@ -58,6 +59,24 @@ pub struct Status {
     pub tier: TierStatus,
 }
 
+impl Status {
+    /// The view of a server of this release that is ready, outside a scenario. It is for stand-ins, such as a simulation's.
+    pub fn new(name: String, tier: TierStatus) -> Self {
+        let (version, level) = (env!("CARGO_PKG_VERSION").to_owned(), Level::LATEST.number());
+        let (supported_level, format_level) = (level, level);
+        Status {
+            name,
+            slot: 0,
+            suspected: Vec::new(),
+            ready: true,
+            version,
+            supported_level,
+            format_level,
+            tier,
+        }
+    }
+}
+
 /// The part of a [`Status`] that depends on the server's tier.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum TierStatus {
@@ -102,7 +121,7 @@ pub struct TmStatus {
 }
 
 /// What a partition keeps of a commit across partitions that has not ended everywhere.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Undecided {
     /// The transaction.
@@ -134,7 +153,7 @@ impl fmt::Display for UndecidedState {
 }
 
 /// A lease manager's view.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LmStatus {
     /// The leader, if it knows one.
@@ -148,7 +167,7 @@ pub struct LmStatus {
 }
 
 /// A lease request that is not yet granted.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LeaseRequest {
     /// The TM that made the request.

@@ -36,6 +36,6 @@ mod writes;
 
 pub use file::{LineError, ReadError, Writer};
 pub use history::{History, RecordError};
-pub use json::JsonValue;
+pub use json::{JsonValue, read_details};
 pub use record::{Ending, Record, now_ns};
 pub use verdict::{Culprit, Verdict, Violation, ViolationKind};

@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::Range;
 use std::path::Path;
 
-use dadtkv_core::TransactionId;
+use dadtkv_core::{Details, Key, TransactionId};
 use dadtkv_history::{Ending, History, LineError, ReadError, Record, Verdict};
 use indexmap::IndexSet;
 use serde::Serialize;
 
 use crate::story::{State, Story};
-use crate::{Error, OWN_CLIENT, limits, recording};
+use crate::{Error, OWN_CLIENT, READING_SUFFIX, limits, recording};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -30,6 +30,10 @@ pub(crate) struct Call {
     pub(crate) outcome: Outcome,
     pub(crate) line: u64,
     pub(crate) end_line: Option<u64>,
+    /// Whether the call is a reading step of an interactive transaction, which does not end there.
+    pub(crate) is_step: bool,
+    /// A place in [`Calls::key_lists`].
+    keys: usize,
 }
 
 #[derive(Debug)]
@@ -38,6 +42,8 @@ pub(crate) struct Calls {
     pub(crate) clients: IndexSet<String>,
     /// The verdict on the history, or else why the history cannot be judged.
     pub(crate) verdict: Result<Verdict, String>,
+    /// The first few keys of the calls. Scripts repeat themselves, so most lists stand for many calls.
+    key_lists: IndexSet<Box<[Key]>>,
 }
 
 impl Call {
@@ -60,11 +66,16 @@ pub(crate) fn evenly<T>(items: Vec<T>, most: usize) -> impl Iterator<Item = T> {
 impl Calls {
     pub(crate) fn read(path: &Path, story: &Story) -> Result<Calls, Error> {
         let (mut all, mut clients) = (Vec::<Call>::new(), IndexSet::from_iter(story.cast.clients.clone()));
-        let mut open = HashMap::new();
+        let (mut open, mut key_lists) = (HashMap::new(), IndexSet::new());
         let history = History::read_with(path, |record, line| match record {
-            &Record::Call { ref client, id, at_ns, .. } => {
+            &Record::Call { ref client, id, at_ns, ref transaction } => {
+                let reader = client.strip_suffix(READING_SUFFIX);
+                let name = reader.unwrap_or(client);
                 let client =
-                    clients.get_index_of(client).unwrap_or_else(|| clients.insert_full(client.clone()).0);
+                    clients.get_index_of(name).unwrap_or_else(|| clients.insert_full(name.to_owned()).0);
+                let mut keys = Vec::from_iter(transaction.keys().take(limits::CALL_ROWS).cloned());
+                keys.sort_unstable();
+                keys.dedup();
                 open.insert(id, all.len());
                 all.push(Call {
                     id,
@@ -73,6 +84,8 @@ impl Calls {
                     outcome: Outcome::Unknown,
                     line,
                     end_line: None,
+                    is_step: reader.is_some(),
+                    keys: key_lists.insert_full(keys.into()).0,
                 });
             }
             Record::End { id, at_ns, ending } => {
@@ -89,7 +102,7 @@ impl Calls {
             Err(ReadError::Line { cause: cause @ LineError::TornCall(_), .. }) => Err(cause.to_string()),
             history => Ok(history?.check()),
         };
-        let mut calls = Calls { all, clients, verdict };
+        let mut calls = Calls { all, clients, verdict, key_lists };
         let last_ns = calls.scripted().map(|call| call.time.end).fold(story.last_ns, u64::max);
         open.into_values()
             .for_each(|place| calls.all[place].time.end = last_ns.max(calls.all[place].time.start));
@@ -100,6 +113,11 @@ impl Calls {
     pub(crate) fn scripted(&self) -> impl Iterator<Item = &Call> + Clone {
         let own = self.clients.get_index_of(OWN_CLIENT);
         self.all.iter().filter(move |call| Some(call.client) != own)
+    }
+
+    /// The first few keys that `call` names.
+    pub(crate) fn keys_of(&self, call: &Call) -> &[Key] {
+        &self.key_lists[call.keys]
     }
 
     /// The calls to show, those that matter most first.
@@ -135,14 +153,33 @@ impl Calls {
     }
 }
 
-/// The records of `calls`, by their lines.
-pub(crate) fn records(path: &Path, calls: &[&Call]) -> Result<BTreeMap<u64, Record>, Error> {
+/// What the history says of some calls.
+#[derive(Default)]
+pub(crate) struct Records {
+    pub(crate) by_line: BTreeMap<u64, Record>,
+    /// The details of each call that has extensions, once their line has come.
+    pub(crate) details: HashMap<TransactionId, Option<Details>>,
+}
+
+pub(crate) fn records(path: &Path, calls: &[&Call]) -> Result<Records, Error> {
     let wanted =
         HashSet::<u64>::from_iter(calls.iter().flat_map(|call| call.end_line.into_iter().chain([call.line])));
-    let mut records = BTreeMap::new();
+    let (mut records, mut awaited_count) = (Records::default(), 0);
     recording::each_line(path, dadtkv_history::limits::LINE_BYTES as u64 + 1, |line, text| {
         if wanted.contains(&line) {
-            records.insert(line, serde_json::from_slice(text).map_err(|error| error.to_string())?);
+            let record = serde_json::from_slice(text).map_err(|error| error.to_string())?;
+            if let Record::Call { id, transaction, .. } = &record
+                && transaction.extensions.is_some()
+            {
+                records.details.insert(*id, None);
+                awaited_count += 1;
+            }
+            records.by_line.insert(line, record);
+        } else if awaited_count > 0
+            && let Some((id, details)) = dadtkv_history::read_details(text)
+            && let Some(place @ None) = records.details.get_mut(&id)
+        {
+            (*place, awaited_count) = (Some(details), awaited_count - 1);
         }
         Ok(())
     })?;

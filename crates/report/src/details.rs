@@ -1,17 +1,19 @@
 //! The chosen calls in full, and the list of pauses, as the page takes them.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::path::Path;
 
-use dadtkv_core::{Change, Item, Transaction, TransactionId};
+use dadtkv_core::TransactionId;
 use dadtkv_history::{Ending, Record};
 use indexmap::{IndexMap, IndexSet};
 use serde::Serialize;
 
-use crate::calls::{self, Call, Outcome};
+use crate::calls::{self, Call, Outcome, Records};
+use crate::contention::Contention;
 use crate::explain::{Explanation, Pause};
 use crate::fact::Line;
+use crate::rows::{self, Rows};
 use crate::series::{Clock, milliseconds};
 use crate::spans::{self, Wait};
 use crate::story::overlap;
@@ -44,6 +46,8 @@ struct Detail {
     until: f64,
     outcome: Outcome,
     line: u64,
+    #[serde(rename = "isStep", skip_serializing_if = "std::ops::Not::not")]
+    is_step: bool,
     reads: Vec<Text>,
     writes: Vec<Text>,
     /// A place in [`Details::waits`], and all the time spent there. Empty if no step was recorded.
@@ -63,23 +67,12 @@ struct Listed {
     others: usize,
 }
 
-fn read_rows(transaction: &Transaction, ending: Option<&Ending>) -> Vec<String> {
-    let found = if let Some(Ending::Committed { reads, .. }) = ending { &reads[..] } else { &[] };
-    let row = |(place, key)| match found.get(place) {
-        Some(Some(Item { value, .. })) => format!("{} = {}", brief(key), value.brief()),
-        Some(None) => format!("{} is absent", brief(key)),
-        None => brief(key),
-    };
-    transaction.reads.iter().enumerate().map(row).collect()
-}
-
-fn write_rows(transaction: &Transaction) -> Vec<String> {
-    let row = |(key, change): &(_, Change)| match change {
-        Change::Put(value) => format!("{} = {}", brief(key), value.brief()),
-        Change::Add(amount) => format!("{} changes by {amount}", brief(key)),
-        Change::Delete => format!("{} is deleted", brief(key)),
-    };
-    transaction.writes.iter().map(row).collect()
+/// What the details of every call are made from.
+struct Sources<'a> {
+    run: &'a Run,
+    clock: &'a Clock,
+    records: Records,
+    contention: Contention<'a>,
 }
 
 impl Details {
@@ -103,12 +96,15 @@ impl Details {
         }
         })?;
 
+        let slow = chosen.iter().filter(|call| call.length_ns() >= limits::SLOW_NS);
+        let contention = Contention::new(&run.calls, slow.flat_map(|call| run.calls.keys_of(call)));
+        let sources = Sources { run, clock, records, contention };
         let (mut details, mut paused) = (Details::default(), Vec::new());
         for &call in &chosen {
             let mut steps = steps.remove(&call.id).unwrap_or_default();
             steps.sort_by_key(|step| step.at_ns);
             let place = details.calls.len();
-            paused.extend(details.add(run, clock, call, &records, &steps).map(|cause| (place, call, cause)));
+            paused.extend(details.add(&sources, call, &steps).map(|cause| (place, call, cause)));
             if details.size_bytes >= limits::CALL_BYTES {
                 break;
             }
@@ -126,25 +122,15 @@ impl Details {
         place
     }
 
-    fn rows(&mut self, mut rows: Vec<String>) -> Vec<Text> {
-        if rows.len() > limits::CALL_ROWS {
-            let more = rows.drain(limits::CALL_ROWS - 1..).count();
-            rows.push(format!("and {} more", number(more)));
-        }
-        rows.into_iter().map(|row| self.text(row)).collect()
+    fn rows(&mut self, rows: Rows) -> Vec<Text> {
+        rows.shown().into_iter().map(|row| self.text(row)).collect()
     }
 
     /// Gives the cause, if the call is a pause.
-    fn add(
-        &mut self,
-        run: &Run,
-        clock: &Clock,
-        call: &Call,
-        records: &BTreeMap<u64, Record>,
-        steps: &[Line],
-    ) -> Option<String> {
-        let Some(Record::Call { transaction, client, .. }) = records.get(&call.line) else { return None };
-        let ending = match call.end_line.and_then(|line| records.get(&line)) {
+    fn add(&mut self, sources: &Sources, call: &Call, steps: &[Line]) -> Option<String> {
+        let Sources { run, clock, records, contention } = sources;
+        let Some(Record::Call { transaction, .. }) = records.by_line.get(&call.line) else { return None };
+        let ending = match call.end_line.and_then(|line| records.by_line.get(&line)) {
             Some(Record::End { ending, .. }) => Some(ending),
             _ => None,
         };
@@ -157,7 +143,7 @@ impl Details {
         for step in steps {
             match &step.fact {
                 Fact::Retry { tm, trouble, .. } => {
-                    tried.push(tm.as_str());
+                    tried.push((tm.as_str(), trouble.as_str()));
                     *retries.entry(brief(format_args!("{tm} {trouble}"))).or_default() += 1;
                 }
                 Fact::Failed { cause: given, .. } => cause = Some(brief(given)),
@@ -174,7 +160,8 @@ impl Details {
         } else {
             spans::of(&run.story, &keys, call.time.clone(), steps)
         };
-        let pause = Pause { story: &run.story, client, keys, tried };
+        let client = &brief(&run.calls.clients[call.client]);
+        let pause = Pause { story: &run.story, contention, call, client, keys, tried };
         let (why, shared) =
             pause.explain(&spans).map(|Explanation { sentence, cause }| (sentence, cause)).unzip();
         let mut totals = IndexMap::<Wait, u64>::new();
@@ -191,8 +178,13 @@ impl Details {
             until: clock.at(call.time.end),
             outcome: call.outcome,
             line: call.line,
-            reads: self.rows(read_rows(transaction, ending)),
-            writes: self.rows(write_rows(transaction)),
+            is_step: call.is_step,
+            reads: self.rows(rows::reads(
+                transaction,
+                ending,
+                records.details.get(&call.id).and_then(Option::as_ref),
+            )),
+            writes: self.rows(rows::writes(transaction)),
             retries: self.rows(retries.collect()),
             cause: cause.map(|cause| self.text(cause)),
             why: why.map(|why| self.text(why)),

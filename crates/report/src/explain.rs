@@ -4,18 +4,22 @@
 
 use std::ops::Range;
 
+use dadtkv_core::tm::Unavailable;
 use dadtkv_core::{FenceCause, Key, majority};
 use indexmap::IndexMap;
 
+use crate::calls::Call;
+use crate::contention::Contention;
 use crate::fact::Server;
 use crate::spans::{Span, Wait};
 use crate::story::{Band, State, Story};
-use crate::words::{and, brief, duration};
+use crate::words::{and, brief, counted, duration};
 use crate::{Cast, limits};
 
 /// The most faults in one sentence.
 const FAULTS: usize = 3;
 const PER_SLOT: &str = "leases are decided only when a slot begins";
+const UNEXPLAINED: &str = ". No scripted fault explains it, so a disk or a process was probably slow";
 
 pub(crate) struct Explanation {
     pub(crate) sentence: String,
@@ -25,10 +29,12 @@ pub(crate) struct Explanation {
 
 pub(crate) struct Pause<'a> {
     pub(crate) story: &'a Story,
+    pub(crate) contention: &'a Contention<'a>,
+    pub(crate) call: &'a Call,
     pub(crate) client: &'a str,
     pub(crate) keys: Vec<&'a Key>,
-    /// The TMs at which the client's attempts failed.
-    pub(crate) tried: Vec<&'a str>,
+    /// The TMs at which the client's attempts failed, each with the trouble.
+    pub(crate) tried: Vec<(&'a str, &'a str)>,
 }
 
 impl Band {
@@ -56,16 +62,15 @@ impl Band {
             State::Leader | State::NoMajority | State::Sealing { .. } => return None,
         })
     }
-
-    fn is_out(&self) -> bool {
-        matches!(self.state, State::Down(_) | State::Frozen)
-    }
 }
 
 impl Pause<'_> {
     /// Gives `None` for a call that was quick and met no seal.
     pub(crate) fn explain(&self, spans: &[Span]) -> Option<Explanation> {
-        let is_slow = spans.last()?.time.end - spans.first()?.time.start >= limits::SLOW_NS;
+        let is_slow = self.call.length_ns() >= limits::SLOW_NS;
+        if spans.is_empty() {
+            return is_slow.then(|| self.without_steps());
+        }
         let sealed =
             spans.iter().find_map(|span| if let Wait::Seal(tm) = span.wait { Some(tm) } else { None });
         let mut totals = IndexMap::<Wait, (u64, Range<u64>)>::new();
@@ -79,8 +84,32 @@ impl Pause<'_> {
             false => totals.get_key_value(&Wait::Lease(sealed?))?,
         };
         let (waiter, object, cause) = self.account(wait, time.clone());
+        let start = format!("{waiter} waited {} for {object}", duration(*total_ns));
+        Some(
+            match cause
+                .strip_suffix(UNEXPLAINED)
+                .and_then(|held| self.contended(&(start.clone() + held), time))
+            {
+                Some(explanation) => explanation,
+                None => Explanation { sentence: format!("{start}{cause}."), cause },
+            },
+        )
+    }
+
+    fn without_steps(&self) -> Explanation {
+        let start = format!("A transaction of {} took {}", self.client, duration(self.call.length_ns()));
+        let cause = ". None of its steps is recorded, so the cause is unknown".to_owned();
+        self.contended(&start, &self.call.time)
+            .unwrap_or(Explanation { sentence: format!("{start}{cause}."), cause })
+    }
+
+    /// Ends the sentence with the contention during `time`, if there was any.
+    fn contended(&self, start: &str, time: &Range<u64>) -> Option<Explanation> {
+        let keys = &self.keys[..self.keys.len().min(limits::CALL_ROWS)];
+        let (key, count) = self.contention.during(self.call.client, keys, time)?;
+        let cause = format!("contended for {}", brief(key));
         Some(Explanation {
-            sentence: format!("{waiter} waited {} for {object}{cause}.", duration(*total_ns)),
+            sentence: format!("{start}, while {} {cause}.", counted(count as u64, "other client")),
             cause,
         })
     }
@@ -96,16 +125,7 @@ impl Pause<'_> {
             (tm, what.replace('_', &format!("partition {name}")), self.faults(time.clone(), concerns))
         };
         let (tm, object, cause) = match wait {
-            Wait::Transit | Wait::Retry => {
-                let is_tried = |server| self.tried.is_empty() || self.tried.contains(&cast.name(server));
-                // A TM that is well turns clients away for the faults of others.
-                let is_out = |name: &&str| {
-                    self.story.during(time.clone()).any(|band| band.is_out() && cast.name(band.who) == *name)
-                };
-                let is_refused = !self.tried.iter().all(is_out);
-                let cause = self.faults(time.clone(), |server| is_refused || is_tried(server));
-                return (self.client, "a TM that could answer".to_owned(), cause);
-            }
+            Wait::Transit | Wait::Retry => return self.account_of_client(time),
             Wait::Lease(tm) | Wait::Seal(tm) => {
                 let (key, cause) = self.lease(tm, time.clone());
                 (tm, key.map_or("a lease".to_owned(), brief), cause)
@@ -144,6 +164,26 @@ impl Pause<'_> {
         }
     }
 
+    /// Like [`account`](Self::account), for the time that no TM has accounted for.
+    fn account_of_client(&self, time: Range<u64>) -> (&str, String, String) {
+        let (cast, claimed) = (&self.story.cast, Unavailable::Claimed.to_string());
+        if 2 * self.tried.iter().filter(|(_, trouble)| trouble.starts_with(&claimed)).count()
+            > self.tried.len()
+        {
+            let cause = ", which had claimed one of its keys".to_owned();
+            return (self.client, "an older open transaction".to_owned(), cause);
+        }
+        let is_tried =
+            |server| self.tried.is_empty() || self.tried.iter().any(|(tm, _)| *tm == cast.name(server));
+        // A TM that is well turns clients away for the faults of others.
+        let is_out = |(name, _): &(&str, _)| {
+            self.story.during(time.clone()).any(|band| band.is_out() && cast.name(band.who) == *name)
+        };
+        let is_refused = !self.tried.iter().all(is_out);
+        let cause = self.faults(time.clone(), |server| is_refused || is_tried(server));
+        (self.client, "a TM that could answer".to_owned(), cause)
+    }
+
     fn faults(&self, time: Range<u64>, concerns: impl Fn(Server) -> bool) -> String {
         let cast = &self.story.cast;
         let is_concerned = |band: &&Band| match &band.state {
@@ -152,7 +192,7 @@ impl Pause<'_> {
             }
             _ => concerns(band.who),
         };
-        let mut bands = Vec::from_iter(self.story.during(time).filter(is_concerned));
+        let mut bands = Vec::from_iter(self.story.during(time.clone()).filter(is_concerned));
         bands.sort_by_key(|band| !band.is_out());
         let mut faults = Vec::from_iter(bands.iter().filter_map(|band| match band.state {
             State::Down(point) => {
@@ -161,13 +201,20 @@ impl Pause<'_> {
             }
             _ => band.fault(cast),
         }));
+        let concerned =
+            Vec::from_iter(cast.servers().enumerate().filter(|(it, _)| concerns(*it)).map(|(_, name)| name));
+        let splits = self.story.splits.during(time).filter(|split| {
+            let others = || concerned.iter().map(|name| name.as_str()).chain([self.client]);
+            concerned.iter().any(|one| others().any(|other| split.separates(one, other)))
+        });
+        faults.splice(..0, splits.map(|split| split.describe()));
         if faults.len() > FAULTS {
             let more = faults.drain(FAULTS - 1..).count();
             faults.push(format!("{more} more faults were in force"));
         }
         match faults.is_empty() {
             true if cast.per_slot_epochs => format!(", in a run in which {PER_SLOT}"),
-            true => ". No scripted fault explains it, so a disk or a process was probably slow".to_owned(),
+            true => UNEXPLAINED.to_owned(),
             false => format!(", while {}", and(faults)),
         }
     }
@@ -206,6 +253,7 @@ impl Pause<'_> {
         let (sealer, name) = (cast.name(band.who), cast.name(writer));
         let sealed = if is_sealed { "sealed" } else { "tried to seal" };
         let moment = band.time.start.saturating_sub(limits::SLOW_NS)..band.time.start + 1;
+        let split = self.story.splits.during(moment.clone()).find(|split| split.separates(sealer, name));
         let bands = self.story.during(moment);
         let is_cut = |it: &&Band| match &it.state {
             State::Link { to, .. } => [(writer, sealer), (band.who, name)]
@@ -214,7 +262,8 @@ impl Pause<'_> {
             _ => false,
         };
         let silence = bands.clone().find(|it| it.who == writer && it.is_out()).or(bands.clone().find(is_cut));
-        let reason = match (cause, silence.and_then(|it| it.fault(cast))) {
+        let fault = silence.and_then(|it| it.fault(cast)).or(split.map(|split| split.describe()));
+        let reason = match (cause, fault) {
             (FenceCause::Own, _) => {
                 return Some(format!("{sealer} had to seal its own last log before it could write"));
             }

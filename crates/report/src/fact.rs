@@ -35,7 +35,7 @@ pub struct Seat {
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant explains its fields")]
 pub enum Fact {
-    /// This slot began, which ends the suspicions and link faults of the last.
+    /// This slot began, which ends the suspicions, link faults and splits of the last.
     Slot(u32),
     /// The server was killed, or died at this point.
     Crashed(Option<CrashPoint>),
@@ -63,6 +63,14 @@ pub enum Fact {
     Lifted,
     /// The run came to its end.
     Ended(Conclusion),
+    /// Nothing passes between these groups of servers and clients.
+    Split(Vec<Vec<String>>),
+    /// The run is simulated from `seed`, perhaps with a safeguard `broken`.
+    Simulated { seed: u64, broken: Option<String> },
+    /// Whether the expectation `text` on this line held, and what was found.
+    Expectation { file: String, line: usize, text: String, holds: bool, got: String },
+    /// Something that the verdict does not cover.
+    Warning(String),
 }
 
 /// What a run found out that its history does not show.
@@ -90,9 +98,14 @@ impl Fact {
     /// The transaction that the fact is about, if it is a step of one.
     pub(crate) fn transaction(&self) -> Option<TransactionId> {
         match *self {
-            Fact::Event(Event::Waiting { id, .. }) | Fact::Retry { id, .. } | Fact::Failed { id, .. } => {
-                Some(id)
-            }
+            Fact::Event(
+                Event::Waiting { id, .. }
+                | Event::Voted { id, .. }
+                | Event::Decided { id, .. }
+                | Event::Abandoned { id },
+            )
+            | Fact::Retry { id, .. }
+            | Fact::Failed { id, .. } => Some(id),
             _ => None,
         }
     }

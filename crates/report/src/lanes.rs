@@ -1,17 +1,15 @@
-//! The lanes of servers and keys, as the page takes them.
+//! The lanes of the servers and of the network, as the page takes them.
 
-use std::cmp::Reverse;
-use std::collections::BTreeMap;
-
-use dadtkv_core::{Event, KeyRange};
+use dadtkv_core::Event;
 use serde::Serialize;
 
 use crate::calls::evenly;
 use crate::fact::Server;
 use crate::limits;
 use crate::series::Clock;
+use crate::splits::Split;
 use crate::story::{Band, State, Story, overlap};
-use crate::words::{brief, number};
+use crate::words::number;
 
 #[derive(Serialize)]
 pub(crate) struct ServerLane {
@@ -22,20 +20,13 @@ pub(crate) struct ServerLane {
 }
 
 #[derive(Serialize)]
-struct Item {
+pub(crate) struct Item {
     kind: &'static str,
     from: f64,
     until: f64,
     #[serde(skip_serializing_if = "String::is_empty")]
     label: String,
     text: String,
-}
-
-#[derive(Serialize)]
-pub(crate) struct KeyLane {
-    name: String,
-    /// From, until, and the holder's place among the servers.
-    tenures: Vec<(f64, f64, Server)>,
 }
 
 fn band(story: &Story, clock: &Clock, band: &Band) -> Item {
@@ -112,51 +103,15 @@ pub(crate) fn of_servers(story: &Story, clock: &Clock, notes: &mut Vec<String>) 
     lanes
 }
 
-fn range_name(range: &KeyRange) -> String {
-    match range.end() {
-        Some(end) if *range != KeyRange::prefix(range.start()) => {
-            format!("{} … {}", brief(range.start()), brief(end))
-        }
-        _ if *range == KeyRange::prefix(range.start()) => format!("{}*", brief(range.start())),
-        _ => format!("{} …", brief(range.start())),
-    }
-}
-
-/// The lanes of the range leases, and then those of the keys.
-pub(crate) fn of_keys(story: &Story, clock: &Clock, notes: &mut Vec<String>) -> Vec<KeyLane> {
-    let mut ranges = BTreeMap::<_, Vec<_>>::new();
-    for it in story.range_tenures.iter().filter(|it| overlap(&it.tenure.time, &clock.0)) {
-        // Each partition has its own lease on a range.
-        ranges.entry((&it.range, story.cast.partition_of(it.tenure.holder))).or_default().push(&it.tenure);
-    }
-    let ranges = ranges.into_iter().map(|((range, _), tenures)| (range_name(range), tenures));
-    let within = story.tenures.iter().map(|(key, tenures)| {
-        (brief(key), Vec::from_iter(tenures.iter().filter(|tenure| overlap(&tenure.time, &clock.0))))
-    });
-    let mut keys = Vec::from_iter(within.filter(|(_, tenures)| !tenures.is_empty()));
-    keys.sort_by_key(|(_, tenures)| Reverse(tenures.len()));
-    if keys.len() > limits::KEYS {
-        let (kept, count) = (number(limits::KEYS), number(keys.len()));
-        notes.push(format!("Of {count} keys, the {kept} whose leases moved most have a lane."));
-        keys.truncate(limits::KEYS);
-    }
-    if ranges.len() > limits::RANGES {
-        notes.push(format!(
-            "Of {} ranges, the first {} have a lane.",
-            number(ranges.len()),
-            number(limits::RANGES)
-        ));
-    }
-    let keys = Vec::from_iter(ranges.take(limits::RANGES).chain(keys));
-    let most = limits::TENURES / keys.len().max(1);
-    if keys.iter().any(|(_, tenures)| tenures.len() > most) {
-        notes.push(format!("A key's lane shows at most {} of its leases, taken evenly.", number(most)));
-    }
-    let lanes = keys.into_iter().map(|(name, tenures)| KeyLane {
-        name,
-        tenures: evenly(tenures, most)
-            .map(|it| (clock.at(it.time.start), clock.at(it.time.end), it.holder))
-            .collect(),
-    });
-    lanes.collect()
+/// One band for each split.
+pub(crate) fn of_network(story: &Story, clock: &Clock, notes: &mut Vec<String>) -> Vec<Item> {
+    let splits = thinned(story.splits.during(clock.0.clone()).collect(), Vec::new(), "splits", notes);
+    let band = |split: &Split| Item {
+        kind: "split",
+        from: clock.at(split.time.start),
+        until: clock.at(split.time.end),
+        label: split.label(),
+        text: split.describe().replacen("the", "The", 1),
+    };
+    splits.into_iter().map(band).collect()
 }

@@ -6,16 +6,21 @@
 pub mod limits;
 
 mod calls;
+mod contention;
 mod details;
 mod explain;
 mod fact;
+mod judgement;
+mod key_lanes;
 mod lanes;
 mod page;
 mod ranges;
 mod recording;
+mod rows;
 mod run;
 mod series;
 mod spans;
+mod splits;
 mod story;
 mod words;
 
@@ -32,6 +37,9 @@ pub const HISTORY_FILE: &str = "history.jsonl";
 pub const REPORT_FILE: &str = "report.html";
 /// The client that a history names for the run's own reads. No configuration can name one so.
 pub const OWN_CLIENT: &str = "(final read)";
+/// What a history adds to a client's name for the reading steps of its interactive transactions. Those are checked and
+/// drawn, but only a transaction's last call counts in the totals.
+pub const READING_SUFFIX: &str = ", reading";
 
 /// Why a run's folder cannot be read or written.
 #[derive(Debug, thiserror::Error)]

@@ -26,12 +26,14 @@ pub(crate) const PAUSES: usize = 100;
 pub const KEYS: usize = 1000;
 /// The most ranges with a lane, in the order of their keys.
 pub(crate) const RANGES: usize = 50;
-/// The most leases in those lanes, shared out evenly.
+/// The most leases in those lanes. A lane with more than its share keeps its longest.
 pub(crate) const TENURES: usize = 30_000;
 /// The most bands, and the most marks, in the lanes of all servers.
 pub(crate) const LANE_ITEMS: usize = 3000;
 /// The most slots that are marked.
 pub(crate) const SLOTS: usize = 2000;
+/// The most expectations that are listed, with those that fail first, and the most warnings.
+pub(crate) const REMARKS: usize = 200;
 /// The most points of a chart.
 pub(crate) const POINTS: u64 = 300;
 /// The most characters of a key or a sentence's quoted part.

@@ -39,6 +39,7 @@ pub(crate) fn report(contents: &serde_json::Value) -> String {
         "src/lanes.js",
         "src/details.js",
         "src/timeline.js",
+        "src/keys.js",
         "src/report.js"
     );
     page(POLICY, &body, modules)

@@ -1,4 +1,4 @@
-//! A run's folder, read back and judged.
+//! A run's folder, read back and made into a page.
 
 use std::path::{Path, PathBuf};
 
@@ -10,7 +10,7 @@ use crate::details::Details;
 use crate::series::{Clock, Series};
 use crate::story::{State, Story};
 use crate::words::{brief, duration, number};
-use crate::{Conclusion, Error, HISTORY_FILE, REPORT_FILE, lanes, limits, page, recording};
+use crate::{Error, HISTORY_FILE, REPORT_FILE, key_lanes, lanes, limits, page, recording};
 
 /// A run, whole or interrupted.
 #[derive(Debug)]
@@ -48,7 +48,7 @@ impl Run {
         (is_good || !is_excused || !self.was_killed()).then_some(is_good)
     }
 
-    fn was_killed(&self) -> bool {
+    pub(crate) fn was_killed(&self) -> bool {
         self.is_recorded && self.story.conclusion.is_none()
     }
 
@@ -81,7 +81,8 @@ impl Run {
             });
         let slots = evenly(story.slots.clone(), limits::SLOTS).map(|(slot, at_ns)| (slot, clock.at(at_ns)));
         let (servers, keys) =
-            (lanes::of_servers(story, &clock, &mut notes), lanes::of_keys(story, &clock, &mut notes));
+            (lanes::of_servers(story, &clock, &mut notes), key_lanes::of_keys(story, &clock, &mut notes));
+        let network = lanes::of_network(story, &clock, &mut notes);
         let (grade, findings) = self.judge();
         let name = self.folder.canonicalize().ok().and_then(|path| Some(brief(path.file_name()?.display())));
         Ok(json!({
@@ -89,6 +90,7 @@ impl Run {
             "violations": Json::from_iter(violations), "notes": notes, "length": clock.at(u64::MAX),
             "slots": Vec::from_iter(slots), "series": Series::of(self.calls.scripted(), &clock), "servers": servers,
             "clients": Vec::from_iter(self.calls.clients.iter().map(brief)), "keys": keys, "details": details,
+            "network": network, "expectations": Vec::from_iter(self.expectations().into_iter().take(limits::REMARKS)), "warnings": self.warnings(),
         }))
     }
 
@@ -135,59 +137,9 @@ impl Run {
         gaps.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect()
     }
 
-    /// `good`, `bad` or `incomplete`, and the reasons.
-    fn judge(&self) -> (&'static str, Vec<String>) {
-        let conclusion = self.story.conclusion.as_ref();
-        let was_killed = self.was_killed();
-        let (mut grade, history) = match &self.calls.verdict {
-            Ok(verdict) if verdict.is_strictly_serializable() => (
-                "good",
-                "The history is strictly serializable: one order of the transactions explains every answer."
-                    .into(),
-            ),
-            Ok(_) if self.is_strictly_serializable().is_none() => {
-                ("incomplete", "The history lacks the calls of some writes that were read.".into())
-            }
-            Ok(verdict) => (
-                "bad",
-                format!(
-                    "The history is not strictly serializable: clients got answers that no correct store gives. Violations: {}.",
-                    number(verdict.violation_count)
-                ),
-            ),
-            Err(cause) => ("incomplete", format!("The history cannot be judged: {cause}.")),
-        };
-        let (mut findings, mut is_whole) = (vec![history], !was_killed);
-        findings.extend(
-            was_killed
-                .then(|| "The run was killed, or is still going. This covers what it has recorded.".into()),
-        );
-        if let Some(&Verdict { torn_line, unverified, .. }) = self.verdict() {
-            is_whole &= torn_line.is_none();
-            findings
-                .extend(torn_line.map(|line| format!("Line {} of the history is cut short.", number(line))));
-            let unproved = format!(
-                "Answers that rest on an unknown outcome, and passed without proof: {}.",
-                number(unverified)
-            );
-            findings.extend((unverified > 0).then_some(unproved));
-        }
-        if let Some(Conclusion { compared, disagreement, failures }) = conclusion {
-            findings.push(match (compared, disagreement) {
-                (_, Some(disagreement)) => format!("The replicas disagree: {disagreement}."),
-                (Some(names), None) if names.is_empty() => "No replica was alive at the end.".into(),
-                (Some(names), None) => format!("The replicas agree ({}).", names.join(", ")),
-                (None, None) => "The replicas were not compared.".into(),
-            });
-            findings.extend(failures.iter().map(|failure| format!("The run was cut short: {failure}.")));
-            grade = if disagreement.is_some() { "bad" } else { grade };
-            is_whole &= compared.is_some() && failures.is_empty();
-        }
-        (if grade == "good" && !is_whole { "incomplete" } else { grade }, findings)
-    }
-
     fn totals(&self, clock: &Clock) -> Vec<(&'static str, String)> {
-        let count = |outcome| number(self.calls.scripted().filter(|call| call.outcome == outcome).count());
+        let count =
+            |outcome| number(self.calls.scripted().filter(|it| it.outcome == outcome && !it.is_step).count());
         let mut lengths = Vec::from_iter(self.calls.scripted().map(|call| call.length_ns()));
         lengths.sort_unstable();
         let length = |place: usize| lengths.get(place).map_or("none".to_owned(), |&ns| duration(ns));
@@ -198,15 +150,17 @@ impl Run {
             State::Sealing { log, is_sealed: true, .. } if clock.0.contains(&band.time.start) => Some(log),
             _ => None,
         });
-        vec![
-            ("committed", count(Outcome::Committed)),
-            ("aborted", count(Outcome::Aborted)),
-            ("outcome unknown", count(Outcome::Unknown)),
-            ("median latency", length(lengths.len() / 2)),
-            ("slowest", length(lengths.len().wrapping_sub(1))),
-            ("lease moves", number(moves.count())),
-            ("logs sealed", number(std::collections::BTreeSet::from_iter(seals).len())),
-            ("length", duration(clock.0.end - clock.0.start)),
-        ]
+        let recorded = |count: usize| self.is_recorded.then(|| number(count));
+        let totals = [
+            ("committed", Some(count(Outcome::Committed))),
+            ("aborted", Some(count(Outcome::Aborted))),
+            ("outcome unknown", Some(count(Outcome::Unknown))),
+            ("median latency", Some(length(lengths.len() / 2))),
+            ("slowest", Some(length(lengths.len().wrapping_sub(1)))),
+            ("lease moves", recorded(moves.count())),
+            ("logs sealed", recorded(std::collections::BTreeSet::from_iter(seals).len())),
+            ("length", Some(duration(clock.0.end - clock.0.start))),
+        ];
+        totals.into_iter().filter_map(|(label, value)| Some((label, value?))).collect()
     }
 }

@@ -41,20 +41,21 @@ impl Series {
         let length_ns = clock.0.end - clock.0.start;
         let count = (length_ns / SHORTEST_STEP_NS).clamp(1, limits::POINTS);
         let step_ns = length_ns.div_ceil(count).max(1);
-        let mut steps = vec![(0, Vec::new()); count as usize];
+        let mut steps = vec![(0, 0, Vec::new()); count as usize];
         for call in calls {
             let place = (call.time.end.saturating_sub(clock.0.start) / step_ns).min(count - 1);
-            let (commit_count, lengths) = &mut steps[place as usize];
-            *commit_count += usize::from(call.outcome == Outcome::Committed);
+            let (commit_count, failure_count, lengths) = &mut steps[place as usize];
+            *commit_count += usize::from(call.outcome == Outcome::Committed && !call.is_step);
+            *failure_count += usize::from(call.outcome != Outcome::Committed && !call.is_step);
             lengths.push(call.length_ns());
         }
         let mut series = Series { step: milliseconds(step_ns), ..Series::default() };
         let rate = |count: usize| (count as f64 * 1e10 / step_ns as f64).round() / 10.0;
-        for (place, (commit_count, mut lengths)) in (0..).zip(steps) {
+        for (place, (commit_count, failure_count, mut lengths)) in (0..).zip(steps) {
             lengths.sort_unstable();
             series.at.push(milliseconds(place * step_ns + step_ns / 2));
             series.committed.push(rate(commit_count));
-            series.failed.push(rate(lengths.len() - commit_count));
+            series.failed.push(rate(failure_count));
             // The chart's scale is logarithmic, and has no zero.
             let shown = |ns: &u64| milliseconds(*ns.max(&1000));
             series.median.push(lengths.get(lengths.len() / 2).map(shown));

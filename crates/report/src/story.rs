@@ -8,6 +8,7 @@ use dadtkv_core::{Event, FenceCause, Generation, Key, KeyRange, LogId};
 
 use crate::fact::{Line, Server};
 use crate::ranges::RangeTenures;
+use crate::splits::Splits;
 use crate::{Cast, Conclusion, Fact};
 
 /// The end of what has not ended.
@@ -38,6 +39,13 @@ pub(crate) enum State {
     Sealing { log: LogId, cause: FenceCause, is_sealed: bool },
 }
 
+impl Band {
+    /// Whether the band's server does nothing.
+    pub(crate) fn is_out(&self) -> bool {
+        matches!(self.state, State::Down(_) | State::Frozen)
+    }
+}
+
 /// A time in which a TM had the lease on a key, or on a range.
 #[derive(Debug)]
 pub(crate) struct Tenure {
@@ -61,6 +69,7 @@ pub(crate) struct Story {
     /// The bands, in the order of their beginnings.
     pub(crate) bands: Vec<Band>,
     pub(crate) marks: Vec<(u64, Server, Event)>,
+    pub(crate) splits: Splits,
     pub(crate) tenures: BTreeMap<Key, Vec<Tenure>>,
     pub(crate) range_tenures: RangeTenures,
     pub(crate) lost_count: u64,
@@ -70,6 +79,8 @@ pub(crate) struct Story {
     /// The end of the slots, or else the time of the last fact.
     pub(crate) last_ns: u64,
     pub(crate) conclusion: Option<Conclusion>,
+    /// The facts that go straight to the verdict: expectations, warnings, and how the run was simulated.
+    pub(crate) remarks: Vec<Fact>,
     /// The places of the bands that have not ended.
     open: Vec<usize>,
     generations: BTreeMap<Server, Generation>,
@@ -89,8 +100,12 @@ impl Story {
         story
     }
 
+    fn slot(&self) -> u32 {
+        self.slots.last().map_or(0, |&(slot, _)| slot)
+    }
+
     fn begin(&mut self, at_ns: u64, who: Server, state: State) {
-        let slot = self.slots.last().map_or(0, |&(slot, _)| slot);
+        let slot = self.slot();
         self.open.push(self.bands.len());
         self.bands.push(Band { who, state, time: at_ns..OPEN, slot });
     }
@@ -105,9 +120,15 @@ impl Story {
         match fact {
             Fact::Slot(slot) => {
                 self.end(at_ns, is_of_slot);
+                self.splits.end(at_ns, self.slot());
                 self.slots.push((slot, at_ns));
             }
-            Fact::Lifted => self.end(at_ns, |band| is_of_slot(band) || band.state == State::Frozen),
+            Fact::Lifted => {
+                self.end(at_ns, |band| is_of_slot(band) || band.state == State::Frozen);
+                self.splits.end(at_ns, self.slot());
+            }
+            Fact::Split(groups) => self.splits.begin(at_ns, self.slot(), groups),
+            Fact::Simulated { .. } | Fact::Expectation { .. } | Fact::Warning(_) => self.remarks.push(fact),
             Fact::Full => self.full_at_ns = Some(at_ns),
             Fact::Ended(conclusion) => self.conclusion = Some(conclusion),
             _ => {}
@@ -184,6 +205,7 @@ impl Story {
                 self.free(at_ns, sealed);
             }
             Event::Fenced { log } => self.free(at_ns, log),
+            _ if event.needs_tracing() => return,
             _ => {}
         }
         self.marks.push((at_ns, who, event));
@@ -250,6 +272,24 @@ impl Story {
             State::Sealing { log, .. } => holders.contains(&log.tm.index()),
             _ => false,
         };
-        self.during(time).filter(is_needed).collect()
+        // A writer that runs may give a lease back before the seal of its log is done. That seal then freed nothing.
+        let granted_ns = self.granted_at(tm, keys, &time);
+        let is_overtaken = |band: &Band| {
+            let State::Sealing { log, .. } = band.state else { return false };
+            let is_writer_out =
+                || self.during(time.clone()).any(|it| it.who == log.tm.index() && it.is_out());
+            granted_ns.is_some_and(|at_ns| at_ns < band.time.end) && !is_writer_out()
+        };
+        self.during(time.clone()).filter(is_needed).filter(|band| !is_overtaken(band)).collect()
+    }
+
+    /// When `tm` last got the lease on one of `keys`, up to the end of `time`.
+    fn granted_at(&self, tm: Server, keys: &[&Key], time: &Range<u64>) -> Option<u64> {
+        let granted = keys.iter().filter_map(|key| {
+            let tenures = self.tenures.get(*key)?;
+            let last = tenures[..tenures.partition_point(|it| it.time.start <= time.end)].last()?;
+            (last.holder == tm && last.time.start >= time.start).then_some(last.time.start)
+        });
+        granted.max()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use dadtkv_core::{Event, FenceCause, LogId};
+use dadtkv_core::{Event, FenceCause, LogId, TransactionId};
 
 use crate::{Cast, limits};
 
@@ -22,6 +22,15 @@ pub(crate) fn brief(text: impl Display) -> String {
     brief
 }
 
+/// Like [`brief`], but a long text loses its middle, since long names mostly differ at one of their ends.
+pub(crate) fn brief_name(text: &str) -> String {
+    let (half, ends) = (limits::CHARACTERS / 2, text.char_indices().map(|(at, _)| at));
+    match ends.clone().nth(half).zip(ends.rev().nth(half - 1)).filter(|(head, tail)| head < tail) {
+        Some((head, tail)) => format!("{}…{}", brief(&text[..head]), brief(&text[tail..])),
+        None => brief(text),
+    }
+}
+
 pub(crate) fn duration(ns: u64) -> String {
     match ns as f64 / 1e6 {
         ms @ ..9.95 => format!("{ms:.1} ms"),
@@ -36,6 +45,11 @@ pub(crate) fn number(count: impl Display) -> String {
     Vec::from_iter(digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy)).join(",")
 }
 
+/// A count with its noun, such as "1 key" or "2,000 keys".
+pub(crate) fn counted(count: u64, noun: &str) -> String {
+    format!("{} {noun}{}", number(count), if count == 1 { "" } else { "s" })
+}
+
 pub(crate) fn and(mut parts: Vec<String>) -> String {
     match parts.pop() {
         Some(last) if !parts.is_empty() => format!("{} and {last}", parts.join(", ")),
@@ -44,8 +58,8 @@ pub(crate) fn and(mut parts: Vec<String>) -> String {
 }
 
 impl Cast {
-    /// Continues a sentence that starts with the name of the event's server. Gives `None` for what only a traced TM
-    /// says, of which there is too much to read.
+    /// Continues a sentence that starts with the name of the event's server. Gives `None` for what only a traced
+    /// server says, of which there is too much to read.
     pub fn describe(&self, event: &Event) -> Option<String> {
         let name = |log: &LogId| format!("log {} of {}", log.generation.0, self.tm(log.tm));
         Some(match event {
@@ -81,6 +95,26 @@ impl Cast {
             Event::CheckpointReceived { from } => {
                 format!("caught up from a checkpoint of {}", self.tm(*from))
             }
+            _ => return None,
+        })
+    }
+
+    /// Like [`describe`](Self::describe), for an epoch's order and the steps of a two-phase commit. `name` gives the words
+    /// for a transaction.
+    pub fn describe_step(&self, event: &Event, name: impl Fn(TransactionId) -> String) -> Option<String> {
+        Some(match event {
+            Event::EpochOrdered { epoch, key, tms } => {
+                let tms = Vec::from_iter(tms.iter().map(|&tm| self.tm(tm))).join(", then ");
+                format!("epoch {} gives {} to {tms}", epoch.0, brief(key))
+            }
+            Event::Voted { id, partition, veto } => {
+                let vote =
+                    veto.as_ref().map_or("yes".to_owned(), |cause| format!("no, because {}", brief(cause)));
+                format!("has the vote of partition {} on {}: {vote}", self.partition(*partition), name(*id))
+            }
+            Event::Decided { id, is_commit: true } => format!("has the decision to commit {}", name(*id)),
+            Event::Decided { id, is_commit: false } => format!("has the decision to abort {}", name(*id)),
+            Event::Abandoned { id } => format!("gives up an undecided attempt at {}", name(*id)),
             _ => return None,
         })
     }

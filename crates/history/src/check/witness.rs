@@ -155,7 +155,9 @@ impl Test<'_> {
         };
 
         let Some(writer) = history.calls.get_index_of(&found.writer) else {
-            return refute(ViolationKind::UnwrittenRead, &[reader], &|| "which no client called".into());
+            return refute(ViolationKind::UnwrittenRead, &[reader], &|| {
+                "which no client called. A client that the history does not cover may have written to the cluster".into()
+            });
         };
         let both = [reader, writer];
         let Some(write) = history.write_of(writer, key) else {

@@ -47,6 +47,14 @@ enum JsonLine {
     Details(JsonDetails),
 }
 
+/// The details on a line of a history, with the id of their call, if it is such a line.
+pub fn read_details(line: &[u8]) -> Option<(TransactionId, Details)> {
+    match serde_json::from_slice(line) {
+        Ok(Line::Details(id, details)) => Some((id, details)),
+        Ok(Line::Record(_)) | Err(_) => None,
+    }
+}
+
 /// The line with the `details` of the call `id`.
 pub(crate) fn details_line(id: TransactionId, details: Details) -> impl Serialize {
     JsonLine::Details(JsonDetails::new(id, details))

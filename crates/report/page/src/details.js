@@ -7,6 +7,7 @@ const OUTCOMES = {
   aborted: "Aborted: it had no effect",
   unknown: "Outcome unknown: it may or may not have taken effect",
 };
+const STEP_OUTCOMES = { committed: "Answered", aborted: "Refused", unknown: "Not answered" };
 
 /** @type {(report: RunReport, at: number) => string} */
 function when(report, at) {
@@ -41,12 +42,12 @@ function callDetails(report, call) {
   ];
   const violations = report.violations.filter((it) => it.calls.some((place) => report.details.calls[place] === call));
   return [
-    element("h3", "", `A transaction of ${report.clients[call.client]}`),
+    element("h3", "", `${call.isStep ? "A read in a" : "A"} transaction of ${report.clients[call.client]}`),
     ...violations.map((violation) => element("p", "callout bad", `Part of a violation: ${violation.title}`)),
     element(
       "p",
       "",
-      element("strong", "", OUTCOMES[call.outcome]),
+      element("strong", "", call.isStep ? STEP_OUTCOMES[call.outcome] : OUTCOMES[call.outcome]),
       call.cause === undefined ? "" : ` (${text(call.cause)})`,
     ),
     element("p", "", `It began at ${when(report, call.from)}, and took ${duration(call.until - call.from)}.`),

@@ -1,5 +1,7 @@
 // Turns the report into lanes of items.
 
+import { count } from "./dom.js";
+
 /** @type {(one: Item, other: Item) => number} */
 const byStart = (one, other) => one.from - other.from;
 
@@ -29,14 +31,19 @@ export function lanesOf(report) {
   const clients = report.clients.map((name, client) => {
     return { name, role: "", rows: 1, items: calls.filter((item) => item.call.client === client).sort(byStart) };
   });
-  const keys = report.keys.map(({ name, tenures }) => {
+  const keys = report.keys.map(({ name, tenures, dropped = [] }) => {
     /** @type {Item[]} */
     const items = tenures.map(([from, until, holder]) => {
       const label = report.servers[holder]?.name;
       return { kind: "tenure", from, until, row: 0, holder, label, text: `${label} held the lease on ${name}` };
     });
-    return { name, role: "", rows: 1, items };
+    for (const [from, until, number] of dropped) {
+      const text = `Short leases on ${name} that are not drawn: ${count(number)}`;
+      items.push({ kind: "dropped", from, until, row: 0, text });
+    }
+    return { name, role: "", rows: 1, items: items.sort(byStart) };
   });
   const isShown = (/** @type {Lane} */ lane) => lane.items.length > 0 || !lane.name.startsWith("(");
-  return { servers: report.servers.map(serverLane), clients: clients.filter(isShown), keys, calls };
+  const network = report.network.length ? [{ name: "Network", role: "", bands: report.network, marks: [] }] : [];
+  return { servers: [...network, ...report.servers].map(serverLane), clients: clients.filter(isShown), keys, calls };
 }

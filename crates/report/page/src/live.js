@@ -1,40 +1,47 @@
 // The live page: asks its server for the cluster's state, again and again.
 
 import { chart } from "./chart.js";
-import { byId, count, element, showTotals } from "./dom.js";
+import { byId, count, duration, element, showTotals } from "./dom.js";
 
 const PERIOD = 500;
+/** How long a request may take, and how old the data may be before the page says so. */
+const PATIENCE = 2000;
 const KEPT_POINTS = 240;
-const SIGNS = { up: "●", "not ready": "◐", "not answering": "?", down: "✕" };
+const SIGNS = { up: "●", "not ready": "◐", "not answering": "?", down: "✕", removed: "–" };
 
 /** @type {[at: number[], rate: number[]]} */
 const points = [[], []];
 const plot = chart(byId("throughput"), points, { lines: [["committed", "blue"]], unit: "/s" });
 
-/** Commits a second at `server` since the state before. @type {(server: LiveServer, now: LiveState, before?: LiveState) => number} */
-function rate(server, now, before) {
-  const earlier = before?.servers.find((it) => it.name === server.name)?.tm;
-  if (!server.tm || !earlier || !before || now.at <= before.at) return 0;
+/** The last two states, and when the page got the later one. @type {{ now: LiveState, before?: LiveState, gotAt: number } | undefined} */
+let seen;
+
+const age = () => performance.now() - (seen?.gotAt ?? 0);
+const isStale = () => age() > PATIENCE;
+
+/** Commits a second at `server` since the state before. @type {(server: LiveServer, before?: LiveState) => number} */
+function rate({ name, tm, at = 0 }, before) {
+  const { tm: earlier, at: earlierAt = 0 } = before?.servers.find((it) => it.name === name) ?? {};
+  if (!tm || !earlier || at <= earlierAt) return 0;
   // A TM that has restarted counts from 0.
-  const commits = server.tm.commitCount - (server.tm.commitCount < earlier.commitCount ? 0 : earlier.commitCount);
-  return Math.round((commits * 1000) / (now.at - before.at));
+  const commits = tm.commitCount - (tm.commitCount < earlier.commitCount ? 0 : earlier.commitCount);
+  return Math.round((commits * 1000) / (at - earlierAt));
+}
+
+/** @type {(server: LiveServer) => HTMLElement} */
+function stateCell({ state, suspected = [], silentSince }) {
+  if (isStale()) return element("td", "faint", `? last seen ${state}`);
+  const silence = silentSince === undefined ? "" : ` for ${duration((seen?.now.at ?? 0) - silentSince)}`;
+  const suspicions = suspected.length ? `, suspects ${suspected.join(", ")}` : "";
+  const style = state === "up" ? "well" : state === "removed" ? "faint" : "unwell";
+  return element("td", style, `${SIGNS[state]} ${state}${silence}${suspicions}`);
 }
 
 /** @type {(server: LiveServer, cells: (Node | string)[]) => HTMLElement} */
 function row(server, cells) {
-  const suspicions = server.suspected?.length ? `, suspects ${server.suspected.join(", ")}` : "";
-  const state = element(
-    "td",
-    server.state === "up" ? "well" : "unwell",
-    `${SIGNS[server.state]} ${server.state}${suspicions}`,
-  );
-  const name = element(
-    "th",
-    "",
-    server.name,
-    element("small", "", server.tm?.partition ? ` in ${server.tm.partition}` : ""),
-  );
-  return element("tr", "", name, state, ...[0, 1, 2, 3].map((place) => element("td", "", cells[place] ?? "")));
+  const partition = element("small", "", server.tm?.partition ? ` in ${server.tm.partition}` : "");
+  const rest = [0, 1, 2, 3].map((place) => element("td", "", cells[place] ?? ""));
+  return element("tr", isStale() ? "stale" : "", element("th", "", server.name, partition), stateCell(server), ...rest);
 }
 
 /** @type {(server: LiveServer, commits: number) => HTMLElement} */
@@ -59,41 +66,58 @@ function lmRow(server) {
   return row(server, [role, count(lm.epoch), count(lm.requestCount)]);
 }
 
-/** @type {(now: LiveState, before?: LiveState) => void} */
-function show(now, before) {
-  const tms = now.servers.filter((server) => server.tier === "TM");
-  const total = tms.reduce((sum, server) => sum + rate(server, now, before), 0);
+/** @type {(now: LiveState, before?: LiveState) => number} */
+const totalRate = (now, before) => now.servers.reduce((sum, server) => sum + rate(server, before), 0);
+
+function showAge() {
+  byId("lost").hidden = !isStale();
+  byId("age").textContent = seen ? `as of ${(age() / 1000).toFixed(1)} s ago` : "";
+}
+
+function show() {
+  showAge();
+  if (!seen) return;
+  const { now, before } = seen;
+  const members = now.servers.filter((server) => server.state !== "removed");
   const leader = now.servers.find((server) => server.lm?.leader === server.name);
-  showTotals([
-    ["servers up", `${now.servers.filter((server) => server.state === "up").length} of ${now.servers.length}`],
+  /** @type {[string, string][]} */
+  const totals = [
+    ["servers up", `${members.filter((server) => server.state === "up").length} of ${members.length}`],
     ["LM leader", leader?.name ?? "none"],
-    ["commits a second", count(total)],
+    ["commits a second", count(totalRate(now, before))],
     ["slot", now.slot ? count(now.slot) : "none"],
-  ]);
-  byId("tms").replaceChildren(...tms.map((server) => tmRow(server, rate(server, now, before))));
-  byId("lms").replaceChildren(...now.servers.filter((server) => server.tier === "LM").map(lmRow));
+  ];
+  showTotals(totals.map(([label, value]) => [label, isStale() ? "?" : value]));
+  const tier = (/** @type {string} */ name) => now.servers.filter((server) => server.tier === name);
+  byId("tms").replaceChildren(...tier("TM").map((server) => tmRow(server, rate(server, before))));
+  byId("lms").replaceChildren(...tier("LM").map(lmRow));
   const news = now.news.map(([at, line]) =>
     element("li", "", element("small", "", `${(at / 1000).toFixed(1)} s`), line),
   );
   byId("news").replaceChildren(...news);
-  if (!before) return;
-  points[0].push(now.at);
-  points[1].push(total);
-  for (const column of points) column.splice(0, column.length - KEPT_POINTS);
-  plot.setData(points);
 }
 
-/** @type {(before?: LiveState) => Promise<void>} */
-async function poll(before) {
+/** @param {LiveState} now */
+function take(now) {
+  // A cluster that has come in the place of the last one starts a new chart.
+  const before = seen?.now.cluster === now.cluster ? seen.now : undefined;
+  seen = { now, before, gotAt: performance.now() };
+  points[0].push(now.at);
+  points[1].push(totalRate(now, before));
+  for (const column of points) column.splice(0, before ? column.length - KEPT_POINTS : column.length);
+  plot.setData(points);
+  show();
+}
+
+async function poll() {
   /** @type {LiveState | undefined} */
-  const now = await fetch("state.json")
-    .then((response) => response.json())
+  const now = await fetch("state.json", { signal: AbortSignal.timeout(PATIENCE) })
+    .then((response) => (response.ok ? response.json() : undefined))
     .catch(() => undefined);
-  byId("lost").hidden = now !== undefined;
-  if (now && now.at !== before?.at) show(now, before);
-  // Once it is gone, whatever answers at this port is another cluster.
-  if (now) setTimeout(poll, PERIOD, now);
+  setTimeout(poll, PERIOD);
+  if (now?.servers) take(now);
 }
 
 document.title = "DADTKV, live";
+setInterval(() => (isStale() && byId("lost").hidden ? show() : showAge()), PERIOD / 2);
 poll();

@@ -9,6 +9,9 @@ interface RunReport {
   findings: string[];
   totals: [label: string, value: string][];
   violations: { title: string; explanation: string; calls: number[] }[];
+  /** Those that fail come first. */
+  expectations: { file: string; line: number; text: string; holds: boolean; got: string }[];
+  warnings: string[];
   /** What was summarised or left out. */
   notes: string[];
   length: number;
@@ -22,15 +25,22 @@ interface RunReport {
     slowest: (number | null)[];
   };
   servers: { name: string; role: string; bands: ServerItem[]; marks: ServerItem[] }[];
+  /** One band for each split. */
+  network: ServerItem[];
   clients: string[];
-  keys: { name: string; tenures: [from: number, until: number, holder: number][] }[];
+  keys: {
+    name: string;
+    tenures: [from: number, until: number, holder: number][];
+    /** The stretches whose leases are left out. */
+    dropped?: [from: number, until: number, count: number][];
+  }[];
   details: Details;
 }
 
-type BandKind = "down" | "frozen" | "suspects" | "link" | "leader" | "alone" | "sealing";
+type BandKind = "down" | "frozen" | "suspects" | "link" | "leader" | "alone" | "sealing" | "split";
 type MarkKind = "epoch" | "fence" | "seal" | "fenced" | "log";
 type CallKind = "committed" | "aborted" | "unknown" | "pause" | "culprit";
-type ItemKind = BandKind | MarkKind | CallKind | "tenure";
+type ItemKind = BandKind | MarkKind | CallKind | "tenure" | "dropped";
 
 interface ServerItem {
   kind: BandKind | MarkKind;
@@ -55,6 +65,8 @@ interface Call {
   until: number;
   outcome: "committed" | "aborted" | "unknown";
   line: number;
+  /** Whether the call is a reading step of an interactive transaction. */
+  isStep?: boolean;
   reads: TextPlace[];
   writes: TextPlace[];
   spans: [wait: number, length: number][];
@@ -84,6 +96,8 @@ interface Lane {
 }
 
 interface LiveState {
+  /** Tells this cluster from a later one at the same port. */
+  cluster: string;
   at: number;
   slot: number;
   servers: LiveServer[];
@@ -93,7 +107,11 @@ interface LiveState {
 interface LiveServer {
   name: string;
   tier: "TM" | "LM";
-  state: "up" | "not ready" | "not answering" | "down";
+  state: "up" | "not ready" | "not answering" | "down" | "removed";
+  /** When the server gave this answer. */
+  at?: number;
+  /** Since when a server that is not answering has owed an answer. */
+  silentSince?: number;
   suspected?: string[];
   tm?: {
     partition: string | null;

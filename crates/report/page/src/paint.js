@@ -18,6 +18,7 @@ export const LOOKS = {
   leader: { name: "LM leader", tint: "holder-2", hatch: 0 },
   alone: { name: "no majority in reach", tint: "rule", hatch: 3 },
   sealing: { name: "sealing a log", tint: "holder-3", hatch: 4 },
+  split: { name: "network split", tint: "holder-5", hatch: 7 },
   epoch: { name: "epoch", tint: "faint", shape: "M-1-5h2v10h-2z" },
   fence: { name: "fence", tint: "amber", shape: "M-6-7h12L0 1z" },
   seal: { name: "seal", tint: "purple", shape: "M0-2l5 5-5 5-5-5z" },
@@ -33,6 +34,7 @@ export const LOOKS = {
   },
   culprit: { name: "at fault", tint: "red", shape: "M0-8l8 15H-8zM-1-3v5h2v-5zM-1 3.5v2h2v-2z" },
   tenure: { name: "holds the lease", tint: "holder-0" },
+  dropped: { name: "short leases, not drawn", tint: "faint" },
 };
 
 /** @type {Map<string, CanvasPattern | null>} */

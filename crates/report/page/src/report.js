@@ -3,12 +3,12 @@
 import { chart } from "./chart.js";
 import { detailsOf } from "./details.js";
 import { button, byId, count, duration, element, moment, onSchemeChange, showTotals } from "./dom.js";
+import { showKeys } from "./keys.js";
 import { lanesOf } from "./lanes.js";
 import { LOOKS, swatch } from "./paint.js";
 import { Timeline } from "./timeline.js";
 import { View } from "./view.js";
 
-const SHOWN_KEYS = 12;
 const GRADES = { good: "✓ Verdict: good", bad: "✕ Verdict: bad", incomplete: "! Verdict: incomplete" };
 
 /** @type {RunReport} */
@@ -47,6 +47,20 @@ function showVerdict() {
   }
 }
 
+function showExpectations() {
+  byId("warnings").append(...report.warnings.map((warning) => element("li", "callout", `Warning: ${warning}.`)));
+  byId("expectation-list").hidden = report.expectations.length === 0;
+  for (const { file, line, text, holds, got } of report.expectations) {
+    const cells = [
+      element("td", "data", text),
+      element("td", holds ? "well" : "unwell", holds ? "✓ holds" : "✕ fails"),
+      element("td", "", got),
+      element("td", "faint", `${file}:${line}`),
+    ];
+    byId("expectations").append(element("tr", "", ...cells));
+  }
+}
+
 function showCharts() {
   const { step, at, committed, failed, median, slowest } = report.series;
   const shared = { slots: report.slots, onSelect: view.show.bind(view) };
@@ -75,22 +89,20 @@ function showCharts() {
 
 function showPauses() {
   const { pauses, pauseCount, calls, texts } = report.details;
+  const length = (/** @type {number} */ place) => (calls[place]?.until ?? 0) - (calls[place]?.from ?? 0);
+  const longest = pauses.map(({ call }) => call).sort((one, other) => length(other) - length(one))[0];
   for (const { call: place, others } of pauses) {
     const call = /** @type {Call} */ (calls[place]);
     const whose = `${report.clients[call.client]}${others ? ` and ${count(others)} more` : ""}`;
-    const context = element(
-      "small",
-      "",
-      `at ${moment(call.from)} · ${whose} · ${duration(call.until - call.from)} in all`,
-    );
-    byId("pauses").append(
-      element(
-        "li",
-        "",
-        button(() => goTo(place), "", element("span", "", texts[call.why ?? -1] ?? ""), context),
-      ),
-    );
+    const context = element("small", "", `at ${moment(call.from)} · ${whose} · ${duration(length(place))} in all`);
+    const sentence = element("span", "", texts[call.why ?? -1] ?? "");
+    if (place === longest) sentence.prepend(element("strong", "badge", "longest"), " ");
+    const link = button(() => goTo(place), "", sentence, context);
+    byId("pauses").append(element("li", place === longest ? "longest" : "", link));
   }
+  // The list is in the order of time, and may be too long for its box.
+  const marked = byId("pauses").querySelector("li.longest");
+  if (marked instanceof HTMLElement) byId("pauses").scrollTop = marked.offsetTop - byId("pauses").clientHeight / 2;
   if (!pauses.length) byId("pauses").append(element("li", "faint", "None was recorded."));
   if (pauses.length < pauseCount)
     byId("pause-count").textContent = `These are the longest ${pauses.length} of ${count(pauseCount)}.`;
@@ -108,7 +120,8 @@ function showLegends() {
     const samples = [
       ...new Map(its.flatMap((lane) => lane.items).map((item) => [item.holder ?? item.kind, item])).values(),
     ];
-    samples.sort((one, other) => (one.holder ?? kinds.indexOf(one.kind)) - (other.holder ?? kinds.indexOf(other.kind)));
+    const rank = (/** @type {Item} */ item) => item.holder ?? report.servers.length + kinds.indexOf(item.kind);
+    samples.sort((one, other) => rank(one) - rank(other));
     const name = (/** @type {Item} */ item) =>
       item.kind === "tenure" ? `held by ${item.label}` : LOOKS[item.kind].name;
     byId(`${group}-legend`).replaceChildren(
@@ -118,22 +131,22 @@ function showLegends() {
   }
 }
 
-function showKeys() {
-  const filter = /** @type {HTMLInputElement} */ (byId("filter"));
-  const matching = lanes.keys.filter((lane) => lane.name.toLowerCase().includes(filter.value.toLowerCase()));
-  matching.sort((one, other) => Number(other.name === filter.value) - Number(one.name === filter.value));
-  timeline.fill(byId("keys"), matching.slice(0, SHOWN_KEYS));
-  byId("key-filter").hidden = lanes.keys.length <= SHOWN_KEYS;
-  byId("key-count").textContent = `${Math.min(matching.length, SHOWN_KEYS)} of ${count(lanes.keys.length)} keys shown`;
-  timeline.draw();
+function showSlots() {
+  const select = /** @type {HTMLSelectElement} */ (byId("slot"));
+  select.hidden = report.slots.length === 0;
+  select.append(new Option("Zoom to slot…", ""), ...report.slots.map(([slot, at]) => new Option(`slot ${slot}`, `${at}`)));
+  select.addEventListener("change", () => select.value && timeline.zoomToSlotAt(Number(select.value)));
+  view.follow(() => {
+    if (Math.abs(Number(select.value) - view.from) > 0.001) select.value = "";
+  });
 }
 
 function showTimeline() {
   timeline.fill(byId("servers"), lanes.servers);
   timeline.fill(byId("clients"), lanes.clients);
   showLegends();
-  showKeys();
-  byId("filter").addEventListener("input", showKeys);
+  showKeys(lanes.keys, timeline);
+  showSlots();
   byId("zoom").append(
     button(() => view.zoom(2), "", "Zoom in"),
     button(() => view.zoom(1 / 2), "", "Zoom out"),
@@ -157,6 +170,7 @@ function showTimeline() {
 }
 
 showVerdict();
+showExpectations();
 showPauses();
 showTimeline();
 showCharts();

@@ -18,6 +18,15 @@ export class Timeline {
   constructor(report, view) {
     this.slots = report.slots;
     this.view = view;
+    this.#axis.style.cursor = this.slots.length ? "zoom-in" : "";
+    this.#axis.addEventListener("click", (event) => this.zoomToSlotAt(this.#time(event.offsetX)));
+  }
+
+  /** @param {number} at */
+  zoomToSlotAt(at) {
+    const place = this.slots.findLastIndex(([, began]) => began <= at);
+    const [slot, next] = [this.slots[place], this.slots[place + 1]];
+    if (slot) this.view.show(slot[1], next?.[1] ?? this.view.length);
   }
 
   /** Puts `lanes` in `parent`, in place of those that it had. @type {(parent: HTMLElement, lanes: Lane[]) => void} */
@@ -29,7 +38,6 @@ export class Timeline {
       this.#listen(canvas, lane);
       this.#lanes.set(canvas, lane);
       const name = element("div", "name", element("bdi", "", lane.name), element("small", "", lane.role));
-      name.title = lane.name;
       return element("div", "lane", name, canvas);
     });
     parent.replaceChildren(...rows);
@@ -37,7 +45,9 @@ export class Timeline {
 
   /** Gives the keyboard to the lane of `item`. @param {Item} item */
   focus(item) {
-    for (const [canvas, lane] of this.#lanes) if (lane.items.includes(item)) canvas.focus({ preventScroll: true });
+    const [canvas] = [...this.#lanes].find(([, lane]) => lane.items.includes(item)) ?? [];
+    canvas?.focus({ preventScroll: true });
+    canvas?.scrollIntoView({ block: "nearest" });
   }
 
   /** @type {(at: number) => number} */
