@@ -4,7 +4,6 @@
 //! the transaction open. One that is well formed but cannot be done ends it, so that the commands which
 //! follow in a pipe cannot commit half a transfer.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::io::{self, IsTerminal};
 use std::ops::ControlFlow;
@@ -12,13 +11,11 @@ use std::process::ExitCode;
 
 use dadtkv_client::{Client, Interactive, Key, Transaction, Value};
 
+use crate::accounts::{Accounts, Keys, Refusal};
 use crate::console::{self, Session, Source};
 use crate::output::{self, Printer};
 use crate::spelling::excerpt;
 use crate::target::ClientArguments;
-
-/// A deposit cuts a greater balance to this.
-const BALANCE_CAP: i128 = 1_000_000_000;
 
 const FORMS: [&str; 6] = [
     "BEGIN",
@@ -76,7 +73,7 @@ fn parse(line: &str) -> Result<Option<Command>, String> {
 }
 
 fn account(text: &str) -> Result<Key, String> {
-    if text.split_once('.').is_none_or(|(branch, name)| branch.is_empty() || name.is_empty()) {
+    if !dadtkv_scenario::is_account(text) {
         return Err(format!("the account {} is not of the form BRANCH.name", excerpt(text)));
     }
     let size = Transaction::new().read(text).check_size();
@@ -128,91 +125,55 @@ impl fmt::Display for Reply {
     }
 }
 
-/// An open transaction.
-struct OpenTransaction {
-    transaction: Interactive,
-    /// The balances that the transaction has left negative. They are never committed, so they need not fit a
-    /// value.
-    overdrawn: BTreeMap<Key, i128>,
+impl Keys for Interactive {
+    async fn get(&mut self, key: &Key) -> Result<Option<Value>, String> {
+        Interactive::get(self, key).await.map_err(|error| error.to_string())
+    }
+
+    async fn put(&mut self, key: &Key, value: i64) -> Result<(), String> {
+        Interactive::put(self, key, value).await.map_err(|error| error.to_string())
+    }
 }
 
-impl OpenTransaction {
-    /// An error is the reply that ends the transaction early.
-    async fn execute(&mut self, command: Command) -> Result<Reply, Reply> {
-        match command {
-            Command::Begin => Ok(Reply::Mistake("a transaction is already open".to_owned())),
-            Command::Deposit(account, amount) => {
-                let balance = self.balance(&account).await?.unwrap_or(0);
-                self.set(account, balance.saturating_add_unsigned(amount).min(BALANCE_CAP)).await
-            }
-            Command::Withdraw(account, amount) => {
-                let balance = self.balance(&account).await?.ok_or(Reply::NotFound)?;
-                let too_low =
-                    || Reply::Aborted.because(format_args!("{account} would fall below {}", i128::MIN));
-                let balance = balance.checked_sub_unsigned(amount).ok_or_else(too_low)?;
-                self.set(account, balance).await
-            }
-            Command::Balance(account) => {
-                let balance = self.balance(&account).await?.ok_or(Reply::NotFound)?;
-                Ok(Reply::Balance(account, balance))
-            }
-            Command::Commit => Ok(self.commit().await),
-            Command::Abort => Ok(Reply::Aborted),
-        }
-    }
+async fn execute(accounts: &mut Accounts<Interactive>, command: Command) -> Reply {
+    let done = match command {
+        Command::Begin => return Reply::Mistake("a transaction is already open".to_owned()),
+        Command::Deposit(account, amount) => accounts.deposit(&account, amount).await.map(|()| Reply::Ok),
+        Command::Withdraw(account, amount) => accounts.withdraw(&account, amount).await.map(|()| Reply::Ok),
+        Command::Balance(account) => accounts.balance(&account).await.map(|it| Reply::Balance(account, it)),
+        Command::Commit => return commit(accounts).await,
+        Command::Abort => return Reply::Aborted,
+    };
+    done.unwrap_or_else(|refusal| match refusal {
+        Refusal::NotFound => Reply::NotFound,
+        Refusal::Other(cause) => Reply::Aborted.because(cause),
+    })
+}
 
-    async fn balance(&self, account: &Key) -> Result<Option<i128>, Reply> {
-        if let Some(balance) = self.overdrawn.get(account) {
-            return Ok(Some(*balance));
-        }
-        match self.transaction.get(account).await.map_err(|error| Reply::Aborted.because(error))? {
-            None => Ok(None),
-            Some(Value::Integer(balance)) => Ok(Some(balance.into())),
-            Some(Value::Bytes(_)) => {
-                Err(Reply::Aborted.because(format_args!("{account} holds bytes, and not a balance")))
-            }
-        }
+async fn commit(accounts: &Accounts<Interactive>) -> Reply {
+    if let Some(cause) = accounts.veto() {
+        return Reply::CommitAborted.because(cause);
     }
-
-    async fn set(&mut self, account: Key, balance: i128) -> Result<Reply, Reply> {
-        // An overdrawn account is written too, which claims it.
-        let stored = i64::try_from(balance).unwrap_or(i64::MIN);
-        self.transaction.put(&account, stored).await.map_err(|error| Reply::Aborted.because(error))?;
-        match balance < 0 {
-            true => self.overdrawn.insert(account, balance),
-            false => self.overdrawn.remove(&account),
-        };
-        Ok(Reply::Ok)
-    }
-
-    async fn commit(&self) -> Reply {
-        if let Some((account, balance)) = self.overdrawn.first_key_value() {
-            return Reply::CommitAborted.because(format_args!("{account} would end negative, at {balance}"));
-        }
-        match self.transaction.commit().await {
-            Ok(()) => Reply::Committed,
-            Err(error) if error.may_have_run() => Reply::CommitUnknown.because(error),
-            Err(error) => Reply::CommitAborted.because(error),
-        }
+    match accounts.keys.commit().await {
+        Ok(()) => Reply::Committed,
+        Err(error) if error.may_have_run() => Reply::CommitUnknown.because(error),
+        Err(error) => Reply::CommitAborted.because(error),
     }
 }
 
 struct Bank {
     client: Client,
-    open: Option<OpenTransaction>,
+    open: Option<Accounts<Interactive>>,
     printer: Printer,
 }
 
 impl Bank {
     async fn reply(&mut self, command: Result<Command, String>) -> Option<Reply> {
         let cause = match (&mut self.open, command) {
-            (Some(open), Ok(command)) => {
-                return Some(open.execute(command).await.unwrap_or_else(|it| it));
-            }
+            (Some(open), Ok(command)) => return Some(execute(open, command).await),
             (Some(_), Err(cause)) => return Some(Reply::Mistake(cause)),
             (None, Ok(Command::Begin)) => {
-                self.open =
-                    Some(OpenTransaction { transaction: self.client.begin(), overdrawn: BTreeMap::new() });
+                self.open = Some(Accounts::new(self.client.begin()));
                 return Some(Reply::Ok);
             }
             (None, Ok(_)) => "no transaction is open; BEGIN opens one".to_owned(),
@@ -238,8 +199,8 @@ impl Session for Bank {
     }
 
     async fn abort(&mut self) -> bool {
-        let Some(OpenTransaction { transaction, .. }) = self.open.take() else { return false };
-        transaction.abort().await;
+        let Some(accounts) = self.open.take() else { return false };
+        accounts.keys.abort().await;
         true
     }
 }

@@ -1,4 +1,4 @@
-//! `control demo`: writes the demo into a folder, for a binary that was installed without the checkout.
+//! `control demo`: writes the demo and the lab's scenarios into a folder, for a binary that was installed without the checkout.
 
 use std::fs;
 use std::path::PathBuf;
@@ -8,11 +8,37 @@ use anyhow::{Context, ensure};
 
 use crate::output;
 
-const FILES: [(&str, &str); 4] = [
-    ("configuration.txt", include_str!("../configuration.txt")),
-    ("scripts/auditor.txt", include_str!("../scripts/auditor.txt")),
-    ("scripts/depot.txt", include_str!("../scripts/depot.txt")),
-    ("scripts/shop.txt", include_str!("../scripts/shop.txt")),
+/// Each of these files of the checkout, with its text.
+macro_rules! files {
+    ($($path:literal,)*) => { &[$(($path, include_str!(concat!("../", $path))),)*] };
+}
+
+const FILES: &[(&str, &str)] = files![
+    "configuration.txt",
+    "scripts/auditor.txt",
+    "scripts/depot.txt",
+    "scripts/shop.txt",
+    "examples/lab/epoch-order/configuration.txt",
+    "examples/lab/epoch-order/early.txt",
+    "examples/lab/epoch-order/late.txt",
+    "examples/lab/epoch-order/middle.txt",
+    "examples/lab/lost-quorum/configuration.txt",
+    "examples/lab/lost-quorum/newcomer.txt",
+    "examples/lab/lost-quorum/regular.txt",
+    "examples/lab/older-wins/configuration.txt",
+    "examples/lab/older-wins/older.txt",
+    "examples/lab/older-wins/younger.txt",
+    "examples/lab/split-brain/configuration.txt",
+    "examples/lab/split-brain/left.txt",
+    "examples/lab/split-brain/right.txt",
+    "examples/lab/transfers/auditor.txt",
+    "examples/lab/transfers/configuration.txt",
+    "examples/lab/transfers/teller.txt",
+    "examples/lab/veto/configuration.txt",
+    "examples/lab/veto/teller.txt",
+    "examples/lab/wrong-suspicion/configuration.txt",
+    "examples/lab/wrong-suspicion/owner.txt",
+    "examples/lab/wrong-suspicion/rival.txt",
 ];
 
 #[derive(clap::Args)]
@@ -22,7 +48,8 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) fn main(Arguments { folder }: Arguments) -> anyhow::Result<ExitCode> {
-    let files = FILES.map(|(name, text)| (folder.clone().unwrap_or_default().join(name), text));
+    let folder = folder.unwrap_or_default();
+    let files = Vec::from_iter(FILES.iter().map(|(name, text)| (folder.join(name), text)));
     for (path, text) in &files {
         let is_spare =
             path.symlink_metadata().is_err() || fs::read(path).is_ok_and(|it| it == text.as_bytes());
@@ -33,5 +60,6 @@ pub(crate) fn main(Arguments { folder }: Arguments) -> anyhow::Result<ExitCode> 
         written.with_context(|| format!("cannot write {}", path.display()))?;
     }
     output::print(format_args!("The demo is written. Run it with: control run {}", files[0].0.display()))?;
+    output::print(format_args!("The lab's scenarios are in {}.", folder.join("examples/lab").display()))?;
     Ok(ExitCode::SUCCESS)
 }

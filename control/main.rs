@@ -1,6 +1,7 @@
 //! `control`, the one binary of DADTKV: it runs clusters, scenarios and clients, and judges histories.
 
 mod access;
+mod accounts;
 mod backup;
 mod bank;
 mod bench;
@@ -9,6 +10,7 @@ mod check;
 mod client;
 mod console;
 mod demo;
+mod explore;
 mod live;
 mod logging;
 mod member;
@@ -16,6 +18,7 @@ mod node;
 mod output;
 mod report;
 mod run;
+mod script;
 mod shell;
 mod spelling;
 mod status;
@@ -39,9 +42,11 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Command {
     /// Start every server and client of a configuration, play its slots, and end with a verdict
     Run(run::Arguments),
+    /// Simulate a configuration's scripts under many random faults, and shrink any failure
+    Explore(explore::Arguments),
     /// Build a run's report.html again from its folder, even if the run was interrupted
     Report(report::Arguments),
-    /// Write the demo's configuration and scripts into a folder
+    /// Write the demo and the lab's scenarios into a folder
     Demo(demo::Arguments),
     /// Read a configuration and its scripts, and print the plan
     Check(check::Arguments),
@@ -100,6 +105,7 @@ pub(crate) const BAD_INPUT: u8 = 2;
 async fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Run(arguments) => run::main(arguments).await,
+        Command::Explore(arguments) => explore::main(arguments).await,
         Command::Report(arguments) => report::main(arguments),
         Command::Check(arguments) => check::main(arguments),
         Command::Up(arguments) => up::main(arguments).await,

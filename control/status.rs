@@ -4,7 +4,9 @@ use std::process::ExitCode;
 
 use dadtkv_client::{Status, StatusQuery, TierStatus, Trouble};
 use dadtkv_history::JsonValue;
+use dadtkv_scenario::Tier;
 use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value as Json, json};
 
 use crate::output::{self, list};
@@ -26,15 +28,26 @@ pub(crate) async fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let views = survey(&arguments.target.contacts()?, arguments.limit).await;
     match arguments.json {
         true => output::print(output::json(&views.iter().map(View::to_json).collect::<Json>())?)?,
-        false => output::print(table(&views))?,
+        false => output::print(table(&rows(&views)))?,
     };
     Ok(ExitCode::SUCCESS)
 }
 
 /// What one server said, or why it said nothing.
 pub(crate) struct View {
-    contact: Contact,
+    /// The name by which the server was asked.
+    pub(crate) asked_as: String,
+    pub(crate) tier: Option<Tier>,
     pub(crate) status: Result<Status, Trouble>,
+}
+
+/// A view in words.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Row {
+    pub(crate) name: String,
+    pub(crate) text: String,
+    /// For a server that gave no answer, the slot that the others gave, or 0.
+    pub(crate) missed_slot: Option<u32>,
 }
 
 /// Asks all `contacts` at once.
@@ -43,24 +56,39 @@ pub(crate) async fn survey(contacts: &[Contact], limit: u64) -> Vec<View> {
     query.limit = limit;
     let ask = async |contact: &Contact| {
         contact.endpoint.resolve().await;
-        View { contact: contact.clone(), status: dadtkv_client::status(&contact.endpoint, &query).await }
+        let status = dadtkv_client::status(&contact.endpoint, &query).await;
+        View { asked_as: contact.endpoint.name().to_owned(), tier: contact.tier, status }
     };
     join_all(contacts.iter().map(ask)).await
 }
 
-/// One line for each server.
-pub(crate) fn table(views: &[View]) -> String {
-    let width = views.iter().map(|view| view.name().chars().count()).max().unwrap_or(0);
-    let line = |view: &View| {
-        let release = view.release().map(|it| format!("; {it}")).unwrap_or_default();
-        format!("{:width$}  {}{release}", view.name().escape_debug().to_string(), view.summary())
+/// The latest slot that a server gave, if any answered.
+pub(crate) fn latest_slot(views: &[View]) -> Option<u32> {
+    views.iter().filter_map(|view| Some(view.status.as_ref().ok()?.slot)).max()
+}
+
+pub(crate) fn rows(views: &[View]) -> Vec<Row> {
+    let row = |view: &View| Row {
+        name: view.name().escape_debug().to_string(),
+        text: view.summary() + &view.release().map(|it| format!("; {it}")).unwrap_or_default(),
+        missed_slot: view.status.is_err().then(|| latest_slot(views).unwrap_or(0)),
     };
-    views.iter().map(line).collect::<Vec<_>>().join("\n")
+    views.iter().map(row).collect()
+}
+
+/// One line for each server.
+pub(crate) fn table(rows: &[Row]) -> String {
+    let width = rows.iter().map(|row| row.name.chars().count()).max().unwrap_or(0);
+    let line = |Row { name, text, missed_slot }: &Row| match missed_slot {
+        Some(slot @ 1..) => format!("{name:width$}  {text}; slot {slot}"),
+        _ => format!("{name:width$}  {text}"),
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
 impl View {
     pub(crate) fn name(&self) -> &str {
-        self.status.as_ref().map_or(self.contact.endpoint.name(), |status| &status.name)
+        self.status.as_ref().map_or(&self.asked_as, |status| &status.name)
     }
 
     pub(crate) fn summary(&self) -> String {
@@ -122,7 +150,7 @@ impl View {
 
     fn to_json(&self) -> Json {
         let Ok(status) = &self.status else {
-            return json!({"instanceId": self.name(), "type": self.contact.tier, "state": "C"});
+            return json!({"instanceId": self.name(), "type": self.tier, "state": "C"});
         };
         let Status { name, slot, suspected, ready, version, supported_level, format_level, tier, .. } =
             status;

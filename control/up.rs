@@ -58,7 +58,7 @@ async fn supervise(
     for name in servers.names() {
         servers.start(processes, &name, Default::default())?;
     }
-    let mut unbound = BTreeSet::from_iter(servers.names());
+    let (mut unbound, mut removed) = (BTreeSet::from_iter(servers.names()), BTreeSet::new());
     // The wait for readiness, from when every live server has its port until the announcement.
     let mut readiness = None;
     let (mut patience, mut is_announced) = (PATIENCE, false);
@@ -79,6 +79,11 @@ async fn supervise(
         match news {
             News::Notice(Notice::Ready) => drop(unbound.remove(&*name)),
             News::Notice(Notice::Failed(cause)) => servers.handle_failed(&name, cause),
+            News::Notice(Notice::Removed) => {
+                servers.handle_removed(&name);
+                live.removed(&name);
+                removed.insert(name);
+            }
             News::Notice(Notice::Fact(_, Fact::Event(event))) => live.event(&name, &event),
             News::Notice(_) => {}
             News::Exited(status) => {
@@ -86,8 +91,12 @@ async fn supervise(
                 if servers.running(processes).is_empty() || (is_new && !is_announced) {
                     bail!(exit_cause);
                 }
-                output::note(format_args!("error: {exit_cause}"));
-                live.tell(|| exit_cause);
+                if removed.contains(&name) {
+                    output::note(format_args!("notice: {exit_cause}"));
+                } else {
+                    output::note(format_args!("error: {exit_cause}"));
+                    live.tell(|| exit_cause);
+                }
                 unbound.remove(&*name);
                 (readiness, patience) = (None, PATIENCE_AFTER_DEATH);
             }

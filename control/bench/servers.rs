@@ -21,7 +21,7 @@ pub(super) async fn homes(target: &Target) -> anyhow::Result<Vec<Home>> {
     let is_tm = |index: &usize| matches!(views[*index].status, Ok(Status { tier: TierStatus::Tm(_), .. }));
     let mut tms: Vec<usize> = (0..views.len()).filter(is_tm).collect();
     if tms.is_empty() {
-        bail!("no transaction manager answers:\n{}", status::table(&views));
+        bail!("no transaction manager answers:\n{}", status::table(&status::rows(&views)));
     }
     for view in views.iter().filter(|view| view.status.is_err()) {
         output::note(format_args!("warning: {} {}", view.name().escape_debug(), view.summary()));

@@ -28,6 +28,7 @@ pub(crate) struct LiveOption {
 }
 
 /// Takes news for the page, if there is one.
+#[derive(Default)]
 pub(crate) struct Live(Option<(Arc<Watcher>, Cast)>);
 
 impl LiveOption {
@@ -68,6 +69,10 @@ impl Live {
         if let Some((watcher, _)) = &self.0 {
             watcher.tell(line());
         }
+    }
+
+    pub(crate) fn removed(&self, name: &str) {
+        self.0.iter().for_each(|(watcher, _)| watcher.handle_removed(name));
     }
 
     /// Grants and epochs would crowd out all else, and the page shows the leases themselves.

@@ -23,16 +23,16 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const LINK_GRACE: Duration = Duration::from_secs(3);
 pub(super) const POLL: Duration = Duration::from_millis(100);
 
-pub(super) struct Lms(Vec<(String, AdminClient<Channel>)>);
+pub(crate) struct Lms(Vec<(String, AdminClient<Channel>)>);
 
 /// The members, and the LM that listed them.
-pub(super) struct Listing {
-    pub(super) members: Members,
+pub(crate) struct Listing {
+    pub(crate) members: Members,
     lm: AdminClient<Channel>,
 }
 
 impl Lms {
-    pub(super) fn new(contacts: &[Contact]) -> Self {
+    pub(crate) fn new(contacts: &[Contact]) -> Self {
         let connect = |Contact { endpoint, .. }: &Contact| {
             (endpoint.name().to_owned(), AdminClient::new(endpoint.channel(CALL_TIMEOUT)))
         };
@@ -40,7 +40,7 @@ impl Lms {
     }
 
     /// The latest list of members that any LM knows, and the leader's if there is a choice.
-    pub(super) async fn list(&self) -> anyhow::Result<Listing> {
+    pub(crate) async fn list(&self) -> anyhow::Result<Listing> {
         let ask = async |(name, lm): &(String, AdminClient<Channel>)| match lm
             .clone()
             .list_members(ListMembersRequest {})

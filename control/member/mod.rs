@@ -13,7 +13,7 @@ use dadtkv_scenario::Tier;
 use serde_json::{Value as Json, json};
 use tokio::time::{Instant, sleep};
 
-use self::admin::Lms;
+pub(crate) use self::admin::Lms;
 use crate::target::Target;
 use crate::{BadArguments, output};
 

@@ -119,6 +119,9 @@ async fn run(
             Ending::Stopped if stop.is_cancelled() => return Ok(()),
             Ending::Retired if was_bound => {
                 tracing::warn!("{error}");
+                if arguments.supervised {
+                    child::tell(&Notice::Removed);
+                }
                 return Ok(());
             }
             Ending::Damaged => format!(

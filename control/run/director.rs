@@ -1,263 +1,223 @@
-//! Takes a run from its start through its slots to its verdict and its report.
+//! Takes a run on real processes from its start through its slots to its verdict.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, bail};
+use dadtkv_client::{Client, StatusQuery, TierStatus, TmStatus, Transaction};
 use dadtkv_core::lease::Slot;
-use dadtkv_core::retry::slot_allowance;
-use dadtkv_report::{Cast, Conclusion, Fact, Run};
-use dadtkv_scenario::{Scenario, SlotPlan, Tier};
+use dadtkv_history::{Record, now_ns};
+use dadtkv_scenario::{Scenario, ScriptedClient, Tier};
 use dadtkv_transport::{Conditions, LinkFault};
+use jiff::civil::Time;
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval, sleep, sleep_until};
 
-use super::crash_points::CrashPoints;
-use super::narrator::{Change, Narrator};
-use super::recorder::Recorder;
-use super::summary::Summary;
-use super::{Arguments, Epochs, ending};
-use crate::output;
-use crate::supervision::{FLAG, Interrupts, News, Notice, Order, Processes, Servers, cast};
+use super::ending::{self, Replicas, Survivors};
+use super::faults::Change;
+use super::{Observer, Settings, Summary};
+use crate::supervision::{FLAG, Interrupts, News, Notice, Order, Processes, Servers};
+use crate::target::{self, Contact};
+use crate::{client, output};
 
 /// How long processes get to start, and clients to stop. Both take well under a second on an idle machine.
 const PATIENCE: Duration = Duration::from_secs(60);
-/// The longest slot or time limit, so that sums of times cannot overflow.
-const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
 /// A run that is killed loses at most this much of its history and its recording.
 const FLUSH_PERIOD: Duration = Duration::from_millis(200);
+/// How long the clients are kept from a slot while a server has not confirmed its faults.
+const CONFIRMATION: Duration = Duration::from_secs(2);
 
 pub(super) struct Director<'a> {
     scenario: &'a Scenario,
-    arguments: &'a Arguments,
+    settings: Settings,
     folder: PathBuf,
-    slot_length: Duration,
     servers: Servers,
     processes: Processes,
     interrupts: Interrupts,
-    narrator: Narrator,
-    recorder: Recorder,
+    observer: Observer<'a>,
     flushes: Interval,
-    crash_points: CrashPoints,
-    /// The children that have been started before slot 1, but have not yet sent [`Notice::Ready`].
-    starting: BTreeSet<String>,
-    /// The servers that have sent [`Notice::Lifted`].
-    lifted: BTreeSet<String>,
-    slot: u32,
+    /// The children that owe an answer to their start or to their last order.
+    awaited: BTreeSet<String>,
 }
 
 impl<'a> Director<'a> {
-    pub(super) async fn new(
+    pub(super) fn new(
         scenario: &'a Scenario,
-        arguments: &'a Arguments,
-        folder: PathBuf,
+        settings: Settings,
+        servers: Servers,
+        folder: &Path,
+        observer: Observer<'a>,
     ) -> anyhow::Result<Self> {
-        let slot_length = Duration::try_from_secs_f64(scenario.slot_length.as_secs_f64() / arguments.speed);
-        let servers = Servers::new(&scenario.cluster, &folder, folder.join("data"))?;
-        let clients = scenario.clients.iter().map(|client| client.name.clone()).collect();
-        let cast =
-            Cast { clients, per_slot_epochs: arguments.epochs == Epochs::PerSlot, ..cast(&scenario.cluster) };
-        let live = arguments.live.start(&servers.contacts, cast.clone()).await?;
         let mut flushes = interval(FLUSH_PERIOD);
         flushes.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (processes, interrupts) = (Processes::new(folder.join("logs")), Interrupts::listen()?);
+        let (folder, awaited) = (folder.to_owned(), BTreeSet::new());
         Ok(Director {
             scenario,
-            arguments,
-            slot_length: slot_length.map_or(LONGEST, |length| length.min(LONGEST)),
-            servers,
-            processes: Processes::new(folder.join("logs")),
-            interrupts: Interrupts::listen()?,
-            recorder: Recorder::new(scenario, &cast, &folder)?,
-            narrator: Narrator::new(scenario, cast, live, arguments.json),
-            flushes,
+            settings,
             folder,
-            crash_points: CrashPoints::default(),
-            starting: BTreeSet::new(),
-            lifted: BTreeSet::new(),
-            slot: 0,
+            servers,
+            processes,
+            interrupts,
+            observer,
+            flushes,
+            awaited,
         })
     }
 
-    /// Whatever happens once slot 1 has begun, the history so far gets its verdict.
-    pub(super) async fn run(mut self) -> anyhow::Result<Summary> {
-        if let Err(error) = self.start().await {
+    /// Starts slot 1 at `wall_time`, or else as soon as it can. Whatever happens after that, the history so far gets its
+    /// verdict.
+    pub(super) async fn run(mut self, wall_time: Option<Time>) -> anyhow::Result<Summary> {
+        if let Err(error) = self.start(wall_time).await {
             self.processes.kill_all().await;
             return Err(error);
         }
         let mut failures = Vec::from_iter(self.play().await.err());
         failures.extend(self.stop_clients().await.err());
-        self.narrator.end_slot(self.slot, self.recorder.tally_of_slot(self.slot));
-        self.narrator.finish();
         let replicas =
             self.look_at_replicas(failures.is_empty()).await.map_err(|error| failures.push(error)).ok();
         self.processes.kill_all().await;
-
-        let mut failures: Vec<String> = failures.iter().map(output::describe).collect();
-        let conclusion = Conclusion {
-            compared: replicas.as_ref().map(|it| it.names.clone()),
-            disagreement: replicas.as_ref().and_then(|it| it.disagreement.clone()),
-            failures: failures.clone(),
-        };
-        self.recorder.note("", Fact::Ended(conclusion))?;
-        let tallies = self.recorder.finish()?;
-        let run = Run::read(&self.folder).map_err(|error| anyhow!("cannot read the run back: {error}"))?;
-        let verdict = run.verdict().context("the history is cut short")?.clone();
-        let report = run.write_report().map_err(|error| failures.push(error.to_string())).ok();
-        failures.iter().for_each(|failure| output::note(format_args!("error: {failure}")));
-        Ok(Summary { tallies, verdict, replicas, failures, folder: self.folder, report })
+        self.observer.conclude(now_ns(), replicas, failures.iter().map(output::describe).collect())
     }
 
-    async fn start(&mut self) -> anyhow::Result<()> {
+    fn say(&self, line: String) {
+        self.observer.narrator.iter().for_each(|narrator| narrator.say(&line));
+    }
+
+    async fn start(&mut self, wall_time: Option<Time>) -> anyhow::Result<()> {
         for name in self.servers.names() {
-            let conditions = self.conditions(&name, None);
+            let conditions = self.conditions(&name);
             self.servers.start(&mut self.processes, &name, conditions)?;
-            self.starting.insert(name);
+            self.awaited.insert(name);
         }
-        let tms = self.scenario.cluster.tier(Tier::Tm).cycle();
-        for (client, tm) in self.scenario.clients.iter().zip(tms) {
-            self.processes.start(&client.name, self.client_arguments(client, &tm.name)?)?;
-            self.starting.insert(client.name.clone());
+        for (place, client) in self.scenario.scripted_clients.iter().enumerate() {
+            self.processes.start(&client.name, self.client_arguments(place, client)?)?;
+            self.awaited.insert(client.name.clone());
         }
-        if self.attend(sleep(PATIENCE), |this| this.starting.is_empty()).await?.is_some() {
-            bail!("not ready after {} s: {}", PATIENCE.as_secs(), output::list(&self.starting, 0));
+        if !self.await_answers(PATIENCE).await? {
+            bail!("not ready after {} s: {}", PATIENCE.as_secs(), output::list(&self.awaited, 0));
         }
-        self.attend(Servers::ready(self.servers.contacts.clone(), PATIENCE), |_| false).await?.transpose()?;
-        self.narrator.ready(&self.folder);
-        if let Some(time) = self.scenario.wall_time.filter(|_| self.arguments.at_wall_time) {
-            let wait = self.narrator.wait_for(time)?;
-            self.attend(sleep(wait), |_| false).await?;
+        self.finish(Servers::ready(self.servers.contacts.clone(), PATIENCE)).await??;
+        self.say(format!("The cluster is ready. Its logs and data are in {}.", self.folder.display()));
+        let Some(time) = wall_time else { return Ok(()) };
+        let now = jiff::ZonedDateTime::now();
+        let wait = Duration::try_from(now.duration_until(&now.with().time(time).build()?));
+        match wait {
+            Ok(wait) => self.say(format!("Slot 1 starts at {time}, in {} s.", wait.as_secs())),
+            Err(_) => output::note(format_args!("warning: {time} has passed today, so slot 1 starts now")),
         }
-        Ok(())
+        self.finish(sleep(wait.unwrap_or_default())).await
     }
 
-    fn client_arguments(&self, client: &dadtkv_scenario::Client, via: &str) -> anyhow::Result<Vec<OsString>> {
-        // A transaction should outlast a fault of a few slots, and with per-slot epochs its steps must wait for theirs.
-        let defaults = dadtkv_client::Options::default();
-        let allowance = match self.arguments.epochs {
-            Epochs::OnDemand => Duration::ZERO,
-            Epochs::PerSlot => slot_allowance(self.slot_length, self.scenario.cluster.partitions().len()),
-        };
-        let timeout = defaults.timeout.max(4 * self.slot_length).max(2 * allowance);
-        let attempt_timeout = defaults.attempt_timeout + allowance;
+    fn client_arguments(&self, place: usize, client: &ScriptedClient) -> anyhow::Result<Vec<OsString>> {
+        let options = self.settings.client_options(self.scenario);
         let mut arguments: Vec<OsString> = vec![
             "client".into(),
-            std::path::absolute(&client.script_path)?.into(),
+            std::path::absolute(client.program.path())?.into(),
             format!("--{FLAG}={}", client.name).into(),
-            format!("--via={via}").into(),
-            format!("--speed={}", self.arguments.speed).into(),
-            format!("--timeout-ms={}", timeout.as_millis()).into(),
-            format!("--attempt-timeout-ms={}", attempt_timeout.as_millis()).into(),
+            format!("--via={}", client.first_tm).into(),
+            format!("--speed={}", self.settings.speed).into(),
+            format!("--seed={}", self.settings.seed_of_client(place)).into(),
+            format!("--timeout-ms={}", options.timeout.as_millis()).into(),
+            format!("--attempt-timeout-ms={}", options.attempt_timeout.as_millis()).into(),
             "--config".into(),
             std::path::absolute(&self.servers.config)?.into(),
         ];
-        arguments.extend(self.arguments.once.then(|| "--once".into()));
+        let flags = [
+            ("--once", self.settings.once),
+            ("--pinned", client.is_pinned),
+            ("--in-split", client.is_in_split),
+        ];
+        arguments.extend(flags.into_iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| flag.into()));
         Ok(arguments)
     }
 
-    fn conditions(&self, server: &str, plan: Option<&SlotPlan>) -> Conditions {
+    fn conditions(&self, server: &str) -> Conditions {
+        let (plan, mut link_faults) = (&self.observer.faults.plan, Vec::new());
+        for to in self.servers.names() {
+            let scripted = plan
+                .link_faults
+                .iter()
+                .filter(|it| it.affects(server, &to))
+                .map(|it| (it.loss_percent, it.delay));
+            let all = scripted.chain(plan.separates(server, &to).then_some((100, Duration::ZERO)));
+            link_faults.extend(all.map(|(loss_percent, delay)| LinkFault {
+                to: to.clone(),
+                loss_percent,
+                delay,
+            }));
+        }
         Conditions {
-            slot: Slot(self.slot),
-            suspected: plan.map(|plan| plan.suspected_by(server)).unwrap_or_default(),
-            per_slot_epochs: self.arguments.epochs == Epochs::PerSlot,
-            link_faults: plan.map(|plan| self.link_faults(server, plan)).unwrap_or_default(),
-            crash_point: self.crash_points.armed(server),
+            slot: Slot(plan.slot),
+            suspected: plan.suspected_by(server),
+            per_slot_epochs: self.settings.per_slot_epochs,
+            link_faults,
+            crash_point: self.observer.faults.armed(server),
             traced: true,
         }
-    }
-
-    fn link_faults(&self, from: &str, plan: &SlotPlan) -> Vec<LinkFault> {
-        let mut faults = Vec::new();
-        for to in self.servers.names() {
-            for fault in plan.link_faults.iter().filter(|fault| fault.affects(from, &to)) {
-                faults.push(LinkFault {
-                    to: to.clone(),
-                    loss_percent: fault.loss_percent,
-                    delay: fault.delay,
-                });
-            }
-        }
-        faults
     }
 
     async fn play(&mut self) -> anyhow::Result<()> {
         let mut slot_end = Instant::now();
         loop {
-            self.slot += 1;
+            slot_end += self.settings.slot_length(self.scenario);
             self.begin_slot().await?;
-            if self.slot == 1 {
-                self.order_clients(&Order::Go);
-            }
-            slot_end += self.slot_length;
-            let is_done = |this: &Self| this.arguments.once && !this.has_clients();
+            // A transaction that begins in a slot must meet the faults of that slot.
+            self.await_answers(CONFIRMATION.min(slot_end.saturating_duration_since(Instant::now()))).await?;
+            self.tell_clients_of_slot();
+            let is_done = |this: &Self| this.settings.once && !this.has_clients();
             if self.attend(sleep_until(slot_end), is_done).await?.is_none()
-                || self.slot == self.scenario.slot_count
+                || self.observer.slot() == self.scenario.slot_count
             {
                 return Ok(());
             }
-            self.narrator.end_slot(self.slot, self.recorder.tally_of_slot(self.slot));
         }
     }
 
-    /// The faults come before the slot begins, so that nothing in it sees the state of the one before.
     async fn begin_slot(&mut self) -> anyhow::Result<()> {
-        let plan = self.scenario.slot(self.slot);
-        self.recorder.note("", Fact::Slot(self.slot))?;
-        plan.crashes.iter().for_each(|crash| self.crash_points.add(crash));
-        let mut changes = Vec::new();
-        for name in plan.crashed.iter().chain(&plan.frozen) {
-            let change = if !self.processes.is_running(name) {
-                Change::StaysDown
-            } else if plan.is_crashed(name) {
-                self.recorder.note(name, Fact::Crashed(None))?;
-                self.processes.kill(name).await;
-                Change::Killed
-            } else {
-                if self.processes.set_frozen(name, true) {
-                    self.recorder.note(name, Fact::Frozen)?;
-                }
-                Change::Frozen
-            };
-            changes.push((name.clone(), change));
-        }
-        self.recorder.begin_slot();
-        for name in self.servers.names().into_iter().filter(|it| !plan.is_crashed(it) && !plan.is_frozen(it))
-        {
-            let conditions = self.conditions(&name, Some(&plan));
-            if self.processes.is_running(&name) {
-                self.processes.order(&name, &Order::Conditions(conditions));
-                self.recorder.note_faults(&name, &plan)?;
-                if self.processes.set_frozen(&name, false) {
-                    self.recorder.note(&name, Fact::Resumed)?;
-                    changes.push((name, Change::Resumed));
-                }
-            } else if plan.has_states {
-                self.servers.start(&mut self.processes, &name, conditions)?;
-                self.recorder.note(&name, Fact::Restarted)?;
-                self.recorder.note_faults(&name, &plan)?;
-                changes.push((name, Change::Restarted));
-            } else {
-                changes.push((name, Change::StaysDown));
+        let changes = self.observer.enter_slot(now_ns())?;
+        for (name, change) in &changes {
+            match change {
+                Change::Killed => self.processes.kill(name).await,
+                Change::Frozen => _ = self.processes.set_frozen(name, true),
+                _ => {}
             }
         }
-        self.recorder.flush()?;
-        self.narrator.begin_slot(&plan, &changes);
-        Ok(())
+        self.observer.begin_counting(now_ns());
+        self.awaited.clear();
+        for name in self.servers.names().into_iter().filter(|name| self.observer.faults.works(name)) {
+            let conditions = self.conditions(&name);
+            if self.processes.is_running(&name) {
+                self.processes.order(&name, &Order::Conditions(conditions));
+                self.processes.set_frozen(&name, false);
+                self.awaited.insert(name);
+            } else {
+                self.servers.start(&mut self.processes, &name, conditions)?;
+            }
+        }
+        self.observer.flush(now_ns())
+    }
+
+    fn tell_clients_of_slot(&self) {
+        let plan = &self.observer.faults.plan;
+        for client in &self.scenario.scripted_clients {
+            let tms = self.scenario.cluster.tier(Tier::Tm).map(|tm| &tm.name);
+            let unreachable = tms.filter(|tm| plan.separates(&client.name, tm)).cloned().collect();
+            self.processes.order(&client.name, &Order::Slot { number: plan.slot, unreachable });
+        }
     }
 
     fn has_clients(&self) -> bool {
-        self.scenario.clients.iter().any(|client| self.processes.is_running(&client.name))
-    }
-
-    fn order_clients(&self, order: &Order) {
-        for client in &self.scenario.clients {
-            self.processes.order(&client.name, order);
-        }
+        self.scenario.scripted_clients.iter().any(|client| self.processes.is_running(&client.name))
     }
 
     /// Returns once the clients have exited, so that all they recorded is in the history.
     async fn stop_clients(&mut self) -> anyhow::Result<()> {
-        self.order_clients(&Order::Stop);
+        self.scenario
+            .scripted_clients
+            .iter()
+            .for_each(|client| self.processes.order(&client.name, &Order::Stop));
         match self.attend(sleep(PATIENCE), |this| !this.has_clients()).await? {
             Some(()) => bail!("a client did not stop within {} s", PATIENCE.as_secs()),
             None => Ok(()),
@@ -267,36 +227,33 @@ impl<'a> Director<'a> {
     /// Returns once no TM can die at a crash point any more, so that it is settled which are alive, and
     /// every event of the slots is recorded.
     async fn lift_faults(&mut self) -> anyhow::Result<()> {
-        self.recorder.note("", Fact::Lifted)?;
-        let names = self.servers.names();
-        for name in &names {
-            self.processes.order(name, &Order::Lift(Slot(self.slot)));
+        self.observer.end_slots(now_ns())?;
+        self.awaited =
+            self.servers.names().into_iter().filter(|name| self.processes.is_running(name)).collect();
+        for name in &self.awaited {
+            self.processes.order(name, &Order::Lift(Slot(self.observer.slot())));
             self.processes.set_frozen(name, false);
         }
-        let is_settled = |this: &Self| {
-            names.iter().all(|name| !this.processes.is_running(name) || this.lifted.contains(name))
-        };
-        if self.attend(sleep(PATIENCE), is_settled).await?.is_some() {
+        if !self.await_answers(PATIENCE).await? {
             bail!("a server did not lift its faults within {} s", PATIENCE.as_secs());
-        }
-        for name in &names {
-            self.crash_points.disarm(name).for_each(|point| self.narrator.not_reached(name, point));
         }
         Ok(())
     }
 
-    /// Lifts the faults, reads the scripts' keys if `with_read`, and compares the TMs that are alive.
-    async fn look_at_replicas(&mut self, with_read: bool) -> anyhow::Result<ending::Replicas> {
+    /// Lifts the faults, reads the scenario's keys if `with_read`, and compares the TMs that are alive.
+    async fn look_at_replicas(&mut self, with_read: bool) -> anyhow::Result<Replicas> {
         self.lift_faults().await?;
-        let (alive, keys) = (self.servers.running(&self.processes), ending::keys(self.scenario));
-        let mut readable = ending::readable(&self.scenario.cluster, &alive, &keys);
-        readable.retain(|_| with_read);
-        let mut is_current = with_read && readable.len() == keys.len();
-        for keys in readable.chunks(ending::KEYS_PER_CALL) {
-            let records = self.finish(ending::read(&alive, keys)).await??;
-            is_current &= self.recorder.record_own(records)?;
-        }
-        self.finish(ending::compare(&alive, &keys, is_current)).await?
+        let (alive, keys, cluster) =
+            (self.servers.running(&self.processes), self.observer.keys(), &self.scenario.cluster);
+        let calls = self.finish(ending::read(&alive, cluster, if with_read { &keys } else { &[] })).await??;
+        let confirmed = ending::confirmed_by(&calls);
+        calls.into_iter().flatten().try_for_each(|record| self.observer.record_own(record))?;
+        self.finish(ending::compare(&alive, cluster, &keys, confirmed)).await?
+    }
+
+    /// Returns whether all the awaited children have answered within `patience`.
+    async fn await_answers(&mut self, patience: Duration) -> anyhow::Result<bool> {
+        Ok(self.attend(sleep(patience), |this| this.awaited.is_empty()).await?.is_none())
     }
 
     async fn finish<T>(&mut self, work: impl Future<Output = T>) -> anyhow::Result<T> {
@@ -316,7 +273,7 @@ impl<'a> Director<'a> {
                 biased;
                 () = self.interrupts.next() => bail!("the run was interrupted"),
                 result = &mut work => return Ok(Some(result)),
-                _ = self.flushes.tick() => self.recorder.flush()?,
+                _ = self.flushes.tick() => self.observer.flush(now_ns())?,
                 (name, news) = self.processes.news() => self.handle(&name, news).await?,
             }
         }
@@ -324,37 +281,71 @@ impl<'a> Director<'a> {
     }
 
     async fn handle(&mut self, name: &str, news: News) -> anyhow::Result<()> {
-        match news {
-            News::Notice(Notice::Fact(at_ns, fact)) => {
-                match &fact {
-                    Fact::Event(event) => self.narrator.event(name, event),
-                    Fact::Failed { cause, .. } => self.narrator.trouble(name, cause),
-                    _ => {}
-                }
-                self.recorder.note_at(at_ns, name, fact)?;
+        let (slot, is_playing) = (Slot(self.observer.slot()), self.observer.is_playing());
+        let notice = match news {
+            News::Notice(notice) => notice,
+            News::Exited(status) if status.success() && self.scenario.cluster.server(name).is_none() => {
+                return Ok(());
             }
-            News::Notice(Notice::Failed(cause)) => self.servers.handle_failed(name, cause),
-            News::Notice(Notice::Reached(at_ns, point)) => {
-                self.recorder.note_at(at_ns, name, Fact::Crashed(Some(point)))?;
+            News::Exited(status) => bail!(self.servers.exit_cause(&self.processes, name, status)),
+        };
+        match notice {
+            Notice::Fact(at_ns, fact) => self.observer.handle_fact(at_ns, name, fact)?,
+            Notice::Progress(progress) => {
+                let place = self.observer.place_of(name).context("news of a script came from no client")?;
+                self.observer.handle_progress(place, progress)?;
+            }
+            Notice::Reached(at_ns, point) => {
                 // The TM kills itself. Doing so from here too is what makes its exit an asked one.
                 self.processes.kill(name).await;
-                self.crash_points.handle_reached(name, point);
-                self.narrator.died(name, point);
+                self.awaited.remove(name);
+                self.observer.handle_death(at_ns, name, point)?;
             }
-            News::Notice(Notice::Lifted) => {
-                self.lifted.insert(name.to_owned());
-                self.crash_points.disarm(name).for_each(|point| self.narrator.not_reached(name, point));
-            }
-            News::Notice(Notice::Ready) => drop(self.starting.remove(name)),
-            News::Notice(Notice::Status(table)) => self.narrator.status(name, &table),
-            News::Notice(Notice::Record(record)) => {
-                if let Some((transaction, ending)) = self.recorder.record(name, record)? {
-                    self.narrator.transaction(name, &transaction, &ending);
-                }
-            }
-            News::Exited(status) if status.success() && self.scenario.cluster.server(name).is_none() => {}
-            News::Exited(status) => bail!(self.servers.exit_cause(&self.processes, name, status)),
+            Notice::Failed(cause) => self.servers.handle_failed(name, cause),
+            Notice::Removed => self.servers.handle_removed(name),
+            Notice::Ready if slot == Slot(0) => _ = self.awaited.remove(name),
+            Notice::Applied(applied) if is_playing && applied == slot => _ = self.awaited.remove(name),
+            Notice::Lifted => _ = self.awaited.remove(name),
+            Notice::Ready | Notice::Applied(_) => {}
         }
         Ok(())
+    }
+}
+
+impl Survivors for Vec<Contact> {
+    fn is_alive(&self, server: &str) -> bool {
+        self.iter().any(|contact| contact.endpoint.name() == server)
+    }
+
+    fn now(&self) -> Duration {
+        Duration::from_nanos(now_ns())
+    }
+
+    async fn sleep(&self, duration: Duration) {
+        sleep(duration).await
+    }
+
+    async fn read(&self, transaction: Transaction) -> anyhow::Result<[Record; 2]> {
+        let client = Client::with_options(target::tms(self), Default::default())?;
+        let (id, called_ns) = (client.new_id(), now_ns());
+        let end =
+            Record::End { ending: client::call(&client, id, &transaction).await.ending, at_ns: now_ns(), id };
+        Ok([
+            Record::Call { client: dadtkv_report::OWN_CLIENT.into(), id, at_ns: called_ns, transaction },
+            end,
+        ])
+    }
+
+    async fn ask(&self, tm: &str, query: &StatusQuery) -> anyhow::Result<TmStatus> {
+        let contact =
+            self.iter().find(|contact| contact.endpoint.name() == tm).expect("only survivors are asked");
+        match dadtkv_client::status(&contact.endpoint, query)
+            .await
+            .with_context(|| format!("cannot compare {tm}"))?
+            .tier
+        {
+            TierStatus::Tm(status) => Ok(status),
+            TierStatus::Lm(_) => bail!("a lease manager answers in the place of {tm}"),
+        }
     }
 }

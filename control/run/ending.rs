@@ -3,106 +3,154 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use anyhow::Context;
-use dadtkv_client::{Client, Endpoint, Key, StatusQuery, TierStatus, TmStatus, Transaction, Value};
+use dadtkv_client::{Key, StatusQuery, TmStatus, Transaction, Value};
 use dadtkv_core::{Placement, majority};
-use dadtkv_history::{Record, now_ns};
-use dadtkv_scenario::{Cluster, Command, Scenario, Server, Tier};
-use futures_util::future::join_all;
-use tokio::time::{Instant, sleep};
+use dadtkv_history::{Ending, Record};
+use dadtkv_scenario::{Cluster, Server, Tier};
 
-use crate::client::ending_of;
-use crate::target::{self, Contact};
+use crate::output;
 
 /// How many keys one call names. Even the longest keys then stay within a transaction's limit.
-pub(super) const KEYS_PER_CALL: usize = 4000;
+const KEYS_PER_CALL: usize = 4000;
 /// How long the TMs get to catch up with each other.
 const PATIENCE: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(25);
+/// How many keys a sentence names.
+const SHOWN_KEYS: usize = 20;
 
-/// The TMs that were alive at the end.
+/// The servers that are alive once the faults are lifted.
+pub(super) trait Survivors {
+    fn is_alive(&self, server: &str) -> bool;
+    fn now(&self) -> Duration;
+    async fn sleep(&self, duration: Duration);
+    /// Runs a transaction, and gives its call and its end.
+    async fn read(&self, transaction: Transaction) -> anyhow::Result<[Record; 2]>;
+    async fn ask(&self, tm: &str, query: &StatusQuery) -> anyhow::Result<TmStatus>;
+}
+
+/// The TMs that were alive at the end, and the scenario's keys in them.
+#[derive(Default)]
 pub(super) struct Replicas {
     pub(super) names: Vec<String>,
     /// What the TMs differ in, if they do.
     pub(super) disagreement: Option<String>,
-    /// The scripts' keys that have a value.
+    /// The keys that have a value.
     pub(super) store: Vec<(Key, Value)>,
-    /// Whether a transaction confirmed that `store` has every acknowledged write. That takes a quorum of TMs
-    /// and a quorum of LMs.
-    pub(super) is_current: bool,
+    /// What transactions read at the end, which includes every acknowledged write.
+    pub(super) confirmed: BTreeMap<Key, Option<Value>>,
+    /// The keys that a replica has shown, and no transaction could read.
+    pub(super) unconfirmed: Vec<Key>,
+    /// The keys of which no replica is alive.
+    pub(super) unknown: Vec<Key>,
 }
 
-/// Every key that the scripts name, in order.
-pub(super) fn keys(scenario: &Scenario) -> Vec<Key> {
-    let commands = scenario.clients.iter().flat_map(|client| &client.script.commands);
-    let transactions = commands.filter_map(|command| match command {
-        Command::Transact(transaction) => Some(transaction),
-        Command::Wait(_) | Command::Status => None,
-    });
-    transactions.flat_map(Transaction::keys).collect::<BTreeSet<_>>().into_iter().cloned().collect()
+impl Replicas {
+    /// What is not known of the store, and why.
+    pub(super) fn caveats(&self) -> Vec<String> {
+        let listed = |keys: &[Key]| output::list(keys.iter().take(SHOWN_KEYS), keys.len() as u64);
+        let mut caveats = Vec::new();
+        if self.names.is_empty() {
+            caveats.push("the store is unknown, since no replica is alive".to_owned());
+        } else if !self.unknown.is_empty() {
+            caveats.push(format!(
+                "unknown, since no replica of their partition is alive: {}",
+                listed(&self.unknown)
+            ));
+        } else if self.confirmed.is_empty() && self.unconfirmed.is_empty() {
+            caveats.push("the store is unknown, since no script names a key".to_owned());
+        }
+        if !self.unconfirmed.is_empty() {
+            caveats
+                .push(format!("as applied; no transaction could confirm it: {}", listed(&self.unconfirmed)));
+        }
+        caveats
+    }
 }
 
-/// The keys among `keys` that a transaction can read, which takes a quorum of their partition and of the LMs.
-pub(super) fn readable(cluster: &Cluster, alive: &[Contact], keys: &[Key]) -> Vec<Key> {
-    let is_alive = |server: &&&Server| alive.iter().any(|contact| contact.endpoint.name() == server.name);
-    let has_majority =
-        |servers: &Vec<&Server>| servers.iter().filter(is_alive).count() >= majority(servers.len());
-    let (partitions, has_lms) = (cluster.partitions(), has_majority(&cluster.tier(Tier::Lm).collect()));
+/// The keys among `keys` whose partition's TMs `qualify`.
+fn keys_where(cluster: &Cluster, keys: &[Key], qualify: impl Fn(&[&Server]) -> bool) -> Vec<Key> {
+    let partitions = cluster.partitions();
     let placement =
         Placement::new(partitions.keys().map(|name| name.unwrap_or_default().to_owned()).collect());
-    let is_up: Vec<bool> = partitions.values().map(has_majority).collect();
-    keys.iter().filter(|key| has_lms && is_up[placement.of_key(key).index()]).cloned().collect()
+    let qualifies = Vec::from_iter(partitions.values().map(|tms| qualify(tms)));
+    keys.iter().filter(|key| qualifies[placement.of_key(key).index()]).cloned().collect()
 }
 
-/// Reads `keys` in a transaction. In the history, that exposes a lost write which no script read again. It
-/// also seals the log of a dead holder, whose last commits the replicas could not apply otherwise.
-pub(super) async fn read(alive: &[Contact], keys: &[Key]) -> anyhow::Result<[Record; 2]> {
-    let client = Client::with_options(target::tms(alive), Default::default())?;
-    let transaction = keys.iter().fold(Transaction::new(), Transaction::read);
-    let (id, called_ns) = (client.new_id(), now_ns());
-    let (ending, _) = ending_of(client.transact_as(id, &transaction).await);
-    let end = Record::End { id, at_ns: now_ns(), ending };
-    Ok([Record::Call { client: dadtkv_report::OWN_CLIENT.into(), id, at_ns: called_ns, transaction }, end])
+/// Reads those of `keys` that have a quorum of their partition and of the LMs. In the history, that exposes a lost write
+/// which no script read again. It also seals the log of a dead holder, whose last commits the replicas could not apply
+/// otherwise.
+pub(super) async fn read(
+    survivors: &impl Survivors,
+    cluster: &Cluster,
+    keys: &[Key],
+) -> anyhow::Result<Vec<[Record; 2]>> {
+    let has_quorum = |servers: &[&Server]| {
+        servers.iter().filter(|it| survivors.is_alive(&it.name)).count() >= majority(servers.len())
+    };
+    let has_lms = has_quorum(&Vec::from_iter(cluster.tier(Tier::Lm)));
+    let mut calls = Vec::new();
+    for keys in keys_where(cluster, keys, |tms| has_lms && has_quorum(tms)).chunks(KEYS_PER_CALL) {
+        calls.push(survivors.read(keys.iter().fold(Transaction::new(), Transaction::read)).await?);
+    }
+    Ok(calls)
+}
+
+/// What the `calls` of [`read`] have found.
+pub(super) fn confirmed_by(calls: &[[Record; 2]]) -> BTreeMap<Key, Option<Value>> {
+    let mut confirmed = BTreeMap::new();
+    for call in calls {
+        if let [
+            Record::Call { transaction, .. },
+            Record::End { ending: Ending::Committed { reads, .. }, .. },
+        ] = call
+        {
+            let values = reads.iter().map(|item| item.as_ref().map(|it| it.value.clone()));
+            confirmed.extend(transaction.reads.iter().cloned().zip(values));
+        }
+    }
+    confirmed
 }
 
 /// Waits for the live TMs of each partition to have applied the same entries, and compares their stores.
-pub(super) async fn compare(alive: &[Contact], keys: &[Key], is_current: bool) -> anyhow::Result<Replicas> {
-    let tms = target::tms(alive);
-    let names = tms.iter().map(|tm| tm.name().to_owned()).collect();
-    let deadline = Instant::now() + PATIENCE;
+pub(super) async fn compare(
+    survivors: &impl Survivors,
+    cluster: &Cluster,
+    keys: &[Key],
+    confirmed: BTreeMap<Key, Option<Value>>,
+) -> anyhow::Result<Replicas> {
+    let names =
+        Vec::from_iter(cluster.tier(Tier::Tm).map(|tm| tm.name.clone()).filter(|tm| survivors.is_alive(tm)));
+    let deadline = survivors.now() + PATIENCE;
     let mut query = StatusQuery::default();
     (query.limit, query.digest, query.timeout) = (0, true, PATIENCE);
     let (disagreement, views) = loop {
-        let answers = join_all(tms.iter().map(|tm| ask(tm, &query))).await;
-        match answers.into_iter().collect::<anyhow::Result<Vec<_>>>() {
-            Ok(views) => match difference(&tms, &views) {
-                Some(Difference::Behind(_)) if Instant::now() < deadline => {}
+        match futures_util::future::try_join_all(names.iter().map(|tm| survivors.ask(tm, &query))).await {
+            Ok(views) => match difference(&names, &views) {
+                Some(Difference::Behind(_)) if survivors.now() < deadline => {}
                 Some(Difference::Behind(text) | Difference::Diverged(text)) => break (Some(text), views),
                 None => break (None, views),
             },
             // A TM that was started in the last slot may not listen yet.
-            Err(_) if Instant::now() < deadline => {}
+            Err(_) if survivors.now() < deadline => {}
             Err(error) => return Err(error),
         }
-        sleep(POLL).await;
+        survivors.sleep(POLL).await;
     };
     let mut store = Vec::new();
-    let one_of_each: BTreeMap<_, _> = views.iter().map(|view| &view.partition).zip(&tms).rev().collect();
+    let one_of_each: BTreeMap<_, _> = views.iter().map(|view| &view.partition).zip(&names).rev().collect();
     for tm in one_of_each.into_values() {
         for keys in keys.chunks(KEYS_PER_CALL) {
             (query.limit, query.digest, query.keys) = (u64::MAX, false, keys.to_vec());
-            store.extend(ask(tm, &query).await?.items);
+            store.extend(survivors.ask(tm, &query).await?.items);
         }
     }
     store.sort_by(|a, b| a.0.cmp(&b.0));
-    Ok(Replicas { names, disagreement, store, is_current })
-}
-
-async fn ask(tm: &Endpoint, query: &StatusQuery) -> anyhow::Result<TmStatus> {
-    match dadtkv_client::status(tm, query).await.with_context(|| format!("cannot compare {tm}"))?.tier {
-        TierStatus::Tm(status) => Ok(status),
-        TierStatus::Lm(_) => anyhow::bail!("a lease manager answers in the place of {tm}"),
-    }
+    let unknown = BTreeSet::from_iter(keys_where(cluster, keys, |tms| {
+        !tms.iter().any(|tm| survivors.is_alive(&tm.name))
+    }));
+    let unconfirmed =
+        keys.iter().filter(|key| !confirmed.contains_key(*key) && !unknown.contains(*key)).cloned().collect();
+    Ok(Replicas { names, disagreement, store, confirmed, unconfirmed, unknown: Vec::from_iter(unknown) })
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -113,7 +161,7 @@ enum Difference {
     Diverged(String),
 }
 
-fn difference(tms: &[Endpoint], views: &[TmStatus]) -> Option<Difference> {
+fn difference(tms: &[String], views: &[TmStatus]) -> Option<Difference> {
     let named = tms.iter().zip(views);
     let first_of_partition = |view: &TmStatus| named.clone().find(|(_, it)| it.partition == view.partition);
     let mut pairs = named.clone().filter_map(|(other, view)| Some((first_of_partition(view)?, other, view)));
@@ -141,7 +189,7 @@ mod tests {
 
     #[test]
     fn replicas_agree_only_with_the_same_entries_and_the_same_store() {
-        let tms = ["a:1", "b:1", "c:1"].map(|url| Endpoint::new(url).unwrap());
+        let tms = ["a:1", "b:1", "c:1"].map(String::from);
         assert_eq!(difference(&tms, &[view(5, 7), view(5, 7), view(5, 7)]), None);
         assert!(matches!(
             difference(&tms, &[view(5, 7), view(5, 7), view(4, 7)]),

@@ -94,12 +94,15 @@ fn pass_on(event: Event) {
 /// The server runs on this thread too, so it does nothing between the notice and the use of the result.
 async fn next_conditions(orders: &mut mpsc::Receiver<Order>) -> Option<Conditions> {
     match orders.recv().await? {
-        Order::Conditions(conditions) => Some(conditions),
+        Order::Conditions(conditions) => {
+            drop(QUEUE.try_send(Notice::Applied(conditions.slot)));
+            Some(conditions)
+        }
         Order::Lift(slot) => {
             drop(QUEUE.send(Notice::Lifted));
             Some(Conditions { slot, traced: true, ..Conditions::default() })
         }
-        Order::Go | Order::Stop => None,
+        Order::Slot { .. } | Order::Stop => None,
     }
 }
 

@@ -9,10 +9,11 @@ mod processes;
 mod servers;
 
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use dadtkv_core::lease::Slot;
 use dadtkv_core::tm::CrashPoint;
-use dadtkv_history::Record;
 use dadtkv_report::Fact;
 use dadtkv_transport::Conditions;
 pub(crate) use processes::{News, Processes};
@@ -20,18 +21,21 @@ use serde::{Deserialize, Serialize};
 pub(crate) use servers::{Servers, cast, localize};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use crate::script::Progress;
+
 /// The hidden flag.
 pub(crate) const FLAG: &str = "supervised";
 
 /// What a supervisor tells a child. Each takes the place of those before it, which a slow child may miss.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Order {
-    /// For a server: what holds from now on. A server gets its first before it does anything.
+    /// For a server: what holds from now on. A server gets its first before it does anything. It answers with
+    /// [`Notice::Applied`].
     Conditions(Conditions),
     /// For a server: no fault holds any more, after this last slot. It answers with [`Notice::Lifted`].
     Lift(Slot),
-    /// For a client: start the script.
-    Go,
+    /// For a client: this slot has begun, in which a split lies between it and these TMs. The first starts the script.
+    Slot { number: u32, unreachable: Vec<String> },
     /// For a client: finish the transaction in hand, if that is quick, and exit.
     Stop,
 }
@@ -45,15 +49,17 @@ pub(crate) enum Notice {
     Failed(String),
     /// From a TM: it has reached its crash point at this time, and is about to kill itself.
     Reached(u64, CrashPoint),
+    /// From a server: the conditions of this slot are in force.
+    Applied(Slot),
+    /// From a server: it is about to exit, because it is no longer a member.
+    Removed,
     /// From a server: it has taken [`Order::Lift`], so it will reach no crash point. All its events so far came first.
     Lifted,
     /// From a server: it holds its directory and its port. Until then, whatever answers there may belong to
-    /// another cluster. From a client: it waits for [`Order::Go`].
+    /// another cluster. From a client: it waits for [`Order::Slot`].
     Ready,
-    /// From a client: a line of the history.
-    Record(Record),
-    /// From a client: what its script's `S` found.
-    Status(String),
+    /// From a client: news of its script.
+    Progress(Progress),
 }
 
 /// Ctrl-C and SIGTERM.
@@ -76,4 +82,17 @@ impl Interrupts {
             _ = self.terminate.recv() => {}
         }
     }
+}
+
+/// Runs `work` on a thread of its own. The flag that it gets is set by Ctrl-C or SIGTERM.
+pub(crate) async fn interruptible<T: Send + 'static>(
+    work: impl FnOnce(&AtomicBool) -> T + Send + 'static,
+) -> anyhow::Result<T> {
+    let (mut interrupts, flag) = (Interrupts::listen()?, Arc::new(AtomicBool::new(false)));
+    let is_interrupted = flag.clone();
+    tokio::spawn(async move {
+        interrupts.next().await;
+        flag.store(true, Ordering::Relaxed);
+    });
+    Ok(tokio::task::spawn_blocking(move || work(&is_interrupted)).await?)
 }

@@ -106,6 +106,11 @@ impl Servers {
         self.reported_errors.insert(name.to_owned(), cause);
     }
 
+    /// Takes note that `name` is about to exit, because it is no longer a member.
+    pub(crate) fn handle_removed(&mut self, name: &str) {
+        self.handle_failed(name, format!("{name} was removed from the cluster"));
+    }
+
     /// Says that `name` died unasked, and why if it told.
     pub(crate) fn exit_cause(&mut self, processes: &Processes, name: &str, status: ExitStatus) -> String {
         self.reported_errors.remove(name).unwrap_or_else(|| {
