@@ -102,7 +102,14 @@ impl Node {
             (self.clock.now(), self.own.as_ref().expect(HAS_LOG).uncommitted.open_bytes());
         let transaction = leased.as_ref().unwrap_or(request.transaction());
         match self.try_execute(&request, transaction, ranges) {
-            Ok(state) => self.requests.wait(now, request, state),
+            Ok(state) => {
+                if let (Some(&TwoPhaseStep::Prepare(attempt)), Some(blocked_at)) =
+                    (request.work.step.as_deref(), request.blocked_at)
+                {
+                    self.barrier.handle_served(attempt, blocked_at);
+                }
+                self.requests.wait(now, request, state)
+            }
             Err(NotExecuted::Refused(answer)) => {
                 self.requests.replies.reply(&mut self.outbox, request, answer)
             }
@@ -111,10 +118,10 @@ impl Node {
                 self.requests.wait(now, request, State::AwaitingTurn(age));
             }
             Err(NotExecuted::Blocked(attempt)) => {
+                let is_starved =
+                    |at| now - at >= self.limits.tick && self.barrier.may_have_overtaken(attempt, at);
                 // A group that waits long is declined instead.
-                if request.blocked_for(now).unwrap_or_default() >= self.limits.tick
-                    && !request.is_of_open_group()
-                {
+                if request.blocked_at.is_some_and(is_starved) && !request.is_of_open_group() {
                     self.barrier.raise(&self.members, &self.clock, &mut self.outbox, transaction);
                 }
                 request.trace(&mut self.outbox, Awaited::Intent);

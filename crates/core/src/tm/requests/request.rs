@@ -31,7 +31,7 @@ pub(crate) struct RequestFields {
     /// The room in the log that the request was promised when its turn came, if it is large and has had one.
     pub(super) room_bytes: Option<usize>,
     /// When the request first met an intent.
-    pub(super) blocked_at: Option<Duration>,
+    pub(crate) blocked_at: Option<Duration>,
     /// When the request first waited in line, if it is a turn.
     pub(super) in_line_at: Option<Duration>,
     /// A range lease that its holder has told this TM to take over for the request.

@@ -4,13 +4,16 @@
 //! steady load of two-phase commits there may never be one. So once it has been overtaken for a while, its TM
 //! raises a barrier in the whole partition: for a moment, no new attempt gets an intent that writes those keys.
 //!
+//! A barrier is dear: an attempt that it turns away comes again only when its coordinator repeats the call. So a request
+//! that merely stands in line raises none. Only so many requests came before it, so it is either served or overtaken.
+//!
 //! Only progress depends on barriers. A barrier ends by itself, and an attempt that it turns away comes again.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::tm::cluster::{Clock, Members};
-use crate::tm::format::PeerCall;
+use crate::tm::format::{Attempt, PeerCall};
 use crate::tm::output::Outbox;
 use crate::{Key, KeyRange, Transaction};
 
@@ -22,11 +25,18 @@ pub(crate) struct StarvationBarrier {
     keys: BTreeMap<Key, Duration>,
     /// When the barrier on each range ends.
     ranges: BTreeMap<KeyRange, Duration>,
+    /// The attempts that have got their intents since the last tick after a wait, each with the time when that began.
+    served: BTreeMap<Attempt, Duration>,
 }
 
 impl StarvationBarrier {
     pub(crate) fn new(lifetime: Duration) -> Self {
-        StarvationBarrier { lifetime, keys: BTreeMap::new(), ranges: BTreeMap::new() }
+        StarvationBarrier {
+            lifetime,
+            keys: BTreeMap::new(),
+            ranges: BTreeMap::new(),
+            served: BTreeMap::new(),
+        }
     }
 
     /// Whether `part` writes a key that has a barrier.
@@ -44,9 +54,20 @@ impl StarvationBarrier {
             || part.extensions().range_deletes.iter().any(has_barred)
     }
 
+    /// Takes note that `attempt` has got its intent, for which it had waited since `blocked_at`.
+    pub(crate) fn handle_served(&mut self, attempt: Attempt, blocked_at: Duration) {
+        self.served.insert(attempt, blocked_at);
+    }
+
+    /// Whether `blocker` may have overtaken a request that has waited since `blocked_at`.
+    pub(crate) fn may_have_overtaken(&self, blocker: Attempt, blocked_at: Duration) -> bool {
+        self.served.get(&blocker).is_none_or(|&its| its > blocked_at)
+    }
+
     pub(crate) fn expire(&mut self, now: Duration) {
         self.keys.retain(|_, until| now < *until);
         self.ranges.retain(|_, until| now < *until);
+        self.served.clear();
     }
 
     /// Raises or renews the barrier on all that `starved` names, at every TM of the partition.
