@@ -1,7 +1,5 @@
 //! `control run`, from the configuration to the verdict.
 
-use std::path::Path;
-
 use serde_json::{Value as Json, json};
 
 use crate::harness::{Cluster, Site};
@@ -18,15 +16,7 @@ fn assert_good(report: &Json) {
 }
 
 async fn demo(epochs: &str) {
-    let (site, root) = (Site::new(3, 3), Path::new(env!("CARGO_MANIFEST_DIR")));
-    let demo = std::fs::read_to_string(root.join("configuration.txt")).unwrap();
-    let on_free_port = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
-        ["P", name, tier @ ("T" | "L"), ..] => format!("P {name} {tier} {}\n", site.url(name)),
-        _ => format!("{line}\n"),
-    };
-    site.write("configuration.txt", &demo.lines().map(on_free_port).collect::<String>());
-    std::os::unix::fs::symlink(root.join("scripts"), site.path("scripts")).unwrap();
-
+    let site = Site::copy_of(env!("CARGO_MANIFEST_DIR"));
     let run =
         site.control(&format!("run configuration.txt --speed 3 --epochs {epochs} --out out --json")).await;
     let told = ["TM1 is killed", "TM1 starts again", "LM1 is killed", "LM1 starts again", "TM2 suspects TM1"];

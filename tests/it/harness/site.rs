@@ -61,6 +61,23 @@ impl Site {
         site
     }
 
+    /// The `configuration.txt` of `folder` and its scripts, with the servers on ports of their own.
+    pub(crate) fn copy_of(folder: &str) -> Site {
+        let read = |name: &str| std::fs::read_to_string(Path::new(folder).join(name)).unwrap();
+        let site = Site::modelled_on(&format!("{folder}/configuration.txt"));
+        let copy = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
+            ["P", name, tier @ ("T" | "L"), ..] => format!("P {name} {tier} {}\n", site.url(name)),
+            ["P", _, "C", script, ..] => {
+                std::fs::create_dir_all(site.path(script).parent().unwrap()).unwrap();
+                site.write(script, &read(script));
+                format!("{line}\n")
+            }
+            _ => format!("{line}\n"),
+        };
+        site.write("configuration.txt", &read("configuration.txt").lines().map(copy).collect::<String>());
+        site
+    }
+
     /// Gives a server another host in the configuration.
     pub(crate) fn place(&mut self, name: &str, host: &str) {
         self.hosts.insert(name.to_owned(), host.to_owned());
