@@ -118,8 +118,11 @@ impl Node {
                 self.requests.wait(now, request, State::AwaitingTurn(age));
             }
             Err(NotExecuted::Blocked(attempt)) => {
-                let is_starved =
-                    |at| now - at >= self.limits.tick && self.barrier.may_have_overtaken(attempt, at);
+                // A line that is too long to get through has to be held back, even if nothing overtakes.
+                let is_starved = |at| match self.barrier.may_have_overtaken(attempt, at) {
+                    true => now - at >= self.limits.tick,
+                    false => now - at >= self.limits.partition_silence / 2,
+                };
                 // A group that waits long is declined instead.
                 if request.blocked_at.is_some_and(is_starved) && !request.is_of_open_group() {
                     self.barrier.raise(&self.members, &self.clock, &mut self.outbox, transaction);

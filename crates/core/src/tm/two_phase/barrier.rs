@@ -5,7 +5,7 @@
 //! raises a barrier in the whole partition: for a moment, no new attempt gets an intent that writes those keys.
 //!
 //! A barrier is dear: an attempt that it turns away comes again only when its coordinator repeats the call. So a request
-//! that merely stands in line raises none. Only so many requests came before it, so it is either served or overtaken.
+//! that merely stands in line raises none, until it has used up half of the time that it may wait.
 //!
 //! Only progress depends on barriers. A barrier ends by itself, and an attempt that it turns away comes again.
 
