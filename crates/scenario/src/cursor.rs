@@ -220,7 +220,7 @@ impl<'a> Cursor<'a> {
         }
         let word = self.word(what, signs)?;
         match word.text.chars().find(|c| *c == '$' || QUOTES.contains(c)) {
-            Some('$') => Err(word.flaw(format!("{} cannot hold a variable", quoted(word.text))).help(
+            Some('$') => Err(word.flaw(format!("{} has a variable where none can stand", quoted(word.text))).help(
                 "a variable stands for a whole key or value of a script; in double quotes, `$` is plain text",
             )),
             Some(_) => Err(word.flaw(format!("{} has a quote that nothing opens", quoted(word.text)))),

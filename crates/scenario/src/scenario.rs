@@ -86,7 +86,8 @@ impl Scenario {
             expectations,
             options,
         } = Configuration::read(&lines, Scope::Everything, &mut findings);
-        let loaded = load_clients(&processes.clients, &Folders::new(config, script_dirs), &mut findings);
+        let loaded =
+            load_clients(&processes.clients, &Folders::new(config, script_dirs), slot_count, &mut findings);
         let warnings = findings.finish()?;
         let cluster = processes.into_cluster();
         let in_splits = schedule.names_in_splits();
@@ -176,6 +177,7 @@ impl Scenario {
 fn load_clients(
     lines: &[ClientLine],
     folders: &Folders,
+    slot_count: Option<u32>,
     findings: &mut Findings,
 ) -> Vec<(Client, Arc<Program>)> {
     let paths: Vec<_> =
@@ -186,7 +188,14 @@ fn load_clients(
         let identity = script_path.canonicalize().unwrap_or_else(|_| script_path.clone());
         let script = scripts.entry(identity).or_insert_with(|| {
             let program = Program::load(&script_path);
-            findings.include(program.as_ref().map(|it| it.warnings().to_vec()).map_err(Problems::clone));
+            let warnings = |it: &Program| {
+                it.warnings()
+                    .iter()
+                    .cloned()
+                    .chain(slot_count.and_then(|last| it.endless_wait(last)))
+                    .collect()
+            };
+            findings.include(program.as_ref().map(warnings).map_err(Problems::clone));
             program.ok().map(|program| (Arc::new(Script::within(&program)), Arc::new(program)))
         });
         let client = |(script, program)| (Client { name: name.to_owned(), script_path, script }, program);

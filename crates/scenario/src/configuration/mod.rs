@@ -44,7 +44,7 @@ const CONFIGURATION_FORM: &str = "a line of a configuration starts with P (proce
 /// How much of a configuration is wanted.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Scope {
-    /// The `P` and `G` lines. A line of no known kind is still an error, since it may be a misspelt `P` line.
+    /// The `P` and `G` lines. A bad `O` line, or one of no known kind, is still an error, since it may be a misspelt `P` line.
     Processes,
     Everything,
 }
@@ -79,8 +79,7 @@ impl<'a> Configuration<'a> {
             let start = cursor.clone();
             match cursor.keyword() {
                 Some('P') => processes.read(line, cursor, findings),
-                Some('S' | 'D' | 'T' | 'O' | 'F' | 'L' | 'N' | 'X' | 'V' | 'E')
-                    if scope == Scope::Processes => {}
+                Some('S' | 'D' | 'T' | 'F' | 'L' | 'N' | 'X' | 'V' | 'E') if scope == Scope::Processes => {}
                 Some('S') => slot_count.read(line, cursor, findings, |cursor| {
                     cursor.word("the slot count", &[])?.integer("the slot count", 1..=limits::SLOTS)
                 }),

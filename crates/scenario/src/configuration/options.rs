@@ -114,7 +114,10 @@ impl OptionLines {
                 word.text.parse().map_err(|cause: String| word.flaw(cause))
             });
         } else {
-            findings.error(line, cursor.expected("`seed`, `epochs` or `break`").help(OPTION_FORM));
+            findings.error(
+                line,
+                cursor.expected("`seed`, `epochs` or `break` in this kind of line").help(OPTION_FORM),
+            );
         }
     }
 

@@ -49,6 +49,10 @@ fn parse(reader: &mut Reader, line: &Line, cursor: &mut Cursor) -> Result<Option
     if groups.len() == 1 {
         return Err(cursor.expected("`|` and a second group"));
     }
+    if is_whole && places.keys().all(|role| matches!(role, Role::Client(_))) {
+        let flaw = cursor::whole(&line.text).flaw("the split names no server, so it has no effect");
+        reader.findings.warning(line, flaw);
+    }
     Ok(is_whole.then(|| Split::new(groups)))
 }
 

@@ -15,6 +15,8 @@ enum Reads {
     Known(HashSet<Key>),
     /// A variable or a refused line leaves them in doubt.
     Unknown,
+    /// The transaction ends with `ABORT`, so its reads are never tested.
+    Void,
 }
 
 /// What the lines so far allow next.
@@ -52,7 +54,14 @@ impl Order {
 
     /// Checks that the latest transaction may have read `key`, or with `None`, anything.
     pub(super) fn check_read(&self, key: Option<&Key>, place: Token) -> Result<(), Flaw> {
-        let Some(Reads::Known(reads)) = &self.reads else { return Ok(()) };
+        let reads = match &self.reads {
+            Some(Reads::Known(reads)) => reads,
+            Some(Reads::Void) => {
+                let flaw = place.flaw("the last transaction ends with `ABORT`");
+                return Err(flaw.help("only what a committed transaction has read is tested"));
+            }
+            Some(Reads::Unknown) | None => return Ok(()),
+        };
         let what = match key {
             Some(key) if !reads.contains(key) => format!("does not read {}", quoted(key.as_str())),
             None if reads.is_empty() => "reads nothing".to_owned(),
@@ -71,7 +80,8 @@ impl Order {
             (Keyword::Begin, _) => {
                 (self.begun_at, self.reads) = (Some(line), Some(Reads::Known(HashSet::new())))
             }
-            (Keyword::Commit | Keyword::Abort, _) => self.begun_at = None,
+            (Keyword::Commit, _) => self.begun_at = None,
+            (Keyword::Abort, _) => (self.begun_at, self.reads) = (None, Some(Reads::Void)),
             (_, Some(Form::Command(Command::Transact(transaction)))) => {
                 self.reads = Some(Reads::Known(transaction.reads.iter().cloned().collect()))
             }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use dadtkv_core::Key;
 
 use super::Command;
-use super::form::Form;
+use super::form::{Form, Operand};
 use super::syntax::{Grammar, Parser};
 use crate::lines::{self, Lines};
 use crate::problem::{Findings, Problem, Problems};
@@ -109,6 +109,15 @@ impl Program {
     /// The keys that the script reads or writes, without those that only a variable names.
     pub fn keys(&self) -> impl Iterator<Item = &Key> {
         self.lines.iter().flat_map(|line| line.form.keys())
+    }
+
+    /// A warning about the first `AT` that waits for a slot past `last_slot`.
+    pub(crate) fn endless_wait(&self, last_slot: u32) -> Option<Problem> {
+        let is_endless = |line: &&ProgramLine| matches!(line.form, Form::At(Operand::Fixed(slot)) if slot > last_slot.into());
+        let line = self.lines.iter().find(is_endless)?;
+        let cause =
+            format!("`{line}` lies past the last slot, which is {last_slot}, so the script stops there");
+        Some(Problem::new(&self.path, Some(line.number), cause))
     }
 
     /// What was read but may not be what the writer meant.

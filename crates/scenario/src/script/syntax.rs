@@ -219,6 +219,17 @@ fn domain(cursor: &mut Cursor) -> Result<Domain, Flaw> {
                 choice.flaw(format!("the range {} cannot be one of several choices", quoted(choice.text)))
             );
         }
+        let is_number = |text: &str| !text.is_empty() && text.bytes().all(|it| it.is_ascii_digit());
+        if let Some((least, most)) = choice.text.split_once('-')
+            && !is_quoted
+            && is_number(least)
+            && is_number(most)
+        {
+            let flaw = choice.flaw(format!("{} may be meant as a range or as a key", quoted(choice.text)));
+            return Err(
+                flaw.help(format!("write a range as `{least}..{most}`, and such a key in double quotes"))
+            );
+        }
         choices.push((key_of(choice)?, choice.integer("the value", i64::MIN..=i64::MAX).ok()));
     }
     if cursor.peek().is_some() {

@@ -124,6 +124,16 @@ fn a_line_that_is_partly_of_no_use_gets_a_warning() {
 }
 
 #[test]
+fn a_split_of_clients_alone_and_a_wait_past_the_last_slot_get_a_warning() {
+    let folder = Folder::new();
+    folder.write("late.txt", "AT 10\nAT 11\n");
+    folder.write("timely.txt", "AT 10\n");
+    let warnings = |lines| folder.scenario(format!("{BASE}{lines}")).unwrap().warnings;
+    assert_only(&warnings("P c2 C timely.txt\nN 2 c1 | c2"), Some(8), "names no server");
+    assert_only(&warnings("P c2 C late.txt\nP c3 C late.txt"), Some(2), "`AT 11` lies past the last slot");
+}
+
+#[test]
 fn each_bad_line_is_one_error() {
     let folder = Folder::new();
     for (line, cause) in [
@@ -161,7 +171,7 @@ fn each_bad_line_is_one_error() {
         ("E end \"k = 1", "never closed"),
         ("E end \"k\" < absent", "`absent` goes only with"),
         ("E end \"k\" = 1.5", "a whole number"),
-        ("E end $k = 1", "cannot hold a variable"),
+        ("E end $k = 1", "where none can stand"),
         ("E end sum = 1", "expected a key to add up"),
         ("E end sum a a = 1", "names `a` twice"),
         ("O speed 2", "expected `seed`, `epochs` or `break`"),
