@@ -42,7 +42,10 @@ fn main() -> anyhow::Result<ExitCode> {
         simulated = seconds(&site, &seed, &["--simulate", "--seed", &seed])?.max(simulated);
     }
     let ratio = real / simulated;
-    output.say(format_args!("real {real:.1} s, simulated at most {:.0} ms: {ratio:.0} times faster", 1000.0 * simulated));
+    output.say(format_args!(
+        "real {real:.1} s, simulated at most {:.0} ms: {ratio:.0} times faster",
+        1000.0 * simulated
+    ));
     output.finish(&json!({"realSeconds": real, "simulatedSeconds": simulated, "ratio": ratio}));
     Ok(if ratio >= LEAST_RATIO { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use dadtkv_client::Options;
+use dadtkv_core::lease::Slot;
 use dadtkv_report::Fact;
 use dadtkv_scenario::{Problem, Program, ProgramReader};
 use tokio::sync::{mpsc, watch};
@@ -118,6 +119,7 @@ async fn play_supervised(
         while let Some(Order::Slot { number, unreachable }) = orders.recv().await {
             gate::shut(tms.iter().filter(|tm| unreachable.iter().any(|name| name == tm.endpoint.name())));
             slot.send_replace(number);
+            child::tell(&Notice::Applied(Slot(number)));
         }
         drop(stopped);
     });
@@ -157,7 +159,10 @@ async fn play_standard_input(player: &mut Player<'_, RealHost<'_>>, console: &Co
                 }
             }
             Some(Err(problems)) => {
-                output::note(problems);
+                output::note(&problems);
+                player
+                    .handle_refused(problems.problems.first().and_then(|it| it.line).unwrap_or_default())
+                    .await;
                 is_good = false;
             }
         }

@@ -96,7 +96,8 @@ impl Arguments {
         let trials = Trials::new(scenario, settings, interrupt)?;
         let Findings { run_count, failed_count, commit_count, kept, untested } =
             self.search(&trials, settings.seed)?;
-        let warnings = Vec::from_iter(untested.into_iter().flatten());
+        let warnings =
+            Vec::from_iter(trials.warning.clone().into_iter().chain(untested.into_iter().flatten()));
         warnings.iter().for_each(|warning| output::note(format_args!("warning: {warning}")));
         let seed = settings.seed;
         self.say(format!("Schedules from seed {seed}: {run_count} run, {failed_count} failed, {commit_count} commits in all."))?;
@@ -106,11 +107,14 @@ impl Arguments {
             let (fault_count, failure) = (found.faults.len(), trials.shrink(found)?);
             let (path, lines) = (replay::write(&trials, &failure, &out)?, trials.lines(&failure.faults));
             let lines = String::from_iter(lines.lines().map(|line| format!("    {line}\n")));
+            let needs = match failure.faults.len() {
+                0 => "It fails without any fault.".to_owned(),
+                needed => format!("It needs {needed} of the schedule's {fault_count} faults:"),
+            };
             self.say(format!(
-                "\nSeed {}: {}\n  It needs {} of the schedule's {fault_count} faults:\n{lines}  Replay it with: control run --simulate {}",
+                "\nSeed {}: {}\n  {needs}\n{lines}  Replay it with: control run --simulate {}",
                 failure.seed,
                 failure.cause,
-                failure.faults.len(),
                 path.display()
             ))?;
             failures.push(json!({

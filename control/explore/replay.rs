@@ -1,6 +1,5 @@
 //! Writes a failure as a folder that `control run --simulate` replays with nothing else.
 
-use std::collections::HashMap;
 use std::fmt::Write;
 use std::fs;
 use std::io::ErrorKind;
@@ -24,12 +23,12 @@ pub(super) fn write(trials: &Trials, failure: &Failure, out: &Path) -> anyhow::R
 
     let scenario = trials.scenario;
     let mut text = format!("# Found by `control explore`: {}\n\n{}\n", failure.cause, scenario.cluster);
-    let mut copies = HashMap::new();
+    for (copy, bytes) in trials.scripts.values() {
+        fs::write(folder.join(copy), bytes).with_context(cannot_write)?;
+    }
     for (client, usual) in scenario.scripted_clients.iter().zip(scenario.cluster.tier(Tier::Tm).cycle()) {
-        let (name, source) = (&client.name, client.program.path());
-        let copy = copies.entry(source).or_insert_with(|| format!("scripts/{name}.txt"));
-        fs::copy(source, folder.join(&copy)).with_context(|| format!("cannot copy {}", source.display()))?;
-        writeln!(text, "P {name} C {copy}")?;
+        let name = &client.name;
+        writeln!(text, "P {name} C {}", trials.scripts[client.program.path()].0)?;
         if client.is_pinned || client.first_tm != usual.name {
             writeln!(text, "V {name} {}{}", client.first_tm, if client.is_pinned { " only" } else { "" })?;
         }

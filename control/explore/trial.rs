@@ -1,8 +1,11 @@
 //! Simulates one schedule, tells whether it fails, and shrinks it if so.
 
+use std::collections::HashMap;
 use std::ops::RangeInclusive;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use anyhow::Context;
 use dadtkv_scenario::Scenario;
 
 use super::fault::Fault;
@@ -29,7 +32,11 @@ pub(super) struct Failure {
 pub(super) struct Trials<'a> {
     pub(super) scenario: &'a Scenario,
     pub(super) settings: Settings,
+    /// Each script as it was when the exploration began, with the name that its copy gets.
+    pub(super) scripts: HashMap<&'a Path, (String, Vec<u8>)>,
     window: RangeInclusive<u32>,
+    /// Why the schedules may show less, or more, than their user thinks.
+    pub(super) warning: Option<String>,
     interrupt: &'a AtomicBool,
 }
 
@@ -45,6 +52,23 @@ fn failure_in(summary: &Summary) -> Option<(FailureKind, String)> {
         .or(summary.failures.first().map(|failure| (FailureKind::Run, failure.clone())))
 }
 
+/// What is amiss if faults begin in `first_slot`, given a `calm` run.
+fn doubt(calm: &Summary, first_slot: u32) -> Option<String> {
+    let (setup_slot, busy_slot) = (calm.setup_slot, calm.tallies.last_busy_slot());
+    if first_slot <= setup_slot {
+        return Some(format!(
+            "the writes above a `LOOP` go on until slot {setup_slot}, and no later slot is left for faults, so a \
+             schedule may fail only because it cuts the setup short; give `S` more slots"
+        ));
+    }
+    (busy_slot < first_slot).then(|| {
+        format!(
+            "faults begin in slot {first_slot}, when the scripts have no transaction left; put what is to meet \
+             faults below a `LOOP`"
+        )
+    })
+}
+
 impl<'a> Trials<'a> {
     /// Runs the scenario once with no faults, to see how long its setup takes.
     pub(super) fn new(
@@ -52,10 +76,21 @@ impl<'a> Trials<'a> {
         settings: Settings,
         interrupt: &'a AtomicBool,
     ) -> anyhow::Result<Self> {
-        let mut trials = Trials { scenario, settings, window: 1..=1, interrupt };
+        let mut scripts = HashMap::new();
+        for (name, path) in
+            scenario.scripted_clients.iter().map(|client| (&client.name, client.program.path()))
+        {
+            if !scripts.contains_key(path) {
+                let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+                scripts.insert(path, (format!("scripts/{name}.txt"), bytes));
+            }
+        }
+        let mut trials = Trials { scenario, settings, scripts, window: 1..=1, warning: None, interrupt };
         // A fixed seed gives every exploration the same window, and so each seed the same schedule.
-        let setup_slot = trials.run(0, Vec::new())?.map_or(0, |(summary, _)| summary.setup_slot);
-        trials.window = schedule::window(scenario.slot_count, setup_slot);
+        if let Some((calm, _)) = trials.run(0, Vec::new())? {
+            trials.window = schedule::window(scenario.slot_count, calm.setup_slot);
+            trials.warning = doubt(&calm, *trials.window.start());
+        }
         Ok(trials)
     }
 

@@ -6,20 +6,18 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use dadtkv_client::{Client, StatusQuery, TierStatus, TmStatus, Transaction};
 use dadtkv_core::lease::Slot;
-use dadtkv_history::{Record, now_ns};
-use dadtkv_scenario::{Scenario, ScriptedClient, Tier};
+use dadtkv_history::now_ns;
+use dadtkv_scenario::{Scenario, ScriptedClient, SlotPlan, Tier};
 use dadtkv_transport::{Conditions, LinkFault};
 use jiff::civil::Time;
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval, sleep, sleep_until};
 
-use super::ending::{self, Replicas, Survivors};
+use super::ending::{self, Replicas};
 use super::faults::Change;
 use super::{Observer, Settings, Summary};
+use crate::output;
 use crate::supervision::{FLAG, Interrupts, News, Notice, Order, Processes, Servers};
-use crate::target::{self, Contact};
-use crate::{client, output};
 
 /// How long processes get to start, and clients to stop. Both take well under a second on an idle machine.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -39,6 +37,8 @@ pub(super) struct Director<'a> {
     flushes: Interval,
     /// The children that owe an answer to their start or to their last order.
     awaited: BTreeSet<String>,
+    /// The slot that the awaited children are to confirm, if that is what they owe.
+    confirming: Option<Slot>,
 }
 
 impl<'a> Director<'a> {
@@ -52,7 +52,7 @@ impl<'a> Director<'a> {
         let mut flushes = interval(FLUSH_PERIOD);
         flushes.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (processes, interrupts) = (Processes::new(folder.join("logs")), Interrupts::listen()?);
-        let (folder, awaited) = (folder.to_owned(), BTreeSet::new());
+        let (folder, awaited, confirming) = (folder.to_owned(), BTreeSet::new(), None);
         Ok(Director {
             scenario,
             settings,
@@ -63,6 +63,7 @@ impl<'a> Director<'a> {
             observer,
             flushes,
             awaited,
+            confirming,
         })
     }
 
@@ -87,7 +88,7 @@ impl<'a> Director<'a> {
 
     async fn start(&mut self, wall_time: Option<Time>) -> anyhow::Result<()> {
         for name in self.servers.names() {
-            let conditions = self.conditions(&name);
+            let conditions = self.conditions(&name, &[&self.observer.faults.plan]);
             self.servers.start(&mut self.processes, &name, conditions)?;
             self.awaited.insert(name);
         }
@@ -133,28 +134,36 @@ impl<'a> Director<'a> {
         Ok(arguments)
     }
 
-    fn conditions(&self, server: &str) -> Conditions {
-        let (plan, mut link_faults) = (&self.observer.faults.plan, Vec::new());
-        for to in self.servers.names() {
-            let scripted = plan
-                .link_faults
-                .iter()
-                .filter(|it| it.affects(server, &to))
-                .map(|it| (it.loss_percent, it.delay));
-            let all = scripted.chain(plan.separates(server, &to).then_some((100, Duration::ZERO)));
-            link_faults.extend(all.map(|(loss_percent, delay)| LinkFault {
-                to: to.clone(),
-                loss_percent,
-                delay,
-            }));
-        }
-        Conditions {
-            slot: Slot(plan.slot),
-            suspected: plan.suspected_by(server),
+    /// What `server` is to do under the suspicions, link faults and splits of all the `plans`, in the slot of the first.
+    fn conditions(&self, server: &str, plans: &[&SlotPlan]) -> Conditions {
+        let mut conditions = Conditions {
+            slot: Slot(plans[0].slot),
             per_slot_epochs: self.settings.per_slot_epochs,
-            link_faults,
-            crash_point: self.observer.faults.armed(server),
             traced: true,
+            ..Conditions::default()
+        };
+        for plan in plans {
+            conditions.suspected.extend(plan.suspected_by(server));
+            for to in self.servers.names() {
+                let scripted = plan.link_faults.iter().filter(|it| it.affects(server, &to));
+                let split = plan.separates(server, &to).then_some((100, Duration::ZERO));
+                let faults = scripted.map(|it| (it.loss_percent, it.delay)).chain(split);
+                conditions.link_faults.extend(faults.map(|(loss_percent, delay)| LinkFault {
+                    to: to.clone(),
+                    loss_percent,
+                    delay,
+                }));
+            }
+        }
+        Conditions { crash_point: self.observer.faults.armed(server), ..conditions }
+    }
+
+    fn order_clients(&self, plans: &[&SlotPlan]) {
+        for client in &self.scenario.scripted_clients {
+            let is_parted = |tm: &&String| plans.iter().any(|plan| plan.separates(&client.name, tm));
+            let unreachable =
+                self.scenario.cluster.tier(Tier::Tm).map(|tm| &tm.name).filter(is_parted).cloned().collect();
+            self.processes.order(&client.name, &Order::Slot { number: plans[0].slot, unreachable });
         }
     }
 
@@ -162,10 +171,7 @@ impl<'a> Director<'a> {
         let mut slot_end = Instant::now();
         loop {
             slot_end += self.settings.slot_length(self.scenario);
-            self.begin_slot().await?;
-            // A transaction that begins in a slot must meet the faults of that slot.
-            self.await_answers(CONFIRMATION.min(slot_end.saturating_duration_since(Instant::now()))).await?;
-            self.tell_clients_of_slot();
+            self.begin_slot(slot_end).await?;
             let is_done = |this: &Self| this.settings.once && !this.has_clients();
             if self.attend(sleep_until(slot_end), is_done).await?.is_none()
                 || self.observer.slot() == self.scenario.slot_count
@@ -175,8 +181,12 @@ impl<'a> Director<'a> {
         }
     }
 
-    async fn begin_slot(&mut self) -> anyhow::Result<()> {
+    /// The new faults come first, then the end of the old ones, and only then do the clients hear of the slot. So no
+    /// transaction gets through between two faults, and one that begins in a slot meets all the faults of that slot.
+    async fn begin_slot(&mut self, slot_end: Instant) -> anyhow::Result<()> {
+        let old = self.observer.faults.plan.clone();
         let changes = self.observer.enter_slot(now_ns())?;
+        let new = self.observer.faults.plan.clone();
         for (name, change) in &changes {
             match change {
                 Change::Killed => self.processes.kill(name).await,
@@ -184,32 +194,66 @@ impl<'a> Director<'a> {
                 _ => {}
             }
         }
-        self.observer.begin_counting(now_ns());
-        self.awaited.clear();
-        for name in self.servers.names().into_iter().filter(|name| self.observer.faults.works(name)) {
-            let conditions = self.conditions(&name);
-            if self.processes.is_running(&name) {
-                self.processes.order(&name, &Order::Conditions(conditions));
-                self.processes.set_frozen(&name, false);
-                self.awaited.insert(name);
-            } else {
-                self.servers.start(&mut self.processes, &name, conditions)?;
-            }
+        let mut added = new.clone();
+        added.suspicions.retain(|it| !old.suspicions.contains(it));
+        added.link_faults.retain(|it| !old.link_faults.contains(it));
+        added.splits.retain(|it| !old.splits.contains(it));
+        if old.slot > 0 && added.suspicions.len() + added.link_faults.len() + added.splits.len() > 0 {
+            let servers = self
+                .servers
+                .names()
+                .into_iter()
+                .filter(|name| changes.iter().all(|(changed, _)| changed != name));
+            self.awaited = servers.chain(self.running_clients().cloned()).collect();
+            self.order_servers(&[&old, &added]);
+            self.order_clients(&[&old, &added]);
+            self.await_confirmations(Slot(old.slot), slot_end).await?;
         }
-        self.observer.flush(now_ns())
+
+        self.observer.begin_counting(now_ns());
+        let working = self.servers.names().into_iter().filter(|name| self.observer.faults.works(name));
+        let (running, down) = working.partition::<BTreeSet<_>, _>(|name| self.processes.is_running(name));
+        self.awaited = running;
+        self.order_servers(&[&new]);
+        self.awaited.iter().for_each(|name| _ = self.processes.set_frozen(name, false));
+        for name in down {
+            let conditions = self.conditions(&name, &[&new]);
+            self.servers.start(&mut self.processes, &name, conditions)?;
+        }
+        self.observer.flush(now_ns())?;
+        self.await_confirmations(Slot(new.slot), slot_end).await?;
+        self.order_clients(&[&new]);
+        Ok(())
     }
 
-    fn tell_clients_of_slot(&self) {
-        let plan = &self.observer.faults.plan;
-        for client in &self.scenario.scripted_clients {
-            let tms = self.scenario.cluster.tier(Tier::Tm).map(|tm| &tm.name);
-            let unreachable = tms.filter(|tm| plan.separates(&client.name, tm)).cloned().collect();
-            self.processes.order(&client.name, &Order::Slot { number: plan.slot, unreachable });
+    /// Gives their conditions to the servers that are awaited.
+    fn order_servers(&self, plans: &[&SlotPlan]) {
+        for name in self.servers.names().iter().filter(|name| self.awaited.contains(*name)) {
+            self.processes.order(name, &Order::Conditions(self.conditions(name, plans)));
         }
+    }
+
+    async fn await_confirmations(&mut self, slot: Slot, slot_end: Instant) -> anyhow::Result<()> {
+        let patience = CONFIRMATION.min(slot_end.saturating_duration_since(Instant::now()));
+        self.confirming = Some(slot);
+        let is_confirmed = self.await_answers(patience).await;
+        self.confirming = None;
+        if !is_confirmed? && patience == CONFIRMATION {
+            self.observer.handle_unconfirmed(output::list(&self.awaited, 0));
+        }
+        Ok(())
+    }
+
+    fn running_clients(&self) -> impl Iterator<Item = &String> {
+        self.scenario
+            .scripted_clients
+            .iter()
+            .map(|client| &client.name)
+            .filter(|name| self.processes.is_running(name))
     }
 
     fn has_clients(&self) -> bool {
-        self.scenario.scripted_clients.iter().any(|client| self.processes.is_running(&client.name))
+        self.running_clients().next().is_some()
     }
 
     /// Returns once the clients have exited, so that all they recorded is in the history.
@@ -281,10 +325,10 @@ impl<'a> Director<'a> {
     }
 
     async fn handle(&mut self, name: &str, news: News) -> anyhow::Result<()> {
-        let (slot, is_playing) = (Slot(self.observer.slot()), self.observer.is_playing());
         let notice = match news {
             News::Notice(notice) => notice,
             News::Exited(status) if status.success() && self.scenario.cluster.server(name).is_none() => {
+                self.awaited.remove(name);
                 return Ok(());
             }
             News::Exited(status) => bail!(self.servers.exit_cause(&self.processes, name, status)),
@@ -303,49 +347,11 @@ impl<'a> Director<'a> {
             }
             Notice::Failed(cause) => self.servers.handle_failed(name, cause),
             Notice::Removed => self.servers.handle_removed(name),
-            Notice::Ready if slot == Slot(0) => _ = self.awaited.remove(name),
-            Notice::Applied(applied) if is_playing && applied == slot => _ = self.awaited.remove(name),
+            Notice::Ready if self.observer.slot() == 0 => _ = self.awaited.remove(name),
+            Notice::Applied(applied) if self.confirming == Some(applied) => _ = self.awaited.remove(name),
             Notice::Lifted => _ = self.awaited.remove(name),
             Notice::Ready | Notice::Applied(_) => {}
         }
         Ok(())
-    }
-}
-
-impl Survivors for Vec<Contact> {
-    fn is_alive(&self, server: &str) -> bool {
-        self.iter().any(|contact| contact.endpoint.name() == server)
-    }
-
-    fn now(&self) -> Duration {
-        Duration::from_nanos(now_ns())
-    }
-
-    async fn sleep(&self, duration: Duration) {
-        sleep(duration).await
-    }
-
-    async fn read(&self, transaction: Transaction) -> anyhow::Result<[Record; 2]> {
-        let client = Client::with_options(target::tms(self), Default::default())?;
-        let (id, called_ns) = (client.new_id(), now_ns());
-        let end =
-            Record::End { ending: client::call(&client, id, &transaction).await.ending, at_ns: now_ns(), id };
-        Ok([
-            Record::Call { client: dadtkv_report::OWN_CLIENT.into(), id, at_ns: called_ns, transaction },
-            end,
-        ])
-    }
-
-    async fn ask(&self, tm: &str, query: &StatusQuery) -> anyhow::Result<TmStatus> {
-        let contact =
-            self.iter().find(|contact| contact.endpoint.name() == tm).expect("only survivors are asked");
-        match dadtkv_client::status(&contact.endpoint, query)
-            .await
-            .with_context(|| format!("cannot compare {tm}"))?
-            .tier
-        {
-            TierStatus::Tm(status) => Ok(status),
-            TierStatus::Lm(_) => bail!("a lease manager answers in the place of {tm}"),
-        }
     }
 }

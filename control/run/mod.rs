@@ -14,6 +14,7 @@ mod score;
 mod settings;
 mod simulation;
 mod summary;
+mod survivors;
 mod transcript;
 
 use std::io::ErrorKind;

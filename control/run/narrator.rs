@@ -161,6 +161,7 @@ impl Narrator {
         let line = format!("{:10}  slot {slot}: {tally}", "");
         match std::mem::take(&mut self.left_out) {
             0 => self.say(&line),
+            1 => self.say(format_args!("{line} (1 line left out)")),
             left_out => self.say(format_args!("{line} ({left_out} lines left out)")),
         }
         self.transcript.add(at_ns, line);

@@ -43,6 +43,15 @@ pub(crate) struct Tallies {
     pub(super) slots: Vec<SlotTally>,
 }
 
+impl Tallies {
+    /// The last slot in which a transaction ended, or 0.
+    pub(crate) fn last_busy_slot(&self) -> u32 {
+        let is_busy =
+            |SlotTally { tally, .. }: &SlotTally| tally.committed + tally.aborted + tally.unknown > 0;
+        self.slots.iter().rposition(is_busy).map_or(0, |place| place as u32 + 1)
+    }
+}
+
 pub(super) struct SlotTally {
     began_ns: u64,
     pub(super) tally: Tally,

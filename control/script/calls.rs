@@ -12,11 +12,13 @@ pub(super) struct Calls<'h, H> {
     pub(super) host: &'h H,
     last_tm: RefCell<Option<String>>,
     pub(super) answer_count: Cell<u64>,
+    /// When the latest call of the history ended.
+    pub(super) ended_ns: Cell<u64>,
 }
 
 impl<'h, H: Host> Calls<'h, H> {
     pub(super) fn new(host: &'h H) -> Self {
-        Calls { host, last_tm: RefCell::default(), answer_count: Cell::default() }
+        Calls { host, last_tm: RefCell::default(), answer_count: Cell::default(), ended_ns: Cell::default() }
     }
 
     /// Makes a call that the history needs no line for, or that is about to get one.
@@ -46,6 +48,7 @@ impl<'h, H: Host> Calls<'h, H> {
             transaction,
         }));
         let (reply, at_ns) = (call(id).await, host.now_ns());
+        self.ended_ns.set(at_ns);
         if let Some(cause) = reply.cause.clone() {
             host.tell(Progress::Fact(at_ns, Fact::Failed { id, cause }));
         }

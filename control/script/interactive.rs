@@ -38,7 +38,7 @@ pub(super) struct Steps<'h, H> {
     pub(super) renewal: Rc<Renewal>,
     /// What each account held before the transaction.
     found: BTreeMap<Key, i64>,
-    /// Whether a TM has aborted a step, which drops the claims.
+    /// Whether a TM has aborted a step, which drops the claims, or none has answered one, so that none can be told to.
     has_lost: bool,
 }
 
@@ -56,7 +56,7 @@ impl<'h, H: Host> Steps<'h, H> {
 
     /// The ending of a step that committed.
     fn accept(&mut self, reply: Reply) -> Result<Ending, String> {
-        self.has_lost = matches!(reply.ending, Ending::Aborted(Some(_)));
+        self.has_lost = reply.tm.is_none() || matches!(reply.ending, Ending::Aborted(Some(_)));
         reply.cause.map_or(Ok(reply.ending), Err)
     }
 

@@ -113,6 +113,15 @@ impl<'h, H: Host> Player<'h, H> {
         beside(work, self.renewal(), self.calls.host).await
     }
 
+    /// Takes note that `line` is refused. That aborts an open transaction, which could otherwise commit half a transfer.
+    pub(crate) async fn handle_refused(&mut self, line: usize) {
+        if let Some(open) = &self.open {
+            let reply = open.accounts.abort(Some(format!("line {line} of the transaction is refused"))).await;
+            self.is_skipping = true;
+            self.finish_open(line, reply);
+        }
+    }
+
     /// Drops the claims of a transaction that the script has left open.
     pub(crate) async fn close(&mut self) {
         if let Some(open) = self.open.take() {
@@ -184,6 +193,10 @@ impl<'h, H: Host> Player<'h, H> {
             }
             statement => unreachable!("{statement:?} is not a line of the bank"),
         };
+        self.finish_open(line, reply);
+    }
+
+    fn finish_open(&mut self, line: usize, reply: Reply) {
         let Open { accounts, began_in, balances } = self.open.take().expect("the transaction was open");
         let reads = if Outcome::from(&reply.ending) == Outcome::Committed { balances } else { Vec::new() };
         self.finish(line, began_in, reply, reads, &accounts.keys.commit_step());
@@ -197,7 +210,7 @@ impl<'h, H: Host> Player<'h, H> {
         reads: Vec<(Key, Option<Value>)>,
         sent: &Transaction,
     ) {
-        let (Reply { ending, cause, tm }, at_ns) = (reply, self.calls.host.now_ns());
+        let (Reply { ending, cause, tm }, at_ns) = (reply, self.calls.ended_ns.get());
         let writes = puts(sent).map(|(key, value)| (key.clone(), value.clone())).collect();
         let finished =
             Finished { at_ns, began_in, line, outcome: Outcome::from(&ending), cause, tm, reads, writes };

@@ -95,7 +95,8 @@ fn pass_on(event: Event) {
 async fn next_conditions(orders: &mut mpsc::Receiver<Order>) -> Option<Conditions> {
     match orders.recv().await? {
         Order::Conditions(conditions) => {
-            drop(QUEUE.try_send(Notice::Applied(conditions.slot)));
+            // This notice must not be lost, and the server must not wait for room.
+            tokio::task::spawn_blocking(move || drop(QUEUE.send(Notice::Applied(conditions.slot))));
             Some(conditions)
         }
         Order::Lift(slot) => {

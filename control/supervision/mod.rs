@@ -35,6 +35,7 @@ pub(crate) enum Order {
     /// For a server: no fault holds any more, after this last slot. It answers with [`Notice::Lifted`].
     Lift(Slot),
     /// For a client: this slot has begun, in which a split lies between it and these TMs. The first starts the script.
+    /// It answers with [`Notice::Applied`].
     Slot { number: u32, unreachable: Vec<String> },
     /// For a client: finish the transaction in hand, if that is quick, and exit.
     Stop,
@@ -49,7 +50,7 @@ pub(crate) enum Notice {
     Failed(String),
     /// From a TM: it has reached its crash point at this time, and is about to kill itself.
     Reached(u64, CrashPoint),
-    /// From a server: the conditions of this slot are in force.
+    /// From a server or a client: its order for this slot is in force.
     Applied(Slot),
     /// From a server: it is about to exit, because it is no longer a member.
     Removed,

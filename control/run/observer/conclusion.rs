@@ -33,7 +33,11 @@ impl Observer<'_> {
             .faults
             .unreached()
             .map(|(name, point)| format!("the run ended before {name} could die at {point}"));
-        scripts.chain(faults).chain(points).collect()
+        let late = self
+            .unconfirmed
+            .iter()
+            .map(|(slot, names)| format!("the faults of slot {slot} came late at {names}"));
+        scripts.chain(faults).chain(points).chain(late).collect()
     }
 
     /// `replicas` is `None` if they could not be compared, and `failures` are what kept the run from going as scripted.

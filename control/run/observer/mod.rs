@@ -36,8 +36,9 @@ pub(crate) struct Observer<'a> {
     without_quorum: Vec<(Tier, Option<&'a str>)>,
     /// The last slot in which a transaction above a `LOOP` has written, or 0.
     setup_slot: u32,
-    /// When the slots ended.
-    ended_ns: Option<u64>,
+    /// The first slot whose faults were slow to come into force, and the processes that were slow.
+    unconfirmed: Option<(u32, String)>,
+    have_slots_ended: bool,
 }
 
 impl<'a> Observer<'a> {
@@ -58,7 +59,8 @@ impl<'a> Observer<'a> {
             keys: named.chain(expected).cloned().collect(),
             without_quorum: Vec::new(),
             setup_slot: 0,
-            ended_ns: None,
+            unconfirmed: None,
+            have_slots_ended: false,
         }
     }
 
@@ -78,11 +80,6 @@ impl<'a> Observer<'a> {
 
     pub(super) fn slot(&self) -> u32 {
         self.faults.plan.slot
-    }
-
-    /// Whether slot 1 has begun, and the last has not ended.
-    pub(super) fn is_playing(&self) -> bool {
-        self.slot() > 0 && self.ended_ns.is_none()
     }
 
     pub(super) fn keys(&self) -> Vec<Key> {
@@ -167,13 +164,17 @@ impl<'a> Observer<'a> {
 
     /// Takes note that the clients have stopped, and that all faults but crashes are about to be lifted.
     pub(super) fn end_slots(&mut self, at_ns: u64) -> anyhow::Result<()> {
-        if self.ended_ns.is_some() {
+        if std::mem::replace(&mut self.have_slots_ended, true) {
             return Ok(());
         }
-        self.ended_ns = Some(at_ns);
         self.count_cut_off(at_ns);
         self.narrator.iter_mut().for_each(|narrator| narrator.end_at(at_ns));
         self.recorder.note(at_ns, "", Fact::Lifted)
+    }
+
+    /// Takes note that these processes have not confirmed the faults of the slot in time.
+    pub(super) fn handle_unconfirmed(&mut self, names: String) {
+        self.unconfirmed.get_or_insert((self.faults.plan.slot, names));
     }
 
     pub(super) fn handle_death(&mut self, at_ns: u64, name: &str, point: CrashPoint) -> anyhow::Result<()> {

@@ -81,7 +81,7 @@ impl<'a> Caller<'a> {
         timeout: Duration,
     ) -> Result<Answer, Trouble> {
         let (site, deadline) = (&self.site, self.site.now() + timeout);
-        let was_connected = self.connected.borrow_mut().remove(&tm);
+        let was_connected = self.connected.borrow().contains(&tm);
         if !self.reaches(tm)
             && site.wait(self.place, SILENCE.min(timeout), || self.reaches(tm).then_some(())).await.is_none()
         {
@@ -94,14 +94,12 @@ impl<'a> Caller<'a> {
         if !site.world.borrow().is_up(ServerId::Tm(tm)) {
             return Err(Trouble::Unreachable("connection refused".into()));
         }
+        self.connected.borrow_mut().insert(tm);
         let (request, mut heard_at) = (site.send(self.place, tm, id, transaction.clone()), site.now());
         while site.now() < deadline.min(heard_at + SILENCE) {
             let look = || self.reaches(tm).then(|| request.take_answer()).flatten();
             match site.wait(self.place, LOOK.min(deadline - site.now()), look).await {
-                Some(ClientNews::Answer(_, answer)) => {
-                    self.connected.borrow_mut().insert(tm);
-                    return Ok(answer);
-                }
+                Some(ClientNews::Answer(_, answer)) => return Ok(answer),
                 Some(_) => return Err(Trouble::Broken("connection reset".into())),
                 None if self.gives_signs_of_life(tm) => heard_at = site.now(),
                 None => {}
@@ -195,6 +193,9 @@ impl Host for Caller<'_> {
             };
             let (tm, answer) =
                 (self.tms[place], self.attempt(self.tms[place], sent_id, transaction, timeout).await);
+            if answer.is_err() {
+                self.connected.borrow_mut().remove(&tm);
+            }
             let mut router = router.borrow_mut();
             answer.iter().for_each(|_| router.handle_partition(place, partitions.of_tm(tm)));
             let trouble = match answer.and_then(|answer| self.interpret(tm, answer)) {

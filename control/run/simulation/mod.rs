@@ -197,7 +197,7 @@ impl<'a> Simulation<'a> {
     fn take_news(&mut self) -> anyhow::Result<()> {
         let observations = self.site.world.borrow_mut().take_observations();
         for (time, server, observation) in observations {
-            let (at_ns, name) = (time.as_nanos() as u64, self.site.name_of(server));
+            let (at_ns, name) = (self.site.stamp(time), self.site.name_of(server));
             match observation {
                 Observation::Event(event) => self.observer.handle_fact(at_ns, name, Fact::Event(event))?,
                 Observation::Died(point) => self.observer.handle_death(at_ns, name, point)?,

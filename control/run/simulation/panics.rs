@@ -26,9 +26,10 @@ pub(super) fn catch<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     result.map_err(|payload| {
         let message =
             payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref().copied());
+        let check = message.and_then(|it| it.lines().next()).unwrap_or_default();
+        let check = check.split_once("failed: ").map_or(check, |(_, rule)| rule);
         format!(
-            "a simulated server failed one of its own checks: {}",
-            message.and_then(|it| it.lines().next()).unwrap_or_default()
+            "a simulated server found one of its own rules broken, which ends the run. The rule is: {check}"
         )
     })
 }

@@ -29,6 +29,7 @@ pub(super) struct Site<'a> {
     /// The requests that a client waits for, each with its answer once that has come.
     answers: RefCell<BTreeMap<CallId, Option<ClientNews>>>,
     request_count: Cell<u64>,
+    last_ns: Cell<u64>,
     is_stopping: Cell<bool>,
 }
 
@@ -69,7 +70,7 @@ impl<'a> Site<'a> {
             (0..).map(|id| ServerId::Lm(LmId(id))).zip(lms),
         );
         let (servers, world, plan) = (tms.chain(lms).collect(), world.into(), scenario.slot(0).into());
-        let (progress, answers, request_count, is_stopping) = Default::default();
+        let (progress, answers, request_count, is_stopping, last_ns) = Default::default();
         Site {
             scenario,
             per_slot_epochs,
@@ -80,6 +81,7 @@ impl<'a> Site<'a> {
             answers,
             request_count,
             is_stopping,
+            last_ns,
         }
     }
 
@@ -88,7 +90,14 @@ impl<'a> Site<'a> {
     }
 
     pub(super) fn now_ns(&self) -> u64 {
-        self.now().as_nanos() as u64
+        self.stamp(self.now())
+    }
+
+    /// `time` as the run records it, which is later than all that it has recorded. Computing takes no time here, and the checker
+    /// would take a call that begins in the instant in which another ends for concurrent with that.
+    pub(super) fn stamp(&self, time: Duration) -> u64 {
+        self.last_ns.update(|last_ns| (time.as_nanos() as u64).max(last_ns + 1));
+        self.last_ns.get()
     }
 
     pub(super) fn id_of(&self, name: &str) -> ServerId {
