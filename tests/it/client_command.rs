@@ -34,6 +34,43 @@ async fn standard_input_is_answered_line_by_line_and_past_a_bad_line() {
 }
 
 #[tokio::test]
+async fn a_script_transfers_draws_and_expects() {
+    let cluster = Cluster::found(1, 1).await;
+    let script = "T () (<\"A.a\",50>)\nAT 3\nLET n = 1..40\nBEGIN\nWITHDRAW A.a $n\nDEPOSIT B.b $n\nBALANCE A.a\nCOMMIT\n\
+                  BEGIN\nWITHDRAW A.a 50\nCOMMIT\nEXPECT aborted\nBEGIN\nABORT\n";
+    cluster.write("s.txt", script);
+    let client = cluster.control(&format!("client s.txt --once --seed 1 --json {PATIENT}")).await.exits(0);
+    let lines = client.mentions(&["plays no scenario", "A.a would end negative"]).json_lines();
+    assert_eq!(
+        Vec::from_iter(lines.iter().map(|it| &it["outcome"])),
+        ["committed", "committed", "aborted", "aborted"]
+    );
+
+    let mut piped = cluster.start(&format!("client - --seed 1 --json {PATIENT}"));
+    script.lines().for_each(|line| piped.type_line(line));
+    assert_eq!(piped.finish().await.exits(0).json_lines(), lines);
+
+    let mut piped = cluster.start(&format!("client - --json {PATIENT}"));
+    ["BEGIN", "WITHDRAW A.a 1", "DEPOSIT B.b 1x", "COMMIT", "T (\"A.a\") ()"]
+        .iter()
+        .for_each(|it| piped.type_line(it));
+    let after_mistake = piped.finish().await.exits(2).json_lines();
+    assert_eq!((&after_mistake[0]["outcome"], &after_mistake[1]), (&json!("aborted"), &lines[1]));
+
+    for (script, cause) in [
+        ("T (\"A.a\") ()\nEXPECT sum = 50\n", "s.txt:2: EXPECT sum = 50 does not hold"),
+        (
+            "BEGIN\nBALANCE A.none\nCOMMIT\nEXPECT aborted\nEXPECT sum = 0\n",
+            "s.txt:5: the expectation was never tested",
+        ),
+        ("BEGIN\nBALANCE A.none\nCOMMIT\nT () ()\nEXPECT committed\n", "there is no account A.none"),
+    ] {
+        cluster.write("s.txt", script);
+        cluster.control(&format!("client s.txt --once {PATIENT}")).await.exits(1).mentions(&[cause]);
+    }
+}
+
+#[tokio::test]
 async fn via_chooses_the_first_tm_by_name_or_url_and_a_dead_one_is_passed_over() {
     let mut cluster = Cluster::found(3, 1).await;
     let urls: Vec<String> = cluster.tms().iter().map(|tm| cluster.url(tm)).collect();

@@ -19,6 +19,7 @@ mod crashes;
 mod demo;
 mod disks;
 mod execute_api;
+mod explore;
 mod files;
 mod guide;
 mod harness;
@@ -29,6 +30,7 @@ mod hosts;
 mod ids;
 mod interactive;
 mod interrupted;
+mod lab;
 mod library;
 // These read the memory of servers in /proc.
 #[cfg(target_os = "linux")]
@@ -56,9 +58,11 @@ mod report;
 mod requests;
 mod run;
 mod scans;
+mod scenarios;
 mod scripted_faults;
 mod shares;
 mod shell;
+mod simulation;
 mod slots;
 mod stalled_log;
 mod status;

@@ -33,3 +33,13 @@ async fn a_second_up_on_the_same_data_is_refused_and_disturbs_nothing() {
     }
     assert_eq!(commit(&site.client_at("TM1"), swap("k", 1)).await, [None]);
 }
+
+#[tokio::test]
+async fn a_server_that_is_removed_has_not_died() {
+    let site = Site::new(3, 1);
+    let mut up = site.start("up configuration.txt --data data");
+    up.says("is ready").await;
+    site.control("member remove TM3").await.exits(0);
+    up.says("notice: TM3 was removed from the cluster").await;
+    assert!(!up.stderr().contains("error"), "{}", up.stderr());
+}

@@ -3,7 +3,7 @@
 use dadtkv_core::{Awaited, Transaction};
 use dadtkv_history::Ending;
 use dadtkv_report::limits::{CALLS, KEYS, NOTABLE_CALLS};
-use serde_json::Value as Json;
+use serde_json::{Value as Json, json};
 
 use crate::draft::Draft;
 
@@ -55,4 +55,18 @@ fn long_keys_that_all_need_escapes_still_fit() {
     assert!(page.len() < 10_000_000, "{}", page.len());
     assert_eq!(contents["keys"].as_array().unwrap().len(), KEYS);
     assert_eq!(contents["notes"].as_array().unwrap().len(), 2);
+}
+
+#[test]
+fn a_hot_key_keeps_its_long_leases_and_marks_the_stretches_of_the_rest() {
+    let mut draft = Draft::new();
+    (0..1142).for_each(|n| _ = draft.grant(2, "TM1", &format!("B.cold{n}")));
+    let times = (10..20_010).chain(40_000..60_000);
+    times.for_each(|ms| _ = draft.grant(ms, ["TM1", "TM2"][ms as usize % 2], "B.hot"));
+    let contents = draft.read(2, 60_000, &["B.hot"]).contents();
+    let [tenures, dropped] = ["tenures", "dropped"].map(|list| contents["keys"][0][list].as_array().unwrap());
+    assert!(tenures.contains(&json!([20_009.0, 40_000.0, 1])) && tenures.len() > 20_000, "{}", tenures.len());
+    assert_eq!(tenures.len() as u64 + dropped.iter().map(|it| it[2].as_u64().unwrap()).sum::<u64>(), 40_000);
+    let length = |it: &Json| it[1].as_f64().unwrap() - it[0].as_f64().unwrap();
+    assert_eq!(tenures.iter().chain(dropped).map(length).sum::<f64>(), 59_990.0);
 }

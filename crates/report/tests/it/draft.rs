@@ -1,6 +1,8 @@
 //! A run's folder, with times in milliseconds.
 
-use dadtkv_core::{Awaited, Event, FenceCause, Generation, LogId, TmId, Transaction, TransactionId, Version};
+use dadtkv_core::{
+    Awaited, Details, Event, FenceCause, Generation, LogId, TmId, Transaction, TransactionId, Version,
+};
 use dadtkv_history::{Ending, Record, Writer};
 use dadtkv_report::{Cast, Fact, HISTORY_FILE, Recording, Run, Seat};
 use serde_json::Value as Json;
@@ -12,6 +14,8 @@ pub(crate) struct Draft {
     recording: Recording,
     /// That of the latest call.
     pub(crate) id: TransactionId,
+    /// The client of the calls to come.
+    pub(crate) client: String,
 }
 
 pub(crate) fn log(tm: u16) -> LogId {
@@ -27,7 +31,8 @@ impl Draft {
         let folder = TempDir::new().unwrap();
         let history = Writer::create(folder.path().join(HISTORY_FILE)).unwrap();
         let recording = Recording::create(folder.path(), &cast).unwrap();
-        let mut draft = Draft { folder, history, recording, id: TransactionId::default() };
+        let mut draft =
+            Draft { folder, history, recording, id: TransactionId::default(), client: "c".into() };
         draft.event(0, "LM1", Event::Elected).event(0, "TM1", Event::Opened { log: log(1) }).fact(
             0,
             "",
@@ -71,7 +76,7 @@ impl Draft {
         ending: Ending,
     ) -> &mut Self {
         self.id.stamp_ns += 1;
-        let (client, id) = ("c".into(), self.id);
+        let (client, id) = (self.client.clone(), self.id);
         self.history.write(&Record::Call { client, id, at_ns: from_ms * 1_000_000, transaction }).unwrap();
         self.history.write(&Record::End { id, at_ns: until_ms * 1_000_000, ending }).unwrap();
         self
@@ -82,6 +87,12 @@ impl Draft {
         let reads = vec![None; keys.len()];
         let ending = Ending::Committed { reads, version: None, as_of: Version(0), scanned: Vec::new() };
         self.call(from_ms, until_ms, keys.iter().copied().fold(Transaction::new(), Transaction::read), ending)
+    }
+
+    /// Gives the latest call its details.
+    pub(crate) fn details(&mut self, details: &Details) -> &mut Self {
+        self.history.write_details(self.id, details).unwrap();
+        self
     }
 
     pub(crate) fn run(&mut self) -> Run {

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use dadtkv_core::{Item, Transaction, TransactionId, Version};
+use dadtkv_core::{Details, Item, KeyRange, Page, Query, Test, Transaction, TransactionId, Version};
 use dadtkv_history::Ending;
 use dadtkv_report::{Conclusion, Fact, Run};
 use serde_json::json;
@@ -93,4 +93,31 @@ fn a_read_of_a_write_whose_call_is_missing_is_excused_only_in_a_killed_run() {
         (draft.run().is_strictly_serializable(), &draft.contents()["grade"]),
         (Some(false), &json!("bad"))
     );
+}
+
+#[test]
+fn a_scan_a_page_and_a_condition_show_what_they_read() {
+    let mut draft = Draft::new();
+    let ending = |version, scanned| Ending::Committed { reads: vec![], version, as_of: Version(1), scanned };
+    let writer = draft.call(1, 2, Transaction::new().write("k", 7), ending(Some(Version(1)), vec![])).id;
+    let found = vec![("k".into(), Item { value: 7.into(), version: Version(1), writer })];
+    let mut scan = Transaction::new();
+    scan.scan = Some(KeyRange::all());
+    draft.call(3, 4, scan, ending(None, found.clone()));
+    let mut details = Details::default();
+    details.page = Some(Page::new(KeyRange::all(), found));
+    let page = Transaction::new().require("k", Test::Present).read_page(Query::forward(KeyRange::all()));
+    let details = &draft.call(5, 6, page, ending(None, vec![])).details(&details).contents()["details"];
+    let reads = |line: u64| {
+        let call = details["calls"].as_array().unwrap().iter().find(|call| call["line"] == line).unwrap();
+        Vec::from_iter(
+            call["reads"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|it| &details["texts"][it.as_u64().unwrap() as usize]),
+        )
+    };
+    assert_eq!(reads(4), ["a scan of all keys, which found 1 key", "k = 7"]);
+    assert_eq!(reads(6), ["a page of all keys, which found 1 key", "k = 7", "requires that k is present"]);
 }

@@ -1,5 +1,6 @@
 //! Where a call's time went, and the sentence for it.
 
+use dadtkv_core::tm::Unavailable;
 use dadtkv_core::{Awaited, Event, FenceCause, KeyRange, PartitionId, TmId};
 use dadtkv_report::Fact;
 use serde_json::{Value as Json, json};
@@ -157,4 +158,76 @@ fn a_vote_that_waits_while_the_lms_are_down_names_them() {
     assert!(
         sentences(&mut draft)[0].ends_with("while LM2 was frozen in slot 3 and LM3 was frozen in slot 3.")
     );
+}
+
+#[test]
+fn a_seal_that_ended_after_the_grant_is_not_blamed() {
+    let mut draft = lease_wait();
+    draft.fact(5, "TM2", Fact::Suspects("TM1".into())).seal(50, 201, FenceCause::Suspected);
+    let sentence = "TM2 waited 180 ms for B.k, which TM1 held, while TM2 suspected TM1 in slot 3.";
+    assert_eq!(sentences(&mut draft), [sentence]);
+    assert!(!draft.contents()["details"].to_string().contains("seal"));
+}
+
+#[test]
+fn a_split_is_one_band_and_one_cause() {
+    let split = || Fact::Split(vec![vec!["TM1".into(), "c".into()], vec!["TM2".into()]]);
+    let mut draft = lease_wait();
+    draft.fact(0, "", split()).fact(100, "", Fact::Slot(4)).fact(100, "", split()).fact(
+        202,
+        "",
+        Fact::Slot(5),
+    );
+    draft.fact(300, "", Fact::Slot(6)).fact(300, "", split()).fact(400, "", Fact::Lifted);
+    let cause = "the network was split into TM1 c | TM2 in slots 3 to 4";
+    assert_eq!(sentences(&mut draft), [format!("TM2 waited 180 ms for B.k, which TM1 held, while {cause}.")]);
+    draft.seal(50, 190, FenceCause::Silent);
+    assert_eq!(
+        sentences(&mut draft),
+        [format!("TM2 waited 180 ms for B.k: {cause}, and TM2 sealed the log of TM1.")]
+    );
+    let bands = draft.contents()["network"].as_array().unwrap().clone();
+    assert_eq!(
+        Json::from_iter(bands.iter().map(|it| json!([it["from"], it["until"]]))),
+        json!([[0.0, 202.0], [300.0, 400.0]])
+    );
+}
+
+#[test]
+fn contention_is_named_only_if_others_were_served_on_the_key() {
+    let told = |rivals: u64, key: &str| {
+        let mut draft = Draft::new();
+        draft.read(10, 300, &["B.j", "B.k"]).waits(10, "TM1", Awaited::Majority);
+        for rival in 0..rivals {
+            draft.client = format!("c{rival}");
+            draft.read(20 + rival, 30 + rival, &[key]);
+        }
+        sentences(&mut draft).concat()
+    };
+    assert_eq!(
+        told(23, "B.k"),
+        "TM1 waited 290 ms for a majority of TMs, while 23 other clients contended for B.k."
+    );
+    assert!([told(23, "B.other"), told(2, "B.k")].iter().all(|it| it.ends_with("probably slow.")));
+}
+
+#[test]
+fn a_wait_for_a_claim_is_not_blamed_on_a_tm() {
+    let mut draft = Draft::new();
+    let (id, trouble) = (draft.read(10, 300, &["B.k"]).id, Unavailable::Claimed.to_string());
+    draft.fact(11, "c", Fact::Retry { id, tm: "TM1".into(), trouble });
+    let sentence = "c waited 290 ms for an older open transaction, which had claimed one of its keys.";
+    assert_eq!(sentences(&mut draft), [sentence]);
+}
+
+#[test]
+fn a_history_alone_has_its_pauses_and_no_figures_on_leases() {
+    let mut draft = Draft::new();
+    draft.read(0, 904, &["k"]).read(1000, 1001, &["k"]);
+    assert!(draft.contents()["totals"].to_string().contains("lease moves"));
+    std::fs::remove_file(draft.folder.path().join("events.jsonl")).unwrap();
+    let sentence = "A transaction of c took 904 ms. None of its steps is recorded, so the cause is unknown.";
+    assert_eq!(sentences(&mut draft), [sentence]);
+    let totals = draft.contents()["totals"].to_string();
+    assert!(totals.contains("904 ms") && !totals.contains("lease") && !totals.contains("sealed"), "{totals}");
 }
