@@ -13,7 +13,7 @@ pub(super) enum Recorder {
         recording: Recording,
     },
     /// Keeps only the history, for a run of which only the verdict is wanted.
-    Memory(Box<History>),
+    Memory(History),
 }
 
 /// What a run has left in its folder.

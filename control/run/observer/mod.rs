@@ -50,7 +50,7 @@ impl<'a> Observer<'a> {
             scenario,
             settings,
             cast: settings.cast(scenario),
-            recorder: Recorder::Memory(Box::default()),
+            recorder: Recorder::Memory(Default::default()),
             narrator: None,
             faults: Faults::new(scenario.slot(0)),
             score: Score::new(scenario),

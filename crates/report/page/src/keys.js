@@ -17,7 +17,9 @@ export function showKeys(lanes, timeline) {
     const text = filter.value;
     const matches = (/** @type {Lane} */ { name }) =>
       exact.checked && text ? name === text : name.toLowerCase().includes(text.toLowerCase());
-    const matching = lanes.filter(matches).sort((one, other) => Number(other.name === text) - Number(one.name === text));
+    const matching = lanes
+      .filter(matches)
+      .sort((one, other) => Number(other.name === text) - Number(one.name === text));
     const pageCount = Math.ceil(matching.length / KEYS_PER_PAGE);
     page = wanted;
     const shown = matching.slice(page * KEYS_PER_PAGE, (page + 1) * KEYS_PER_PAGE);

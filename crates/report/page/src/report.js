@@ -134,7 +134,10 @@ function showLegends() {
 function showSlots() {
   const select = /** @type {HTMLSelectElement} */ (byId("slot"));
   select.hidden = report.slots.length === 0;
-  select.append(new Option("Zoom to slot…", ""), ...report.slots.map(([slot, at]) => new Option(`slot ${slot}`, `${at}`)));
+  select.append(
+    new Option("Zoom to slot…", ""),
+    ...report.slots.map(([slot, at]) => new Option(`slot ${slot}`, `${at}`)),
+  );
   select.addEventListener("change", () => select.value && timeline.zoomToSlotAt(Number(select.value)));
   view.follow(() => {
     if (Math.abs(Number(select.value) - view.from) > 0.001) select.value = "";

@@ -16,6 +16,10 @@ const PATIENCE = 90_000;
 
 export const HOSTILE_KEY = "</script><b>x";
 
+export const text = (page, selector) => page.locator(selector).innerText();
+export const lane = (page, name) => page.getByLabel(`Lane of ${name}`, { exact: true });
+export const range = async (page) => (await text(page, "#range")).match(/[\d.]+/g).map(Number);
+
 function isFree(port) {
   return new Promise((resolve) => {
     const server = createServer().once("error", () => resolve(false));

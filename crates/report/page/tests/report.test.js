@@ -1,13 +1,10 @@
 import assert from "node:assert/strict";
 import { appendFileSync, mkdirSync, statSync } from "node:fs";
 import { test } from "node:test";
-import { HOSTILE_KEY, open, Site } from "./harness.js";
+import { HOSTILE_KEY, lane, open, range, Site, text } from "./harness.js";
 
 const HEADER = `${JSON.stringify({ format: "dadtkv-history", version: 1 })}\n`;
 
-const text = (page, selector) => page.locator(selector).innerText();
-const lane = (page, name) => page.getByLabel(`Lane of ${name}`, { exact: true });
-const range = async (page) => (await text(page, "#range")).match(/[\d.]+/g).map(Number);
 const span = async (page) => range(page).then(([from, until]) => until - from);
 const picture = (page, name) => lane(page, name).evaluate((canvas) => canvas.toDataURL());
 
@@ -135,6 +132,20 @@ test("a bad verdict leads to the transactions at fault", async (t) => {
   assert.ok((await text(page, "#violations")).includes(HOSTILE_KEY));
   await page.getByRole("button", { name: /at 0.890/ }).click();
   assert.match(await text(page, "#details"), /violation: Stale read.*is absent.*line 4/s);
+  assertQuiet();
+});
+
+test("a history alone shows its pause and what a scan read, and no figures on leases", async (t) => {
+  const site = new Site(t);
+  const write = lines(1, 10, 20, { writes: [{ key: "k", value: 5 }] }, { outcome: "committed", version: 1, asOf: 0 });
+  const scanned = [["k", { value: 5, version: 1, writer: "1-1" }]];
+  const scan = lines(2, 30, 934, { scan: { start: "" } }, { outcome: "committed", scanned, asOf: 1 });
+  site.write("history.jsonl", HEADER + write + scan);
+  await site.control(0, "report", ".");
+  const { page, assertQuiet } = await open(t, site.reportIn("."));
+  assert.doesNotMatch(await text(page, "#totals"), /lease|sealed/);
+  await page.getByRole("button", { name: /took 904 ms/ }).click();
+  assert.match(await text(page, "#details"), /Reads\s+a scan of all keys, which found 1 key\s+k = 5/);
   assertQuiet();
 });
 
