@@ -10,10 +10,10 @@ pub(super) enum Recorder {
     Files {
         folder: PathBuf,
         history: Writer,
-        recording: Recording,
+        recording: Box<Recording>,
     },
     /// Keeps only the history, for a run of which only the verdict is wanted.
-    Memory(History),
+    Memory(Box<History>),
 }
 
 /// What a run has left in its folder.
@@ -29,7 +29,7 @@ fn cannot_write(folder: &Path) -> String {
 
 impl Recorder {
     pub(super) fn create(folder: &Path, cast: &Cast) -> anyhow::Result<Self> {
-        let recording = Recording::create(folder, cast)?;
+        let recording = Box::new(Recording::create(folder, cast)?);
         let history = Writer::create(folder.join(HISTORY_FILE)).with_context(|| cannot_write(folder))?;
         Ok(Recorder::Files { folder: folder.to_owned(), history, recording })
     }
