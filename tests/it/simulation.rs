@@ -84,3 +84,18 @@ async fn once_a_stall_is_over_the_commits_that_stood_in_line_hold_up_no_others()
         slow.iter().map(|call| time(call, "until")).reduce(f64::min).expect("the crash stalls the commits");
     assert_eq!(json!(Vec::from_iter(slow.iter().filter(|call| time(call, "from") >= stall_end))), json!([]));
 }
+
+#[tokio::test]
+async fn a_read_of_many_keys_gets_through_commits_that_keep_overtaking_it() {
+    let (site, mut lines) = (Site::partitioned(2, 3, 1), String::new());
+    for n in 0..12 {
+        site.write(&format!("{n}.txt"), &format!("T (\"A.{n}\",\"B.{n}\") (<\"A.{n}\",1>,<\"B.{n}\",1>)\n"));
+        lines += &format!("P c{n} C {n}.txt\nP d{n} C {n}.txt\n");
+    }
+    let keys = Vec::from_iter((0..12).map(|n| format!("\"B.{n}\""))).join(",");
+    site.write("wide.txt", &format!("AT 2\nT ({keys}) ()\nLOOP\n"));
+    site.configure(&format!("{lines}P wide C wide.txt\nS 2\nD 300\nE 2 commits wide = 1\n"));
+    for seed in 0..3 {
+        site.control(&format!("run configuration.txt --simulate --seed {seed} --out {seed}")).await.exits(0);
+    }
+}
