@@ -40,6 +40,9 @@ async fn the_commands_of_the_manual_work_as_typed() {
         })
         .await;
     }
-    // The manual ends by reading, from a restored cluster, the key that it wrote first.
-    assert!(site.read(&format!("host-{SWITCH}.log")).ends_with("\n100\n"));
+    // The manual ends by reading, from a restored cluster, the key that it wrote first. That cluster runs in the
+    // background, and may announce itself before the read or after it.
+    let log = site.read(&format!("host-{SWITCH}.log"));
+    let mut after_restore = log.lines().skip_while(|line| !line.contains("restored from"));
+    assert!(after_restore.any(|line| line == "100"), "{log}");
 }
