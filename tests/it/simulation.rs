@@ -94,7 +94,7 @@ async fn a_read_of_many_keys_gets_through_commits_that_keep_overtaking_it() {
     }
     let keys = Vec::from_iter((0..12).map(|n| format!("\"B.{n}\""))).join(",");
     site.write("wide.txt", &format!("AT 2\nT ({keys}) ()\nLOOP\n"));
-    site.configure(&format!("{lines}P wide C wide.txt\nS 2\nD 300\nE 2 commits wide = 1\n"));
+    site.configure(&format!("{lines}P wide C wide.txt\nS 3\nD 300\nE 2 commits wide = 1\n"));
     for seed in 0..3 {
         site.control(&format!("run configuration.txt --simulate --seed {seed} --out {seed}")).await.exits(0);
     }
