@@ -124,7 +124,15 @@ impl TransactionManager {
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
-        Some(match self.node_mut().poll_settled_output()? {
+        // Tracing gave no event for the votes and the end of a two-phase commit.
+        let is_later = |output: &output::Output| {
+            matches!(
+                output,
+                output::Output::Event(Event::Voted { .. } | Event::Decided { .. } | Event::Abandoned { .. })
+            )
+        };
+        let mut outputs = std::iter::from_fn(|| self.node_mut().poll_settled_output());
+        Some(match outputs.find(|output| !is_later(output))? {
             output::Output::ToTm(to, message) => Output::ToTm(to, Frozen::of_current(&message)),
             output::Output::ToLm(to, call) => Output::ToLm(to, Frozen::of_current(&call)),
             output::Output::Write(record) => Output::Write(Frozen::of_current(&record)),
