@@ -25,7 +25,6 @@ async fn metrics_count_what_happens() {
         ("TM1", "dadtkv_aborts_total", 1),
         ("TM1", "dadtkv_transaction_seconds_count", 21),
         ("TM1", "dadtkv_peer_messages_total", 20),
-        ("TM1", "dadtkv_flush_seconds_count", 20),
         ("TM1", "dadtkv_lease_moves_total", 1),
         ("TM2", "dadtkv_keys", 1),
         ("TM2", "dadtkv_store_bytes", 1),
@@ -37,6 +36,9 @@ async fn metrics_count_what_happens() {
     for (name, series, least) in least.into_iter().chain(memory) {
         until(series, async || cluster.metric(name, series).await >= f64::from(least)).await;
     }
+    // Each commit has taken a flush at two of the TMs. The third, even if it is the writer, may have put two in one.
+    let flushes = async |name| cluster.metric(name, "dadtkv_flush_seconds_count").await;
+    assert!(flushes("TM1").await + flushes("TM2").await + flushes("TM3").await >= 40.0);
     cluster.kill("TM1");
     commit(&cluster.client_at("TM2"), swap("k", 0)).await;
     let seals = async |name| cluster.metric(name, "dadtkv_seals_total").await;
