@@ -12,6 +12,7 @@ mod console;
 mod demo;
 mod explore;
 mod live;
+mod lock;
 mod logging;
 mod member;
 mod node;
@@ -66,6 +67,10 @@ enum Command {
     Delete(access::Delete),
     /// List keys and their values in order, from one snapshot
     Scan(access::Scan),
+    /// Print the changes of some keys as they commit, until interrupted
+    Watch(access::Watch),
+    /// Run a command while holding a lock, and stop it if the lock is lost
+    Lock(lock::Arguments),
     /// Read and write keys a line at a time, with transactions
     Shell(shell::Arguments),
     /// Deposit, withdraw and see balances, in transactions
@@ -116,6 +121,8 @@ async fn main() -> ExitCode {
         Command::Add(arguments) => access::add(arguments).await,
         Command::Delete(arguments) => access::delete(arguments).await,
         Command::Scan(arguments) => access::scan(arguments).await,
+        Command::Watch(arguments) => access::watch(arguments).await,
+        Command::Lock(arguments) => lock::main(arguments).await,
         Command::Shell(arguments) => shell::main(arguments).await,
         Command::Bank(arguments) => bank::main(arguments).await,
         Command::Status(arguments) => status::main(arguments).await,

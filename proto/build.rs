@@ -5,8 +5,25 @@
 const RELEASED_FIELDS: [(&str, usize); 4] = [("BadStamp", 3), ("Call", 2), ("Answer", 3), ("TmStatus", 12)];
 
 /// The messages whose structs can gain fields.
-const UNRELEASED: [&str; 8] =
-    ["ServerInfo", "ExecuteRequest", "ExecuteResponse", "Bounds", "Query", "ReadSet", "Page", "ListRequest"];
+const UNRELEASED: [&str; 17] = [
+    "ServerInfo",
+    "ExecuteRequest",
+    "ExecuteResponse",
+    "Bounds",
+    "Query",
+    "ReadSet",
+    "Page",
+    "ListRequest",
+    "ListResponse",
+    "Expiry",
+    "Lifetime",
+    "WatchRequest",
+    "WatchResponse",
+    "Commit",
+    "WatchCommand",
+    "WatchAnswer",
+    "WatchEnd",
+];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let files = ["public/dadtkv.proto", "public/admin.proto", "internal/peer.proto"];

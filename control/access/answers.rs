@@ -3,11 +3,15 @@
 use std::ops::ControlFlow;
 use std::process::ExitCode;
 
-use dadtkv_client::{AbortCause, Condition, Error, Item, Key, Projection, Value, Version};
+use dadtkv_client::{
+    AbortCause, Condition, Cursor, Error, Item, Key, KeyChange, KeyLifetime, Projection, Value, Version,
+    WatchEvent,
+};
 use dadtkv_history::JsonValue;
 use serde::Serialize;
 use serde_json::json;
 
+use super::ttl;
 use crate::output::{self, Printer};
 use crate::{BAD_INPUT, spelling};
 
@@ -20,13 +24,58 @@ pub(crate) struct Entry {
     pub(crate) value: Option<Value>,
     /// Interactive transactions show no versions.
     pub(crate) version: Option<Version>,
+    /// When the key expires, if it does and that was asked for.
+    pub(crate) lifetime: Option<KeyLifetime>,
 }
 
 impl Entry {
+    pub(crate) fn new(key: Key, value: Option<Value>) -> Self {
+        Entry { key, value, version: None, lifetime: None }
+    }
+
     pub(super) fn stored(key: Key, item: Option<Item>) -> Self {
         let (value, version) = item.map(|item| (item.value, item.version)).unzip();
-        Entry { key, value, version }
+        Entry { version, ..Entry::new(key, value) }
     }
+
+    pub(super) fn lifetime_text(&self) -> Option<String> {
+        let KeyLifetime { lifetime, time_left, .. } = self.lifetime.as_ref()?;
+        match lifetime.session() {
+            Some(session) => Some(format!("expires with the session {}", spelling::key(session))),
+            None => time_left.map(|left| format!("expires in {}", ttl::spell(left))),
+        }
+    }
+
+    fn json(&self) -> EntryJson<'_> {
+        let Entry { key, value, version, lifetime } = self;
+        let ttl_ms = lifetime.as_ref().and_then(|it| it.time_left).map(|left| left.as_millis() as u64);
+        let session = lifetime.as_ref().and_then(|it| it.lifetime.session());
+        EntryJson { key, value: value.clone().map(JsonValue), version: *version, ttl_ms, session }
+    }
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct EntryJson<'a> {
+    key: &'a Key,
+    value: Option<JsonValue>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    version: Option<Version>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ttl_ms: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    session: Option<&'a Key>,
+}
+
+#[derive(Serialize)]
+struct EventJson<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cursor: Option<String>,
+    changes: Vec<EntryJson<'a>>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    initial: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    expired: bool,
 }
 
 /// Why a command did not do its work.
@@ -39,6 +88,8 @@ pub(crate) enum Failure {
     Aborted(String),
     /// The command may have taken effect, or may still.
     Unknown(String),
+    /// A watch cannot go on.
+    WatchEnded(String),
 }
 
 impl Failure {
@@ -54,9 +105,16 @@ impl Failure {
         if error.may_have_run() { Failure::Unknown(error.to_string()) } else { Self::with_no_effect(error) }
     }
 
+    pub(super) fn of_watch(error: Error) -> Self {
+        match Self::with_no_effect(error) {
+            Failure::Aborted(cause) => Failure::WatchEnded(cause),
+            failure => failure,
+        }
+    }
+
     pub(crate) fn exit_status(&self) -> u8 {
         match self {
-            Failure::Condition(_) | Failure::Aborted(_) => 1,
+            Failure::Condition(_) | Failure::Aborted(_) | Failure::WatchEnded(_) => 1,
             Failure::Mistake(_) => BAD_INPUT,
             Failure::Unknown(_) => UNKNOWN_OUTCOME,
         }
@@ -90,23 +148,44 @@ impl Answers {
         self.printer.line(output::json(&object)?).await
     }
 
-    pub(crate) async fn entry(&mut self, Entry { key, value, version }: &Entry) -> anyhow::Result<()> {
-        #[derive(Serialize)]
-        struct EntryJson<'a> {
-            key: &'a Key,
-            value: Option<JsonValue>,
-            #[serde(skip_serializing_if = "Option::is_none")]
-            version: &'a Option<Version>,
-        }
-
-        let line = match value {
-            _ if self.is_json => {
-                output::json(&EntryJson { key, value: value.clone().map(JsonValue), version })?
+    pub(crate) async fn entry(&mut self, entry @ Entry { key, value, .. }: &Entry) -> anyhow::Result<()> {
+        let line = match (value, entry.lifetime_text()) {
+            _ if self.is_json => output::json(&entry.json())?,
+            (Some(value), None) => format!("{} = {}", spelling::key(key), spelling::value(value)),
+            (Some(value), Some(remark)) => {
+                format!("{} = {} ({remark})", spelling::key(key), spelling::value(value))
             }
-            Some(value) => format!("{} = {}", spelling::key(key), spelling::value(value)),
-            None => format!("{} is absent", spelling::key(key)),
+            (None, _) => format!("{} is absent", spelling::key(key)),
         };
         self.printer.line(line).await
+    }
+
+    /// Prints an event of a watch: one line of JSON, or a line of text for each change.
+    pub(super) async fn event(&mut self, event: &WatchEvent) -> anyhow::Result<()> {
+        let entry = |it: &KeyChange| Entry {
+            version: Some(it.version),
+            ..Entry::new(it.key.clone(), it.value.clone())
+        };
+        let (entries, initial, expired) =
+            (Vec::from_iter(event.changes.iter().map(entry)), event.is_initial, event.is_expiry);
+        if self.is_json {
+            let (cursor, changes) =
+                (event.cursor.as_ref().map(Cursor::to_string), entries.iter().map(Entry::json).collect());
+            return self.json(EventJson { cursor, changes, initial, expired }).await;
+        }
+        for entry in &entries {
+            let verb = if expired { "has expired" } else { "is deleted" };
+            match entry.value {
+                Some(_) => self.entry(entry).await?,
+                None => self.printer.line(format!("{} {verb}", spelling::key(&entry.key))).await?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the answers are text, and somebody still reads them.
+    pub(super) fn is_for_people(&self) -> bool {
+        !self.is_json && self.printer.is_heard()
     }
 
     /// Prints what `next` gives until it ends or nobody reads on. Returns how many.
@@ -151,7 +230,7 @@ impl Answers {
 
     /// Prints the commit of an add, with the sum that it left.
     pub(super) async fn sum(&mut self, entry: &Entry) -> anyhow::Result<()> {
-        let Entry { key, value, version } = entry;
+        let Entry { key, value, version, .. } = entry;
         match self.is_json {
             true => self.json(json!({"outcome": "committed", "key": key, "value": value.clone().map(JsonValue), "version": version})).await,
             false => self.entry(entry).await,
@@ -181,7 +260,9 @@ impl Answers {
     /// Says why on standard error, and as JSON too if that is wanted.
     pub(crate) async fn failure(&mut self, failure: &Failure) -> anyhow::Result<()> {
         let (message, object) = match failure {
-            Failure::Mistake(cause) => (format!("error: {cause}"), json!({"error": cause})),
+            Failure::Mistake(cause) | Failure::WatchEnded(cause) => {
+                (format!("error: {cause}"), json!({"error": cause}))
+            }
             Failure::Condition(condition) => {
                 let (cause, failed) =
                     (format!("the condition that {condition} failed"), condition.to_string());

@@ -1,8 +1,10 @@
-//! `control get`, `put`, `add`, `delete` and `scan`: one transaction each.
+//! `control get`, `put`, `add`, `delete` and `scan`, which are one transaction each, and `control watch`.
 
 mod answers;
 mod operands;
 pub(crate) mod ranges;
+mod ttl;
+mod watch;
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
@@ -12,10 +14,12 @@ use std::process::ExitCode;
 
 pub(crate) use answers::{Answers, Entry, Failure};
 use clap::ArgGroup;
-use dadtkv_client::{AbortCause, Client, Item, Key, Options, Outcome, Transaction, Value, Version};
+use dadtkv_client::{AbortCause, Client, Expiry, Item, Key, Options, Outcome, Transaction, Value, Version};
 use operands::{Conditions, Kind};
 use ranges::Ends;
 pub(crate) use ranges::{Scan, scan};
+pub(crate) use ttl::Ttl;
+pub(crate) use watch::{Following, Watch, follow, watch};
 
 use crate::target::ClientArguments;
 use crate::{BadArguments, output, spelling};
@@ -43,6 +47,9 @@ pub(crate) struct Put {
     /// Take the value from this file. It is bytes, unless --integer is given
     #[arg(long, conflicts_with = "value")]
     file: Option<PathBuf>,
+    /// Have the key expire after this time, such as 500ms, 10s or 7d. Without it, the key stays for good
+    #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
+    ttl: Option<Ttl>,
     #[command(flatten)]
     kind: Kind,
     #[command(flatten)]
@@ -61,6 +68,9 @@ pub(crate) struct Add {
     amount: i64,
     #[command(flatten)]
     bounds: Bounds,
+    /// Have the key expire after this time, such as 500ms, 10s or 7d. Without it, the key keeps its lifetime
+    #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
+    ttl: Option<Ttl>,
     #[command(flatten)]
     access: Access,
 }
@@ -148,8 +158,13 @@ pub(crate) async fn transact(
 }
 
 pub(crate) async fn read(client: &Client, key: Key) -> Result<Entry, Failure> {
-    let (mut reads, _) = transact(client, &Transaction::new().read(&key)).await?;
-    Ok(Entry::stored(key, reads.pop().flatten()))
+    let (item, lifetime) = client.get_with_lifetime(&key).await.map_err(Failure::with_no_effect)?.unzip();
+    Ok(Entry { lifetime: lifetime.flatten(), ..Entry::stored(key, item) })
+}
+
+/// Gives the latest write of `transaction` a time to live, if there is one.
+pub(crate) fn with_ttl(transaction: Transaction, ttl: Option<Ttl>) -> Transaction {
+    ttl.into_iter().fold(transaction, |transaction, Ttl(ttl)| transaction.expiring(Expiry::After(ttl)))
 }
 
 pub(crate) async fn get(Get { key, raw, access }: Get) -> anyhow::Result<ExitCode> {
@@ -169,6 +184,9 @@ pub(crate) async fn get(Get { key, raw, access }: Get) -> anyhow::Result<ExitCod
         output::note(format_args!("{} is absent", spelling::key(&entry.key)));
         return Ok(ExitCode::FAILURE);
     }
+    if let Some(remark) = entry.lifetime_text().filter(|_| !access.json && !raw) {
+        output::note(remark);
+    }
     Ok(success)
 }
 
@@ -186,39 +204,42 @@ fn write_raw(value: &Value) -> anyhow::Result<()> {
     output::write(&bytes).map(drop)
 }
 
-pub(crate) async fn put(Put { key, value, file, kind, conditions, access }: Put) -> anyhow::Result<ExitCode> {
+pub(crate) async fn put(
+    Put { key, value, file, ttl, kind, conditions, access }: Put,
+) -> anyhow::Result<ExitCode> {
     let transaction = conditions.on(&key, kind)?;
     let value = match value.filter(|word| word != "-") {
         Some(word) => kind.of_word(&word)?,
         None => kind.of_file(file.as_deref().unwrap_or(Path::new("-")))?,
     };
-    change(&access, &transaction.write(key, value)).await
+    change(&access, &with_ttl(transaction.write(key, value), ttl)).await
 }
 
-pub(crate) async fn add(Add { key, amount, bounds, access }: Add) -> anyhow::Result<ExitCode> {
+pub(crate) async fn add(Add { key, amount, bounds, ttl, access }: Add) -> anyhow::Result<ExitCode> {
     let bounds = bounds.check().map_err(BadArguments)?;
     let (client, mut answers) = access.open(Options::default()).await?;
-    let added = add_now(&client, key.into(), amount, bounds).await;
+    let added = add_now(&client, key.into(), amount, bounds, ttl).await;
     if let Ok(entry) = &added {
         answers.sum(entry).await?;
     }
     answers.finish(added.map(drop)).await
 }
 
-/// Adds in one call, and returns the sum. Without bounds, that works at every format level.
+/// Adds in one call, and returns the sum. With no bounds and no time to live, that works at every format level.
 pub(crate) async fn add_now(
     client: &Client,
     key: Key,
     amount: i64,
     bounds: Bounds,
+    ttl: Option<Ttl>,
 ) -> Result<Entry, Failure> {
     let transaction = match bounds.min.or(bounds.max) {
         Some(_) => Transaction::new().read(&key).add_within(&key, amount, bounds.sums()),
         None => Transaction::new().read(&key).add(&key, amount),
     };
-    let (mut reads, version) = transact(client, &transaction).await?;
+    let (mut reads, version) = transact(client, &with_ttl(transaction, ttl)).await?;
     let value = bounds.sum(&key, reads.pop().flatten().map(|item| item.value).as_ref(), amount)?;
-    Ok(Entry { key, value: Some(value), version })
+    Ok(Entry { version, ..Entry::new(key, Some(value)) })
 }
 
 pub(crate) async fn delete(

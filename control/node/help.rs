@@ -11,6 +11,8 @@ connection_limit The most connections that the server keeps.
 connections_evicted_total Connections that the server closed to stay within its limit.
 epochs_total Decided batches of lease requests.
 evicted_snapshots_total Snapshots that this TM dropped to stay within its memory.
+expired_keys_total Keys that this TM deleted because they had expired.
+expiring_keys Keys in the store that have a deadline or a session.
 flush_seconds The time that disk syncs take.
 format_level The cluster's format level, as far as the server knows.
 keys Keys in the store.
@@ -24,11 +26,15 @@ refusals_total Answers that sent a client of this TM to another TM.
 replica_lag_entries Entries that this TM knows of and has not applied.
 resident_bytes The server's resident memory.
 seals_total Logs that this TM has had sealed.
+sessions Sessions in the store.
 stalled_clients_total Clients that this TM disconnected because they had stalled.
 store_bytes The estimated memory of the store.
 store_limit_bytes The size of the store past which this TM takes only reads and deletes.
 supported_format_level The highest format level that the server supports.
 transaction_seconds The time that transactions take to commit or abort.
+watch_history_bytes The estimated memory of the changes that this TM keeps for watches.
+watch_lag_milliseconds How long the watch that is furthest behind at this TM has been behind.
+watchers Watches that are open at this TM.
 ";
 
 fn entries() -> impl Iterator<Item = (String, &'static str)> {

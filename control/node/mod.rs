@@ -50,6 +50,9 @@ pub(crate) struct Arguments {
     /// For a transaction manager, how many bytes of log are worth a checkpoint
     #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(u32).range(1..))]
     checkpoint_bytes: Option<u32>,
+    /// For a transaction manager, how much of the latest changes it keeps for watches to resume from [default: 32MiB]
+    #[arg(long, value_name = "BYTES")]
+    watch_history_bytes: Option<ByteSize>,
     /// Serve Prometheus metrics at this address, such as 127.0.0.1:9100
     #[arg(long, value_name = "ADDRESS")]
     metrics: Option<SocketAddr>,
@@ -191,6 +194,9 @@ impl Arguments {
             self.max_store_bytes.map_or_else(|| memory::total_bytes() / 4, |size| size.as_u64());
         options.limits.store_bytes = usize::try_from(store_bytes).unwrap_or(usize::MAX);
         metrics::gauge!("dadtkv_store_limit_bytes").set(store_bytes as f64);
+        if let Some(size) = self.watch_history_bytes {
+            options.watch_history_bytes = usize::try_from(size.as_u64()).unwrap_or(usize::MAX);
+        }
         if let Some(checkpoint_bytes) = self.checkpoint_bytes.map(|bytes| bytes as usize) {
             options.limits.checkpoint_bytes = checkpoint_bytes;
             options.limits.retained_bytes = checkpoint_bytes / 2;

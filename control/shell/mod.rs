@@ -9,10 +9,10 @@ use std::io::{self, IsTerminal};
 use std::ops::ControlFlow;
 use std::process::ExitCode;
 
-use dadtkv_client::{Change, Client, Error, Interactive, Key, Projection, Query, Transaction};
+use dadtkv_client::{Change, Client, Error, Expiry, Interactive, Key, Projection, Query, Transaction, Value};
 use syntax::{Command, Line};
 
-use crate::access::{self, Access, Answers, Bounds, Entry, Failure, ranges};
+use crate::access::{self, Access, Answers, Bounds, Entry, Failure, Ttl, ranges};
 use crate::console::{self, Session, Source};
 use crate::output;
 
@@ -92,21 +92,25 @@ impl Shell {
             (Command::Get(key), State::Outside) => access::read(&self.client, key).await.map(Done::Entry),
             (Command::Get(key), State::Open(transaction)) => {
                 let value = transaction.get(&key).await.map_err(Failure::with_no_effect);
-                value.map(|value| Done::Entry(Entry { key, value, version: None }))
+                value.map(|value| Done::Entry(Entry::new(key, value)))
             }
-            (Command::Write(key, value), State::Outside) => {
+            (Command::Write(key, value, ttl), State::Outside) => {
                 let transaction = Transaction::new().change(key, value.map_or(Change::Delete, Change::Put));
-                access::transact(&self.client, &transaction).await.map(|_| Done::Outcome("committed"))
+                access::transact(&self.client, &access::with_ttl(transaction, ttl))
+                    .await
+                    .map(|_| Done::Outcome("committed"))
             }
-            (Command::Write(key, Some(value)), State::Open(transaction)) => {
-                pending(transaction.put(key, value).await)
+            (Command::Write(key, Some(value), ttl), State::Open(transaction)) => {
+                pending(put_in(&transaction, key, value, ttl).await)
             }
-            (Command::Write(key, None), State::Open(transaction)) => pending(transaction.delete(key).await),
-            (Command::Add(key, amount, bounds), State::Outside) => {
-                access::add_now(&self.client, key, amount, bounds).await.map(Done::Entry)
+            (Command::Write(key, None, _), State::Open(transaction)) => {
+                pending(transaction.delete(key).await)
             }
-            (Command::Add(key, amount, bounds), State::Open(transaction)) => {
-                add_in(&transaction, key, amount, bounds).await
+            (Command::Add(key, amount, bounds, ttl), State::Outside) => {
+                access::add_now(&self.client, key, amount, bounds, ttl).await.map(Done::Entry)
+            }
+            (Command::Add(key, amount, bounds, ttl), State::Open(transaction)) => {
+                add_in(&transaction, key, amount, bounds, ttl).await
             }
             (Command::DeleteRange(range), State::Outside) => {
                 ranges::delete(&self.client, range, &mut self.answers).await?.map(|()| Done::Answered)
@@ -114,6 +118,12 @@ impl Shell {
             (Command::DeleteRange(range), State::Open(transaction)) => {
                 pending(transaction.delete_range(range).await)
             }
+            (Command::Watch(range, following), State::Outside) => {
+                access::follow(&self.client, range, following, &mut self.answers)
+                    .await?
+                    .map(|()| Done::Answered)
+            }
+            (Command::Watch(..), State::Open(_)) => mistake("a watch cannot be part of a transaction"),
             (Command::Scan(query), State::Outside) => {
                 ranges::list(&self.client, query, &mut self.answers).await?.map(Done::Listed)
             }
@@ -137,7 +147,7 @@ impl Shell {
             Ok(scan) => scan,
             Err(error) => return Ok(Err(Failure::with_no_effect(error))),
         };
-        let entry = |(key, value)| Entry { key, value: Some(value), version: None };
+        let entry = |(key, value)| Entry::new(key, Some(value));
         self.answers.entries(async || Ok(scan.next().await?.map(entry)), projection).await
     }
 }
@@ -146,11 +156,24 @@ fn pending(written: Result<(), Error>) -> Result<Done, Failure> {
     written.map(|()| Done::Outcome("pending")).map_err(Failure::with_no_effect)
 }
 
-async fn add_in(transaction: &Interactive, key: Key, amount: i64, bounds: Bounds) -> Result<Done, Failure> {
+async fn put_in(transaction: &Interactive, key: Key, value: Value, ttl: Option<Ttl>) -> Result<(), Error> {
+    match ttl {
+        Some(Ttl(ttl)) => transaction.put_expiring(key, value, Expiry::After(ttl)).await,
+        None => transaction.put(key, value).await,
+    }
+}
+
+async fn add_in(
+    transaction: &Interactive,
+    key: Key,
+    amount: i64,
+    bounds: Bounds,
+    ttl: Option<Ttl>,
+) -> Result<Done, Failure> {
     let before = transaction.get(&key).await.map_err(Failure::with_no_effect)?;
     let value = bounds.sum(&key, before.as_ref(), amount)?;
-    transaction.put(&key, value.clone()).await.map_err(Failure::with_no_effect)?;
-    Ok(Done::Entry(Entry { key, value: Some(value), version: None }))
+    put_in(transaction, key.clone(), value.clone(), ttl).await.map_err(Failure::with_no_effect)?;
+    Ok(Done::Entry(Entry::new(key, Some(value))))
 }
 
 impl Session for Shell {

@@ -1,20 +1,21 @@
 //! The shell's commands.
 
-use dadtkv_client::{Key, KeyRange, Query, Value};
+use dadtkv_client::{Cursor, Key, KeyRange, Query, Value};
 
-use crate::access::Bounds;
 use crate::access::ranges::{Listing, between};
+use crate::access::{Bounds, Following, Ttl};
 use crate::output;
 use crate::spelling::{self, Word, excerpt};
 
 /// Each command's form, and what it does.
-const FORMS: [(&str, &str); 11] = [
+const FORMS: [(&str, &str); 12] = [
     ("get KEY", "show what a key holds"),
     ("put KEY VALUE", "give a key a value"),
     ("add KEY AMOUNT", "add to an integer; an absent key counts as 0"),
     ("delete KEY", "make a key absent"),
     ("scan [PREFIX [LIMIT]]", "list the keys that start with a prefix, or all"),
     ("range FROM [TO [LIMIT]]", "list the keys from one up to another, which is left out"),
+    ("watch [PREFIX]", "show the changes under a prefix as they commit, until Ctrl-C"),
     ("begin", "open a transaction; outside one, each command commits by itself"),
     ("commit", "make its writes take effect, all at once"),
     ("abort", "end it with no effect; so does Ctrl-C"),
@@ -22,7 +23,8 @@ const FORMS: [(&str, &str); 11] = [
     ("exit", "leave, aborting an open transaction; so does Ctrl-D"),
 ];
 
-const OPTIONS: &str = "Options come last. add takes --min N and --max N.
+const OPTIONS: &str = "Options come last. put and add take --ttl TIME, and add takes --min N and --max N.
+watch PREFIX takes --initial, --after CURSOR and --limit N.
 scan PREFIX and range FROM TO take --limit N, --reverse, --after KEY, --keys-only and --count.
 In place of its key, delete takes --prefix PREFIX, or --from KEY and --to KEY.";
 
@@ -38,8 +40,9 @@ pub(super) fn help() -> String {
 pub(super) enum Command {
     Get(Key),
     /// `None` is a deletion.
-    Write(Key, Option<Value>),
-    Add(Key, i64, Bounds),
+    Write(Key, Option<Value>, Option<Ttl>),
+    Add(Key, i64, Bounds, Option<Ttl>),
+    Watch(KeyRange, Following),
     DeleteRange(KeyRange),
     Scan(Query),
     Begin,
@@ -64,11 +67,16 @@ pub(super) fn parse(line: &str) -> Result<Line, String> {
     let verb_text = String::from_utf8_lossy(&verb.bytes).to_ascii_lowercase();
     Ok(Line::Command(match (verb_text.as_str(), operands) {
         ("get", [name]) => Command::Get(key(name)?),
-        ("put", [name, word]) => Command::Write(key(name)?, Some(value(word)?)),
-        ("add", [name, word, rest @ ..]) if are_options(rest) => {
-            Command::Add(operand(name)?, spelling::integer(&word.bytes)?, bounds(rest)?)
+        ("put", [name, word, rest @ ..]) if are_options(rest) => {
+            Command::Write(key(name)?, Some(value(word)?), write_options(rest, None)?)
         }
-        ("delete", [name]) => Command::Write(operand(name)?, None),
+        ("add", [name, word, rest @ ..]) if are_options(rest) => {
+            let (key, amount, mut bounds) =
+                (operand(name)?, spelling::integer(&word.bytes)?, Bounds::default());
+            let ttl = write_options(rest, Some(&mut bounds))?;
+            Command::Add(key, amount, bounds.check()?, ttl)
+        }
+        ("delete", [name]) => Command::Write(operand(name)?, None, None),
         ("delete", rest @ [_, ..]) if are_options(rest) => Command::DeleteRange(deleted_range(rest)?),
         ("scan", []) => Command::Scan(Query::forward(KeyRange::all())),
         ("scan", [prefix, rest @ ..]) if are_options(rest) || are_options(&rest[1..]) => {
@@ -77,6 +85,10 @@ pub(super) fn parse(line: &str) -> Result<Line, String> {
         ("range", [from]) => Command::Scan(Query::forward(KeyRange::starting_at(operand(from)?))),
         ("range", [from, to, rest @ ..]) if are_options(rest) || are_options(&rest[1..]) => {
             Command::Scan(query(between(operand(from)?, Some(operand(to)?)), rest)?)
+        }
+        ("watch", []) => Command::Watch(KeyRange::all(), Following::default()),
+        ("watch", [prefix, rest @ ..]) if are_options(rest) => {
+            Command::Watch(KeyRange::prefix(operand(prefix)?), following(rest)?)
         }
         ("begin", []) => Command::Begin,
         ("commit", []) => Command::Commit,
@@ -126,17 +138,39 @@ fn read_options<'a>(
     Ok(())
 }
 
-fn bounds(words: &[Word]) -> Result<Bounds, String> {
-    let mut bounds = Bounds::default();
+/// Reads the options of a put, or of an add, which has `bounds`.
+fn write_options(words: &[Word], mut bounds: Option<&mut Bounds>) -> Result<Option<Ttl>, String> {
+    let mut ttl = None;
     read_options(words, |name, operand| {
-        match name {
-            b"--min" => bounds.min = Some(spelling::integer(&operand()?.bytes)?),
-            b"--max" => bounds.max = Some(spelling::integer(&operand()?.bytes)?),
+        match (name, &mut bounds) {
+            (b"--ttl", _) => ttl = Some(String::from_utf8_lossy(&operand()?.bytes).parse()?),
+            (b"--min", Some(bounds)) => bounds.min = Some(spelling::integer(&operand()?.bytes)?),
+            (b"--max", Some(bounds)) => bounds.max = Some(spelling::integer(&operand()?.bytes)?),
             _ => return Ok(false),
         }
         Ok(true)
     })?;
-    bounds.check()
+    Ok(ttl)
+}
+
+fn following(words: &[Word]) -> Result<Following, String> {
+    let mut following = Following::default();
+    read_options(words, |name, operand| {
+        match name {
+            b"--initial" => following.initial = true,
+            b"--after" => {
+                let cursor = String::from_utf8_lossy(&operand()?.bytes).parse::<Cursor>();
+                following.after = Some(cursor.map_err(|cause| cause.to_string())?);
+            }
+            b"--limit" => following.limit = limit(Some(operand()?))?,
+            _ => return Ok(false),
+        }
+        Ok(true)
+    })?;
+    match following.initial && following.after.is_some() {
+        true => Err("--initial cannot go with --after".to_owned()),
+        false => Ok(following),
+    }
 }
 
 fn deleted_range(words: &[Word]) -> Result<KeyRange, String> {

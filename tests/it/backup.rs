@@ -62,14 +62,40 @@ async fn a_backup_taken_during_transfers_has_their_sum_in_a_cluster_of_another_s
 }
 
 #[tokio::test]
+async fn versions_after_a_restore_are_above_those_given_after_the_backup() {
+    let version = async |cluster: &Cluster, key| {
+        cluster.control(&format!("get {key} --json")).await.exits(0).json()["version"].as_u64().unwrap()
+    };
+    let mut source = backed_up().await;
+    // The second round restores a cluster that was itself restored.
+    for _ in 0..2 {
+        for value in 0..20 {
+            commit(&source.client_at("TM1"), swap("k", value)).await;
+        }
+        let (last, target) =
+            (version(&source, "k").await, Cluster::at(Site::partitioned(2, 1, 1), "").started().await);
+        fs::copy(source.path("file"), target.path("file")).unwrap();
+        target.control("restore file").await.exits(0);
+        for key in ["A.new", "B.new"] {
+            target.control(&format!("put {key} 1")).await.exits(0);
+        }
+        for key in ["k", "bytes", "A.new", "B.new"] {
+            assert!(version(&target, key).await > last, "{key}");
+        }
+        source = target;
+    }
+}
+
+#[tokio::test]
 async fn a_bad_file_and_a_cluster_with_data_are_refused_before_anything_changes() {
     let (source, target) = (backed_up().await, Cluster::found(1, 1).await);
     let whole = fs::read(source.path("file")).unwrap();
-    let changed = |place: usize| [&whole[..place], &[whole[place] + 1], &whole[place + 1..]].concat();
+    let changed =
+        |place: usize| [&whole[..place], &[whole[place].wrapping_add(2)], &whole[place + 1..]].concat();
     let files = [
         (whole[..whole.len() - 1].to_vec(), "cut short"),
         (changed(whole.len() - 1), "damaged"),
-        (changed(8), "format version 2"),
+        (changed(8), "format version 3"),
         (changed(0), "not a backup"),
     ];
     for (bytes, cause) in files {

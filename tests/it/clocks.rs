@@ -7,7 +7,7 @@ use dadtkv_client::{Client, Error, Transaction, TransactionId};
 use futures_util::future::join_all;
 use rustix::process::Signal;
 
-use crate::harness::{BRIEFLY, Cluster, commit, stored, swap, until};
+use crate::harness::{BRIEFLY, Cluster, commit, stored, swap, until, until_gone};
 
 /// Runs a command with its wall clock eight hours ahead. The dynamic linker expands `$LIB`.
 const EIGHT_HOURS_AHEAD: &str =
@@ -119,4 +119,17 @@ async fn a_tm_and_a_client_that_are_eight_hours_ahead_are_named_and_harm_nobody(
         cluster.control(&format!("put {tm} 1 --via {tm}")).await.exits(0);
     }
     assert_eq!(stored(&client, &["k", "TM1"]).await, [Some(2), Some(1)]);
+}
+
+#[tokio::test]
+#[ignore = "needs libfaketime"]
+async fn a_tm_that_is_hours_ahead_expires_nothing_early_and_nothing_hours_late() {
+    let mut cluster = Cluster::found(3, 1).await;
+    let client = cluster.client_at("TM1");
+    commit(&client, Transaction::new().write_expiring("long", 1, Duration::from_secs(3600))).await;
+    cluster.kill("TM1");
+    cluster.revive_under(EIGHT_HOURS_AHEAD, "TM1");
+    commit(&client, Transaction::new().write_expiring("brief", 1, Duration::from_secs(1))).await;
+    until_gone(&client, "brief").await;
+    assert_eq!(stored(&client, &["long"]).await, [Some(1)]);
 }

@@ -65,6 +65,9 @@ async fn a_backup_of_format_1_is_restored() {
     fs::copy(fixture("backup-1"), cluster.path("file")).unwrap();
     cluster.control("restore file").await.exits(0);
     assert_eq!(contents(&cluster.client_at("TM1")).await, expected());
+    // The file has no versions. No cluster has given a million of them in each second since 1970.
+    let (item, _) = cluster.client_at("TM1").get_with_lifetime(&expected()[0].0).await.unwrap().unwrap();
+    assert!(item.version.0 > 1_700_000_000_000_000, "{item:?}");
 }
 
 #[tokio::test]

@@ -18,7 +18,9 @@ mod contention;
 mod crashes;
 mod demo;
 mod disks;
+mod examples;
 mod execute_api;
+mod expiry;
 mod explore;
 mod files;
 mod guide;
@@ -35,12 +37,14 @@ mod library;
 // These read the memory of servers in /proc.
 #[cfg(target_os = "linux")]
 mod limits;
+mod locks;
 mod majorities;
 mod member_command;
 mod members;
 // These read the memory of servers in /proc.
 #[cfg(target_os = "linux")]
 mod memory;
+mod monitoring;
 mod node;
 mod one_shot;
 mod pages;
@@ -77,4 +81,6 @@ mod syncs;
 mod tls;
 mod up;
 mod upgrade;
-mod watching;
+mod watch_command;
+mod watch_storm;
+mod watches;

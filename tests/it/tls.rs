@@ -10,7 +10,7 @@ use rcgen::{CertificateParams, DnType, Issuer, KeyPair, date_time_ymd};
 use tonic::Code;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig};
 
-use crate::harness::{Cluster, commit, stored, swap};
+use crate::harness::{Cluster, PATIENCE, commit, next_changes, stored, swap};
 
 async fn secured() -> Cluster {
     let mut cluster = Cluster::new(2, 1, "");
@@ -128,6 +128,10 @@ async fn a_reader_only_reads() {
     }
     assert!(matches!(reader.run(|tx| async move { tx.put("k", 2).await }).await, Err(Error::Denied(_))));
     assert_eq!(stored(&reader, &["k"]).await, [Some(1)]);
+    assert!(matches!(reader.session(PATIENCE).await, Err(Error::Denied(_))));
+    let mut watch = reader.watch(KeyRange::all()).await.unwrap();
+    commit(&cluster.client_at("TM1"), swap("k", 2)).await;
+    assert_eq!(next_changes(&mut watch).await.changes[0].value, Some(2.into()));
     cluster.control("backup file --tls certs/reader").await.exits(0);
 }
 

@@ -4,28 +4,32 @@ use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
-use dadtkv_client::{Key, Value, limits};
+use dadtkv_client::{Key, Lifetime, Value, limits};
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
 use crate::BadFile;
 
 const MAGIC: &[u8; 8] = b"DADTKVbk";
-const VERSION: u32 = 1;
+/// Version 2 has added the frames with lifetimes. A file without any has version 1, which every release reads.
+const VERSION: u32 = 2;
 /// A frame is closed once it has this many bytes.
 const BATCH_BYTES: usize = 1 << 20;
 /// No frame is larger, so a damaged length cannot ask for more memory than this.
-const FRAME_BYTES: usize = BATCH_BYTES + limits::VALUE_BYTES + 2 * limits::KEY_BYTES;
+const FRAME_BYTES: usize = BATCH_BYTES + limits::VALUE_BYTES + 3 * limits::KEY_BYTES;
 /// More than an item's encoding adds to its key and value.
 const ITEM_OVERHEAD_BYTES: usize = 8;
+/// More than a lifetime's encoding adds to the key of its session.
+const LIFETIME_BYTES: usize = 32;
 
-pub(crate) type Items = Vec<(Key, Value)>;
+pub(crate) type Items = Vec<(Key, Value, Option<Lifetime>)>;
 
 #[derive(Serialize, Deserialize)]
 enum Frame {
     Start(Summary),
-    Items(Items),
+    Items(Vec<(Key, Value)>),
     End,
+    ItemsWithLifetimes(Items),
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -48,6 +52,7 @@ pub(crate) struct Writer {
     draft: NamedTempFile,
     checksum: u32,
     batch: (Items, usize),
+    version: u32,
 }
 
 fn folder_of(path: &Path) -> &Path {
@@ -68,8 +73,8 @@ impl Writer {
         }
         let mut draft =
             tempfile::Builder::new().prefix(".backup-").suffix(".draft").tempfile_in(folder_of(path))?;
-        draft.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
-        Ok(Writer { path: path.to_owned(), draft, checksum: 0, batch: Default::default() })
+        draft.write_all(&[&MAGIC[..], &[0; 4]].concat())?;
+        Ok(Writer { path: path.to_owned(), draft, checksum: 0, batch: Default::default(), version: 1 })
     }
 
     fn write(&mut self, frame: &Frame) -> io::Result<()> {
@@ -84,20 +89,30 @@ impl Writer {
         self.write(&Frame::Start(summary))
     }
 
-    pub(crate) fn add(&mut self, key: Key, value: Value) -> io::Result<()> {
+    pub(crate) fn add(&mut self, key: Key, value: Value, lifetime: Option<Lifetime>) -> io::Result<()> {
+        let lifetime_bytes =
+            |it: &Lifetime| LIFETIME_BYTES + it.session().map_or(0, |key| key.as_str().len());
+        self.batch.1 += lifetime.as_ref().map_or(0, lifetime_bytes);
         self.batch.1 += key.as_str().len() + value.size_bytes() + ITEM_OVERHEAD_BYTES;
-        self.batch.0.push((key, value));
+        self.batch.0.push((key, value, lifetime));
         if self.batch.1 < BATCH_BYTES { Ok(()) } else { self.close_batch() }
     }
 
     fn close_batch(&mut self) -> io::Result<()> {
         let (items, _) = std::mem::take(&mut self.batch);
-        self.write(&Frame::Items(items))
+        if items.iter().all(|(.., lifetime)| lifetime.is_none()) {
+            return self
+                .write(&Frame::Items(items.into_iter().map(|(key, value, _)| (key, value)).collect()));
+        }
+        self.version = VERSION;
+        self.write(&Frame::ItemsWithLifetimes(items))
     }
 
     pub(crate) fn finish(mut self) -> io::Result<()> {
         self.close_batch()?;
         self.write(&Frame::End)?;
+        self.draft.seek(io::SeekFrom::Start(MAGIC.len() as u64))?;
+        self.draft.write_all(&self.version.to_le_bytes())?;
         self.draft.as_file().sync_all()?;
         self.draft.persist(&self.path)?;
         File::open(folder_of(&self.path))?.sync_all()
@@ -162,11 +177,11 @@ impl Reader {
             return Err(self.bad("is not a backup".into()));
         }
         match self.number()? {
-            VERSION => (self.checksum, self.offset) = (0, 12),
+            1..=VERSION => (self.checksum, self.offset) = (0, 12),
             other => {
-                return Err(
-                    self.bad(format!("has format version {other}, and this build reads version {VERSION}"))
-                );
+                return Err(self.bad(format!(
+                    "has format version {other}, and this build reads versions 1 to {VERSION}"
+                )));
             }
         }
         let Frame::Start(summary) = self.frame()? else { return Err(self.damaged()) };
@@ -190,7 +205,10 @@ impl Reader {
 
     pub(crate) fn next(&mut self) -> Result<Option<Items>, BadFile> {
         match self.frame()? {
-            Frame::Items(items) => Ok(Some(items)),
+            Frame::Items(items) => {
+                Ok(Some(items.into_iter().map(|(key, value)| (key, value, None)).collect()))
+            }
+            Frame::ItemsWithLifetimes(items) => Ok(Some(items)),
             Frame::End => Ok(None),
             Frame::Start(_) => Err(self.damaged()),
         }
@@ -225,10 +243,13 @@ mod tests {
     fn every_cut_and_every_flipped_bit_is_refused() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("backup");
-        let items: Items = vec![("a".into(), i64::MIN.into()), ("b".into(), "bytes".into())];
+        let items: Items = vec![
+            ("a".into(), i64::MIN.into(), None),
+            ("b".into(), "bytes".into(), Some(Lifetime::Attached("a".into()))),
+        ];
         let mut writer = Writer::create(&path).unwrap();
         writer.start(Summary { id: 7, key_count: 2 }).unwrap();
-        items.iter().cloned().for_each(|(key, value)| writer.add(key, value).unwrap());
+        items.iter().cloned().for_each(|(key, value, lifetime)| writer.add(key, value, lifetime).unwrap());
         writer.finish().unwrap();
         assert_eq!(Reader::open(&path).unwrap().next().unwrap(), Some(items));
 

@@ -1,4 +1,4 @@
-//! Backups of DADTKV: all keys and values of one instant, in a file.
+//! Backups of DADTKV: all keys, values and deadlines of one instant, in a file.
 //!
 //! [`save`] writes a backup while the cluster serves. A restore has three steps, so that a caller can tell what a
 //! failure left behind. [`Backup::open`] checks the whole file, [`Restore::begin`] marks an empty cluster, and

@@ -75,7 +75,7 @@ impl Restore {
         };
         let mut in_flight = FuturesUnordered::new();
         while let Some(items) = backup.0.next()? {
-            for batch in marks.batches(items) {
+            for batch in marks.batches_with_lifetimes(items) {
                 in_flight.push(commit(&client, batch));
                 if in_flight.len() == BATCHES_IN_FLIGHT
                     && let Some(key_count) = in_flight.try_next().await?

@@ -19,12 +19,13 @@ pub async fn save(
     let path = path.as_ref();
     let unwritable = |source| Error::Write { path: path.to_owned(), source };
     let mut writer = Writer::create(path).map_err(unwritable)?;
-    let mut scan = client.scan(KeyRange::all()).await?;
+    let mut scan = client.snapshot(KeyRange::all()).await?;
     let mut progress = Progress { done: 0, total: scan.summary().count };
     writer.start(Summary { id: rand::random(), key_count: progress.total }).map_err(unwritable)?;
     on_progress(progress);
     while let Some((key, item)) = scan.next().await? {
-        writer.add(key, item.value).map_err(unwritable)?;
+        let lifetime = scan.lifetime(&key).cloned();
+        writer.add(key, item.value, lifetime).map_err(unwritable)?;
         progress.done += 1;
         on_progress(progress);
     }

@@ -15,13 +15,15 @@ use crate::contention::Contention;
 use crate::extensions::Support;
 use crate::heard::Heard;
 use crate::span::Span;
-use crate::{Endpoint, Error, Outcome, Query, Response, SetupError, Transaction, TransactionId, Trouble};
+use crate::{
+    Endpoint, Error, KeyRange, Outcome, Query, Response, SetupError, Transaction, TransactionId, Trouble,
+};
 
 /// Whose turn it is to be a new client's first TM. It starts anywhere, so that processes spread out too.
 static TURN: LazyLock<AtomicUsize> = LazyLock::new(|| AtomicUsize::new(rand::random::<u16>().into()));
 
 /// No time limit is taken to be longer than this, so that sums of times cannot overflow.
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+pub(crate) const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// How a [`Client`] behaves.
 #[derive(Clone, Debug)]
@@ -204,18 +206,37 @@ impl Client {
     }
 
     /// Runs a transaction under an id that no call has had yet. `id` always holds the one that is in use.
-    pub(crate) async fn transact_under(
+    pub(crate) async fn execute_under(
         &self,
         id: &mut TransactionId,
         transaction: &Transaction,
-    ) -> Result<Outcome, Error> {
-        Ok(self.call_at(self.now(), id, Id::New, transaction, None).await?.0.outcome)
+    ) -> Result<Response, Error> {
+        Ok(self.call_at(self.now(), id, Id::New, transaction, None).await?.0)
     }
 
     /// Which partition each key lives in. A cluster that is not split has one, whose name is empty here.
     pub async fn placement(&self) -> Result<Placement, Error> {
         self.transact(&Transaction::new()).await.map_err(Error::without_effect)?;
-        Ok(self.0.placement.get().cloned().unwrap_or_else(|| Placement::new(vec![String::new()])))
+        Ok(self.known_placement())
+    }
+
+    /// Where keys live, which is right once any TM has answered.
+    pub(crate) fn known_placement(&self) -> Placement {
+        self.0.placement.get().cloned().unwrap_or_else(|| Placement::new(vec![String::new()]))
+    }
+
+    pub(crate) fn connections(&self) -> &[Connection] {
+        &self.0.connections
+    }
+
+    /// The place of the TM that a read of `range` would go to first.
+    pub(crate) fn first_choice(&self, range: &KeyRange) -> usize {
+        let goal = self.0.placement.get().and_then(|placement| placement.of_range(range));
+        let router = lock(&self.0.router);
+        match Attempts::new(&router, Duration::MAX, Duration::ZERO).toward(goal).poll(&router, self.now()) {
+            Next::Send(tm, _) => tm,
+            Next::Pause(_) | Next::GiveUp { .. } => 0,
+        }
     }
 
     pub(crate) fn options(&self) -> &Options {
@@ -252,6 +273,7 @@ impl Client {
         query: Option<&Query>,
     ) -> Result<(Response, Option<Box<Pages>>, usize), Error> {
         transaction.check_size()?;
+        transaction.check_expiries().map_err(|cause| Error::Refused(cause.to_string()))?;
         let Shared { connections, options, created_at, router, placement, .. } = &*self.0;
         let deadline = now + options.timeout.min(LONGEST_TIMEOUT);
         let goal = placement.get().and_then(|placement| only_partition(placement, transaction));
@@ -359,7 +381,7 @@ impl Client {
     }
 
     /// The error of a call that ends with these troubles, by TM. A TM that was skipped has the trouble of its probe.
-    fn gave_up(&self, may_have_run: bool, mut troubles: Vec<Option<Trouble>>) -> Error {
+    pub(crate) fn gave_up(&self, may_have_run: bool, mut troubles: Vec<Option<Trouble>>) -> Error {
         troubles.resize(self.0.connections.len(), None);
         let troubles = self.0.connections.iter().zip(troubles).filter_map(|(connection, trouble)| {
             Some((connection.name().to_owned(), trouble.or_else(|| connection.probe_trouble())?))
@@ -378,7 +400,8 @@ impl Client {
         });
     }
 
-    fn now(&self) -> Duration {
+    /// The time since the client was made.
+    pub(crate) fn now(&self) -> Duration {
         self.0.created_at.elapsed()
     }
 }

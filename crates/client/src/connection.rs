@@ -8,9 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use dadtkv_core::{PartitionId, Placement, limits};
 use dadtkv_net::TransferClock;
-use dadtkv_proto::v1::store_client::StoreClient;
-use dadtkv_proto::v1::transactions_client::TransactionsClient;
-use dadtkv_proto::v1::{Layout, ListRequest, ScanRequest, ScanResponse, ScannedItem};
+use dadtkv_proto::v1::{Layout, ListRequest, ListResponse, ScanRequest, ScannedItem};
 use dadtkv_proto::wire::{self, Verbatim};
 use dadtkv_proto::{Malformed, Reply};
 use prost::Message;
@@ -25,7 +23,11 @@ use crate::client::lock;
 use crate::heard::Heard;
 use crate::span::Span;
 use crate::stream::SharedStream;
-use crate::{Endpoint, Item, Key, Query, Summary, Transaction, TransactionId, Trouble, Unavailable};
+use crate::watch::Multiplexer;
+use crate::{
+    Cursor, Endpoint, Item, Key, KeyLifetime, Query, Summary, Transaction, TransactionId, Trouble,
+    Unavailable,
+};
 
 /// How long a call goes without a sign of life before the server is asked for one. A TM may rightly take
 /// long over a transaction, and this is what tells a slow one from a frozen one.
@@ -192,30 +194,32 @@ impl SharedChannel {
             timeout_at(span.deadline, self.endpoint.open(SCAN_PING_TIMEOUT, transfers.clone())).await;
         let channel = channel.map_err(|_| self.endpoint.connecting_timed_out())??;
         let call = async {
-            let response = match query {
-                Some(query) => {
-                    let mut client = TransactionsClient::new(channel.clone())
-                        .max_decoding_message_size(limits::MESSAGE_BYTES);
-                    client.list(ListRequest::new(id, transaction, query)).await?
-                }
-                None => {
-                    let mut client =
-                        StoreClient::new(channel.clone()).max_decoding_message_size(limits::MESSAGE_BYTES);
-                    client
-                        .scan(ScanRequest::new(id, transaction).expect("the transaction has a scan"))
-                        .await?
-                }
+            let (path, request) = match query {
+                Some(query) => (wire::LIST, ListRequest::new(id, transaction, query).encode_to_vec()),
+                None => (
+                    wire::SCAN,
+                    ScanRequest::new(id, transaction).expect("the transaction has a scan").encode_to_vec(),
+                ),
             };
-            let mut stream = self.learn_from(response);
-            let ScanResponse { response, summary, .. } = stream.message().await?.unwrap_or_default();
-            let tm = self.endpoint.name().to_owned();
-            let pages =
-                summary.map(|summary| Pages { tm, summary: summary.into(), stream, _channel: channel });
-            Ok((response.unwrap_or_default(), pages))
+            let mut grpc = Grpc::new(channel.clone()).max_decoding_message_size(limits::MESSAGE_BYTES);
+            ready(&mut grpc).await?;
+            let path = PathAndQuery::from_static(path);
+            let mut stream =
+                self.learn_from(grpc.server_streaming(tonic::Request::new(request), path, Verbatim).await?);
+            Ok((stream.message().await?.unwrap_or_default(), stream))
         };
         let answer = span.run(&transfers, call).await.ok_or(Trouble::Silent)?;
-        let (response, pages) = answer.map_err(|status| self.handle_failure(&status))?;
-        Ok((Reply::try_from(response)?.into(), pages.map(Box::new)))
+        let (first, stream) = answer.map_err(|status| self.handle_failure(&status))?;
+        let ListResponse { response, summary, cursor, .. } =
+            Message::decode(first).map_err(wire::Unreadable::from)?;
+        let cursor = cursor
+            .map(|text| text.parse::<Cursor>())
+            .transpose()
+            .map_err(|it| Trouble::Broken(it.to_string()))?;
+        let tm = self.endpoint.name().to_owned();
+        let pages =
+            summary.map(|summary| Pages { tm, summary: summary.into(), cursor, stream, _channel: channel });
+        Ok((Reply::try_from(response.unwrap_or_default())?.into(), pages.map(Box::new)))
     }
 }
 
@@ -230,6 +234,7 @@ type Attempted = (Heard, Option<Box<Pages>>);
 pub(crate) struct Connection {
     channel: Arc<SharedChannel>,
     stream: SharedStream,
+    pub(crate) watches: Multiplexer,
     /// What went wrong with the latest probe, if anything did.
     probe_trouble: Arc<std::sync::Mutex<Option<Trouble>>>,
 }
@@ -240,7 +245,12 @@ impl Connection {
         endpoint.prefetch();
         let (channel, transfers, layout, probe_trouble) = Default::default();
         let channel = Arc::new(SharedChannel { endpoint, channel, transfers, layout });
-        Connection { stream: SharedStream::new(channel.clone()), channel, probe_trouble }
+        Connection {
+            stream: SharedStream::new(channel.clone()),
+            watches: Multiplexer::new(channel.clone()),
+            channel,
+            probe_trouble,
+        }
     }
 
     /// Gives whether the TM answers. The future does not keep the client alive.
@@ -292,7 +302,7 @@ impl Connection {
     }
 
     /// What the `trouble` of a call that needs format level 2 comes to. A TM of release 0.1.0 does not know such calls.
-    async fn explain(&self, trouble: Trouble, span: Span) -> Trouble {
+    pub(crate) async fn explain(&self, trouble: Trouble, span: Span) -> Trouble {
         let is_released = match &trouble {
             Trouble::Broken(cause) => cause.starts_with("the request is missing"),
             Trouble::NotATransactionManager => {
@@ -317,17 +327,21 @@ impl Connection {
 pub(crate) struct Pages {
     pub(crate) tm: String,
     pub(crate) summary: Summary,
-    stream: Streaming<ScanResponse>,
+    pub(crate) cursor: Option<Cursor>,
+    /// Each message is a `ListResponse`, or a `ScanResponse`, which reads as one.
+    stream: Streaming<Bytes>,
     /// A connection that has only a stream left counts as idle, and would never ask a frozen TM for a sign.
     _channel: Channel,
 }
 
 impl Pages {
-    /// The next page, which the caller knows to be due.
-    pub(crate) async fn next(&mut self) -> Result<Vec<(Key, Item)>, Trouble> {
+    /// The next page, which the caller knows to be due, and the lifetimes of its keys.
+    pub(crate) async fn next(&mut self) -> Result<(Vec<(Key, Item)>, Vec<KeyLifetime>), Trouble> {
         let page = self.stream.message().await.map_err(|status| trouble_of(&status))?;
         let page = page.ok_or_else(|| Trouble::Broken("the scan ended early".to_owned()))?;
-        Ok(page.items.into_iter().map(ScannedItem::into_parts).collect::<Result<_, _>>()?)
+        let ListResponse { items, lifetimes, .. } = Message::decode(page).map_err(wire::Unreadable::from)?;
+        let items = items.into_iter().map(ScannedItem::into_parts).collect::<Result<_, _>>()?;
+        Ok((items, lifetimes.into_iter().map(KeyLifetime::try_from).collect::<Result<_, _>>()?))
     }
 }
 

@@ -4,7 +4,7 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use crate::{AbortCause, Condition, Oversize, Unavailable, WrongUnit};
+use crate::{AbortCause, Condition, LockFailure, Oversize, Unavailable, WatchError, WrongUnit};
 
 /// Why a client could not be made.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -77,6 +77,12 @@ pub enum Error {
     /// The TMs will never run the transaction, for this cause, such as that its id belongs to another. It had no effect.
     #[error("the transaction is refused: {0}")]
     Refused(String),
+    /// A watch cannot go on from its cursor. Scan again, or begin a new watch with the present keys.
+    #[error(transparent)]
+    Watch(#[from] WatchError),
+    /// The session does not get the lock.
+    #[error("the lock was not acquired, because {0}")]
+    Lock(#[from] LockFailure),
 }
 
 impl Error {
@@ -127,6 +133,8 @@ impl Error {
             | Error::Closed
             | Error::Denied(_)
             | Error::Refused(_)
+            | Error::Watch(_)
+            | Error::Lock(_)
             | Error::SnapshotLost => false,
             Error::GaveUp { may_have_run, .. } => *may_have_run,
             Error::Expired | Error::BadStamp(_) => true,

@@ -7,7 +7,7 @@ use dadtkv_proto::wire::NEEDS_UPGRADE;
 use tokio::time::Instant;
 
 use crate::client::lock;
-use crate::{Client, Error, KeyRange, Outcome, Response, Transaction};
+use crate::{Client, Error, Item, Key, KeyLifetime, KeyRange, Outcome, Response, Transaction};
 
 /// For how long after a refusal the library takes the released ways without asking again.
 const REFUSAL_LIFETIME: Duration = Duration::from_secs(5);
@@ -35,6 +35,25 @@ impl Client {
         }
     }
 
+    /// What `key` holds, and when it expires if it does. A cluster at format level 1 has no keys that expire.
+    pub async fn get_with_lifetime(
+        &self,
+        key: impl Into<Key>,
+    ) -> Result<Option<(Item, Option<KeyLifetime>)>, Error> {
+        let key = key.into();
+        let read = Transaction::new().read(&key);
+        let response = match self.read_if_supported(&read.clone().read_lifetimes()).await? {
+            Some(response) => response,
+            None => self.execute(&read).await.map_err(Error::without_effect)?,
+        };
+        match &response.outcome {
+            Outcome::Committed { reads, .. } => {
+                Ok(reads.first().cloned().flatten().map(|item| (item, response.lifetime(&key).cloned())))
+            }
+            Outcome::Aborted { cause, .. } => Err(Error::Aborted(cause.clone())),
+        }
+    }
+
     /// Runs a transaction that only reads. `None` means that the cluster cannot run its extensions yet.
     pub(crate) async fn read_if_supported(
         &self,
@@ -43,6 +62,11 @@ impl Client {
         if transaction.extensions.is_some() && self.support().is_lacking() {
             return Ok(None);
         }
+        self.try_read(transaction).await
+    }
+
+    /// Is [`read_if_supported`](Self::read_if_supported), but asks even if the cluster has just refused.
+    pub(crate) async fn try_read(&self, transaction: &Transaction) -> Result<Option<Response>, Error> {
         match self.execute(transaction).await {
             Err(Error::Refused(cause)) if cause.starts_with(NEEDS_UPGRADE) => {
                 *lock(&self.support().refused_at) = Some(Instant::now());

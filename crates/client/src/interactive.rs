@@ -10,7 +10,9 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::client::lock;
 use crate::contention::Kind;
-use crate::{Client, Error, Key, KeyRange, Outcome, Response, Transaction, TransactionId, Value};
+use crate::{
+    Client, Condition, Error, Expiry, Key, KeyRange, Outcome, Response, Transaction, TransactionId, Value,
+};
 
 /// From how many reads on a transaction has their holder track them. Fewer are cheaper to send with every step.
 const TRACKED_READS: usize = 16;
@@ -111,21 +113,40 @@ impl Interactive {
 
     /// Gives `key` a value, as of the commit.
     pub async fn put(&self, key: impl Into<Key>, value: impl Into<Value>) -> Result<(), Error> {
-        self.write(key.into(), Some(value.into())).await
+        self.write(key.into(), Some(value.into()), None).await
+    }
+
+    /// Gives `key` a value that expires. A time to live counts from the commit. A plain [`put`](Self::put) makes a key permanent.
+    pub async fn put_expiring(
+        &self,
+        key: impl Into<Key>,
+        value: impl Into<Value>,
+        expiry: Expiry,
+    ) -> Result<(), Error> {
+        let (key, value) = (key.into(), value.into());
+        let alone = Transaction::new().write(&key, value.clone()).expiring(expiry.clone());
+        alone.check_expiries().map_err(|cause| Error::Refused(cause.to_string()))?;
+        self.write(key, Some(value), Some(expiry)).await
+    }
+
+    /// Has the commit require `condition`. If that fails, the transaction ends as [aborted](Error::Aborted), and is not run again.
+    pub async fn require(&self, condition: Condition) -> Result<(), Error> {
+        self.open().await.map(|mut state| state.workspace.require(condition))
     }
 
     /// Makes `key` absent, as of the commit.
     pub async fn delete(&self, key: impl Into<Key>) -> Result<(), Error> {
-        self.write(key.into(), None).await
+        self.write(key.into(), None, None).await
     }
 
-    async fn write(&self, key: Key, value: Option<Value>) -> Result<(), Error> {
+    async fn write(&self, key: Key, value: Option<Value>, expiry: Option<Expiry>) -> Result<(), Error> {
         let mut state = self.open().await?;
         if let Some(step) = state.workspace.write_step(&key, value.as_ref())? {
             let claimed = self.0.client.transact(&step).await.and_then(committed);
             self.note(&mut state, claimed)?;
         }
-        state.workspace.handle_write(key, value);
+        state.workspace.handle_write(key.clone(), value);
+        expiry.into_iter().for_each(|expiry| state.workspace.handle_expiry(key.clone(), expiry));
         Ok(())
     }
 
@@ -160,10 +181,15 @@ impl Interactive {
         }
         let result = match &mut state.phase {
             _ if is_repeat => client.transact_as(id, &step).await.map_err(Error::after_doubt),
-            Phase::Committing(id) => client.transact_under(id, &step).await,
+            Phase::Committing(id) => client.execute_under(id, &step).await.map(|it| it.outcome),
             _ => client.transact_as(id, &step).await,
         };
-        let result = result.and_then(committed);
+        let result = result.and_then(|outcome| match outcome {
+            Outcome::Aborted { cause, .. } if state.workspace.is_required(&cause) => {
+                Err(Error::Aborted(cause))
+            }
+            outcome => committed(outcome),
+        });
         match &result {
             Ok(()) => state.phase = Phase::Committed,
             Err(error) if !error.may_have_run() => state.phase = Phase::Open,

@@ -20,39 +20,53 @@
 //! ```
 //!
 //! A transaction that reads, decides and writes is a closure for [`Client::run`], or an [`Interactive`] of
-//! your own. [`Client::scan`] and [`Client::scan_with`] list a range of keys. The library needs a Tokio runtime.
+//! your own. [`Client::scan`] and [`Client::scan_with`] list a range of keys, and [`Client::watch`]
+//! follows its changes. A [`Session`] owns keys and [locks](Lock) for as long as its process lives. The library needs a Tokio
+//! runtime.
 
 mod calls;
 mod client;
 mod connection;
 mod connector;
 mod contention;
+mod election;
 mod endpoint;
 mod error;
 mod extensions;
 mod heard;
 mod interactive;
 mod interactive_scan;
+mod lock;
 mod run;
 mod scan;
+mod session;
 mod span;
 mod status;
 mod stream;
 mod tls;
+mod watch;
 
 pub use client::{Client, Options};
+pub use dadtkv_core::lock::LockFailure;
 pub use dadtkv_core::retry::WrongUnit;
+pub use dadtkv_core::session::SessionState;
 pub use dadtkv_core::tm::Unavailable;
+pub use dadtkv_core::watch::{BadCursor, Cursor, WatchError};
 pub use dadtkv_core::{
-    AbortCause, Change, Condition, Item, Key, KeyRange, Outcome, Oversize, Page, PartitionId, Placement,
-    Projection, Query, Response, Summary, Test, Transaction, TransactionId, Value, Version, limits,
+    AbortCause, Change, Condition, Expiry, Item, Key, KeyLifetime, KeyRange, Lifetime, Outcome, Oversize,
+    Page, PartitionId, Placement, Projection, Query, Response, Summary, Test, Transaction, TransactionId,
+    Value, Version, limits,
 };
+pub use election::{Election, Leader};
 pub use endpoint::Endpoint;
 pub use error::{Error, SetupError, Trouble};
 pub use interactive::Interactive;
 pub use interactive_scan::InteractiveScan;
+pub use lock::Lock;
 pub use scan::Scan;
+pub use session::Session;
 pub use status::{
     LeaseRequest, LmStatus, Status, StatusQuery, TierStatus, TmStatus, Undecided, UndecidedState, status,
 };
 pub use tls::Tls;
+pub use watch::{KeyChange, Watch, WatchEvent};

@@ -3,10 +3,12 @@
 
 use std::vec;
 
+use dadtkv_core::Details;
+
 use crate::connection::Pages;
 use crate::{
-    Client, Condition, Error, Item, Key, KeyRange, Outcome, Page, Projection, Query, Response, Summary,
-    Transaction, Version,
+    Client, Condition, Cursor, Error, Item, Key, KeyLifetime, KeyRange, Lifetime, Outcome, Page, Projection,
+    Query, Response, Summary, Transaction, Version,
 };
 
 /// How often in a row a scan goes to another TM without getting a page there.
@@ -25,6 +27,9 @@ pub struct Scan {
     summary: Summary,
     as_of: Version,
     page: vec::IntoIter<(Key, Item)>,
+    /// The lifetimes of the keys of that page, if the scan is a [snapshot](Client::snapshot).
+    lifetimes: Vec<KeyLifetime>,
+    cursor: Option<Cursor>,
     /// The source of later pages, unless the first had everything.
     stream: Option<Box<Stream>>,
 }
@@ -71,16 +76,35 @@ impl Client {
     /// # }
     /// ```
     pub async fn scan_with(&self, query: Query) -> Result<Scan, Error> {
-        let first = query.clone().limit(query.limit.unwrap_or(FIRST_PAGE_KEYS));
-        if let Some(Response { outcome, details, .. }) =
-            self.read_if_supported(&Transaction::new().read_page(first)).await?
-            && let Outcome::Committed { as_of, .. } = outcome
-            && let Some(Page { items, covered, summary, .. }) =
-                details.and_then(|it| it.page).filter(|it| it.completes(&query))
+        self.scan_in(Transaction::new(), query).await
+    }
+
+    /// Begins a scan of `range` that also gives the [lifetime](Scan::lifetime) of each key, and a [cursor](Scan::cursor) from
+    /// which a watch gets exactly the changes that the scan has not seen.
+    pub async fn snapshot(&self, range: KeyRange) -> Result<Scan, Error> {
+        self.scan_in(Transaction::new().read_lifetimes().read_cursor(), Query::forward(range)).await
+    }
+
+    async fn scan_in(&self, transaction: Transaction, query: Query) -> Result<Scan, Error> {
+        let first =
+            transaction.clone().read_page(query.clone().limit(query.limit.unwrap_or(FIRST_PAGE_KEYS)));
+        // Only the cluster can say that it has no lifetimes. An earlier refusal may be out of date.
+        let read = if transaction.extensions.is_some() {
+            self.try_read(&first).await
+        } else {
+            self.read_if_supported(&first).await
+        };
+        let Some(Response { outcome, details, .. }) = read? else {
+            return Box::pin(Scan::begin(self, Transaction::new(), query)).await;
+        };
+        let Details { page, lifetimes, cursor, .. } = *details.unwrap_or_default();
+        if let (Outcome::Committed { as_of, .. }, Some(Page { items, covered, summary, .. })) =
+            (outcome, page.filter(|it| it.completes(&query)))
         {
-            return Ok(Scan { covered, summary, as_of, page: items.into_iter(), stream: None });
+            let (page, lifetimes) = (items.into_iter(), lifetimes.unwrap_or_default());
+            return Ok(Scan { covered, summary, as_of, page, lifetimes, cursor, stream: None });
         }
-        Box::pin(Scan::begin(self, Transaction::new(), query)).await
+        Box::pin(Scan::begin(self, transaction, query)).await
     }
 
     /// How many keys `range` has. It takes logarithmic time in their number.
@@ -98,6 +122,7 @@ impl Scan {
     ) -> Result<Self, Error> {
         // A cluster at format level 1 streams whole ranges, and the library can do the rest but reverse them.
         let is_plain = !query.is_reverse
+            && !transaction.extensions().reads_lifetimes
             && (query == Query::forward(query.range.clone()) || client.support().is_lacking());
         Self::begin_as(client, transaction, query, is_plain).await
     }
@@ -116,6 +141,7 @@ impl Scan {
         match (streamed.0.outcome, streamed.1) {
             (Outcome::Committed { as_of, .. }, Some(pages)) => {
                 let (covered, summary) = (query.range.clone(), pages.summary);
+                let cursor = pages.cursor.clone();
                 let most =
                     if query.projection == Projection::Count { 0 } else { query.limit.unwrap_or(u64::MAX) };
                 let stream = Stream {
@@ -129,6 +155,8 @@ impl Scan {
                     summary,
                     as_of,
                     page: Vec::new().into_iter(),
+                    lifetimes: Vec::new(),
+                    cursor,
                     stream: Some(Box::new(stream)),
                 })
             }
@@ -153,6 +181,16 @@ impl Scan {
         self.as_of
     }
 
+    /// The cursor of a [snapshot](Client::snapshot), unless the cluster is at format level 1.
+    pub fn cursor(&self) -> Option<&Cursor> {
+        self.cursor.as_ref()
+    }
+
+    /// When the key expires that a [snapshot](Client::snapshot) has given last, if it does.
+    pub fn lifetime(&self, key: &Key) -> Option<&Lifetime> {
+        KeyLifetime::find(&self.lifetimes, key).map(|it| &it.lifetime)
+    }
+
     /// The next key and what it holds, or `None` after the last. No key is lost if the future is dropped.
     pub async fn next(&mut self) -> Result<Option<(Key, Item)>, Error> {
         self.advance().await.map_err(|error| match error {
@@ -169,17 +207,21 @@ impl Scan {
             && let Some(left @ 1..) = rest.limit
         {
             match pages.next().await {
-                Ok(page) => {
+                Ok((page, lifetimes)) => {
                     let page = page.into_iter().take(usize::try_from(left).unwrap_or(usize::MAX));
                     let page = Vec::from_iter(page.map(|(key, item)| (key, rest.project(item))));
                     if let Some((last, _)) = page.last() {
                         *rest = rest.clone().after(last).limit(left - page.len() as u64);
                     }
-                    self.page = page.into_iter();
+                    (self.page, self.lifetimes) = (page.into_iter(), lifetimes);
                 }
                 Err(_) if resumptions < RESUMPTIONS => {
                     resumptions += 1;
-                    let mut unchanged = Transaction::new();
+                    let mut unchanged = if self.cursor.is_some() {
+                        Transaction::new().read_lifetimes()
+                    } else {
+                        Transaction::new()
+                    };
                     unchanged.conditions.push(Condition::Range(self.covered.clone(), self.summary));
                     self.stream = Scan::begin_as(client, unchanged, rest.clone(), *is_plain).await?.stream;
                 }

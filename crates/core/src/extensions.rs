@@ -5,7 +5,7 @@ use std::ops::{Bound, RangeBounds};
 use minicbor::{Decode, Encode};
 use serde::{Serialize, Serializer, ser};
 
-use crate::{Change, Key, KeyRange, LogId, Query, Transaction};
+use crate::{Change, Expiry, Key, KeyRange, LogId, Query, Transaction};
 
 /// The parts of a [`Transaction`] that a cluster at format level 1 refuses.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Encode, Decode)]
@@ -23,8 +23,16 @@ pub struct Extensions {
     #[n(3)] pub is_turn: bool,
     /// The query of a page to read.
     #[n(4)] pub page: Option<Query>,
-    /// Has the holder of a read-only transaction's keys watch them for changes.
+    /// Has the holder of a read-only transaction's keys track their changes.
     #[n(5)] pub tracking: Option<Tracking>,
+    /// When the keys of some of the writes expire. Each comes with the place of its write, in the order of the writes.
+    #[n(6)] pub expiries: Vec<(u32, Expiry)>,
+    /// Whether the response gives the lifetimes of the keys that are read or listed.
+    #[n(7)] pub reads_lifetimes: bool,
+    /// Whether the response gives the cursor of the state that the transaction has read.
+    #[n(8)] pub reads_cursor: bool,
+    /// Marks the transaction by which a TM deletes keys that have expired. No client can send one.
+    #[n(9)] pub(crate) is_expiry: bool,
 }
 
 static NO_EXTENSIONS: Extensions = Extensions {
@@ -34,6 +42,10 @@ static NO_EXTENSIONS: Extensions = Extensions {
     is_turn: false,
     page: None,
     tracking: None,
+    expiries: Vec::new(),
+    reads_lifetimes: false,
+    reads_cursor: false,
+    is_expiry: false,
 };
 
 /// The serde form of a transaction is that of level 1, and to drop the extensions would change its meaning.
@@ -76,7 +88,7 @@ pub enum Tracking {
     #[n(1)] Continue(#[n(0)] ReadSetId),
 }
 
-/// Names the keys and ranges that one log watches for an interactive transaction.
+/// Names the keys and ranges that one log tracks for an interactive transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
 #[non_exhaustive]
 #[rustfmt::skip]
@@ -134,6 +146,14 @@ impl Transaction {
     #[must_use]
     pub fn reads_on_abort(mut self) -> Self {
         self.extensions_mut().reads_on_abort = true;
+        self
+    }
+
+    /// Has the response give a [cursor](crate::Response::cursor), from which a watch gets every change that the transaction
+    /// has not seen, its own writes included. An abort gives the cursor too.
+    #[must_use]
+    pub fn read_cursor(mut self) -> Self {
+        self.extensions_mut().reads_cursor = true;
         self
     }
 

@@ -61,6 +61,28 @@ pub(crate) const LOAD_BYTES: usize = MIB;
 /// turns its clients away. A copy of a large command that is only slow would slow it further.
 pub(crate) const LOAD_PATIENCE: Duration = Duration::from_millis(250);
 
+/// The shortest time to live of a key. A shorter one is refused.
+pub const SHORTEST_TTL: Duration = Duration::from_millis(1);
+
+/// The shortest time to live of a session, which its client has to renew three times as often. A shorter one is refused.
+pub const SHORTEST_SESSION_TTL: Duration = Duration::from_millis(100);
+
+/// The longest time to live, which is ten years. A longer one is more likely a mistaken unit, and is refused.
+pub const LONGEST_TTL: Duration = Duration::from_secs(3650 * 24 * 3600);
+
+/// The most bytes of a session's key. Each key that is attached to the session repeats it, in the store and in the logs.
+pub const SESSION_KEY_BYTES: usize = 128;
+
+/// The bytes of the latest changes that a TM keeps for watches by default. A cursor from before those is too old.
+pub const WATCH_HISTORY_BYTES: usize = 32 * MIB;
+
+/// The most bytes of keys that the history lists for the range deletes of one entry, at 64 bytes more for each key.
+/// Past it, the watches on those ranges end, and say to scan again.
+pub const LISTED_DELETIONS_BYTES: usize = 16 * MIB;
+
+/// The bytes of the requests of watches that a replica holds. Further ones go to another replica, or end as unavailable.
+pub(crate) const WATCH_REQUEST_BYTES: usize = 128 * MIB;
+
 /// How far a client's clock may be from quorum time and still count as right. Past it, the client's transactions are
 /// dated anew, and their stamps count as being in the future if they are ahead.
 pub const CLOCK_TOLERANCE: Duration = Duration::from_secs(1);
@@ -201,6 +223,29 @@ impl Limits {
     /// conditions again.
     pub(crate) fn read_set_bytes(&self) -> usize {
         self.claim_bytes
+    }
+
+    /// How long a replica holds the request of a watch that has no changes, which is 2.4 s by default. The watch then gets a
+    /// fresh cursor.
+    pub(crate) fn watch_progress(&self) -> Duration {
+        2 * self.patience
+    }
+
+    /// A reply to a watch takes no more transactions once it has this many bytes, which is 128 KiB by default.
+    pub(crate) fn watch_reply_bytes(&self) -> usize {
+        (self.batch_bytes / 8).max(1)
+    }
+
+    /// How many changes of the history a replica looks at between two groups of inputs, which is 32,768 by default. That
+    /// takes about a millisecond, and the other watches wait for the next turn.
+    pub(crate) fn watch_work(&self) -> usize {
+        (self.batch_bytes / 32).max(1)
+    }
+
+    /// One expiry takes no more keys once it has this many bytes, which is about 4,000 short keys by default. Writers wait
+    /// for a few milliseconds behind it.
+    pub(crate) fn expiry_bytes(&self) -> usize {
+        (self.batch_bytes / 4).clamp(1, MIB)
     }
 
     /// A group commit takes no more transactions once it has this many bytes of them, and the rest form another. It is also

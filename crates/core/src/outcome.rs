@@ -58,6 +58,7 @@ impl Outcome {
                 AbortCause::Overflow(key)
                 | AbortCause::NotAnInteger(key)
                 | AbortCause::Claimed(key)
+                | AbortCause::NoSession(key)
                 | AbortCause::OutOfBounds(key) => key.footprint_bytes(),
             },
         }
@@ -114,4 +115,7 @@ pub enum AbortCause {
     /// with conditions in place of the read set.
     #[error("its earlier reads are no longer tracked")]
     #[n(8)] Untracked,
+    /// The transaction [renews](crate::Expiry::Renewal) this key, which is not a session, or is none any more.
+    #[error("the session {0} has ended")]
+    #[n(9)] NoSession(#[n(0)] Key),
 }

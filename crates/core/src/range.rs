@@ -85,8 +85,9 @@ impl KeyRange {
     }
 
     /// The range that has only `key`.
-    pub(crate) fn only(key: &Key) -> Self {
-        Self::between(key, successor(key))
+    pub fn only(key: impl Into<Key>) -> Self {
+        let key = key.into();
+        Self::between(&key, successor(&key))
     }
 
     /// The part of the range up to and including `key`. The range must include `key`.

@@ -3,7 +3,8 @@
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
-use crate::{Item, Outcome, Page, ReadSetId};
+use crate::watch::Cursor;
+use crate::{Item, Key, KeyLifetime, Outcome, Page, ReadSetId};
 
 /// All that a transaction returns. Every retry of a transaction with writes gets the same response.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
@@ -29,8 +30,12 @@ pub struct Details {
     #[n(1)] pub deleted: Option<u64>,
     /// One item for each read, if the transaction was aborted and the values are not too large.
     #[n(2)] pub reads_at_abort: Option<Vec<Option<Item>>>,
-    /// The read set that has all the reads so far, if the holder watches them.
+    /// The read set that has all the reads so far, if the holder tracks them.
     #[n(3)] pub read_set: Option<ReadSetId>,
+    /// The lifetimes of the keys that were read or listed and that expire, in key order.
+    #[n(4)] pub lifetimes: Option<Vec<KeyLifetime>>,
+    /// The cursor of the state that the transaction has read.
+    #[n(5)] pub cursor: Option<Cursor>,
 }
 
 impl From<Outcome> for Response {
@@ -68,6 +73,18 @@ impl Response {
         self.details.as_ref()?.deleted
     }
 
+    /// The lifetime of a key that was read or listed, if the key expires and the transaction
+    /// [asked for that](crate::Transaction::read_lifetimes).
+    pub fn lifetime(&self, key: &Key) -> Option<&KeyLifetime> {
+        KeyLifetime::find(self.details.as_ref()?.lifetimes.as_ref()?, key)
+    }
+
+    /// The cursor that the transaction [has asked for](crate::Transaction::read_cursor). It is good for a watch on any of the
+    /// keys and ranges that the transaction names.
+    pub fn cursor(&self) -> Option<&Cursor> {
+        self.details.as_ref()?.cursor.as_ref()
+    }
+
     /// About how much memory the response takes.
     pub(crate) fn footprint_bytes(&self) -> usize {
         self.outcome.footprint_bytes() + self.details.as_deref().map_or(0, Details::footprint_bytes)
@@ -76,7 +93,7 @@ impl Response {
 
 impl Details {
     fn is_empty(&self) -> bool {
-        matches!(self, Details { page: None, deleted: None, reads_at_abort: None, read_set: None })
+        *self == Details::default()
     }
 
     pub(crate) fn footprint_bytes(&self) -> usize {
@@ -84,5 +101,6 @@ impl Details {
         size_of::<Details>()
             + crate::outcome::reads_bytes(reads)
             + self.page.as_ref().map_or(0, Page::size_bytes)
+            + self.lifetimes.iter().flatten().map(KeyLifetime::footprint_bytes).sum::<usize>()
     }
 }

@@ -3,8 +3,14 @@
 //! A restore writes one mark in every partition of an empty cluster before any data, and deletes them all at once after
 //! the last. A partition that has its mark runs only the transactions that name it, so part of a backup is never taken
 //! for the whole. No other transaction may write a mark, and any key that merely looks like one is an ordinary key.
+//!
+//! Setting a mark also moves the partition's versions up to the time in microseconds. A cluster gives far fewer than a million
+//! versions a second, so the restored cluster's versions are above all that the old cluster has given.
 
-use crate::{Change, Condition, Key, KeyRange, PartitionId, Placement, Summary, Test, Transaction, Value};
+use crate::{
+    Change, Condition, Expiry, Key, KeyRange, Lifetime, PartitionId, Placement, Summary, Test, Transaction,
+    Value,
+};
 
 const MARK: &str = "\u{10ffff}#restoring";
 
@@ -98,12 +104,32 @@ impl RestoreMarks {
 
     /// Splits `items` into transactions that each stay inside one partition, so that none needs a two-phase commit.
     pub fn batches(&self, items: Vec<(Key, Value)>) -> Vec<Transaction> {
+        self.batches_with_lifetimes(items.into_iter().map(|(key, value)| (key, value, None)).collect())
+    }
+
+    /// Is [`batches`](Self::batches) for keys that may expire.
+    ///
+    /// A session keeps its deadline, and can no longer be renewed. Its client may have released a lock since the backup, and
+    /// would otherwise hold that lock again without knowing it.
+    pub fn batches_with_lifetimes(&self, items: Vec<(Key, Value, Option<Lifetime>)>) -> Vec<Transaction> {
         let mut shares = vec![Vec::new(); self.keys.len()];
         items.into_iter().for_each(|item| shares[self.placement.of_key(&item.0).index()].push(item));
-        let batch = |mark, items: &[_]| {
-            let start = self.require(Transaction::new(), mark);
-            items.iter().cloned().fold(start, |it, (key, value): (Key, _)| it.write(key, value))
+        let restore = |batch: Transaction, (key, value, lifetime): (Key, Value, Option<Lifetime>)| {
+            let mut batch = batch.write(key, value);
+            let expiry = match lifetime {
+                None => return batch,
+                Some(Lifetime::Until { deadline_ns } | Lifetime::Session { deadline_ns, .. }) => {
+                    Expiry::At { deadline_ns }
+                }
+                // The session may come in a later batch, so its presence is no condition.
+                Some(Lifetime::Attached(session)) => Expiry::WithSession(session),
+            };
+            let place = batch.writes.len() as u32 - 1;
+            batch.extensions_mut().expiries.push((place, expiry));
+            batch
         };
+        let batch =
+            |mark, items: &[_]| items.iter().cloned().fold(self.require(Transaction::new(), mark), restore);
         let shares = self.keys.iter().zip(&shares);
         shares
             .flat_map(|(mark, share)| share.chunks(BATCH_KEYS).map(move |items| batch(mark, items)))

@@ -184,6 +184,7 @@ impl Transaction {
     pub fn size_bytes(&self) -> usize {
         self.keys().chain(self.range_ends()).map(|key| key.as_str().len()).sum::<usize>()
             + self.values().map(Value::size_bytes).sum::<usize>()
+            + self.sessions().map(|key| key.as_str().len()).sum::<usize>()
     }
 
     /// About how much memory the transaction takes.
@@ -203,13 +204,15 @@ impl Transaction {
             self.extensions().bounds.len(),
             limits::TRANSACTION_OPERATIONS,
         )?;
+        let expiry_count = self.extensions().expiries.len();
+        Oversize::check("expiries in a transaction", expiry_count, limits::TRANSACTION_OPERATIONS)?;
         Oversize::check("ranges in a transaction", self.ranges().count(), limits::TRANSACTION_RANGES)?;
         let size_bytes = self.size_bytes();
         // No part is larger than the whole, and keys have the least limit.
         if size_bytes <= limits::KEY_BYTES {
             return Ok(());
         }
-        for key in self.keys() {
+        for key in self.keys().chain(self.sessions()) {
             Oversize::check("bytes in a key", key.as_str().len(), limits::KEY_BYTES)?;
         }
         // The first key after the longest one is a byte longer.

@@ -15,7 +15,7 @@ use indexmap::{IndexMap, IndexSet};
 
 use crate::extensions::{Extended, Results};
 use crate::writes::{self, Add, Bounds, Datum, Net, Write};
-use crate::{Ending, Record, limits};
+use crate::{Ending, Record, WatchRecord, limits};
 
 /// The calls of all clients, ready to be [checked](History::check).
 #[derive(Clone, Debug, Default)]
@@ -39,6 +39,7 @@ pub struct History {
     pub(crate) extended: BTreeMap<usize, Extended>,
     /// The results of those extensions.
     pub(crate) details: BTreeMap<usize, Results>,
+    pub(crate) watches: Vec<WatchRecord>,
     /// The last line of the file, if it was cut short and left out.
     pub(crate) torn_line: Option<u64>,
     records: usize,

@@ -32,6 +32,7 @@ mod json;
 mod record;
 mod text;
 mod verdict;
+mod watch;
 mod writes;
 
 pub use file::{LineError, ReadError, Writer};
@@ -39,3 +40,4 @@ pub use history::{History, RecordError};
 pub use json::{JsonValue, read_details};
 pub use record::{Ending, Record, now_ns};
 pub use verdict::{Culprit, Verdict, Violation, ViolationKind};
+pub use watch::{WatchRecord, WatchStart, WatchedCommit};

@@ -177,6 +177,18 @@ pub enum ViolationKind {
     FalseAsOf,
     /// Any other ring of transactions that must each come before the next.
     Cycle,
+    /// A watch gave a change that no transaction made in its range.
+    FalseChange,
+    /// A watch left out a change of a key, and gave a later one.
+    MissedChange,
+    /// A watch gave a change twice, or one that the scan at its start had seen.
+    RepeatedChange,
+    /// A watch gave two transactions that conflict in one partition against their serial order.
+    MisorderedChange,
+    /// A watch gave only some of the changes that a transaction made in one partition.
+    SplitTransaction,
+    /// A watch stayed open until the cluster was quiet, and lacks a change.
+    StalledWatch,
 }
 
 impl fmt::Display for ViolationKind {
@@ -200,6 +212,12 @@ impl fmt::Display for ViolationKind {
             ViolationKind::WronglyFailed => "Wrongly failed",
             ViolationKind::FalseAsOf => "False as-of version",
             ViolationKind::Cycle => "Cycle",
+            ViolationKind::FalseChange => "False change",
+            ViolationKind::MissedChange => "Missed change",
+            ViolationKind::RepeatedChange => "Repeated change",
+            ViolationKind::MisorderedChange => "Changes out of order",
+            ViolationKind::SplitTransaction => "Split transaction",
+            ViolationKind::StalledWatch => "Stalled watch",
         })
     }
 }

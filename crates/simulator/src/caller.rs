@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use dadtkv_core::retry::{Attempts, Failure, Next, Router, Stamper};
 use dadtkv_core::tm::Answer;
-use dadtkv_core::{AbortCause, Details, ServerId, TmId, Transaction, TransactionId};
+use dadtkv_core::{AbortCause, Details, Outcome, Response, ServerId, TmId, Transaction, TransactionId};
 use dadtkv_history::{Ending, History, Record};
 use rand::RngExt;
 
@@ -25,6 +25,8 @@ pub(crate) struct Caller {
     running: Option<Running>,
     /// Whether the latest call ended because its id was too old.
     pub(crate) has_expired: bool,
+    /// The id of the latest call.
+    pub(crate) last_id: TransactionId,
     /// The details that the latest call ended with.
     pub(crate) details: Option<Details>,
     /// The calls with writes that ended as unknown.
@@ -81,6 +83,7 @@ impl Caller {
             attempt_timeout,
             running: None,
             has_expired: false,
+            last_id: TransactionId::default(),
             details: None,
             unknown: Vec::new(),
         }
@@ -115,6 +118,7 @@ impl Caller {
         let (id, client) = (self.new_id(world), format!("c{}", self.call.client));
         let (at_ns, transaction) = (world.now().as_nanos() as u64, step.expected.clone());
         history.push(Record::Call { client, id, at_ns, transaction }).expect("the id is new");
+        self.last_id = id;
         id
     }
 
@@ -168,6 +172,17 @@ impl Caller {
             history.push_details(id, details.clone()).expect("the call has just ended");
         }
         Some(Progress::Ended(Box::new(step), ending))
+    }
+
+    /// The response of the call that has just had `ending`, if it ran.
+    pub(crate) fn take_response(&mut self, ending: Ending) -> Option<Response> {
+        let mut response = Response::from(match ending {
+            Ending::Committed { reads, version, as_of, .. } => Outcome::Committed { reads, version, as_of },
+            Ending::Aborted(Some((cause, as_of))) => Outcome::Aborted { cause, as_of },
+            Ending::Aborted(None) | Ending::Unknown => return None,
+        });
+        response.details = self.details.take().map(Box::new);
+        Some(response)
     }
 
     /// Takes the end of the attempt that is out, if there is one.

@@ -121,6 +121,7 @@ fn every_operation_is_drawn() {
 fn every_extension_is_drawn() {
     let mut never_drawn = BTreeMap::from_iter(fields(&Extensions::default()));
     assert!(never_drawn.contains_key("range_deletes"), "{never_drawn:?}");
+    never_drawn.remove("is_expiry").expect("only a TM sets this one");
     for seed in 0..SEEDS {
         let (workload, mut rng) = (Plan::draw(seed).workload, Xoshiro256PlusPlus::seed_from_u64(seed));
         let mut draw = Draw { workload: &workload, client: 0, may_extend: true, rng: &mut rng };

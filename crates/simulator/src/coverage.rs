@@ -101,6 +101,17 @@ paths! {
     TurnWaits: "a transaction is sent back to wait in line",
     GroupReserved: "a group of transactions reserves keys in another partition",
     GroupOutOfOrder: "a group with a spare attempt leaves its home for last",
+    WatchJoinsScan: "a watch starts at the cursor of a scan",
+    WatchMoves: "a watch leaves a TM that cannot serve it",
+    WatchResumesMidBatch: "a watch resumes between two commits of one batch",
+    WatchTooOld: "a watch falls too far behind",
+    KeyExpires: "a key expires at its deadline",
+    AttachedKeyExpires: "a key expires with its session",
+    SessionEnded: "a renewal finds that its session has ended",
+    LockWaits: "a client waits for a lock",
+    WaiterLosesSession: "the session of a client ends while it waits for a lock",
+    GuardedWrite: "a holder writes on the condition of its lock",
+    GuardedWriteAborted: "a write on the condition of a lock is aborted",
 }
 
 /// A count for each [`RarePath`].

@@ -37,6 +37,8 @@ pub(crate) struct Plan {
     pub(crate) clock_errors_us: Vec<i64>,
     /// How far the first TM's clock is ahead from the start.
     pub(crate) tm_clock_error_s: i64,
+    /// How many bytes of changes each TM keeps for watches, if not the usual amount.
+    pub(crate) history_bytes: Option<usize>,
 }
 
 /// How a run that restores a backup does so.
@@ -148,6 +150,9 @@ impl Plan {
             scan_share: rng.pick(&[0.0, 0.1, 0.4]),
             interactive_share: rng.pick(&[0.0, 0.0, 0.3, 0.8]),
             extension_share: rng.pick(&[0.0, 0.5, 0.9]),
+            expiry_share: rng.pick(&[0.0, 0.0, 0.1, 0.5]),
+            follower_count: rng.pick(&[0, 0, 1, 2]),
+            locker_count: rng.pick(&[0, 0, 0, 0, 0, 0, 2, 3]),
             locality: rng.pick(&[0.0, 0.7, 0.95]),
             longest_pause: rng.millis(&[100, 300, 600]),
             longest_thought: Duration::from_micros(rng.pick(&[1, 1, 20_000])),
@@ -169,6 +174,7 @@ impl Plan {
             restore: None,
             clock_errors_us: Vec::new(),
             tm_clock_error_s: 0,
+            history_bytes: rng.0.random_bool(0.25).then(|| rng.pick(&[0, 1000, 5000])),
         };
         let plan = match rng.0.random_range(0..100) {
             ..15 => plan.aimed_at_seals(&mut rng),

@@ -6,7 +6,7 @@
 //!    progress says.
 //! 3. The rest is healed. Every client must get through again, and the replicas must come to agree, with no
 //!    intent or decision left. In a run with an upgrade, every server gets the later release, and the level
-//!    must rise.
+//!    must rise. Every locker must get the lock, every key that is due must expire, and every watch must catch up.
 //!
 //! Invariants are checked all along, and the history at the end.
 
@@ -19,9 +19,12 @@ use dadtkv_core::{ServerId, TmId};
 use dadtkv_history::{Ending, History};
 
 use crate::client::{Client, Pace};
+use crate::follower::Follower;
+use crate::locker::Locker;
 use crate::nemesis::{self, Fault, Nemesis};
 use crate::plan::Plan;
 use crate::restorer::Restorer;
+use crate::workload::Workload;
 use crate::world::Clock;
 use crate::{Coverage, NetworkModel, Trace, World};
 
@@ -63,6 +66,8 @@ struct Trial {
     plan: Plan,
     world: World,
     clients: Vec<Client>,
+    followers: Vec<Follower>,
+    lockers: Vec<Locker>,
     restorer: Option<Restorer>,
     history: History,
 }
@@ -73,16 +78,27 @@ impl Trial {
         world.env.trace = trace;
         world.env.note(format_args!("{plan:?}"));
         world.set_network(plan.network.clone());
-        let client_count = plan.workload.client_count;
-        let clients = (0..client_count).map(|index| Client::new(&mut world, index, &plan)).collect();
-        let restorer = plan
-            .restore
-            .map(|it| Restorer::new(&mut world, client_count, plan.workload.key_count, it.longest_pause));
-        Trial { clients, restorer, plan, world, history: History::default() }
+        plan.history_bytes.inspect(|limit_bytes| world.limit_history(*limit_bytes));
+        let Workload { client_count, follower_count, locker_count, key_count, .. } = plan.workload;
+        let mut indexes = 0..;
+        let clients =
+            indexes.by_ref().take(client_count).map(|it| Client::new(&mut world, it, &plan)).collect();
+        let followers = indexes
+            .by_ref()
+            .take(follower_count)
+            .map(|it| Follower::new(&mut world, it, &plan.workload))
+            .collect();
+        let lockers = (0..locker_count)
+            .map(|it| Locker::new(&mut world, indexes.start + 2 * it, &plan.workload))
+            .collect();
+        let last = indexes.start + 2 * locker_count;
+        let restorer = plan.restore.map(|it| Restorer::new(&mut world, last, key_count, it.longest_pause));
+        Trial { clients, followers, lockers, restorer, plan, world, history: History::default() }
     }
 
     fn run(mut self) -> Coverage {
         self.storm();
+        self.lockers.iter_mut().for_each(Locker::stop);
 
         let NetworkModel { latency, flush_time, .. } = self.plan.network;
         self.world.set_network(NetworkModel { latency, flush_time, ..NetworkModel::default() });
@@ -95,21 +111,76 @@ impl Trial {
         self.world.end_upgrade_faults();
         let healed = self.world.bare_quorums();
         self.recover(&healed);
+        if !self.plan.is_upgraded && self.world.env.chance(0.2) {
+            self.await_watches(&format!("a watch does not get through, though {healed:?} are healthy"));
+        }
         self.world.upgrade_all();
         self.recover(&self.world.members());
 
         self.clients.iter_mut().for_each(|client| client.pace = Pace::Stopped);
         self.await_that("a client does not finish its last transaction", |trial| {
-            trial.clients.iter().all(Client::has_stopped)
+            trial.clients.iter().all(Client::has_stopped) && trial.lockers.iter().all(Locker::has_stopped)
         });
         self.await_that("the format level does not rise", |trial| trial.world.has_risen());
-        // Agreement is awaited last, because a delayed `Prepare` can end it for a while with a new intent.
-        self.await_that("the replicas do not come to agree", |trial| {
-            trial.world.replicas_agree() && trial.restorer.iter().all(|it| it.is_done(&trial.world))
+        self.await_that("the restore does not end", |it| {
+            it.restorer.iter().all(|restorer| restorer.is_done(&it.world))
         });
+        self.await_locks();
+        self.await_rest();
         self.world.check_end();
+        self.world.record_expiries(&mut self.history);
         self.check_history();
         self.world.coverage().clone()
+    }
+
+    /// Has each locker get the lock once more, past whatever dead holders and waiters have left behind.
+    fn await_locks(&mut self) {
+        if self.can_expire() && !self.plan.may_fill_store() && !self.plan.progress_rules().is_cramped {
+            self.lockers.iter_mut().for_each(|locker| locker.give_final_task(&mut self.world));
+            self.await_that("a client does not get the lock", |it| {
+                it.lockers.iter().all(Locker::has_stopped)
+            });
+        }
+        let mut grants = Vec::from_iter(self.lockers.iter().flat_map(|locker| &locker.grants));
+        grants.sort_unstable();
+        assert!(grants.is_sorted_by_key(|(_, arrived)| arrived), "a waiter was passed over: {grants:?}");
+    }
+
+    fn can_expire(&self) -> bool {
+        self.world.is_at_latest_level() && self.world.env.clocks.expiry_slack().is_some()
+    }
+
+    fn await_watches(&mut self, complaint: &str) {
+        self.followers.iter_mut().for_each(|follower| follower.whim_share = 0.0);
+        let goals = Vec::from_iter(self.followers.iter().map(|follower| follower.goal(&self.world)));
+        self.await_that(complaint, |trial| goals.iter().zip(&trial.followers).all(|(is_met, it)| is_met(it)));
+    }
+
+    /// Waits until all is quiet, and nothing that is due is left.
+    fn await_rest(&mut self) {
+        let due_by = self.can_expire().then(|| self.world.now());
+        if !self.world.is_at_latest_level() {
+            self.followers.iter_mut().for_each(|follower| follower.stop(&mut self.history, false));
+        }
+        let deadline = self.world.now() + PATIENCE;
+        loop {
+            assert!(self.world.now() < deadline, "the cluster does not come to rest");
+            self.await_that("a key does not expire", |it| {
+                due_by.is_none_or(|time| it.world.has_expired_all(time))
+            });
+            self.await_that("the replicas do not come to agree", Self::agrees);
+            let change_count = self.world.env.auditor.change_count;
+            self.await_watches("a watch does not catch up");
+            // Agreement is awaited last, because a delayed `Prepare` can end it for a while with a new intent.
+            self.await_that("the replicas do not come to agree", Self::agrees);
+            if change_count == self.world.env.auditor.change_count {
+                return self.followers.iter_mut().for_each(|follower| follower.stop(&mut self.history, true));
+            }
+        }
+    }
+
+    fn agrees(&self) -> bool {
+        self.world.replicas_agree() && self.restorer.iter().all(|it| it.is_done(&self.world))
     }
 
     /// Checks the history, first as the clients saw it, and then with what the logs say of the calls that they
@@ -119,6 +190,7 @@ impl Trial {
         assert!(verdict.is_strictly_serializable(), "{verdict}");
         let callers =
             self.clients.iter().map(|it| &it.caller).chain(self.restorer.iter().map(|it| &it.caller));
+        let callers = callers.chain(self.lockers.iter().flat_map(|it| [&it.worker, &it.renewer]));
         for (id, step) in callers.flat_map(|caller| &caller.unknown) {
             let response = self.world.final_outcome(*id);
             if let Some(details) = response.as_ref().and_then(|it| it.details.as_deref()) {
@@ -185,12 +257,16 @@ impl Trial {
         let slot = |length: Duration| Slot(self.world.now().div_duration_f64(length) as u32 + 1);
         self.world.set_slot(self.plan.slot_length.map(slot));
         while let Some(news) = self.world.run(until) {
-            let Self { clients, restorer, world, history, .. } = self;
-            match clients.get_mut(news.call().client) {
-                Some(client) => client.handle(world, history, news),
-                None => {
-                    restorer.as_mut().expect("the last caller is the restorer").handle(world, history, news)
-                }
+            let Self { clients, followers, lockers, restorer, world, history, .. } = self;
+            let (index, first_locker) = (news.call().client, clients.len() + followers.len());
+            if let Some(client) = clients.get_mut(index) {
+                client.handle(world, history, news)
+            } else if let Some(follower) = followers.get_mut(index - clients.len()) {
+                follower.handle(world, history, news)
+            } else if let Some(locker) = lockers.get_mut((index - first_locker) / 2) {
+                locker.handle(world, history, news)
+            } else {
+                restorer.as_mut().expect("the last caller is the restorer").handle(world, history, news)
             }
         }
     }

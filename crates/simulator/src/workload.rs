@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use dadtkv_core::{
-    Age, Bounds, Change, Condition, Key, KeyRange, Query, Summary, Test, Transaction, Value, Version,
+    Age, Bounds, Change, Condition, Expiry, Key, KeyRange, Query, Summary, Test, Transaction, Value, Version,
     Workspace,
 };
 use rand::RngExt;
@@ -25,6 +25,10 @@ pub(crate) struct Workload {
     pub(crate) interactive_share: f64,
     /// How often a call uses what came with format level 2, where that has a counterpart to offer.
     pub(crate) extension_share: f64,
+    /// How often a write gives its key a lifetime, and a read asks for lifetimes and a cursor.
+    pub(crate) expiry_share: f64,
+    pub(crate) follower_count: usize,
+    pub(crate) locker_count: usize,
     /// The share of keys that a client picks from a few of its own, which keeps leases in one place.
     pub(crate) locality: f64,
     /// The longest pause of a client between bursts of transactions.
@@ -65,7 +69,7 @@ impl Draw<'_> {
         key(if self.rng.random_bool(locality) { own } else { self.rng.random_range(0..key_count) })
     }
 
-    fn range(&mut self) -> KeyRange {
+    pub(crate) fn range(&mut self) -> KeyRange {
         let start = self.rng.random_range(0..self.workload.key_count);
         match self.rng.random_range(0..4) {
             0 => KeyRange::all(),
@@ -108,6 +112,24 @@ impl Draw<'_> {
         self.may_extend && self.rng.random_bool(share * self.workload.extension_share)
     }
 
+    fn expires(&mut self) -> bool {
+        self.may_extend
+            && self.workload.expiry_share > 0.0
+            && self.rng.random_bool(self.workload.expiry_share)
+    }
+
+    /// Adds a write with an expiry. Any key may be taken for a session.
+    fn expiring_write(&mut self, transaction: Transaction, change: Change) -> Transaction {
+        let ttl = Duration::from_millis([1, 20, 100, 600][self.rng.random_range(0..4)]);
+        let (change, expiry) = match self.rng.random_range(0..8) {
+            0 => (Change::Add(0), Expiry::Renewal),
+            1 => (change, Expiry::Session(ttl.max(Duration::from_millis(100)))),
+            2 | 3 => (change, Expiry::WithSession(self.key())),
+            _ => (change, Expiry::After(ttl)),
+        };
+        transaction.change(self.key(), change).expiring(expiry)
+    }
+
     fn query(&mut self) -> Query {
         let range = self.range();
         let query = match self.rng.random_range(0..6) {
@@ -144,6 +166,9 @@ impl Draw<'_> {
         if has_page {
             transaction = transaction.read_page(self.query());
         }
+        if self.expires() {
+            transaction = transaction.read_lifetimes().read_cursor();
+        }
         if is_read_only {
             transaction.scan = (!has_page && self.rng.random_bool(scan_share)).then(|| self.range());
             return transaction;
@@ -153,6 +178,10 @@ impl Draw<'_> {
         }
         for place in 0..self.rng.random_range(usize::from(transaction.is_read_only())..=width) {
             let change = self.change();
+            if change != Change::Delete && self.expires() {
+                transaction = self.expiring_write(transaction, change);
+                continue;
+            }
             if matches!(change, Change::Add(_)) && self.extends(1.0) {
                 let bounds =
                     Bounds::new(place as u32, self.rng.random_range(-1..2), self.rng.random_range(0..5));

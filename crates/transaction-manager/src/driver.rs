@@ -11,26 +11,27 @@ use dadtkv_core::tm::format::PeerMessage;
 use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::output::Answer;
 use dadtkv_core::tm::output::Output;
-use dadtkv_core::tm::{CrashPoint, Pin, Ticket, Time};
-use dadtkv_core::{Event, ServerId, Transaction, TransactionId};
-use dadtkv_proto::v1::BadStamp;
+use dadtkv_core::tm::{CrashPoint, Ticket, Time};
+use dadtkv_core::{Event, ServerId, Transaction, TransactionId, watch};
+use dadtkv_proto::v1::watch_end::Cause;
+use dadtkv_proto::v1::{BadStamp, WatchEnd};
 use dadtkv_proto::wire::{NEEDS_UPGRADE, StampRefusal};
 use dadtkv_storage::{CheckpointMode, Journal, Writer};
 use dadtkv_transport::{FaultInjection, Inbox, Incoming, Network, machine};
-use serde::Serialize;
-use tokio::sync::{mpsc, oneshot};
-use tokio::task::JoinSet;
+use slab::Slab;
+use tokio::sync::mpsc;
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use crate::callers::{Caller, Callers, Waiting};
 use crate::clocks::ClockWarnings;
 use crate::limits::{SCRATCH_BYTES, STOP_PATIENCE};
 use crate::meters::Meters;
-use crate::pins::{PinRequest, PinResponse, Pins};
+use crate::pin_calls::PinCalls;
 use crate::results::{Delivery, Results};
 use crate::services::Request;
 use crate::snapshots::Snapshots;
 use crate::status::View;
+use crate::watch::{Census, Recipient};
 use crate::{CancellationToken, Error};
 
 /// The most inputs of one kind that are taken before the outputs get their turn.
@@ -47,11 +48,12 @@ pub(crate) struct Driver {
     injection: FaultInjection,
     die: fn(CrashPoint) -> !,
     callers: Callers,
+    /// Who waits for each request of a watch. A request's ticket is its place here.
+    recipients: Slab<Recipient>,
+    census: Arc<Census>,
     results: Results,
     snapshots: Arc<Snapshots>,
-    pins: Pins,
-    /// The requests for pinned snapshots that are being sent or answered.
-    pin_calls: JoinSet<()>,
+    pin_calls: PinCalls,
     scratch: Vec<u8>,
     /// This turn's latest message to a TM, with its bytes. A writer sends the same entries to each of its replicas.
     last_sent: Option<(PeerMessage, Bytes)>,
@@ -78,6 +80,7 @@ impl Driver {
         network: Network,
         injection: FaultInjection,
         snapshots: Arc<Snapshots>,
+        census: Arc<Census>,
         die: fn(CrashPoint) -> !,
     ) -> Self {
         let (flushed, flushes) = mpsc::unbounded_channel();
@@ -85,7 +88,6 @@ impl Driver {
         let (callers, scratch, started_at) =
             (Callers::default(), Vec::with_capacity(SCRATCH_BYTES), Instant::now());
         let results = Results::new(network.roster().partitions().count() > 1);
-        let (pins, pin_calls) = (Pins::default(), JoinSet::new());
         Driver {
             manager,
             writer,
@@ -94,10 +96,11 @@ impl Driver {
             injection,
             die,
             callers,
+            recipients: Slab::new(),
+            census,
             results,
             snapshots,
-            pins,
-            pin_calls,
+            pin_calls: PinCalls::default(),
             scratch,
             last_sent: None,
             meters: Meters::new(),
@@ -125,9 +128,9 @@ impl Driver {
             self.manager.handle_time(time);
             if self.now >= watched_at + tick / 2 {
                 watched_at = self.now;
-                self.pins.expire();
+                self.pin_calls.pins.expire();
                 self.snapshots.handle_tick(self.manager.store());
-                self.meters.handle_tick(&self.manager);
+                self.meters.handle_tick(&self.manager, &self.census);
                 self.clock_warnings.handle_tick(self.now, self.manager.clock_error_ns());
                 self.network.set_serving(self.manager.is_ready());
                 if stopped_at.is_some_and(|at| self.manager.has_stopped() || self.now >= at + STOP_PATIENCE) {
@@ -173,6 +176,7 @@ impl Driver {
                 _ = ticks.tick() => Input::Tick,
                 incoming = inbox.recv() => Input::Incoming(incoming.ok_or_else(|| inbox.failure())?),
                 Some(request) = requests.recv() => Input::Request(request),
+                () = tokio::task::yield_now(), if self.manager.has_watch_work() => Input::Tick,
             };
         }
     }
@@ -214,13 +218,9 @@ impl Driver {
                     self.manager.handle_report(lm, report);
                 }
             }
-            Incoming::Call { from, payload, reply } => match postcard::from_bytes(&payload) {
-                Ok((pin, request)) => {
-                    let response = self.pins.answer(pin, request);
-                    self.spawn(async { reply.send(encode_pin_call(&response.await).into()) });
-                }
-                Err(error) => tracing::warn!(?from, %error, "dropped an unreadable call"),
-            },
+            Incoming::Call { from, payload, reply } => {
+                self.pin_calls.answer(from, &payload, move |it| reply.send(it))
+            }
             Incoming::LinkUp(server) => {
                 self.manager.handle_membership(&self.network.roster().membership());
                 self.manager.handle_link_up(server);
@@ -265,14 +265,27 @@ impl Driver {
             Request::View { limit, caller } => {
                 drop(caller.send(View::new(&self.manager, limit, self.meters.commit_count)));
             }
-            Request::Pinned { pin, request, caller } => self.ask(pin, request, caller),
+            Request::Pinned { pin, request, caller } => {
+                self.pin_calls.ask(&self.network, pin, request, caller)
+            }
+            Request::Watch(requests) => requests.into_iter().for_each(|(to, it)| self.handle_watch(to, it)),
         }
     }
 
+    /// A TM that is not ready may have yet to hear of the rise, and sends its callers elsewhere instead.
+    fn needs_upgrade(&self) -> bool {
+        self.network.level() < Level::LATEST && self.manager.is_ready()
+    }
+
+    fn handle_watch(&mut self, recipient: Recipient, request: watch::Request) {
+        if self.needs_upgrade() {
+            return recipient.end(WatchEnd::new(Cause::Refused, self.upgrade_advice()));
+        }
+        self.manager.handle_watch(Ticket(self.recipients.insert(recipient) as u64), request);
+    }
+
     fn handle_transaction(&mut self, caller: Caller, id: TransactionId, transaction: Transaction) {
-        // A TM that is not ready may have yet to hear of the rise, and sends the caller elsewhere.
-        if transaction.extensions.is_some() && self.network.level() < Level::LATEST && self.manager.is_ready()
-        {
+        if transaction.extensions.is_some() && self.needs_upgrade() {
             return caller.answer(|_| Delivery::Refused(self.upgrade_advice()));
         }
         let ticket = self.callers.admit(caller, id, self.now);
@@ -287,32 +300,6 @@ impl Driver {
             true => format!("{NEEDS_UPGRADE}, to which the cluster is about to rise"),
             false => format!("{NEEDS_UPGRADE}; upgrade or start {}", names.join(", ")),
         }
-    }
-
-    fn ask(&mut self, pin: Pin, request: PinRequest, mut caller: oneshot::Sender<PinResponse>) {
-        let (network, keeper) = (self.network.clone(), ServerId::Tm(pin.tm));
-        if keeper == network.id() {
-            let response = self.pins.answer(pin, request);
-            return self.spawn(async move {
-                tokio::select! {
-                    response = response => drop(caller.send(response)),
-                    () = caller.closed() => {}
-                }
-            });
-        }
-        self.spawn(async move {
-            let answer = tokio::select! {
-                answer = network.call(keeper, encode_pin_call(&(pin, request)).into()) => answer,
-                () = caller.closed() => return,
-            };
-            let response = answer.ok().and_then(|bytes| postcard::from_bytes(&bytes).ok());
-            drop(caller.send(response.unwrap_or(PinResponse::Gone)));
-        });
-    }
-
-    fn spawn(&mut self, task: impl Future<Output = ()> + Send + 'static) {
-        while self.pin_calls.try_join_next().is_some() {}
-        self.pin_calls.spawn(task);
     }
 
     fn reply(&mut self, ticket: Ticket, answer: Answer, has_not_run: bool) {
@@ -366,8 +353,9 @@ impl Driver {
             }
             Output::Reply(ticket, answer) => self.reply(ticket, answer, false),
             Output::NotRun(ticket, answer) => self.reply(ticket, answer, true),
+            Output::Changes(ticket, reply) => self.recipients.remove(ticket.0 as usize).reply(reply),
             Output::Pin(pin, snapshot) => {
-                self.pins.keep(pin, snapshot.clone(), self.snapshots.register(snapshot))
+                self.pin_calls.pins.keep(pin, snapshot.clone(), self.snapshots.register(snapshot))
             }
             Output::Membership(membership) => self.network.adopt(&membership),
             Output::Crash(point) => (self.die)(point),
@@ -384,9 +372,4 @@ impl Driver {
             output => unreachable!("the driver cannot carry out {output:?}"),
         }
     }
-}
-
-/// Encodes a request for a pinned snapshot, or its response. These are the same at every level so far.
-fn encode_pin_call(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_stdvec(value).expect("core's types have a postcard form")
 }

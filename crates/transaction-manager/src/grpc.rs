@@ -57,11 +57,17 @@ pub(crate) fn prefix(size_bytes: usize) -> [u8; PREFIX_BYTES] {
 /// A message with its prefix. `write` is expected to append `size_bytes`, but need not.
 pub(crate) fn frame(size_bytes: usize, write: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(PREFIX_BYTES + size_bytes);
-    bytes.extend_from_slice(&[0; PREFIX_BYTES]);
-    write(&mut bytes);
-    let prefix = prefix(bytes.len() - PREFIX_BYTES);
-    bytes[..PREFIX_BYTES].copy_from_slice(&prefix);
+    append_frame(&mut bytes, write);
     bytes
+}
+
+/// Appends to `bytes` the message that `write` appends, with its prefix.
+pub(crate) fn append_frame(bytes: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
+    let start = bytes.len();
+    bytes.extend_from_slice(&[0; PREFIX_BYTES]);
+    write(bytes);
+    let prefix = prefix(bytes.len() - start - PREFIX_BYTES);
+    bytes[start..][..PREFIX_BYTES].copy_from_slice(&prefix);
 }
 
 struct Counted<B, R> {

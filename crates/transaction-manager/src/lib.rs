@@ -3,7 +3,7 @@
 //! Every rule is in [`dadtkv_core::tm`]. This crate only carries things to and from it: one task (`driver`)
 //! owns the state machine, the gRPC services (`services`) hand it what clients send as far as there
 //! is room (`gate`), a call or a batch of them (`stream`) at a time, and the journal's own threads flush what
-//! it writes.
+//! it writes. `watch` carries watches.
 //!
 //! Whatever a client makes the TM hold counts against that client's share of a `budget`. A client that stalls is
 //! disconnected (`clients`), and `results` and `snapshots` bound what is kept of values that the store has let go.
@@ -17,6 +17,7 @@ mod gate;
 mod grpc;
 mod limits;
 mod meters;
+mod pin_calls;
 mod pins;
 mod results;
 mod scan;
@@ -24,14 +25,15 @@ mod services;
 mod snapshots;
 mod status;
 mod stream;
+mod watch;
 
 use std::convert::Infallible;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use dadtkv_core::ServerId;
 use dadtkv_core::lease::Nonce;
 use dadtkv_core::level::{self, Level};
-use dadtkv_core::limits::Limits;
+use dadtkv_core::limits::{Limits, WATCH_HISTORY_BYTES};
 use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::{CrashPoint, Settings};
 use dadtkv_storage::{Journal, Recovered};
@@ -42,6 +44,7 @@ pub use tokio_util::sync::CancellationToken;
 use crate::clients::Clients;
 use crate::driver::Driver;
 use crate::snapshots::Snapshots;
+use crate::watch::Census;
 
 /// How a TM is tuned.
 #[derive(Clone, Debug)]
@@ -54,11 +57,18 @@ pub struct Options {
     pub die: fn(CrashPoint) -> !,
     /// Once it is cancelled, the TM frees its leases and ends with [`Error::Stopped`].
     pub stop: CancellationToken,
+    /// How many bytes of the latest changes the TM keeps for watches, in memory and in its checkpoints.
+    pub watch_history_bytes: usize,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Options { limits: Limits::default(), die: |_| std::process::abort(), stop: CancellationToken::new() }
+        Options {
+            limits: Limits::default(),
+            die: |_| std::process::abort(),
+            stop: CancellationToken::new(),
+            watch_history_bytes: WATCH_HISTORY_BYTES,
+        }
     }
 }
 
@@ -91,23 +101,31 @@ pub async fn serve(server: Server, injection: FaultInjection, options: Options) 
     let nonce = Nonce(machine::random());
     let (tick, snapshots) = (options.limits.tick, Snapshots::new(options.limits.store_bytes));
     let mut manager = Node::new(Settings { me, placement, membership, nonce, limits: options.limits });
+    manager.handle_history_limit(options.watch_history_bytes);
     let journal = Journal::recover(server.directory(), |recovered| {
         let (Recovered::CheckpointChunk(bytes) | Recovered::Record(bytes)) = recovered;
         Ok(manager.recover(level::decode(bytes)?.0)?)
     })?;
     tracing::info!(applied = ?manager.store().applied(), keys = manager.store().key_count(), "recovered");
 
-    let (clients, mut tasks) = (Clients::new(), JoinSet::new());
+    let (clients, census, mut tasks) = (Clients::new(), Arc::<Census>::default(), JoinSet::new());
     tasks.spawn(clients.clone().watch());
-    let (routes, mut requests) =
-        services::routes(me, &server, injection.conditions.clone(), clients, snapshots.clone());
+    let (routes, mut requests) = services::routes(
+        me,
+        &server,
+        injection.conditions.clone(),
+        clients,
+        snapshots.clone(),
+        census.clone(),
+    );
     let (network, inbox) = tokio::select! {
         biased;
         started = server.start(&injection, routes) => started?,
         () = options.stop.cancelled() => return Err(Error::Stopped),
         never = services::answer_while_founding(&mut requests) => match never {},
     };
-    Driver::new(manager, journal, network, injection, snapshots, options.die)
+    manager.handle_cluster_id(network.cluster_id().short());
+    Driver::new(manager, journal, network, injection, snapshots, census, options.die)
         .run(inbox, requests, tick, options.stop)
         .await
 }

@@ -122,6 +122,20 @@ pub(crate) const PIN_TIMEOUTS_MS: [u64; 10] = [200, 200, 200, 400, 400, 400, 800
 /// The most bytes of pages that scans across partitions have fetched and not yet sent. Further fetches wait their turn.
 pub(crate) const FETCHED_PAGES_BYTES: usize = 128 * MIB;
 
+/// The most bytes of open watches. One with short keys counts about a kibibyte for each of its partitions. Further ones are told
+/// that the TM is busy.
+pub(crate) const WATCHES_BYTES: usize = 64 * MIB;
+
+/// The most bytes of changes that wait for their watches' clients. Past it changes are dropped, and read again from the history
+/// once there is room.
+pub(crate) const CHANGES_BYTES: usize = 128 * MIB;
+
+/// The largest request of a watch, which has room for the longest keys and the longest cursor. A larger one ends its stream.
+pub(crate) const WATCH_COMMAND_BYTES: usize = 16 * KIB;
+
+/// The most commands of one stream of watches that are read before its answers get their turn.
+pub(crate) const WATCH_COMMANDS: usize = 256;
+
 /// A reply goes to the connection in pieces of this size, each of which shows the client's progress once it is sent.
 pub(crate) const PIECE_BYTES: usize = 64 * KIB;
 

@@ -7,6 +7,8 @@ use dadtkv_core::tm::output::Answer;
 use dadtkv_core::{Event, Outcome};
 use metrics::{Counter, Histogram, counter, gauge, histogram};
 
+use crate::watch::Census;
+
 pub(crate) struct Meters {
     /// The count of commits for the status, which must work without an exporter.
     pub(crate) commit_count: u64,
@@ -51,12 +53,18 @@ impl Meters {
         }
     }
 
-    pub(crate) fn handle_tick(&self, manager: &Node) {
+    pub(crate) fn handle_tick(&self, manager: &Node, watches: &Census) {
         gauge!("dadtkv_ready").set(u8::from(manager.is_ready()));
         gauge!("dadtkv_replica_lag_entries").set(manager.lag() as f64);
         gauge!("dadtkv_keys").set(manager.store().key_count() as f64);
         gauge!("dadtkv_range_leases").set(manager.range_lease_count() as f64);
         gauge!("dadtkv_store_bytes").set(manager.store().size_bytes() as f64);
+        gauge!("dadtkv_sessions").set(manager.store().session_count() as f64);
+        gauge!("dadtkv_expiring_keys").set(manager.store().expiring_count() as f64);
+        counter!("dadtkv_expired_keys_total").absolute(manager.expired_count());
+        gauge!("dadtkv_watchers").set(watches.count() as f64);
+        gauge!("dadtkv_watch_lag_milliseconds").set(watches.lag().as_millis() as f64);
+        gauge!("dadtkv_watch_history_bytes").set(manager.history_bytes() as f64);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use dadtkv_core::tm::{Pin, Snapshot};
-use dadtkv_core::{Item, Key, KeyRange, Projection, Query, Summary};
+use dadtkv_core::{Item, Key, KeyRange, Lifetime, Projection, Query, Summary};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
@@ -22,12 +22,13 @@ pub(crate) enum PinRequest {
     },
     Renew,
     Release,
-    /// Is `Page` in either direction, with or without values. It needs format level 2.
+    /// Is `Page` in either direction, with or without values and lifetimes. It needs format level 2.
     Listing {
         after: Option<Key>,
         budget_bytes: usize,
         is_reverse: bool,
         has_values: bool,
+        has_lifetimes: bool,
     },
 }
 
@@ -38,6 +39,8 @@ pub(crate) enum PinResponse {
     Done,
     /// The snapshot is no longer kept.
     Gone,
+    /// A page, and the lifetimes of those of its keys that expire.
+    PageWithLifetimes(Page, Vec<(Key, Lifetime)>),
 }
 
 #[derive(Default)]
@@ -56,36 +59,53 @@ pub(crate) fn item_bytes((key, item): &(Key, Item)) -> usize {
     key.as_str().len() + item.value.size_bytes() + ITEM_OVERHEAD_BYTES
 }
 
+/// What the lifetime of `key` counts for in a page.
+pub(crate) fn lifetime_bytes(key: &Key, lifetime: &Lifetime) -> usize {
+    key.as_str().len() + lifetime.session().map_or(0, |session| session.as_str().len()) + ITEM_OVERHEAD_BYTES
+}
+
 impl PinRequest {
     /// The request for the items of `query` that follow `after`, until they reach `budget_bytes`.
-    pub(crate) fn page(query: &Query, after: Option<Key>, budget_bytes: usize) -> Self {
+    pub(crate) fn page(query: &Query, has_lifetimes: bool, after: Option<Key>, budget_bytes: usize) -> Self {
         match (query.is_reverse, query.projection == Projection::Items) {
-            (false, true) => PinRequest::Page { after, budget_bytes },
-            (is_reverse, has_values) => PinRequest::Listing { after, budget_bytes, is_reverse, has_values },
+            (false, true) if !has_lifetimes => PinRequest::Page { after, budget_bytes },
+            (is_reverse, has_values) => {
+                PinRequest::Listing { after, budget_bytes, is_reverse, has_values, has_lifetimes }
+            }
         }
     }
 }
 
 pub(crate) fn respond(snapshot: &Snapshot, request: PinRequest) -> PinResponse {
-    let (after, budget_bytes, is_reverse, has_values) = match request {
+    let (after, budget_bytes, is_reverse, has_values, has_lifetimes) = match request {
         PinRequest::Summary => return PinResponse::Summary(snapshot.summary()),
         PinRequest::Renew | PinRequest::Release => return PinResponse::Done,
-        PinRequest::Page { after, budget_bytes } => (after, budget_bytes, false, true),
-        PinRequest::Listing { after, budget_bytes, is_reverse, has_values } => {
-            (after, budget_bytes, is_reverse, has_values)
+        PinRequest::Page { after, budget_bytes } => (after, budget_bytes, false, true, false),
+        PinRequest::Listing { after, budget_bytes, is_reverse, has_values, has_lifetimes } => {
+            (after, budget_bytes, is_reverse, has_values, has_lifetimes)
         }
     };
     let query = if is_reverse { Query::reverse(KeyRange::all()) } else { Query::forward(KeyRange::all()) };
     let query = after.into_iter().fold(if has_values { query } else { query.keys_only() }, Query::after);
     let items =
         snapshot.items_in(&query.range, is_reverse).map(|(key, item)| (key.clone(), query.project(item)));
-    let mut size_bytes = 0;
-    let fits = |item: &(Key, Item)| {
-        let before = size_bytes;
-        size_bytes += item_bytes(item);
-        before < budget_bytes
-    };
-    PinResponse::Page(items.take_while(fits).collect())
+    let (mut page, mut lifetimes, mut size_bytes) = (Vec::new(), Vec::new(), 0);
+    for item in items {
+        if size_bytes >= budget_bytes {
+            break;
+        }
+        if let Some(lifetime) = has_lifetimes.then(|| snapshot.lifetime(&item.0)).flatten() {
+            size_bytes += lifetime_bytes(&item.0, lifetime);
+            lifetimes.push((item.0.clone(), lifetime.clone()));
+        }
+        size_bytes += item_bytes(&item);
+        page.push(item);
+    }
+    if lifetimes.is_empty() {
+        PinResponse::Page(page)
+    } else {
+        PinResponse::PageWithLifetimes(page, lifetimes)
+    }
 }
 
 impl Pins {

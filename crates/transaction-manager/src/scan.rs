@@ -6,7 +6,7 @@
 //! The connection gets only copies of a page's bytes, a piece at a time. So an unread scan takes little memory beside
 //! its snapshot, and none of the snapshot stays in the connection's buffers once the snapshot is evicted.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,8 +14,8 @@ use bytes::Bytes;
 use dadtkv_core::limits::{KEY_BYTES, VALUE_BYTES};
 use dadtkv_core::tm::output::Answer;
 use dadtkv_core::tm::{Pin, Snapshot, Unavailable};
-use dadtkv_core::{Item, Key, Projection, Query, ServerId, Summary};
-use dadtkv_proto::v1::ScanResponse;
+use dadtkv_core::{Item, Key, Lifetime, Projection, Query, ServerId, Summary};
+use dadtkv_proto::v1::{self, ListResponse, ScanResponse};
 use dadtkv_proto::wire;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
@@ -41,6 +41,7 @@ struct Scan {
     account: Arc<Account>,
     shares: Vec<Share>,
     query: Query,
+    has_lifetimes: bool,
     /// How many more items the query allows.
     allowed: u64,
     pieces: mpsc::Sender<Result<Bytes, Status>>,
@@ -57,6 +58,8 @@ struct Share {
     remaining: u64,
     last_taken: Option<Key>,
     fetched: VecDeque<(Key, Item)>,
+    /// The lifetimes of the `fetched` keys that expire.
+    lifetimes: BTreeMap<Key, Lifetime>,
 }
 
 enum Source {
@@ -69,6 +72,7 @@ pub(crate) fn stream(
     services: Arc<Services>,
     delivery: Delivery,
     query: Query,
+    has_lifetimes: bool,
     rooms: [Room; 2],
 ) -> ReceiverStream<Result<Bytes, Status>> {
     let (sources, registration) = delivery.read(|answer| match answer {
@@ -80,14 +84,30 @@ pub(crate) fn stream(
         }
         _ => (Vec::new(), None),
     });
-    let share = |source| Share { source, remaining: 0, last_taken: None, fetched: VecDeque::new() };
+    let share = |source| Share {
+        source,
+        remaining: 0,
+        last_taken: None,
+        fetched: VecDeque::new(),
+        lifetimes: BTreeMap::new(),
+    };
     let (shares, account) = (sources.into_iter().map(share).collect(), rooms[0].account().clone());
     // One place is kept for the error that may end the scan, since its client may not be reading.
     let (pieces, receiver) = mpsc::channel(2);
     let ending = pieces.clone().try_reserve_owned().expect("the channel is new");
     let (client, fetched) = (pieces.clone(), account.room(Resource::PageBytes));
     let allowed = if query.projection == Projection::Count { 0 } else { query.limit.unwrap_or(u64::MAX) };
-    let mut scan = Scan { services, account, shares, query, allowed, pieces, rooms: rooms.into(), fetched };
+    let mut scan = Scan {
+        services,
+        account,
+        shares,
+        query,
+        has_lifetimes,
+        allowed,
+        pieces,
+        rooms: rooms.into(),
+        fetched,
+    };
     tokio::spawn(async move {
         let evicted = registration.as_ref().map(|it| it.evicted.clone()).unwrap_or_default();
         let ended = tokio::select! {
@@ -122,8 +142,10 @@ impl Scan {
             if self.fetch().await.is_none() {
                 break;
             }
-            let page = self.take_page();
-            self.send_page(wire::write_page(&page)).await?;
+            let (page, lifetimes) = self.take_page();
+            let mut parts = wire::write_page(&page);
+            parts.push(ListResponse::tail(lifetimes, None).encode_to_vec().into());
+            self.send_page(parts).await?;
             // The connection may take every page at once, and commits share this thread.
             tokio::task::yield_now().await;
             if renewed_at.elapsed() >= PIN_RENEWAL {
@@ -141,7 +163,16 @@ impl Scan {
         let room = reply_room(&self.account, size_bytes).await;
         let response = Some(delivery.respond(roster, Form::Transact, |response| response.into()));
         let first = ScanResponse { response, summary: summary.map(Into::into), items: Vec::new() };
-        let message = grpc::frame(first.encoded_len(), |bytes| first.encode_raw(bytes));
+        let cursor = delivery.read(|answer| match answer {
+            Answer::Scanned(response, _) | Answer::Pinned(response, _) => {
+                response.cursor().map(ToString::to_string)
+            }
+            _ => None,
+        });
+        let message = grpc::frame(first.encoded_len(), |bytes| {
+            first.encode_raw(bytes);
+            ListResponse::tail(Vec::new(), cursor).encode_raw(bytes);
+        });
         self.send(counted(message, (room, self.rooms.clone()))).await
     }
 
@@ -175,7 +206,7 @@ impl Scan {
         };
         let budget_bytes = PAGE_BYTES / self.shares.len();
         for share in self.shares.iter_mut().filter(|share| share.has_run_out()) {
-            share.fetch(&self.query, budget_bytes).await?;
+            share.fetch(&self.query, self.has_lifetimes, budget_bytes).await?;
         }
         if reserved.is_some() {
             self.fetched
@@ -201,18 +232,22 @@ impl Scan {
     }
 
     /// Merges the fetched items by key, until the page is full or a share has run out.
-    fn take_page(&mut self) -> Vec<(Key, Item)> {
-        let (mut page, mut size_bytes) = (Vec::new(), 0);
+    fn take_page(&mut self) -> (Vec<(Key, Item)>, Vec<v1::Lifetime>) {
+        let (mut page, mut lifetimes, mut size_bytes) = (Vec::new(), Vec::new(), 0);
         while size_bytes < PAGE_BYTES && self.allowed > 0 && !self.shares.iter().any(Share::has_run_out) {
             let shares = self.shares.iter_mut().filter(|share| !share.fetched.is_empty());
             let by_key = |one: &&mut Share, other: &&mut Share| one.fetched[0].0.cmp(&other.fetched[0].0);
             let first = if self.query.is_reverse { shares.max_by(by_key) } else { shares.min_by(by_key) };
-            let Some(next) = first.and_then(Share::take) else { break };
+            let Some((next, lifetime)) = first.and_then(Share::take) else { break };
+            if let Some(lifetime) = lifetime {
+                size_bytes += pins::lifetime_bytes(&next.0, &lifetime);
+                lifetimes.push(v1::Lifetime::new(&next.0, &lifetime, None));
+            }
             self.allowed -= 1;
             size_bytes += pins::item_bytes(&next);
             page.push(next);
         }
-        page
+        (page, lifetimes)
     }
 
     /// Ends the stream, and lets the snapshots go.
@@ -240,17 +275,21 @@ impl Share {
         self.fetched.is_empty() && self.remaining > 0
     }
 
-    async fn fetch(&mut self, query: &Query, budget_bytes: usize) -> Option<()> {
-        let request = PinRequest::page(query, self.last_taken.clone(), budget_bytes);
-        let PinResponse::Page(page) = self.source.ask(request).await else { return None };
-        self.fetched = page.into();
+    async fn fetch(&mut self, query: &Query, has_lifetimes: bool, budget_bytes: usize) -> Option<()> {
+        let request = PinRequest::page(query, has_lifetimes, self.last_taken.clone(), budget_bytes);
+        (self.fetched, self.lifetimes) = match self.source.ask(request).await {
+            PinResponse::Page(page) => (page.into(), BTreeMap::new()),
+            PinResponse::PageWithLifetimes(page, lifetimes) => (page.into(), lifetimes.into_iter().collect()),
+            _ => return None,
+        };
         (!self.fetched.is_empty()).then_some(())
     }
 
-    fn take(&mut self) -> Option<(Key, Item)> {
+    fn take(&mut self) -> Option<((Key, Item), Option<Lifetime>)> {
         let (key, item) = self.fetched.pop_front()?;
         (self.remaining, self.last_taken) = (self.remaining - 1, Some(key.clone()));
-        Some((key, item))
+        let lifetime = self.lifetimes.remove(&key);
+        Some(((key, item), lifetime))
     }
 }
 

@@ -7,8 +7,9 @@ use std::task::{Context, Poll};
 use dadtkv_core::level::Levels;
 use dadtkv_core::tm::output::Answer;
 use dadtkv_core::tm::{Pin, Unavailable};
+use dadtkv_core::watch::{Request as WatchRequest, WatchError};
 use dadtkv_core::{Placement, Query, RestoreMarks, TmId, Transaction, TransactionId};
-use dadtkv_proto::v1::{self, monitor_server, store_server, transactions_server};
+use dadtkv_proto::v1::{self, monitor_server, store_server, transactions_server, watches_server};
 use dadtkv_proto::wire;
 use dadtkv_transport::{Conditions, Roster, Server};
 use prost::Message;
@@ -26,25 +27,30 @@ use crate::callers::{Caller, Form, Label, Outbox, SingleCaller};
 use crate::clients::{Client, Clients};
 use crate::gate::Messages;
 use crate::grpc::{self, Response, busy, counted, invalid, stopping};
-use crate::limits::{CALL_OVERHEAD_BYTES, KEY_OVERHEAD_BYTES, QUEUED_REQUESTS, SCAN_TURN_PATIENCE};
+use crate::limits::{
+    CALL_OVERHEAD_BYTES, KEY_OVERHEAD_BYTES, QUEUED_REQUESTS, SCAN_TURN_PATIENCE, WATCH_COMMAND_BYTES,
+};
 use crate::pins::{PinRequest, PinResponse};
 use crate::results::{self, Delivery};
 use crate::scan;
 use crate::snapshots::Snapshots;
 use crate::status::{self, View};
 use crate::stream::CallStream;
+use crate::watch::{Census, Recipient, WatchStream};
 
 pub(crate) enum Request {
     Transact { id: TransactionId, transaction: Transaction, caller: Caller },
     TransactMany { calls: Vec<(Label, TransactionId, Transaction)>, outbox: Arc<Outbox> },
     View { limit: usize, caller: oneshot::Sender<View> },
     Pinned { pin: Pin, request: PinRequest, caller: oneshot::Sender<PinResponse> },
+    Watch(Vec<(Recipient, WatchRequest)>),
 }
 
 impl Request {
     pub(crate) fn call_count(&self) -> usize {
         match self {
             Request::TransactMany { calls, .. } => calls.len(),
+            Request::Watch(requests) => requests.len(),
             Request::Transact { .. } | Request::View { .. } | Request::Pinned { .. } => 1,
         }
     }
@@ -88,10 +94,15 @@ pub(crate) struct Services {
     pub(crate) requests: mpsc::Sender<Request>,
     clients: Arc<Clients>,
     pub(crate) snapshots: Arc<Snapshots>,
+    pub(crate) census: Arc<Census>,
 }
 
-const SERVICES: [&str; 3] =
-    [store_server::SERVICE_NAME, transactions_server::SERVICE_NAME, monitor_server::SERVICE_NAME];
+const SERVICES: [&str; 4] = [
+    store_server::SERVICE_NAME,
+    transactions_server::SERVICE_NAME,
+    monitor_server::SERVICE_NAME,
+    watches_server::SERVICE_NAME,
+];
 
 /// One of [`SERVICES`], for tonic's router, which knows a service by its type.
 #[derive(Clone)]
@@ -122,13 +133,15 @@ impl<const SERVICE: usize> Service<http::Request<Body>> for Route<SERVICE> {
         let call = Call { messages: Messages::new(body, client.clone()), client, access };
         match (head.uri.path(), grpc::check_encoding(&head.headers)) {
             // A stream may wait for the TM's headers before it ends.
-            (wire::TRANSACT_MANY, Err(refusal)) => boxed(async { Err(refusal) }),
+            (wire::TRANSACT_MANY | wire::WATCH_MANY, Err(refusal)) => boxed(async { Err(refusal) }),
             (_, Err(refusal)) => boxed(async { Err(call.messages.refuse(refusal).await) }),
             (wire::TRANSACT, _) => boxed(services.transact(call, Form::Transact)),
             (wire::EXECUTE, _) => boxed(services.transact(call, Form::Execute)),
             (wire::TRANSACT_MANY, _) => boxed(services.transact_many(call)),
             (wire::SCAN, _) => boxed(services.scan(call, false)),
             (wire::LIST, _) => boxed(services.scan(call, true)),
+            (wire::WATCH, _) => boxed(services.watch(call)),
+            (wire::WATCH_MANY, _) => boxed(services.watch_many(call)),
             (wire::STATUS, _) => boxed(status::answer(services, call)),
             _ => boxed(async { Err(Status::unimplemented("the server has no such method")) }),
         }
@@ -141,6 +154,7 @@ pub(crate) fn routes(
     conditions: watch::Receiver<Conditions>,
     clients: Arc<Clients>,
     snapshots: Arc<Snapshots>,
+    census: Arc<Census>,
 ) -> (Routes, mpsc::Receiver<Request>) {
     let (requests, receiver) = mpsc::channel(QUEUED_REQUESTS);
     let (layout, roster, levels) = (layout_header(me, server.roster()), server.rosters(), server.levels());
@@ -155,9 +169,10 @@ pub(crate) fn routes(
         requests,
         clients,
         snapshots,
+        census,
     });
     let routes = Routes::new(Route::<0>(services.clone())).add_service(Route::<1>(services.clone()));
-    (routes.add_service(Route::<2>(services)), receiver)
+    (routes.add_service(Route::<2>(services.clone())).add_service(Route::<3>(services)), receiver)
 }
 
 fn layout_header(me: TmId, roster: &Roster) -> http::HeaderMap {
@@ -185,6 +200,9 @@ pub(crate) async fn answer_while_founding(requests: &mut mpsc::Receiver<Request>
             }
             Request::View { caller, .. } => drop(caller.send(View::default())),
             Request::Pinned { .. } => {}
+            Request::Watch(requests) => {
+                requests.into_iter().for_each(|(it, _)| it.end(WatchError::Unavailable.into()))
+            }
         }
     }
     std::future::pending().await
@@ -206,7 +224,10 @@ pub(crate) async fn reply_room(account: &Arc<Account>, size_bytes: usize) -> Opt
 
 /// The memory that a transaction takes beyond its message once it is decoded, and that its page will take.
 pub(crate) fn decoded_bytes(transaction: &Transaction) -> usize {
-    KEY_OVERHEAD_BYTES * (transaction.keys().count() + transaction.ranges().count())
+    KEY_OVERHEAD_BYTES
+        * (transaction.keys().count()
+            + transaction.ranges().count()
+            + transaction.extensions().expiries.len())
         + transaction.extensions().page.as_ref().map_or(0, Query::page_overhead_bytes)
 }
 
@@ -217,6 +238,7 @@ pub(crate) fn check_writes(placement: &Placement, transaction: &Transaction) -> 
             "each bound must name an add, and the bounds must be in the order of the writes".to_owned()
         );
     }
+    transaction.check_expiries().map_err(|cause| cause.to_string())?;
     RestoreMarks::check(placement, transaction).map_err(|cause| cause.to_string())
 }
 
@@ -265,11 +287,7 @@ impl Services {
         let (message, mut room) = messages.receive(Resource::CallBytes).await?;
         wire::check_scan_request(&message).map_err(invalid)?;
         let (id, mut transaction, query) = if has_query {
-            let (id, mut transaction, query) =
-                v1::ListRequest::decode(message).map_err(invalid)?.into_parts().map_err(invalid)?;
-            // A TM of format level 1 that keeps the snapshot could not follow the query.
-            transaction.extensions_mut();
-            (id, transaction, query)
+            v1::ListRequest::decode(message).map_err(invalid)?.into_parts().map_err(invalid)?
         } else {
             let (id, transaction) =
                 v1::ScanRequest::decode(message).map_err(invalid)?.into_parts().map_err(invalid)?;
@@ -282,8 +300,30 @@ impl Services {
         admit(&mut transaction, access, &mut room)?;
         let turn = timeout(SCAN_TURN_PATIENCE, client.account.clone().take(Resource::Scans, 1)).await;
         let turn = turn.map_err(|_| busy("scans are open"))?;
+        let has_lifetimes = transaction.extensions().reads_lifetimes;
         let (delivery, room) = self.run(id, transaction, room).await?;
-        Ok(self.with_layout(grpc::respond(client, scan::stream(self.clone(), delivery, query, [room, turn]))))
+        let stream = scan::stream(self.clone(), delivery, query, has_lifetimes, [room, turn]);
+        Ok(self.with_layout(grpc::respond(client, stream)))
+    }
+
+    async fn watch(self: Arc<Self>, call: Call) -> Result<Response, Status> {
+        let (message, mut room) = call.messages.receive(Resource::WatchBytes).await?;
+        if message.len() > WATCH_COMMAND_BYTES {
+            let size_bytes = message.len();
+            return Err(invalid(format!(
+                "{size_bytes} bytes in the request of a watch, and the limit is {WATCH_COMMAND_BYTES}"
+            )));
+        }
+        room.release(message.len());
+        let stream = WatchStream::of_one(self.clone(), Message::decode(message).map_err(invalid)?, room)?;
+        Ok(self.with_layout(grpc::respond(call.client, stream)))
+    }
+
+    async fn watch_many(self: Arc<Self>, call: Call) -> Result<Response, Status> {
+        let room = call.client.account.try_take(Resource::WatchBytes, WATCH_COMMAND_BYTES);
+        let stream =
+            WatchStream::of_many(self.clone(), call.messages, room.ok_or_else(|| busy("watches are open"))?);
+        Ok(self.with_layout(grpc::respond(call.client, stream)))
     }
 
     /// Has the driver run the transaction of a single call, whose room comes back with the answer.

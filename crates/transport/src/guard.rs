@@ -62,7 +62,7 @@ fn allows(rank: Rank, service: &str) -> bool {
     match service {
         PEER_SERVICE => rank == Rank::Member,
         "dadtkv.v1.Admin" => rank == Rank::Admin,
-        "dadtkv.v1.Store" | "dadtkv.v1.Transactions" => rank != Rank::Member,
+        "dadtkv.v1.Store" | "dadtkv.v1.Transactions" | "dadtkv.v1.Watches" => rank != Rank::Member,
         "dadtkv.v1.Monitor" | "grpc.health.v1.Health" => true,
         _ => service.starts_with("grpc.reflection."),
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dadtkv_core::ServerId;
-use dadtkv_proto::v1::{admin_server, monitor_server, store_server, transactions_server};
+use dadtkv_proto::v1::{admin_server, monitor_server, store_server, transactions_server, watches_server};
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tonic_reflection::server::Builder;
@@ -20,7 +20,9 @@ use crate::request_check::RequestCheck;
 pub(crate) async fn add_services(routes: Routes, node: &Arc<Node>) -> Routes {
     let (reporter, health) = tonic_health::server::health_reporter();
     let names: &[&str] = match node.id {
-        ServerId::Tm(_) => &["", store_server::SERVICE_NAME, transactions_server::SERVICE_NAME],
+        ServerId::Tm(_) => {
+            &["", store_server::SERVICE_NAME, transactions_server::SERVICE_NAME, watches_server::SERVICE_NAME]
+        }
         ServerId::Lm(_) => &["", admin_server::SERVICE_NAME],
     };
     for name in names {

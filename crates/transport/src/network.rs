@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use dadtkv_core::ServerId;
+use dadtkv_core::identity::ClusterId;
 use dadtkv_core::level::Level;
 use dadtkv_core::membership::Membership;
 
@@ -112,6 +113,11 @@ impl Network {
     /// Says what gRPC's health service should answer.
     pub fn set_serving(&self, is_serving: bool) {
         self.0.node.is_serving.send_if_modified(|known| std::mem::replace(known, is_serving) != is_serving);
+    }
+
+    /// The id of this server's cluster.
+    pub fn cluster_id(&self) -> ClusterId {
+        self.0.node.credentials.get().expect("a server that has started has joined").charter.cluster_id()
     }
 
     /// The id of this server.

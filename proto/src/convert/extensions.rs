@@ -1,8 +1,8 @@
 //! Transactions with extensions as requests, and their responses.
 
 use dadtkv_core::{
-    AbortCause, Bounds, Details, Generation, Item, LogId, Outcome, Page, Projection, Query, ReadSetId,
-    Response, TmId, Tracking, Transaction, TransactionId, Version,
+    AbortCause, Bounds, Details, Generation, Item, KeyLifetime, LogId, Outcome, Page, Projection, Query,
+    ReadSetId, Response, TmId, Tracking, Transaction, TransactionId, Version,
 };
 
 use super::{Malformed, Reply, range_of, text};
@@ -83,6 +83,13 @@ impl v1::ExecuteRequest {
                 Tracking::Continue(set) => execute_request::Tracking::Resume(set.into()),
                 _ => execute_request::Tracking::Begin(v1::Empty {}),
             }),
+            expiries: extensions
+                .expiries
+                .iter()
+                .map(|(write, expiry)| v1::Expiry::new(*write, expiry))
+                .collect(),
+            read_lifetimes: extensions.reads_lifetimes,
+            read_cursor: extensions.reads_cursor,
         }
     }
 
@@ -107,6 +114,9 @@ impl v1::ExecuteRequest {
             Some(execute_request::Tracking::Resume(set)) => Some(Tracking::Continue(set.try_into()?)),
             None => None,
         };
+        extensions.expiries =
+            self.expiries.into_iter().map(v1::Expiry::into_parts).collect::<Result<_, _>>()?;
+        (extensions.reads_lifetimes, extensions.reads_cursor) = (self.read_lifetimes, self.read_cursor);
         Ok(transaction)
     }
 }
@@ -117,16 +127,28 @@ impl v1::ListRequest {
         v1::ListRequest {
             transaction: Some(v1::TransactRequest::new(id, transaction)),
             query: Some(query.into()),
+            read_lifetimes: transaction.extensions().reads_lifetimes,
+            read_cursor: transaction.extensions().reads_cursor,
         }
     }
 
-    /// The id, the transaction with the query's range as its scan, and the query.
+    /// The id, the transaction with the query's range as its scan, and the query. The transaction has extensions, because a
+    /// TM of format level 1 that kept the snapshot could not follow the query.
     pub fn into_parts(self) -> Result<(TransactionId, Transaction, Query), Malformed> {
         let (id, mut transaction) =
             self.transaction.ok_or(Malformed("the scan's transaction"))?.into_parts()?;
         let query = Query::try_from(self.query.ok_or(Malformed("the query"))?)?;
         transaction.scan = Some(query.range.clone());
+        let extensions = transaction.extensions_mut();
+        (extensions.reads_lifetimes, extensions.reads_cursor) = (self.read_lifetimes, self.read_cursor);
         Ok((id, transaction, query))
+    }
+}
+
+impl v1::ListResponse {
+    /// The message that has nothing but `lifetimes` and `cursor`. Its bytes may follow those of a `ScanResponse`.
+    pub fn tail(lifetimes: Vec<v1::Lifetime>, cursor: Option<String>) -> Self {
+        v1::ListResponse { lifetimes, cursor, ..Default::default() }
     }
 }
 
@@ -162,16 +184,24 @@ impl v1::ExecuteResponse {
             Outcome::Aborted { cause: AbortCause::Untracked, .. } => {
                 Some(execute_response::AbortCause::Untracked(v1::Empty {}))
             }
+            Outcome::Aborted { cause: AbortCause::NoSession(key), .. } => {
+                Some(execute_response::AbortCause::NoSession(text(key)))
+            }
             _ => None,
         };
         let mut tail = v1::ExecuteResponse { abort_cause, ..Default::default() };
-        if let Some(Details { deleted, reads_at_abort, read_set, .. }) = response.details.as_deref() {
+        if let Some(Details { deleted, reads_at_abort, read_set, lifetimes, cursor, .. }) =
+            response.details.as_deref()
+        {
             let reads = |reads: &Vec<Option<Item>>| {
                 reads.iter().map(|it| v1::Read { item: it.clone().map(Into::into) }).collect()
             };
             tail.reads_at_abort =
                 reads_at_abort.as_ref().map(|it| execute_response::Reads { reads: reads(it) });
             (tail.deleted, tail.read_set) = (*deleted, read_set.map(Into::into));
+            let lifetime = |it: &KeyLifetime| v1::Lifetime::new(&it.key, &it.lifetime, it.time_left);
+            tail.lifetimes = lifetimes.iter().flatten().map(lifetime).collect();
+            tail.cursor = cursor.as_ref().map(ToString::to_string);
         }
         tail
     }
@@ -184,6 +214,7 @@ impl v1::ExecuteResponse {
                 let cause = match cause {
                     execute_response::AbortCause::OutOfBounds(key) => AbortCause::OutOfBounds(key.into()),
                     execute_response::AbortCause::Untracked(_) => AbortCause::Untracked,
+                    execute_response::AbortCause::NoSession(key) => AbortCause::NoSession(key.into()),
                 };
                 Reply::Ended(Outcome::Aborted { cause, as_of: Version(as_of) })
             }
@@ -201,6 +232,11 @@ impl v1::ExecuteResponse {
         details.page = self.page.map(Page::try_from).transpose()?;
         (details.deleted, details.read_set) =
             (self.deleted, self.read_set.map(ReadSetId::try_from).transpose()?);
+        let lifetimes = Some(self.lifetimes).filter(|it| !it.is_empty());
+        details.lifetimes =
+            lifetimes.map(|it| it.into_iter().map(KeyLifetime::try_from).collect()).transpose()?;
+        details.cursor =
+            self.cursor.map(|text| text.parse().map_err(|_| Malformed("the cursor"))).transpose()?;
         Ok(details)
     }
 }

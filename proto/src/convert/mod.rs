@@ -1,8 +1,10 @@
 //! Between the public messages and `core`'s types: here the parts that requests and replies share.
 
 mod extensions;
+mod lifetimes;
 mod reply;
 mod request;
+mod watch;
 
 use dadtkv_core::{Condition, Item, Key, KeyRange, Summary, Test, TransactionId, Value, Version};
 pub use reply::Reply;
@@ -40,7 +42,7 @@ impl From<Value> for v1::Value {
     }
 }
 
-fn value_of(value: Option<v1::Value>) -> Result<Value, Malformed> {
+pub(crate) fn value_of(value: Option<v1::Value>) -> Result<Value, Malformed> {
     Ok(match value.and_then(|value| value.kind).ok_or(Malformed("a value"))? {
         value::Kind::Integer(integer) => Value::Integer(integer),
         // A slice would keep its whole message in memory for as long as the value is stored.

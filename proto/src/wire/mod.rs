@@ -14,6 +14,7 @@ mod range_leases;
 mod request;
 mod response;
 mod stamp;
+mod watch;
 
 pub use codec::Verbatim;
 pub use counts::{
@@ -27,6 +28,9 @@ pub use range_leases::RangeLeases;
 pub use request::{Call, Request, read_execute_request, read_request, take_call};
 pub use response::{Answer, Response, read_response, take_answer, write_refusal};
 pub use stamp::StampRefusal;
+pub use watch::{
+    WatchAnswer, WatchResponse, WatchedCommit, write_watch_answer, write_watch_end, write_watch_response,
+};
 
 use crate::Malformed;
 
@@ -44,6 +48,12 @@ pub const EXECUTE: &str = "/dadtkv.v1.Transactions/Execute";
 
 /// The path of `Transactions.List`.
 pub const LIST: &str = "/dadtkv.v1.Transactions/List";
+
+/// The path of `Watches.Watch`.
+pub const WATCH: &str = "/dadtkv.v1.Watches/Watch";
+
+/// The path of `Watches.WatchMany`.
+pub const WATCH_MANY: &str = "/dadtkv.v1.Watches/WatchMany";
 
 /// The path of `Monitor.Status`.
 pub const STATUS: &str = "/dadtkv.v1.Monitor/Status";

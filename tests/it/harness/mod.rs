@@ -8,6 +8,7 @@ pub(crate) mod careless;
 pub(crate) mod counter;
 pub(crate) mod storm;
 
+mod application;
 mod bystander;
 mod cluster;
 mod port;
@@ -21,9 +22,10 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
+pub(crate) use application::Application;
 pub(crate) use bystander::Bystander;
 pub(crate) use cluster::Cluster;
-use dadtkv_client::{Client, Outcome, Transaction, Value};
+use dadtkv_client::{Client, KeyRange, Outcome, Transaction, Value, Watch, WatchEvent};
 #[cfg(target_os = "linux")]
 pub(crate) use process::peak_memory_bytes;
 pub(crate) use process::{Finished, Process};
@@ -87,4 +89,28 @@ pub(crate) async fn stored(client: &Client, keys: &[&str]) -> Vec<Option<i64>> {
 /// A transaction that reads `key` and writes `value` to it.
 pub(crate) fn swap(key: &str, value: i64) -> Transaction {
     Transaction::new().read(key).write(key, value)
+}
+
+/// Waits until no key starts with `prefix`.
+pub(crate) async fn until_gone(client: &Client, prefix: &str) {
+    until(&format!("{prefix} to go"), async || client.count(KeyRange::prefix(prefix)).await.unwrap() == 0)
+        .await;
+}
+
+/// Gives what `future` does, unless it hangs.
+pub(crate) async fn in_time<T>(future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, future).await.expect("waited in vain")
+}
+
+/// The next event of `watch` that has changes.
+pub(crate) async fn next_changes(watch: &mut Watch) -> WatchEvent {
+    in_time(async {
+        loop {
+            let event = watch.recv().await.unwrap_or_else(|error| panic!("{error}"));
+            if !event.changes.is_empty() {
+                return event;
+            }
+        }
+    })
+    .await
 }

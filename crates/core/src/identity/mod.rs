@@ -282,6 +282,13 @@ impl fmt::Display for Seat {
     }
 }
 
+impl ClusterId {
+    /// Half of the id, which is what a cursor has of it.
+    pub fn short(self) -> u64 {
+        (self.0 >> 64) as u64 ^ self.0 as u64
+    }
+}
+
 impl fmt::Display for ClusterId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:032x}", self.0)

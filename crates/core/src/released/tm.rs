@@ -146,6 +146,7 @@ impl TransactionManager {
             output::Output::Membership(membership) => Output::Membership(membership),
             output::Output::Event(event) => Output::Event(event),
             output::Output::Crash(point) => Output::Crash(point),
+            output::Output::Changes(..) => unreachable!("this type takes no watches"),
         })
     }
 

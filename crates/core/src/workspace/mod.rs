@@ -15,8 +15,8 @@ use std::collections::BTreeMap;
 pub use self::pages::Listing;
 use crate::range_map::RangeMap;
 use crate::{
-    Age, Change, Claim, ClaimAction, Condition, Item, Key, KeyRange, Oversize, ReadSetId, Response, Summary,
-    Test, Tracking, Transaction, Value, limits,
+    AbortCause, Age, Change, Claim, ClaimAction, Condition, Expiry, Item, Key, KeyRange, Oversize, ReadSetId,
+    Response, Summary, Test, Tracking, Transaction, Value, limits,
 };
 
 /// What one attempt at an interactive transaction has read and written.
@@ -32,6 +32,10 @@ pub struct Workspace {
     /// `None` is a deletion.
     writes: BTreeMap<Key, Option<Value>>,
     written_bytes: usize,
+    /// The expiries of some of the `writes`.
+    expiries: BTreeMap<Key, Expiry>,
+    /// What the transaction's user requires of the commit, beside that the reads are unchanged.
+    guards: Vec<Condition>,
     /// The ranges that are deleted. Any of `writes` in one of them came afterwards.
     deleted: RangeMap<()>,
     /// Whether only reads take claims, and only after a conflict.
@@ -62,6 +66,8 @@ impl Workspace {
             ranges: BTreeMap::new(),
             writes: BTreeMap::new(),
             written_bytes: 0,
+            expiries: BTreeMap::new(),
+            guards: Vec::new(),
             deleted: RangeMap::default(),
             is_optimistic: false,
             turn_keys: Vec::new(),
@@ -111,7 +117,7 @@ impl Workspace {
 
     /// Whether the commit needs a step. Without writes and claims, the transaction has its instant at its last read.
     pub fn needs_commit_step(&self) -> bool {
-        self.has_writes() || (self.takes_claims() && !self.is_empty())
+        self.has_writes() || !self.guards.is_empty() || (self.takes_claims() && !self.is_empty())
     }
 
     /// What `key` holds for this transaction, or `None` if it has to be read first.
@@ -222,9 +228,30 @@ impl Workspace {
     /// Takes a write, once its [`write_step`](Self::write_step) is done. `None` deletes the key.
     pub fn handle_write(&mut self, key: Key, value: Option<Value>) {
         self.written_bytes += size_bytes(&key, value.as_ref());
+        self.expiries.remove(&key);
         if let Some(earlier) = self.writes.insert(key.clone(), value) {
             self.written_bytes -= size_bytes(&key, earlier.as_ref());
         }
+    }
+
+    /// Gives `expiry` to the value that was just written to `key`.
+    pub fn handle_expiry(&mut self, key: Key, expiry: Expiry) {
+        if let Expiry::WithSession(session) = &expiry {
+            self.require(Condition::Key(session.clone(), Test::Present));
+        }
+        self.expiries.insert(key, expiry);
+    }
+
+    /// Has the commit require `condition`, which takes no claim and no read.
+    pub fn require(&mut self, condition: Condition) {
+        if !self.guards.contains(&condition) {
+            self.guards.push(condition);
+        }
+    }
+
+    /// Whether the commit was aborted for a condition that was [required](Self::require), which no further attempt cures.
+    pub fn is_required(&self, cause: &AbortCause) -> bool {
+        matches!(cause, AbortCause::ConditionFailed { index, .. } if (*index as usize) < self.guards.len())
     }
 
     /// Deletes every key of `range`, as of the commit. That needs no step, and claims nothing. Fails if the transaction has
@@ -235,6 +262,7 @@ impl Workspace {
         Oversize::check("ranges in a transaction", ranges, limits::TRANSACTION_RANGES)?;
         for (key, value) in self.writes.extract_if(range.clone(), |_, _| true) {
             self.written_bytes -= size_bytes(&key, value.as_ref());
+            self.expiries.remove(&key);
         }
         self.deleted.insert(range, ());
         Ok(())
@@ -249,7 +277,13 @@ impl Workspace {
     pub fn commit_step(&self) -> Transaction {
         let writes =
             self.writes.iter().map(|(key, value)| (key.clone(), change_to(value.as_ref()))).collect();
-        let step = Transaction { conditions: self.conditions(), writes, ..self.step(ClaimAction::Commit) };
+        let mut step =
+            Transaction { conditions: self.conditions(), writes, ..self.step(ClaimAction::Commit) };
+        step.conditions.splice(..0, self.guards.iter().cloned());
+        if !self.expiries.is_empty() {
+            let expiry = |(place, key)| Some((place, self.expiries.get(key)?.clone()));
+            step.extensions_mut().expiries = (0..).zip(self.writes.keys()).filter_map(expiry).collect();
+        }
         self.deleted.iter().fold(step, |step, (range, ())| step.delete_range(range))
     }
 

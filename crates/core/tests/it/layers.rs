@@ -5,9 +5,11 @@ use std::fs;
 use std::path::Path;
 
 /// From the top down. The model checks are tests, and stand above all.
-const LAYERS: [&str; 11] = [
+const LAYERS: [&str; 13] = [
     "model",
     "node",
+    "watches",
+    "expiry",
     "requests",
     "two_phase",
     "execution",

@@ -9,6 +9,7 @@
 //! 3. [`judge`] holds every read, scan, condition and add against what the replay has at its `as_of`, and
 //!    places it between two writes in the graph that [`order`] draws from versions and real time.
 //! 4. [`cycle`] looks for a cycle in that graph, and [`explain`] puts a short one in words.
+//! 5. [`watches`] holds what each watch has delivered against the replay.
 //!
 //! **No bad history passes with nothing unverified.** With no cycle, run the transactions in any order
 //! that follows the graph. Each then comes between the two writes of a key where step 3 placed it, so it
@@ -27,6 +28,7 @@ mod order;
 mod state;
 mod timeline;
 mod unseen;
+mod watches;
 mod witness;
 
 use self::timeline::Timelines;
@@ -61,6 +63,9 @@ impl History {
         // A false `as_of` is often the mere symptom of an anomaly, which a cycle names better.
         if verdict.is_strictly_serializable() {
             verdict.adopt_violations(misplaced);
+        }
+        if verdict.is_strictly_serializable() {
+            watches::test(self, &witness, &timelines, &mut verdict);
         }
         verdict
     }

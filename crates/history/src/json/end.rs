@@ -53,6 +53,7 @@ enum JsonCause {
     ResultTooLarge { size_bytes: u64 },
     StoreFull { limit_bytes: u64 },
     OutOfBounds { key: Key },
+    NoSession { key: Key },
 }
 
 impl JsonEnd {
@@ -141,6 +142,7 @@ impl TryFrom<AbortCause> for JsonCause {
             AbortCause::ResultTooLarge { size_bytes } => Self::ResultTooLarge { size_bytes },
             AbortCause::StoreFull { limit_bytes } => Self::StoreFull { limit_bytes },
             AbortCause::OutOfBounds(key) => Self::OutOfBounds { key },
+            AbortCause::NoSession(key) => Self::NoSession { key },
             _ => return Err("the history format has no such cause of an abort"),
         })
     }
@@ -156,6 +158,7 @@ impl From<JsonCause> for AbortCause {
             JsonCause::NotAnInteger { key } => Self::NotAnInteger(key),
             JsonCause::StoreFull { limit_bytes } => Self::StoreFull { limit_bytes },
             JsonCause::OutOfBounds { key } => Self::OutOfBounds(key),
+            JsonCause::NoSession { key } => Self::NoSession(key),
             JsonCause::Claimed { key } => Self::Claimed(key),
             JsonCause::ResultTooLarge { size_bytes } => Self::ResultTooLarge { size_bytes },
         }

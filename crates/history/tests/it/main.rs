@@ -10,3 +10,4 @@ mod properties;
 mod store;
 mod story;
 mod unknown;
+mod watches;

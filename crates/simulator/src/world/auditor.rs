@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
+use std::time::Duration;
 
 use dadtkv_core::lease::LeaseTable;
 use dadtkv_core::membership::{Group, Membership};
@@ -27,6 +28,10 @@ pub(crate) struct Auditor {
     checkpoints: BTreeMap<TmId, Frontier>,
     /// Every entry ever written, and the TMs that have had it on disk.
     entries: BTreeMap<Place, (Arc<Entry>, BTreeSet<TmId>)>,
+    /// When each entry was first written.
+    written_at: BTreeMap<Place, Duration>,
+    /// How many of the entries may change keys.
+    pub(crate) change_count: usize,
     /// Where each transaction was logged. Only one of those places may become final.
     places: BTreeMap<TransactionId, Vec<Place>>,
     acknowledged: BTreeMap<TransactionId, Arc<Response>>,
@@ -66,6 +71,8 @@ impl Auditor {
             replicas: BTreeMap::new(),
             checkpoints: BTreeMap::new(),
             entries: BTreeMap::new(),
+            written_at: BTreeMap::new(),
+            change_count: 0,
             places: BTreeMap::new(),
             acknowledged: BTreeMap::new(),
             seals: BTreeMap::new(),
@@ -96,12 +103,17 @@ impl Auditor {
     }
 
     /// A log has one writer, so one place never has two entries.
-    pub(crate) fn see_write(&mut self, record: &DiskRecord) {
+    pub(crate) fn see_write(&mut self, now: Duration, record: &DiskRecord) {
         for (place, entry) in entries_of(record) {
             for (id, record) in records_of(entry).filter(|_| !self.entries.contains_key(&place)) {
                 let name = self.name_of(id, || record.fingerprint());
                 self.places.entry(name).or_default().push(place);
             }
+            self.written_at.entry(place).or_insert_with(|| {
+                self.change_count +=
+                    usize::from(!entry.transactions.is_empty() || !entry.two_phase.is_empty());
+                now
+            });
             let (first, _) = self.entries.entry(place).or_insert_with(|| (entry.clone(), BTreeSet::new()));
             assert_eq!(first, entry, "two entries were written at {place:?}");
         }
@@ -268,18 +280,25 @@ impl Auditor {
         }
     }
 
-    /// The outcome of `id` at each of its places that is final, with `applied` as the end of every log that
-    /// is not sealed.
+    /// Whether `place` is final, with `applied` as the end of every log that is not sealed.
+    fn is_final(&self, (log, length): &Place, applied: &Frontier) -> bool {
+        *length <= self.seals.get(log).copied().unwrap_or_else(|| applied.get(log.tm).length)
+    }
+
+    /// Each entry that is final, with its writer and the time of its first write.
+    pub(crate) fn final_entries(&self, applied: &Frontier) -> impl Iterator<Item = (TmId, Duration, &Entry)> {
+        let entries = self.entries.iter().filter(|(place, _)| self.is_final(place, applied));
+        entries.map(|(place, (entry, _))| (place.0.tm, self.written_at[place], &**entry))
+    }
+
+    /// The outcome of `id` at each of its places that is final.
     pub(crate) fn final_outcomes(
         &self,
         id: TransactionId,
         applied: &Frontier,
     ) -> impl Iterator<Item = Arc<Response>> {
-        let is_final = |(log, length): &&Place| {
-            *length <= self.seals.get(log).copied().unwrap_or_else(|| applied.get(log.tm).length)
-        };
-        let entries =
-            self.places.get(&id).into_iter().flatten().filter(is_final).map(|place| &self.entries[place].0);
+        let places = self.places.get(&id).into_iter().flatten().filter(|place| self.is_final(place, applied));
+        let entries = places.map(|place| &self.entries[place].0);
         entries.filter_map(move |entry| {
             let (id, record) =
                 records_of(entry).find(|(other, it)| self.name_of(*other, || it.fingerprint()) == id)?;

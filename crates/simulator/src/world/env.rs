@@ -7,12 +7,14 @@ use std::time::Duration;
 use dadtkv_core::lease::format::Batch;
 use dadtkv_core::level::Level;
 use dadtkv_core::tm::{Pin, Snapshot};
+use dadtkv_core::watch::Reply;
 use dadtkv_core::{Details, Event, LmId, Partitions, ServerId, TmId};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::auditor::Auditor;
 use super::lab::{Lab, Observation};
+use super::lifetimes::Lifetimes;
 use super::network::{CallId, Link, NetworkModel, Node, Packet, Routes};
 use super::releases::Releases;
 use super::store_checks::Clocks;
@@ -75,10 +77,17 @@ pub(crate) struct Env {
     pub(crate) not_run: BTreeSet<CallId>,
     /// The details of the answer that a client got last.
     pub(crate) details: Option<Details>,
+    /// The reply that has come with the latest news, if that is for a watch.
+    pub(crate) changes: Option<Reply>,
+    /// How many requests watches have sent.
+    pub(crate) watch_count: u64,
+    /// How many bytes of changes each TM keeps, if not the usual amount.
+    pub(crate) history_bytes: Option<usize>,
     /// The calls that the network has repeated.
     pub(crate) repeated: BTreeSet<CallId>,
     pub(crate) auditor: Auditor,
     pub(crate) clocks: Clocks,
+    pub(crate) lifetimes: Lifetimes,
     pub(crate) coverage: Coverage,
     pub(crate) events: Vec<(ServerId, Event)>,
     pub(crate) trace: Option<Trace>,
@@ -101,6 +110,10 @@ impl Env {
             pins: BTreeMap::new(),
             not_run: BTreeSet::new(),
             details: None,
+            changes: None,
+            watch_count: 0,
+            history_bytes: None,
+            lifetimes: Lifetimes::default(),
             repeated: BTreeSet::new(),
             clocks: Clocks::default(),
             coverage: Coverage::default(),

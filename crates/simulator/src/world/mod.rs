@@ -5,6 +5,7 @@ mod disk;
 mod env;
 mod faults;
 mod lab;
+mod lifetimes;
 mod lms;
 mod members;
 mod network;
@@ -14,6 +15,7 @@ mod store_checks;
 mod tm;
 mod unfenced;
 mod upgrades;
+mod watches;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -65,7 +67,7 @@ pub enum ClientNews {
     Answer(CallId, Answer),
     /// The connection broke.
     Broken(CallId),
-    /// An [alarm](World::set_alarm) rings.
+    /// An [alarm](World::set_alarm) rings, or a [watch](crate::Subscription) has news.
     Alarm(CallId),
 }
 
@@ -159,6 +161,9 @@ impl World {
 
     /// Sends a transaction to a TM.
     pub fn call(&mut self, from: CallId, to: TmId, id: TransactionId, transaction: Transaction) {
+        if self.env.is_audited() {
+            self.env.lifetimes.see_call(self.env.now, id, &transaction);
+        }
         self.env.send(Packet::Request { from, to, id, transaction });
     }
 
@@ -193,6 +198,7 @@ impl World {
 
     /// Runs until a client notices something, or else until the time is `until`.
     pub fn run(&mut self, until: Duration) -> Option<ClientNews> {
+        self.env.changes = None;
         while let Some(event) = self.env.next(until) {
             if let Some(news) = self.handle(event) {
                 return Some(news);
@@ -370,6 +376,11 @@ impl World {
                 };
                 return Some(ClientNews::Answer(to, answer.into()));
             }
+            Packet::Changes { to, reply, .. } => {
+                env.changes = Some(reply);
+                return Some(ClientNews::Alarm(to));
+            }
+            Packet::Watch { from, to, request } => self.tms[to.index()].handle_watch(env, from, request),
             Packet::Announcement { from, to, levels } => self.handle_announcement(from, to, levels),
             Packet::Request { from, to, id, transaction } => {
                 self.tms[to.index()].handle_request(env, from, id, transaction)

@@ -8,6 +8,7 @@ use dadtkv_core::lease::format::{Call, Command, Report};
 use dadtkv_core::level::{self, Level, Levels, Versioned};
 use dadtkv_core::tm::format::{PeerAnswer, PeerCall, PeerMessage};
 use dadtkv_core::tm::output::Answer;
+use dadtkv_core::watch::{Reply, Request};
 use dadtkv_core::{LmId, LogId, ServerId, TmId, Transaction, TransactionId};
 
 /// Names one attempt of one client.
@@ -28,6 +29,8 @@ pub(crate) enum Packet {
     Announcement { from: ServerId, to: ServerId, levels: Levels },
     Request { from: CallId, to: TmId, id: TransactionId, transaction: Transaction },
     Reply { from: TmId, to: CallId, answer: Answer },
+    Watch { from: CallId, to: TmId, request: Request },
+    Changes { from: TmId, to: CallId, reply: Reply },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,6 +52,7 @@ impl Packet {
             Packet::Report { report, .. } => check(report, level),
             Packet::Forward { commands, .. } => check(commands, level),
             Packet::Announcement { .. } | Packet::Request { .. } | Packet::Reply { .. } => {}
+            Packet::Watch { .. } | Packet::Changes { .. } => {}
         }
     }
 
@@ -79,8 +83,12 @@ impl Packet {
             Packet::Report { from, to, .. } => (lm(from), tm(to)),
             Packet::Forward { from, to, .. } => (lm(from), lm(to)),
             Packet::Announcement { from, to, .. } => (Node::Server(from), Node::Server(to)),
-            Packet::Request { from, to, .. } => (Node::Client(from.client), tm(to)),
-            Packet::Reply { from, to, .. } => (tm(from), Node::Client(to.client)),
+            Packet::Request { from, to, .. } | Packet::Watch { from, to, .. } => {
+                (Node::Client(from.client), tm(to))
+            }
+            Packet::Reply { from, to, .. } | Packet::Changes { from, to, .. } => {
+                (tm(from), Node::Client(to.client))
+            }
         }
     }
 }

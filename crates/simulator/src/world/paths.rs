@@ -99,6 +99,7 @@ fn path_of(output: &Output) -> Option<RarePath> {
                 AbortCause::IdReused => RarePath::IdReused,
                 AbortCause::OutOfBounds(_) => RarePath::OutOfBounds,
                 AbortCause::Untracked => RarePath::Untracked,
+                AbortCause::NoSession(_) => RarePath::SessionEnded,
                 _ => RarePath::AddFails,
             },
         },

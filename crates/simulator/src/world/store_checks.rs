@@ -39,6 +39,11 @@ pub(crate) struct Clocks {
     is_untrusted: bool,
     /// The partitions in which some TM has had a wrong clock.
     ever_wrong: BTreeSet<PartitionId>,
+    /// The TMs that have had a wrong clock.
+    wrong_tms: BTreeSet<TmId>,
+    /// Whether those may at some time have left a partition without a quorum of right clocks.
+    lacks_right_quorum: bool,
+    has_monotonic_jump: bool,
 }
 
 impl Clocks {
@@ -47,12 +52,24 @@ impl Clocks {
         self.ever_wrong.extend((clock.wall_us != 0 || clock.monotonic_us != 0).then(|| partitions.of_tm(tm)));
         let voters = partitions.members(partitions.of_tm(tm));
         let ahead_count = voters.clone().filter(|it| self.ever_ahead.contains(it)).count();
-        self.is_untrusted |= clock.wall_us < -SMALL_SETBACK_US || ahead_count >= majority(voters.count());
+        self.is_untrusted |=
+            clock.wall_us < -SMALL_SETBACK_US || ahead_count >= majority(voters.clone().count());
+        self.wrong_tms.extend((clock.wall_us != 0 || clock.monotonic_us != 0).then_some(tm));
+        let right_count = voters.clone().filter(|it| !self.wrong_tms.contains(it)).count();
+        self.lacks_right_quorum |= right_count < majority(voters.count());
+        self.has_monotonic_jump |= clock.monotonic_us != 0;
     }
 
     /// Records that the voters change, so that the clocks which are ahead may come to be a quorum.
     pub(super) fn see_change_of_members(&mut self) {
         self.is_untrusted |= !self.ever_ahead.is_empty();
+        self.lacks_right_quorum |= !self.wrong_tms.is_empty();
+    }
+
+    /// How early a key may expire, unless too many clocks are wrong for any promise.
+    pub(crate) fn expiry_slack(&self) -> Option<Duration> {
+        let slack_ns = if self.has_monotonic_jump { HOLDOVER_SLACK_NS } else { 0 };
+        (!self.lacks_right_quorum).then_some(Duration::from_nanos(slack_ns))
     }
 
     /// Records that TMs go by their own clocks, as they do at the first format level.

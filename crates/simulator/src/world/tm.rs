@@ -12,6 +12,7 @@ use dadtkv_core::tm::format::{CallResult, Chunk, DiskRecord, Fingerprint, PeerAn
 use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::output::{Answer, Output};
 use dadtkv_core::tm::{CrashPoint, Settings, Ticket, Time};
+use dadtkv_core::watch::Request;
 use dadtkv_core::{Frontier, PartitionId, ServerId, TmId, Transaction, TransactionId};
 use dadtkv_storage::simulation::MemoryDisk;
 use rand::RngExt;
@@ -68,6 +69,7 @@ pub(crate) struct Process {
     pub(crate) nonce: Nonce,
     pub(super) disk: OpenDisk,
     calls: BTreeMap<Ticket, OpenCall>,
+    watches: BTreeMap<Ticket, CallId>,
     last_ticket: u64,
     has_work: bool,
     audited: Frontier,
@@ -107,6 +109,7 @@ impl Tm {
         let (me, nonce, limits) = (self.id, Nonce(env.rng.random()), self.limits.clone());
         let (placement, membership) = (env.partitions.placement().clone(), self.membership.clone());
         let mut node = Node::new(Settings { me, placement, membership, nonce, limits });
+        env.history_bytes.inspect(|limit_bytes| node.handle_history_limit(*limit_bytes));
         let (server, mut levels) = (ServerId::Tm(me), BTreeSet::new());
         let disk = OpenDisk::recover(&self.disk, |record, level| {
             assert!(
@@ -132,13 +135,14 @@ impl Tm {
             env.auditor.check_records(me, node.store());
         }
         self.start += 1;
-        let (calls, audited, offered) = Default::default();
+        let (calls, watches, audited, offered) = Default::default();
         self.process = Some(Process {
             node,
             released: ReleasedNode::default(),
             nonce,
             disk,
             calls,
+            watches,
             last_ticket: 0,
             has_work: false,
             audited,
@@ -162,9 +166,11 @@ impl Tm {
         if loses_power {
             self.disk.lose_power();
         }
-        for call in process.calls.into_values().filter(|_| !loses_power) {
+        let callers =
+            process.calls.into_values().map(|call| call.caller).chain(process.watches.into_values());
+        for caller in callers.filter(|_| !loses_power) {
             let delay = env.latency();
-            env.schedule(delay, SimEvent::Broken(call.caller));
+            env.schedule(delay, SimEvent::Broken(caller));
         }
     }
 
@@ -247,6 +253,16 @@ impl Tm {
         self.input(env, |node| node.handle_transaction(ticket, id, transaction));
     }
 
+    pub(crate) fn handle_watch(&mut self, env: &mut Env, caller: CallId, request: Request) {
+        let Some(process) = &mut self.process else {
+            return env.schedule(Duration::ZERO, SimEvent::Broken(caller));
+        };
+        process.last_ticket += 1;
+        let ticket = Ticket(process.last_ticket);
+        process.watches.insert(ticket, caller);
+        self.input(env, |node| node.handle_watch(ticket, request));
+    }
+
     /// Returns the crash point at which the TM must now die, if it reached one.
     pub(crate) fn handle_task(&mut self, env: &mut Env, task: TmTask) -> Option<CrashPoint> {
         let process = self.process.as_mut()?;
@@ -268,6 +284,9 @@ impl Tm {
                     env.auditor.check_store(self.id, store);
                     env.clocks.check_floor(env.now, self.id, store);
                     store_checks::check_restore(&env.partitions, self.id, store);
+                }
+                if process.node.has_watch_work() {
+                    self.input(env, |_| {});
                 }
             }
             TmTask::Flush(_) if self.disk_is_stalled => process.disk.is_flushing = false,
@@ -325,7 +344,7 @@ impl Process {
             Output::Write(record) => {
                 env.note(format_args!("{me:?} writes {record:?}"));
                 if env.is_audited() {
-                    env.auditor.see_write(&record);
+                    env.auditor.see_write(env.now, &record);
                 }
                 self.disk.queue.push_back(Write::Record(record, level));
             }
@@ -344,6 +363,10 @@ impl Process {
                 }
                 env.not_run.insert(call.caller);
                 env.send(Packet::Reply { from: me, to: call.caller, answer });
+            }
+            Output::Changes(ticket, reply) => {
+                let to = self.watches.remove(&ticket).expect("a ticket is answered once");
+                env.send(Packet::Changes { from: me, to, reply: *reply });
             }
             Output::Event(event) if event.needs_tracing() && env.lab.is_none() => {}
             Output::Event(event) => {

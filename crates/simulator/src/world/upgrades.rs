@@ -74,11 +74,11 @@ impl World {
 
     /// Whether every member is at the latest level. A member whose disk is wiped rightly keeps the level from rising.
     pub(crate) fn has_risen(&self) -> bool {
-        self.wiped.iter().any(|&server| !self.has_retired(server))
-            || self
-                .members()
-                .into_iter()
-                .all(|server| self.env.releases.levels(server).current == Level::LATEST)
+        self.wiped.iter().any(|&server| !self.has_retired(server)) || self.is_at_latest_level()
+    }
+
+    pub(crate) fn is_at_latest_level(&self) -> bool {
+        self.members().into_iter().all(|server| self.env.releases.levels(server).current == Level::LATEST)
     }
 
     fn has_retired(&self, server: ServerId) -> bool {

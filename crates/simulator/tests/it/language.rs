@@ -21,6 +21,20 @@ pub(crate) enum Command {
     Clear(String, Server, String),
     /// `page a TM1 k 2`: a transaction that reads the first two keys with this prefix.
     Page(String, Server, String, u64),
+    /// `expiring a TM1 500 x`: a transaction that gives `x` the value 0, for 500 ms.
+    Expiring(String, Server, u64, String),
+    /// `session a TM1 500 s`: a transaction that starts the session `s`, with that time to live.
+    Session(String, Server, u64, String),
+    /// `renew a TM1 s`: a transaction that renews that session.
+    Renew(String, Server, String),
+    /// `attach a TM1 s x`: a transaction that gives `x` the value 0, for as long as the session `s` lasts.
+    Attach(String, Server, String, String),
+    /// `watch w TM1 k`: a watch named `w` of the keys with this prefix, or of all, from now.
+    Watch(String, Server, Option<String>),
+    /// `move w TM2`: the watch goes on from its cursor at this TM. With none, it only leaves its TM.
+    Move(String, Option<Server>),
+    /// Each TM keeps only this many bytes of changes for watches, but always those of its latest entry.
+    History(usize),
     /// `begin T0 T1`: interactive transactions, each older than the next.
     Begin(Vec<String>),
     /// `step T0 TM1 get x`: or `put x=1`, `scan k`, `renew`, `commit`, `abort`.

@@ -4,3 +4,4 @@ mod language;
 mod runner;
 mod scripts;
 mod sweep;
+mod watches;

@@ -11,9 +11,10 @@ use std::time::Duration;
 
 use dadtkv_core::lease::Slot;
 use dadtkv_core::limits::Limits;
+use dadtkv_core::session::SessionTimer;
 use dadtkv_core::tm::format::TwoPhaseRecord;
 use dadtkv_core::tm::{Answer, CrashPoint};
-use dadtkv_core::{Age, KeyRange, PartitionId, Query, TmId, Transaction, TransactionId};
+use dadtkv_core::{Age, Expiry, KeyRange, PartitionId, Query, TmId, Transaction, TransactionId};
 use dadtkv_history::{History, Record};
 use dadtkv_simulator::{
     CallId, ClientNews, Link, NetworkModel, Operation, RarePath, Session, SessionStep, Setup, World,
@@ -21,6 +22,7 @@ use dadtkv_simulator::{
 };
 
 use crate::language::{Command, Server, describe, joined, name, tell, tell_details};
+use crate::watches::{self, Watches};
 
 type Fallible<T> = Result<T, Box<dyn Error>>;
 
@@ -38,6 +40,7 @@ pub(crate) struct Runner {
     world: Option<World>,
     calls: Vec<Call>,
     sessions: BTreeMap<String, Session>,
+    watches: Watches,
     history: History,
     output: String,
     clock_error_s: i64,
@@ -118,6 +121,10 @@ impl Runner {
                 writeln!(self.output, "{} {}", name(server), describe(&event)).unwrap();
             }
             let (call, text) = match news {
+                Some(news) if news.call().client >= watches::FIRST_CLIENT => {
+                    self.output += &self.watches.handle(self.world.as_mut().unwrap(), news.call());
+                    continue;
+                }
                 Some(ClientNews::Answer(call, answer)) => (call, self.hear(call, answer)),
                 Some(ClientNews::Broken(call) | ClientNews::Alarm(call)) => {
                     (call, "connection broken".to_owned())
@@ -236,6 +243,31 @@ impl goldenscript::Runner for Runner {
                         .read_page(Query::forward(KeyRange::prefix(prefix.as_str())).limit(*limit)),
                 );
             }
+            Command::Expiring(name, tm, ttl_ms, key) => self.begin(
+                name,
+                tm.tm(),
+                Transaction::new().write_expiring(key.as_str(), 0, Duration::from_millis(*ttl_ms)),
+            ),
+            Command::Session(name, tm, ttl_ms, key) => self.begin(
+                name,
+                tm.tm(),
+                SessionTimer::start(&key.as_str().into(), Duration::from_millis(*ttl_ms)),
+            ),
+            Command::Renew(name, tm, key) => {
+                self.begin(name, tm.tm(), Transaction::new().add(key.as_str(), 0).expiring(Expiry::Renewal))
+            }
+            Command::Attach(name, tm, session, key) => {
+                let expiry = Expiry::WithSession(session.as_str().into());
+                self.begin(name, tm.tm(), Transaction::new().write(key.as_str(), 0).expiring(expiry))
+            }
+            Command::Watch(name, tm, prefix) => {
+                let range = KeyRange::prefix(prefix.as_deref().unwrap_or_default());
+                self.watches.begin(self.world.as_mut().unwrap(), name, tm.tm(), range)
+            }
+            Command::Move(name, tm) => {
+                self.watches.move_to(self.world.as_mut().unwrap(), name, tm.map(Server::tm))
+            }
+            Command::History(limit_bytes) => self.world().limit_history(*limit_bytes),
             Command::Begin(names) => {
                 for name in names {
                     let age = Age(self.new_id(0));
@@ -336,6 +368,8 @@ impl goldenscript::Runner for Runner {
         self.wait(3000);
         assert!(self.calls.last().unwrap().has_ended, "the cluster does not recover:\n{}", self.output);
         self.world().check_end();
+        self.world.as_mut().unwrap().record_expiries(&mut self.history);
+        self.watches.record(&mut self.history);
         let verdict = self.history.check();
         assert!(verdict.is_strictly_serializable(), "{verdict}");
         Ok(())

@@ -30,11 +30,13 @@ pub(crate) enum Resource {
     StatusCallBytes,
     Statuses,
     LongStatuses,
+    WatchBytes,
+    ChangeBytes,
 }
 
 impl Resource {
     /// Every resource, in the order of its declaration.
-    pub(crate) const ALL: [Resource; 10] = [
+    pub(crate) const ALL: [Resource; 12] = [
         Resource::CallBytes,
         Resource::Transactions,
         Resource::ResultBytes,
@@ -45,6 +47,8 @@ impl Resource {
         Resource::StatusCallBytes,
         Resource::Statuses,
         Resource::LongStatuses,
+        Resource::WatchBytes,
+        Resource::ChangeBytes,
     ];
 
     pub(crate) fn capacity(self) -> usize {
@@ -59,6 +63,8 @@ impl Resource {
             Resource::StatusCallBytes => limits::STATUS_CALLS_BYTES,
             Resource::Statuses => limits::STATUSES,
             Resource::LongStatuses => limits::LONG_STATUSES,
+            Resource::WatchBytes => limits::WATCHES_BYTES,
+            Resource::ChangeBytes => limits::CHANGES_BYTES,
         }
     }
 

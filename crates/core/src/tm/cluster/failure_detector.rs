@@ -68,9 +68,21 @@ impl FailureDetector {
         Round(self.sent.0 + 1)
     }
 
+    /// The latest round that has been sent.
+    pub(crate) fn sent(&self) -> Round {
+        self.sent
+    }
+
     /// The latest round that a quorum has answered.
     pub(crate) fn confirmed(&self) -> Round {
         self.confirmed
+    }
+
+    /// Whether a quorum has answered `round`, and so has every other voter in reach.
+    pub(crate) fn is_answered_by_all(&self, members: &Members, clock: &Clock, round: Round) -> bool {
+        let has_answered =
+            |tm: TmId| self.peers[tm.index()].answered >= round || !self.reaches(members, clock, tm);
+        self.confirmed >= round && members.other_voters().all(has_answered)
     }
 
     /// Whether large entries of `tm` are on their way here.

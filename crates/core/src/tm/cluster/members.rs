@@ -16,6 +16,8 @@ pub(crate) struct Members {
     pub(crate) partition: PartitionId,
     /// The format level that every member can read, as far as the driver has said.
     pub(crate) level: Level,
+    /// Tells this cluster's cursors from those of any other.
+    pub(crate) cluster: u64,
     /// The newest membership from any source, which says whom there is to talk to.
     membership: Arc<Membership>,
     /// The partitions of the latest lease view. Only a lease view says who the replicas of an open log are.
@@ -43,6 +45,7 @@ impl Members {
             nonce,
             partition,
             level,
+            cluster: 0,
             membership,
             partitions,
             voters_of: None,

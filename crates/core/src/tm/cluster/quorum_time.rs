@@ -11,16 +11,22 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::members::Members;
+use crate::limits::CLOCK_TOLERANCE;
 use crate::tm::format::{Round, StampBounds};
 use crate::{TmId, TransactionId};
+
+/// How far the quorum's bound usually lags, being worked out once a tick. A clock that is behind even that is a little slow.
+const STALENESS: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Debug)]
 pub(crate) struct QuorumTime {
     readings: Vec<Option<Reading>>,
     /// How long a reading counts. The clock of a TM that has gone silent may have been corrected since.
     lifetime: Duration,
-    /// The answers to earlier rounds may have waited out a pause of this TM.
+    /// The answers to earlier rounds may have waited out a pause of this TM, or have been on their way for long.
     first_round: Round,
+    /// The round that becomes `first_round` once a lifetime has passed since this time.
+    next_first_round: (Round, Duration),
     /// The earliest time that the clocks of a quorum have not passed, if a quorum has given readings lately.
     upper_ns: Option<u64>,
     latest_ns: Option<u64>,
@@ -34,10 +40,14 @@ struct Reading {
     heard_at: Duration,
 }
 
+fn is_borne_out(own_ns: u64, quorum_ns: u64) -> bool {
+    own_ns.abs_diff(quorum_ns) <= CLOCK_TOLERANCE.as_nanos() as u64
+}
+
 impl QuorumTime {
     pub(super) fn new(lifetime: Duration) -> Self {
-        let (readings, first_round, upper_ns, latest_ns, updated_at) = Default::default();
-        QuorumTime { readings, lifetime, first_round, upper_ns, latest_ns, updated_at }
+        let (readings, first_round, next_first_round, upper_ns, latest_ns, updated_at) = Default::default();
+        QuorumTime { readings, lifetime, first_round, next_first_round, upper_ns, latest_ns, updated_at }
     }
 
     /// Quorum time in nanoseconds since 1970, if a quorum has given readings lately.
@@ -48,6 +58,32 @@ impl QuorumTime {
     /// The latest that the true time may be, give or take a tick, while there is a current time.
     pub(crate) fn upper_ns(&self) -> Option<u64> {
         self.upper_ns
+    }
+
+    /// A time that is not before the true time, while there is a current time. Deadlines start from it.
+    ///
+    /// That is this TM's `own_ns` if the quorum bears it out. A wrong clock must neither cut a lifetime short nor prolong it by
+    /// its own error, so it gives way to the quorum's bound plus the longest time that a reading can have been on its way.
+    pub(crate) fn not_before_ns(&self, own_ns: u64) -> Option<u64> {
+        let (upper_ns, transit) = (self.upper_ns?, 2 * self.lifetime + CLOCK_TOLERANCE);
+        Some(match is_borne_out(own_ns, upper_ns) {
+            true if own_ns >= upper_ns => own_ns,
+            true => upper_ns.saturating_add(STALENESS.as_nanos() as u64),
+            false => upper_ns.saturating_add(transit.as_nanos() as u64),
+        })
+    }
+
+    /// The best guess at the true time, given this TM's `own_ns`.
+    pub(crate) fn estimate_ns(&self, own_ns: u64) -> u64 {
+        self.latest_ns.map_or(own_ns, |it| if is_borne_out(own_ns, it) { own_ns.max(it) } else { it })
+    }
+
+    /// Stops taking the answers to rounds that were sent one to two lifetimes ago. `sent` is the latest round.
+    pub(crate) fn retire_rounds(&mut self, now: Duration, sent: Round) {
+        let (round, noted_at) = self.next_first_round;
+        if now - noted_at >= self.lifetime {
+            (self.first_round, self.next_first_round) = (self.first_round.max(round), (sent, now));
+        }
     }
 
     /// Quorum time as it was last known, which may be long ago.
@@ -144,6 +180,16 @@ mod tests {
             time.update(&three(), 5 * SECOND, None);
             assert_eq!(time.current_ns(), Some(HOUR_NS + 5_000_000_000));
         }
+    }
+
+    #[test]
+    fn a_deadline_starts_from_a_right_clock_and_a_little_after_the_quorum_with_a_wrong_one() {
+        const DAY_NS: u64 = 86_400_000_000_000;
+        let start = |own_ns| after(&[own_ns, DAY_NS, DAY_NS]).not_before_ns(own_ns);
+        assert_eq!(start(DAY_NS + 7), Some(DAY_NS + 7));
+        assert_eq!(start(DAY_NS - 7), Some(DAY_NS + 200_000_000));
+        assert_eq!([0, 2 * DAY_NS].map(start), [Some(DAY_NS + 3_000_000_000); 2]);
+        assert_eq!(after(&[DAY_NS]).not_before_ns(DAY_NS), None);
     }
 
     #[test]

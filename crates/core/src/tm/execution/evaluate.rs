@@ -1,8 +1,9 @@
 //! What a transaction means: its conditions, reads and writes, worked out against one view.
 
+use super::lifetimes::expiry_record;
 use super::view::View;
 use crate::range_map::RangeMap;
-use crate::tm::format::{ClaimChange, ClaimUpdate};
+use crate::tm::format::{ClaimChange, ClaimUpdate, ExpiryRecord};
 use crate::{
     AbortCause, Access, Bounds, Change, Claim, ClaimAction, Condition, Details, Item, Key, KeyRange, Summary,
     Transaction, Value, limits,
@@ -13,6 +14,7 @@ pub(crate) struct Effects {
     pub(crate) reads: Vec<Option<Item>>,
     /// The last value of each key that it writes. `None` is a deletion.
     pub(crate) writes: Vec<(Key, Option<Value>)>,
+    pub(crate) expiry: Option<Box<ExpiryRecord>>,
 }
 
 /// Evaluates `transaction`. `veto` aborts it unless a condition fails first.
@@ -45,6 +47,7 @@ pub(crate) fn evaluate(
     Ok(Effects {
         reads: read_all(view, transaction).map_err(|cause| (cause, 0))?,
         writes: last_values(view, transaction)?,
+        expiry: expiry_record(view, transaction)?,
     })
 }
 
@@ -58,7 +61,7 @@ fn read_all(view: &mut View<'_>, transaction: &Transaction) -> Result<Vec<Option
 }
 
 /// What the extensions of `transaction` ask for, or `None` if it has none. `abort` is why it was aborted, if it was.
-pub(crate) fn details_of(
+pub(super) fn details_of(
     view: &mut View<'_>,
     transaction: &Transaction,
     abort: Option<&AbortCause>,

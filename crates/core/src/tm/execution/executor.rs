@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use super::claims::Claims;
 use super::dates::{Arrival, Rank};
-use super::evaluate::{Effects, claim_updates, details_of, evaluate};
+use super::evaluate::{Effects, claim_updates, evaluate};
 use super::other_partitions::OtherPartitions;
 use super::stamps::{check_stamp, too_old};
 use super::uncommitted::Uncommitted;
@@ -23,7 +23,7 @@ use crate::tm::format::{Attempt, ClaimChange, Executed, Fingerprint};
 use crate::tm::output::{Answer, Unavailable};
 use crate::tm::state::{Recall, Store};
 use crate::{
-    AbortCause, Age, Change, Claim, ClaimAction, Key, Outcome, ReadSetId, Response, Tracking, Transaction,
+    AbortCause, Age, Claim, ClaimAction, Key, Outcome, ReadSetId, Response, Tracking, Transaction,
     TransactionId, Version,
 };
 
@@ -117,6 +117,7 @@ impl Executor<'_> {
             return Ok(self.read(transaction, circumstances));
         }
         self.check_claims(id, transaction)?;
+        self.prepare_clocks(transaction)?;
         let answer = Answer::Ended(self.run(id, transaction, fingerprint, None));
         Ok(Execution::Logged { answer, entry: self.uncommitted.open_length() })
     }
@@ -148,11 +149,11 @@ impl Executor<'_> {
     }
 
     fn read(&mut self, transaction: &Transaction, circumstances: Circumstances) -> Execution {
-        let mut view = self.uncommitted.overlay().view(self.store);
+        let mut view = self.view();
         let result =
             evaluate(&mut view, transaction, self.veto(transaction), None).map_err(|(cause, _)| cause);
         let snapshot = transaction.scan.as_ref().filter(|_| result.is_ok()).map(|range| view.snapshot(range));
-        let mut details = details_of(&mut view, transaction, result.as_ref().err());
+        let mut details = self.details(&mut view, transaction, result.as_ref().err());
         let (as_of, entry) = if circumstances.ranges == RangeAccess::Paused {
             // The other holders write again only after the pause's end, which follows this entry.
             let latest = (self.uncommitted.latest_version(self.store), self.uncommitted.open_length());
@@ -207,16 +208,13 @@ impl Executor<'_> {
     ) -> Arc<Response> {
         // The holder of a key has applied every earlier write of it, so this is at least their version.
         let (as_of, has_writes) = (self.uncommitted.latest_version(self.store), !transaction.is_read_only());
-        let mut view = View {
-            elsewhere: elsewhere.as_ref().map(|it| &it.items),
-            ..self.uncommitted.overlay().view(self.store)
-        };
+        let mut view = View { elsewhere: elsewhere.as_ref().map(|it| &it.items), ..self.view() };
         let result =
             evaluate(&mut view, transaction, self.veto(transaction), None).map_err(|(cause, _)| cause);
-        let details = details_of(&mut view, transaction, result.as_ref().err());
+        let details = self.details(&mut view, transaction, result.as_ref().err());
         self.update_claims(transaction, result.as_ref().err());
-        let (outcome, writes, range_deletes) = match result {
-            Ok(Effects { reads, mut writes }) => {
+        let (outcome, writes, range_deletes, expiry) = match result {
+            Ok(Effects { reads, mut writes, expiry }) => {
                 let version = has_writes.then_some(Version(as_of.0 + 1));
                 version.inspect(|version| self.uncommitted.pass_version(*version));
                 elsewhere
@@ -228,13 +226,14 @@ impl Executor<'_> {
                     Outcome::Committed { reads, version, as_of },
                     writes,
                     (!deleted.is_empty()).then(|| deleted.clone()),
+                    expiry,
                 )
             }
-            Err(cause) => (Outcome::Aborted { cause, as_of }, Vec::new(), None),
+            Err(cause) => (Outcome::Aborted { cause, as_of }, Vec::new(), None, None),
         };
         let response = Arc::new(Response::with_details(outcome, details));
         if has_writes {
-            let mut executed = Executed { range_deletes, ..Executed::new(id, &response, writes) };
+            let mut executed = Executed { range_deletes, expiry, ..Executed::new(id, &response, writes) };
             executed.record = executed.record.of_request(self.members.at_level_2(fingerprint).flatten());
             self.uncommitted.log_transaction(self.store, executed);
         }
@@ -245,7 +244,7 @@ impl Executor<'_> {
     /// the commit or the turn of an interactive transaction.
     pub(crate) fn veto(&self, transaction: &Transaction) -> Option<AbortCause> {
         let (claims, limit_bytes) = (&*self.claims, self.limits.store_bytes);
-        let may_grow = || transaction.writes.iter().any(|(_, change)| *change != Change::Delete);
+        let may_grow = || (0..transaction.writes.len()).any(|write| transaction.may_grow_store(write));
         if self.store.size_bytes() > limit_bytes && may_grow() {
             return Some(AbortCause::StoreFull { limit_bytes: limit_bytes as u64 });
         }
@@ -316,7 +315,7 @@ impl Executor<'_> {
         id: TransactionId,
         transaction: &Transaction,
     ) -> Result<(), Unavailable> {
-        if transaction.claim.is_some() || self.claims.is_empty() {
+        if transaction.claim.is_some() || self.claims.is_empty() || transaction.passes_claims() {
             return Ok(());
         }
         let rank = self.claims.rank_of_one_shot(self.limits, Age(id), self.arrival);

@@ -4,10 +4,12 @@
 //! writes, and says which entry the answer has to wait for.
 
 mod claims;
+mod context;
 mod dates;
 mod evaluate;
 mod executor;
 mod group;
+mod lifetimes;
 mod other_partitions;
 mod overlay;
 mod read_sets;
@@ -17,8 +19,9 @@ mod view;
 
 pub(crate) use claims::Claims;
 pub(crate) use dates::Arrival;
-pub(crate) use evaluate::{Effects, details_of, evaluate};
+pub(crate) use evaluate::{Effects, evaluate};
 pub(crate) use executor::{Circumstances, Execution, Executor, NotExecuted, RangeAccess};
 pub(crate) use other_partitions::OtherPartitions;
+pub(crate) use overlay::Overlay;
 pub(crate) use stamps::check_stamp;
 pub(crate) use uncommitted::Uncommitted;

@@ -14,12 +14,14 @@ use crate::tm::format::{
     Attempt, Committed, Executed, Fingerprint, RetryRecord, TwoPhaseChange, TwoPhaseKey, TwoPhaseRow,
 };
 use crate::tm::state::{Changes, Kept, Recall, Store, TwoPhaseTable};
-use crate::{Item, Key, KeyRange, TmId, Transaction, TransactionId, Version};
+use crate::{Item, Key, KeyRange, Lifetime, TmId, Transaction, TransactionId, Version};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Overlay {
     /// `None` is a deletion.
     pub(super) items: HashMap<Key, (Option<Item>, Source)>,
+    /// The lifetimes that were written, each with its write. One is out of date unless `items` has that same write.
+    lifetimes: BTreeMap<Key, (Lifetime, Source)>,
     /// The ranges that were emptied. Any of `items` in one of them was written afterwards.
     pub(super) deleted: RangeMap<Source>,
     /// The retry records under each id, with the last entry that has one of them.
@@ -35,7 +37,7 @@ pub(crate) struct Overlay {
 impl Hash for Overlay {
     fn hash<H: Hasher>(&self, state: &mut H) {
         (BTreeMap::from_iter(&self.items), BTreeMap::from_iter(&self.records)).hash(state);
-        (&self.deleted, &self.changed_rows, &self.two_phase, self.marked_in).hash(state);
+        (&self.lifetimes, &self.deleted, &self.changed_rows, &self.two_phase, self.marked_in).hash(state);
     }
 }
 
@@ -76,6 +78,23 @@ impl Overlay {
             self.deleted.insert(range, source);
         }
         committed.items().for_each(|(key, item)| self.set(store, key, item, source));
+        for (key, lifetime) in committed.expiry.iter().flat_map(|it| &it.lifetimes) {
+            self.lifetimes.insert(key.clone(), (lifetime.clone(), source));
+        }
+    }
+
+    /// Whether any key may expire.
+    pub(super) fn may_have_lifetimes(&self, store: &Store) -> bool {
+        store.expiring_count() > 0 || !self.lifetimes.is_empty()
+    }
+
+    /// When `key` expires, as of the uncommitted writes.
+    pub(crate) fn lifetime<'a>(&'a self, store: &'a Store, key: &Key) -> Option<&'a Lifetime> {
+        match self.items.get(key) {
+            _ if !self.may_have_lifetimes(store) => None,
+            Some((_, source)) => self.lifetimes.get(key).filter(|(_, its)| its == source).map(|(it, _)| it),
+            None => store.lifetime(key).filter(|_| self.deleted.get(key).is_none()),
+        }
     }
 
     fn insert_record(&mut self, id: TransactionId, record: RetryRecord, entry: u64) {
@@ -134,17 +153,25 @@ impl Overlay {
             .or_else(|| self.two_phase.conflict(transaction, |_| true))
     }
 
-    /// Adds a change to the two-phase table from `tm`'s entry `entry`.
-    pub(super) fn insert_two_phase(&mut self, store: &Store, tm: TmId, change: &TwoPhaseChange, entry: u64) {
-        let old = self.two_phase_row(store, &change.key).map(|row| row.record.clone());
+    /// Adds a change to the two-phase table from `tm`'s entry `entry`. Returns how many transactions take effect with it.
+    pub(super) fn insert_two_phase(
+        &mut self,
+        store: &Store,
+        tm: TmId,
+        change: &TwoPhaseChange,
+        entry: u64,
+    ) -> u32 {
+        let (old, mut count) = (self.two_phase_row(store, &change.key).map(|row| row.record.clone()), 0);
         for committed in change.committed(change.committed_intent(old).as_ref()) {
             self.insert_writes(store, committed, Source { entry, version: change.version });
+            count += 1;
         }
         if let Some((id, record)) = change.retry_record() {
             self.insert_record(id, record, entry);
         }
         self.two_phase.apply(tm, change);
         self.changed_rows.insert(change.key, entry);
+        count
     }
 
     /// Forgets an entry that the store has applied.
@@ -154,6 +181,7 @@ impl Overlay {
             return self.remove_up_to(length);
         }
         self.marked_in.take_if(|entry| *entry <= length);
+        self.lifetimes.retain(|_, (_, source)| source.entry > length);
         for (key, _) in changes.committed().flat_map(|committed| committed.writes) {
             if let Slot::Occupied(slot) = self.items.entry(key.clone())
                 && slot.get().1.entry == length
@@ -179,6 +207,7 @@ impl Overlay {
     /// Forgets every entry up to `length`, which the store has applied or has got from a checkpoint.
     pub(super) fn remove_up_to(&mut self, length: u64) {
         self.marked_in.take_if(|entry| *entry <= length);
+        self.lifetimes.retain(|_, (_, source)| source.entry > length);
         self.items.retain(|_, (_, source)| source.entry > length);
         self.deleted.remove_if(&KeyRange::all(), |source| source.entry <= length);
         self.records.retain(|_, (_, entry)| *entry > length);

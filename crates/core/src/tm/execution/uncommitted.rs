@@ -8,6 +8,7 @@ use crate::tm::format::{
     ClaimUpdate, Decision, Entry, Executed, MemberWrites, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord,
 };
 use crate::tm::state::{Applied, Store};
+use crate::watch::{Place, Places};
 use crate::{Frontier, LogId, Position, Version};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -35,6 +36,8 @@ struct OpenEntry {
     size_bytes: usize,
     /// How many of those bytes are for claims.
     claim_bytes: usize,
+    /// How many transactions take effect with the entry.
+    commit_count: u32,
 }
 
 impl Uncommitted {
@@ -71,6 +74,14 @@ impl Uncommitted {
         self.closed_length + u64::from(self.open.size_bytes > 0)
     }
 
+    /// The places of all that `store` and the overlay have. They are final once this log is committed up to the length that
+    /// comes with them.
+    pub(super) fn places(&self, store: &Store) -> (Places, u64) {
+        let mut places = Places::from(store.applied());
+        places.advance(self.log.tm, Place::new(self.closed_length, self.open.commit_count));
+        (places, self.closed_length + u64::from(self.open.commit_count > 0))
+    }
+
     pub(crate) fn open_bytes(&self) -> usize {
         self.open.size_bytes
     }
@@ -103,6 +114,7 @@ impl Uncommitted {
         self.read_sets.handle_change(executed.writes.iter().map(|(key, _)| key), executed.range_deletes());
         self.overlay.insert(store, &executed, self.open_length());
         self.open.size_bytes += executed.footprint_bytes();
+        self.open.commit_count += u32::from(executed.committed().is_some());
         self.open.transactions.push(executed);
     }
 
@@ -133,7 +145,8 @@ impl Uncommitted {
             commit,
             group: group.flatten(),
         };
-        self.overlay.insert_two_phase(store, self.log.tm, &change, self.open_length());
+        self.open.commit_count +=
+            self.overlay.insert_two_phase(store, self.log.tm, &change, self.open_length());
         self.open.size_bytes += change.footprint_bytes();
         self.open.two_phase.push(change);
         self.version

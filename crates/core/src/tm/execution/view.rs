@@ -4,7 +4,7 @@ use foldhash::HashMap;
 
 use super::overlay::{Overlay, Source};
 use crate::tm::state::{Snapshot, Store};
-use crate::{Item, Key, KeyRange, Page, Projection, Query, Summary};
+use crate::{Item, Key, KeyRange, Lifetime, Page, Projection, Query, Summary};
 
 pub(crate) struct View<'a> {
     pub(super) overlay: &'a Overlay,
@@ -13,11 +13,13 @@ pub(crate) struct View<'a> {
     pub(super) elsewhere: Option<&'a HashMap<Key, Option<Item>>>,
     /// The latest uncommitted write that the transaction has looked at.
     pub(crate) source: Source,
+    /// The time from which the transaction's times to live count.
+    pub(super) start_ns: u64,
 }
 
 impl Overlay {
     pub(crate) fn view<'a>(&'a self, store: &'a Store) -> View<'a> {
-        View { overlay: self, store, elsewhere: None, source: Source::default() }
+        View { overlay: self, store, elsewhere: None, source: Source::default(), start_ns: 0 }
     }
 }
 
@@ -35,6 +37,11 @@ impl<'a> View<'a> {
         item
     }
 
+    /// When `key` expires. The caller has looked at the key, or writes it.
+    pub(crate) fn lifetime(&self, key: &Key) -> Option<&'a Lifetime> {
+        self.overlay.lifetime(self.store, key)
+    }
+
     /// The uncommitted writes of keys in `range`, in order. All that is uncommitted there counts as looked at.
     fn written_in(&mut self, range: &KeyRange) -> Vec<(&'a Key, &'a Option<Item>)> {
         let mut written = Vec::new();
@@ -50,7 +57,9 @@ impl<'a> View<'a> {
     pub(crate) fn snapshot(&mut self, range: &KeyRange) -> Snapshot {
         let mut snapshot = self.store.snapshot(range.clone());
         self.overlay.deleted.within(range).for_each(|(part, _)| snapshot.remove_range(&part));
-        self.written_in(range).into_iter().for_each(|(key, item)| snapshot.set(key, item.clone()));
+        self.written_in(range)
+            .into_iter()
+            .for_each(|(key, item)| snapshot.set(key, item.clone(), self.lifetime(key)));
         snapshot
     }
 

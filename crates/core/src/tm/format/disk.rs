@@ -4,6 +4,7 @@ use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
 use super::entry::EntryBatch;
+use super::history::HistoryChunk;
 use super::retry_record::RetryRecord;
 use super::stored::Stored;
 use super::two_phase::{TwoPhaseKey, TwoPhaseRow};
@@ -24,6 +25,8 @@ pub enum DiskRecord {
     #[n(1)] Fence(#[n(0)] LogId),
     /// A piece of the store. Only a checkpoint has such records, before its other ones.
     #[n(2)] Store(#[n(0)] Chunk),
+    /// A piece of the history of changes. Only a checkpoint has such records, right after the store.
+    #[n(3)] History(#[n(0)] HistoryChunk),
 }
 
 /// The part of a store that does not grow with its contents.

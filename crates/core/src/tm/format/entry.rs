@@ -6,11 +6,11 @@ use minicbor::{Decode, Encode};
 
 use super::retry_record::RetryRecord;
 use super::two_phase::TwoPhaseChange;
-use super::writes::{Committed, writes_bytes};
+use super::writes::{Committed, ExpiryRecord, writes_bytes};
 use crate::level::cbor;
 use crate::{
-    Access, Age, Frontier, Generation, Item, Key, KeyRange, Outcome, Position, Response, TransactionId,
-    Value, Version,
+    Access, Age, Frontier, Generation, Key, KeyRange, Outcome, Position, Response, TransactionId, Value,
+    Version,
 };
 
 /// The transactions that a TM executed between two flushes.
@@ -126,6 +126,8 @@ pub struct Executed {
     #[cbor(n(2), with = "cbor::exact_list")] pub writes: Vec<(Key, Option<Value>)>,
     /// The ranges that were emptied before those writes.
     #[n(3)] pub range_deletes: Option<Vec<KeyRange>>,
+    /// What the writes have to do with expiry.
+    #[n(4)] pub expiry: Option<Box<ExpiryRecord>>,
 }
 
 impl Executed {
@@ -134,7 +136,13 @@ impl Executed {
         response: &Arc<Response>,
         writes: Vec<(Key, Option<Value>)>,
     ) -> Self {
-        Executed { id, record: RetryRecord::of_response(id, response), writes, range_deletes: None }
+        Executed {
+            id,
+            record: RetryRecord::of_response(id, response),
+            writes,
+            range_deletes: None,
+            expiry: None,
+        }
     }
 
     /// How the transaction ended.
@@ -149,17 +157,21 @@ impl Executed {
     /// The transaction's writes, unless it was aborted.
     pub(crate) fn committed(&self) -> Option<Committed<'_>> {
         let (version, range_deletes) = (self.record.version()?, self.range_deletes());
-        Some(Committed { id: self.id, version, range_deletes, writes: &self.writes })
-    }
-
-    /// Each key that the transaction wrote, with the write's version and what the key holds afterwards.
-    pub(crate) fn items(&self) -> impl Iterator<Item = (&Key, Version, Option<Item>)> {
-        self.committed().into_iter().flat_map(|it| it.items().map(move |(key, item)| (key, it.version, item)))
+        Some(Committed {
+            id: self.id,
+            version,
+            range_deletes,
+            writes: &self.writes,
+            expiry: self.expiry.as_deref(),
+        })
     }
 
     pub(crate) fn footprint_bytes(&self) -> usize {
         let range_bytes: usize = self.range_deletes().iter().map(KeyRange::footprint_bytes).sum();
-        self.record.footprint_bytes() + writes_bytes(&self.writes) + range_bytes
+        self.record.footprint_bytes()
+            + writes_bytes(&self.writes)
+            + range_bytes
+            + self.expiry.as_deref().map_or(0, ExpiryRecord::footprint_bytes)
     }
 }
 

@@ -10,7 +10,7 @@ use super::call::{Call, CallNumber, CallResult};
 use super::disk::{Chunk, Cursor};
 use super::entry::EntryBatch;
 use crate::lease::Nonce;
-use crate::{Frontier, Generation, Key, KeyRange, LogId, Position, TmId, TransactionId, Version};
+use crate::{Frontier, Generation, Key, KeyRange, LogId, Position, TmId, TransactionId, Version, watch};
 
 /// What a replica did with an [`EntryBatch`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, Encode, Decode)]
@@ -122,6 +122,20 @@ pub enum PeerCall {
     /// its writes reach.
     #[non_exhaustive]
     #[n(12)] Pause { #[n(0)] log: LogId, #[n(1)] number: Version, #[n(2)] frontier: Frontier },
+    /// Asks a replica for the next changes of some watches. Each request has a number within the start `nonce`.
+    #[non_exhaustive]
+    #[n(13)] Watch { #[n(0)] nonce: Nonce, #[n(1)] requests: Vec<(u64, watch::Request)> },
+    /// Says that the sender serves watches, and so wants to hear at once when an entry is decided. It has no answer.
+    #[n(14)] Watching,
+    /// Says that the entries of `known` are decided. It has no answer.
+    #[non_exhaustive]
+    #[n(15)] Decided { #[n(0)] known: Frontier },
+    /// Asks which of these sessions are absent from the replica's store. If any are, the replica calls `SessionsEnded`.
+    #[non_exhaustive]
+    #[n(16)] CheckSessions { #[n(0)] sessions: Vec<Key> },
+    /// Hints that these sessions have ended. It has no answer.
+    #[non_exhaustive]
+    #[n(17)] SessionsEnded { #[n(0)] sessions: Vec<Key> },
 }
 
 /// The answer to a [`PeerCall`].
@@ -183,6 +197,9 @@ pub enum PeerAnswer {
     /// whether any of the sender's transactions waits for an intent.
     #[non_exhaustive]
     #[n(10)] Paused { #[n(0)] log: LogId, #[n(1)] number: Version, #[n(2)] frontier: Frontier, #[n(3)] has_waiting: bool },
+    /// Answers some requests of a `Watch`, by their numbers.
+    #[non_exhaustive]
+    #[n(11)] Watched { #[n(0)] nonce: Nonce, #[n(1)] replies: Vec<(u64, watch::Reply)> },
 }
 
 /// What a TM's partition judges stamps by.

@@ -9,6 +9,7 @@ mod disk;
 mod entry;
 mod fingerprint;
 mod group;
+mod history;
 pub(crate) mod level1;
 mod message;
 mod retry_record;
@@ -23,6 +24,7 @@ pub(crate) use entry::Logged;
 pub use entry::{ClaimChange, ClaimUpdate, Entry, EntryBatch, Executed};
 pub use fingerprint::Fingerprint;
 pub use group::{Conclusion, Reservation};
+pub use history::{ChangeRecord, HistoryChunk};
 pub use message::{Load, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, StampBounds, TransferId};
 pub use retry_record::RetryRecord;
 pub use step::{Pin, StepResult, TwoPhaseStep, Vote};
@@ -32,4 +34,4 @@ pub use two_phase::{
     TwoPhaseRow,
 };
 pub(crate) use writes::Committed;
-pub use writes::MemberWrites;
+pub use writes::{ExpiryRecord, MemberWrites};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 use serde::{Deserialize, Serialize};
 
-use crate::{Frontier, Item, TmId, TransactionId, Value, Version};
+use crate::{Frontier, Item, Lifetime, TmId, TransactionId, Value, Version};
 
 /// An item, and the place of its write in the logs.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -14,7 +14,7 @@ pub struct Stored(Kind);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Kind {
-    /// An integer, which is the common case. The fields stand side by side, so that the tag fits among them.
+    /// An integer that does not expire, which is the common case. The fields stand side by side, so that the tag fits among them.
     Integer {
         integer: i64,
         version: Version,
@@ -36,15 +36,22 @@ struct Whole {
     /// How far the versions of that log were past the item's when the write was logged. A two-phase commit gets its
     /// version first, and is logged later.
     #[n(2)] lag: u64,
+    /// When the key expires. No key does at level 1.
+    #[serde(skip)]
+    #[n(3)] lifetime: Option<Box<Lifetime>>,
 }
 
 impl Stored {
-    pub(crate) fn new(item: Item, origin: TmId) -> Self {
-        Whole { item, origin, lag: 0 }.into()
+    pub(crate) fn logged_at(item: Item, lifetime: Option<&Lifetime>, origin: TmId, logged: Version) -> Self {
+        Whole { lag: logged.0 - item.version.0, item, origin, lifetime: lifetime.cloned().map(Box::new) }
+            .into()
     }
 
-    pub(crate) fn logged_at(item: Item, origin: TmId, logged: Version) -> Self {
-        Whole { lag: logged.0 - item.version.0, item, origin }.into()
+    pub(crate) fn lifetime(&self) -> Option<&Lifetime> {
+        match &self.0 {
+            Kind::Integer { .. } => None,
+            Kind::Other(whole) => whole.lifetime.as_deref(),
+        }
     }
 
     pub(crate) fn item(&self) -> Item {
@@ -69,10 +76,13 @@ impl Stored {
         self.place().1
     }
 
+    /// The bytes of the value, and of the lifetime if there is one.
     pub(crate) fn value_bytes(&self) -> usize {
         match &self.0 {
             Kind::Integer { .. } => size_of::<i64>(),
-            Kind::Other(whole) => whole.item.value.size_bytes(),
+            Kind::Other(whole) => {
+                whole.item.value.size_bytes() + self.lifetime().map_or(0, Lifetime::footprint_bytes)
+            }
         }
     }
 
@@ -85,9 +95,11 @@ impl Stored {
 
 impl From<Whole> for Stored {
     fn from(whole: Whole) -> Self {
-        let Whole { item: Item { ref value, version, writer }, origin, lag } = whole;
+        let Whole { item: Item { ref value, version, writer }, origin, lag, ref lifetime } = whole;
         Stored(match (value, lag.try_into()) {
-            (&Value::Integer(integer), Ok(lag)) => Kind::Integer { integer, version, writer, origin, lag },
+            (&Value::Integer(integer), Ok(lag)) if lifetime.is_none() => {
+                Kind::Integer { integer, version, writer, origin, lag }
+            }
             _ => Kind::Other(Arc::new(whole)),
         })
     }
@@ -96,7 +108,7 @@ impl From<Whole> for Stored {
 impl From<Stored> for Whole {
     fn from(stored: Stored) -> Self {
         let (_, origin, lag) = stored.place();
-        Whole { item: stored.item(), origin, lag }
+        Whole { item: stored.item(), origin, lag, lifetime: stored.lifetime().cloned().map(Box::new) }
     }
 }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fingerprint::Fingerprint;
 use super::retry_record::RetryRecord;
-use super::writes::{Committed, MemberWrites};
+use super::writes::{Committed, ExpiryRecord, MemberWrites};
 use crate::level::cbor;
 use crate::{
     AbortCause, Frontier, Key, KeyRange, Outcome, PartitionId, Response, TmId, TransactionId, Value, Version,
@@ -102,6 +102,8 @@ pub struct IntentExtensions {
     #[n(0)] pub range_deletes: Vec<KeyRange>,
     /// The keys that a group may write. Their values come with the decision. No other transaction may read these keys.
     #[n(1)] pub reserved: Vec<Key>,
+    /// What the intent's writes have to do with expiry.
+    #[n(2)] pub expiry: Option<Box<ExpiryRecord>>,
 }
 
 /// The home partition's record of how an attempt ended.
@@ -168,6 +170,7 @@ impl TwoPhaseRecord {
                 let values =
                     intent.writes.iter().filter_map(|(_, value)| value.as_ref()).map(Value::size_bytes);
                 2 * key_bytes(&intent.leases)
+                    + intent.expiry().map_or(0, ExpiryRecord::footprint_bytes)
                     + values.chain(intent.ranges.iter().map(KeyRange::footprint_bytes)).sum::<usize>()
             }
             TwoPhaseRecord::Pending(_) => 0,
@@ -185,6 +188,10 @@ impl DecisionRecord {
 }
 
 impl Intent {
+    pub(crate) fn expiry(&self) -> Option<&ExpiryRecord> {
+        self.extensions.as_ref()?.expiry.as_deref()
+    }
+
     pub(crate) fn range_deletes(&self) -> &[KeyRange] {
         self.extensions.as_ref().map_or(&[], |it| &it.range_deletes)
     }
@@ -227,6 +234,7 @@ impl TwoPhaseChange {
             version: *version,
             range_deletes: intent.range_deletes(),
             writes: &intent.writes,
+            expiry: intent.expiry(),
         });
         alone.into_iter().chain(self.group.iter().flatten().map(MemberWrites::committed))
     }

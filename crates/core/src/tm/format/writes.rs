@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 
 use crate::level::cbor;
-use crate::{Item, Key, KeyRange, PartitionId, TransactionId, Value, Version};
+use crate::{Item, Key, KeyRange, Lifetime, PartitionId, TransactionId, Value, Version};
 
 /// The writes that one transaction made in this partition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,9 +14,36 @@ pub(crate) struct Committed<'a> {
     pub(crate) range_deletes: &'a [KeyRange],
     /// The value left in each key, with `None` for a deletion.
     pub(crate) writes: &'a [(Key, Option<Value>)],
+    pub(crate) expiry: Option<&'a ExpiryRecord>,
+}
+
+/// What the writes of one transaction have to do with expiry. Most have nothing, and no such record.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct ExpiryRecord {
+    /// The lifetimes that the writes leave, in key order. A key that is left out is permanent.
+    #[n(0)] pub lifetimes: Vec<(Key, Lifetime)>,
+    /// Whether the writes are deletions of keys that have expired.
+    #[n(1)] pub is_expiry: bool,
+}
+
+impl ExpiryRecord {
+    pub(super) fn footprint_bytes(&self) -> usize {
+        self.lifetimes
+            .iter()
+            .map(|(key, it)| key.footprint_bytes() + it.session().map_or(0, Key::footprint_bytes))
+            .sum()
+    }
 }
 
 impl<'a> Committed<'a> {
+    /// The lifetime that the writes leave `key` with.
+    pub(crate) fn lifetime_of(self, key: &Key) -> Option<&'a Lifetime> {
+        let lifetimes = &self.expiry?.lifetimes;
+        lifetimes.binary_search_by(|(other, _)| other.cmp(key)).ok().map(|index| &lifetimes[index].1)
+    }
+
     /// Each key that was written, with what it holds afterwards.
     pub(crate) fn items(self) -> impl Iterator<Item = (&'a Key, Option<Item>)> {
         let item = move |value| Item { value, version: self.version, writer: self.id };
@@ -49,7 +76,13 @@ pub struct MemberWrites {
 
 impl MemberWrites {
     pub(crate) fn committed(&self) -> Committed<'_> {
-        Committed { id: self.id, version: self.version, range_deletes: &[], writes: &self.writes }
+        Committed {
+            id: self.id,
+            version: self.version,
+            range_deletes: &[],
+            writes: &self.writes,
+            expiry: None,
+        }
     }
 
     /// About how much memory all of `list` takes.

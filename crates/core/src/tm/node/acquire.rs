@@ -7,7 +7,7 @@ use crate::lease::format::Operation;
 use crate::tm::leases::Wish;
 use crate::tm::output::Unavailable;
 use crate::tm::requests::{KeyLocations, Request, State};
-use crate::{Awaited, KeyRange, ServerId, Tracking};
+use crate::{Awaited, FenceCause, KeyRange, ServerId, Tracking};
 
 /// A page asks for the leases of this many keys more than it would list now, since some may be gone when the grant comes.
 const PAGE_MARGIN_KEYS: u64 = 64;
@@ -87,11 +87,16 @@ impl Node {
         Some(rest.through(self.replica.store().keys_in(rest.clone(), false).take(READ_AHEAD_KEYS).last()?))
     }
 
-    /// Begins to seal the logs that this TM waits for in vain.
+    /// Begins to seal the logs that this TM or a watch waits for in vain.
     fn take_over(&mut self) {
         let Self { sealer, detector, members, clock, lms, .. } = self;
         let Some(own) = &mut self.own else { return };
-        for (log, cause) in own.takeover.logs_to_seal(detector, members, clock, &self.limits) {
+        let mut undecided = self.delivery.logs_to_seal(&self.limits, clock, &self.replica);
+        undecided.retain(|log| lms.view().is_some_and(|view| !view.is_sealed(*log)));
+        let blocking = own.takeover.logs_to_seal(detector, members, clock, &self.limits);
+        for (log, cause) in
+            blocking.into_iter().chain(undecided.into_iter().map(|log| (log, FenceCause::Silent)))
+        {
             if sealer.is_sealing(log) {
                 continue;
             }

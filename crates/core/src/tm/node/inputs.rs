@@ -43,10 +43,9 @@ impl Node {
     }
 
     /// Takes a client's transaction, which must have passed [`Transaction::check_size`] and
-    /// [`RestoreMarks::check`](crate::RestoreMarks::check). One with extensions must have valid bounds, and is
-    /// turned away at format level 1.
+    /// [`RestoreMarks::check`](crate::RestoreMarks::check). One with extensions must have valid bounds and
+    /// [expiries](Transaction::check_expiries), and is turned away at format level 1.
     pub fn handle_transaction(&mut self, ticket: Ticket, id: TransactionId, transaction: Transaction) {
-        let (now, is_in_service) = (self.clock.now(), self.is_in_service());
         let Self { requests, outbox, coordinator, .. } = self;
         self.status.needs_pass = true;
         if let Some(retried) = coordinator.find_retried(id, &transaction) {
@@ -60,12 +59,14 @@ impl Node {
                 return;
             }
         }
-        let mut request = Request::arrived(
-            &self.members,
-            &self.clock,
-            Caller::Client(ticket),
-            Work::whole(id, transaction),
-        );
+        self.begin(Caller::Client(ticket), id, transaction);
+    }
+
+    /// Admits a whole transaction, and has it wait for the coordinator or for the next pass.
+    pub(super) fn begin(&mut self, caller: Caller, id: TransactionId, transaction: Transaction) {
+        let (now, is_in_service) = (self.clock.now(), self.is_in_service());
+        let Self { requests, outbox, coordinator, .. } = self;
+        let mut request = Request::arrived(&self.members, &self.clock, caller, Work::whole(id, transaction));
         request.trace(outbox, Awaited::Turn);
         let Some(request) = requests.replies.admit(outbox, request) else { return };
         // This check cannot be left to the next pass. A newcomer may be a voter by then, and would run another
@@ -179,6 +180,7 @@ impl Node {
         self.hurry();
         if let ServerId::Tm(tm) = server {
             self.coordinator.handle_link_up(tm);
+            self.relay.handle_link_up(tm);
         }
     }
 
@@ -189,6 +191,7 @@ impl Node {
             ServerId::Tm(tm) if tm.index() >= self.members.tm_count() => {}
             ServerId::Tm(tm) => {
                 self.detector.handle_link_down(tm);
+                self.relay.handle_link_down(tm);
                 self.coordinator.handle_link_down(&self.members, self.clock.now(), tm);
             }
             ServerId::Lm(lm) => self.lms.handle_link_down(lm),

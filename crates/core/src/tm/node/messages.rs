@@ -2,6 +2,7 @@
 
 use super::parts::Node;
 use crate::level::Level;
+use crate::tm::expiry::Expirer;
 use crate::tm::format::{Call, PeerAnswer, PeerCall, PeerMessage};
 use crate::tm::output::CrashPoint;
 use crate::tm::replication::ReceivedChunk;
@@ -78,6 +79,18 @@ impl Node {
                     own.pauses.handle_pause(now, from, number, frontier);
                 }
             }
+            PeerCall::Watch { nonce, requests } => {
+                let (source, detector) = (&mut self.source, &mut self.detector);
+                requests.into_iter().for_each(|it| source.handle_request(detector, now, (from, nonce), it));
+            }
+            PeerCall::Watching => self.delivery.handle_watching(now, from),
+            PeerCall::Decided { known } => replica.learn(&known),
+            PeerCall::CheckSessions { sessions } => {
+                Expirer::handle_check(&self.members, replica.store(), outbox, from, sessions)
+            }
+            PeerCall::SessionsEnded { sessions } => {
+                self.expirer.handle_sessions_ended(&self.members, replica.store(), &sessions)
+            }
         }
     }
 
@@ -137,6 +150,11 @@ impl Node {
                     self.coordinator.handle_result(members, outbox, now, (from, nonce), result);
                 }
                 self.requests.handle_commit_updates(outbox, self.coordinator.take_updates());
+            }
+            PeerAnswer::Watched { nonce, replies } => {
+                for (number, reply) in replies.into_iter().filter(|_| nonce == members.nonce) {
+                    self.relay.handle_reply(outbox, number, reply);
+                }
             }
             PeerAnswer::Paused { log, number, frontier, has_waiting } => {
                 replica.learn(&frontier);

@@ -1,10 +1,12 @@
 //! A whole TM: its inputs, its timers, and the pass that works out its outputs.
 //!
 //! `parts` has the state. `inputs`, `messages` and `timers` hand each input to the layer that it concerns, and do no
-//! more. `pass` then runs the phases, which `own_log`, `grants`, `execute` and `acquire` carry out.
+//! more. `pass` then runs the phases, which `own_log`, `grants`, `execute`, `acquire`, `expiring` and `watching`
+//! carry out.
 
 mod acquire;
 mod execute;
+mod expiring;
 mod grants;
 mod holdings;
 mod inputs;
@@ -14,6 +16,7 @@ mod pacing;
 mod parts;
 mod pass;
 mod timers;
+mod watching;
 
 pub use parts::{Node, Settings};
 #[cfg(test)]

@@ -9,12 +9,14 @@ use crate::membership::Membership;
 use crate::restore::mark_of;
 use crate::tm::cluster::{Clock, FailureDetector, LmClient, Members};
 use crate::tm::execution::{Claims, Uncommitted};
+use crate::tm::expiry::Expirer;
 use crate::tm::leases::{Backoff, Holder, Takeover};
 use crate::tm::output::Outbox;
 use crate::tm::replication::{CatchUp, CheckpointSender, Pacer, Reconfiguration, Replica, Sealer, Writer};
 use crate::tm::requests::{Requests, Router};
 use crate::tm::state::Store;
 use crate::tm::two_phase::{Coordinator, Pauses, StarvationBarrier};
+use crate::tm::watches::{Delivery, Relay, Source};
 use crate::{Frontier, Generation, LogId, Placement, TmId};
 
 /// What a TM is told when it starts.
@@ -36,6 +38,12 @@ pub struct Settings {
 #[derive(Clone, Debug)]
 pub struct Node {
     pub(crate) limits: Arc<Limits>,
+
+    pub(super) relay: Relay,
+    pub(super) source: Source,
+    pub(super) delivery: Delivery,
+
+    pub(super) expirer: Expirer,
 
     pub(crate) requests: Requests,
     pub(super) router: Router,
@@ -100,6 +108,10 @@ impl Node {
         let (limits, members) = (Arc::new(limits), Members::new(me, nonce, placement, membership));
         let store = Store::new(mark_of(members.placement(), members.partition));
         Node {
+            relay: Relay::new(limits.clone()),
+            source: Source::new(limits.clone()),
+            delivery: Delivery::default(),
+            expirer: Expirer::new(limits.clone()),
             requests: Requests::new(limits.clone(), &members),
             router: Router::new(limits.clone()),
             coordinator: Coordinator::new(limits.clone(), nonce),

@@ -20,6 +20,9 @@ pub(crate) enum Phase {
     /// Answers what is proven, and makes the requests ready whose wait is over. It comes before `Screen`, because a
     /// request that has its proof keeps its answer even if the quorum is now gone.
     Wake,
+    /// Takes the answers to this TM's expiries, and begins the next ones. It comes after `Wake`, which brings those answers,
+    /// and before `Execute`, so that an expiry runs on the very state in which its keys were found.
+    Expire,
     /// Answers retries from their records, and turns away what this TM cannot or should not run. It comes
     /// before `Execute`, where a forward would count as a use of its keys and keep them from following the
     /// load.
@@ -39,6 +42,8 @@ pub(crate) enum Phase {
     Seal,
     /// Pulls missing entries, and writes a checkpoint if one is due.
     CatchUp,
+    /// Answers and relays the requests of watches. It comes after `Replicate`, so that entries leave first.
+    Watch,
     /// Sends a round of heartbeats. It comes after `Execute`: a round proves only the reads that were executed
     /// before it.
     Heartbeat,
@@ -47,9 +52,12 @@ pub(crate) enum Phase {
 }
 
 impl Phase {
-    pub(crate) const PASS: [Phase; 12] = {
+    pub(crate) const PASS: [Phase; 14] = {
         use Phase::*;
-        [Apply, ManageLog, Wake, Screen, Execute, Acquire, Replicate, Release, Seal, CatchUp, Heartbeat, Send]
+        [
+            Apply, ManageLog, Wake, Expire, Screen, Execute, Acquire, Replicate, Release, Seal, CatchUp,
+            Watch, Heartbeat, Send,
+        ]
     };
 }
 
@@ -59,6 +67,7 @@ impl Node {
             Phase::Apply => self.apply(),
             Phase::ManageLog => self.manage_log(),
             Phase::Wake => self.wake(),
+            Phase::Expire => self.expire(),
             Phase::Screen => self.screen(),
             Phase::Execute => self.execute_ready(),
             Phase::Acquire => self.acquire(),
@@ -66,6 +75,7 @@ impl Node {
             Phase::Release => self.release(),
             Phase::Seal => self.seal(),
             Phase::CatchUp => self.catch_up(),
+            Phase::Watch => self.serve_watches(),
             Phase::Heartbeat => self.heartbeat(),
             Phase::Send => self.send(),
         }
@@ -90,6 +100,10 @@ impl Node {
             self.detector.hurry();
         }
         self.follow_rotation(applied);
+        self.source.handle_applied(applied);
+        if let Applied::Entry(entry) = applied {
+            self.expirer.handle_entry(&self.members, self.replica.store(), &mut self.outbox, entry);
+        }
     }
 
     fn wake(&mut self) {
@@ -188,7 +202,7 @@ impl Node {
         {
             outbox.call(members, peer, call);
         }
-        replica.checkpoint_if_due(outbox);
+        replica.checkpoint_if_due(outbox, members.level);
     }
 
     fn heartbeat(&mut self) {

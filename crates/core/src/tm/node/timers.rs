@@ -20,7 +20,10 @@ impl Node {
         {
             self.clock.quorum.handle_pause(self.detector.next_round());
             self.detector.hurry();
+            self.expirer.handle_service(self.clock.now(), false);
         }
+        self.source.begin_turn();
+        self.status.needs_pass |= self.source.has_work();
         // The driver's timer is never exact, and an early one should not skip a tick.
         if self.clock.since(self.status.ticked_at) >= self.limits.tick * 3 / 4 {
             self.tick();
@@ -28,6 +31,7 @@ impl Node {
     }
 
     fn tick(&mut self) {
+        self.clock.quorum.retire_rounds(self.clock.now(), self.detector.sent());
         self.clock.quorum.update(
             &self.members,
             self.clock.now(),
@@ -53,6 +57,8 @@ impl Node {
         }
         self.count_keys_in_ranges();
         self.tick_two_phase();
+        self.tick_watches();
+        self.tick_expiry();
     }
 
     fn tick_two_phase(&mut self) {

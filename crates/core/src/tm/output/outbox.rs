@@ -10,7 +10,7 @@ use crate::membership::Membership;
 use crate::tm::cluster::Members;
 use crate::tm::format::{DiskRecord, PeerAnswer, PeerCall, PeerMessage, Pin};
 use crate::tm::state::{Checkpoint, Snapshot};
-use crate::{Event, LmId, ServerId, TmId};
+use crate::{Event, LmId, ServerId, TmId, watch};
 
 /// Something for the driver to do.
 ///
@@ -32,6 +32,8 @@ pub enum Output {
     /// Answer a client with this [`Answer::BadStamp`], and tell it that this call has run nowhere and never will. A
     /// client that has made no other call under the id may then take a new one. This comes from format level 2 on.
     NotRun(Ticket, Answer),
+    /// Answer the request of a watch. Each such ticket gets exactly one reply.
+    Changes(Ticket, Box<watch::Reply>),
     /// Keep this snapshot for a while, for the TM whose client is to get it.
     Pin(Pin, Snapshot),
     /// Talk to these members from now on.

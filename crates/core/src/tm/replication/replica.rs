@@ -10,11 +10,12 @@ use std::time::Duration;
 
 use super::disk::Disk;
 use super::log_copy::LogCopy;
+use crate::level::Level;
 use crate::limits::{Limits, MEMBER_IDS};
 use crate::tm::cluster::Clock;
-use crate::tm::format::{DiskRecord, EntryBatch, PeerAnswer, Receipt};
+use crate::tm::format::{DiskRecord, EntryBatch, HistoryChunk, PeerAnswer, Receipt};
 use crate::tm::output::Outbox;
-use crate::tm::state::{Applied, Checkpoint, Store};
+use crate::tm::state::{Applied, Checkpoint, History, Store};
 use crate::{Frontier, Generation, LogId, Position, TmId};
 
 #[derive(Clone, Debug)]
@@ -23,6 +24,7 @@ pub(crate) struct Replica {
     limits: Arc<Limits>,
     copies: Vec<LogCopy>,
     store: Store,
+    pub(crate) history: History,
     /// Everything that this replica knows to be decided, whether it has the entries or not.
     known: Frontier,
     disk: Disk,
@@ -43,8 +45,18 @@ pub enum RecoveryError {
 
 impl Replica {
     pub(crate) fn new(me: TmId, limits: Arc<Limits>, tm_count: usize, store: Store) -> Self {
-        let (copies, (known, disk)) = (vec![LogCopy::default(); tm_count], Default::default());
-        Replica { me, limits, copies, store, known, disk, bytes_since_checkpoint: 0, is_checkpointing: false }
+        let (copies, (history, known, disk)) = (vec![LogCopy::default(); tm_count], Default::default());
+        Replica {
+            me,
+            limits,
+            copies,
+            store,
+            history,
+            known,
+            disk,
+            bytes_since_checkpoint: 0,
+            is_checkpointing: false,
+        }
     }
 
     pub(crate) fn store(&self) -> &Store {
@@ -221,7 +233,9 @@ impl Replica {
                     if !self.store.applied().covers(&entry.after) {
                         break;
                     }
-                    applied.push(Applied::Entry(self.store.apply(tm, length, entry)));
+                    let changes = self.store.apply(tm, length, entry);
+                    changes.record.iter().for_each(|record| self.history.push(record.clone()));
+                    applied.push(Applied::Entry(changes));
                 }
             }
         }
@@ -238,15 +252,18 @@ impl Replica {
         let applied = self.applied().clone();
         applied.iter().for_each(|(tm, position)| self.copy_mut(tm).skip_to(position));
         self.learn(&applied);
-        self.checkpoint(outbox, true);
+        self.history.reset(&applied);
+        self.checkpoint(outbox, true, Vec::new());
         Applied::Reset
     }
 
     /// Writes a checkpoint once the log on disk is long enough to be worth replacing.
-    pub(crate) fn checkpoint_if_due(&mut self, outbox: &mut Outbox) {
-        let due_bytes = self.limits.checkpoint_bytes.max(self.store.footprint_bytes());
+    pub(crate) fn checkpoint_if_due(&mut self, outbox: &mut Outbox, level: Level) {
+        let due_bytes =
+            self.limits.checkpoint_bytes.max(self.store.footprint_bytes()).max(self.history.size_bytes());
         if self.bytes_since_checkpoint >= due_bytes && !self.is_checkpointing {
-            self.checkpoint(outbox, false);
+            let history = (level >= Level::SECOND).then(|| self.history.chunks(self.limits.batch_bytes));
+            self.checkpoint(outbox, false, history.unwrap_or_default());
         }
     }
 
@@ -254,9 +271,9 @@ impl Replica {
         self.is_checkpointing = false;
     }
 
-    fn checkpoint(&mut self, outbox: &mut Outbox, is_barrier: bool) {
+    fn checkpoint(&mut self, outbox: &mut Outbox, is_barrier: bool, history: Vec<HistoryChunk>) {
         (self.bytes_since_checkpoint, self.is_checkpointing) = (0, true);
-        let mut rest = Vec::new();
+        let mut rest = Vec::from_iter(history.into_iter().map(DiskRecord::History));
         for (tm, copy) in (0..).map(TmId).zip(&self.copies) {
             rest.push(DiskRecord::Fence(LogId { tm, generation: copy.fenced() }));
             let mut length = self.applied().get(tm).length;
@@ -282,7 +299,9 @@ impl Replica {
                     self.recovered_copy(tm)?.skip_to(position);
                 }
                 self.known.merge(&applied);
+                self.history.reset(&applied);
             }
+            DiskRecord::History(chunk) => self.history.absorb(chunk),
             DiskRecord::Fence(log) => self.recovered_copy(log.tm)?.fence(log.generation),
             DiskRecord::Entries(tm, batch) => {
                 let gap = RecoveryError::Gap(tm, batch.previous.length + 1);

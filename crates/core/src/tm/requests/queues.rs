@@ -343,7 +343,7 @@ impl Requests {
         if let Some(ticket) = ticket {
             let Caller::Client(earlier) = std::mem::replace(&mut request.caller, Caller::Client(ticket))
             else {
-                unreachable!("only clients begin commits")
+                unreachable!("only a client can send the same transaction again")
             };
             outbox.push(Output::Reply(earlier, Answer::unavailable(Unavailable::Undecided)));
         }

@@ -10,7 +10,7 @@ use crate::tm::format::{CallNumber, CallResult, PeerAnswer, Pin, StampBounds, St
 use crate::tm::output::{Answer, CrashPoint, Outbox, Output, Unavailable};
 use crate::tm::state::Snapshot;
 use crate::tm::two_phase::TakenStep;
-use crate::{Awaited, Response};
+use crate::{Awaited, Response, TransactionId};
 
 /// How many declined calls are remembered.
 const DECLINED_CALLS: usize = 64;
@@ -19,7 +19,7 @@ const DECLINED_CALLS: usize = 64;
 pub(crate) struct Replies {
     limits: Arc<Limits>,
     /// What waits here of each [`Kind`].
-    waiting: [Waiting; 3],
+    waiting: [Waiting; 4],
     /// The remote calls that wait here. Their callers send them again and again.
     remote_calls: BTreeSet<(Sender, CallNumber)>,
     /// The latest calls that were declined. A repeat may cross the answer, and would leave an intent that no coordinator knows,
@@ -28,6 +28,8 @@ pub(crate) struct Replies {
     /// The results for other TMs, gathered into one message for each.
     results: BTreeMap<Sender, Results>,
     last_pin: Pin,
+    /// The answers to this TM's own expiries.
+    expiry_answers: Vec<(TransactionId, Answer)>,
     /// Goes with the results of remote calls from format level 2 on.
     pub(crate) stamps: Option<StampBounds>,
 }
@@ -39,6 +41,8 @@ enum Kind {
     Client,
     Starting,
     Ending,
+    /// This TM's own expiries, which must leave room for their own steps.
+    Expiry,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -51,6 +55,7 @@ impl Kind {
     fn of(request: &Request) -> Self {
         match (&request.caller, request.work.step.as_deref()) {
             (Caller::Client(_), _) => Kind::Client,
+            (Caller::Expirer, _) => Kind::Expiry,
             (_, None | Some(TwoPhaseStep::Begin { .. } | TwoPhaseStep::Prepare(_))) => Kind::Starting,
             (_, Some(TwoPhaseStep::BeginAndReserve | TwoPhaseStep::Reserve(_))) => Kind::Starting,
             (_, Some(_)) => Kind::Ending,
@@ -73,6 +78,7 @@ impl Replies {
             declined: VecDeque::new(),
             results: BTreeMap::new(),
             last_pin: Pin { tm: members.me, nonce: members.nonce, number: 0 },
+            expiry_answers: Vec::new(),
             stamps: None,
         }
     }
@@ -80,6 +86,10 @@ impl Replies {
     /// Whether every request that was admitted has been answered.
     pub(crate) fn is_idle(&self) -> bool {
         self.waiting.iter().all(|waiting| waiting.count == 0)
+    }
+
+    pub(crate) fn take_expiry_answers(&mut self) -> Vec<(TransactionId, Answer)> {
+        std::mem::take(&mut self.expiry_answers)
     }
 
     /// Counts a request as waiting until its answer, or turns it away.
@@ -96,6 +106,8 @@ impl Replies {
         let kind = Kind::of(&request);
         let (most_count, most_bytes) = match kind {
             Kind::Client => (self.limits.waiting_transactions, self.limits.waiting_bytes),
+            // The expirer has few under way, and keeps each small.
+            Kind::Expiry => (usize::MAX, usize::MAX),
             // Every replica of every participant may ask about an attempt, and must leave room for its coordinator.
             _ if matches!(
                 request.work.step.as_deref(),
@@ -122,6 +134,10 @@ impl Replies {
     pub(crate) fn reply(&mut self, outbox: &mut Outbox, mut request: Request, mut answer: Answer) {
         if matches!(answer, Answer::Ended(_) | Answer::Scanned(..) | Answer::Pinned(..)) {
             outbox.reach(CrashPoint::BeforeReply);
+        }
+        if request.caller == Caller::Expirer {
+            self.uncount(&request);
+            return self.expiry_answers.push((request.work.id, answer));
         }
         if let Caller::Client(ticket) = request.caller {
             request.trace(outbox, Awaited::Nothing);

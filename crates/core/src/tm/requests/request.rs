@@ -52,6 +52,8 @@ pub(crate) struct RequestFields {
 pub(crate) enum Caller {
     Client(Ticket),
     Tm(Sender, CallNumber),
+    /// This TM itself, which expires keys.
+    Expirer,
 }
 
 /// One start of a TM that has sent calls, and how they came.
@@ -165,7 +167,7 @@ impl Request {
 
     /// Reports that the request now waits `on` something else, if this TM is traced.
     pub(crate) fn trace(&mut self, outbox: &mut Outbox, on: Awaited) {
-        if !outbox.is_traced {
+        if !outbox.is_traced || self.caller == Caller::Expirer {
             return;
         }
         // The coordinator speaks for a step, except while something holds the step up here.

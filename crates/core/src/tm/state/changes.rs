@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::tm::format::{Committed, Entry, Intent, Logged};
-use crate::{TmId, Version};
+use crate::tm::format::{ChangeRecord, Committed, Entry, Intent, Logged};
+use crate::{Key, TmId, Version};
 
 /// One step of a store from a frontier to a later one.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,6 +26,10 @@ pub(crate) struct Changes {
     pub(super) intents: Vec<(Arc<Intent>, Version)>,
     /// Whether the store had an intent on a range just before the entry.
     pub(crate) had_range_intents: bool,
+    /// What watches are told of the entry, unless it has changed no key.
+    pub(crate) record: Option<Arc<ChangeRecord>>,
+    /// The sessions that the entry deletes one by one.
+    pub(crate) ended_sessions: Vec<Key>,
 }
 
 impl Changes {

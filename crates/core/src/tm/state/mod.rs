@@ -5,9 +5,12 @@
 
 mod changes;
 mod checkpoint;
+mod history;
 mod items;
+mod lifetimes;
 #[cfg(test)]
 mod merge_tests;
+mod recorder;
 mod retry_records;
 mod snapshot;
 #[cfg(test)]
@@ -18,6 +21,8 @@ mod two_phase_table;
 
 pub(crate) use changes::{Applied, Changes};
 pub use checkpoint::Checkpoint;
+pub(crate) use history::{History, ReadBudget};
+pub(crate) use lifetimes::DeadlineQueue;
 pub(crate) use retry_records::{Kept, Recall, RetryRecords};
 pub use snapshot::Snapshot;
 pub use store::Store;

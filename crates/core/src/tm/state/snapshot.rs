@@ -2,7 +2,7 @@
 
 use super::items::Items;
 use crate::tm::format::Stored;
-use crate::{Item, Key, KeyRange, Summary, TmId};
+use crate::{Item, Key, KeyRange, Lifetime, Summary, TmId};
 
 /// What a scan found. A snapshot shares memory with the store, and costs only what has changed there since.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -26,6 +26,11 @@ impl Snapshot {
         self.items
             .within(self.range.intersection(range), is_reverse)
             .map(|(key, stored)| (key, stored.item()))
+    }
+
+    /// When `key` expires, if it is in the snapshot and does.
+    pub fn lifetime(&self, key: &Key) -> Option<&Lifetime> {
+        self.items.tree.get(key).filter(|_| self.range.includes(key))?.lifetime()
     }
 
     /// The part of the snapshot that follows `key`, which its range must include.
@@ -61,9 +66,10 @@ impl Snapshot {
         total_bytes
     }
 
-    pub(crate) fn set(&mut self, key: &Key, item: Option<Item>) {
+    pub(crate) fn set(&mut self, key: &Key, item: Option<Item>, lifetime: Option<&Lifetime>) {
         // Nothing looks at the origins in a snapshot.
-        self.items.set(key, item.map(|item| Stored::new(item, TmId(0))));
+        let stored = |item: Item| Stored::logged_at(item.clone(), lifetime, TmId(0), item.version);
+        self.items.set(key, item.map(stored));
     }
 
     pub(crate) fn remove_range(&mut self, range: &KeyRange) {

@@ -10,7 +10,8 @@ fn write(store: &mut Store, keys: std::ops::Range<u32>, version: u64) {
     let item =
         || Item { value: vec![0; VALUE_BYTES].into(), version: Version(version), writer: Default::default() };
     store.absorb(Chunk::Items(
-        keys.map(|n| (format!("{n:02}").into(), Stored::new(item(), TmId(0)))).collect(),
+        keys.map(|n| (format!("{n:02}").into(), Stored::logged_at(item(), None, TmId(0), Version(version))))
+            .collect(),
     ));
 }
 

@@ -14,21 +14,27 @@ use std::sync::Arc;
 
 use super::changes::Changes;
 use super::items::{Items, item_bytes};
+use super::lifetimes::Lifetimes;
+use super::recorder::Recorder;
 use super::retry_records::{Recall, RetryRecords};
 use super::snapshot::Snapshot;
 use super::tree::{Summarized, Tree, TreeKey};
 use super::two_phase_table::TwoPhaseTable;
 use crate::limits::Limits;
 use crate::tm::format::{
-    Chunk, Cursor, Entry, Executed, Head, Intent, Logged, RetryRecord, Stored, TwoPhaseChange, TwoPhaseRecord,
+    Chunk, Committed, Cursor, Entry, Head, Intent, Logged, RetryRecord, Stored, TwoPhaseChange,
+    TwoPhaseRecord,
 };
-use crate::{Frontier, Item, Key, KeyRange, Outcome, Summary, TmId, TransactionId, Version, restore_mark};
+use crate::{
+    Frontier, Item, Key, KeyRange, Lifetime, Outcome, Summary, TmId, TransactionId, Version, restore_mark,
+};
 
 /// The keys and values at one frontier.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Store {
     applied: Frontier,
     items: Items,
+    lifetimes: Lifetimes,
     records: RetryRecords,
     two_phase: TwoPhaseTable,
     /// The key that marks a restore of this store's partition as unfinished.
@@ -46,8 +52,8 @@ impl Default for Store {
 impl Store {
     /// An empty store of the partition whose restore has this `mark`.
     pub(crate) fn new(mark: Key) -> Self {
-        let (applied, items, records, two_phase) = Default::default();
-        Store { applied, items, records, two_phase, mark, is_restoring: false }
+        let (applied, items, lifetimes, records, two_phase) = Default::default();
+        Store { applied, items, lifetimes, records, two_phase, mark, is_restoring: false }
     }
 
     /// The entries that the store is the result of.
@@ -58,6 +64,25 @@ impl Store {
     /// What `key` holds.
     pub fn get(&self, key: &Key) -> Option<Item> {
         self.items.tree.get(key).map(Stored::item)
+    }
+
+    /// When `key` expires, if it is present and does.
+    pub fn lifetime(&self, key: &Key) -> Option<&Lifetime> {
+        self.items.tree.get(key)?.lifetime()
+    }
+
+    pub(crate) fn lifetimes(&self) -> &Lifetimes {
+        &self.lifetimes
+    }
+
+    /// How many keys expire, sessions included.
+    pub fn expiring_count(&self) -> usize {
+        self.lifetimes.len()
+    }
+
+    /// How many keys are sessions.
+    pub fn session_count(&self) -> usize {
+        self.lifetimes.session_count()
     }
 
     /// The TM that last wrote `key`, if it is present.
@@ -176,43 +201,56 @@ impl Store {
     /// Applies the entry that brings the logs of `writer` to `length`.
     pub(crate) fn apply(&mut self, writer: TmId, length: u64, entry: &Arc<Entry>) -> Changes {
         let (mut intents, had_range_intents) = (Vec::new(), self.two_phase.has_ranges());
+        let mut recorder = Recorder::new(writer, length, entry);
         for logged in entry.in_order() {
             match logged {
-                Logged::Transaction(executed) => self.apply_transaction(writer, executed),
-                Logged::TwoPhase(change) => intents.extend(self.apply_two_phase(writer, change)),
+                Logged::Transaction(executed) => {
+                    if let Some(committed) = executed.committed() {
+                        self.apply_writes(writer, committed, committed.version, &mut recorder);
+                    }
+                    self.records.insert(executed.id, executed.record.clone());
+                }
+                Logged::TwoPhase(change) => {
+                    intents.extend(self.apply_two_phase(writer, change, &mut recorder))
+                }
             }
         }
         self.applied.advance(writer, entry.position(length));
         self.records.advance(None, entry.time_ns);
-        Changes { writer, length, entry: entry.clone(), intents, had_range_intents }
-    }
-
-    fn apply_transaction(&mut self, tm: TmId, executed: &Executed) {
-        executed.range_deletes().iter().for_each(|range| self.remove_range(range));
-        for (key, version, item) in executed.items() {
-            self.write(key, version, item.map(|item| Stored::new(item, tm)));
-        }
-        self.records.insert(executed.id, executed.record.clone());
+        let (ended_sessions, record) = (std::mem::take(&mut recorder.ended_sessions), recorder.finish());
+        Changes { writer, length, entry: entry.clone(), intents, had_range_intents, record, ended_sessions }
     }
 
     /// Returns the intent that the change commits, if any, with the version of its writes.
-    fn apply_two_phase(&mut self, tm: TmId, change: &TwoPhaseChange) -> Option<(Arc<Intent>, Version)> {
+    fn apply_two_phase(
+        &mut self,
+        tm: TmId,
+        change: &TwoPhaseChange,
+        recorder: &mut Recorder,
+    ) -> Option<(Arc<Intent>, Version)> {
         if let Some((id, record)) = change.retry_record() {
             self.records.insert(id, record);
         }
-        let committed = change.committed_intent(self.two_phase.apply(tm, change));
-        for writes in change.committed(committed.as_ref()) {
-            writes.range_deletes.iter().for_each(|range| self.remove_range(range));
-            for (key, item) in writes.items() {
-                self.write(key, writes.version, item.map(|item| Stored::logged_at(item, tm, change.version)));
-            }
-        }
-        committed
+        let intent = change.committed_intent(self.two_phase.apply(tm, change));
+        change.committed(intent.as_ref()).for_each(|it| self.apply_writes(tm, it, change.version, recorder));
+        intent
     }
 
-    fn write(&mut self, key: &Key, version: Version, stored: Option<Stored>) {
-        let is_in_order = self.set(key, stored).is_none_or(|old| old.version() < version);
-        assert!(is_in_order, "the writes of {key:?} were applied out of order");
+    /// Applies the writes of one transaction, which `tm` has logged at the version `logged`.
+    fn apply_writes(&mut self, tm: TmId, committed: Committed<'_>, logged: Version, recorder: &mut Recorder) {
+        recorder.begin_commit();
+        for (index, range) in committed.range_deletes.iter().enumerate() {
+            recorder.record_range_delete(&self.items, committed, index);
+            self.remove_range(range);
+        }
+        for ((key, item), (_, value)) in committed.items().zip(committed.writes) {
+            let old =
+                self.set(key, item.map(|it| Stored::logged_at(it, committed.lifetime_of(key), tm, logged)));
+            let is_in_order = old.as_ref().is_none_or(|old| old.version() < committed.version);
+            assert!(is_in_order, "the writes of {key:?} were applied out of order");
+            recorder.record_write(key, value, old.as_ref());
+        }
+        recorder.end_commit(committed);
     }
 
     /// Replaces or removes what `key` holds, and returns what it held before.
@@ -220,11 +258,19 @@ impl Store {
         if *key == self.mark {
             self.is_restoring = stored.is_some();
         }
-        self.items.set(key, stored)
+        let expiring = stored.as_ref().filter(|it| it.lifetime().is_some()).cloned();
+        let old = self.items.set(key, stored).inspect(|old| self.lifetimes.set(key, old, false));
+        expiring.inspect(|new| self.lifetimes.set(key, new, true));
+        old
     }
 
     fn remove_range(&mut self, range: &KeyRange) {
         self.is_restoring &= !range.includes(&self.mark);
+        if self.lifetimes.len() > 0 {
+            self.items
+                .within(range.clone(), false)
+                .for_each(|(key, old)| self.lifetimes.set(key, old, false));
+        }
         self.items.remove_range(range);
     }
 
@@ -292,6 +338,7 @@ impl Store {
     /// Lets go of the keys before `cursor`, in a clone that is good only for its later chunks from then on. The
     /// store that it was cloned from then need not copy them when it writes.
     pub(crate) fn forget_before(&mut self, cursor: &Cursor) {
+        self.lifetimes = Lifetimes::default();
         match cursor {
             Cursor::Head | Cursor::TwoPhase(_) => {}
             Cursor::Items(next) => self.items.tree.remove_front(|key, _| key < next),

@@ -26,6 +26,14 @@ impl Participant<'_> {
         (is_usual && size_bytes <= limits.group_bytes()).then_some(reads)
     }
 
+    /// Whether a member may add to a key of `part` that expires. The home would not know to keep that key's lifetime.
+    fn may_keep_lifetime(&self, part: &Transaction) -> bool {
+        let view = self.executor.view();
+        part.writes
+            .iter()
+            .any(|(key, _)| view.lifetime(key).is_some() && part.reads.binary_search(key).is_ok())
+    }
+
     /// The version of the intent of `attempt` on the keys of `part`, which is made unless it is there already.
     fn ensure_intent(
         &mut self,
@@ -41,7 +49,7 @@ impl Participant<'_> {
         let (mut leases, decisions) = (keys_of_part(part), lease_on_decisions(self.partition));
         leases.retain(|key| *key != decisions);
         let reserved = part.writes.iter().map(|(key, _)| key.clone()).collect();
-        let extensions = Some(IntentExtensions { reserved, range_deletes: Vec::new() });
+        let extensions = Some(IntentExtensions { reserved, ..Default::default() });
         let intent =
             Intent { attempt, leases, ranges: Vec::new(), writes: Vec::new(), veto: None, extensions };
         Ok(self.log(key, Some(TwoPhaseRecord::Intent(Arc::new(intent)))))
@@ -53,7 +61,9 @@ impl Participant<'_> {
         part: &Transaction,
         precedence: Precedence,
     ) -> Result<StepResult, NotExecuted> {
-        let Some(reads) = self.read_for_group(part) else { return Ok(StepResult::Declined) };
+        let Some(reads) = self.read_for_group(part).filter(|_| !self.may_keep_lifetime(part)) else {
+            return Ok(StepResult::Declined);
+        };
         let version = self.ensure_intent(attempt, part, precedence)?;
         let claimed = part.keys().filter(|key| self.executor.claims.is_claimed(key)).cloned().collect();
         Ok(StepResult::Reserved(Box::new(Reservation { version, reads, claimed })))

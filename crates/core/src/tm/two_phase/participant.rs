@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::steps::keys_of_part;
-use crate::tm::execution::{Effects, Executor, NotExecuted, details_of, evaluate};
+use crate::tm::execution::{Effects, Executor, NotExecuted, evaluate};
 use crate::tm::format::{
     Attempt, Decision, DecisionRecord, Fingerprint, Intent, IntentExtensions, MemberWrites, StepResult,
     TwoPhaseKey, TwoPhaseRecord, TwoPhaseRow, TwoPhaseStep, Vote,
@@ -155,22 +155,28 @@ impl Participant<'_> {
                 self.executor.check_restore(part)?;
                 self.check_new_intent(part, precedence)?;
                 self.executor.check_claims(attempt.id, part)?;
+                self.executor.prepare_clocks(part)?;
                 self.executor.veto(part)
             }
         };
-        let (mut view, mut summaries) =
-            (self.executor.uncommitted.overlay().view(self.executor.store), Vec::new());
+        let (mut view, mut summaries) = (self.executor.view(), Vec::new());
         let mut result = evaluate(&mut view, part, veto.clone(), Some(&mut summaries));
         let snapshot = part.scan.as_ref().filter(|_| result.is_ok()).map(|range| view.snapshot(range));
         let abort = result.as_ref().err().map(|(cause, _)| cause.clone());
-        let details = details_of(&mut view, part, abort.as_ref());
+        let details = self.executor.details(&mut view, part, abort.as_ref());
         let version = earlier.map(|row| row.version).unwrap_or_else(|| {
             self.executor.update_claims(part, abort.as_ref());
-            let writes = result.as_mut().map(|it| std::mem::take(&mut it.writes)).unwrap_or_default();
+            let (writes, expiry) = result
+                .as_mut()
+                .map(|it| (std::mem::take(&mut it.writes), it.expiry.take()))
+                .unwrap_or_default();
             let (leases, ranges) = (keys_of_part(part), part.ranges().cloned().collect());
             let range_deletes = part.extensions().range_deletes.clone();
-            let extensions =
-                (!range_deletes.is_empty()).then(|| IntentExtensions { range_deletes, reserved: Vec::new() });
+            let extensions = (!range_deletes.is_empty() || expiry.is_some()).then(|| IntentExtensions {
+                range_deletes,
+                reserved: Vec::new(),
+                expiry,
+            });
             let intent = Intent { attempt, leases, ranges, writes, veto, extensions };
             self.log(TwoPhaseKey::Intent(attempt), Some(TwoPhaseRecord::Intent(Arc::new(intent))))
         });

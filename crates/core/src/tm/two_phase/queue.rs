@@ -14,7 +14,9 @@ use super::partition_client::CommitId;
 use crate::limits::Limits;
 use crate::tm::format::Fingerprint;
 use crate::tm::leases::is_internal_lease;
-use crate::{Access, ClaimAction, Key, PartitionId, Placement, Transaction, TransactionId, is_restore_mark};
+use crate::{
+    Access, ClaimAction, Extensions, Key, PartitionId, Placement, Transaction, TransactionId, is_restore_mark,
+};
 
 /// A client's transaction that needs several partitions, and has no attempt of its own.
 #[derive(Clone, Debug)]
@@ -82,16 +84,21 @@ impl Locks {
 }
 
 impl GroupKind {
-    /// The kind of group for a transaction that is small, names only single keys, and takes no claims. A transaction
-    /// with a key that is named like an internal lease gets no group, because a group's steps would leave that key unlocked.
+    /// The kind of group for a transaction that is small, names only single keys, takes no claims, and has nothing
+    /// to do with lifetimes or cursors. A transaction with a key that is named like an internal lease gets no group,
+    /// because a group's steps would leave that key unlocked.
     pub(super) fn of(
         limits: &Limits,
         placement: &Placement,
         id: TransactionId,
         transaction: &Transaction,
     ) -> Option<Self> {
+        let Extensions { tracking, expiries, reads_lifetimes, reads_cursor, is_expiry, .. } =
+            transaction.extensions();
         let is_plain = transaction.claim.as_ref().is_none_or(|claim| claim.action == ClaimAction::Commit)
-            && transaction.extensions().tracking.is_none()
+            && tracking.is_none()
+            && expiries.is_empty()
+            && !(*reads_lifetimes || *reads_cursor || *is_expiry)
             && !transaction.has_ranges()
             && !transaction.keys().any(|key| is_restore_mark(key) || is_internal_lease(key))
             && transaction.footprint_bytes() <= limits.group_bytes() / 2;

@@ -54,11 +54,14 @@ fn extensions_of_part(placement: &Placement, partition: PartitionId, whole: &Tra
     let (all, is_here) = (whole.extensions(), |range: &KeyRange| has_range(placement, partition, range));
     let own_writes =
         (0..whole.writes.len()).filter(|&index| placement.of_key(&whole.writes[index].0) == partition);
-    let bounds =
-        (0..).zip(own_writes).filter_map(|(write, index)| Some(Bounds { write, ..whole.bounds_of(index)? }));
+    let own_writes = (0..).zip(own_writes);
+    let expiries =
+        own_writes.clone().filter_map(|(write, index)| Some((write, whole.expiry_of(index)?.clone())));
+    let bounds = own_writes.filter_map(|(write, index)| Some(Bounds { write, ..whole.bounds_of(index)? }));
     Extensions {
         range_deletes: all.range_deletes.iter().filter(|it| is_here(it)).cloned().collect(),
         bounds: bounds.collect(),
+        expiries: expiries.collect(),
         page: all.page.clone().filter(|query| is_here(&query.range)),
         ..*all
     }
@@ -77,12 +80,23 @@ pub(super) fn response(
         Outcome::Committed { .. } => {
             let pages = shares.clone().filter_map(|share| share.page.as_ref());
             details.page = extensions.page.as_ref().map(|query| Page::merged(query, pages));
-            details.deleted = shares.filter_map(|share| share.deleted).reduce(|all, share| all + share);
+            details.deleted =
+                shares.clone().filter_map(|share| share.deleted).reduce(|all, share| all + share);
         }
         Outcome::Aborted { .. } if extensions.reads_on_abort => {
             details.reads_at_abort = reads_at_abort(placement, whole, votes);
         }
         Outcome::Aborted { .. } => {}
+    }
+    let has_reads = matches!(outcome, Outcome::Committed { .. }) || details.reads_at_abort.is_some();
+    if extensions.reads_lifetimes && has_reads {
+        let mut lifetimes =
+            Vec::from_iter(shares.clone().flat_map(|share| share.lifetimes.iter().flatten()).cloned());
+        lifetimes.sort_by(|one, other| one.key.cmp(&other.key));
+        details.lifetimes = Some(lifetimes);
+    }
+    for cursor in shares.filter_map(|share| share.cursor.as_ref()) {
+        details.cursor.get_or_insert_with(|| cursor.clone()).merge(cursor);
     }
     Response::new(outcome, details)
 }

@@ -19,7 +19,7 @@ frozen!(struct Run => entry::EntryBatch { previous, entries, decided });
 frozen!(struct Entry => entry::Entry {
     generation, after, transactions, version, claims, [postings] two_phase; time_ns
 });
-frozen!(struct Executed => entry::Executed { id, record, writes; range_deletes });
+frozen!(struct Executed => entry::Executed { id, record, writes; range_deletes, expiry });
 frozen!(struct ClaimUpdate => entry::ClaimUpdate { age, attempt, change; date_ns });
 frozen!(struct Posting => two_phase::TwoPhaseChange { place, version, [name] key, [pact] record, commit; group });
 frozen!(struct Intent => two_phase::Intent { attempt, leases, ranges, writes, veto; extensions });
@@ -33,7 +33,7 @@ frozen!(enum DiskRecord => disk::DiskRecord {
     Entries => Entries(tm, batch),
     Fence => Fence(log),
     Store => Store(chunk),
-});
+} later History);
 frozen!(enum ClaimChange => entry::ClaimChange {
     Take => Take { access, keys, range },
     Renew => Renew,
@@ -73,7 +73,7 @@ frozen!(enum PeerCall => message::PeerCall {
     Wanted => Wanted { keys },
     Errands => Remote { nonce, [errands] calls },
     Hush => Barrier { keys, ranges },
-} later Pause);
+} later Pause, Watch, Watching, Decided, CheckSessions, SessionsEnded);
 frozen!(enum PeerAnswer => message::PeerAnswer {
     Pong => Pong { nonce, round, known, fenced, lease_count; wall_ns, load },
     Appended => Appended { generation, receipt },
@@ -85,7 +85,7 @@ frozen!(enum PeerAnswer => message::PeerAnswer {
     Transferred => Transferred { transfer, cursor, chunk, next },
     Forwarded => ForwardResults { nonce, [verdicts] results },
     ErrandsRun => RemoteResults { nonce, [verdicts] results; stamps },
-} later Paused);
+} later Paused, Watched);
 frozen!(enum Verdict => call::CallResult {
     Ended => Ended(outcome),
     Claimed => Claimed,

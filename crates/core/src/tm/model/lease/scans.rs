@@ -120,7 +120,11 @@ impl State {
 
     /// What the writes with versions up to `as_of` leave in the range, less those that a seal has dropped.
     fn items_in_range(&self, as_of: Version) -> Vec<(Key, Item)> {
-        let mut writes: Vec<_> = self.live_transactions().flat_map(Executed::items).collect();
+        let mut writes: Vec<_> = self
+            .live_transactions()
+            .filter_map(Executed::committed)
+            .flat_map(|it| it.items().map(move |(key, item)| (key, it.version, item)))
+            .collect();
         writes.retain(|(key, version, _)| range().includes(key) && *version <= as_of);
         writes.sort_by_key(|(_, version, _)| *version);
         let mut latest = BTreeMap::new();

@@ -126,7 +126,7 @@ async fn reflection_lists_only_the_public_services() {
     let Some(MessageResponse::ListServicesResponse(list)) = answer else { panic!("{answer:?}") };
     let mut names = Vec::from_iter(list.service.iter().filter_map(|it| it.name.strip_prefix("dadtkv.")));
     names.sort_unstable();
-    assert_eq!(names, ["v1.Admin", "v1.Monitor", "v1.Store", "v1.Transactions"]);
+    assert_eq!(names, ["v1.Admin", "v1.Monitor", "v1.Store", "v1.Transactions", "v1.Watches"]);
 }
 
 #[tokio::test]

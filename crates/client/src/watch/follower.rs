@@ -1,0 +1,153 @@
+//! Keeps one watch's cursor, and takes the watch to the next TM whenever its own fails.
+
+use std::time::Duration;
+
+use dadtkv_proto::v1::watch_end::Cause;
+use dadtkv_proto::wire::{WatchResponse, WatchedCommit};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::multiplexer::{Ending, Subscription};
+use super::{KeyChange, WatchEvent};
+use crate::client::LONGEST_TIMEOUT;
+use crate::span::Span;
+use crate::{Client, Cursor, Error, KeyRange, Transaction, TransactionId, Trouble, Unavailable, WatchError};
+
+/// The pause after every TM has failed in turn.
+const LAP_PAUSE: Duration = Duration::from_millis(100);
+/// A TM sends a fresh cursor every few seconds. One that answers pings and sends nothing for this long is left.
+const LONGEST_SILENCE: Duration = Duration::from_secs(15);
+/// How long a TM has for a watch's first response. It may first have to wait for a replica that is silent.
+const FIRST_RESPONSE_PATIENCE: Duration = Duration::from_secs(4);
+
+pub(super) struct Follower {
+    client: Client,
+    range: KeyRange,
+    /// The cursor after the last event that was given.
+    cursor: Cursor,
+    has_begun: bool,
+    /// The place of the watch's TM, and the watch there.
+    at: (usize, Subscription),
+    /// The response whose commits are being given.
+    response: Option<WatchResponse>,
+}
+
+/// The trouble with a TM at which a watch has ended, unless it would end at any TM.
+fn trouble_of(ending: Ending) -> Result<Trouble, Error> {
+    let unavailable = |cause| Trouble::Unavailable { cause: Some(cause), unreachable: Vec::new() };
+    match ending {
+        Ending::Broken(Trouble::Denied(cause)) => Err(Error::Denied(cause)),
+        Ending::Broken(Trouble::Refused(cause)) => Err(Error::Refused(cause)),
+        Ending::Broken(trouble) => Ok(trouble),
+        Ending::Told(end) => match (end.error(), end.cause()) {
+            (_, Cause::Refused) => Err(Error::Refused(end.message)),
+            (_, Cause::Busy) => Ok(unavailable(Unavailable::Busy)),
+            (None | Some(WatchError::Unavailable), _) => Ok(Trouble::Broken(end.message)),
+            (Some(error), _) => Err(error.into()),
+        },
+    }
+}
+
+/// Tries the TMs in turn from `first` on, until one gives a first response or `patience` has run out.
+async fn subscribe(
+    client: &Client,
+    (range, after): (&KeyRange, Option<&Cursor>),
+    first: usize,
+    patience: Duration,
+) -> Result<((usize, Subscription), WatchResponse), Error> {
+    let (connections, limit) = (client.connections(), Instant::now() + patience.min(LONGEST_TIMEOUT));
+    let mut troubles = vec![None; connections.len()];
+    for tm in (first..).map(|turn| turn % connections.len()).take_while(|_| Instant::now() < limit) {
+        let (start, connection) = (Instant::now(), &connections[tm]);
+        let span = Span { start, deadline: limit.min(start + FIRST_RESPONSE_PATIENCE), limit };
+        let attempt = async {
+            let mut subscription =
+                connection.watches.subscribe(range, after).await.map_err(Ending::Broken)?;
+            subscription.recv().await.map(|response| ((tm, subscription), response))
+        };
+        let ending = match timeout_at(span.deadline, attempt).await {
+            Ok(Ok(subscribed)) => return Ok(subscribed),
+            Ok(Err(Ending::Broken(trouble))) => Ending::Broken(connection.explain(trouble, span).await),
+            Ok(Err(ending)) => ending,
+            Err(_) => Ending::Broken(Trouble::Silent),
+        };
+        let trouble = trouble_of(ending)?;
+        client
+            .options()
+            .on_trouble
+            .inspect(|hear| hear(TransactionId::default(), connection.name(), &trouble));
+        // An attempt that the deadline cut short says less than the one before it.
+        if troubles[tm].is_none() || Instant::now() < limit {
+            troubles[tm] = Some(trouble);
+        }
+        if (tm + 1) % connections.len() == first % connections.len() {
+            sleep(LAP_PAUSE).await;
+        }
+    }
+    Err(client.gave_up(false, troubles))
+}
+
+impl Follower {
+    /// Establishes a watch within the client's timeout.
+    pub(super) async fn begin(
+        client: &Client,
+        range: KeyRange,
+        after: Option<Cursor>,
+    ) -> Result<Self, Error> {
+        Transaction::new().delete_range(range.clone()).check_size()?;
+        let (first, patience) = (client.first_choice(&range), client.options().timeout);
+        let (at, response) = subscribe(client, (&range, after.as_ref()), first, patience).await?;
+        let cursor = after.unwrap_or_else(|| response.cursor.clone());
+        Ok(Follower { client: client.clone(), range, cursor, has_begun: false, at, response: Some(response) })
+    }
+
+    pub(super) async fn next(&mut self) -> Result<WatchEvent, Error> {
+        if !std::mem::replace(&mut self.has_begun, true) {
+            return Ok(WatchEvent::progress(self.cursor.clone()));
+        }
+        loop {
+            match self.take_event() {
+                Ok(Some(event)) => return Ok(event),
+                Ok(None) => Box::pin(self.receive()).await?,
+                Err(trouble) => Box::pin(self.resume(Ending::Broken(trouble))).await?,
+            }
+        }
+    }
+
+    /// The next event of the present response, if it has one left.
+    fn take_event(&mut self) -> Result<Option<WatchEvent>, Trouble> {
+        let Some(response) = &mut self.response else { return Ok(None) };
+        let commit = response.next().transpose()?;
+        let end = self.response.take_if(|response| response.len() == 0).map(|response| response.cursor);
+        let Some(WatchedCommit { tm, place, id, version, is_expiry, changes, .. }) = commit else {
+            let moved = end.filter(|end| *end != self.cursor).inspect(|end| self.cursor = end.clone());
+            return Ok(moved.map(WatchEvent::progress));
+        };
+        match end {
+            Some(end) => self.cursor = end,
+            None => self.cursor.advance(tm, place),
+        }
+        let changes = changes.into_iter().map(|(key, value)| KeyChange { key, value, version }).collect();
+        let cursor = Some(self.cursor.clone());
+        Ok(Some(WatchEvent { changes, cursor, transaction: Some(id), is_initial: false, is_expiry }))
+    }
+
+    async fn receive(&mut self) -> Result<(), Error> {
+        match timeout(LONGEST_SILENCE, self.at.1.recv()).await.unwrap_or(Err(Ending::Broken(Trouble::Silent)))
+        {
+            Ok(response) => self.response = Some(response),
+            Err(ending) => self.resume(ending).await?,
+        }
+        Ok(())
+    }
+
+    /// Goes on from the cursor at the next TM that will have the watch, however long that takes.
+    async fn resume(&mut self, ending: Ending) -> Result<(), Error> {
+        let (trouble, tm) = (trouble_of(ending)?, self.at.0);
+        let name = self.client.connections()[tm].name();
+        self.client.options().on_trouble.inspect(|hear| hear(TransactionId::default(), name, &trouble));
+        let (at, response) =
+            subscribe(&self.client, (&self.range, Some(&self.cursor)), tm + 1, Duration::MAX).await?;
+        (self.at, self.response) = (at, Some(response));
+        Ok(())
+    }
+}
