@@ -8,7 +8,7 @@ pub(crate) mod processes;
 mod hardware;
 
 use std::process::ExitCode;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use dadtkv_client::{Status, StatusQuery, TierStatus};
 use dadtkv_load::{
@@ -16,7 +16,7 @@ use dadtkv_load::{
 };
 use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::time::sleep;
+use tokio::time::{sleep, sleep_until};
 
 pub(crate) use self::hardware::Hardware;
 use self::harness::Cluster;
@@ -29,7 +29,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 /// With a key's seven digits, it makes 16 bytes.
 pub(crate) const PREFIX: &str = "workload/";
 /// Time for connections to open and for leases to settle, unless the measured time is shorter.
-const WARM_UP: Duration = Duration::from_secs(1);
+pub(crate) const WARM_UP: Duration = Duration::from_secs(1);
 /// The warm-up of a workload in which all callers share many keys.
 const UNIFORM_WARM_UP: Duration = Duration::from_secs(2);
 /// Finding the servers holds the callers up. This keeps that out of the gaps.
@@ -74,21 +74,36 @@ pub(crate) async fn warm_up(plan: &Plan, stores: &[impl Store], time: Duration) 
     Ok(load)
 }
 
-/// What `load` does and costs while `stretch` runs. The servers are all children of this process.
-pub(crate) async fn observe<C>(load: &Load<C>, stretch: impl AsyncFnOnce()) -> (Figures, Usage) {
+/// What it costs while `stretch` runs. The servers are all children of this process.
+async fn usage_of<T>(stretch: impl AsyncFnOnce() -> T) -> (T, Usage) {
     let (servers, callers) = (processes::children(), Process::own());
     sleep(SETTLING).await;
     let servers_seconds = || servers.iter().map(Process::cpu_seconds).sum::<f64>();
-    let before = (servers_seconds(), callers.cpu_seconds());
-    load.take_figures();
-    stretch().await;
-    let figures = load.take_figures();
+    let (before, began_at) = ((servers_seconds(), callers.cpu_seconds()), Instant::now());
+    let result = stretch().await;
+    let seconds = began_at.elapsed().as_secs_f64();
     let usage = Usage {
-        server_cores: (servers_seconds() - before.0) / figures.seconds,
-        caller_cores: (callers.cpu_seconds() - before.1) / figures.seconds,
+        server_cores: (servers_seconds() - before.0) / seconds,
+        caller_cores: (callers.cpu_seconds() - before.1) / seconds,
         server_peak_mb: servers.iter().filter_map(Process::peak_mb).sum(),
     };
-    (figures, usage)
+    (result, usage)
+}
+
+#[allow(dead_code, reason = "only the comparison with etcd has loads of its own")]
+pub(crate) async fn usage_between(from: Instant, until: Instant) -> Usage {
+    sleep_until((from - 2 * SETTLING).into()).await;
+    usage_of(async || sleep_until(until.into()).await).await.1
+}
+
+/// What `load` does and costs while `stretch` runs.
+pub(crate) async fn observe<C>(load: &Load<C>, stretch: impl AsyncFnOnce()) -> (Figures, Usage) {
+    usage_of(async || {
+        load.take_figures();
+        stretch().await;
+        load.take_figures()
+    })
+    .await
 }
 
 pub(crate) async fn measure(plan: &Plan, stores: &[impl Store], time: Duration) -> anyhow::Result<Sample> {

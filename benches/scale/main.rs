@@ -12,6 +12,7 @@ mod rig;
 mod backup;
 mod callers;
 mod counter;
+mod expiry;
 mod follow;
 mod interactive;
 mod million;
@@ -19,6 +20,7 @@ mod partitions;
 mod ranges;
 mod servers;
 mod soak;
+mod watches;
 
 use std::process::ExitCode;
 use std::time::Duration;
@@ -55,6 +57,10 @@ enum Measurement {
     Long,
     /// A backup of ten times the keys, and its restore into two partitions
     Backup,
+    /// What idle watches, a tenth as many as the keys, cost the writers
+    Watches,
+    /// How soon a key expires, and what ten times the keys that expire together cost the writers
+    Expiry,
     /// Memory and disk over a long full load
     Soak,
 }
@@ -66,7 +72,7 @@ struct Arguments {
     #[arg(
         value_name = "NAME",
         value_delimiter = ',',
-        default_value = "follow,million,callers,counter,partitions,hot,pages,stalls,queue,long,backup"
+        default_value = "follow,million,callers,counter,partitions,hot,pages,stalls,queue,long,backup,watches,expiry"
     )]
     measurements: Vec<Measurement>,
     /// How long a throughput is measured
@@ -104,6 +110,8 @@ async fn measure(arguments: Arguments) -> anyhow::Result<()> {
             Measurement::Queue => interactive::measure_queue(&arguments).await,
             Measurement::Long => interactive::measure_long(&arguments).await,
             Measurement::Backup => backup::measure(&arguments).await,
+            Measurement::Watches => watches::measure(&arguments).await,
+            Measurement::Expiry => expiry::measure(&arguments).await,
             Measurement::Soak => soak::measure(&arguments).await,
         };
         report[&name] = figures.with_context(|| name.clone())?;

@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use crate::Arguments;
 use crate::rig::harness::{Cluster, commit};
 
-const BATCH_KEYS: usize = 5000;
+pub(crate) const BATCH_KEYS: usize = 5000;
 /// How many calls a median is taken from.
 const CALLS: usize = 500;
 /// The writer and the pollers stay among this many keys.
@@ -86,7 +86,7 @@ pub(crate) async fn measure_pages(arguments: &Arguments) -> anyhow::Result<Json>
 }
 
 /// The commits per second and the longest call of one writer through each of `writers`, while `other` runs.
-async fn write_during(
+pub(crate) async fn write_during(
     writers: &[Client],
     other: impl Future<Output = anyhow::Result<()>>,
 ) -> anyhow::Result<(f64, f64)> {

@@ -5,12 +5,14 @@ use std::str::FromStr;
 
 use dadtkv_load::{AnyWorkload, Application, Workload};
 
+use crate::coordination::Coordination;
 use crate::rig::Sample;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Contest {
     Steady(Workload),
     Application(Application),
+    Coordination(Coordination),
     /// `local`, while the holder of the keys, or etcd's leader, is killed.
     Failover,
 }
@@ -56,25 +58,31 @@ impl FromStr for Contest {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match text {
-            "failover" => Ok(Contest::Failover),
-            _ => text
+        let names = || Vec::from_iter(Contest::all().into_iter().map(Contest::name)).join(", ");
+        match Contest::all().into_iter().find(|contest| contest.name() == text) {
+            Some(contest) => Ok(contest),
+            None => text
                 .parse::<AnyWorkload>()
                 .map(Contest::from)
-                .map_err(|names| format!("{names}, and also failover")),
+                .map_err(|_| format!("the workloads are {}", names())),
         }
     }
 }
 
 impl Contest {
     pub(crate) fn all() -> Vec<Contest> {
-        AnyWorkload::all().map(Contest::from).chain([Contest::Failover]).collect()
+        AnyWorkload::all()
+            .map(Contest::from)
+            .chain(Coordination::ALL.map(Contest::Coordination))
+            .chain([Contest::Failover])
+            .collect()
     }
 
     pub(crate) fn name(self) -> &'static str {
         match self {
             Contest::Steady(workload) => workload.name(),
             Contest::Application(application) => application.name(),
+            Contest::Coordination(coordination) => coordination.name(),
             Contest::Failover => "failover",
         }
     }
@@ -82,8 +90,12 @@ impl Contest {
     pub(crate) fn etcd_sides(self) -> &'static [Side] {
         match self {
             // One caller cannot be spread, and a follower would only add a hop.
-            Contest::Steady(Workload::Latency) => &[Side::EtcdLeader],
-            Contest::Steady(_) | Contest::Application(_) => &[Side::EtcdLeader, Side::EtcdSpread],
+            Contest::Steady(Workload::Latency) | Contest::Coordination(Coordination::Notify) => {
+                &[Side::EtcdLeader]
+            }
+            Contest::Steady(_) | Contest::Application(_) | Contest::Coordination(_) => {
+                &[Side::EtcdLeader, Side::EtcdSpread]
+            }
             Contest::Failover => &[Side::EtcdSurvivors],
         }
     }
@@ -100,8 +112,12 @@ impl Contest {
     fn merit(self, Sample { figures, .. }: &Sample) -> f64 {
         match self {
             _ if figures.commits == 0 => 0.0,
-            Contest::Steady(Workload::Latency) => 1.0 / figures.p50_ms,
-            Contest::Steady(_) | Contest::Application(_) => figures.commits_per_second,
+            Contest::Steady(Workload::Latency) | Contest::Coordination(Coordination::Notify) => {
+                1.0 / figures.p50_ms
+            }
+            Contest::Steady(_) | Contest::Application(_) | Contest::Coordination(_) => {
+                figures.commits_per_second
+            }
             Contest::Failover => 1.0 / figures.longest_gap_ms,
         }
     }

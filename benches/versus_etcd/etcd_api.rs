@@ -2,12 +2,13 @@
 //!
 //! The messages have the names and the field numbers of etcd's package `etcdserverpb`.
 
+use futures_util::Stream;
 use prost::bytes::Bytes;
 use prost::{Message, Oneof};
 use tonic::client::Grpc;
 use tonic::codegen::http::uri::PathAndQuery;
 use tonic::transport::{Channel, Endpoint};
-use tonic::{Request, Status};
+use tonic::{Request, Status, Streaming};
 use tonic_prost::ProstCodec;
 
 #[derive(Message)]
@@ -53,14 +54,14 @@ enum Operation {
 
 /// A `RangeRequest` or a `DeleteRangeRequest`. A read is linearizable unless it asks not to be.
 #[derive(Message)]
-struct KeyRequest {
+pub(crate) struct KeyRequest {
     #[prost(bytes = "vec", tag = "1")]
-    key: Vec<u8>,
+    pub(crate) key: Vec<u8>,
     /// Empty for a single key.
     #[prost(bytes = "vec", tag = "2")]
-    range_end: Vec<u8>,
+    pub(crate) range_end: Vec<u8>,
     #[prost(bool, tag = "9")]
-    count_only: bool,
+    pub(crate) count_only: bool,
 }
 
 #[derive(Message)]
@@ -141,7 +142,7 @@ impl Connection {
         Ok(Connection(Grpc::new(Endpoint::from_shared(url)?.connect_lazy())))
     }
 
-    async fn call<Response: Message + Default + 'static>(
+    pub(crate) async fn call<Response: Message + Default + 'static>(
         &mut self,
         path: &'static str,
         request: impl Message + 'static,
@@ -149,6 +150,16 @@ impl Connection {
         self.0.ready().await.map_err(|error| Status::unavailable(error.to_string()))?;
         let (request, path) = (Request::new(request), PathAndQuery::from_static(path));
         Ok(self.0.unary(request, path, ProstCodec::default()).await?.into_inner())
+    }
+
+    pub(crate) async fn stream<Sent: Message + 'static, Response: Message + Default + 'static>(
+        &mut self,
+        path: &'static str,
+        requests: impl Stream<Item = Sent> + Send + 'static,
+    ) -> Result<Streaming<Response>, Status> {
+        self.0.ready().await.map_err(|error| Status::unavailable(error.to_string()))?;
+        let (request, path) = (Request::new(requests), PathAndQuery::from_static(path));
+        Ok(self.0.streaming(request, path, ProstCodec::default()).await?.into_inner())
     }
 
     /// Runs `success` as one transaction if each key of `unchanged` has its revision, and otherwise `failure`. Returns whether

@@ -19,7 +19,7 @@ const HASTY_TIMEOUT_MS: Range<u64> = 150..400;
 /// One connection. Every read is linearizable. An integer is eight bytes.
 #[derive(Clone)]
 pub(crate) struct Etcd {
-    connection: Connection,
+    pub(crate) connection: Connection,
     is_hasty: bool,
 }
 

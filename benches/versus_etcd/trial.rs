@@ -8,6 +8,7 @@ use tokio::time::sleep;
 
 use crate::Arguments;
 use crate::contest::{Contest, Side};
+use crate::coordination::{CONTENDERS, Coordination};
 use crate::etcd::{MEMBERS, Members};
 use crate::etcd_store::Etcd;
 use crate::rig::harness::{Cluster, current_binary, until};
@@ -21,6 +22,7 @@ pub(crate) async fn run(contest: Contest, side: Side, arguments: &Arguments) -> 
     let workload = match contest {
         Contest::Steady(workload) => workload,
         Contest::Failover => Workload::Local,
+        Contest::Coordination(coordination) => return run_coordination(coordination, side, arguments).await,
         Contest::Application(application) => {
             return run_application(
                 &ApplicationPlan::new(application, rig::PREFIX, arguments.callers)?,
@@ -50,7 +52,7 @@ async fn start_dadtkv(side: Side, arguments: &Arguments) -> Option<Cluster> {
 }
 
 /// The members of etcd, their leader, and the connections to those that `side` calls.
-async fn start_etcd(side: Side, arguments: &Arguments) -> anyhow::Result<(Members, usize, Vec<Etcd>)> {
+async fn start_etcd(side: Side, connection_count: usize) -> anyhow::Result<(Members, usize, Vec<Etcd>)> {
     let members = Members::start()?;
     let leader = members.leader().await;
     let targets = MEMBERS.into_iter().filter(|member| match side {
@@ -58,7 +60,7 @@ async fn start_etcd(side: Side, arguments: &Arguments) -> anyhow::Result<(Member
         Side::EtcdSurvivors => *member != leader,
         _ => true,
     });
-    let stores = members.connect(&Vec::from_iter(targets), arguments.etcd_connections.into())?;
+    let stores = members.connect(&Vec::from_iter(targets), connection_count)?;
     Ok((members, leader, stores))
 }
 
@@ -68,13 +70,32 @@ async fn run_application(
     arguments: &Arguments,
 ) -> anyhow::Result<Sample> {
     let Some(mut cluster) = start_dadtkv(side, arguments).await else {
-        let (mut members, _, stores) = start_etcd(side, arguments).await?;
+        let (mut members, _, stores) = start_etcd(side, arguments.etcd_connections.into()).await?;
         let sample = rig::measure_application(plan, &stores, arguments.seconds).await?;
         return members.ensure_none_died().map(|()| sample);
     };
     let sample = rig::measure_application(plan, &rig::libraries(&cluster), arguments.seconds).await?;
     cluster.assert_none_died();
     cluster.assert_replicas_agree().await;
+    Ok(sample)
+}
+
+async fn run_coordination(
+    coordination: Coordination,
+    side: Side,
+    arguments: &Arguments,
+) -> anyhow::Result<Sample> {
+    let own_count = (coordination == Coordination::Lock).then_some(CONTENDERS);
+    let Some(mut cluster) = start_dadtkv(side, arguments).await else {
+        let (mut members, _, stores) =
+            start_etcd(side, own_count.unwrap_or(arguments.etcd_connections.into())).await?;
+        let connections = Vec::from_iter(stores.into_iter().map(|store| store.connection));
+        let sample = coordination.measure(&connections, arguments.seconds).await?;
+        return members.ensure_none_died().map(|()| sample);
+    };
+    let clients = cluster.clients(own_count.unwrap_or(cluster.tms().len()));
+    let sample = coordination.measure(&clients, arguments.seconds).await?;
+    cluster.assert_none_died();
     Ok(sample)
 }
 
@@ -102,7 +123,8 @@ async fn lose_holder(mut cluster: Cluster, plan: &Plan, time: Duration) -> anyho
 }
 
 async fn on_etcd(plan: &Plan, side: Side, arguments: &Arguments) -> anyhow::Result<Sample> {
-    let ((mut members, leader, stores), time) = (start_etcd(side, arguments).await?, arguments.seconds);
+    let ((mut members, leader, stores), time) =
+        (start_etcd(side, arguments.etcd_connections.into()).await?, arguments.seconds);
     if side == Side::EtcdSurvivors {
         let kill = async || {
             assert_eq!(members.leader().await, leader, "etcd changed its leader unasked");
