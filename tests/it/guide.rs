@@ -1,4 +1,4 @@
-//! Runs the code of `docs/library.md` and of `examples/` against a real cluster.
+//! Runs the code of `docs/library.md`, `docs/coordination.md` and `examples/transfer.rs` against a real cluster.
 
 #[path = "../../examples/transfer.rs"]
 #[expect(dead_code, reason = "the test takes the place of its `main`")]
@@ -10,7 +10,7 @@ use std::time::Duration;
 use dadtkv_client::{AbortCause, Client, Endpoint, Error, KeyRange, Options, Outcome, Query, Test, Transaction};
 use futures_util::future::join_all;
 
-use crate::harness::{Cluster, stored};
+use crate::harness::{Cluster, stored, until_gone};
 
 /// The guide's blocks, in their order and with their line breaks.
 #[rustfmt::skip]
@@ -69,6 +69,71 @@ async fn follow_the_guide(urls: Vec<String>) -> anyhow::Result<()> {
     Ok(())
 }
 
+#[rustfmt::skip]
+async fn follow_the_guide_to_coordination(db: &Client) -> anyhow::Result<()> {
+    use dadtkv_client::{Cursor, Expiry, SessionState};
+
+    let mut watch = db.watch(KeyRange::prefix("config/")).await?;
+    let start = watch.recv().await?.cursor.unwrap().to_string();
+    db.transact(&Transaction::new().write("config/colour", "red").write("config/size", 3)).await?;
+    let event = loop {
+        match watch.recv().await? {
+            event if event.changes.is_empty() => continue,
+            event => break event,
+        }
+    };
+    assert_eq!(Vec::from_iter(event.changes.iter().map(|it| it.key.as_str())), ["config/colour", "config/size"]);
+
+    let cursor: Cursor = start.parse()?;
+    let mut resumed = db.watch_after(KeyRange::prefix("config/"), cursor).await?;
+    resumed.recv().await?;
+    assert_eq!(resumed.recv().await?.changes, event.changes);
+
+    let mut loading = db.watch_initial(KeyRange::prefix("config/")).await?;
+    let present = loading.recv().await?;
+    assert!(present.is_initial && present.changes.len() == 2);
+
+    db.transact(&Transaction::new().write("config/draft", "blue")).await?;
+    db.transact(&Transaction::new().read("config/draft").write("config/ready", 1)).await?;
+
+    db.transact(&Transaction::new().write_expiring("login/alice", "token", Duration::from_secs(900))).await?;
+    let (_, lifetime) = db.get_with_lifetime("login/alice").await?.unwrap();
+    assert!(lifetime.unwrap().time_left > Some(Duration::from_secs(600)));
+
+    let hit = Transaction::new().add("hits/alice", 1).expiring(Expiry::After(Duration::from_secs(60)));
+    db.transact(&hit).await?;
+
+    let session = db.session(Duration::from_secs(10)).await?;
+    db.transact(&Transaction::new().write("workers/7", "10.0.0.7").expiring(session.expiry())).await?;
+    assert_ne!(session.state(), SessionState::Ended);
+
+    let lock = session.lock("locks/report").await?;
+    let publish = lock.guard(Transaction::new().write("report", "done"));
+    tokio::select! {
+        outcome = db.transact(&publish) => assert!(matches!(outcome?, Outcome::Committed { .. })),
+        () = lock.lost() => println!("another process may have the lock by now"),
+    }
+    lock.release().await?;
+    assert!(matches!(db.transact(&publish).await?, Outcome::Aborted { .. }));
+
+    let election = db.election("scheduler");
+    let leadership = election.campaign(&session, "10.0.0.7").await?;
+    assert_eq!(election.leader().await?.unwrap().token, leadership.token());
+    session.close().await?;
+
+    Ok(())
+}
+
+#[tokio::test]
+async fn the_guide_to_coordination_does_what_it_says() {
+    let cluster = Cluster::found(1, 1).await;
+    let client = cluster.client_at("TM1");
+    follow_the_guide_to_coordination(&client).await.unwrap();
+    for attached in ["workers/", "scheduler"] {
+        until_gone(&client, attached).await;
+    }
+}
+
 #[tokio::test]
 async fn the_guide_and_the_example_do_what_they_say() {
     let cluster = Cluster::found(1, 1).await;
@@ -86,7 +151,8 @@ async fn the_guide_and_the_example_do_what_they_say() {
 #[test]
 fn every_block_of_the_guide_is_in_this_file() {
     let unindented = |text: &str| String::from_iter(text.lines().map(|line| format!("\n{}", line.trim())));
-    let blocks: Vec<&str> = include_str!("../../docs/library.md").split("```rust\n").skip(1).collect();
+    let pages = [include_str!("../../docs/library.md"), include_str!("../../docs/coordination.md")];
+    let blocks = Vec::from_iter(pages.iter().flat_map(|page| page.split("```rust\n").skip(1)));
     assert!(!blocks.is_empty());
     let source = unindented(include_str!("guide.rs"));
     for block in blocks {
