@@ -24,8 +24,11 @@ pub(crate) async fn measure(arguments: &Arguments) -> anyhow::Result<Json> {
     let (stores, clients) = (rig::libraries(&cluster), cluster.clients(3));
     let load = rig::warm_up(&plan, &stores, time).await?;
     let rate = async || rig::observe(&load, async || sleep(time).await).await.0.commits_per_second;
-    // The watched prefixes lie among the written keys.
-    let prefix = |number: usize| format!("{PREFIX}{:07}/{number}/", number % (2 * arguments.callers));
+    // Half of the prefixes are as long as the written keys and come after them, and the others lie among them.
+    let prefix = |number: usize| match number % 2 {
+        0 => format!("{PREFIX}x{number:05}/"),
+        _ => format!("{PREFIX}{:07}/{number}/", number % (2 * arguments.callers)),
+    };
     let mut shares = Vec::new();
     for _ in 0..ROUNDS {
         let alone = rate().await;

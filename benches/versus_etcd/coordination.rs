@@ -17,7 +17,7 @@ use crate::rig::{self, PREFIX, Sample};
 const WATCHERS: usize = 100;
 const WRITERS: usize = 256;
 /// How many changes the writers may be ahead of the slowest watcher. A store gains nothing by writes that it does not deliver.
-const LEAD: usize = 4096;
+const LEAD: usize = 16_384;
 pub(crate) const CONTENDERS: usize = 16;
 const LOCK: &str = "lock";
 pub(crate) const SESSION_TTL: Duration = Duration::from_secs(600);

@@ -1,6 +1,6 @@
 //! `WatchResponse`, alone and as a `WatchAnswer`.
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use dadtkv_core::limits::MEMBER_IDS;
 use dadtkv_core::watch::{Batch, Commit, Cursor, Place};
 use dadtkv_core::{Key, TmId, TransactionId, Value, Version};
@@ -98,80 +98,165 @@ pub struct WatchAnswer {
     pub result: Result<WatchResponse, v1::WatchEnd>,
 }
 
+/// The tag, the cursor and the commits of a response that has just those, in their order.
+fn usual_answer(mut answer: Reader<'_>) -> Option<(u64, &str, &[u8])> {
+    let (tag, mut response) = (answer.number(1).unwrap_or(0), answer.nested(2)?);
+    let (cursor, commits) = (str::from_utf8(response.nested(1)?.0).ok()?, response.0);
+    while response.nested(2).is_some() {}
+    answer.end(response.end((tag, cursor, commits))?)
+}
+
 impl WatchAnswer {
     /// Reads a `WatchAnswer`.
     pub fn read(message: Bytes) -> Result<Self, Unreadable> {
-        let RawAnswer { tag, response, end } = RawAnswer::decode(message)?;
-        let Some(RawResponse { cursor, commits }) = response else {
-            return Ok(WatchAnswer { tag, result: Err(end.ok_or(Malformed("the result of a watch"))?) });
+        let response = |tag, cursor: &str, commits| {
+            let cursor = cursor.parse().map_err(|_| Malformed("the cursor"))?;
+            Ok(WatchAnswer { tag, result: Ok(WatchResponse { cursor, commits }) })
         };
-        let cursor = cursor.parse().map_err(|_| Malformed("the cursor"))?;
-        Ok(WatchAnswer { tag, result: Ok(WatchResponse { cursor, commits: commits.into_iter() }) })
+        if let Some((tag, cursor, commits)) = usual_answer(Reader(&message)) {
+            return response(tag, cursor, message.slice_ref(commits));
+        }
+        match RawAnswer::decode(message)? {
+            RawAnswer { tag, response: Some(RawResponse { cursor, commits }), .. } => {
+                response(tag, &cursor, RawResponse { cursor: String::new(), commits }.encode_to_vec().into())
+            }
+            RawAnswer { tag, end, .. } => {
+                Ok(WatchAnswer { tag, result: Err(end.ok_or(Malformed("the result of a watch"))?) })
+            }
+        }
     }
 }
 
-/// A `WatchResponse`. Iterating reads its commits one by one.
+/// A `WatchResponse`, whose commits are read one by one.
 #[derive(Debug)]
 pub struct WatchResponse {
     /// The cursor that is past all the response's commits.
     pub cursor: Cursor,
-    commits: std::vec::IntoIter<Bytes>,
+    /// The fields `commits` that are left, and nothing else.
+    commits: Bytes,
 }
 
-/// A `Commit`.
+/// A `Commit`, whose changes have the type `C`.
 #[derive(Debug, PartialEq, Eq)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "core's `Commit` explains the fields")]
-pub struct WatchedCommit {
+pub struct WatchedCommit<C> {
     pub tm: TmId,
     pub place: Place,
     pub id: TransactionId,
-    pub version: Version,
     pub is_expiry: bool,
-    pub changes: Vec<Change>,
+    pub changes: Vec<C>,
 }
 
 fn tm_of(number: u64) -> Option<TmId> {
     (number < MEMBER_IDS as u64).then_some(TmId(number as u16))
 }
 
+#[inline]
 fn usual_change(mut change: Reader<'_>) -> Option<Change> {
     let key = change.nested(1).unwrap_or(Reader(&[])).into_key()?;
     let value = change.nested(2).map_or(Some(None), |value| value.into_value().map(Some))?;
     change.end((key, value))
 }
 
-fn usual_commit(mut commit: Reader<'_>) -> Option<WatchedCommit> {
+#[inline]
+fn usual_commit<C>(mut commit: Reader<'_>, make: impl Fn(Change, Version) -> C) -> Option<WatchedCommit<C>> {
     let (version, id) = (Version(commit.number(1)?), commit.nested(2)?.into_id()?);
-    let [is_expiry, tm, length, offset] = [3, 4, 5, 6].map(|field| commit.number(field).unwrap_or(0));
-    let (place, changes) = (Place::new(length, offset.try_into().ok()?), commit.list(7, usual_change)?);
-    commit.end(WatchedCommit { tm: tm_of(tm)?, place, id, version, is_expiry: is_expiry != 0, changes })
+    let mut number = |field| commit.number(field).unwrap_or(0);
+    let (is_expiry, tm, place) =
+        (number(3) != 0, tm_of(number(4))?, Place::new(number(5), number(6).try_into().ok()?));
+    let changes = commit.list(7, |change| Some(make(usual_change(change)?, version)))?;
+    commit.end(WatchedCommit { tm, place, id, is_expiry, changes })
 }
 
-fn any_commit(message: Bytes) -> Result<WatchedCommit, Unreadable> {
+#[cold]
+fn any_commit<C>(
+    message: &[u8],
+    make: impl Fn(Change, Version) -> C,
+) -> Result<WatchedCommit<C>, Unreadable> {
     let v1::Commit { version, id, expired, tm, length, offset, changes } = v1::Commit::decode(message)?;
-    let change = |v1::KeyValue { key, value }| Ok((key.into(), value.map(Some).map(value_of).transpose()?));
+    let change = |v1::KeyValue { key, value }| {
+        Ok(make((key.into(), value.map(Some).map(value_of).transpose()?), Version(version)))
+    };
     Ok(WatchedCommit {
         tm: tm_of(tm.into()).ok_or(Malformed("the TM of a commit"))?,
         place: Place::new(length, offset),
         id: id.ok_or(Malformed("the id of a commit"))?.into(),
-        version: Version(version),
         is_expiry: expired,
         changes: changes.into_iter().map(change).collect::<Result<_, Malformed>>()?,
     })
 }
 
-impl Iterator for WatchResponse {
-    type Item = Result<WatchedCommit, Unreadable>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        let message = self.commits.next()?;
-        Some(usual_commit(Reader(&message)).map_or_else(|| any_commit(message.clone()), Ok))
+impl WatchResponse {
+    /// Whether no commit is left.
+    pub fn is_empty(&self) -> bool {
+        self.commits.is_empty()
     }
 
-    fn size_hint(&self) -> (usize, Option<usize>) {
-        self.commits.size_hint()
+    /// Takes the next commit. `make` gets each key, with its value unless it is deleted, and the version.
+    #[inline]
+    pub fn next_commit<C>(
+        &mut self,
+        make: impl Fn(Change, Version) -> C,
+    ) -> Result<Option<WatchedCommit<C>>, Unreadable> {
+        let mut rest = Reader(&self.commits);
+        let Some(message) = rest.nested(2) else { return Ok(None) };
+        let commit = usual_commit(message, &make).map_or_else(|| any_commit(message.0, &make), Ok)?;
+        self.commits.advance(self.commits.len() - rest.0.len());
+        Ok(Some(commit))
     }
 }
 
-impl ExactSizeIterator for WatchResponse {}
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CURSOR: &str = "AYMbJY6YNrfYPS0BgJqYFyY";
+
+    /// A later release may add fields at any depth, which only the generated code can skip.
+    #[test]
+    fn an_answer_reads_the_same_with_fields_that_are_unknown() {
+        const UNKNOWN: [u8; 2] = [15 << 3, 1];
+        let id = TransactionId { stamp_ns: 5, client: 6 };
+        let changes = vec![
+            v1::KeyValue { key: "k".into(), value: Some(Value::from(3).into()) },
+            v1::KeyValue::default(),
+        ];
+        let commit = v1::Commit {
+            version: 7,
+            id: Some(id.into()),
+            expired: true,
+            tm: 2,
+            length: 300,
+            offset: 1,
+            changes,
+        };
+        for extra in [&[][..], &UNKNOWN] {
+            let commits = vec![[&commit.encode_to_vec(), extra].concat().into(); 2];
+            let answer = RawAnswer {
+                tag: 9,
+                response: Some(RawResponse { cursor: CURSOR.into(), commits }),
+                end: None,
+            };
+            let WatchAnswer { tag, result } =
+                WatchAnswer::read([&answer.encode_to_vec(), extra].concat().into()).unwrap();
+            let mut response = result.unwrap();
+            let read = Vec::from_iter(std::iter::from_fn(|| {
+                response.next_commit(|change, version| (change, version)).unwrap()
+            }));
+            let changes =
+                || vec![(("k".into(), Some(3.into())), Version(7)), (("".into(), None), Version(7))];
+            let expected = || WatchedCommit {
+                tm: TmId(2),
+                place: Place::new(300, 1),
+                id,
+                is_expiry: true,
+                changes: changes(),
+            };
+            assert_eq!(
+                (tag, read, response.cursor.to_string()),
+                (9, vec![expected(), expected()], CURSOR.into())
+            );
+        }
+    }
+}

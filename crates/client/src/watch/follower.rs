@@ -29,6 +29,8 @@ pub(super) struct Follower {
     at: (usize, Subscription),
     /// The response whose commits are being given.
     response: Option<WatchResponse>,
+    /// Why the rest of the last response could not be read.
+    trouble: Option<Trouble>,
 }
 
 /// The trouble with a TM at which a watch has ended, unless it would end at any TM.
@@ -97,7 +99,15 @@ impl Follower {
         let (first, patience) = (client.first_choice(&range), client.options().timeout);
         let (at, response) = subscribe(client, (&range, after.as_ref()), first, patience).await?;
         let cursor = after.unwrap_or_else(|| response.cursor.clone());
-        Ok(Follower { client: client.clone(), range, cursor, has_begun: false, at, response: Some(response) })
+        Ok(Follower {
+            client: client.clone(),
+            range,
+            cursor,
+            has_begun: false,
+            at,
+            response: Some(response),
+            trouble: None,
+        })
     }
 
     pub(super) async fn next(&mut self) -> Result<WatchEvent, Error> {
@@ -105,37 +115,45 @@ impl Follower {
             return Ok(WatchEvent::progress(self.cursor.clone()));
         }
         loop {
-            match self.take_event() {
-                Ok(Some(event)) => return Ok(event),
-                Ok(None) => Box::pin(self.receive()).await?,
-                Err(trouble) => Box::pin(self.resume(Ending::Broken(trouble))).await?,
+            if let Some(event) = self.take_event() {
+                return Ok(event);
+            }
+            match self.trouble.take() {
+                None => self.receive().await?,
+                Some(trouble) => Box::pin(self.resume(Ending::Broken(trouble))).await?,
             }
         }
     }
 
     /// The next event of the present response, if it has one left.
-    fn take_event(&mut self) -> Result<Option<WatchEvent>, Trouble> {
-        let Some(response) = &mut self.response else { return Ok(None) };
-        let commit = response.next().transpose()?;
-        let end = self.response.take_if(|response| response.len() == 0).map(|response| response.cursor);
-        let Some(WatchedCommit { tm, place, id, version, is_expiry, changes, .. }) = commit else {
-            let moved = end.filter(|end| *end != self.cursor).inspect(|end| self.cursor = end.clone());
-            return Ok(moved.map(WatchEvent::progress));
-        };
-        match end {
-            Some(end) => self.cursor = end,
-            None => self.cursor.advance(tm, place),
+    #[inline]
+    pub(super) fn take_event(&mut self) -> Option<WatchEvent> {
+        let response = self.response.as_mut().filter(|_| self.has_begun)?;
+        match response.next_commit(|(key, value), version| KeyChange { key, value, version }) {
+            Ok(Some(WatchedCommit { tm, place, id, is_expiry, changes, .. })) => {
+                match response.is_empty() {
+                    true => self.cursor = self.response.take()?.cursor,
+                    false => self.cursor.advance(tm, place),
+                }
+                let cursor = Some(self.cursor.clone());
+                Some(WatchEvent { changes, cursor, transaction: Some(id), is_initial: false, is_expiry })
+            }
+            Ok(None) => {
+                self.cursor = self.response.take().map(|it| it.cursor).filter(|end| *end != self.cursor)?;
+                Some(WatchEvent::progress(self.cursor.clone()))
+            }
+            Err(unreadable) => {
+                (self.response, self.trouble) = (None, Some(unreadable.into()));
+                None
+            }
         }
-        let changes = changes.into_iter().map(|(key, value)| KeyChange { key, value, version }).collect();
-        let cursor = Some(self.cursor.clone());
-        Ok(Some(WatchEvent { changes, cursor, transaction: Some(id), is_initial: false, is_expiry }))
     }
 
     async fn receive(&mut self) -> Result<(), Error> {
         match timeout(LONGEST_SILENCE, self.at.1.recv()).await.unwrap_or(Err(Ending::Broken(Trouble::Silent)))
         {
             Ok(response) => self.response = Some(response),
-            Err(ending) => self.resume(ending).await?,
+            Err(ending) => Box::pin(self.resume(ending)).await?,
         }
         Ok(())
     }

@@ -8,10 +8,11 @@ mod multiplexer;
 
 use std::fmt;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use dadtkv_proto::wire::NEEDS_UPGRADE;
-use futures_util::stream::{self, BoxStream, Stream, StreamExt};
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, Stream, StreamExt};
 
 use self::follower::Follower;
 pub(crate) use self::multiplexer::Multiplexer;
@@ -29,8 +30,15 @@ const INITIAL_BYTES: usize = 256 << 10;
 /// A watch that is not read holds nobody up and takes hardly any memory. It falls behind, and ends once the TMs no longer have its
 /// changes.
 pub struct Watch {
-    events: BoxStream<'static, Result<WatchEvent, Error>>,
+    /// The source of the events, unless `waiting` has it or the watch has ended.
+    source: Option<Box<Source>>,
+    waiting: Option<BoxFuture<'static, (Result<WatchEvent, Error>, Box<Source>)>>,
     error: Option<Error>,
+}
+
+struct Source {
+    initial: Option<Initial>,
+    follower: Follower,
 }
 
 /// What one transaction has changed in one partition, or some of the present keys, or just a fresh cursor.
@@ -130,17 +138,20 @@ impl Initial {
     }
 }
 
+impl Source {
+    async fn next(mut self: Box<Self>) -> (Result<WatchEvent, Error>, Box<Self>) {
+        let event = match &mut self.initial {
+            Some(initial) => Box::pin(initial.next()).await,
+            None => self.follower.next().await,
+        };
+        self.initial.take_if(|initial| initial.left == 0);
+        (event, self)
+    }
+}
+
 impl Watch {
     fn new(initial: Option<Initial>, follower: Follower) -> Self {
-        let next = |mut state: Box<(Option<Initial>, Follower)>| async move {
-            let event = match &mut state.0 {
-                Some(initial) => Box::pin(initial.next()).await,
-                None => state.1.next().await,
-            };
-            state.0.take_if(|initial| initial.left == 0);
-            Some((event, state))
-        };
-        Watch { events: stream::unfold(Box::new((initial, follower)), next).boxed(), error: None }
+        Watch { source: Some(Box::new(Source { initial, follower })), waiting: None, error: None }
     }
 
     /// The next event. After an error, every call gives that error. No event is lost if the future is dropped.
@@ -154,12 +165,20 @@ impl Watch {
 impl Stream for Watch {
     type Item = Result<WatchEvent, Error>;
 
+    #[inline]
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let next = self.events.poll_next_unpin(context);
-        if let Poll::Ready(Some(Err(error))) = &next {
-            (self.events, self.error) = (stream::empty().boxed(), Some(error.clone()));
+        // Most events of a busy watch are already here, and need no future.
+        if let Some(event) = self.source.as_mut().and_then(|source| source.follower.take_event()) {
+            return Poll::Ready(Some(Ok(event)));
         }
-        next
+        if let Some(source) = self.source.take() {
+            self.waiting = Some(source.next().boxed());
+        }
+        let Some(waiting) = &mut self.waiting else { return Poll::Ready(None) };
+        let (event, source) = ready!(waiting.poll_unpin(context));
+        (self.waiting, self.source, self.error) =
+            (None, event.is_ok().then_some(source), event.as_ref().err().cloned());
+        Poll::Ready(Some(event))
     }
 }
 

@@ -135,8 +135,7 @@ impl Inbox {
     fn push(&self, next: Result<WatchResponse, Ending>) {
         let mut news = lock(&self.news);
         // A TM sends fresh cursors unasked, and each replaces the one before.
-        let is_progress =
-            |it: &Result<WatchResponse, _>| it.as_ref().is_ok_and(|response| response.len() == 0);
+        let is_progress = |it: &Result<WatchResponse, _>| it.as_ref().is_ok_and(WatchResponse::is_empty);
         news.pop_back_if(|last| is_progress(last) && is_progress(&next));
         news.push_back(next);
         self.arrival.notify_one();
@@ -155,7 +154,7 @@ impl Subscription {
                 self.inbox.arrival.notified().await;
                 continue;
             };
-            self.owes_request |= next.as_ref().is_ok_and(|response| response.len() > 0);
+            self.owes_request |= next.as_ref().is_ok_and(|response| !response.is_empty());
             if is_last && std::mem::take(&mut self.owes_request) {
                 self.line.send(self.tag, Action::More(Empty {}));
             }

@@ -37,8 +37,16 @@ impl Place {
 }
 
 /// A version vector with one [`Place`] for each TM.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Default, PartialEq, Eq, Hash)]
 pub struct Places(SmallVec<[Place; 6]>);
+
+/// Each event of a watch has a copy, and the derived one would go place by place.
+impl Clone for Places {
+    #[inline]
+    fn clone(&self) -> Self {
+        Places(SmallVec::from_slice(&self.0))
+    }
+}
 
 impl Places {
     pub(crate) fn get(&self, tm: TmId) -> Place {
@@ -46,10 +54,13 @@ impl Places {
     }
 
     /// Moves the place of `tm` forward to `place`, never back.
+    #[inline]
     pub(crate) fn advance(&mut self, tm: TmId, place: Place) {
-        if place > self.get(tm) {
-            self.0.resize(self.0.len().max(tm.index() + 1), Place::default());
-            self.0[tm.index()] = place;
+        if let Some(known) = self.0.get_mut(tm.index()) {
+            *known = place.max(*known);
+        } else if place > Place::default() {
+            self.0.resize(tm.index(), Place::default());
+            self.0.push(place);
         }
     }
 
@@ -117,6 +128,7 @@ impl Cursor {
     }
 
     /// Moves the cursor past a commit that its watch has had, at this place in the logs of `tm`.
+    #[inline]
     pub fn advance(&mut self, tm: TmId, place: Place) {
         self.places.advance(tm, place);
     }

@@ -30,7 +30,7 @@ pub(crate) struct History {
 pub(crate) struct ReadBudget {
     /// The bytes of changes that it may give.
     pub(crate) bytes: usize,
-    /// How many changes it may look at.
+    /// How many commits it may look at, and changes it may give.
     pub(crate) work: usize,
 }
 
@@ -88,12 +88,22 @@ impl History {
     }
 
     /// The index of the first record that has a change which `after` does not cover.
-    fn first_after(&self, after: &Places) -> usize {
+    pub(crate) fn first_after(&self, after: &Places) -> usize {
         let firsts =
             after.iter().map(|(_, place)| place).chain(std::iter::repeat(Place::default())).zip(&self.by_tm);
         let first =
             firsts.filter_map(|(place, ends)| ends.get(ends.partition_point(|(end, _)| *end <= place)));
         first.map(|(_, number)| (number - self.dropped) as usize).min().unwrap_or(self.records.len())
+    }
+
+    /// Whether the history has every change after `after`.
+    pub(crate) fn reaches(&self, after: &Places) -> bool {
+        after.covers(&self.floor)
+    }
+
+    /// The records from the index `first` on.
+    pub(crate) fn records_from(&self, first: usize) -> impl ExactSizeIterator<Item = &ChangeRecord> {
+        self.records.range(first..).map(|(record, _)| &**record)
     }
 
     /// The next changes in `range`, and whether those are all. `after` moves past them, and past the other changes on the way.
@@ -104,11 +114,11 @@ impl History {
         after: &mut Places,
         budget: &mut ReadBudget,
     ) -> Result<(Changes, bool), WatchError> {
-        if !after.covers(&self.floor) {
+        if !self.reaches(after) {
             return Err(WatchError::TooOld);
         }
         let mut found = Changes::default();
-        for (record, _) in self.records.range(self.first_after(after)..) {
+        for record in self.records_from(self.first_after(after)) {
             let start = after.get(record.tm);
             if record.unlisted.iter().any(|(place, deleted)| *place > start && deleted.overlaps(range)) {
                 return if found.is_empty() { Err(WatchError::TooOld) } else { Ok((found, false)) };
@@ -122,13 +132,15 @@ impl History {
                     return Ok((found, false));
                 }
                 let first = found.writes.len();
-                for write in writes.iter().filter(|(key, _)| range.includes(key)) {
+                let from_start = &writes[writes.partition_point(|(key, _)| key < range.start())..];
+                for write in from_start.iter().take_while(|(key, _)| range.end().is_none_or(|end| key < end))
+                {
                     budget.bytes =
                         budget.bytes.saturating_sub(size_of::<Commit>() + Changes::write_bytes(write));
                     found.writes.push(write.clone());
                 }
                 found.close_commit(*commit, first);
-                budget.work = budget.work.saturating_sub(writes.len());
+                budget.work = budget.work.saturating_sub(1 + found.writes.len() - first);
                 after.advance(record.tm, commit.place);
             }
             after.advance(record.tm, record.end);

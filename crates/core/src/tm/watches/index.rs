@@ -6,11 +6,16 @@
 use std::cmp::Ordering;
 use std::hash::BuildHasher;
 
+use super::filter::StemFilter;
+use crate::tm::format::ChangeRecord;
 use crate::{Key, KeyRange};
 
 /// Ranges, each with a number that no other has.
 #[derive(Clone, Debug, Default)]
-pub(super) struct RangeIndex(Link);
+pub(super) struct RangeIndex {
+    root: Link,
+    filter: StemFilter,
+}
 
 type Link = Option<Box<Node>>;
 
@@ -76,44 +81,69 @@ fn split(tree: Link, start: &Key, number: u64) -> (Link, Link) {
 }
 
 /// Collects the ranges of `tree` that end after `first` and whose start `is_early_enough`.
-fn find(tree: &Link, first: &Key, is_early_enough: &impl Fn(&Key) -> bool, found: &mut Vec<u64>) {
+fn find(tree: &Link, first: &Key, is_early_enough: &impl Fn(&Key) -> bool, found: &mut Vec<(KeyRange, u64)>) {
     let Some(node) = tree.as_ref().filter(|node| node.reach.as_ref().is_none_or(|end| first < end)) else {
         return;
     };
     find(&node.left, first, is_early_enough, found);
     if is_early_enough(node.range.start()) {
-        found.extend(node.range.end().is_none_or(|end| first < end).then_some(node.number));
+        found.extend(
+            node.range.end().is_none_or(|end| first < end).then(|| (node.range.clone(), node.number)),
+        );
         find(&node.right, first, is_early_enough, found);
     }
 }
 
 impl RangeIndex {
     pub(super) fn is_empty(&self) -> bool {
-        self.0.is_none()
+        self.root.is_none()
     }
 
     pub(super) fn insert(&mut self, range: KeyRange, number: u64) {
-        let (before, after) = split(self.0.take(), range.start(), number);
+        self.filter.insert(&range);
+        let (before, after) = split(self.root.take(), range.start(), number);
         let node = Box::new(Node { range, number, reach: None, left: None, right: None });
-        self.0 = join(join(before, node.with_reach()), after);
+        self.root = join(join(before, node.with_reach()), after);
     }
 
     pub(super) fn remove(&mut self, range: &KeyRange, number: u64) {
-        let (before, after) = split(self.0.take(), range.start(), number);
-        self.0 = join(before, after);
+        self.filter.remove(range);
+        let (before, after) = split(self.root.take(), range.start(), number);
+        self.root = join(before, after);
     }
 
-    /// The numbers of the ranges that include `key`.
-    pub(super) fn including(&self, key: &Key) -> Vec<u64> {
+    /// Removes the ranges that `record` changes, or may change, and returns their numbers.
+    pub(super) fn take_changed(&mut self, record: &ChangeRecord) -> Vec<u64> {
+        let mut numbers = Vec::new();
+        let mut take = |index: &mut Self, found: Vec<(KeyRange, u64)>| {
+            found.iter().for_each(|(range, number)| index.remove(range, *number));
+            numbers.extend(found.into_iter().map(|(_, number)| number));
+        };
+        let mut keys = record.changes.writes.iter().map(|(key, _)| key);
+        while let Some(key) = keys.next().filter(|_| !self.is_empty()) {
+            let found = self.including(key);
+            take(self, found);
+        }
+        for (_, range) in &record.unlisted {
+            let found = self.overlapping(range);
+            take(self, found);
+        }
+        numbers
+    }
+
+    /// The ranges that include `key`.
+    fn including(&self, key: &Key) -> Vec<(KeyRange, u64)> {
         let mut found = Vec::new();
-        find(&self.0, key, &|start| start <= key, &mut found);
+        if self.filter.may_include(key) {
+            find(&self.root, key, &|start| start <= key, &mut found);
+        }
         found
     }
 
-    /// The numbers of the ranges that start before the end of `range`, and end after its start.
-    pub(super) fn overlapping(&self, range: &KeyRange) -> Vec<u64> {
+    /// The ranges that start before the end of `range`, and end after its start.
+    fn overlapping(&self, range: &KeyRange) -> Vec<(KeyRange, u64)> {
         let mut found = Vec::new();
-        find(&self.0, range.start(), &|start| range.end().is_none_or(|end| start < end), &mut found);
+        find(&self.root, range.start(), &|start| range.end().is_none_or(|end| start < end), &mut found);
         found
     }
 }
@@ -133,7 +163,12 @@ mod tests {
         ranges.iter().rev().for_each(|(number, range)| index.insert(range.clone(), *number));
         while !ranges.is_empty() {
             let search = |is_found: &dyn Fn(&KeyRange) -> bool| {
-                Vec::from_iter(ranges.iter().filter(|(_, range)| is_found(range)).map(|(number, _)| *number))
+                Vec::from_iter(
+                    ranges
+                        .iter()
+                        .filter(|(_, range)| is_found(range))
+                        .map(|(number, range)| (range.clone(), *number)),
+                )
             };
             keys.iter().for_each(|key| assert_eq!(index.including(key), search(&|it| it.includes(key))));
             ranges.iter().for_each(|(_, range)| {

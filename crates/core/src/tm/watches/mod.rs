@@ -5,8 +5,10 @@
 //! makes sure that a replica learns of committed entries soon, even if their writer has gone quiet or has died.
 
 mod delivery;
+mod filter;
 mod index;
 mod relay;
+mod skip;
 mod source;
 
 pub(crate) use delivery::Delivery;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::index::RangeIndex;
+use super::skip::skip;
 use crate::lease::Nonce;
 use crate::limits::{Limits, WATCH_REQUEST_BYTES};
 use crate::tm::cluster::{Clock, FailureDetector, Members};
@@ -21,6 +22,8 @@ use crate::{Frontier, TmId, Transaction};
 
 /// What a request counts for in the work of one turn, beside the changes that it looks at.
 const REQUEST_WORK: usize = 16;
+/// The most requests that share one pass over the history.
+const GROUP_REQUESTS: usize = 1024;
 /// A reply up to this size never waits for the window. The work of a turn bounds those.
 const SMALL_REPLY_BYTES: usize = 2048;
 
@@ -143,24 +146,26 @@ impl Source {
         replies.push((number, reply));
     }
 
-    fn wake(&mut self, numbers: Vec<u64>) {
+    /// Wakes held requests that are no longer in the index.
+    fn release(&mut self, numbers: Vec<u64>) {
         for number in numbers {
             let mut asked = self.held.remove(&number).expect("the index has only held requests");
-            self.index.remove(&asked.request.range, number);
             asked.request.after.iter_mut().for_each(|cursor| cursor.places.merge(&self.checked));
             self.ready.push_back(asked);
         }
+    }
+
+    fn wake(&mut self, numbers: Vec<u64>) {
+        numbers.iter().for_each(|number| self.index.remove(&self.held[number].request.range, *number));
+        self.release(numbers);
     }
 
     /// Wakes the requests whose range one step of the store has changed, or may have.
     pub(crate) fn handle_applied(&mut self, applied: &Applied) {
         let Applied::Entry(entry) = applied else { return self.wake(self.held.keys().copied().collect()) };
         if let Some(record) = &entry.record {
-            let mut keys = record.changes.writes.iter().map(|(key, _)| key);
-            while let Some(key) = keys.next().filter(|_| !self.index.is_empty()) {
-                self.wake(self.index.including(key));
-            }
-            record.unlisted.iter().for_each(|(_, range)| self.wake(self.index.overlapping(range)));
+            let changed = self.index.take_changed(record);
+            self.release(changed);
         }
         self.checked.advance(entry.writer, Place::new(entry.length, 0));
     }
@@ -194,11 +199,13 @@ impl Source {
             }
             self.start_if_due(members, clock, replica, start);
         }
-        while self.work > 0
-            && let Some(asked) = self.ready.pop_front()
-        {
-            self.read(members, clock, replica, asked);
-            self.send_replies(outbox, self.limits.batch_bytes);
+        while self.work > 0 && !self.ready.is_empty() {
+            let group = self.next_group(replica);
+            let share = (self.limits.watch_work() / group.len().max(1)).max(1);
+            for asked in group {
+                self.read(members, clock, replica, asked, share);
+                self.send_replies(outbox, self.limits.batch_bytes);
+            }
         }
         self.send_replies(outbox, 0);
     }
@@ -220,14 +227,35 @@ impl Source {
         self.reply(start.asked, Ok(Batch { changes: Changes::default(), cursor, is_caught_up: true }));
     }
 
-    fn read(&mut self, members: &Members, clock: &Clock, replica: &Replica, mut asked: Asked) {
+    /// Takes some ready requests, whose cursors then stand just before their changes. Those that have not got there go back.
+    fn next_group(&mut self, replica: &Replica) -> Vec<Asked> {
+        let mut group = Vec::from_iter(self.ready.drain(..self.ready.len().min(GROUP_REQUESTS)));
+        if group.len() == 1 {
+            return group;
+        }
+        let is_too_old = |asked: &mut Asked| {
+            asked.request.after.as_ref().is_none_or(|it| !replica.history.reaches(&it.places))
+        };
+        let mut due = Vec::from_iter(group.extract_if(.., is_too_old));
+        let watches = group
+            .iter_mut()
+            .filter_map(|Asked { request, .. }| Some((&request.range, &mut request.after.as_mut()?.places)));
+        let has_arrived = skip(&replica.history, &mut Vec::from_iter(watches), &mut self.work);
+        for (asked, has_arrived) in group.into_iter().zip(has_arrived) {
+            if has_arrived { due.push(asked) } else { self.ready.push_back(asked) }
+        }
+        due
+    }
+
+    /// Answers or holds a request, with at most `work` for its changes.
+    fn read(&mut self, members: &Members, clock: &Clock, replica: &Replica, mut asked: Asked, work: usize) {
         let Request { range, after: Some(cursor), waits, .. } = &mut asked.request else {
             unreachable!("a request for the present is never ready")
         };
-        let mut budget = ReadBudget { bytes: self.limits.watch_reply_bytes(), work: self.work };
+        let mut budget = ReadBudget { bytes: self.limits.watch_reply_bytes(), work };
         let remote_start = (asked.asker.0 != members.me).then(|| cursor.clone());
         let read = replica.history.read(range, &mut cursor.places, &mut budget);
-        self.work = budget.work.saturating_sub(REQUEST_WORK);
+        self.work = self.work.saturating_sub(work - budget.work + REQUEST_WORK);
         let (changes, is_caught_up) = match read {
             Ok(read) => read,
             Err(error) => return self.reply(asked, Err(error)),
