@@ -3,10 +3,12 @@
 use std::fmt::{Display, Write as _};
 use std::io::{self, Write};
 use std::ops::ControlFlow;
+use std::os::fd::AsFd;
 
 use anyhow::Context;
 use serde::Serialize;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncWriteExt, Interest};
+use tokio::net::unix::pipe;
 
 /// How much a [`Printer`] gathers before it writes. It is the size of a pipe.
 const BATCH_BYTES: usize = 64 << 10;
@@ -60,6 +62,15 @@ impl Printer {
         };
         self.is_heard = self.is_heard && was_heard(written.await)?;
         Ok(if self.is_heard { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+    }
+}
+
+/// Waits until standard output is a pipe that nobody reads any more, without writing to it.
+pub(crate) async fn closed() {
+    // The unchecked form leaves the descriptor blocking, as the writes to it expect.
+    match std::io::stdout().as_fd().try_clone_to_owned().and_then(pipe::Sender::from_owned_fd_unchecked) {
+        Ok(output) if output.ready(Interest::ERROR).await.is_ok() => {}
+        _ => std::future::pending().await,
     }
 }
 

@@ -39,7 +39,10 @@ impl FromStr for Ttl {
 
 /// `time` to the millisecond, in the form that [`Ttl`] reads.
 pub(super) fn spell(time: Duration) -> String {
-    format!("{:#}", SignedDuration::from_millis(time.as_millis() as i64))
+    const DAY_MS: i64 = 86_400_000;
+    let (days, rest) =
+        (time.as_millis() as i64 / DAY_MS, SignedDuration::from_millis(time.as_millis() as i64 % DAY_MS));
+    if days > 0 { format!("{days}d {rest:#}") } else { format!("{rest:#}") }
 }
 
 #[cfg(test)]

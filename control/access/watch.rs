@@ -35,7 +35,7 @@ pub(crate) struct Following {
     /// Go on from this cursor of an earlier watch of these keys
     #[arg(long, value_name = "CURSOR")]
     pub(crate) after: Option<Cursor>,
-    /// End after this many transactions
+    /// End after this many transactions, each counted once for each of its partitions. The present keys do not count
     #[arg(long, value_name = "N")]
     pub(crate) limit: Option<u64>,
 }
@@ -81,6 +81,7 @@ pub(crate) async fn follow(
     let followed = tokio::select! {
         followed = print => followed?,
         () = interrupts.next() => Ok(()),
+        () = output::closed() => return Ok(Ok(())),
     };
     if let Some(cursor) = printed.filter(|_| followed.is_ok() && answers.is_for_people()) {
         output::note(format_args!("to go on from here, add --after {cursor}"));

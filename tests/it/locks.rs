@@ -8,7 +8,9 @@ use futures_util::future::join_all;
 use rustix::process::{Pid, Signal, test_kill_process};
 use tokio::sync::oneshot;
 
-use crate::harness::{Application, Cluster, Process, Site, commit, in_time, stored, swap, until, until_gone};
+use crate::harness::{
+    Application, Cluster, Process, Site, commit, in_time, next_changes, stored, swap, until, until_gone,
+};
 
 const HOUR: Duration = Duration::from_secs(3600);
 const BRIEF: Duration = Duration::from_secs(2);
@@ -122,13 +124,26 @@ async fn hold(cluster: &Cluster) -> (Process, Pid) {
 async fn the_command_gets_its_token_and_gives_its_status() {
     let cluster = Cluster::found(1, 1).await;
     cluster.write("job.sh", "echo $DADTKV_LOCK_TOKEN; exit 7");
-    let mut tokens = Vec::new();
+    let (mut tokens, mut watch) =
+        (Vec::new(), cluster.client_at("TM1").watch(KeyRange::only("job")).await.unwrap());
     for _ in 0..2 {
         tokens.push(
             cluster.control("lock job -- sh job.sh").await.exits(7).stdout.trim().parse::<u64>().unwrap(),
         );
     }
     assert!(tokens[0] < tokens[1]);
+    assert_eq!(next_changes(&mut watch).await.changes[0].version.0, tokens[0]);
+    assert!(!next_changes(&mut watch).await.is_expiry);
+    cluster.write("job.sh", "kill -HUP $$ $PPID; echo survives");
+    assert_eq!(
+        cluster.start_under("nohup", "lock job -- sh job.sh").finish().await.exits(0).stdout,
+        "survives\n"
+    );
+    cluster
+        .control(&format!("lock {} -- true", "n".repeat(5000)))
+        .await
+        .exits(2)
+        .mentions(&["name is too long"]);
     cluster.control("lock job -- no-such-program").await.exits(127).mentions(&["cannot run"]);
     until_gone(&cluster.client_at("TM1"), "").await;
 }
@@ -154,6 +169,8 @@ async fn the_command_gets_signals_and_dies_with_control() {
     let (mut holder, pid) = hold(&cluster).await;
     holder.signal(Signal::TERM);
     holder.says("terminated").await;
+    cluster.control("lock A.lock --wait 200ms -- true").await.exits(5).mentions(&["not free in time"]);
+    until_queued(&cluster.client_at("TM1"), 1).await;
     let waiter = cluster.start("lock A.lock -- echo next");
     until_queued(&cluster.client_at("TM1"), 2).await;
     drop(holder);

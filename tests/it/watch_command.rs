@@ -54,6 +54,17 @@ async fn json_lines_have_the_present_keys_each_transaction_and_cursors_to_resume
 }
 
 #[tokio::test]
+async fn a_quiet_watch_ends_when_its_reader_has_gone() {
+    let cluster = Cluster::found(1, 1).await;
+    cluster.control("put k 1").await.exits(0);
+    cluster.write("first-line.sh", r#""$@" | head -n 1"#);
+    assert_eq!(
+        cluster.start_under("sh first-line.sh", "watch --initial").finish().await.exits(0).stdout,
+        "k = 1\n"
+    );
+}
+
+#[tokio::test]
 async fn the_shell_watches_and_gives_keys_a_time_to_live() {
     let cluster = Cluster::found(1, 1).await;
     let mut shell = cluster.start("shell");

@@ -25,7 +25,7 @@ pub enum Expiry {
         /// The deadline, in nanoseconds since 1970.
         #[n(0)] deadline_ns: u64,
     },
-    /// The key is a session with this time to live.
+    /// The key is a session with this time to live. Its value must be an integer.
     #[n(2)] Session(#[n(0)] Duration),
     /// The key's session gets its whole time to live again. The write must add 0, and works in a full store. The transaction is
     /// aborted if the key is [no session](crate::AbortCause::NoSession).
@@ -121,6 +121,9 @@ pub enum BadExpiry {
     /// The key of a session is longer than [`SESSION_KEY_BYTES`].
     #[error("the key of a session has {0} bytes, and the limit is {SESSION_KEY_BYTES}")]
     LongSessionKey(usize),
+    /// A session would hold bytes, to which no renewal can add.
+    #[error("the session {0} must hold an integer")]
+    SessionOfBytes(Key),
 }
 
 impl Transaction {
@@ -201,6 +204,9 @@ impl Transaction {
             let (key, change) = write.ok_or(BadExpiry::Misplaced)?;
             match *expiry {
                 Expiry::After(ttl) => check_ttl(key, ttl, SHORTEST_TTL)?,
+                Expiry::Session(_) if matches!(change, Change::Put(Value::Bytes(_))) => {
+                    return Err(BadExpiry::SessionOfBytes(key.clone()));
+                }
                 Expiry::Session(ttl) => {
                     check_ttl(key, ttl, SHORTEST_SESSION_TTL).and(check_session_key(key))?
                 }
@@ -260,6 +266,7 @@ mod tests {
             (put().expiring(Expiry::After(second)).expiring(Expiry::After(second)), "in the order"),
             (put().expiring(Expiry::Renewal), "must be an add of 0"),
             (put().expiring(Expiry::WithSession("s".repeat(129).into())), "has 129 bytes"),
+            (Transaction::new().write("s", "text").expiring(Expiry::Session(second)), "must hold an integer"),
             (unchecked, "to s needs the condition"),
         ] {
             let refusal = transaction.check_expiries().unwrap_err().to_string();

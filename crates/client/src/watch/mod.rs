@@ -32,9 +32,12 @@ const INITIAL_BYTES: usize = 256 << 10;
 pub struct Watch {
     /// The source of the events, unless `waiting` has it or the watch has ended.
     source: Option<Box<Source>>,
-    waiting: Option<BoxFuture<'static, (Result<WatchEvent, Error>, Box<Source>)>>,
+    waiting: Option<BoxFuture<'static, Step>>,
     error: Option<Error>,
 }
+
+/// The next event, and the source that has given it.
+type Step = (Result<WatchEvent, Error>, Box<Source>);
 
 struct Source {
     initial: Option<Initial>,
@@ -139,7 +142,7 @@ impl Initial {
 }
 
 impl Source {
-    async fn next(mut self: Box<Self>) -> (Result<WatchEvent, Error>, Box<Self>) {
+    async fn next(mut self: Box<Self>) -> Step {
         let event = match &mut self.initial {
             Some(initial) => Box::pin(initial.next()).await,
             None => self.follower.next().await,

@@ -41,8 +41,10 @@ struct Line {
     /// Each watch has at most a few commands here.
     commands: mpsc::UnboundedSender<Vec<u8>>,
     /// The last tag that was given out, and the inbox of each watch. It is `None` once the stream is over.
-    inboxes: Mutex<Option<(u64, BTreeMap<u64, Arc<Inbox>>)>>,
+    inboxes: Mutex<Option<(u64, Inboxes)>>,
 }
+
+type Inboxes = BTreeMap<u64, Arc<Inbox>>;
 
 #[derive(Debug, Default)]
 struct Inbox {
