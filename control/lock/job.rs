@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::{ExitCode, ExitStatus};
 use std::time::Duration;
 
@@ -59,7 +60,9 @@ pub(super) struct Job {
 
 impl Job {
     pub(super) fn start(token: Version, command: &[OsString]) -> anyhow::Result<Self> {
-        let (mut builder, terminal) = (Command::new(std::env::current_exe()?), File::open("/dev/tty").ok());
+        // The binary's file may have been replaced during the wait for the lock.
+        let own = if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
+        let (mut builder, terminal) = (Command::new::<PathBuf>(own), File::open("/dev/tty").ok());
         builder.args(["lock", "-", "--child-of", &std::process::id().to_string(), "--"]).args(command);
         if terminal.is_none() {
             builder.process_group(0);

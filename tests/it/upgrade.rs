@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use dadtkv_client::{Client, KeyRange, Query, Transaction};
 use flate2::Compression;
@@ -207,8 +208,15 @@ async fn at_level_1_the_library_does_without_extensions_or_names_the_servers_to_
         let counted = client
             .run(|tx| async move { tx.put("count", tx.count(KeyRange::prefix("k/")).await? as i64).await });
         counted.await.unwrap();
+        assert_eq!(
+            client.get_with_lifetime("k/1").await.unwrap().map(|(item, it)| (item.value, it)),
+            Some((1.into(), None))
+        );
         for error in [
             client.delete_range(all.clone()).await.unwrap_err(),
+            client.watch(all.clone()).await.unwrap_err(),
+            client.watch_initial(all.clone()).await.unwrap_err(),
+            client.session(Duration::from_secs(10)).await.unwrap_err(),
             listed(&client, Query::reverse(all)).await.unwrap_err(),
         ] {
             assert!(!error.may_have_run() && error.to_string().contains("TM2"), "{error}");

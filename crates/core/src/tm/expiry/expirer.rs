@@ -120,11 +120,11 @@ impl Expirer {
             Outcome::Aborted { cause, .. } => {
                 lane.halvings = (lane.halvings + 1).min(self.limits.expiry_bytes().ilog2());
                 if let (
-                    AbortCause::ConditionFailed { condition: Condition::Key(session, Test::Absent), .. },
+                    AbortCause::ConditionFailed { condition: Condition::Key(_, Test::Absent), .. },
                     Some(partition),
                 ) = (cause, partition)
                 {
-                    self.sessions.forget(partition, session);
+                    self.sessions.forget(partition);
                 }
             }
         }

@@ -83,9 +83,9 @@ impl Sessions {
         self.ended.keys().copied().collect()
     }
 
-    /// Forgets `session`, which is in the way of an expiry. It may not have ended after all.
-    pub(super) fn forget(&mut self, partition: PartitionId, session: &Key) {
-        self.ended.entry(partition).and_modify(|ended| drop(ended.remove(session)));
+    /// Forgets the hints about `partition`, since one was wrong. A replica that is behind gives many wrong ones at once.
+    pub(super) fn forget(&mut self, partition: PartitionId) {
+        self.ended.remove(&partition);
     }
 
     /// Adds to `batch` the keys of the ended sessions of `partition`, as far as they are this TM's job.

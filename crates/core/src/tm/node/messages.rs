@@ -7,6 +7,7 @@ use crate::tm::format::{Call, PeerAnswer, PeerCall, PeerMessage};
 use crate::tm::output::CrashPoint;
 use crate::tm::replication::ReceivedChunk;
 use crate::tm::requests::{Caller, Request, Route, Sender, State};
+use crate::tm::watches::Freshness;
 use crate::{LogId, TmId};
 
 impl Node {
@@ -22,6 +23,10 @@ impl Node {
     }
 
     fn handle_call(&mut self, from: TmId, call: PeerCall) {
+        // A replica that is behind would take every new session for one that has ended.
+        if matches!(call, PeerCall::CheckSessions { .. }) && self.freshness() == Freshness::Stale {
+            return;
+        }
         let lease_count = self.held_count();
         let Self { replica, outbox, checkpoint_sender: sender, .. } = self;
         let now = self.clock.now();

@@ -38,7 +38,7 @@ impl Node {
         self.replica.history.size_bytes()
     }
 
-    fn freshness(&self) -> Freshness {
+    pub(super) fn freshness(&self) -> Freshness {
         let is_behind = self.catch_up.is_receiving_checkpoint()
             || self.delivery.is_behind(&self.limits, &self.clock, &self.replica);
         if self.has_quorum() && self.is_in_service() && !is_behind {

@@ -32,6 +32,8 @@ pub(crate) struct ReadBudget {
     pub(crate) bytes: usize,
     /// How many commits it may look at, and changes it may give.
     pub(crate) work: usize,
+    /// How many records it has passed because its cursor covers them.
+    pub(crate) passed: usize,
 }
 
 impl Default for History {
@@ -102,7 +104,7 @@ impl History {
     }
 
     /// The records from the index `first` on.
-    pub(crate) fn records_from(&self, first: usize) -> impl ExactSizeIterator<Item = &ChangeRecord> {
+    pub(crate) fn records_from(&self, first: usize) -> impl Iterator<Item = &ChangeRecord> {
         self.records.range(first..).map(|(record, _)| &**record)
     }
 
@@ -125,6 +127,7 @@ impl History {
             }
             // Records that the cursor covers take no budget, or a watch that is far ahead in one log would never get past them.
             if record.end <= start {
+                budget.passed += 1;
                 continue;
             }
             for (commit, writes) in record.changes.iter().skip_while(|(commit, _)| commit.place <= start) {

@@ -8,7 +8,7 @@ use std::hash::BuildHasher;
 
 use super::filter::StemFilter;
 use crate::tm::format::ChangeRecord;
-use crate::{Key, KeyRange};
+use crate::{Key, KeyRange, Value};
 
 /// Ranges, each with a number that no other has.
 #[derive(Clone, Debug, Default)]
@@ -112,22 +112,26 @@ impl RangeIndex {
         self.root = join(before, after);
     }
 
+    fn take(&mut self, found: Vec<(KeyRange, u64)>, numbers: &mut Vec<u64>) {
+        for (range, number) in found {
+            self.remove(&range, number);
+            numbers.push(number);
+        }
+    }
+
+    /// Removes the ranges that include a key of `writes`, and returns their numbers.
+    pub(super) fn take_including(&mut self, writes: &[(Key, Option<Value>)]) -> Vec<u64> {
+        let (mut numbers, mut keys) = (Vec::new(), writes.iter().map(|(key, _)| key));
+        while let Some(key) = keys.next().filter(|_| !self.is_empty()) {
+            self.take(self.including(key), &mut numbers);
+        }
+        numbers
+    }
+
     /// Removes the ranges that `record` changes, or may change, and returns their numbers.
     pub(super) fn take_changed(&mut self, record: &ChangeRecord) -> Vec<u64> {
-        let mut numbers = Vec::new();
-        let mut take = |index: &mut Self, found: Vec<(KeyRange, u64)>| {
-            found.iter().for_each(|(range, number)| index.remove(range, *number));
-            numbers.extend(found.into_iter().map(|(_, number)| number));
-        };
-        let mut keys = record.changes.writes.iter().map(|(key, _)| key);
-        while let Some(key) = keys.next().filter(|_| !self.is_empty()) {
-            let found = self.including(key);
-            take(self, found);
-        }
-        for (_, range) in &record.unlisted {
-            let found = self.overlapping(range);
-            take(self, found);
-        }
+        let mut numbers = self.take_including(&record.changes.writes);
+        record.unlisted.iter().for_each(|(_, range)| self.take(self.overlapping(range), &mut numbers));
         numbers
     }
 

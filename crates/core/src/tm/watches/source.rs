@@ -24,6 +24,8 @@ use crate::{Frontier, TmId, Transaction};
 const REQUEST_WORK: usize = 16;
 /// The most requests that share one pass over the history.
 const GROUP_REQUESTS: usize = 1024;
+/// A turn ends once its reads have passed so many records.
+const PASSED_RECORDS: usize = 250_000;
 /// A reply up to this size never waits for the window. The work of a turn bounds those.
 const SMALL_REPLY_BYTES: usize = 2048;
 
@@ -53,6 +55,8 @@ pub(crate) struct Source {
     checked: Places,
     /// How many more changes this turn may look at.
     work: usize,
+    /// How many records this turn's reads have passed. A cursor may be far behind in one log, and ahead in the others.
+    passed: usize,
     /// The replies that are not yet sent, with their bytes.
     replies: BTreeMap<Asker, (Vec<(u64, Reply)>, usize)>,
     /// The bytes of the large replies to each other TM since the last tick. Past a window of them, the rest wait for the next
@@ -84,7 +88,7 @@ struct Start {
 impl Source {
     pub(crate) fn new(limits: Arc<Limits>) -> Self {
         let (ready, held, index, starting, checked, replies) = Default::default();
-        let (last_number, size_bytes, work, asked_at, sent_bytes, deferred) = Default::default();
+        let (last_number, size_bytes, work, passed, asked_at, sent_bytes, deferred) = Default::default();
         Source {
             limits,
             ready,
@@ -95,6 +99,7 @@ impl Source {
             size_bytes,
             checked,
             work,
+            passed,
             replies,
             sent_bytes,
             deferred,
@@ -114,7 +119,7 @@ impl Source {
 
     /// Begins a turn, in which the history is read only so far that writers hardly notice.
     pub(crate) fn begin_turn(&mut self) {
-        self.work = self.limits.watch_work();
+        (self.work, self.passed) = (self.limits.watch_work(), 0);
     }
 
     pub(crate) fn handle_request(
@@ -203,6 +208,11 @@ impl Source {
             let group = self.next_group(replica);
             let share = (self.limits.watch_work() / group.len().max(1)).max(1);
             for asked in group {
+                if self.passed > PASSED_RECORDS {
+                    self.work = 0;
+                    self.ready.push_back(asked);
+                    continue;
+                }
                 self.read(members, clock, replica, asked, share);
                 self.send_replies(outbox, self.limits.batch_bytes);
             }
@@ -240,9 +250,9 @@ impl Source {
         let watches = group
             .iter_mut()
             .filter_map(|Asked { request, .. }| Some((&request.range, &mut request.after.as_mut()?.places)));
-        let has_arrived = skip(&replica.history, &mut Vec::from_iter(watches), &mut self.work);
-        for (asked, has_arrived) in group.into_iter().zip(has_arrived) {
-            if has_arrived { due.push(asked) } else { self.ready.push_back(asked) }
+        let is_due = skip(&replica.history, &mut Vec::from_iter(watches), &mut self.work);
+        for (asked, is_due) in group.into_iter().zip(is_due) {
+            if is_due { due.push(asked) } else { self.ready.push_back(asked) }
         }
         due
     }
@@ -252,10 +262,11 @@ impl Source {
         let Request { range, after: Some(cursor), waits, .. } = &mut asked.request else {
             unreachable!("a request for the present is never ready")
         };
-        let mut budget = ReadBudget { bytes: self.limits.watch_reply_bytes(), work };
+        let mut budget = ReadBudget { bytes: self.limits.watch_reply_bytes(), work, passed: 0 };
         let remote_start = (asked.asker.0 != members.me).then(|| cursor.clone());
         let read = replica.history.read(range, &mut cursor.places, &mut budget);
         self.work = self.work.saturating_sub(work - budget.work + REQUEST_WORK);
+        self.passed += budget.passed;
         let (changes, is_caught_up) = match read {
             Ok(read) => read,
             Err(error) => return self.reply(asked, Err(error)),
