@@ -16,6 +16,10 @@ use crate::{ClientNews, Operation, RarePath, Session, SessionStep, World};
 /// The longest pause between two transactions of a rival.
 const RIVALS_PAUSE: Duration = Duration::from_millis(100);
 
+/// Without a quorum of right clocks, two partitions may rank two transactions in opposite orders for good. A client then gives
+/// its transaction up after so many conflicts, as the library does after a minute.
+const CONFLICTS_WITHOUT_CLOCKS: u32 = 10;
+
 #[derive(Clone, Debug)]
 enum Task {
     OneShot(Transaction),
@@ -73,6 +77,10 @@ impl Open {
                 (self.session, self.turn) = self.session.next_attempt_in_line(cause)
             }
             Ending::Aborted(_) => self.session = self.session.next_attempt(),
+        }
+        let has_no_ranks = world.partitions().count() > 1 && !world.env.clocks.has_right_quorums();
+        if has_no_ranks && self.conflicts >= CONFLICTS_WITHOUT_CLOCKS {
+            return None;
         }
         (self.begun, self.conflicts) = (0, self.conflicts + 1);
         Some(pause_after_conflict(self.conflicts, world.env.rng.random()) + MOMENT)

@@ -40,6 +40,12 @@ impl Restorer {
         Restorer { caller, marks, batches, stage: Stage::Setting, longest_pause }
     }
 
+    /// Takes the times of `control restore`. Progress is not promised to an operator who gives up sooner than the cluster can answer.
+    pub(crate) fn become_patient(&mut self) {
+        (self.caller.timeout, self.caller.attempt_timeout) =
+            (Duration::from_secs(60), Duration::from_secs(10));
+    }
+
     pub(crate) fn is_done(&self, world: &World) -> bool {
         self.stage == Stage::Done && !world.is_restoring()
     }

@@ -99,6 +99,7 @@ impl Trial {
     fn run(mut self) -> Coverage {
         self.storm();
         self.lockers.iter_mut().for_each(Locker::stop);
+        self.restorer.iter_mut().for_each(Restorer::become_patient);
 
         let NetworkModel { latency, flush_time, .. } = self.plan.network;
         self.world.set_network(NetworkModel { latency, flush_time, ..NetworkModel::default() });
@@ -135,7 +136,12 @@ impl Trial {
 
     /// Has each locker get the lock once more, past whatever dead holders and waiters have left behind.
     fn await_locks(&mut self) {
-        if self.can_expire() && !self.plan.may_fill_store() && !self.plan.progress_rules().is_cramped {
+        let is_postponed = self.world.has_postponed_deadline(self.world.now() + PATIENCE / 4);
+        if self.can_expire()
+            && !is_postponed
+            && !self.plan.may_fill_store()
+            && !self.plan.progress_rules().is_cramped
+        {
             self.lockers.iter_mut().for_each(|locker| locker.give_final_task(&mut self.world));
             self.await_that("a client does not get the lock", |it| {
                 it.lockers.iter().all(Locker::has_stopped)

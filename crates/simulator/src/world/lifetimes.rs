@@ -101,6 +101,15 @@ impl World {
         !members.iter().any(|store| store.items().any(|(key, _)| store.lifetime(key).is_some_and(is_due)))
     }
 
+    /// Whether a wrong clock has put a deadline off beyond `time`. It can while too few right ones are in reach to overrule it.
+    pub(crate) fn has_postponed_deadline(&self, time: Duration) -> bool {
+        let is_late =
+            |lifetime: &Lifetime| lifetime.deadline_ns() > Some(Clock::default().read(time).wall_ns);
+        let mut stores = self.tm_ids().filter_map(|tm| Some(self.node(tm)?.store()));
+        self.env.clocks.has_been_wrong()
+            && stores.any(|store| store.items().any(|(key, _)| store.lifetime(key).is_some_and(is_late)))
+    }
+
     /// Checks that no key has expired early, and adds each expiry to `history`, once the replicas agree.
     ///
     /// An expiry goes in with the conditions that it ought to have, whatever it had. The checker then proves that each key was

@@ -66,10 +66,18 @@ impl Clocks {
         self.lacks_right_quorum |= !self.wrong_tms.is_empty();
     }
 
+    pub(super) fn has_been_wrong(&self) -> bool {
+        !self.wrong_tms.is_empty()
+    }
+
+    pub(crate) fn has_right_quorums(&self) -> bool {
+        !self.lacks_right_quorum
+    }
+
     /// How early a key may expire, unless too many clocks are wrong for any promise.
     pub(crate) fn expiry_slack(&self) -> Option<Duration> {
         let slack_ns = if self.has_monotonic_jump { HOLDOVER_SLACK_NS } else { 0 };
-        (!self.lacks_right_quorum).then_some(Duration::from_nanos(slack_ns))
+        self.has_right_quorums().then_some(Duration::from_nanos(slack_ns))
     }
 
     /// Records that TMs go by their own clocks, as they do at the first format level.

@@ -30,6 +30,8 @@ pub(crate) struct QuorumTime {
     /// The earliest time that the clocks of a quorum have not passed, if a quorum has given readings lately.
     upper_ns: Option<u64>,
     latest_ns: Option<u64>,
+    /// Whether a quorum's clocks have agreed on `latest_ns` at some time since the last pause, and it has run on from there.
+    was_agreed: bool,
     updated_at: Duration,
 }
 
@@ -47,7 +49,16 @@ fn is_borne_out(own_ns: u64, quorum_ns: u64) -> bool {
 impl QuorumTime {
     pub(super) fn new(lifetime: Duration) -> Self {
         let (readings, first_round, next_first_round, upper_ns, latest_ns, updated_at) = Default::default();
-        QuorumTime { readings, lifetime, first_round, next_first_round, upper_ns, latest_ns, updated_at }
+        QuorumTime {
+            readings,
+            lifetime,
+            first_round,
+            next_first_round,
+            upper_ns,
+            latest_ns,
+            was_agreed: false,
+            updated_at,
+        }
     }
 
     /// Quorum time in nanoseconds since 1970, if a quorum has given readings lately.
@@ -66,6 +77,10 @@ impl QuorumTime {
     /// its own error, so it gives way to the quorum's bound plus the longest time that a reading can have been on its way.
     pub(crate) fn not_before_ns(&self, own_ns: u64) -> Option<u64> {
         let (upper_ns, transit) = (self.upper_ns?, 2 * self.lifetime + CLOCK_TOLERANCE);
+        // While a right clock is out of reach, the bound may be that of a clock which is far ahead.
+        if let Some(held_ns) = self.latest_ns.filter(|it| self.was_agreed && !is_borne_out(*it, upper_ns)) {
+            return Some(held_ns.saturating_add(transit.as_nanos() as u64));
+        }
         Some(match is_borne_out(own_ns, upper_ns) {
             true if own_ns >= upper_ns => own_ns,
             true => upper_ns.saturating_add(STALENESS.as_nanos() as u64),
@@ -128,13 +143,15 @@ impl QuorumTime {
         let elapsed_ns = (now - std::mem::replace(&mut self.updated_at, now)).as_nanos() as u64;
         let held_ns = self.latest_ns.map(|latest_ns| latest_ns.saturating_add(elapsed_ns)).max(logged_ns);
         self.upper_ns = upper_ns.map(|Reverse(upper_ns)| upper_ns);
+        self.was_agreed |=
+            lower_ns.zip(self.upper_ns).is_some_and(|(lower_ns, upper_ns)| is_borne_out(lower_ns, upper_ns));
         self.latest_ns = self.upper_ns.map_or(held_ns, |upper_ns| held_ns.min(Some(upper_ns)).max(lower_ns));
     }
 
     /// Forgets all readings after a pause of this TM, and waits for the answers to `next_round`.
     pub(crate) fn handle_pause(&mut self, next_round: Round) {
         self.readings.clear();
-        (self.first_round, self.upper_ns) = (next_round, None);
+        (self.first_round, self.upper_ns, self.was_agreed) = (next_round, None, false);
     }
 }
 
@@ -179,6 +196,8 @@ mod tests {
             }
             time.update(&three(), 5 * SECOND, None);
             assert_eq!(time.current_ns(), Some(HOUR_NS + 5_000_000_000));
+            let start_ns = time.not_before_ns(wrong_ns + 5_000_000_000);
+            assert_eq!(start_ns, Some(HOUR_NS + 8_000_000_000));
         }
     }
 

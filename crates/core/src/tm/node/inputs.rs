@@ -8,6 +8,7 @@ use super::pass::Phase;
 use crate::lease::Slot;
 use crate::lease::format::Report;
 use crate::level::Level;
+use crate::limits::CLOCK_TOLERANCE;
 use crate::membership::Membership;
 use crate::tm::execution::check_stamp;
 use crate::tm::format::{DiskRecord, Work};
@@ -77,6 +78,14 @@ impl Node {
         if request.transaction().extensions.is_some() && self.members.level < Level::SECOND {
             return requests.replies.turn_away(outbox, request, Unavailable::CatchingUp);
         }
+        // Each retry would otherwise begin an attempt and abandon it, in the very logs that the restore needs.
+        let (store, transaction) = (self.replica.store(), request.transaction());
+        if store.is_restoring() && !transaction.keys().any(|key| key == store.restore_mark()) {
+            let partitions = Vec::from_iter(self.members.placement().of_transaction(transaction));
+            if partitions.len() > 1 && partitions.contains(&self.members.partition) {
+                return requests.replies.turn_away(outbox, request, Unavailable::Restoring);
+            }
+        }
         let shows_steps = outbox.is_traced || outbox.crash_point.is_some() || self.router.has_per_slot_epochs;
         match coordinator.begin(
             &self.members,
@@ -108,7 +117,16 @@ impl Node {
                 self.own.as_ref().and_then(|own| own.uncommitted.overlay().recall(store, id, None));
             uncommitted.is_some() || store.retry_records().get(id).is_some()
         };
+        // A TM that is cut off may have been removed. A floor in the future may then be its own alone, and every other TM
+        // would refuse the stamps that it advises.
+        let is_doubtful = |good_stamp_ns: u64| {
+            good_stamp_ns > self.clock.wall_ns().saturating_add(CLOCK_TOLERANCE.as_nanos() as u64)
+                && !self.lms.has_quorum(&self.members, &self.clock)
+        };
         match check_stamp(store.retry_records(), &self.clock, &self.limits, level, id) {
+            Err(Answer::BadStamp { expired: true, good_stamp_ns, .. }) if is_doubtful(good_stamp_ns) => {
+                Ok(())
+            }
             Err(answer @ Answer::BadStamp { .. }) if !has_record() => Err(answer),
             _ => Ok(()),
         }

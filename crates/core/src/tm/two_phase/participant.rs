@@ -16,7 +16,7 @@ use crate::tm::state::Snapshot;
 use crate::{PartitionId, Transaction, TransactionId, Version};
 
 /// What a step counts for in its entry, which is about the memory that it takes while it waits.
-const STEP_BYTES: usize = 344;
+pub(super) const STEP_BYTES: usize = 344;
 
 /// This partition, for one step whose leases this log holds.
 pub(crate) struct Participant<'a> {

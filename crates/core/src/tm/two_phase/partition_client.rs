@@ -16,7 +16,7 @@ use super::remote_stamps::RemoteStamps;
 use crate::lease::{Nonce, Slot};
 use crate::limits::Limits;
 use crate::tm::cluster::{Calls, Clock, Members, Outstanding};
-use crate::tm::format::{Attempt, CallNumber, CallResult, PeerCall, Work};
+use crate::tm::format::{Attempt, CallNumber, CallResult, PeerCall, TwoPhaseStep, Work};
 use crate::tm::output::{Outbox, Unavailable};
 use crate::{PartitionId, ServerId, TmId, TransactionId};
 
@@ -192,6 +192,13 @@ impl PartitionClient {
     }
 
     /// Stops making the calls whose purpose `is_cancelled`. They get no ending.
+    /// How many of the open calls check on an attempt whose home is `home`, or end one.
+    pub(super) fn recovery_count(&self, home: PartitionId) -> usize {
+        use TwoPhaseStep::{Ask, Expire, Finish, FinishGroup};
+        let recovers = |work: &Work| matches!(work.step.as_deref(), Some(Ask(it) | Expire(it, _) | Finish(it, _) | FinishGroup(it, ..)) if it.home == home);
+        self.calls.select(|call| recovers(&call.state.work)).len()
+    }
+
     pub(super) fn cancel(&mut self, is_cancelled: impl Fn(Purpose) -> bool) {
         for number in self.calls.select(|call| is_cancelled(call.state.purpose)) {
             self.calls.end(number);

@@ -13,6 +13,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::participant::STEP_BYTES;
 use super::partition_client::{Ending, PartitionClient, Purpose};
 use super::steps::{at_home, finish, finish_decided};
 use crate::limits::Limits;
@@ -142,14 +143,26 @@ impl Recovery {
         // The TMs of a partition take turns, so that one of them is usually enough.
         let (rank, now) = (members.voters().position(|tm| tm == members.me).unwrap_or(0) as u32, clock.now());
         let patience = clock.stretched(self.limits.pending_lifetime) + self.limits.retry * rank;
+        let mut due = Vec::new();
         for (key, version, record) in table.iter() {
-            let (watched, attempt) =
-                (self.watched.entry(key).or_insert(Watched { version, since: now }), record.attempt());
-            let is_urgent = matches!(record, TwoPhaseRecord::Intent(_)) && is_awaited(attempt);
-            if clock.since(watched.since) < if is_urgent { 2 * self.limits.retry } else { patience } {
+            let since = self.watched.entry(key).or_insert(Watched { version, since: now }).since;
+            let is_urgent = matches!(record, TwoPhaseRecord::Intent(_)) && is_awaited(record.attempt());
+            if clock.since(since) >= if is_urgent { 2 * self.limits.retry } else { patience } {
+                due.push((since, key, version, record));
+            }
+        }
+        // Each call is a step in a log. More than a window of them would delay the very steps that they wait for, and so make
+        // more attempts stale. The records that have waited longest go first.
+        due.sort_by_key(|(since, ..)| *since);
+        let (most_calls, mut counts) = ((self.limits.window_bytes / STEP_BYTES).max(1), BTreeMap::new());
+        for (_, key, version, record) in due {
+            let attempt = record.attempt();
+            let count = counts.entry(attempt.home).or_insert_with(|| client.recovery_count(attempt.home));
+            if *count >= most_calls {
                 continue;
             }
-            watched.since = now;
+            *count += 1;
+            self.watched.insert(key, Watched { version, since: now });
             let mut call_home =
                 |purpose, step| client.call(members, now, purpose, attempt.home, at_home(attempt, step));
             match record {
