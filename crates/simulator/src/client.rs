@@ -17,8 +17,8 @@ use crate::{ClientNews, Operation, RarePath, Session, SessionStep, World};
 const RIVALS_PAUSE: Duration = Duration::from_millis(100);
 
 /// Without a quorum of right clocks, two partitions may rank two transactions in opposite orders for good. A client then gives
-/// its transaction up after so many conflicts, as the library does after a minute.
-const CONFLICTS_WITHOUT_CLOCKS: u32 = 10;
+/// its random work up after so many conflicts, as the library does after a minute.
+const CONFLICTS_WITHOUT_CLOCKS: u32 = 20;
 
 #[derive(Clone, Debug)]
 enum Task {
@@ -77,10 +77,6 @@ impl Open {
                 (self.session, self.turn) = self.session.next_attempt_in_line(cause)
             }
             Ending::Aborted(_) => self.session = self.session.next_attempt(),
-        }
-        let has_no_ranks = world.partitions().count() > 1 && !world.env.clocks.has_right_quorums();
-        if has_no_ranks && self.conflicts >= CONFLICTS_WITHOUT_CLOCKS {
-            return None;
         }
         (self.begun, self.conflicts) = (0, self.conflicts + 1);
         Some(pause_after_conflict(self.conflicts, world.env.rng.random()) + MOMENT)
@@ -186,6 +182,10 @@ impl Client {
             Some(Progress::Ended(step, ending)) => (step, ending),
         };
         let has_committed = matches!(ending, Ending::Committed { .. });
+        let has_no_ranks = world.partitions().count() > 1 && !world.env.clocks.has_right_quorums();
+        if has_no_ranks && !self.is_on_final_task && !has_committed {
+            self.open.take_if(|open| open.conflicts >= CONFLICTS_WITHOUT_CLOCKS);
+        }
         if let Some(open) = &mut self.open
             && let Some(pause) = open.finish(
                 world,
