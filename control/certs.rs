@@ -12,12 +12,13 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, bail, ensure};
 use dadtkv_proto::SERVER_NAME;
 use dadtkv_scenario::Cluster;
-use dadtkv_transport::Rank;
+use dadtkv_transport::{Prefixes, Rank};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer,
-    KeyPair, KeyUsagePurpose,
+    KeyPair, KeyUsagePurpose, SanType,
 };
 
+use crate::target::ConfigOption;
 use crate::{BadArguments, output};
 
 /// The folder of the authority's own key, which no server or client needs.
@@ -26,10 +27,10 @@ const AUTHORITY_DAYS: u32 = 20 * 365;
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("prefixes").args(["read", "write"]).multiple(true).requires("limited"))]
 pub(crate) struct Arguments {
-    /// The configuration that lists the servers
-    #[arg(long, value_name = "FILE", default_value = "configuration.txt")]
-    config: PathBuf,
+    #[command(flatten)]
+    config: ConfigOption,
     /// Where the authority and the holders have their folders
     #[arg(long, value_name = "DIR", default_value = "certs")]
     out: PathBuf,
@@ -42,6 +43,15 @@ pub(crate) struct Arguments {
     /// A client that may only read; may be repeated
     #[arg(long, value_name = "NAME", default_value = "reader", value_parser = holder_name)]
     reader: Vec<String>,
+    /// A client that may use only the keys that --read and --write give it
+    #[arg(long, value_name = "NAME", value_parser = holder_name, requires = "prefixes")]
+    limited: Option<String>,
+    /// The limited client may read the keys that start with this; may be repeated
+    #[arg(long, value_name = "PREFIX")]
+    read: Vec<String>,
+    /// The limited client may read and write the keys that start with this; may be repeated
+    #[arg(long, value_name = "PREFIX")]
+    write: Vec<String>,
     /// How long new certificates are good for
     #[arg(long, default_value_t = 730, value_parser = clap::value_parser!(u32).range(1..=3650))]
     days: u32,
@@ -56,13 +66,16 @@ fn holder_name(name: &str) -> Result<String, &'static str> {
 }
 
 pub(crate) fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let Arguments { config, out, admin, client, reader, days } = &arguments;
-    let cluster = Cluster::load(config)?;
+    let Arguments { config, out, admin, client, reader, limited, read, write, days } = &arguments;
+    let (cluster, mut prefixes) = (Cluster::load(&config.path())?, Prefixes::default());
+    (prefixes.read, prefixes.write) = (read.iter().cloned().collect(), write.iter().cloned().collect());
+    let prefixes_of = |name: &String| (limited.as_ref() == Some(name)).then_some(&prefixes);
     let mut holders =
         Vec::from_iter(cluster.servers().iter().map(|it| (&it.name, Rank::Member, Some(&it.host))));
     for (names, rank) in [(admin, Rank::Admin), (client, Rank::Client), (reader, Rank::Reader)] {
         holders.extend(names.iter().map(|name| (name, rank, None)));
     }
+    holders.extend(limited.iter().map(|name| (name, Rank::Client, None)));
     for (place, (name, rank, _)) in holders.iter().enumerate() {
         if *name == AUTHORITY || holders[..place].iter().any(|(other, ..)| other == name) {
             bail!(BadArguments(format!("two certificates would have the name {name:?}")));
@@ -73,6 +86,12 @@ pub(crate) fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
                 "{} exists, and has no {} certificate",
                 folder.display(),
                 rank.name()
+            )));
+        }
+        if folder.exists() && Prefixes::in_folder(&folder).as_ref() != prefixes_of(name) {
+            bail!(BadArguments(format!(
+                "the certificate in {} allows other keys; delete the folder to make a new one, and the old one stays valid",
+                folder.display()
             )));
         }
     }
@@ -86,7 +105,11 @@ pub(crate) fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
             continue;
         }
         let mut params = params(name, *days)?;
-        params.distinguished_name.push(DnType::OrganizationalUnitName, rank.name());
+        let unit = prefixes_of(name).map_or(rank.name(), |_| Prefixes::UNIT);
+        params.distinguished_name.push(DnType::OrganizationalUnitName, unit);
+        for uri in prefixes_of(name).iter().flat_map(|prefixes| prefixes.uris()) {
+            params.subject_alt_names.push(SanType::URI(uri.try_into()?));
+        }
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
         params.use_authority_key_identifier_extension = true;
@@ -102,7 +125,7 @@ pub(crate) fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
             &folder,
             &[("ca.pem", &authority), ("cert.pem", &certificate), ("key.pem", &key.serialize_pem())],
         )?;
-        output::print(format_args!("made  {}  ({}, for {days} days)", folder.display(), rank.name()))?;
+        output::print(format_args!("made  {}  ({unit}, for {days} days)", folder.display()))?;
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -17,7 +17,9 @@ mod logging;
 mod member;
 mod node;
 mod output;
+mod progress;
 mod report;
+mod rows;
 mod run;
 mod script;
 mod shell;
@@ -69,6 +71,10 @@ enum Command {
     Scan(access::Scan),
     /// Print the changes of some keys as they commit, until interrupted
     Watch(access::Watch),
+    /// Write the keys and values of a CSV or JSON-lines file to a cluster, after checking all of it
+    Import(rows::Import),
+    /// Write one snapshot of some keys and their values as JSON lines or CSV
+    Export(rows::Export),
     /// Run a command while holding a lock, and stop it if the lock is lost
     Lock(lock::Arguments),
     /// Read and write keys a line at a time, with transactions
@@ -122,6 +128,8 @@ async fn main() -> ExitCode {
         Command::Delete(arguments) => access::delete(arguments).await,
         Command::Scan(arguments) => access::scan(arguments).await,
         Command::Watch(arguments) => access::watch(arguments).await,
+        Command::Import(arguments) => rows::import(arguments).await,
+        Command::Export(arguments) => rows::export(arguments).await,
         Command::Lock(arguments) => lock::main(arguments).await,
         Command::Shell(arguments) => shell::main(arguments).await,
         Command::Bank(arguments) => bank::main(arguments).await,

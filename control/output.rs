@@ -7,11 +7,12 @@ use std::os::fd::AsFd;
 
 use anyhow::Context;
 use serde::Serialize;
-use tokio::io::{AsyncWriteExt, Interest};
+use tokio::io::{AsyncWrite, AsyncWriteExt, Interest};
 use tokio::net::unix::pipe;
 
 /// How much a [`Printer`] gathers before it writes. It is the size of a pipe.
 const BATCH_BYTES: usize = 64 << 10;
+const STANDARD_OUTPUT: &str = "standard output";
 
 /// Prints a line of results at once. Returns whether anyone is still reading.
 pub(crate) fn print(line: impl Display) -> anyhow::Result<bool> {
@@ -21,27 +22,37 @@ pub(crate) fn print(line: impl Display) -> anyhow::Result<bool> {
 /// Writes just these bytes. Returns whether anyone is still reading.
 pub(crate) fn write(bytes: &[u8]) -> anyhow::Result<bool> {
     let mut output = io::stdout().lock();
-    was_heard(output.write_all(bytes).and_then(|()| output.flush()))
+    was_heard(output.write_all(bytes).and_then(|()| output.flush()), STANDARD_OUTPUT)
 }
 
-fn was_heard(written: io::Result<()>) -> anyhow::Result<bool> {
+fn was_heard(written: io::Result<()>, name: &str) -> anyhow::Result<bool> {
     match written {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
-        written => written.map(|()| true).context("cannot write to standard output"),
+        written => written.map(|()| true).with_context(|| format!("cannot write to {name}")),
     }
 }
 
 /// Prints lines in batches. A slow reader holds up the caller, but not the runtime's other tasks, which keep
 /// connections and claims alive.
 pub(crate) struct Printer {
-    output: tokio::io::Stdout,
+    output: Box<dyn AsyncWrite + Send + Unpin>,
+    name: String,
     batch: String,
     is_heard: bool,
 }
 
 impl Printer {
     pub(crate) fn new() -> Self {
-        Printer { output: tokio::io::stdout(), batch: String::new(), is_heard: true }
+        Printer {
+            output: Box::new(tokio::io::stdout()),
+            name: STANDARD_OUTPUT.to_owned(),
+            batch: String::new(),
+            is_heard: true,
+        }
+    }
+
+    pub(crate) fn to_file(file: std::fs::File, name: &str) -> Self {
+        Printer { output: Box::new(tokio::fs::File::from_std(file)), name: name.to_owned(), ..Printer::new() }
     }
 
     pub(crate) fn is_heard(&self) -> bool {
@@ -60,7 +71,7 @@ impl Printer {
             self.output.write_all(batch.as_bytes()).await?;
             self.output.flush().await
         };
-        self.is_heard = self.is_heard && was_heard(written.await)?;
+        self.is_heard = self.is_heard && was_heard(written.await, &self.name)?;
         Ok(if self.is_heard { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
     }
 }

@@ -1,5 +1,6 @@
 //! The options that say which cluster a command talks to.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::Once;
 use std::time::Duration;
@@ -12,12 +13,36 @@ use crate::{BadArguments, output, status};
 /// The environment variable that stands for `--tls`.
 pub(crate) const TLS_VARIABLE: &str = "DADTKV_TLS";
 
+/// The environment variables that stand for `--config` and `--endpoints`. An option wins over both, and the endpoints over the
+/// configuration.
+pub(crate) const CONFIG_VARIABLE: &str = "DADTKV_CONFIG";
+pub(crate) const ENDPOINTS_VARIABLE: &str = "DADTKV_ENDPOINTS";
+
+/// The option that names the configuration.
+#[derive(clap::Args)]
+pub(crate) struct ConfigOption {
+    /// The configuration that lists the servers [env: DADTKV_CONFIG] [default: configuration.txt]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+impl ConfigOption {
+    pub(crate) fn path(&self) -> PathBuf {
+        let of_environment = || variable(CONFIG_VARIABLE).map(PathBuf::from);
+        self.config.clone().or_else(of_environment).unwrap_or_else(|| "configuration.txt".into())
+    }
+}
+
+/// An empty variable counts as unset.
+fn variable(name: &str) -> Option<OsString> {
+    std::env::var_os(name).filter(|value| !value.is_empty())
+}
+
 #[derive(clap::Args)]
 pub(crate) struct Target {
-    /// The configuration that lists the servers
-    #[arg(long, value_name = "FILE", default_value = "configuration.txt")]
-    config: PathBuf,
-    /// The servers' URLs, in place of a configuration
+    #[command(flatten)]
+    config: ConfigOption,
+    /// The servers' URLs, in place of a configuration [env: DADTKV_ENDPOINTS]
     #[arg(long, value_name = "URL,…", value_delimiter = ',', conflicts_with = "config")]
     endpoints: Vec<String>,
     /// The transaction manager to try first, by name or URL
@@ -39,6 +64,26 @@ pub(crate) struct ClientArguments {
     /// Try the next transaction manager after this long [default: 2000]
     #[arg(long, value_name = "MS", value_parser = clap::value_parser!(u64).range(1..))]
     attempt_timeout_ms: Option<u64>,
+}
+
+/// The options of a command that moves many keys.
+#[derive(clap::Args)]
+#[command(
+    mut_arg("timeout_ms", |it| it.help("Give a transaction up after this long [default: 60000]")),
+    mut_arg("attempt_timeout_ms", |it| it.help("Try the next transaction manager after this long [default: 10000]"))
+)]
+pub(crate) struct BulkArguments {
+    #[command(flatten)]
+    client: ClientArguments,
+}
+
+impl BulkArguments {
+    pub(crate) async fn connect(&self) -> anyhow::Result<Client> {
+        let mut options = Options::default();
+        // A snapshot waits for every lease to come back, and a batch for thousands to be granted.
+        (options.timeout, options.attempt_timeout) = (Duration::from_secs(60), Duration::from_secs(10));
+        self.client.connect(options).await
+    }
 }
 
 /// A server to talk to.
@@ -66,7 +111,7 @@ impl Target {
         let bare = |url: &String| anyhow::Ok(Contact { endpoint: Endpoint::new(url)?, tier: None });
         let listed = match self.cluster()? {
             Some(cluster) => contacts(&cluster)?,
-            None => self.endpoints.iter().map(bare).collect::<Result<_, _>>()?,
+            None => self.urls().iter().map(bare).collect::<Result<_, _>>()?,
         };
         let Some(tls) = self.tls.as_ref().map(Tls::from_directory).transpose()? else { return Ok(listed) };
         Ok(listed.into_iter().map(|it| Contact { endpoint: it.endpoint.secured(&tls), ..it }).collect())
@@ -74,7 +119,21 @@ impl Target {
 
     /// The configuration's servers, unless URLs take its place.
     pub(crate) fn cluster(&self) -> anyhow::Result<Option<Cluster>> {
-        Ok(self.endpoints.is_empty().then(|| Cluster::load(&self.config)).transpose()?)
+        Ok(self.urls().is_empty().then(|| Cluster::load(&self.config.path())).transpose()?)
+    }
+
+    fn urls(&self) -> Vec<String> {
+        match variable(ENDPOINTS_VARIABLE)
+            .filter(|_| self.endpoints.is_empty() && self.config.config.is_none())
+        {
+            Some(list) => list
+                .to_string_lossy()
+                .split(',')
+                .filter(|url| !url.trim().is_empty())
+                .map(String::from)
+                .collect(),
+            None => self.endpoints.clone(),
+        }
     }
 }
 

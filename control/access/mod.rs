@@ -14,7 +14,10 @@ use std::process::ExitCode;
 
 pub(crate) use answers::{Answers, Entry, Failure};
 use clap::ArgGroup;
-use dadtkv_client::{AbortCause, Client, Expiry, Item, Key, Options, Outcome, Transaction, Value, Version};
+use dadtkv_client::{
+    AbortCause, Client, Expiry, IdempotencyKey, Item, Key, Options, Outcome, Response, Transaction, Value,
+    Version,
+};
 use operands::{Conditions, Kind};
 use ranges::Ends;
 pub(crate) use ranges::{Scan, scan};
@@ -55,6 +58,8 @@ pub(crate) struct Put {
     #[command(flatten)]
     conditions: Conditions,
     #[command(flatten)]
+    once: Idempotency,
+    #[command(flatten)]
     access: Access,
 }
 
@@ -72,7 +77,31 @@ pub(crate) struct Add {
     #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
     ttl: Option<Ttl>,
     #[command(flatten)]
+    once: Idempotency,
+    #[command(flatten)]
     access: Access,
+}
+
+/// The options that make a write safe to repeat.
+#[derive(Default, clap::Args)]
+pub(crate) struct Idempotency {
+    /// Have the write take effect once under this text. A repeat prints the first outcome
+    #[arg(long, value_name = "TEXT")]
+    idempotency_key: Option<String>,
+    /// How long the first outcome is kept [default: 1d]
+    #[arg(long, value_name = "TIME", requires = "idempotency_key")]
+    idempotency_ttl: Option<Ttl>,
+}
+
+impl Idempotency {
+    fn of(self, transaction: Transaction) -> Transaction {
+        let Some(text) = self.idempotency_key else { return transaction };
+        transaction.idempotent(
+            self.idempotency_ttl
+                .into_iter()
+                .fold(text.into(), |key, Ttl(ttl)| IdempotencyKey::kept_for(key, ttl)),
+        )
+    }
 }
 
 /// The bounds of an add. The shell has the same options.
@@ -125,6 +154,8 @@ pub(crate) struct Delete {
     #[command(flatten)]
     conditions: Conditions,
     #[command(flatten)]
+    once: Idempotency,
+    #[command(flatten)]
     access: Access,
 }
 
@@ -149,12 +180,19 @@ pub(crate) async fn transact(
     client: &Client,
     transaction: &Transaction,
 ) -> Result<(Vec<Option<Item>>, Option<Version>), Failure> {
-    match client.transact(transaction).await {
-        Ok(Outcome::Committed { reads, version, .. }) => Ok((reads, version)),
-        Ok(Outcome::Aborted { cause, .. }) => Err(cause.into()),
-        Err(error) if transaction.is_read_only() => Err(Failure::with_no_effect(error)),
-        Err(error) => Err(Failure::of_commit(error)),
+    match execute(client, transaction).await?.outcome {
+        Outcome::Committed { reads, version, .. } => Ok((reads, version)),
+        Outcome::Aborted { cause, .. } => Err(cause.into()),
     }
+}
+
+async fn execute(client: &Client, transaction: &Transaction) -> Result<Response, Failure> {
+    let failure = if transaction.is_read_only() { Failure::with_no_effect } else { Failure::of_commit };
+    let response = client.execute(transaction).await.map_err(failure)?;
+    if response.is_replay() {
+        output::note("notice: this is the outcome of an earlier request under the same idempotency key");
+    }
+    Ok(response)
 }
 
 pub(crate) async fn read(client: &Client, key: Key) -> Result<Entry, Failure> {
@@ -205,20 +243,20 @@ fn write_raw(value: &Value) -> anyhow::Result<()> {
 }
 
 pub(crate) async fn put(
-    Put { key, value, file, ttl, kind, conditions, access }: Put,
+    Put { key, value, file, ttl, kind, conditions, once, access }: Put,
 ) -> anyhow::Result<ExitCode> {
     let transaction = conditions.on(&key, kind)?;
     let value = match value.filter(|word| word != "-") {
         Some(word) => kind.of_word(&word)?,
         None => kind.of_file(file.as_deref().unwrap_or(Path::new("-")))?,
     };
-    change(&access, &with_ttl(transaction.write(key, value), ttl)).await
+    change(&access, &once.of(with_ttl(transaction.write(key, value), ttl))).await
 }
 
-pub(crate) async fn add(Add { key, amount, bounds, ttl, access }: Add) -> anyhow::Result<ExitCode> {
+pub(crate) async fn add(Add { key, amount, bounds, ttl, once, access }: Add) -> anyhow::Result<ExitCode> {
     let bounds = bounds.check().map_err(BadArguments)?;
     let (client, mut answers) = access.open(Options::default()).await?;
-    let added = add_now(&client, key.into(), amount, bounds, ttl).await;
+    let added = add_now(&client, key.into(), amount, bounds, ttl, once).await;
     if let Ok(entry) = &added {
         answers.sum(entry).await?;
     }
@@ -232,24 +270,25 @@ pub(crate) async fn add_now(
     amount: i64,
     bounds: Bounds,
     ttl: Option<Ttl>,
+    once: Idempotency,
 ) -> Result<Entry, Failure> {
     let transaction = match bounds.min.or(bounds.max) {
         Some(_) => Transaction::new().read(&key).add_within(&key, amount, bounds.sums()),
         None => Transaction::new().read(&key).add(&key, amount),
     };
-    let (mut reads, version) = transact(client, &with_ttl(transaction, ttl)).await?;
+    let (mut reads, version) = transact(client, &once.of(with_ttl(transaction, ttl))).await?;
     let value = bounds.sum(&key, reads.pop().flatten().map(|item| item.value).as_ref(), amount)?;
     Ok(Entry { version, ..Entry::new(key, Some(value)) })
 }
 
 pub(crate) async fn delete(
-    Delete { key, prefix, ends, kind, conditions, access }: Delete,
+    Delete { key, prefix, ends, kind, conditions, once, access }: Delete,
 ) -> anyhow::Result<ExitCode> {
     if let Some(key) = key {
-        return change(&access, &conditions.on(&key, kind)?.delete(key)).await;
+        return change(&access, &once.of(conditions.on(&key, kind)?.delete(key))).await;
     }
     let (client, mut answers) = access.open(Options::default()).await?;
-    let deleted = ranges::delete(&client, ends.or_prefix(prefix), &mut answers).await?;
+    let deleted = ranges::delete(&client, ends.or_prefix(prefix), once, &mut answers).await?;
     answers.finish(deleted).await
 }
 

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use dadtkv_client::{Client, Key, KeyRange, Options, Outcome, Projection, Query, Transaction};
 
-use super::{Access, Answers, Entry, Failure};
+use super::{Access, Answers, Entry, Failure, Idempotency, execute};
 use crate::output;
 
 #[derive(clap::Args)]
@@ -23,7 +23,7 @@ pub(crate) struct Scan {
 
 /// The ends of a range.
 #[derive(clap::Args)]
-pub(super) struct Ends {
+pub(crate) struct Ends {
     /// Start at this key
     #[arg(long, value_name = "KEY")]
     from: Option<String>,
@@ -34,7 +34,7 @@ pub(super) struct Ends {
 
 impl Ends {
     /// The keys under `prefix`, or else those between the ends.
-    pub(super) fn or_prefix(self, prefix: Option<String>) -> KeyRange {
+    pub(crate) fn or_prefix(self, prefix: Option<String>) -> KeyRange {
         prefix.map_or_else(
             || between(self.from.unwrap_or_default().into(), self.to.map(Key::from)),
             KeyRange::prefix,
@@ -119,11 +119,12 @@ pub(crate) async fn list(
 pub(crate) async fn delete(
     client: &Client,
     range: KeyRange,
+    once: Idempotency,
     answers: &mut Answers,
 ) -> anyhow::Result<Result<(), Failure>> {
-    let response = match client.execute(&Transaction::new().delete_range(range)).await {
+    let response = match execute(client, &once.of(Transaction::new().delete_range(range))).await {
         Ok(response) => response,
-        Err(error) => return Ok(Err(Failure::of_commit(error))),
+        Err(error) => return Ok(Err(error)),
     };
     match response.outcome {
         Outcome::Committed { version, .. } => {

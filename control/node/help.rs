@@ -15,6 +15,7 @@ expired_keys_total Keys that this TM deleted because they had expired.
 expiring_keys Keys in the store that have a deadline or a session.
 flush_seconds The time that disk syncs take.
 format_level The cluster's format level, as far as the server knows.
+idempotency_keys Idempotency keys whose outcomes the store keeps.
 keys Keys in the store.
 leader 1 on the Raft leader, and 0 on the other LMs.
 lease_moves_total Keys whose leases this TM was granted.

@@ -11,7 +11,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::bail;
+use anyhow::{Context, bail};
 use bytesize::ByteSize;
 use dadtkv_core::ServerId;
 use dadtkv_scenario::{Cluster, Tier};
@@ -22,15 +22,15 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use self::ending::Ending;
 use crate::supervision::{self, Interrupts, Notice, child};
+use crate::target::ConfigOption;
 use crate::{BadArguments, logging, output};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
     /// The server's name in the configuration
     name: String,
-    /// The configuration that lists the servers
-    #[arg(long, value_name = "FILE", default_value = "configuration.txt")]
-    config: PathBuf,
+    #[command(flatten)]
+    config: ConfigOption,
     /// The server's own directory
     #[arg(long, value_name = "DIR")]
     data: PathBuf,
@@ -43,6 +43,9 @@ pub(crate) struct Arguments {
     /// Listen here, such as at 0.0.0.0:10001, and not at the address that the configuration gives
     #[arg(long, value_name = "ADDRESS")]
     listen: Option<SocketAddr>,
+    /// For a transaction manager, also serve the store over HTTP and JSON at this address, such as 127.0.0.1:8080
+    #[arg(long, value_name = "ADDRESS")]
+    http: Option<SocketAddr>,
     /// For a transaction manager, the size of store past which it takes only reads and deletes, such as 2GiB
     /// [default: a quarter of the memory]
     #[arg(long, value_name = "BYTES")]
@@ -99,8 +102,8 @@ async fn run(
     injection: FaultInjection,
     stop: &CancellationToken,
 ) -> anyhow::Result<()> {
-    let Arguments { name, config, data, .. } = arguments;
-    let cluster = Cluster::load(config)?;
+    let (Arguments { name, data, .. }, config) = (arguments, arguments.config.path());
+    let cluster = Cluster::load(&config)?;
     let Some(own) = cluster.server(name) else {
         let names = output::list(cluster.servers().iter().map(|server| &server.name), 0);
         bail!(BadArguments(format!("{} has no server {name:?}, only {names}", config.display())));
@@ -156,9 +159,17 @@ impl Arguments {
         let mut exposure = Exposure::default();
         exposure.listen = self.listen.map(|address| address.to_string());
         exposure.tls = self.tls.as_ref().map(|folder| Tls::load(folder, &self.name)).transpose()?;
-        if !is_loopback && exposure.tls.is_none() {
-            let open =
-                format!("{} is not loopback", exposure.listen.clone().unwrap_or_else(|| own.address()));
+        if self.http.is_some() && own.tier == Tier::Lm {
+            bail!(BadArguments(format!(
+                "{} is a lease manager, and only a transaction manager takes --http",
+                self.name
+            )));
+        }
+        let own_port = (!is_loopback).then(|| exposure.listen.clone().unwrap_or_else(|| own.address()));
+        let http_port =
+            self.http.filter(|address| !address.ip().is_loopback()).map(|address| address.to_string());
+        if let Some(address) = own_port.or(http_port).filter(|_| exposure.tls.is_none()) {
+            let open = format!("{address} is not loopback");
             if !self.insecure {
                 bail!(BadArguments(format!(
                     "{open}, so {} needs mutual TLS: run `control certs` and give --tls DIR. To let anyone who \
@@ -173,10 +184,16 @@ impl Arguments {
 
     async fn serve(
         &self,
-        server: Server,
+        mut server: Server,
         injection: FaultInjection,
         stop: &CancellationToken,
     ) -> anyhow::Result<Infallible> {
+        if let Some(address) = self.http {
+            let listener = dadtkv_net::listen(&[address]).and_then(|listener| listener.into_std());
+            server = listener
+                .and_then(|it| server.with_http(it))
+                .with_context(|| format!("cannot serve HTTP at {address}"))?;
+        }
         if self.supervised {
             child::tell(&Notice::Ready);
         }

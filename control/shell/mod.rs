@@ -107,13 +107,17 @@ impl Shell {
                 pending(transaction.delete(key).await)
             }
             (Command::Add(key, amount, bounds, ttl), State::Outside) => {
-                access::add_now(&self.client, key, amount, bounds, ttl).await.map(Done::Entry)
+                access::add_now(&self.client, key, amount, bounds, ttl, Default::default())
+                    .await
+                    .map(Done::Entry)
             }
             (Command::Add(key, amount, bounds, ttl), State::Open(transaction)) => {
                 add_in(&transaction, key, amount, bounds, ttl).await
             }
             (Command::DeleteRange(range), State::Outside) => {
-                ranges::delete(&self.client, range, &mut self.answers).await?.map(|()| Done::Answered)
+                ranges::delete(&self.client, range, Default::default(), &mut self.answers)
+                    .await?
+                    .map(|()| Done::Answered)
             }
             (Command::DeleteRange(range), State::Open(transaction)) => {
                 pending(transaction.delete_range(range).await)

@@ -18,7 +18,7 @@ use dadtkv_report::Fact;
 use dadtkv_transport::Conditions;
 pub(crate) use processes::{News, Processes};
 use serde::{Deserialize, Serialize};
-pub(crate) use servers::{Servers, cast, localize};
+pub(crate) use servers::{FreePorts, Servers, cast, localize};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::script::Progress;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{Ipv4Addr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
 use std::time::Duration;
@@ -20,16 +20,35 @@ use crate::{output, status};
 /// How often servers are asked whether they are ready.
 const READY_POLL: Duration = Duration::from_millis(25);
 
+/// These ports lie below those that systems give to outgoing connections, one of which could otherwise take the port of a server
+/// before it starts, or while it is down.
+const PORTS: std::ops::Range<u16> = 20_000..32_000;
+
+/// Finds free ports on loopback, and keeps other processes of `control` from finding the same ones for as long as it lives.
+#[derive(Default)]
+pub(crate) struct FreePorts {
+    /// The UDP port of the same number stands for the claim, since the server needs the TCP port itself.
+    claims: Vec<UdpSocket>,
+}
+
+impl FreePorts {
+    pub(crate) fn next(&mut self) -> io::Result<u16> {
+        let claim = |port| {
+            let claim = UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).ok()?;
+            TcpListener::bind((Ipv4Addr::LOCALHOST, port)).ok().map(|_| (port, claim))
+        };
+        let start = rand::random_range(PORTS);
+        let (port, claim) =
+            (start..PORTS.end).chain(PORTS.start..start).find_map(claim).ok_or(io::ErrorKind::AddrInUse)?;
+        self.claims.push(claim);
+        Ok(port)
+    }
+}
+
 /// Moves every server of `cluster` to this machine, with a notice if that changes anything.
 pub(crate) fn localize(cluster: &mut Cluster) -> anyhow::Result<()> {
-    // These ports lie below the ports that systems give to outgoing connections, one of which could otherwise
-    // take the port of a server while it is down.
-    let mut ports = (20_000 + (std::process::id() % 100 * 100) as u16)..32_000;
-    let free_port = || {
-        let port = ports.find(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, *port)).is_ok());
-        port.ok_or(io::Error::from(io::ErrorKind::AddrInUse))
-    };
-    if let Some(notice) = cluster.localize(free_port).context("cannot find a free port")? {
+    let mut ports = FreePorts::default();
+    if let Some(notice) = cluster.localize(|| ports.next()).context("cannot find a free port")? {
         output::note(format_args!("notice: {notice}"));
     }
     Ok(())
@@ -50,6 +69,8 @@ pub(crate) struct Servers {
     pub(crate) contacts: Vec<Contact>,
     /// The servers' `P` lines as they are on this machine.
     pub(crate) config: PathBuf,
+    /// Where the TMs serve HTTP, if they do.
+    pub(crate) http: BTreeMap<String, SocketAddr>,
     data: PathBuf,
     /// What servers said just before they exited.
     reported_errors: BTreeMap<String, String>,
@@ -61,7 +82,13 @@ impl Servers {
         let config = folder.join("servers.txt");
         std::fs::write(&config, cluster.to_string())
             .with_context(|| format!("cannot write {}", config.display()))?;
-        Ok(Servers { contacts: target::contacts(cluster)?, config, data, reported_errors: BTreeMap::new() })
+        Ok(Servers {
+            contacts: target::contacts(cluster)?,
+            config,
+            http: BTreeMap::new(),
+            data,
+            reported_errors: BTreeMap::new(),
+        })
     }
 
     pub(crate) fn names(&self) -> Vec<String> {
@@ -78,16 +105,16 @@ impl Servers {
         name: &str,
         conditions: Conditions,
     ) -> anyhow::Result<()> {
-        let arguments = vec![
+        let mut arguments = vec![
             "node".into(),
             format!("--{FLAG}").into(),
             "--config".into(),
             std::path::absolute(&self.config)?.into(),
             "--data".into(),
             std::path::absolute(self.directory(name))?.into(),
-            "--".into(),
-            name.into(),
         ];
+        arguments.extend(self.http.get(name).map(|address| format!("--http={address}").into()));
+        arguments.extend(["--".into(), name.into()]);
         processes.start(name, arguments)?;
         processes.order(name, &Order::Conditions(conditions));
         Ok(())

@@ -24,8 +24,10 @@ pub enum Error {
     /// A call to the cluster failed.
     #[error(transparent)]
     Client(#[from] dadtkv_client::Error),
-    /// The cluster to restore into has keys.
-    #[error("the cluster has data, and a backup is restored only into an empty one; nothing was changed")]
+    /// The cluster to restore into has keys, or idempotency keys that have not expired.
+    #[error(
+        "the cluster has data or idempotency keys, and a backup is restored only into an empty one; nothing was changed"
+    )]
     NotEmpty,
     /// The cluster has the marks of an unfinished restore of another backup.
     #[error("the cluster has part of another backup; restore that one, or start anew with empty directories")]

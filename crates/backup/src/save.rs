@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use dadtkv_client::{Client, KeyRange};
+use dadtkv_client::Client;
 
 use crate::file::{Summary, Writer};
 use crate::{Error, Progress};
 
-/// Saves one snapshot of all partitions at `path`, and returns how many keys it has.
+/// Saves one snapshot of all partitions at `path`, and returns how many keys it has, idempotency keys included.
 ///
 /// The new file replaces only an earlier backup or an empty file, and does so only once it is whole and on disk.
 /// Dropping the future leaves the earlier file as it was. `on_progress` is called for every key.
@@ -19,7 +19,7 @@ pub async fn save(
     let path = path.as_ref();
     let unwritable = |source| Error::Write { path: path.to_owned(), source };
     let mut writer = Writer::create(path).map_err(unwritable)?;
-    let mut scan = client.snapshot(KeyRange::all()).await?;
+    let mut scan = client.snapshot_for_backup().await?;
     let mut progress = Progress { done: 0, total: scan.summary().count };
     writer.start(Summary { id: rand::random(), key_count: progress.total }).map_err(unwritable)?;
     on_progress(progress);

@@ -274,6 +274,7 @@ impl Client {
     ) -> Result<(Response, Option<Box<Pages>>, usize), Error> {
         transaction.check_size()?;
         transaction.check_expiries().map_err(|cause| Error::Refused(cause.to_string()))?;
+        transaction.check_idempotency_key().map_err(|cause| Error::Refused(cause.to_string()))?;
         let Shared { connections, options, created_at, router, placement, .. } = &*self.0;
         let deadline = now + options.timeout.min(LONGEST_TIMEOUT);
         let goal = placement.get().and_then(|placement| only_partition(placement, transaction));

@@ -271,6 +271,10 @@ impl Connection {
         self.channel.endpoint.name()
     }
 
+    pub(crate) fn client_name(&self) -> &str {
+        self.channel.endpoint.client_name()
+    }
+
     pub(crate) fn layout(&self) -> Option<&(Placement, PartitionId)> {
         self.channel.layout.get()
     }

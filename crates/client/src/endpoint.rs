@@ -83,6 +83,11 @@ impl Endpoint {
         }
     }
 
+    /// The name by which the server knows this client, which is empty without TLS.
+    pub(crate) fn client_name(&self) -> &str {
+        self.tls.as_ref().map_or("", |tls| &tls.name)
+    }
+
     pub(crate) fn prefetch(&self) {
         if self.connect.is_none() {
             dadtkv_net::prefetch(&self.address);

@@ -53,9 +53,9 @@ pub use dadtkv_core::session::SessionState;
 pub use dadtkv_core::tm::Unavailable;
 pub use dadtkv_core::watch::{BadCursor, Cursor, WatchError};
 pub use dadtkv_core::{
-    AbortCause, Change, Condition, Expiry, Item, Key, KeyLifetime, KeyRange, Lifetime, Outcome, Oversize,
-    Page, PartitionId, Placement, Projection, Query, Response, Summary, Test, Transaction, TransactionId,
-    Value, Version, limits,
+    AbortCause, Change, Condition, Expiry, IdempotencyKey, Item, Key, KeyLifetime, KeyRange, Lifetime,
+    Outcome, Oversize, Page, PartitionId, Placement, Projection, Query, Response, Summary, Test, Transaction,
+    TransactionId, Value, Version, limits,
 };
 pub use election::{Election, Leader};
 pub use endpoint::Endpoint;

@@ -4,6 +4,7 @@
 use std::vec;
 
 use dadtkv_core::Details;
+use dadtkv_proto::wire::NEEDS_UPGRADE;
 
 use crate::connection::Pages;
 use crate::{
@@ -42,6 +43,8 @@ struct Stream {
     rest: Query,
     /// Whether the scan uses only the released call, as its resumptions then do too.
     is_plain: bool,
+    /// Whether the scan is a backup's, which lists the records of idempotency keys.
+    has_records: bool,
 }
 
 impl Client {
@@ -83,6 +86,19 @@ impl Client {
     /// which a watch gets exactly the changes that the scan has not seen.
     pub async fn snapshot(&self, range: KeyRange) -> Result<Scan, Error> {
         self.scan_in(Transaction::new().read_lifetimes().read_cursor(), Query::forward(range)).await
+    }
+
+    /// Is a [`snapshot`](Self::snapshot) of all keys that also lists the records of idempotency keys, which only a restore may
+    /// write back.
+    pub async fn snapshot_for_backup(&self) -> Result<Scan, Error> {
+        let mut transaction = Transaction::new().read_lifetimes().read_cursor();
+        transaction.extensions_mut().reads_idempotency_records = true;
+        match Scan::begin(self, transaction, Query::forward(KeyRange::all())).await {
+            Err(Error::Refused(cause)) if cause.starts_with(NEEDS_UPGRADE) => {
+                self.snapshot(KeyRange::all()).await
+            }
+            begun => begun,
+        }
     }
 
     async fn scan_in(&self, transaction: Transaction, query: Query) -> Result<Scan, Error> {
@@ -149,6 +165,7 @@ impl Scan {
                     pages,
                     rest: query.limit(most.min(summary.count)),
                     is_plain,
+                    has_records: transaction.extensions().reads_idempotency_records,
                 };
                 Ok(Scan {
                     covered,
@@ -203,7 +220,7 @@ impl Scan {
     pub(crate) async fn advance(&mut self) -> Result<Option<(Key, Item)>, Error> {
         let mut resumptions = 0;
         while self.page.len() == 0
-            && let Some(Stream { client, pages, rest, is_plain }) = self.stream.as_deref_mut()
+            && let Some(Stream { client, pages, rest, is_plain, has_records }) = self.stream.as_deref_mut()
             && let Some(left @ 1..) = rest.limit
         {
             match pages.next().await {
@@ -222,6 +239,9 @@ impl Scan {
                     } else {
                         Transaction::new()
                     };
+                    if *has_records {
+                        unchanged.extensions_mut().reads_idempotency_records = true;
+                    }
                     unchanged.conditions.push(Condition::Range(self.covered.clone(), self.summary));
                     self.stream = Scan::begin_as(client, unchanged, rest.clone(), *is_plain).await?.stream;
                 }

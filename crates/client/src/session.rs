@@ -3,14 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dadtkv_core::session::SessionTimer;
+use dadtkv_core::session::{SessionTimer, new_key};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use crate::{Client, Error, Expiry, Key, Outcome, Response, SessionState, Transaction};
 
-/// How the key of each session starts.
-const KEY_PREFIX: &str = "dadtkv/session/";
 /// The pause before a call that has failed is made again.
 pub(crate) const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
@@ -46,7 +44,7 @@ pub(crate) struct Shared {
 impl Client {
     /// Starts a session that ends if this process fails to renew it for `ttl`. A few seconds are enough to ride out the loss of a TM.
     pub async fn session(&self, ttl: Duration) -> Result<Session, Error> {
-        let (key, sent_at) = (Key::from(format!("{KEY_PREFIX}{:032x}", rand::random::<u128>())), self.now());
+        let (key, sent_at) = (new_key(self.connections()[0].client_name(), rand::random()), self.now());
         if let Outcome::Aborted { cause, .. } = self.transact(&SessionTimer::start(&key, ttl)).await? {
             return Err(Error::Aborted(cause));
         }

@@ -26,6 +26,8 @@ pub struct Tls {
     connector: TlsConnector,
     /// For the channels that an application makes itself.
     pub(crate) settings: ClientTlsConfig,
+    /// The name in the client's certificate, or the empty name if it has none.
+    pub(crate) name: Arc<str>,
 }
 
 impl Tls {
@@ -40,17 +42,24 @@ impl Tls {
         let (authority, certificate, key) = (read("ca.pem")?, read("cert.pem")?, read("key.pem")?);
         let config = rustls_config(&authority, &certificate, &key);
         let config = config.map_err(|error| bad(folder.as_ref(), root_cause(&*error)))?;
+        let name = common_name(&certificate).unwrap_or_default().into();
         let settings = ClientTlsConfig::new()
             .domain_name(SERVER_NAME)
             .ca_certificate(Certificate::from_pem(authority))
             .identity(Identity::from_pem(certificate, key))
             .timeout(HANDSHAKE_TIMEOUT);
-        Ok(Tls { connector: Arc::new(config).into(), settings })
+        Ok(Tls { connector: Arc::new(config).into(), settings, name })
     }
 
     pub(crate) async fn connect(&self, socket: TcpStream) -> io::Result<TlsStream<TcpStream>> {
         self.connector.connect(ServerName::try_from(SERVER_NAME).expect("it is a host name"), socket).await
     }
+}
+
+fn common_name(certificate: &str) -> Option<String> {
+    let first = CertificateDer::from_pem_slice(certificate.as_bytes()).ok()?;
+    let (_, parsed) = x509_parser::parse_x509_certificate(&first).ok()?;
+    parsed.subject().iter_common_name().next()?.as_str().ok().map(String::from)
 }
 
 /// Fails wherever tonic would, as for a key that does not go with its certificate. Like tonic, it prefers the

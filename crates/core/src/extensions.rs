@@ -5,7 +5,7 @@ use std::ops::{Bound, RangeBounds};
 use minicbor::{Decode, Encode};
 use serde::{Serialize, Serializer, ser};
 
-use crate::{Change, Expiry, Key, KeyRange, LogId, Query, Transaction};
+use crate::{Change, Expiry, IdempotencyKey, Key, KeyRange, LogId, Query, Transaction};
 
 /// The parts of a [`Transaction`] that a cluster at format level 1 refuses.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Encode, Decode)]
@@ -33,6 +33,12 @@ pub struct Extensions {
     #[n(8)] pub reads_cursor: bool,
     /// Marks the transaction by which a TM deletes keys that have expired. No client can send one.
     #[n(9)] pub(crate) is_expiry: bool,
+    /// The name under which the transaction takes effect once.
+    #[n(10)] pub idempotency_key: Option<IdempotencyKey>,
+    /// Marks a transaction whose last write is the record of its idempotency key. No client can send one.
+    #[n(11)] pub(crate) keeps_outcome: bool,
+    /// Whether the transaction's ranges include the records of idempotency keys, as the scan of a backup does.
+    #[n(12)] pub reads_idempotency_records: bool,
 }
 
 static NO_EXTENSIONS: Extensions = Extensions {
@@ -46,6 +52,9 @@ static NO_EXTENSIONS: Extensions = Extensions {
     reads_lifetimes: false,
     reads_cursor: false,
     is_expiry: false,
+    idempotency_key: None,
+    keeps_outcome: false,
+    reads_idempotency_records: false,
 };
 
 /// The serde form of a transaction is that of level 1, and to drop the extensions would change its meaning.

@@ -73,6 +73,15 @@ pub const LONGEST_TTL: Duration = Duration::from_secs(3650 * 24 * 3600);
 /// The most bytes of a session's key. Each key that is attached to the session repeats it, in the store and in the logs.
 pub const SESSION_KEY_BYTES: usize = 128;
 
+/// The longest text of an idempotency key. A longer one is refused.
+pub const IDEMPOTENCY_KEY_BYTES: usize = 255;
+
+/// How long the outcome under an idempotency key is kept, unless its request says otherwise. Then the key counts as new.
+pub const IDEMPOTENCY_TTL: Duration = Duration::from_secs(24 * 3600);
+
+/// The largest outcome that an idempotency key keeps, which has to fit in a value. A transaction with a larger one is aborted.
+pub const KEPT_OUTCOME_BYTES: usize = VALUE_BYTES / 2;
+
 /// The bytes of the latest changes that a TM keeps for watches by default. A cursor from before those is too old.
 pub const WATCH_HISTORY_BYTES: usize = 32 * MIB;
 

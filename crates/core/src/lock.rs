@@ -20,6 +20,9 @@ use crate::{
     Transaction, Value, Version,
 };
 
+/// What follows a lock's name in the keys of its queue.
+const QUEUE: &str = "#queue";
+
 /// The most tickets that one grant names. A waiter further back waits for the nearest ones first.
 const TICKETS_PER_GRANT: usize = 1024;
 
@@ -72,11 +75,20 @@ pub enum LockFailure {
     Aborted(AbortCause),
 }
 
+/// The lock and all the keys of its queue, if `key` is in a queue that has its partition's name before the lock's.
+pub(crate) fn placed_queue(placement: &Placement, key: &Key) -> Option<(Key, [KeyRange; 2])> {
+    let (before, _) = key.as_str().rsplit_once(QUEUE).filter(|_| placement.ids().len() > 1)?;
+    let ((partition, name), queue) = (before.split_once('.')?, format!("{before}{QUEUE}"));
+    placement
+        .id(partition)
+        .map(|_| (name.into(), [KeyRange::prefix(format!("{queue}/")), KeyRange::only(queue)]))
+}
+
 impl Contender {
     /// A contender for the lock `name`, which will hold `value`. No other contender may ever have the same `ticket`.
     pub fn new(placement: &Placement, name: Key, session: Key, value: Value, ticket: &str) -> Self {
         // With the queue in the lock's own partition, listing it needs no other.
-        let (plain, partition) = (format!("{}#queue", name.as_str()), placement.of_key(&name));
+        let (plain, partition) = (format!("{}{QUEUE}", name.as_str()), placement.of_key(&name));
         let is_placed = placement.ids().len() == 1 || placement.of_range(&KeyRange::prefix(&plain)).is_some();
         let queue = if is_placed { plain } else { format!("{}.{plain}", placement.name(partition)) };
         let ticket = format!("{queue}/{ticket}").into();

@@ -53,7 +53,10 @@ impl Outcome {
                 AbortCause::ResultTooLarge { .. }
                 | AbortCause::StoreFull { .. }
                 | AbortCause::IdReused
+                | AbortCause::IdempotencyKeyReused
+                | AbortCause::OutcomeTooLarge { .. }
                 | AbortCause::Untracked => 0,
+                AbortCause::Repeated(record) => record.size_bytes(),
                 AbortCause::ConditionFailed { condition, .. } => condition.footprint_bytes(),
                 AbortCause::Overflow(key)
                 | AbortCause::NotAnInteger(key)
@@ -118,4 +121,18 @@ pub enum AbortCause {
     /// The transaction [renews](crate::Expiry::Renewal) this key, which is not a session, or is none any more.
     #[error("the session {0} has ended")]
     #[n(9)] NoSession(#[n(0)] Key),
+    /// A different transaction has run under the same [idempotency key](crate::Transaction::idempotent).
+    #[error("its idempotency key belongs to a different request, which has already run")]
+    #[n(10)] IdempotencyKeyReused,
+    /// The transaction has an idempotency key, and what it read is more than [`limits::KEPT_OUTCOME_BYTES`].
+    #[error("its outcome has {size_bytes} bytes, and an idempotency key keeps at most {}", limits::KEPT_OUTCOME_BYTES)]
+    #[n(11)] OutcomeTooLarge {
+        /// About how much memory the outcome would take.
+        #[n(0)] size_bytes: u64,
+    },
+    /// The same transaction has run under its idempotency key, and has left this record. Only logs have this cause, since a
+    /// client gets the [first outcome](crate::Response::replayed) in its place.
+    #[doc(hidden)]
+    #[error("it has already run under its idempotency key")]
+    #[n(12)] Repeated(#[n(0)] Value),
 }

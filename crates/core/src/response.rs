@@ -36,6 +36,8 @@ pub struct Details {
     #[n(4)] pub lifetimes: Option<Vec<KeyLifetime>>,
     /// The cursor of the state that the transaction has read.
     #[n(5)] pub cursor: Option<Cursor>,
+    /// Set if the response is that of an earlier request under the same idempotency key.
+    #[n(6)] pub is_replay: Option<bool>,
 }
 
 impl From<Outcome> for Response {

@@ -9,7 +9,7 @@
 
 use crate::{
     Change, Condition, Expiry, Key, KeyRange, Lifetime, PartitionId, Placement, Summary, Test, Transaction,
-    Value,
+    Value, is_idempotency_record,
 };
 
 const MARK: &str = "\u{10ffff}#restoring";
@@ -36,10 +36,18 @@ fn cluster_is_empty() -> Condition {
     Condition::Range(KeyRange::all(), Summary::default())
 }
 
-/// A transaction that is no restore writes the mark of one.
+/// A transaction that is no restore writes the mark of one, or names the record of an idempotency key.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the key {:?} is reserved: it marks a restore as unfinished, and only a restore may write it", .0.as_str())]
+#[error("the key {:?} is reserved: it {}, and only a restore may write it", .0.as_str(), purpose(.0))]
 pub struct ReservedKey(Key);
+
+fn purpose(key: &Key) -> &'static str {
+    if is_idempotency_record(key) {
+        "keeps the outcome under an idempotency key"
+    } else {
+        "marks a restore as unfinished"
+    }
+}
 
 /// The marks of one backup in one cluster, and the transactions of its restore.
 ///
@@ -60,8 +68,14 @@ impl RestoreMarks {
     }
 
     /// Refuses a client's transaction that would set a mark, unless it requires an empty cluster as [`set`](Self::set)
-    /// does.
+    /// does. Refuses one that names the record of an idempotency key, unless it requires a mark as a batch does.
     pub fn check(placement: &Placement, transaction: &Transaction) -> Result<(), ReservedKey> {
+        let requires_mark = |condition: &Condition| matches!(condition, Condition::Key(key, Test::Equals(_)) if *key == mark_of(placement, placement.of_key(key)));
+        if let Some(key) = transaction.keys().find(|key| is_idempotency_record(key))
+            && !transaction.conditions.first().is_some_and(requires_mark)
+        {
+            return Err(ReservedKey(key.clone()));
+        }
         let sets_mark = |(key, change): &&(Key, Change)| {
             is_restore_mark(key)
                 && *change != Change::Delete

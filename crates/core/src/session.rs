@@ -7,8 +7,24 @@ use std::time::Duration;
 
 use crate::{Expiry, Key, Outcome, Transaction};
 
+/// How the key of each of the library's sessions starts.
+const KEY_PREFIX: &str = "dadtkv/session/";
+/// The longest name of a certificate that leaves room for the rest of a session's key.
+const OWNER_BYTES: usize = 64;
+
 /// How many renewals a client sends in one time to live. One or two may then be slow.
 const RENEWALS_PER_TTL: u32 = 3;
+
+/// How the keys of the sessions start that only the certificate `owner` has, unless its name cannot be part of a key.
+pub fn own_prefix(owner: &str) -> Option<String> {
+    ((1..=OWNER_BYTES).contains(&owner.len()) && !owner.contains('/'))
+        .then(|| format!("{KEY_PREFIX}{owner}/"))
+}
+
+/// The key of a new session of the certificate `owner`. Without TLS, the owner is the empty name.
+pub fn new_key(owner: &str, random: u128) -> Key {
+    format!("{}{random:032x}", own_prefix(owner).as_deref().unwrap_or(KEY_PREFIX)).into()
+}
 
 /// What a client knows of its session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

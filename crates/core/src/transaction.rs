@@ -130,9 +130,10 @@ impl Transaction {
         self
     }
 
-    /// Whether the transaction writes nothing.
+    /// Whether the transaction writes nothing, not even the record of an idempotency key.
     pub fn is_read_only(&self) -> bool {
-        self.writes.is_empty() && self.extensions().range_deletes.is_empty()
+        let Extensions { range_deletes, idempotency_key, .. } = self.extensions();
+        self.writes.is_empty() && range_deletes.is_empty() && idempotency_key.is_none()
     }
 
     /// The key of each condition that tests one key, and of each read.

@@ -8,10 +8,10 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use dadtkv_core::lease::LeaseTable;
 use dadtkv_core::level::Levels;
-use dadtkv_core::{LmId, ServerId};
+use dadtkv_core::{LmId, Permissions, ServerId};
 use dadtkv_proto::v1::{LeaseRequest, LmStatus, ServerInfo, StatusResponse, monitor_server, status_response};
 use dadtkv_proto::wire::{self, Verbatim};
-use dadtkv_transport::{CallLimit, Conditions, Roster};
+use dadtkv_transport::{CallLimit, Caller, Conditions, Roster};
 use prost::Message;
 use tokio::sync::watch;
 use tonic::body::Body;
@@ -48,7 +48,13 @@ impl Monitor {
     }
 
     /// The lease table waits for this, which takes time in proportion to the lists that it returns.
-    fn describe(&self, table: &LeaseTable, leader: Option<LmId>, limit: usize) -> LmStatus {
+    fn describe(
+        &self,
+        table: &LeaseTable,
+        leader: Option<LmId>,
+        limit: usize,
+        permissions: &Permissions,
+    ) -> LmStatus {
         let mut total_bytes = 0;
         let mut listed = |text: &str| {
             total_bytes += text.len() + STATUS_ITEM_OVERHEAD_BYTES;
@@ -57,7 +63,12 @@ impl Monitor {
         let requests = table.requests().take(limit).map_while(|(tm, keys)| {
             Some(LeaseRequest {
                 tm: listed(self.rosters.borrow().name(ServerId::Tm(tm)))?,
-                keys: keys.iter().take(limit).map_while(|key| listed(key.as_str())).collect(),
+                keys: keys
+                    .iter()
+                    .take(limit)
+                    .filter(|key| permissions.may_read(key))
+                    .map_while(|key| listed(key.as_str()))
+                    .collect(),
                 key_count: keys.len() as u64,
             })
         });
@@ -69,11 +80,11 @@ impl Monitor {
         }
     }
 
-    fn status(&self, request: &[u8]) -> Result<Response<Vec<u8>>, Status> {
+    fn status(&self, request: &[u8], permissions: &Permissions) -> Result<Response<Vec<u8>>, Status> {
         let limit = usize::try_from(wire::read_status_request(request)?.limit).unwrap_or(usize::MAX);
         let Shown { leader, is_ready } = *self.shown.borrow();
         let Conditions { slot, suspected, .. } = self.conditions.borrow().clone();
-        let status = self.machine.read(|table| self.describe(table, leader, limit));
+        let status = self.machine.read(|table| self.describe(table, leader, limit, permissions));
         let status = StatusResponse {
             name: self.rosters.borrow().name(ServerId::Lm(self.id)).to_owned(),
             slot: slot.0,
@@ -118,6 +129,7 @@ impl UnaryService<Bytes> for StatusMethod {
     type Future = Ready<Result<Response<Vec<u8>>, Status>>;
 
     fn call(&mut self, request: Request<Bytes>) -> Self::Future {
-        ready(self.0.status(request.get_ref()))
+        let caller: &Caller = request.extensions().get().expect("every request has its caller");
+        ready(self.0.status(request.get_ref(), caller.permissions()))
     }
 }

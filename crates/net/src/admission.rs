@@ -94,7 +94,8 @@ impl Admission {
 }
 
 impl Usage {
-    pub(crate) fn touch(&self) {
+    /// Records a use of the connection.
+    pub fn touch(&self) {
         self.used_at.store(self.clock.fetch_add(1, Relaxed), Relaxed);
     }
 

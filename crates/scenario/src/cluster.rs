@@ -149,6 +149,14 @@ impl Cluster {
         Ok(notice)
     }
 
+    /// Puts every server at 127.0.0.1, on a port from `free_port`. After an error the cluster is unchanged.
+    pub fn move_to_free_ports(&mut self, mut free_port: impl FnMut() -> io::Result<u16>) -> io::Result<()> {
+        let moved =
+            |server: &Server| Ok(Server { host: LOOPBACK.into(), port: free_port()?, ..server.clone() });
+        self.servers = self.servers.iter().map(moved).collect::<io::Result<_>>()?;
+        Ok(())
+    }
+
     /// All of [`Cluster::localize`] that needs no port to be bound.
     pub(crate) fn relocation(&self) -> Relocation {
         let mut servers = self.servers.clone();

@@ -23,6 +23,7 @@ const CONFLICTS_WITHOUT_CLOCKS: u32 = 20;
 #[derive(Clone, Debug)]
 enum Task {
     OneShot(Transaction),
+    Idempotent(Box<SessionStep>),
     Interactive(Vec<Statement>),
 }
 
@@ -96,6 +97,8 @@ impl Open {
 
 pub(crate) struct Client {
     index: usize,
+    /// The seed of the run.
+    seed: u64,
     workload: Workload,
     pub(crate) caller: Caller,
     open: Option<Open>,
@@ -126,6 +129,7 @@ impl Client {
         let (rules, final_tasks) = (plan.progress_rules(), Vec::new());
         Client {
             index,
+            seed: plan.setup.seed,
             workload,
             caller,
             open: None,
@@ -256,6 +260,7 @@ impl Client {
                     }
                     return;
                 }
+                Some(Task::Idempotent(step)) => return self.caller.begin(world, history, *step),
                 Some(Task::Interactive(statements)) => {
                     let age = Age(self.caller.new_id(world));
                     let (workspace, takes_turns) = self.draw(world).workspace(age);
@@ -292,6 +297,9 @@ impl Client {
         }
         let is_interactive = world.env.chance(self.workload.interactive_share);
         let mut draw = self.draw(world);
+        if let Some(step) = draw.idempotent(self.seed) {
+            return Some(Task::Idempotent(Box::new(step)));
+        }
         Some(match is_interactive || draw.is_reader() {
             true => Task::Interactive(draw.interactive()),
             false => Task::OneShot(draw.one_shot()),

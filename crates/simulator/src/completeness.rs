@@ -121,7 +121,10 @@ fn every_operation_is_drawn() {
 fn every_extension_is_drawn() {
     let mut never_drawn = BTreeMap::from_iter(fields(&Extensions::default()));
     assert!(never_drawn.contains_key("range_deletes"), "{never_drawn:?}");
-    never_drawn.remove("is_expiry").expect("only a TM sets this one");
+    // Only a TM sets the first two, and only a backup the third.
+    for name in ["is_expiry", "keeps_outcome", "reads_idempotency_records"] {
+        never_drawn.remove(name).expect("the extensions have this field");
+    }
     for seed in 0..SEEDS {
         let (workload, mut rng) = (Plan::draw(seed).workload, Xoshiro256PlusPlus::seed_from_u64(seed));
         let mut draw = Draw { workload: &workload, client: 0, may_extend: true, rng: &mut rng };
@@ -130,6 +133,7 @@ fn every_extension_is_drawn() {
         sent.extend(
             draw.interactive().iter().filter_map(|it| session.begin_statement(it)).map(|step| step.sent),
         );
+        sent.extend(draw.idempotent(seed).map(|step| step.sent));
         sent.extend(session.next_attempt_in_line(&AbortCause::Claimed("key".into())).1);
         for (name, value) in sent.iter().flat_map(|it| fields(it.extensions())) {
             never_drawn.retain(|other, default| *other != name || *default == value);

@@ -24,6 +24,9 @@ macro_rules! paths {
 }
 
 paths! {
+    CommitReplayed: "a repeat under an idempotency key gets the first commit",
+    AbortReplayed: "a repeat under an idempotency key gets the first abort",
+    IdempotencyKeyReused: "another request under an idempotency key is refused",
     SealOfSilent: "a silent writer's log is fenced",
     SealOfSuspected: "a suspected writer's log is fenced",
     SealOfNotReleasing: "a live writer that does not release is fenced",

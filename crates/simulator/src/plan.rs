@@ -151,6 +151,7 @@ impl Plan {
             interactive_share: rng.pick(&[0.0, 0.0, 0.3, 0.8]),
             extension_share: rng.pick(&[0.0, 0.5, 0.9]),
             expiry_share: rng.pick(&[0.0, 0.0, 0.1, 0.5]),
+            idempotent_share: if seed % 4 == 3 { 0.3 } else { 0.0 },
             follower_count: rng.pick(&[0, 0, 1, 2]),
             locker_count: rng.pick(&[0, 0, 0, 0, 0, 0, 2, 3]),
             locality: rng.pick(&[0.0, 0.7, 0.95]),
@@ -240,6 +241,8 @@ impl Plan {
 
     fn with_restore(mut self, rng: &mut Generator) -> Self {
         let (head_start, longest_pause) = (rng.millis(&[0, 100, 400, 800]), rng.millis(&[1, 100, 400]));
+        // A restore takes a cluster with idempotency keys for one that is not empty, which the history cannot tell.
+        self.workload.idempotent_share = 0.0;
         self.restore = Some(Restore { head_start, longest_pause });
         self
     }

@@ -56,8 +56,18 @@ impl From<Transaction> for SessionStep {
 impl SessionStep {
     /// `ending` as an ending of [`expected`](Self::expected), whose conditions may have other places.
     pub fn translate(&self, mut ending: Ending) -> Ending {
+        // The history has no idempotency keys, so all that it can say of these aborts is that they had no effect.
+        if let Ending::Aborted(Some((cause, _))) = &ending
+            && self.sent.extensions().idempotency_key.is_some()
+            && matches!(
+                cause,
+                AbortCause::Repeated(_) | AbortCause::IdempotencyKeyReused | AbortCause::StoreFull { .. }
+            )
+        {
+            return Ending::Aborted(None);
+        }
         if let Ending::Aborted(Some((AbortCause::ConditionFailed { index, condition }, _))) = &mut ending
-            && self.sent != self.expected
+            && self.sent.conditions != self.expected.conditions
         {
             let place = self.expected.conditions.iter().position(|expected| expected == condition);
             *index = place.expect("a step was aborted for something that it had not read") as u32;

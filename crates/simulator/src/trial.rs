@@ -129,6 +129,7 @@ impl Trial {
         self.await_locks();
         self.await_rest();
         self.world.check_end();
+        self.world.check_idempotency_keys();
         self.world.record_expiries(&mut self.history);
         self.check_history();
         self.world.coverage().clone()

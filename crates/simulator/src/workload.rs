@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use dadtkv_core::{
-    Age, Bounds, Change, Condition, Expiry, Key, KeyRange, Query, Summary, Test, Transaction, Value, Version,
-    Workspace,
+    Age, Bounds, Change, Condition, Expiry, IdempotencyKey, Key, KeyRange, Query, Summary, Test, Transaction,
+    Value, Version, Workspace,
 };
-use rand::RngExt;
 use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
 
-use crate::session::{Operation, Statement};
+use crate::session::{Operation, SessionStep, Statement};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Workload {
@@ -27,6 +27,8 @@ pub(crate) struct Workload {
     pub(crate) extension_share: f64,
     /// How often a write gives its key a lifetime, and a read asks for lifetimes and a cursor.
     pub(crate) expiry_share: f64,
+    /// How often a one-shot transaction is a request under an idempotency key.
+    pub(crate) idempotent_share: f64,
     pub(crate) follower_count: usize,
     pub(crate) locker_count: usize,
     /// The share of keys that a client picks from a few of its own, which keeps leases in one place.
@@ -46,6 +48,9 @@ pub(crate) struct Workload {
 /// The id of the backup that a run restores, and the value of each of its keys. No client writes either value.
 pub(crate) const BACKUP_ID: i64 = 7777;
 pub(crate) const RESTORED: &str = "restored";
+
+/// How many idempotency keys a run has.
+const IDEMPOTENCY_KEYS: u64 = 24;
 
 /// The first few keys name their partitions, and the rest go by their hash. One looks like the mark of a restore.
 pub(crate) fn key(index: usize) -> Key {
@@ -190,6 +195,27 @@ impl Draw<'_> {
             transaction = transaction.change(self.key(), change);
         }
         transaction
+    }
+
+    /// A request under one of a few idempotency keys, which all clients share. Mostly it is the one that the key stands for.
+    pub(crate) fn idempotent(&mut self, seed: u64) -> Option<SessionStep> {
+        let share = self.workload.idempotent_share;
+        if !self.may_extend || share == 0.0 || !self.rng.random_bool(share) {
+            return None;
+        }
+        let number = self.rng.random_range(0..IDEMPOTENCY_KEYS);
+        let request =
+            if self.rng.random_bool(0.9) { number } else { self.rng.random_range(0..IDEMPOTENCY_KEYS) };
+        let rng = &mut Xoshiro256PlusPlus::seed_from_u64(seed ^ request << 32);
+        let mut draw = Draw {
+            workload: &Workload { read_only_share: 0.0, ..*self.workload },
+            client: 0,
+            may_extend: true,
+            rng,
+        };
+        let (expected, key) = (draw.one_shot(), IdempotencyKey::from(format!("request-{number}")));
+        let key = if number % 4 == 0 { key.kept_for(Duration::from_millis(300)) } else { key };
+        Some(SessionStep { sent: expected.clone().idempotent(key), expected })
     }
 
     /// A request for an id that belongs to another. It deletes a key that nobody writes, so the history can do without it.

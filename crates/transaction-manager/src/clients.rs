@@ -71,6 +71,13 @@ impl Client {
 }
 
 impl Transfer {
+    /// Ends the transfer, of which only so many bytes have moved.
+    pub(crate) fn settle(mut self, moved_bytes: usize) {
+        let unmoved = self.size_bytes.saturating_sub(moved_bytes);
+        self.client.pending_bytes.fetch_sub(unmoved, Relaxed);
+        self.size_bytes -= unmoved;
+    }
+
     /// Makes some of the bytes a transfer of their own.
     pub(crate) fn split(&mut self, size_bytes: usize) -> Transfer {
         self.size_bytes -= size_bytes;

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -28,7 +29,7 @@ use crate::limits::{SCRATCH_BYTES, STOP_PATIENCE};
 use crate::meters::Meters;
 use crate::pin_calls::PinCalls;
 use crate::results::{Delivery, Results};
-use crate::services::Request;
+use crate::services::{Request, Services};
 use crate::snapshots::Snapshots;
 use crate::status::View;
 use crate::watch::{Census, Recipient};
@@ -53,6 +54,7 @@ pub(crate) struct Driver {
     census: Arc<Census>,
     results: Results,
     snapshots: Arc<Snapshots>,
+    is_ready: Arc<AtomicBool>,
     pin_calls: PinCalls,
     scratch: Vec<u8>,
     /// This turn's latest message to a TM, with its bytes. A writer sends the same entries to each of its replicas.
@@ -79,8 +81,7 @@ impl Driver {
         journal: Journal,
         network: Network,
         injection: FaultInjection,
-        snapshots: Arc<Snapshots>,
-        census: Arc<Census>,
+        services: &Services,
         die: fn(CrashPoint) -> !,
     ) -> Self {
         let (flushed, flushes) = mpsc::unbounded_channel();
@@ -97,9 +98,10 @@ impl Driver {
             die,
             callers,
             recipients: Slab::new(),
-            census,
+            census: services.census.clone(),
             results,
-            snapshots,
+            snapshots: services.snapshots.clone(),
+            is_ready: services.is_ready.clone(),
             pin_calls: PinCalls::default(),
             scratch,
             last_sent: None,
@@ -133,6 +135,7 @@ impl Driver {
                 self.meters.handle_tick(&self.manager, &self.census);
                 self.clock_warnings.handle_tick(self.now, self.manager.clock_error_ns());
                 self.network.set_serving(self.manager.is_ready());
+                self.is_ready.store(self.manager.is_ready(), Ordering::Relaxed);
                 if stopped_at.is_some_and(|at| self.manager.has_stopped() || self.now >= at + STOP_PATIENCE) {
                     return Err(Error::Stopped);
                 }
@@ -303,6 +306,8 @@ impl Driver {
     }
 
     fn reply(&mut self, ticket: Ticket, answer: Answer, has_not_run: bool) {
+        let answer =
+            if let Answer::Ended(response) = answer { Answer::Ended(response.replayed()) } else { answer };
         let Waiting { caller, id, came_at } = self.callers.take(ticket);
         self.meters.handle_answer(&answer, self.now - came_at);
         let Answer::BadStamp { expired, good_stamp_ns, clock_ns } = answer else {

@@ -17,8 +17,8 @@ use tonic::codegen::http::header::CONTENT_TYPE;
 use tonic::codegen::http::{self, HeaderMap, HeaderValue};
 use tonic::metadata::{GRPC_CONTENT_TYPE, MetadataValue};
 
-use crate::clients::{Client, Transfer};
-use crate::limits::PIECE_BYTES;
+use crate::clients::Client;
+use crate::pieces::Pieces;
 
 /// A gRPC message opens with a flag and its length.
 pub(crate) const PREFIX_BYTES: usize = 5;
@@ -91,19 +91,13 @@ pub(crate) fn respond(
     client: Arc<Client>,
     frames: impl Stream<Item = Result<Bytes, Status>> + Send + Unpin + 'static,
 ) -> Response {
-    let mut response = Response::new(Body::new(Frames { frames: Some(frames), client, rest: None }));
+    let mut response = Response::new(Body::new(Frames(Some(Pieces::new(client, frames)))));
     response.headers_mut().insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
     response
 }
 
-/// The body of a response.
-struct Frames<S> {
-    /// The stream is gone once the status has been sent.
-    frames: Option<S>,
-    client: Arc<Client>,
-    /// What the connection has yet to be given of the latest frame.
-    rest: Option<(Bytes, Transfer)>,
-}
+/// The body of a response. The pieces are gone once the status has been sent.
+struct Frames<S>(Option<Pieces<S>>);
 
 impl<S: Stream<Item = Result<Bytes, Status>> + Unpin> http_body::Body for Frames<S> {
     type Data = Bytes;
@@ -113,31 +107,19 @@ impl<S: Stream<Item = Result<Bytes, Status>> + Unpin> http_body::Body for Frames
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let this = self.get_mut();
-        let Some(frames) = &mut this.frames else { return Poll::Ready(None) };
-        let (mut bytes, mut transfer) = match this.rest.take() {
-            Some(rest) => rest,
-            None => match ready!(Pin::new(frames).poll_next(context)) {
-                Some(Ok(bytes)) => {
-                    let transfer = this.client.transfer(bytes.len());
-                    (bytes, transfer)
-                }
-                ending => {
-                    this.frames = None;
-                    return Poll::Ready(Some(trailers(ending.and_then(Result::err)).map(Frame::trailers)));
-                }
-            },
-        };
-        if bytes.len() > PIECE_BYTES {
-            let rest = bytes.split_off(PIECE_BYTES);
-            let rest_transfer = transfer.split(rest.len());
-            this.rest = Some((rest, rest_transfer));
-        }
-        Poll::Ready(Some(Ok(Frame::data(counted(bytes, transfer)))))
+        let Frames(rest) = self.get_mut();
+        let Some(pieces) = rest else { return Poll::Ready(None) };
+        Poll::Ready(Some(match ready!(Pin::new(pieces).poll_next(context)) {
+            Some(Ok(piece)) => Ok(Frame::data(piece)),
+            ending => {
+                *rest = None;
+                trailers(ending.and_then(Result::err)).map(Frame::trailers)
+            }
+        }))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.frames.is_none()
+        self.0.is_none()
     }
 }
 

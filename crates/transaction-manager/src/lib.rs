@@ -3,11 +3,12 @@
 //! Every rule is in [`dadtkv_core::tm`]. This crate only carries things to and from it: one task (`driver`)
 //! owns the state machine, the gRPC services (`services`) hand it what clients send as far as there
 //! is room (`gate`), a call or a batch of them (`stream`) at a time, and the journal's own threads flush what
-//! it writes. `watch` carries watches.
+//! it writes. `watch` carries watches, and `http` offers the same calls as JSON.
 //!
 //! Whatever a client makes the TM hold counts against that client's share of a `budget`. A client that stalls is
 //! disconnected (`clients`), and `results` and `snapshots` bound what is kept of values that the store has let go.
 
+mod admission;
 mod budget;
 mod callers;
 mod clients;
@@ -15,8 +16,10 @@ mod clocks;
 mod driver;
 mod gate;
 mod grpc;
+mod http;
 mod limits;
 mod meters;
+mod pieces;
 mod pin_calls;
 mod pins;
 mod results;
@@ -28,7 +31,7 @@ mod stream;
 mod watch;
 
 use std::convert::Infallible;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use dadtkv_core::ServerId;
 use dadtkv_core::lease::Nonce;
@@ -43,8 +46,8 @@ pub use tokio_util::sync::CancellationToken;
 
 use crate::clients::Clients;
 use crate::driver::Driver;
+use crate::services::Services;
 use crate::snapshots::Snapshots;
-use crate::watch::Census;
 
 /// How a TM is tuned.
 #[derive(Clone, Debug)]
@@ -92,7 +95,7 @@ pub enum Error {
 
 /// Runs a TM until something fails that it cannot work without. Dropping the future stops it.
 pub async fn serve(server: Server, injection: FaultInjection, options: Options) -> Result<Infallible, Error> {
-    let server = server.supporting(Level::LATEST);
+    let mut server = server.supporting(Level::LATEST);
     let roster = server.roster().clone();
     let ServerId::Tm(me) = server.id() else {
         return Err(Error::NotTransactionManager(roster.name(server.id()).to_owned()));
@@ -108,24 +111,21 @@ pub async fn serve(server: Server, injection: FaultInjection, options: Options) 
     })?;
     tracing::info!(applied = ?manager.store().applied(), keys = manager.store().key_count(), "recovered");
 
-    let (clients, census, mut tasks) = (Clients::new(), Arc::<Census>::default(), JoinSet::new());
+    let (clients, mut tasks) = (Clients::new(), JoinSet::new());
     tasks.spawn(clients.clone().watch());
-    let (routes, mut requests) = services::routes(
-        me,
-        &server,
-        injection.conditions.clone(),
-        clients,
-        snapshots.clone(),
-        census.clone(),
-    );
+    let (services, mut requests) =
+        Services::new(me, &server, injection.conditions.clone(), clients, snapshots);
+    if let Some(connections) = server.take_http() {
+        tasks.spawn(http::serve(services.clone(), connections));
+    }
     let (network, inbox) = tokio::select! {
         biased;
-        started = server.start(&injection, routes) => started?,
+        started = server.start(&injection, services.routes()) => started?,
         () = options.stop.cancelled() => return Err(Error::Stopped),
         never = services::answer_while_founding(&mut requests) => match never {},
     };
     manager.handle_cluster_id(network.cluster_id().short());
-    Driver::new(manager, journal, network, injection, snapshots, census, options.die)
+    Driver::new(manager, journal, network, injection, &services, options.die)
         .run(inbox, requests, tick, options.stop)
         .await
 }

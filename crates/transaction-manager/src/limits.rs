@@ -136,6 +136,27 @@ pub(crate) const WATCH_COMMAND_BYTES: usize = 16 * KIB;
 /// The most commands of one stream of watches that are read before its answers get their turn.
 pub(crate) const WATCH_COMMANDS: usize = 256;
 
+/// The largest body of an HTTP request, which has room for the largest transaction in base64. A larger one is refused.
+pub(crate) const HTTP_BODY_BYTES: usize = 2 * TRANSACTION_BYTES;
+
+/// The most that an HTTP connection buffers, which has room for a URL with three of the longest keys. A longer head is refused.
+pub(crate) const HTTP_BUFFER_BYTES: usize = 64 * KIB;
+
+/// How long an HTTP connection has for the head of its next request. Then it is closed.
+pub(crate) const HTTP_IDLE_LIFETIME: Duration = Duration::from_secs(75);
+
+/// How long a TM tries a transaction of an HTTP request, unless the request says otherwise. Then it answers with a problem.
+pub(crate) const HTTP_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The longest time that an HTTP request may ask to be tried for. A longer one is refused.
+pub(crate) const LONGEST_HTTP_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// How many keys a page over HTTP lists, unless the request says otherwise.
+pub(crate) const HTTP_PAGE_KEYS: u64 = 100;
+
+/// More JSON than this is read and written on another thread, since commits would wait for it.
+pub(crate) const INLINE_JSON_BYTES: usize = 512 * KIB;
+
 /// A reply goes to the connection in pieces of this size, each of which shows the client's progress once it is sent.
 pub(crate) const PIECE_BYTES: usize = 64 * KIB;
 

@@ -57,6 +57,7 @@ impl Meters {
         gauge!("dadtkv_ready").set(u8::from(manager.is_ready()));
         gauge!("dadtkv_replica_lag_entries").set(manager.lag() as f64);
         gauge!("dadtkv_keys").set(manager.store().key_count() as f64);
+        gauge!("dadtkv_idempotency_keys").set(manager.store().idempotency_key_count() as f64);
         gauge!("dadtkv_range_leases").set(manager.range_lease_count() as f64);
         gauge!("dadtkv_store_bytes").set(manager.store().size_bytes() as f64);
         gauge!("dadtkv_sessions").set(manager.store().session_count() as f64);

@@ -2,13 +2,14 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::task::{Context, Poll};
 
 use dadtkv_core::level::Levels;
 use dadtkv_core::tm::output::Answer;
 use dadtkv_core::tm::{Pin, Unavailable};
 use dadtkv_core::watch::{Request as WatchRequest, WatchError};
-use dadtkv_core::{Placement, Query, RestoreMarks, TmId, Transaction, TransactionId};
+use dadtkv_core::{Permissions, Placement, Query, TmId, Transaction, TransactionId};
 use dadtkv_proto::v1::{self, monitor_server, store_server, transactions_server, watches_server};
 use dadtkv_proto::wire;
 use dadtkv_transport::{Conditions, Roster, Server};
@@ -22,14 +23,13 @@ use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::server::NamedService;
 use tonic::service::Routes;
 
+use crate::admission::decoded_bytes;
 use crate::budget::{Account, Resource, Room};
 use crate::callers::{Caller, Form, Label, Outbox, SingleCaller};
 use crate::clients::{Client, Clients};
 use crate::gate::Messages;
 use crate::grpc::{self, Response, busy, counted, invalid, stopping};
-use crate::limits::{
-    CALL_OVERHEAD_BYTES, KEY_OVERHEAD_BYTES, QUEUED_REQUESTS, SCAN_TURN_PATIENCE, WATCH_COMMAND_BYTES,
-};
+use crate::limits::{CALL_OVERHEAD_BYTES, QUEUED_REQUESTS, SCAN_TURN_PATIENCE, WATCH_COMMAND_BYTES};
 use crate::pins::{PinRequest, PinResponse};
 use crate::results::{self, Delivery};
 use crate::scan;
@@ -56,31 +56,11 @@ impl Request {
     }
 }
 
-/// What a caller's certificate allows.
-#[derive(Clone, Copy)]
-pub(crate) struct Access {
-    may_write: bool,
-}
-
-impl Access {
-    /// A reader's claims are dropped, since they would hold writers up.
-    pub(crate) fn check(self, transaction: &mut Transaction) -> Result<(), &'static str> {
-        if !self.may_write {
-            transaction.claim = None;
-        }
-        if self.may_write || transaction.is_read_only() {
-            Ok(())
-        } else {
-            Err("this certificate may only read")
-        }
-    }
-}
-
 /// A call of any method, of which only the headers have been read.
 pub(crate) struct Call {
     pub(crate) client: Arc<Client>,
     pub(crate) messages: Messages,
-    access: Access,
+    pub(crate) permissions: Arc<Permissions>,
 }
 
 pub(crate) struct Services {
@@ -92,9 +72,11 @@ pub(crate) struct Services {
     /// Tells clients where keys live, if there is more than one place.
     layout: http::HeaderMap,
     pub(crate) requests: mpsc::Sender<Request>,
-    clients: Arc<Clients>,
+    pub(crate) clients: Arc<Clients>,
     pub(crate) snapshots: Arc<Snapshots>,
     pub(crate) census: Arc<Census>,
+    /// Whether the TM could commit when the driver last looked.
+    pub(crate) is_ready: Arc<AtomicBool>,
 }
 
 const SERVICES: [&str; 4] = [
@@ -128,9 +110,9 @@ impl<const SERVICE: usize> Service<http::Request<Body>> for Route<SERVICE> {
             Box::pin(async { Ok(call.await.unwrap_or_else(Status::into_http)) })
         }
         let (services, (head, body)) = (self.0.clone(), request.into_parts());
-        let client = services.clients.get(head.extensions.get().expect("every request has its caller"));
-        let access = Access { may_write: dadtkv_transport::Caller::may_write(&head.extensions) };
-        let call = Call { messages: Messages::new(body, client.clone()), client, access };
+        let caller: &dadtkv_transport::Caller = head.extensions.get().expect("every request has its caller");
+        let (client, permissions) = (services.clients.get(caller), caller.permissions().clone());
+        let call = Call { messages: Messages::new(body, client.clone()), client, permissions };
         match (head.uri.path(), grpc::check_encoding(&head.headers)) {
             // A stream may wait for the TM's headers before it ends.
             (wire::TRANSACT_MANY | wire::WATCH_MANY, Err(refusal)) => boxed(async { Err(refusal) }),
@@ -146,33 +128,6 @@ impl<const SERVICE: usize> Service<http::Request<Body>> for Route<SERVICE> {
             _ => boxed(async { Err(Status::unimplemented("the server has no such method")) }),
         }
     }
-}
-
-pub(crate) fn routes(
-    me: TmId,
-    server: &Server,
-    conditions: watch::Receiver<Conditions>,
-    clients: Arc<Clients>,
-    snapshots: Arc<Snapshots>,
-    census: Arc<Census>,
-) -> (Routes, mpsc::Receiver<Request>) {
-    let (requests, receiver) = mpsc::channel(QUEUED_REQUESTS);
-    let (layout, roster, levels) = (layout_header(me, server.roster()), server.rosters(), server.levels());
-    let placement = server.roster().partitions().placement().clone();
-    let services = Arc::new(Services {
-        me,
-        conditions,
-        placement,
-        layout,
-        roster,
-        levels,
-        requests,
-        clients,
-        snapshots,
-        census,
-    });
-    let routes = Routes::new(Route::<0>(services.clone())).add_service(Route::<1>(services.clone()));
-    (routes.add_service(Route::<2>(services.clone())).add_service(Route::<3>(services)), receiver)
 }
 
 fn layout_header(me: TmId, roster: &Roster) -> http::HeaderMap {
@@ -222,36 +177,50 @@ pub(crate) async fn reply_room(account: &Arc<Account>, size_bytes: usize) -> Opt
     }
 }
 
-/// The memory that a transaction takes beyond its message once it is decoded, and that its page will take.
-pub(crate) fn decoded_bytes(transaction: &Transaction) -> usize {
-    KEY_OVERHEAD_BYTES
-        * (transaction.keys().count()
-            + transaction.ranges().count()
-            + transaction.extensions().expiries.len())
-        + transaction.extensions().page.as_ref().map_or(0, Query::page_overhead_bytes)
-}
-
-/// Refuses writes that no TM will ever run.
-pub(crate) fn check_writes(placement: &Placement, transaction: &Transaction) -> Result<(), String> {
-    if !transaction.has_valid_bounds() {
-        return Err(
-            "each bound must name an add, and the bounds must be in the order of the writes".to_owned()
-        );
-    }
-    transaction.check_expiries().map_err(|cause| cause.to_string())?;
-    RestoreMarks::check(placement, transaction).map_err(|cause| cause.to_string())
-}
-
-/// Checks a single call's transaction, and adds to `room` what its keys take now that they are decoded.
-fn admit(transaction: &mut Transaction, access: Access, room: &mut Room) -> Result<(), Status> {
-    access.check(transaction).map_err(Status::permission_denied)?;
-    transaction.check_size().map_err(invalid)?;
-    if room.try_grow(decoded_bytes(transaction)) { Ok(()) } else { Err(busy("calls are in flight")) }
-}
-
 impl Services {
+    /// The services, and what they hand the driver.
+    pub(crate) fn new(
+        me: TmId,
+        server: &Server,
+        conditions: watch::Receiver<Conditions>,
+        clients: Arc<Clients>,
+        snapshots: Arc<Snapshots>,
+    ) -> (Arc<Self>, mpsc::Receiver<Request>) {
+        let (requests, receiver) = mpsc::channel(QUEUED_REQUESTS);
+        let services = Services {
+            me,
+            conditions,
+            placement: server.roster().partitions().placement().clone(),
+            layout: layout_header(me, server.roster()),
+            roster: server.rosters(),
+            levels: server.levels(),
+            requests,
+            clients,
+            snapshots,
+            census: Arc::default(),
+            is_ready: Arc::default(),
+        };
+        (Arc::new(services), receiver)
+    }
+
+    pub(crate) fn routes(self: &Arc<Self>) -> Routes {
+        let routes = Routes::new(Route::<0>(self.clone())).add_service(Route::<1>(self.clone()));
+        routes.add_service(Route::<2>(self.clone())).add_service(Route::<3>(self.clone()))
+    }
+
+    /// Checks a single call's transaction, and adds to `room` what its keys take now that they are decoded.
+    fn admit_single(
+        &self,
+        permissions: &Permissions,
+        transaction: &mut Transaction,
+        room: &mut Room,
+    ) -> Result<(), Status> {
+        self.admit(permissions, transaction)?;
+        if room.try_grow(decoded_bytes(transaction)) { Ok(()) } else { Err(busy("calls are in flight")) }
+    }
+
     async fn transact(self: Arc<Self>, call: Call, form: Form) -> Result<Response, Status> {
-        let Call { client, messages, access } = call;
+        let Call { client, messages, permissions } = call;
         let (message, mut room) = messages.receive(Resource::CallBytes).await?;
         let request = match form {
             Form::Transact => wire::check_request(&message).map(|()| wire::read_request(&message)),
@@ -260,8 +229,7 @@ impl Services {
         let (id, mut transaction) = request.map_err(invalid)?.map_err(invalid)?;
         // The message is part of its connection's buffer, which it would keep from being used again.
         drop(message);
-        admit(&mut transaction, access, &mut room)?;
-        check_writes(&self.placement, &transaction).map_err(invalid)?;
+        self.admit_single(&permissions, &mut transaction, &mut room)?;
         let (delivery, room) = self.run(id, transaction, room).await?;
         let size_bytes = delivery.respond(&self.roster, form, |response| response.size_bytes());
         let rooms = (room, reply_room(&client.account, size_bytes).await);
@@ -276,14 +244,15 @@ impl Services {
     }
 
     async fn transact_many(self: Arc<Self>, call: Call) -> Result<Response, Status> {
-        let Call { client, messages, access } = call;
+        let Call { client, messages, permissions } = call;
         let turn = client.account.try_take(Resource::Streams, 1).ok_or_else(|| busy("streams are open"))?;
-        Ok(self.with_layout(grpc::respond(client, CallStream::new(self.clone(), messages, access, turn))))
+        Ok(self
+            .with_layout(grpc::respond(client, CallStream::new(self.clone(), messages, permissions, turn))))
     }
 
     /// Answers `Scan`, or `List` if the call `has_query`.
     async fn scan(self: Arc<Self>, call: Call, has_query: bool) -> Result<Response, Status> {
-        let Call { client, messages, access } = call;
+        let Call { client, messages, permissions } = call;
         let (message, mut room) = messages.receive(Resource::CallBytes).await?;
         wire::check_scan_request(&message).map_err(invalid)?;
         let (id, mut transaction, query) = if has_query {
@@ -297,7 +266,7 @@ impl Services {
         if !transaction.is_read_only() {
             return Err(invalid("the transaction of a scan cannot have writes"));
         }
-        admit(&mut transaction, access, &mut room)?;
+        self.admit_single(&permissions, &mut transaction, &mut room)?;
         let turn = timeout(SCAN_TURN_PATIENCE, client.account.clone().take(Resource::Scans, 1)).await;
         let turn = turn.map_err(|_| busy("scans are open"))?;
         let has_lifetimes = transaction.extensions().reads_lifetimes;
@@ -315,14 +284,19 @@ impl Services {
             )));
         }
         room.release(message.len());
-        let stream = WatchStream::of_one(self.clone(), Message::decode(message).map_err(invalid)?, room)?;
+        let request = Message::decode(message).map_err(invalid)?;
+        let stream = WatchStream::of_one(self.clone(), call.permissions, request, None, room)?;
         Ok(self.with_layout(grpc::respond(call.client, stream)))
     }
 
     async fn watch_many(self: Arc<Self>, call: Call) -> Result<Response, Status> {
         let room = call.client.account.try_take(Resource::WatchBytes, WATCH_COMMAND_BYTES);
-        let stream =
-            WatchStream::of_many(self.clone(), call.messages, room.ok_or_else(|| busy("watches are open"))?);
+        let stream = WatchStream::of_many(
+            self.clone(),
+            call.permissions,
+            call.messages,
+            room.ok_or_else(|| busy("watches are open"))?,
+        );
         Ok(self.with_layout(grpc::respond(call.client, stream)))
     }
 
@@ -333,13 +307,24 @@ impl Services {
         transaction: Transaction,
         call: Room,
     ) -> Result<(Delivery, Room), Status> {
-        let Some(_place) = call.account().try_take(Resource::Transactions, 1) else {
+        let Some(place) = call.account().try_take(Resource::Transactions, 1) else {
             return Ok((Delivery::Small(results::busy()), call));
         };
-        let (answer, answered) = oneshot::channel();
-        let caller = Caller::Single(Box::new(SingleCaller { answer, call, _place }));
-        let (delivery, room) = self.ask(Request::Transact { id, transaction, caller }, answered).await?;
+        let (delivery, room) = self.submit(id, transaction, call, place).await?;
         delivery.refusal().map_or(Ok((delivery, room)), |cause| Err(invalid(cause)))
+    }
+
+    /// Is [`run`](Self::run) for a transaction that has its `place` in the state machine. It fails only if the TM is stopping.
+    pub(crate) async fn submit(
+        &self,
+        id: TransactionId,
+        transaction: Transaction,
+        call: Room,
+        place: Room,
+    ) -> Result<(Delivery, Room), Status> {
+        let (answer, answered) = oneshot::channel();
+        let caller = Caller::Single(Box::new(SingleCaller { answer, call, _place: place }));
+        self.ask(Request::Transact { id, transaction, caller }, answered).await
     }
 
     pub(crate) async fn ask<T>(&self, request: Request, answer: oneshot::Receiver<T>) -> Result<T, Status> {

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use dadtkv_core::tm::Snapshot;
 use dadtkv_core::tm::format::TwoPhaseRecord;
 use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::state::Store;
-use dadtkv_core::{Key, KeyRange, Outcome, Placement, ServerId, TmId};
+use dadtkv_core::{Key, KeyRange, Outcome, Permissions, Placement, ServerId, TmId, is_idempotency_record};
 use dadtkv_proto::v1::undecided::State;
 use dadtkv_proto::v1::{self, status_response};
 use dadtkv_proto::wire;
@@ -30,8 +31,9 @@ pub(crate) struct View {
     /// The first leases, in key order.
     leases: Vec<Key>,
     lease_count: usize,
-    /// What follows the response, and tells of the range leases.
-    range_leases: Vec<u8>,
+    /// The first range leases, in order.
+    range_leases: Vec<KeyRange>,
+    range_lease_count: usize,
     is_ready: bool,
     commit_count: u64,
 }
@@ -45,10 +47,23 @@ impl View {
         let (store, lease_count) = (manager.store().without_records(), manager.lease_count());
         let range_bytes =
             |range: &KeyRange| range.start().as_str().len() + range.end().map_or(0, |end| end.as_str().len());
-        let ranges =
-            Vec::from_iter(manager.range_leases().take(limit).take_while(|range| fits(range_bytes(range))));
-        let range_leases = wire::RangeLeases::status_suffix(manager.range_lease_count() as u64, &ranges);
-        View { store, leases, lease_count, range_leases, is_ready: manager.is_ready(), commit_count }
+        let range_leases =
+            manager.range_leases().take(limit).take_while(|range| fits(range_bytes(range))).collect();
+        let (range_lease_count, is_ready) = (manager.range_lease_count(), manager.is_ready());
+        View { store, leases, lease_count, range_leases, range_lease_count, is_ready, commit_count }
+    }
+
+    /// Leaves only the leases that `permissions` allow to be seen. A limited caller's counts are those of its lists.
+    fn limit_to(&mut self, permissions: &Permissions) {
+        self.leases.retain(|key| permissions.may_read(key) && !is_idempotency_record(key));
+        if !permissions.reads_all() {
+            let parts = self
+                .range_leases
+                .iter()
+                .flat_map(|held| permissions.readable().iter().map(|it| it.intersection(held)));
+            self.range_leases = parts.filter(|part| !part.is_empty()).collect();
+            (self.lease_count, self.range_lease_count) = (self.leases.len(), self.range_leases.len());
+        }
     }
 }
 
@@ -64,7 +79,8 @@ fn list_budget() -> impl FnMut(usize) -> bool {
 /// Answers a call of `Monitor.Status`.
 pub(crate) async fn answer(services: Arc<Services>, call: Call) -> Result<Response, Status> {
     let (message, mut room) = call.messages.receive(Resource::StatusCallBytes).await?;
-    let request = wire::read_status_request(&message)?;
+    let (mut request, permissions) = (wire::read_status_request(&message)?, call.permissions);
+    request.digest &= permissions.reads_all();
     drop(message);
     if !room.try_grow(KEY_OVERHEAD_BYTES * request.keys.len()) {
         return Err(busy("calls are in flight"));
@@ -77,7 +93,8 @@ pub(crate) async fn answer(services: Arc<Services>, call: Call) -> Result<Respon
     let turns = (long_turn, account.clone().take(Resource::Statuses, 1).await);
     let (caller, view) = oneshot::channel();
     let mut view = services.ask(Request::View { limit, caller }, view).await?;
-    let range_leases = std::mem::take(&mut view.range_leases);
+    view.limit_to(&permissions);
+    let range_leases = wire::RangeLeases::status_suffix(view.range_lease_count as u64, &view.range_leases);
     // The response shares its values with this snapshot until it is encoded.
     let registration = services.snapshots.register(view.store.snapshot(KeyRange::all()));
     let unwanted = registration.evicted.child_token();
@@ -85,7 +102,7 @@ pub(crate) async fn answer(services: Arc<Services>, call: Call) -> Result<Respon
     let (ready, me, roster) = (view.is_ready, services.me, services.roster.borrow().clone());
     let name = roster.name(ServerId::Tm(me)).to_owned();
     // Commits must not wait for the lists and the digest. The turns go with the work, which may outlast its call.
-    let work = move || (describe(me, &roster, view, request, &unwanted), turns);
+    let work = move || (describe(me, &roster, view, request, &permissions, &unwanted), turns);
     let (status, _turns) = tokio::task::spawn_blocking(work).await.map_err(|_| stopping())?;
     let Conditions { slot, suspected, .. } = services.conditions.borrow().clone();
     let tier = Some(status_response::Tier::Tm(status.ok_or_else(snapshots::evicted)?));
@@ -112,6 +129,7 @@ fn describe(
     roster: &Roster,
     view: View,
     request: v1::StatusRequest,
+    permissions: &Permissions,
     unwanted: &CancellationToken,
 ) -> Option<v1::TmStatus> {
     let View { store, leases, lease_count, commit_count, .. } = view;
@@ -120,9 +138,11 @@ fn describe(
     let mut named: Vec<Key> = request.keys.into_iter().map(Key::from).collect();
     named.sort_unstable();
     named.dedup();
+    let readable = Vec::from_iter(permissions.readable().iter().map(|range| store.snapshot(range.clone())));
+    let is_shown = |key: &&Key| permissions.may_read(key) && !is_idempotency_record(key);
     let items: Box<dyn Iterator<Item = _>> = match named.is_empty() {
-        true => Box::new(store.items()),
-        false => Box::new(named.iter().filter_map(|key| Some((key, store.get(key)?)))),
+        true => Box::new(readable.iter().flat_map(Snapshot::items)),
+        false => Box::new(named.iter().filter(is_shown).filter_map(|key| Some((key, store.get(key)?)))),
     };
     let mut fits = list_budget();
     let items =
@@ -136,7 +156,7 @@ fn describe(
     }
     let partitions = roster.partitions();
     Some(v1::TmStatus {
-        key_count: store.key_count() as u64,
+        key_count: readable.iter().map(|it| it.summary().count).sum(),
         items,
         lease_count: lease_count as u64,
         leases: listed.map(|key| key.as_str().to_owned()).collect(),

@@ -13,20 +13,21 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
 use dadtkv_core::tm::Unavailable;
-use dadtkv_core::{Transaction, TransactionId};
+use dadtkv_core::{Permissions, Transaction, TransactionId};
 use dadtkv_proto::Reply;
 use dadtkv_proto::wire::{self, CALLS_MESSAGE_BYTES};
 use tokio_stream::Stream;
 use tokio_util::sync::PollSender;
 use tonic::Status;
 
+use crate::admission::decoded_bytes;
 use crate::budget::{Resource, Room};
 use crate::callers::{Form, Label, Outbox};
 use crate::gate::Messages;
 use crate::grpc::{self, PREFIX_BYTES, counted, invalid, stopping};
 use crate::limits::{ANSWERS_BYTES, STREAM_CALLS, STREAM_CALLS_BYTES, STREAMED_CALL_OVERHEAD_BYTES};
 use crate::results::Delivery;
-use crate::services::{Access, Request, Services, check_writes, decoded_bytes, is_large_reply};
+use crate::services::{Request, Services, is_large_reply};
 
 /// About the size of a call or an answer with a few small keys, by which buffers get their first size.
 const USUAL_CALL_BYTES: usize = 64;
@@ -34,7 +35,7 @@ const USUAL_ANSWER_BYTES: usize = 128;
 
 pub(crate) struct CallStream {
     services: Arc<Services>,
-    access: Access,
+    permissions: Arc<Permissions>,
     messages: Messages,
     /// The rest of the message that is being read.
     unread: Bytes,
@@ -57,7 +58,12 @@ pub(crate) struct CallStream {
 }
 
 impl CallStream {
-    pub(crate) fn new(services: Arc<Services>, messages: Messages, access: Access, turn: Room) -> Self {
+    pub(crate) fn new(
+        services: Arc<Services>,
+        messages: Messages,
+        permissions: Arc<Permissions>,
+        turn: Room,
+    ) -> Self {
         CallStream {
             messages,
             unread: Bytes::new(),
@@ -72,7 +78,7 @@ impl CallStream {
             admission: None,
             has_sent_small: false,
             services,
-            access,
+            permissions,
             turn: Arc::new(turn),
         }
     }
@@ -184,13 +190,6 @@ impl CallStream {
         take(&mut self.batch).into_iter().for_each(|(label, ..)| busy.write_answer(label.tag, message));
     }
 
-    fn check(&self, transaction: &mut Transaction) -> Result<(), String> {
-        self.access.check(transaction).map_err(|cause| format!("{}{cause}", wire::DENIED))?;
-        transaction.check_size().map_err(|oversize| oversize.to_string())?;
-        check_writes(&self.services.placement, transaction)
-            .map_err(|cause| format!("{}{cause}", wire::INVALID))
-    }
-
     /// Adds the next call to the batch and returns what it counts for, or refuses it in `message`.
     fn read_call(&mut self, message: &mut Vec<u8>) -> usize {
         let mut rest = &self.unread[..];
@@ -204,7 +203,7 @@ impl CallStream {
         self.unread.advance(read_bytes);
         match call {
             Ok(Some(wire::Call { tag, request: Ok((id, mut transaction)) })) => {
-                match self.check(&mut transaction) {
+                match self.services.admit(&self.permissions, &mut transaction) {
                     Ok(()) => {
                         let size_bytes =
                             STREAMED_CALL_OVERHEAD_BYTES + decoded_bytes(&transaction) + read_bytes;
@@ -219,7 +218,7 @@ impl CallStream {
                         self.batch.push((Label { tag, size_bytes, form }, id, transaction));
                         return size_bytes;
                     }
-                    Err(cause) => wire::write_refusal(tag, &cause, message),
+                    Err(refusal) => wire::write_refusal(tag, &refusal.into_text(), message),
                 }
             }
             Ok(Some(wire::Call { tag, request: Err(cause) })) => {

@@ -3,9 +3,10 @@
 use std::convert::Infallible;
 use std::future::{Ready, ready};
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll};
 
+use dadtkv_core::Permissions;
 use dadtkv_net::Usage;
 use dadtkv_proto::peer::peer_server::SERVICE_NAME as PEER_SERVICE;
 use futures_util::future::Either;
@@ -50,6 +51,12 @@ impl Caller {
     /// Whether the caller of the request that has these extensions may do more than read.
     pub fn may_write(extensions: &Extensions) -> bool {
         Self::holder(extensions).is_none_or(|holder| holder.rank != Rank::Reader)
+    }
+
+    /// Which keys the caller may read and write.
+    pub fn permissions(&self) -> &Arc<Permissions> {
+        static ANONYMOUS: LazyLock<Arc<Permissions>> = LazyLock::new(|| Permissions::all("").into());
+        self.holder.as_ref().map_or(&ANONYMOUS, |holder| &holder.permissions)
     }
 
     pub(crate) fn holder(extensions: &Extensions) -> Option<&Holder> {

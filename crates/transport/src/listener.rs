@@ -1,5 +1,6 @@
-//! A server's port: which connections it keeps, and the HTTP/2 settings on them.
+//! A server's ports: which connections it keeps, and the HTTP/2 settings on those of gRPC.
 
+use std::collections::VecDeque;
 use std::future::{poll_fn, ready};
 use std::io;
 use std::sync::{Arc, Mutex};
@@ -7,6 +8,7 @@ use std::task::Poll;
 
 use dadtkv_net::{Admission, Admitted, HYPER_PING_TIMEOUT, within};
 use futures_util::{StreamExt, stream};
+use tokio::sync::mpsc;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -15,15 +17,19 @@ use crate::guard::{Caller, Guard};
 use crate::machine::{self, Connection, Port};
 use crate::socket::Socket;
 use crate::throttle::{Refusals, Throttle};
-use crate::{Tls, limits, lock};
+use crate::{HttpConnection, Tls, limits, lock};
 
-/// A bound port. It is shared with the task that accepts, so that closing it need not wait for that task.
+/// The bound ports. They are shared with the task that accepts, so that closing them need not wait for that task.
 #[derive(Clone)]
-pub(crate) struct Listener(Arc<Mutex<Option<Port>>>);
+pub(crate) struct Listener(Arc<Mutex<VecDeque<(Port, Option<HttpSender>)>>>);
+
+/// Takes the connections of the HTTP port. The admission bounds how many wait here.
+type HttpSender = mpsc::UnboundedSender<HttpConnection>;
 
 /// A connection before its handshake.
 struct Accepted {
     connection: Connection,
+    http: Option<HttpSender>,
     admitted: Admitted,
     close: CancellationToken,
 }
@@ -41,11 +47,17 @@ struct Acceptor {
 
 impl Listener {
     pub(crate) fn new(port: Port) -> Self {
-        Self(Arc::new(Mutex::new(Some(port))))
+        Self(Arc::new(Mutex::new([(port, None)].into())))
+    }
+
+    pub(crate) fn add_http(&self, port: Port) -> mpsc::UnboundedReceiver<HttpConnection> {
+        let (sender, connections) = mpsc::unbounded_channel();
+        lock(&self.0).push_back((port, Some(sender)));
+        connections
     }
 
     pub(crate) fn close(&self) {
-        lock(&self.0).take();
+        lock(&self.0).clear();
     }
 
     /// Serves `routes`. Each connection lasts until `stop` is cancelled, at the longest.
@@ -72,10 +84,17 @@ impl Listener {
         Ok(server.serve_with_incoming(Guard::new(routes), sockets).await?)
     }
 
-    async fn accept(&self) -> io::Result<Connection> {
-        poll_fn(|context| match lock(&self.0).as_mut().map(|it| it.poll_next_unpin(context)) {
-            Some(Poll::Ready(Some(accepted))) => Poll::Ready(accepted),
-            _ => Poll::Pending,
+    async fn accept(&self) -> io::Result<(Connection, Option<HttpSender>)> {
+        poll_fn(|context| {
+            let mut ports = lock(&self.0);
+            // The ports take turns, so that a flood at one cannot keep the other from being heard.
+            let first = ports.pop_front();
+            ports.extend(first);
+            let accepted = ports.iter_mut().find_map(|(port, http)| match port.poll_next_unpin(context) {
+                Poll::Ready(Some(accepted)) => Some(accepted.map(|connection| (connection, http.clone()))),
+                _ => None,
+            });
+            accepted.map_or(Poll::Pending, Poll::Ready)
         })
         .await
     }
@@ -110,10 +129,10 @@ impl Acceptor {
         }
         loop {
             match self.listener.accept().await {
-                Ok(connection) => {
+                Ok((connection, http)) => {
                     let close = self.stop.child_token();
                     let admitted = self.admission.admit(connection.peer.ip(), close.clone());
-                    return Accepted { connection, admitted, close };
+                    return Accepted { connection, http, admitted, close };
                 }
                 Err(error) => {
                     if self.accept_warnings.allows() {
@@ -128,13 +147,14 @@ impl Acceptor {
 }
 
 impl Accepted {
-    /// Takes the connection through its handshake, or logs why not.
+    /// Takes the connection through its handshake, or logs why not. One of the HTTP port is handed over, and gives no socket.
     async fn secure(self, tls: Option<&Tls>, refusals: &Refusals) -> Option<Socket> {
-        let Accepted { connection: Connection { stream, peer: address }, admitted, close } = self;
+        let Accepted { connection: Connection { stream, peer: address }, http, admitted, close } = self;
         let (stream, holder) = match tls {
             None => (stream, None),
             Some(tls) => {
-                let handshake = within(limits::DIAL_TIMEOUT, "the TLS handshake", tls.accept(stream));
+                let handshake =
+                    within(limits::DIAL_TIMEOUT, "the TLS handshake", tls.accept(stream, http.is_some()));
                 let secured = close.run_until_cancelled(handshake).await?.inspect_err(|error| {
                     let cause = error.to_string();
                     if refusals.allows(&cause) {
@@ -147,6 +167,8 @@ impl Accepted {
         };
         let caller =
             Caller { address, holder, close: Arc::new(close.clone()), usage: admitted.usage().clone() };
-        Some(Socket::accepted(stream, caller, admitted, close))
+        let Some(http) = http else { return Some(Socket::accepted(stream, caller, admitted, close)) };
+        drop(http.send(HttpConnection { stream, caller, admitted }));
+        None
     }
 }

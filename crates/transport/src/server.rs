@@ -7,7 +7,7 @@ use dadtkv_core::ServerId;
 use dadtkv_core::identity::Charter;
 use dadtkv_core::level::{Level, Levels};
 use dadtkv_storage::Directory;
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 use tonic::service::Routes;
 
 use crate::founding::Founded;
@@ -17,7 +17,10 @@ use crate::inbox::Intake;
 use crate::listener::Listener;
 use crate::node::{Node, Running};
 use crate::service::PeerService;
-use crate::{Error, FaultInjection, Inbox, Member, Network, Roster, Tls, founding, health, lock, machine};
+use crate::{
+    Error, FaultInjection, HttpConnection, Inbox, Member, Network, Roster, Tls, founding, health, lock,
+    machine,
+};
 
 /// A server that holds its directory and its port, and does not talk yet.
 pub struct Server {
@@ -28,6 +31,7 @@ pub struct Server {
     identity: Identity,
     directory: Directory,
     listener: Listener,
+    http: Option<mpsc::UnboundedReceiver<HttpConnection>>,
     tls: Option<Tls>,
 }
 
@@ -114,7 +118,7 @@ impl Server {
         let listener = listener.map_err(|cause| Error::Listen { name: member.name, address, cause })?;
         let (rosters, listener) = (watch::Sender::new(roster.clone()), Listener::new(listener));
         let levels = watch::Sender::new(identity.levels(Level::FIRST));
-        Ok(Self { id, roster, rosters, levels, identity, directory, listener, tls })
+        Ok(Self { id, roster, rosters, levels, identity, directory, listener, http: None, tls })
     }
 
     /// Declares that the program reads every format level up to `level`, and sends only at [`Network::level`].
@@ -124,6 +128,17 @@ impl Server {
     pub fn supporting(self, level: Level) -> Self {
         self.levels.send_replace(self.identity.levels(level.clamp(Level::FIRST, Level::LATEST)));
         self
+    }
+
+    /// Gives the server a port for HTTP, which a TM then serves.
+    pub fn with_http(mut self, listener: std::net::TcpListener) -> std::io::Result<Self> {
+        self.http = Some(self.listener.add_http(machine::adopt(listener)?));
+        Ok(self)
+    }
+
+    /// Takes the connections of the [HTTP port](Self::with_http), which come once the server has started.
+    pub fn take_http(&mut self) -> Option<mpsc::UnboundedReceiver<HttpConnection>> {
+        self.http.take()
     }
 
     /// Follows the server's format levels, as they are on disk.

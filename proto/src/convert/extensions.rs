@@ -90,6 +90,7 @@ impl v1::ExecuteRequest {
                 .collect(),
             read_lifetimes: extensions.reads_lifetimes,
             read_cursor: extensions.reads_cursor,
+            idempotency_key: extensions.idempotency_key.as_ref().map(Into::into),
         }
     }
 
@@ -117,6 +118,7 @@ impl v1::ExecuteRequest {
         extensions.expiries =
             self.expiries.into_iter().map(v1::Expiry::into_parts).collect::<Result<_, _>>()?;
         (extensions.reads_lifetimes, extensions.reads_cursor) = (self.read_lifetimes, self.read_cursor);
+        extensions.idempotency_key = self.idempotency_key.map(Into::into);
         Ok(transaction)
     }
 }
@@ -129,6 +131,7 @@ impl v1::ListRequest {
             query: Some(query.into()),
             read_lifetimes: transaction.extensions().reads_lifetimes,
             read_cursor: transaction.extensions().reads_cursor,
+            read_idempotency_records: transaction.extensions().reads_idempotency_records,
         }
     }
 
@@ -141,6 +144,7 @@ impl v1::ListRequest {
         transaction.scan = Some(query.range.clone());
         let extensions = transaction.extensions_mut();
         (extensions.reads_lifetimes, extensions.reads_cursor) = (self.read_lifetimes, self.read_cursor);
+        extensions.reads_idempotency_records = self.read_idempotency_records;
         Ok((id, transaction, query))
     }
 }
@@ -187,9 +191,16 @@ impl v1::ExecuteResponse {
             Outcome::Aborted { cause: AbortCause::NoSession(key), .. } => {
                 Some(execute_response::AbortCause::NoSession(text(key)))
             }
+            Outcome::Aborted { cause: AbortCause::IdempotencyKeyReused, .. } => {
+                Some(execute_response::AbortCause::IdempotencyKeyReused(v1::Empty {}))
+            }
+            Outcome::Aborted { cause: AbortCause::OutcomeTooLarge { size_bytes }, .. } => {
+                Some(execute_response::AbortCause::OutcomeTooLarge(*size_bytes))
+            }
             _ => None,
         };
-        let mut tail = v1::ExecuteResponse { abort_cause, ..Default::default() };
+        let mut tail =
+            v1::ExecuteResponse { abort_cause, replayed: response.is_replay(), ..Default::default() };
         if let Some(Details { deleted, reads_at_abort, read_set, lifetimes, cursor, .. }) =
             response.details.as_deref()
         {
@@ -215,6 +226,10 @@ impl v1::ExecuteResponse {
                     execute_response::AbortCause::OutOfBounds(key) => AbortCause::OutOfBounds(key.into()),
                     execute_response::AbortCause::Untracked(_) => AbortCause::Untracked,
                     execute_response::AbortCause::NoSession(key) => AbortCause::NoSession(key.into()),
+                    execute_response::AbortCause::IdempotencyKeyReused(_) => AbortCause::IdempotencyKeyReused,
+                    execute_response::AbortCause::OutcomeTooLarge(size_bytes) => {
+                        AbortCause::OutcomeTooLarge { size_bytes }
+                    }
                 };
                 Reply::Ended(Outcome::Aborted { cause, as_of: Version(as_of) })
             }
@@ -237,6 +252,7 @@ impl v1::ExecuteResponse {
             lifetimes.map(|it| it.into_iter().map(KeyLifetime::try_from).collect()).transpose()?;
         details.cursor =
             self.cursor.map(|text| text.parse().map_err(|_| Malformed("the cursor"))).transpose()?;
+        details.is_replay = self.replayed.then_some(true);
         Ok(details)
     }
 }

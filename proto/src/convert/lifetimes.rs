@@ -1,8 +1,8 @@
-//! Expiries and lifetimes as messages.
+//! Expiries, lifetimes and idempotency keys as messages.
 
 use std::time::Duration;
 
-use dadtkv_core::{Expiry, Key, KeyLifetime, Lifetime};
+use dadtkv_core::{Expiry, IdempotencyKey, Key, KeyLifetime, Lifetime};
 
 use super::{Malformed, text};
 use crate::v1::{self, expiry};
@@ -39,6 +39,18 @@ impl v1::Expiry {
             expiry::Kind::Session(session) => Expiry::WithSession(session.into()),
         };
         Ok((self.write, expiry))
+    }
+}
+
+impl From<&IdempotencyKey> for v1::IdempotencyKey {
+    fn from(key: &IdempotencyKey) -> Self {
+        v1::IdempotencyKey { text: key.text.clone(), ttl_ms: Some(milliseconds(key.ttl)) }
+    }
+}
+
+impl From<v1::IdempotencyKey> for IdempotencyKey {
+    fn from(v1::IdempotencyKey { text, ttl_ms }: v1::IdempotencyKey) -> Self {
+        ttl_ms.map(duration).into_iter().fold(text.into(), IdempotencyKey::kept_for)
     }
 }
 

@@ -72,6 +72,7 @@ impl From<v1::WatchEnd> for Status {
             Cause::Unavailable | Cause::Unspecified => Code::Unavailable,
             Cause::Busy => Code::ResourceExhausted,
             Cause::Refused => Code::InvalidArgument,
+            Cause::Denied => Code::PermissionDenied,
         };
         Status::new(code, end.message)
     }

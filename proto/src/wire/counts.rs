@@ -72,7 +72,7 @@ impl Shape {
             (Call, 2) | (ScanRequest | ExecuteRequest, 1) => TransactRequest,
             (Call, 3) => ExecuteRequest,
             (ExecuteRequest, 5) | (ScanRequest, 2) => Query,
-            (ExecuteRequest, 2 | 3 | 7 | 8 | 9) | (Query, 1) => Flat,
+            (ExecuteRequest, 2 | 3 | 7 | 8 | 9 | 12) | (Query, 1) => Flat,
             (TransactRequest, 3) => Write,
             (TransactRequest, 4) => Condition,
             (TransactRequest, 5) => Claim,

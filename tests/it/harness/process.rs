@@ -46,6 +46,8 @@ impl Process {
             .current_dir(folder)
             .env_remove("RUST_LOG")
             .env_remove("DADTKV_TLS")
+            .env_remove("DADTKV_CONFIG")
+            .env_remove("DADTKV_ENDPOINTS")
             .stdin(Stdio::piped())
             .stdout(open(&stdout))
             .stderr(open(&stderr))

@@ -42,6 +42,7 @@ fn trouble_of(ending: Ending) -> Result<Trouble, Error> {
         Ending::Broken(trouble) => Ok(trouble),
         Ending::Told(end) => match (end.error(), end.cause()) {
             (_, Cause::Refused) => Err(Error::Refused(end.message)),
+            (_, Cause::Denied) => Err(Error::Denied(end.message)),
             (_, Cause::Busy) => Ok(unavailable(Unavailable::Busy)),
             (None | Some(WatchError::Unavailable), _) => Ok(Trouble::Broken(end.message)),
             (Some(error), _) => Err(error.into()),

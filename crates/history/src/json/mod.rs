@@ -6,7 +6,6 @@
 mod call;
 mod end;
 mod page;
-mod value;
 
 use dadtkv_core::{Details, TransactionId};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
@@ -14,8 +13,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 use self::call::JsonCall;
 use self::end::JsonEnd;
 use self::page::JsonDetails;
-pub use self::value::JsonValue;
 use crate::Record;
+pub use dadtkv_core::JsonValue;
 
 /// Why a record has no line, or a line no record.
 type Misfit = &'static str;

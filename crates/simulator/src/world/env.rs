@@ -13,6 +13,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::auditor::Auditor;
+use super::idempotency::KeyedRequests;
 use super::lab::{Lab, Observation};
 use super::lifetimes::Lifetimes;
 use super::network::{CallId, Link, NetworkModel, Node, Packet, Routes};
@@ -86,6 +87,7 @@ pub(crate) struct Env {
     /// The calls that the network has repeated.
     pub(crate) repeated: BTreeSet<CallId>,
     pub(crate) auditor: Auditor,
+    pub(super) keyed_requests: KeyedRequests,
     pub(crate) clocks: Clocks,
     pub(crate) lifetimes: Lifetimes,
     pub(crate) coverage: Coverage,
@@ -105,6 +107,7 @@ impl Env {
             network: NetworkModel::default(),
             routes: Routes::new(),
             auditor: Auditor::new(partitions.clone()),
+            keyed_requests: KeyedRequests::default(),
             partitions,
             releases: Releases::default(),
             pins: BTreeMap::new(),

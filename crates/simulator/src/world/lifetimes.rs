@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use dadtkv_core::tm::format::{Entry, ExpiryRecord, TwoPhaseKey, TwoPhaseRecord};
+use dadtkv_core::tm::state::Store;
 use dadtkv_core::{
     Expiry, Key, Lifetime, Outcome, PartitionId, Test, Transaction, TransactionId, Value, Version,
+    is_idempotency_record,
 };
 use dadtkv_history::{Ending, History, Record};
 
@@ -66,9 +68,9 @@ fn commits<'a>(entries: &[(PartitionId, Duration, &'a Entry)]) -> Vec<Commit<'a>
     for (at, executed) in
         entries.iter().flat_map(|(_, at, entry)| entry.transactions.iter().map(|it| (*at, it)))
     {
-        if let Outcome::Committed { version: Some(version), .. } = *executed.outcome() {
-            push(executed.id, version, at, &executed.writes, executed.expiry.as_deref());
-        }
+        // An abort may have written the record of its idempotency key.
+        let (Outcome::Committed { as_of, .. } | Outcome::Aborted { as_of, .. }) = *executed.outcome();
+        push(executed.id, Version(as_of.0 + 1), at, &executed.writes, executed.expiry.as_deref());
     }
     // A late copy of a step may write an intent again, even after its commit. No member of a group has to do with lifetimes.
     let mut intents = BTreeMap::new();
@@ -106,8 +108,12 @@ impl World {
         let is_late =
             |lifetime: &Lifetime| lifetime.deadline_ns() > Some(Clock::default().read(time).wall_ns);
         let mut stores = self.tm_ids().filter_map(|tm| Some(self.node(tm)?.store()));
-        self.env.clocks.has_been_wrong()
-            && stores.any(|store| store.items().any(|(key, _)| store.lifetime(key).is_some_and(is_late)))
+        let has_late_key = |store: &Store| {
+            store
+                .items()
+                .any(|(key, _)| !is_idempotency_record(key) && store.lifetime(key).is_some_and(is_late))
+        };
+        self.env.clocks.has_been_wrong() && stores.any(has_late_key)
     }
 
     /// Checks that no key has expired early, and adds each expiry to `history`, once the replicas agree.
@@ -127,7 +133,9 @@ impl World {
             for (key, _) in writes.iter().filter(|_| record.is_expiry) {
                 let (giver, given, lifetime) =
                     *latest.get(key).unwrap_or_else(|| panic!("{key} expired, and had no lifetime"));
-                transaction = transaction.require(key, Test::Version(given)).delete(key);
+                if !is_idempotency_record(key) {
+                    transaction = transaction.require(key, Test::Version(given)).delete(key);
+                }
                 if let Some(session) = lifetime.session() {
                     coverage.hit(RarePath::AttachedKeyExpires);
                     transaction = transaction.require(session, Test::Absent);

@@ -4,6 +4,7 @@ mod auditor;
 mod disk;
 mod env;
 mod faults;
+mod idempotency;
 mod lab;
 mod lifetimes;
 mod lms;
@@ -163,6 +164,7 @@ impl World {
     pub fn call(&mut self, from: CallId, to: TmId, id: TransactionId, transaction: Transaction) {
         if self.env.is_audited() {
             self.env.lifetimes.see_call(self.env.now, id, &transaction);
+            self.env.keyed_requests.see_call(id, &transaction);
         }
         self.env.send(Packet::Request { from, to, id, transaction });
     }

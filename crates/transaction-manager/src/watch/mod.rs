@@ -10,4 +10,4 @@ mod stream;
 
 pub(crate) use census::Census;
 pub(crate) use mailbox::Recipient;
-pub(crate) use stream::WatchStream;
+pub(crate) use stream::{Encoder, WatchStream};

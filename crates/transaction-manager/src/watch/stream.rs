@@ -1,4 +1,4 @@
-//! One stream of `Watch` or of `WatchMany`.
+//! One stream of `Watch`, of `WatchMany` or of server-sent events.
 //!
 //! It has no task of its own, and works only when the connection asks for its next bytes. So a client that takes nothing is
 //! given nothing more, and its watches just fall behind in the history. Each watch has at most one reply of each partition
@@ -10,7 +10,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use dadtkv_core::watch::{Request as WatchRequest, Watcher};
+use dadtkv_core::Permissions;
+use dadtkv_core::watch::{Batch, Request as WatchRequest, Watcher};
 use dadtkv_proto::v1::watch_command::Action;
 use dadtkv_proto::v1::watch_end::Cause;
 use dadtkv_proto::v1::{self, WatchEnd};
@@ -28,8 +29,13 @@ use crate::grpc::{self, counted, invalid, stopping};
 use crate::limits::{ANSWERS_BYTES, WATCH_COMMAND_BYTES, WATCH_COMMANDS};
 use crate::services::{Request, Services};
 
+/// Appends a batch to the bytes of a stream that is not gRPC's.
+pub(crate) type Encoder = Box<dyn FnMut(&Batch, &mut Vec<u8>) + Send>;
+
 pub(crate) struct WatchStream {
     services: Arc<Services>,
+    permissions: Arc<Permissions>,
+    encoder: Option<Encoder>,
     /// The commands of `WatchMany`. A stream of `Watch` has none, and only its connection's flow control.
     commands: Option<Messages>,
     watches: BTreeMap<u64, Open>,
@@ -60,23 +66,32 @@ struct Open {
 
 impl WatchStream {
     /// A stream of `WatchMany`, which counts for `room`.
-    pub(crate) fn of_many(services: Arc<Services>, commands: Messages, room: Room) -> Self {
-        WatchStream { commands: Some(commands), ..Self::new(services, room) }
+    pub(crate) fn of_many(
+        services: Arc<Services>,
+        permissions: Arc<Permissions>,
+        commands: Messages,
+        room: Room,
+    ) -> Self {
+        WatchStream { commands: Some(commands), ..Self::new(services, permissions, room) }
     }
 
-    /// A stream of `Watch`, which counts for `room`.
+    /// A stream of `Watch`, or of whatever `encoder` writes, which counts for `room`.
     pub(crate) fn of_one(
         services: Arc<Services>,
+        permissions: Arc<Permissions>,
         request: v1::WatchRequest,
+        encoder: Option<Encoder>,
         room: Room,
     ) -> Result<Self, Status> {
-        let mut stream = Self::new(services, room);
+        let mut stream = WatchStream { encoder, ..Self::new(services, permissions, room) };
         stream.open(0, request)?;
         Ok(stream)
     }
 
-    fn new(services: Arc<Services>, room: Room) -> Self {
+    fn new(services: Arc<Services>, permissions: Arc<Permissions>, room: Room) -> Self {
         WatchStream {
+            permissions,
+            encoder: None,
             commands: None,
             watches: BTreeMap::new(),
             last_tag: None,
@@ -94,6 +109,8 @@ impl WatchStream {
 
     fn open(&mut self, tag: u64, request: v1::WatchRequest) -> Result<(), WatchEnd> {
         let (range, after) = request.into_parts().map_err(|cause| WatchEnd::new(Cause::Refused, cause))?;
+        let allowed = self.permissions.check_range(&self.services.placement, &range);
+        allowed.map_err(|cause| WatchEnd::new(Cause::Denied, cause))?;
         let watcher = Watcher::new(&self.services.placement, range, after);
         let room = self.room.account().try_take(Resource::WatchBytes, watcher.size_bytes());
         let room =
@@ -151,7 +168,7 @@ impl WatchStream {
     fn handle_letter(&mut self, Letter { tag, partition, news, lagging }: Letter) {
         let Some(open) = self.watches.get_mut(&tag) else { return };
         open.lagging = open.lagging.take().or(lagging);
-        let (reply, room) = match news {
+        let (reply, mut room) = match news {
             News::Reply(reply, room) => (*reply, room),
             News::Ended(end) => return self.end(tag, end),
             News::Dropped(size_bytes) => {
@@ -171,10 +188,17 @@ impl WatchStream {
                 let is_shared = self.commands.is_some();
                 open.wants_more &= !is_shared || batch.changes.is_empty();
                 open.is_caught_up = batch.is_caught_up;
-                grpc::append_frame(&mut self.output.0, |bytes| match is_shared {
-                    true => wire::write_watch_answer(tag, &batch, bytes),
-                    false => wire::write_watch_response(&batch, bytes),
-                });
+                let (start, output) = (self.output.0.len(), &mut self.output.0);
+                if let Some(encode) = &mut self.encoder {
+                    encode(&batch, output);
+                    // Text can be several times the size of the changes.
+                    room.iter_mut().for_each(|room| room.resize(output.len() - start));
+                } else {
+                    grpc::append_frame(output, |bytes| match is_shared {
+                        true => wire::write_watch_answer(tag, &batch, bytes),
+                        false => wire::write_watch_response(&batch, bytes),
+                    });
+                }
                 self.output.1.extend(room);
             }
         }

@@ -1,21 +1,15 @@
 //! What a transaction means: its conditions, reads and writes, worked out against one view.
 
+use super::effects::Effects;
 use super::lifetimes::expiry_record;
 use super::view::View;
+use crate::idempotency::cause_of;
 use crate::range_map::RangeMap;
-use crate::tm::format::{ClaimChange, ClaimUpdate, ExpiryRecord};
+use crate::tm::format::{ClaimChange, ClaimUpdate};
 use crate::{
     AbortCause, Access, Bounds, Change, Claim, ClaimAction, Condition, Details, Item, Key, KeyRange, Summary,
     Transaction, Value, limits,
 };
-
-/// What a transaction finds and leaves if it commits.
-pub(crate) struct Effects {
-    pub(crate) reads: Vec<Option<Item>>,
-    /// The last value of each key that it writes. `None` is a deletion.
-    pub(crate) writes: Vec<(Key, Option<Value>)>,
-    pub(crate) expiry: Option<Box<ExpiryRecord>>,
-}
 
 /// Evaluates `transaction`. `veto` aborts it unless a condition fails first.
 ///
@@ -28,6 +22,8 @@ pub(crate) fn evaluate(
     veto: Option<AbortCause>,
     mut shares: Option<&mut Vec<Summary>>,
 ) -> Result<Effects, (AbortCause, u32)> {
+    view.shows_records = sees_records(view, transaction);
+    check_record(view, transaction, veto.as_ref()).map_err(|cause| (cause, 0))?;
     for (index, condition) in (0..).zip(&transaction.conditions) {
         let holds = match (condition, &mut shares) {
             (Condition::Key(key, test), _) => test.passes(view.get(key).as_ref()),
@@ -47,8 +43,39 @@ pub(crate) fn evaluate(
     Ok(Effects {
         reads: read_all(view, transaction).map_err(|cause| (cause, 0))?,
         writes: last_values(view, transaction)?,
+        range_deletes: transaction
+            .extensions()
+            .range_deletes
+            .iter()
+            .cloned()
+            .flat_map(KeyRange::user_parts)
+            .collect(),
         expiry: expiry_record(view, transaction)?,
     })
+}
+
+/// Whether the ranges of `transaction` include the records of idempotency keys. A restore needs a cluster without any, since they
+/// would tell of requests that its backup knows nothing of.
+fn sees_records(view: &View<'_>, transaction: &Transaction) -> bool {
+    let sets_mark =
+        |(key, change): &(Key, Change)| key == view.store.restore_mark() && *change != Change::Delete;
+    transaction.extensions().reads_idempotency_records
+        || (transaction.has_ranges() && transaction.writes.iter().any(sets_mark))
+}
+
+/// Ends a transaction that finds the record of its idempotency key, or has no room for one. That comes before its conditions,
+/// because their failure would be kept.
+fn check_record(
+    view: &mut View<'_>,
+    transaction: &Transaction,
+    veto: Option<&AbortCause>,
+) -> Result<(), AbortCause> {
+    let Some((key, Change::Put(fingerprint))) = transaction.record_key().and(transaction.writes.last())
+    else {
+        return Ok(());
+    };
+    let found = view.get(key).map(|record| cause_of(&record.value, fingerprint));
+    found.or_else(|| veto.cloned()).map_or(Ok(()), Err)
 }
 
 fn read_all(view: &mut View<'_>, transaction: &Transaction) -> Result<Vec<Option<Item>>, AbortCause> {

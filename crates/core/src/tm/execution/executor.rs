@@ -12,7 +12,8 @@ use std::time::Duration;
 
 use super::claims::Claims;
 use super::dates::{Arrival, Rank};
-use super::evaluate::{Effects, claim_updates, evaluate};
+use super::effects::Effects;
+use super::evaluate::{claim_updates, evaluate};
 use super::other_partitions::OtherPartitions;
 use super::stamps::{check_stamp, too_old};
 use super::uncommitted::Uncommitted;
@@ -212,27 +213,31 @@ impl Executor<'_> {
         let result =
             evaluate(&mut view, transaction, self.veto(transaction), None).map_err(|(cause, _)| cause);
         let details = self.details(&mut view, transaction, result.as_ref().err());
-        self.update_claims(transaction, result.as_ref().err());
-        let (outcome, writes, range_deletes, expiry) = match result {
-            Ok(Effects { reads, mut writes, expiry }) => {
-                let version = has_writes.then_some(Version(as_of.0 + 1));
-                version.inspect(|version| self.uncommitted.pass_version(*version));
-                elsewhere
-                    .zip(version)
-                    .into_iter()
-                    .for_each(|(it, version)| it.take_writes(id, version, &mut writes));
-                let deleted = &transaction.extensions().range_deletes;
-                (
-                    Outcome::Committed { reads, version, as_of },
-                    writes,
-                    (!deleted.is_empty()).then(|| deleted.clone()),
-                    expiry,
-                )
+        let version = has_writes.then_some(Version(as_of.0 + 1));
+        let (outcome, mut effects) = match result {
+            Ok(mut effects) => {
+                (Outcome::Committed { reads: std::mem::take(&mut effects.reads), version, as_of }, effects)
             }
-            Err(cause) => (Outcome::Aborted { cause, as_of }, Vec::new(), None, None),
+            Err(cause) => {
+                let effects = Effects::of_abort(&view, transaction, &cause);
+                (Outcome::Aborted { cause, as_of }, effects)
+            }
         };
-        let response = Arc::new(Response::with_details(outcome, details));
+        let mut response = Response::with_details(outcome, details);
+        if let Some(record_key) = transaction.record_key().filter(|_| response.is_kept()) {
+            response = response.or_too_large();
+            effects.keep(record_key, &response);
+        }
+        let abort = if let Outcome::Aborted { cause, .. } = &response.outcome { Some(cause) } else { None };
+        self.update_claims(transaction, abort);
+        let Effects { mut writes, range_deletes, expiry, .. } = effects;
+        if let Some(version) = version.filter(|_| abort.is_none() || !writes.is_empty()) {
+            self.uncommitted.pass_version(version);
+            elsewhere.into_iter().for_each(|it| it.take_writes(id, version, &mut writes));
+        }
+        let response = Arc::new(response);
         if has_writes {
+            let range_deletes = Some(range_deletes).filter(|it| !it.is_empty());
             let mut executed = Executed { range_deletes, expiry, ..Executed::new(id, &response, writes) };
             executed.record = executed.record.of_request(self.members.at_level_2(fingerprint).flatten());
             self.uncommitted.log_transaction(self.store, executed);

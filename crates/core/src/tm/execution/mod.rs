@@ -6,6 +6,7 @@
 mod claims;
 mod context;
 mod dates;
+mod effects;
 mod evaluate;
 mod executor;
 mod group;
@@ -19,7 +20,8 @@ mod view;
 
 pub(crate) use claims::Claims;
 pub(crate) use dates::Arrival;
-pub(crate) use evaluate::{Effects, evaluate};
+pub(crate) use effects::Effects;
+pub(crate) use evaluate::evaluate;
 pub(crate) use executor::{Circumstances, Execution, Executor, NotExecuted, RangeAccess};
 pub(crate) use other_partitions::OtherPartitions;
 pub(crate) use overlay::Overlay;

@@ -4,7 +4,7 @@ use foldhash::HashMap;
 
 use super::overlay::{Overlay, Source};
 use crate::tm::state::{Snapshot, Store};
-use crate::{Item, Key, KeyRange, Lifetime, Page, Projection, Query, Summary};
+use crate::{Item, Key, KeyRange, Lifetime, Page, Projection, Query, Summary, is_idempotency_record};
 
 pub(crate) struct View<'a> {
     pub(super) overlay: &'a Overlay,
@@ -15,11 +15,20 @@ pub(crate) struct View<'a> {
     pub(crate) source: Source,
     /// The time from which the transaction's times to live count.
     pub(super) start_ns: u64,
+    /// Whether ranges include the records of idempotency keys.
+    pub(super) shows_records: bool,
 }
 
 impl Overlay {
     pub(crate) fn view<'a>(&'a self, store: &'a Store) -> View<'a> {
-        View { overlay: self, store, elsewhere: None, source: Source::default(), start_ns: 0 }
+        View {
+            overlay: self,
+            store,
+            elsewhere: None,
+            source: Source::default(),
+            start_ns: 0,
+            shows_records: false,
+        }
     }
 }
 
@@ -45,7 +54,9 @@ impl<'a> View<'a> {
     /// The uncommitted writes of keys in `range`, in order. All that is uncommitted there counts as looked at.
     fn written_in(&mut self, range: &KeyRange) -> Vec<(&'a Key, &'a Option<Item>)> {
         let mut written = Vec::new();
-        for (key, (item, source)) in self.overlay.items.iter().filter(|(key, _)| range.includes(key)) {
+        let is_visible =
+            |key: &Key| range.includes(key) && (self.shows_records || !is_idempotency_record(key));
+        for (key, (item, source)) in self.overlay.items.iter().filter(|(key, _)| is_visible(key)) {
             self.source = self.source.max(*source);
             written.push((key, item));
         }
@@ -55,12 +66,17 @@ impl<'a> View<'a> {
     }
 
     pub(crate) fn snapshot(&mut self, range: &KeyRange) -> Snapshot {
-        let mut snapshot = self.store.snapshot(range.clone());
+        let mut snapshot = self.store.snapshot(range.clone()).showing_records(self.shows_records);
         self.overlay.deleted.within(range).for_each(|(part, _)| snapshot.remove_range(&part));
         self.written_in(range)
             .into_iter()
             .for_each(|(key, item)| snapshot.set(key, item.clone(), self.lifetime(key)));
         snapshot
+    }
+
+    /// The parts of `range` whose stored keys the transaction sees, but for those that were written since.
+    fn stored_parts(&self, range: &KeyRange) -> impl Iterator<Item = KeyRange> {
+        self.overlay.deleted.gaps(range).flat_map(|part| part.visible_parts(self.shows_records))
     }
 
     /// The summary of `range`, from the store's summaries of the parts between the uncommitted writes.
@@ -69,10 +85,7 @@ impl<'a> View<'a> {
         let mut summary: Summary =
             written.iter().filter_map(|(_, item)| Some(item.as_ref()?.version)).collect();
         let mut add = |part: &KeyRange| {
-            self.overlay
-                .deleted
-                .gaps(part)
-                .for_each(|stored| summary = summary.with(self.store.summary(&stored)))
+            self.stored_parts(part).for_each(|stored| summary = summary.with(self.store.summary(&stored)))
         };
         let mut rest = range.clone();
         for (key, _) in written {
@@ -88,8 +101,7 @@ impl<'a> View<'a> {
         if *projection == Projection::Count {
             return Page::of_count(range.clone(), self.summary(range));
         }
-        let (mut written, mut parts) =
-            (self.written_in(range), Vec::from_iter(self.overlay.deleted.gaps(range)));
+        let (mut written, mut parts) = (self.written_in(range), Vec::from_iter(self.stored_parts(range)));
         if *is_reverse {
             written.reverse();
             parts.reverse();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use minicbor::{Decode, Encode};
 
 use super::retry_record::RetryRecord;
-use super::two_phase::TwoPhaseChange;
+use super::two_phase::{Decision, TwoPhaseChange};
 use super::writes::{Committed, ExpiryRecord, writes_bytes};
 use crate::level::cbor;
 use crate::{
@@ -122,7 +122,8 @@ pub struct Executed {
     #[n(0)] pub id: TransactionId,
     /// The transaction's outcome.
     #[n(1)] pub record: RetryRecord,
-    /// The value left in each key that was written, with `None` for a deletion. An aborted transaction has no writes.
+    /// The value left in each key that was written, with `None` for a deletion. An abort writes at most the
+    /// record of its idempotency key.
     #[cbor(n(2), with = "cbor::exact_list")] pub writes: Vec<(Key, Option<Value>)>,
     /// The ranges that were emptied before those writes.
     #[n(3)] pub range_deletes: Option<Vec<KeyRange>>,
@@ -154,9 +155,10 @@ impl Executed {
         self.range_deletes.as_deref().unwrap_or_default()
     }
 
-    /// The transaction's writes, unless it was aborted.
+    /// The transaction's writes, unless it was aborted and has none.
     pub(crate) fn committed(&self) -> Option<Committed<'_>> {
-        let (version, range_deletes) = (self.record.version()?, self.range_deletes());
+        let of_abort = || (!self.writes.is_empty()).then(|| Decision::of(&self.outcome()).version());
+        let (version, range_deletes) = (self.record.version().or_else(of_abort)?, self.range_deletes());
         Some(Committed {
             id: self.id,
             version,

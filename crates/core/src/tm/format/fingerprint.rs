@@ -44,6 +44,10 @@ impl Fingerprint {
         Fingerprint(NonZeroU64::new(hash).unwrap_or(NonZeroU64::MAX))
     }
 
+    pub(crate) fn to_bytes(self) -> [u8; 8] {
+        self.0.get().to_be_bytes()
+    }
+
     /// Whether two requests may be the same. A request of format level 1 has no fingerprint, and may be any.
     pub(crate) fn may_match(one: Option<Self>, other: Option<Self>) -> bool {
         one.zip(other).is_none_or(|(one, other)| one == other)

@@ -59,6 +59,8 @@ pub enum TwoPhaseStep {
     #[n(11)] Conclude(#[cbor(n(0), with = "cbor::shared")] Arc<Conclusion>),
     /// Is `Finish` for a group, and brings what its members write in this partition.
     #[n(12)] FinishGroup(#[n(0)] Attempt, #[n(1)] Decision, #[n(2)] Vec<MemberWrites>),
+    /// Is `Finish` for the participant that keeps the outcome under an idempotency key, and brings that outcome.
+    #[n(13)] FinishAndKeep(#[n(0)] Attempt, #[cbor(n(1), with = "cbor::shared")] Arc<Response>),
 }
 
 impl TwoPhaseStep {
@@ -76,6 +78,7 @@ impl TwoPhaseStep {
             | Self::Finish(attempt, _)
             | Self::Reserve(attempt)
             | Self::FinishGroup(attempt, ..)
+            | Self::FinishAndKeep(attempt, _)
             | Self::Forget(attempt) => Some(attempt),
         }
     }
@@ -85,9 +88,10 @@ impl TwoPhaseStep {
         matches!(self, Self::Reserve(_) | Self::BeginAndReserve | Self::Conclude(_))
     }
 
-    /// The attempt whose intent the step ends, if it is a `Finish` of either kind.
+    /// The attempt whose intent the step ends, if it is a `Finish` of any kind.
     pub(crate) fn finished(&self) -> Option<Attempt> {
-        self.attempt().filter(|_| matches!(self, Self::Finish(..) | Self::FinishGroup(..)))
+        self.attempt()
+            .filter(|_| matches!(self, Self::Finish(..) | Self::FinishGroup(..) | Self::FinishAndKeep(..)))
     }
 
     pub(crate) fn footprint_bytes(&self) -> usize {
@@ -98,6 +102,7 @@ impl TwoPhaseStep {
             }
             Self::Conclude(conclusion) => conclusion.footprint_bytes(),
             Self::FinishGroup(.., writes) => MemberWrites::footprint_bytes(writes),
+            Self::FinishAndKeep(_, outcome) => outcome.footprint_bytes(),
             _ => 0,
         }
     }

@@ -104,6 +104,8 @@ pub struct IntentExtensions {
     #[n(1)] pub reserved: Vec<Key>,
     /// What the intent's writes have to do with expiry.
     #[n(2)] pub expiry: Option<Box<ExpiryRecord>>,
+    /// The written key that is the record of an idempotency key. Its value comes with the outcome, whichever that is.
+    #[n(3)] pub record_key: Option<Key>,
 }
 
 /// The home partition's record of how an attempt ended.

@@ -46,9 +46,10 @@ impl Node {
     /// Takes a client's transaction, which must have passed [`Transaction::check_size`] and
     /// [`RestoreMarks::check`](crate::RestoreMarks::check). One with extensions must have valid bounds and
     /// [expiries](Transaction::check_expiries), and is turned away at format level 1.
-    pub fn handle_transaction(&mut self, ticket: Ticket, id: TransactionId, transaction: Transaction) {
+    pub fn handle_transaction(&mut self, ticket: Ticket, id: TransactionId, mut transaction: Transaction) {
         let Self { requests, outbox, coordinator, .. } = self;
         self.status.needs_pass = true;
+        transaction.bind_idempotency_key("");
         if let Some(retried) = coordinator.find_retried(id, &transaction) {
             requests.handle_retry(
                 outbox,

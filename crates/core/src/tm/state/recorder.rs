@@ -6,7 +6,7 @@ use super::items::Items;
 use crate::limits::LISTED_DELETIONS_BYTES;
 use crate::tm::format::{ChangeRecord, Committed, Entry, Stored};
 use crate::watch::{Changes, Commit, Place};
-use crate::{Key, Lifetime, TmId, Value};
+use crate::{Key, Lifetime, TmId, Value, is_idempotency_record};
 
 pub(super) struct Recorder {
     record: ChangeRecord,
@@ -61,7 +61,7 @@ impl Recorder {
         if value.is_none() && matches!(old.and_then(Stored::lifetime), Some(Lifetime::Session { .. })) {
             self.ended_sessions.push(key.clone());
         }
-        if value.is_some() || old.is_some() {
+        if (value.is_some() || old.is_some()) && !is_idempotency_record(key) {
             self.record.changes.writes.push((key.clone(), value.clone()));
         }
     }

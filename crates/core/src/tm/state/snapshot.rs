@@ -9,6 +9,8 @@ use crate::{Item, Key, KeyRange, Lifetime, Summary, TmId};
 pub struct Snapshot {
     pub(super) items: Items,
     pub(super) range: KeyRange,
+    /// Whether the range includes the records of idempotency keys.
+    pub(super) shows_records: bool,
 }
 
 impl Snapshot {
@@ -23,8 +25,9 @@ impl Snapshot {
         range: &KeyRange,
         is_reverse: bool,
     ) -> impl Iterator<Item = (&Key, Item)> + use<'_> {
-        self.items
-            .within(self.range.intersection(range), is_reverse)
+        let mut parts = self.range.intersection(range).visible_parts(self.shows_records);
+        std::iter::from_fn(move || if is_reverse { parts.next_back() } else { parts.next() })
+            .flat_map(move |part| self.items.within(part, is_reverse))
             .map(|(key, stored)| (key, stored.item()))
     }
 
@@ -36,12 +39,17 @@ impl Snapshot {
     /// The part of the snapshot that follows `key`, which its range must include.
     #[must_use]
     pub fn after(&self, key: &Key) -> Snapshot {
-        Snapshot { items: self.items.clone(), range: self.range.after(key) }
+        Snapshot { range: self.range.after(key), ..self.clone() }
+    }
+
+    pub(crate) fn showing_records(self, shows_records: bool) -> Snapshot {
+        Snapshot { shows_records, ..self }
     }
 
     /// The summary of the items, which takes logarithmic time.
     pub fn summary(&self) -> Summary {
-        self.items.summary(&self.range)
+        let parts = self.range.clone().visible_parts(self.shows_records);
+        parts.fold(Summary::default(), |all, part| all.with(self.items.summary(&part)))
     }
 
     /// The most memory that the snapshot can come to keep by itself. That is the size of its whole store, whatever its

@@ -114,9 +114,14 @@ impl Store {
         self.items.tree.iter().map(|(key, stored)| (key, stored.item()))
     }
 
-    /// How many keys are present.
+    /// How many keys are present, not counting the records of idempotency keys.
     pub fn key_count(&self) -> usize {
-        self.items.tree.len()
+        self.items.tree.len() - self.idempotency_key_count()
+    }
+
+    /// How many idempotency keys have a record.
+    pub fn idempotency_key_count(&self) -> usize {
+        self.items.summary(&KeyRange::idempotency_records()).count as usize
     }
 
     /// About how much memory the keys and values take.
@@ -189,9 +194,9 @@ impl Store {
         &self.two_phase
     }
 
-    /// The keys of `range` as they are now.
+    /// The keys of `range` as they are now, without the records of idempotency keys.
     pub fn snapshot(&self, range: KeyRange) -> Snapshot {
-        Snapshot { items: self.items.clone(), range }
+        Snapshot { items: self.items.clone(), range, shows_records: false }
     }
 
     pub(crate) fn footprint_bytes(&self) -> usize {

@@ -13,7 +13,7 @@ use crate::tm::format::{
 };
 use crate::tm::output::Unavailable;
 use crate::tm::state::Snapshot;
-use crate::{PartitionId, Transaction, TransactionId, Version};
+use crate::{PartitionId, Response, Transaction, TransactionId, Version};
 
 /// What a step counts for in its entry, which is about the memory that it takes while it waits.
 pub(super) const STEP_BYTES: usize = 344;
@@ -56,6 +56,9 @@ impl Participant<'_> {
             TwoPhaseStep::Finish(attempt, decision) => (self.finish(attempt, decision, None), None),
             TwoPhaseStep::FinishGroup(attempt, decision, ref writes) => {
                 (self.finish(attempt, Some(decision), Some(writes.clone())), None)
+            }
+            TwoPhaseStep::FinishAndKeep(attempt, ref outcome) => {
+                (self.finish_and_keep(attempt, outcome), None)
             }
             TwoPhaseStep::Reserve(attempt) => (self.reserve(attempt, part, precedence)?, None),
             TwoPhaseStep::BeginAndReserve => (self.begin_and_reserve(id, part, precedence)?, None),
@@ -165,17 +168,18 @@ impl Participant<'_> {
         let abort = result.as_ref().err().map(|(cause, _)| cause.clone());
         let details = self.executor.details(&mut view, part, abort.as_ref());
         let version = earlier.map(|row| row.version).unwrap_or_else(|| {
+            let Effects { writes, range_deletes, expiry, .. } = match &mut result {
+                Ok(effects) => effects.take_writes(),
+                Err((cause, _)) => Effects::of_abort(&self.executor.view(), part, cause),
+            };
             self.executor.update_claims(part, abort.as_ref());
-            let (writes, expiry) = result
-                .as_mut()
-                .map(|it| (std::mem::take(&mut it.writes), it.expiry.take()))
-                .unwrap_or_default();
             let (leases, ranges) = (keys_of_part(part), part.ranges().cloned().collect());
-            let range_deletes = part.extensions().range_deletes.clone();
+            let record_key = part.record_key().filter(|_| !writes.is_empty()).cloned();
             let extensions = (!range_deletes.is_empty() || expiry.is_some()).then(|| IntentExtensions {
                 range_deletes,
                 reserved: Vec::new(),
                 expiry,
+                record_key,
             });
             let intent = Intent { attempt, leases, ranges, writes, veto, extensions };
             self.log(TwoPhaseKey::Intent(attempt), Some(TwoPhaseRecord::Intent(Arc::new(intent))))
@@ -219,6 +223,39 @@ impl Participant<'_> {
         }
         StepResult::Finished
     }
+
+    /// Ends the intent of `attempt`, and puts `outcome` in the record of its idempotency key. The intent is first replaced, in
+    /// the same entry, by one that has just what takes effect.
+    fn finish_and_keep(&mut self, attempt: Attempt, outcome: &Response) -> StepResult {
+        let (key, decision) = (TwoPhaseKey::Intent(attempt), Decision::of(&outcome.outcome));
+        let kept =
+            self.row(key).filter(|row| row.version <= decision.as_of).and_then(|row| match row.record {
+                TwoPhaseRecord::Intent(intent) => keeping(&intent, outcome),
+                _ => None,
+            });
+        let Some(intent) = kept else { return self.finish(attempt, Some(decision), None) };
+        self.executor.uncommitted.pass_version(decision.as_of);
+        self.log(key, Some(TwoPhaseRecord::Intent(Arc::new(intent))));
+        let commit = Some((Decision { is_commit: true, ..decision }, None));
+        self.executor.uncommitted.log_two_phase(self.executor.store, key, None, commit);
+        StepResult::Finished
+    }
+}
+
+/// `intent` with the writes that `outcome` leaves, if it has the record of an idempotency key.
+fn keeping(intent: &Intent, outcome: &Response) -> Option<Intent> {
+    let mut kept = intent.clone();
+    let IntentExtensions { range_deletes, expiry, record_key, .. } = kept.extensions.as_mut()?;
+    let writes = std::mem::take(&mut kept.writes);
+    let mut effects = Effects {
+        reads: Vec::new(),
+        writes,
+        range_deletes: std::mem::take(range_deletes),
+        expiry: expiry.take(),
+    };
+    effects.keep(&record_key.take()?, outcome);
+    (kept.writes, *range_deletes, *expiry) = (effects.writes, effects.range_deletes, effects.expiry);
+    Some(kept)
 }
 
 /// What the home partition says of an attempt for which it has `record`.

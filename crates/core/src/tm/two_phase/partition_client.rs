@@ -194,8 +194,8 @@ impl PartitionClient {
     /// Stops making the calls whose purpose `is_cancelled`. They get no ending.
     /// How many of the open calls check on an attempt whose home is `home`, or end one.
     pub(super) fn recovery_count(&self, home: PartitionId) -> usize {
-        use TwoPhaseStep::{Ask, Expire, Finish, FinishGroup};
-        let recovers = |work: &Work| matches!(work.step.as_deref(), Some(Ask(it) | Expire(it, _) | Finish(it, _) | FinishGroup(it, ..)) if it.home == home);
+        use TwoPhaseStep::{Ask, Expire, Finish, FinishAndKeep, FinishGroup};
+        let recovers = |work: &Work| matches!(work.step.as_deref(), Some(Ask(it) | Expire(it, _) | Finish(it, _) | FinishGroup(it, ..) | FinishAndKeep(it, _)) if it.home == home);
         self.calls.select(|call| recovers(&call.state.work)).len()
     }
 

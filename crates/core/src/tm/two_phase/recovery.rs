@@ -15,11 +15,11 @@ use std::time::Duration;
 
 use super::participant::STEP_BYTES;
 use super::partition_client::{Ending, PartitionClient, Purpose};
-use super::steps::{at_home, finish, finish_decided};
+use super::steps::{at_home, finish, finish_decided, finish_with};
 use crate::limits::Limits;
 use crate::tm::cluster::{Clock, Members};
 use crate::tm::format::{
-    Attempt, CallResult, Decision, DecisionRecord, StepResult, TwoPhaseKey, TwoPhaseRecord, TwoPhaseStep,
+    Attempt, CallResult, DecisionRecord, StepResult, TwoPhaseKey, TwoPhaseRecord, TwoPhaseStep,
 };
 use crate::tm::state::TwoPhaseTable;
 use crate::{Key, Version};
@@ -116,9 +116,7 @@ impl Recovery {
     ) {
         let keys = self.asking.remove(&attempt).expect("the attempt was asked about");
         let work = match ending {
-            Ok(CallResult::Stepped(StepResult::Decided(it))) => {
-                finish(attempt, Some(Decision::of(&it.outcome)), keys)
-            }
+            Ok(CallResult::Stepped(StepResult::Decided(it))) => finish_with(attempt, &it, keys),
             Ok(CallResult::Stepped(StepResult::Concluded(decided, _))) => {
                 finish_decided(&decided, members.partition, keys)
             }

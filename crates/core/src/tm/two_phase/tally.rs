@@ -2,6 +2,7 @@
 //!
 //! The outcome is the one that a single partition would have come to: of several failures, the first.
 
+use crate::idempotency::leaves_record;
 use crate::tm::format::Vote;
 use crate::tm::leases::lease_on_ranges;
 use crate::{
@@ -63,6 +64,8 @@ fn extensions_of_part(placement: &Placement, partition: PartitionId, whole: &Tra
         bounds: bounds.collect(),
         expiries: expiries.collect(),
         page: all.page.clone().filter(|query| is_here(&query.range)),
+        idempotency_key: None,
+        keeps_outcome: whole.record_key().is_some_and(|key| placement.of_key(key) == partition),
         ..*all
     }
 }
@@ -73,6 +76,22 @@ pub(super) fn response(
     whole: &Transaction,
     votes: &[(PartitionId, Vote)],
 ) -> Response {
+    let Some(record) = whole.record_key() else { return merged(placement, whole, votes) };
+    // The partition of the record looks at nothing else if it finds the record, or has no room for one.
+    let keeper = votes.iter().find(|(partition, _)| *partition == placement.of_key(record));
+    match keeper.map(|(_, vote)| &vote.result) {
+        Some(Err((cause, _))) if leaves_record(cause) => {
+            Outcome::Aborted { cause: cause.clone(), as_of: as_of(votes) }.into()
+        }
+        _ => merged(placement, whole, votes).or_too_large(),
+    }
+}
+
+fn as_of(votes: &[(PartitionId, Vote)]) -> Version {
+    votes.iter().map(|(_, vote)| vote.version).max().unwrap_or_default()
+}
+
+fn merged(placement: &Placement, whole: &Transaction, votes: &[(PartitionId, Vote)]) -> Response {
     let (outcome, extensions, mut details) =
         (outcome(placement, whole, votes), whole.extensions(), Details::default());
     let shares = votes.iter().filter_map(|(_, vote)| vote.details.as_deref());
@@ -118,7 +137,7 @@ fn reads_at_abort(
 }
 
 fn outcome(placement: &Placement, whole: &Transaction, votes: &[(PartitionId, Vote)]) -> Outcome {
-    let as_of = votes.iter().map(|(_, vote)| vote.version).max().unwrap_or_default();
+    let as_of = as_of(votes);
     let result = match failed_condition(placement, whole, votes) {
         Some(cause) => Err(cause),
         None => reads(placement, whole, votes),

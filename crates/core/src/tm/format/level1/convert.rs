@@ -106,7 +106,7 @@ frozen!(enum Step => step::TwoPhaseStep {
     Expire => Expire(attempt, version),
     Finish => Finish(attempt, decision),
     Forget => Forget(attempt),
-} later Reserve, BeginAndReserve, Conclude, FinishGroup);
+} later Reserve, BeginAndReserve, Conclude, FinishGroup, FinishAndKeep);
 frozen!(enum Progress => step::StepResult {
     Pending => Pending(number),
     Decided => Decided(outcome),
