@@ -242,7 +242,10 @@ impl Tm {
         let name = || env.auditor.name_of(id, || Some(Fingerprint::of(&transaction)));
         let (ticket, write) =
             (Ticket(process.last_ticket), (env.is_audited() && !transaction.is_read_only()).then(name));
-        let home = env.partitions.placement().home(id, &transaction);
+        // The record of an idempotency key is a write like the others, and can decide where the transaction runs.
+        let mut bound = transaction.clone();
+        bound.bind_idempotency_key("");
+        let home = env.partitions.placement().home(id, &bound);
         process.calls.insert(ticket, OpenCall { caller, write, home });
         match process.node.store().records_under(id) {
             [] => {}
