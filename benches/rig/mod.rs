@@ -74,9 +74,9 @@ pub(crate) async fn warm_up(plan: &Plan, stores: &[impl Store], time: Duration) 
     Ok(load)
 }
 
-/// What it costs while `stretch` runs. The servers are all children of this process.
-async fn usage_of<T>(stretch: impl AsyncFnOnce() -> T) -> (T, Usage) {
-    let (servers, callers) = (processes::children(), Process::own());
+/// What it costs while `stretch` runs. The servers are all children of this process but `callers`.
+async fn usage_of<T>(callers: Process, stretch: impl AsyncFnOnce() -> T) -> (T, Usage) {
+    let servers = Vec::from_iter(processes::children().into_iter().filter(|child| *child != callers));
     sleep(SETTLING).await;
     let servers_seconds = || servers.iter().map(Process::cpu_seconds).sum::<f64>();
     let (before, began_at) = ((servers_seconds(), callers.cpu_seconds()), Instant::now());
@@ -91,14 +91,14 @@ async fn usage_of<T>(stretch: impl AsyncFnOnce() -> T) -> (T, Usage) {
 }
 
 #[allow(dead_code, reason = "only the comparison with etcd has loads of its own")]
-pub(crate) async fn usage_between(from: Instant, until: Instant) -> Usage {
+pub(crate) async fn usage_between(from: Instant, until: Instant, callers: Process) -> Usage {
     sleep_until((from - 2 * SETTLING).into()).await;
-    usage_of(async || sleep_until(until.into()).await).await.1
+    usage_of(callers, async || sleep_until(until.into()).await).await.1
 }
 
 /// What `load` does and costs while `stretch` runs.
 pub(crate) async fn observe<C>(load: &Load<C>, stretch: impl AsyncFnOnce()) -> (Figures, Usage) {
-    usage_of(async || {
+    usage_of(Process::own(), async || {
         load.take_figures();
         stretch().await;
         load.take_figures()

@@ -5,7 +5,8 @@ use std::fs;
 /// The unit of the times in `/proc`, which does not depend on the kernel's own tick.
 const TICKS_PER_SECOND: f64 = 100.0;
 
-pub(crate) struct Process(u32);
+#[derive(PartialEq)]
+pub(crate) struct Process(pub(crate) u32);
 
 /// The children of this process. One that is killed keeps its CPU time until it is waited for.
 pub(crate) fn children() -> Vec<Process> {

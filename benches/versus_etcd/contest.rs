@@ -13,6 +13,10 @@ pub(crate) enum Contest {
     Steady(Workload),
     Application(Application),
     Coordination(Coordination),
+    /// `local` over HTTP and JSON.
+    Http,
+    /// `local` from Python's asyncio.
+    Python,
     /// `local`, while the holder of the keys, or etcd's leader, is killed.
     Failover,
 }
@@ -74,7 +78,7 @@ impl Contest {
         AnyWorkload::all()
             .map(Contest::from)
             .chain(Coordination::ALL.map(Contest::Coordination))
-            .chain([Contest::Failover])
+            .chain([Contest::Http, Contest::Python, Contest::Failover])
             .collect()
     }
 
@@ -83,6 +87,8 @@ impl Contest {
             Contest::Steady(workload) => workload.name(),
             Contest::Application(application) => application.name(),
             Contest::Coordination(coordination) => coordination.name(),
+            Contest::Http => "http",
+            Contest::Python => "python",
             Contest::Failover => "failover",
         }
     }
@@ -93,9 +99,11 @@ impl Contest {
             Contest::Steady(Workload::Latency) | Contest::Coordination(Coordination::Notify) => {
                 &[Side::EtcdLeader]
             }
-            Contest::Steady(_) | Contest::Application(_) | Contest::Coordination(_) => {
-                &[Side::EtcdLeader, Side::EtcdSpread]
-            }
+            Contest::Steady(_)
+            | Contest::Application(_)
+            | Contest::Coordination(_)
+            | Contest::Http
+            | Contest::Python => &[Side::EtcdLeader, Side::EtcdSpread],
             Contest::Failover => &[Side::EtcdSurvivors],
         }
     }
@@ -115,9 +123,11 @@ impl Contest {
             Contest::Steady(Workload::Latency) | Contest::Coordination(Coordination::Notify) => {
                 1.0 / figures.p50_ms
             }
-            Contest::Steady(_) | Contest::Application(_) | Contest::Coordination(_) => {
-                figures.commits_per_second
-            }
+            Contest::Steady(_)
+            | Contest::Application(_)
+            | Contest::Coordination(_)
+            | Contest::Http
+            | Contest::Python => figures.commits_per_second,
             Contest::Failover => 1.0 / figures.longest_gap_ms,
         }
     }

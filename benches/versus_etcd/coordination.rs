@@ -12,6 +12,7 @@ use tokio::sync::{Notify, Semaphore};
 use tokio::time::timeout;
 
 use crate::rig::harness::PATIENCE;
+use crate::rig::processes::Process;
 use crate::rig::{self, PREFIX, Sample};
 
 const WATCHERS: usize = 100;
@@ -103,27 +104,34 @@ impl Meter {
     }
 
     fn figures(&self) -> Figures {
-        let (mut times, commits, seconds) =
-            (self.times.take(), self.count.get(), (self.until - self.from).as_secs_f64());
-        let longest_gap = times.windows(2).map(|pair| pair[1].0 - pair[0].0).max().unwrap_or_default();
-        times.sort_unstable_by_key(|(_, time)| *time);
-        let ms = |share: f64| {
-            times
-                .get((share * (times.len() as f64 - 1.0)) as usize)
-                .map_or(0.0, |it| it.1.as_secs_f64() * 1e3)
-        };
-        Figures {
-            seconds,
-            commits,
-            commits_per_second: commits as f64 / seconds,
-            unknown: 0,
-            refused: 0,
-            p50_ms: ms(0.5),
-            p99_ms: ms(0.99),
-            p999_ms: ms(0.999),
-            max_ms: ms(1.0),
-            longest_gap_ms: longest_gap.as_secs_f64() * 1e3,
-        }
+        let since_start = |(ended_at, time)| (ended_at - self.from, time);
+        figures_of(
+            self.times.take().into_iter().map(since_start).collect(),
+            self.count.get(),
+            self.until - self.from,
+        )
+    }
+}
+
+/// The figures of a `stretch`. `times` has, in order, when each timed operation ended and how long it took.
+pub(crate) fn figures_of(mut times: Vec<(Duration, Duration)>, commits: u64, stretch: Duration) -> Figures {
+    let seconds = stretch.as_secs_f64();
+    let longest_gap = times.windows(2).map(|pair| pair[1].0 - pair[0].0).max().unwrap_or_default();
+    times.sort_unstable_by_key(|(_, time)| *time);
+    let ms = |share: f64| {
+        times.get((share * (times.len() as f64 - 1.0)) as usize).map_or(0.0, |it| it.1.as_secs_f64() * 1e3)
+    };
+    Figures {
+        seconds,
+        commits,
+        commits_per_second: commits as f64 / seconds,
+        unknown: 0,
+        refused: 0,
+        p50_ms: ms(0.5),
+        p99_ms: ms(0.99),
+        p999_ms: ms(0.999),
+        max_ms: ms(1.0),
+        longest_gap_ms: longest_gap.as_secs_f64() * 1e3,
     }
 }
 
@@ -149,7 +157,7 @@ impl Coordination {
             }
         };
         let (checked_keys, usage) = try_join(async { timeout(time + PATIENCE, load).await? }, async {
-            Ok(rig::usage_between(from, from + time).await)
+            Ok(rig::usage_between(from, from + time, Process::own()).await)
         })
         .await?;
         Ok(Sample { figures: meter.figures(), usage, checked: Checked { checked_keys, unchecked_keys: 0 } })

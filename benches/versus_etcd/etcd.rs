@@ -63,6 +63,10 @@ impl Members {
         Ok(members)
     }
 
+    pub(crate) fn port(&self, member: usize) -> u16 {
+        self.site.port(&format!("TM{}", member + 1))
+    }
+
     fn url(&self, member: usize) -> String {
         self.site.url(&format!("TM{}", member + 1))
     }

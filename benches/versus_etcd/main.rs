@@ -13,6 +13,8 @@ mod etcd;
 mod etcd_api;
 mod etcd_coordination;
 mod etcd_store;
+mod gateways;
+mod python;
 mod trial;
 
 use std::path::PathBuf;
@@ -33,7 +35,7 @@ const HEADING: &str = "workload   store          commits/s   p50 ms   p99 ms   g
 /// Compares DADTKV with etcd. A ratio above 1 means that DADTKV is better
 #[derive(Parser)]
 struct Arguments {
-    /// Any of local, localUnary, hot, uniform, read, latency, insert, update, scan, transfer, counter, watch, notify, lock and failover [default: all]
+    /// Any of local, localUnary, hot, uniform, read, latency, insert, update, scan, transfer, counter, watch, notify, lock, http, python and failover [default: all]
     #[arg(value_name = "WORKLOAD", value_delimiter = ',')]
     contests: Vec<Contest>,
     /// How long each round is measured

@@ -6,13 +6,14 @@ use dadtkv_load::{ApplicationPlan, Library, Plan, Store, Unary, Workload, limits
 use rustix::process::Signal;
 use tokio::time::sleep;
 
-use crate::Arguments;
 use crate::contest::{Contest, Side};
 use crate::coordination::{CONTENDERS, Coordination};
 use crate::etcd::{MEMBERS, Members};
 use crate::etcd_store::Etcd;
-use crate::rig::harness::{Cluster, current_binary, until};
+use crate::gateways::{DadtkvJson, EtcdJson, Json};
+use crate::rig::harness::{Cluster, Http, current_binary, until};
 use crate::rig::{self, Sample};
+use crate::{Arguments, python};
 
 /// How long a failover is watched once commits flow again, so that a second gap is seen too.
 const AFTERMATH: Duration = Duration::from_secs(1);
@@ -22,6 +23,7 @@ pub(crate) async fn run(contest: Contest, side: Side, arguments: &Arguments) -> 
     let workload = match contest {
         Contest::Steady(workload) => workload,
         Contest::Failover => Workload::Local,
+        Contest::Http | Contest::Python => return run_without_rust(contest, side, arguments).await,
         Contest::Coordination(coordination) => return run_coordination(coordination, side, arguments).await,
         Contest::Application(application) => {
             return run_application(
@@ -43,25 +45,63 @@ pub(crate) async fn run(contest: Contest, side: Side, arguments: &Arguments) -> 
 
 /// A cluster of `side`, unless that is etcd's.
 async fn start_dadtkv(side: Side, arguments: &Arguments) -> Option<Cluster> {
+    Some(new_dadtkv(side, arguments)?.started().await)
+}
+
+fn new_dadtkv(side: Side, arguments: &Arguments) -> Option<Cluster> {
     let binary = match side {
         Side::Dadtkv => current_binary(),
         Side::Baseline => arguments.baseline.as_deref().expect("a baseline is measured only if it is given"),
         _ => return None,
     };
-    Some(Cluster::new(3, 3, "").with_binary(binary).started().await)
+    Some(Cluster::new(3, 3, "").with_binary(binary))
 }
 
 /// The members of etcd, their leader, and the connections to those that `side` calls.
 async fn start_etcd(side: Side, connection_count: usize) -> anyhow::Result<(Members, usize, Vec<Etcd>)> {
     let members = Members::start()?;
     let leader = members.leader().await;
-    let targets = MEMBERS.into_iter().filter(|member| match side {
+    let stores = members.connect(&targets(side, leader), connection_count)?;
+    Ok((members, leader, stores))
+}
+
+/// The members of etcd that `side` calls.
+fn targets(side: Side, leader: usize) -> Vec<usize> {
+    let is_called = |member: &usize| match side {
         Side::EtcdLeader => *member == leader,
         Side::EtcdSurvivors => *member != leader,
         _ => true,
-    });
-    let stores = members.connect(&Vec::from_iter(targets), connection_count)?;
-    Ok((members, leader, stores))
+    };
+    MEMBERS.into_iter().filter(is_called).collect()
+}
+
+async fn run_without_rust(contest: Contest, side: Side, arguments: &Arguments) -> anyhow::Result<Sample> {
+    let (callers, time) = (arguments.callers.unwrap_or(limits::DEFAULT_CALLERS), arguments.seconds);
+    let plan = rig::plan(Workload::Local, callers, arguments.keys)?;
+    let Some(cluster) = new_dadtkv(side, arguments) else {
+        let mut members = Members::start()?;
+        let ports = targets(side, members.leader().await).into_iter().map(|member| members.port(member));
+        let sample = match contest {
+            Contest::Http => {
+                rig::measure(&plan, &Vec::from_iter(ports.map(Http::new).map(EtcdJson).map(Json)), time)
+                    .await?
+            }
+            _ => python::measure("etcd", ports.collect(), callers, time).await?,
+        };
+        return members.ensure_none_died().map(|()| sample);
+    };
+    let mut cluster = cluster.with_http().started().await;
+    let tms = cluster.tms().into_iter();
+    let sample = match contest {
+        Contest::Http => {
+            rig::measure(&plan, &Vec::from_iter(tms.map(|tm| Json(DadtkvJson(cluster.http(&tm))))), time)
+                .await?
+        }
+        _ => python::measure("dadtkv", tms.map(|tm| cluster.port(&tm)).collect(), callers, time).await?,
+    };
+    cluster.assert_none_died();
+    cluster.assert_replicas_agree().await;
+    Ok(sample)
 }
 
 async fn run_application(

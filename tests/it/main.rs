@@ -29,6 +29,8 @@ mod heavy_load;
 // These make network namespaces.
 #[cfg(target_os = "linux")]
 mod hosts;
+mod http;
+mod idempotency;
 mod ids;
 mod interactive;
 mod interrupted;
@@ -51,6 +53,7 @@ mod pages;
 mod partition_examples;
 mod partition_faults;
 mod partitions;
+mod prefixes;
 mod python;
 mod quota;
 mod range_commands;
@@ -60,6 +63,7 @@ mod report;
 // These read the memory of servers in /proc.
 #[cfg(target_os = "linux")]
 mod requests;
+mod rows;
 mod run;
 mod scans;
 mod scenarios;

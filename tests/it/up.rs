@@ -43,3 +43,25 @@ async fn a_server_that_is_removed_has_not_died() {
     up.says("notice: TM3 was removed from the cluster").await;
     assert!(!up.stderr().contains("error"), "{}", up.stderr());
 }
+
+#[tokio::test]
+async fn a_temporary_cluster_is_reached_through_the_variables_and_leaves_nothing() {
+    let site = Site::new(1, 1);
+    let mut up = site.start("up --temp --json");
+    up.says("\n").await;
+    let line: serde_json::Value = serde_json::from_str(&up.stdout()).unwrap();
+    let [endpoint, http, config] =
+        [&line["endpoints"][1], &line["http"][2], &line["config"]].map(|it| it.as_str().unwrap());
+    let under = async |variables: String, command: &str| {
+        site.start_under(&format!("env {variables}"), command).finish().await
+    };
+    under(format!("DADTKV_ENDPOINTS={endpoint} DADTKV_CONFIG=absent"), "put k 7").await.exits(0);
+    under(format!("DADTKV_CONFIG={config}"), "add k 1").await.exits(0);
+    under("DADTKV_ENDPOINTS=nonsense".into(), &format!("add k 1 --config {config}")).await.exits(0);
+    let mut http = crate::harness::Http::new(http.rsplit_once(':').unwrap().1.parse().unwrap());
+    assert_eq!(http.ask("GET /v1/keys/k").await.ok()["value"], 9);
+
+    up.signal(Signal::TERM);
+    up.finish().await.exits(0);
+    assert!(!std::path::Path::new(config).parent().unwrap().exists());
+}

@@ -15,8 +15,9 @@ const WINDOW: Duration = Duration::from_millis(250);
 /// The most keys that are remembered. Past it all are forgotten, and the contended ones soon come back.
 const KEYS: usize = 1024;
 
-/// A kind of transaction, by the name of its closure's type. Other kinds may only read the key, and need not wait.
-pub(crate) type Kind = &'static str;
+/// A kind of transaction, by the name of its closure's type and the caller's number for it. Other kinds may only read the key,
+/// and need not wait.
+pub(crate) type Kind = (&'static str, usize);
 
 #[derive(Debug, Default)]
 pub(crate) struct Contention(Mutex<HashMap<Key, Losses>>);
@@ -60,14 +61,12 @@ mod tests {
     #[test]
     fn a_key_is_contended_after_several_losses_for_one_kind_and_for_a_while() {
         let (contention, key) = (Contention::default(), Key::from("counter"));
-        let now = Instant::now();
+        let (now, increment, look) = (Instant::now(), ("increment", 0), ("look", 0));
         for _ in 0..CONFLICTS {
-            assert!(!contention.is_contended("increment", &key, now));
-            contention.handle_loss("increment", &key, now);
+            assert!(!contention.is_contended(increment, &key, now));
+            contention.handle_loss(increment, &key, now);
         }
-        assert!(
-            contention.is_contended("increment", &key, now) && !contention.is_contended("look", &key, now)
-        );
-        assert!(!contention.is_contended("increment", &key, now + WINDOW));
+        assert!(contention.is_contended(increment, &key, now) && !contention.is_contended(look, &key, now));
+        assert!(!contention.is_contended(increment, &key, now + WINDOW));
     }
 }

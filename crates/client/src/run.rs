@@ -74,13 +74,28 @@ impl Client {
     /// assert!(result.unwrap_err().is::<std::num::ParseIntError>());
     /// # }
     /// ```
-    pub async fn try_run<T, E, F>(&self, mut body: impl FnMut(Interactive) -> F) -> Result<T, E>
+    pub async fn try_run<T, E, F>(&self, body: impl FnMut(Interactive) -> F) -> Result<T, E>
+    where
+        E: From<Error>,
+        F: Future<Output = Result<T, E>>,
+    {
+        self.try_run_numbered(0, body).await
+    }
+
+    /// Is [`try_run`](Self::try_run) for another language, whose functions all come in one closure. `number` tells them apart, so
+    /// that the conflicts of one do not make another wait in line.
+    #[doc(hidden)]
+    pub async fn try_run_numbered<T, E, F>(
+        &self,
+        number: usize,
+        mut body: impl FnMut(Interactive) -> F,
+    ) -> Result<T, E>
     where
         E: From<Error>,
         F: Future<Output = Result<T, E>>,
     {
         let (began, claims_from_start) = (Instant::now(), self.options().claims_from_start);
-        let kind = std::any::type_name::<F>();
+        let kind = (std::any::type_name::<F>(), number);
         let mut transaction = match claims_from_start {
             true => self.begin(),
             false => {

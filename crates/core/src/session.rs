@@ -26,6 +26,11 @@ pub fn new_key(owner: &str, random: u128) -> Key {
     format!("{}{random:032x}", own_prefix(owner).as_deref().unwrap_or(KEY_PREFIX)).into()
 }
 
+/// Whether `key` has the form that [`new_key`] gives.
+pub fn is_session(key: &Key) -> bool {
+    key.as_str().starts_with(KEY_PREFIX)
+}
+
 /// What a client knows of its session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

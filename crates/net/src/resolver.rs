@@ -6,9 +6,9 @@
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
-use std::{io, thread};
+use std::{io, process, thread};
 
 use tokio::sync::SetOnce;
 use tokio::time::timeout;
@@ -16,21 +16,39 @@ use tokio::time::timeout;
 use crate::limits::{ADDRESSES_FRESH, ADDRESSES_STALE, NAMES, REFRESH_WAIT};
 use crate::lock;
 
-static SYSTEM: Resolver = Resolver::new(|address| Ok(address.to_socket_addrs()?.collect()));
+/// The resolver of this process. The child of a fork makes its own, because no thread is left there to end the lookups of its
+/// parent's, or to release that one's lock.
+fn system() -> &'static Resolver {
+    struct Generation {
+        pid: u32,
+        resolver: Resolver,
+        child: OnceLock<Box<Generation>>,
+    }
+    static FIRST: OnceLock<Box<Generation>> = OnceLock::new();
+    let (mut place, pid) = (&FIRST, process::id());
+    loop {
+        let resolver = Resolver::new(|address| Ok(address.to_socket_addrs()?.collect()));
+        let generation = place.get_or_init(|| Box::new(Generation { pid, resolver, child: OnceLock::new() }));
+        if generation.pid == pid {
+            return &generation.resolver;
+        }
+        place = &generation.child;
+    }
+}
 
 /// The socket addresses of `address`, which is `host:port`. It fails if the lookup takes longer than `limit`.
 pub async fn resolve(address: &str, limit: Duration) -> io::Result<Vec<SocketAddr>> {
-    SYSTEM.resolve(address, limit).await
+    system().resolve(address, limit).await
 }
 
 /// Starts to look `address` up, and does not wait.
 pub fn prefetch(address: &str) {
-    SYSTEM.begin(address);
+    system().begin(address);
 }
 
 /// Whether a dial of `address` would now have to wait for a lookup that is under way.
 pub fn is_resolving(address: &str) -> bool {
-    let names = lock(&SYSTEM.names);
+    let names = lock(&system().names);
     names.get(address).is_some_and(|name| name.lookup.is_some() && name.within(ADDRESSES_STALE).is_none())
 }
 

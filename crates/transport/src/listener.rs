@@ -21,7 +21,9 @@ use crate::{HttpConnection, Tls, limits, lock};
 
 /// The bound ports. They are shared with the task that accepts, so that closing them need not wait for that task.
 #[derive(Clone)]
-pub(crate) struct Listener(Arc<Mutex<VecDeque<(Port, Option<HttpSender>)>>>);
+pub(crate) struct Listener(Arc<Mutex<VecDeque<BoundPort>>>);
+
+type BoundPort = (Port, Option<HttpSender>);
 
 /// Takes the connections of the HTTP port. The admission bounds how many wait here.
 type HttpSender = mpsc::UnboundedSender<HttpConnection>;

@@ -9,7 +9,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::port::Port;
-use super::{Finished, Process, Site, current_binary, until};
+use super::{Finished, Http, Process, Site, current_binary, until};
 
 pub(crate) struct Cluster {
     /// This field is declared before the site, so that the processes are gone when its folder and ports are let
@@ -19,6 +19,8 @@ pub(crate) struct Cluster {
     node_options: String,
     /// Where servers give their metrics, if they do.
     metrics_ports: BTreeMap<String, Port>,
+    /// Where TMs serve HTTP, if they do.
+    http_ports: BTreeMap<String, Port>,
     /// The servers that were given a binary of their own. The others run the current one.
     binaries: BTreeMap<String, PathBuf>,
 }
@@ -51,6 +53,7 @@ impl Cluster {
             site,
             node_options,
             metrics_ports: BTreeMap::new(),
+            http_ports: BTreeMap::new(),
             binaries: BTreeMap::new(),
         }
     }
@@ -59,6 +62,20 @@ impl Cluster {
     pub(crate) fn with_metrics(mut self) -> Cluster {
         self.metrics_ports = self.names().into_iter().map(|name| (name, Port::claim())).collect();
         self
+    }
+
+    /// Has every TM serve [HTTP](Self::http).
+    pub(crate) fn with_http(mut self) -> Cluster {
+        self.http_ports = self.tms().into_iter().map(|name| (name, Port::claim())).collect();
+        self
+    }
+
+    pub(crate) fn http_port(&self, tm: &str) -> u16 {
+        self.http_ports[tm].number
+    }
+
+    pub(crate) fn http(&self, tm: &str) -> Http {
+        Http::new(self.http_port(tm))
     }
 
     /// Has every server that is listed now run `binary`, which is another build of `control`.
@@ -118,8 +135,9 @@ impl Cluster {
     pub(crate) fn revive_under(&mut self, wrapper: &str, name: &str) {
         let metrics = self.metrics_ports.get(name).map(|port| format!("--metrics 127.0.0.1:{}", port.number));
         let tls = self.tls.as_ref().map(|_| format!("--tls certs/{name}"));
+        let http = self.http_ports.get(name).map(|port| format!("--http 127.0.0.1:{}", port.number));
         let options =
-            format!("{} {} {}", self.node_options, metrics.unwrap_or_default(), tls.unwrap_or_default());
+            [Some(self.node_options.clone()), metrics, tls, http].map(Option::unwrap_or_default).join(" ");
         let binary = self.binaries.get(name).map_or(current_binary(), PathBuf::as_path);
         let process =
             self.start_as(name, wrapper, binary, &format!("node {name} --data data/{name} {options}"));

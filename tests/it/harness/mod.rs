@@ -11,6 +11,7 @@ pub(crate) mod storm;
 mod application;
 mod bystander;
 mod cluster;
+mod http;
 mod port;
 mod process;
 mod relay;
@@ -26,6 +27,7 @@ pub(crate) use application::Application;
 pub(crate) use bystander::Bystander;
 pub(crate) use cluster::Cluster;
 use dadtkv_client::{Client, KeyRange, Outcome, Transaction, Value, Watch, WatchEvent};
+pub(crate) use http::Http;
 #[cfg(target_os = "linux")]
 pub(crate) use process::peak_memory_bytes;
 pub(crate) use process::{Finished, Process};

@@ -56,6 +56,10 @@ impl Process {
         Process { child, stdout, stderr }
     }
 
+    pub(crate) fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub(crate) fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
@@ -69,13 +73,13 @@ impl Process {
 
     #[cfg(target_os = "linux")]
     pub(super) fn peak_memory_bytes(&self) -> usize {
-        peak_memory_bytes(self.child.id())
+        peak_memory_bytes(self.id())
     }
 
     /// The processor time of all its threads, in the hundredths of a second that `/proc` counts.
     #[cfg(target_os = "linux")]
     pub(super) fn cpu_ticks(&self) -> u64 {
-        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.child.id())).unwrap();
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.id())).unwrap();
         let fields = stat.rsplit_once(')').unwrap().1.split_whitespace();
         fields.skip(11).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum()
     }

@@ -32,6 +32,12 @@ macro_rules! kinds {
                     $(Kind::$name => ($status, $code, $title),)*
                 }
             }
+
+            fn uri(self) -> &'static str {
+                match self {
+                    $(Kind::$name => concat!("urn:dadtkv:problem:", $code),)*
+                }
+            }
         }
     };
 }
@@ -63,14 +69,14 @@ pub(super) struct Problem {
     #[serde(skip)]
     kind: Kind,
     /// The code, as a URI.
-    r#type: String,
+    r#type: &'static str,
     /// The kind of problem, for programs.
     code: &'static str,
     /// The kind of problem, for people.
     title: &'static str,
     status: u16,
     /// The cause.
-    detail: String,
+    detail: Box<str>,
     outcome: Effect,
     /// The key that the problem is about.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -95,7 +101,7 @@ impl Kind {
     pub(super) fn because(self, detail: impl Display) -> Problem {
         let (status, code, title) = self.facts();
         let outcome = if self == Kind::Unknown { Effect::Unknown } else { Effect::Aborted };
-        let (r#type, detail) = (format!("urn:dadtkv:problem:{code}"), detail.to_string());
+        let (r#type, detail) = (self.uri(), detail.to_string().into());
         Problem {
             kind: self,
             r#type,

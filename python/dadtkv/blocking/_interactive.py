@@ -1,0 +1,59 @@
+"""Interactive transactions."""
+
+from typing import Self
+
+from .. import _native
+from .._types import AnySession, Seconds, Writable
+from ._reader import Reader
+
+
+class Interactive(Reader):
+    """A transaction that reads, decides and writes, over several calls. Its reads show its own writes.
+
+    In a conflict the older transaction wins, and a call of the younger raises `ConflictError`. As a context manager,
+    the transaction commits at the end of the block, unless the block raises an exception or calls `abort`.
+    """
+
+    _inner: _native.Interactive
+
+    def __init__(self, native: _native.Interactive) -> None:
+        self._inner = native
+        self._is_aborted = False
+
+    def put(self, key: str, value: Writable, *, ttl: Seconds | None = None, session: AnySession | None = None) -> None:
+        """Gives `key` a value as of the commit, which expires after `ttl` or goes when `session` ends."""
+        self._inner.put(key, value, ttl, session).wait()
+
+    def delete(self, key: str) -> None:
+        """Makes `key` absent as of the commit."""
+        self._inner.delete(key).wait()
+
+    def delete_range(self, prefix: str | None = None, *, start: str | None = None, end: str | None = None) -> None:
+        """Makes every key of a range absent as of the commit."""
+        self._inner.delete_range((prefix, start, end)).wait()
+
+    def commit(self) -> None:
+        """Commits. After an `UnknownOutcomeError`, call this again to learn the outcome. It takes effect once."""
+        self._inner.commit().wait()
+
+    def abort(self) -> None:
+        """Ends the transaction with no effect. It does nothing once the commit was sent."""
+        self._is_aborted = True
+        self._inner.abort().wait()
+
+    def restart(self) -> Self:
+        """Aborts, and begins an empty transaction of the same age, which in time is the oldest and cannot lose."""
+        self._is_aborted = True
+        return type(self)(self._inner.restart().wait())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        try:
+            if kind is None and not self._is_aborted:
+                self.commit()
+            elif kind is not None and issubclass(kind, Exception):
+                self.abort()
+        finally:
+            self._inner.abandon()
