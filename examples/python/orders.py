@@ -124,7 +124,9 @@ class Shop:
 
     async def ship(self, queued: dadtkv.Change) -> None:
         order = Order.parse(queued.value)
-        shipment = Transaction().require_present(queued.key).delete(queued.key).add(f"shipped/{order.item}", order.count)
+        shipment = (
+            Transaction().require_present(queued.key).delete(queued.key).add(f"shipped/{order.item}", order.count)
+        )
         try:
             await settled(lambda: self.db.transact(shipment))
         except dadtkv.ConditionFailedError:

@@ -34,8 +34,9 @@ def running(*command, **options):
 
 @contextmanager
 def dead_port():
-    """An address that refuses connections, and that nothing else can take."""
+    """An address that refuses connections, and that no other test is given. A server can still listen there."""
     with socket.socket() as bound:
+        bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         bound.bind(("127.0.0.1", 0))
         yield f"127.0.0.1:{bound.getsockname()[1]}"
 

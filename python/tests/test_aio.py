@@ -14,7 +14,11 @@ def test_each_class_has_the_calls_of_the_blocking_one(name):
     def calls(cls):
         public = inspect.getmembers(cls, inspect.isfunction)
         return {
-            name: [(it.name, it.kind, it.default) for it in inspect.signature(call).parameters.values() if it.name != "timeout"]
+            name: [
+                (it.name, it.kind, it.default)
+                for it in inspect.signature(call).parameters.values()
+                if it.name != "timeout"
+            ]
             for name, call in public
             if not name.startswith("_")
         }

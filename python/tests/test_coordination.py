@@ -20,7 +20,11 @@ def test_a_watch_gives_each_transaction_and_resumes_from_any_cursor(db):
         db.transact(Transaction().put("w/a", 1).put("w/b", "b").put("x", 0))
         db.put("w/a", 2, ttl=0.05)
         first, second, third = (watch.next(PATIENCE) for _ in range(3))
-    assert [changes(it) for it in (first, second, third)] == [[("w/a", 1), ("w/b", b"b")], [("w/a", 2)], [("w/a", None)]]
+    assert [changes(it) for it in (first, second, third)] == [
+        [("w/a", 1), ("w/b", b"b")],
+        [("w/a", 2)],
+        [("w/a", None)],
+    ]
     assert (second.expired, third.expired, list(watch)) == (False, True, [])
     assert changes(next(db.watch("w/", after=start))) == changes(first)
     assert changes(next(db.watch("w/", after=first.cursor))) == changes(second)

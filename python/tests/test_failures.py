@@ -1,8 +1,5 @@
-import subprocess
-from contextlib import ExitStack
-
 import pytest
-from harness import CONTROL, PATIENCE, dead_port, running
+from harness import PATIENCE, dead_port
 
 import dadtkv
 
@@ -28,7 +25,7 @@ def test_an_unknown_outcome_is_learned_under_its_idempotency_key_or_by_another_c
     assert not isinstance(raised.value, dadtkv.NoEffectError)
     assert db.add("n", idempotency_key="once") == 1
     tx.commit()
-    assert db.get_many("n m".split()) == [1, 1]
+    assert db.get_many(["n", "m"]) == [1, 1]
 
 
 def test_a_client_and_its_watch_go_on_when_their_tm_is_killed(cluster):
@@ -38,23 +35,3 @@ def test_a_client_and_its_watch_go_on_when_their_tm_is_killed(cluster):
         cluster.kill("TM1")
         db.add("n")
         assert [watch.next(PATIENCE).changes[0].value for _ in range(2)] == [1, 2]
-
-
-def test_a_certificate_gives_its_prefixes_and_no_more(tmp_path, monkeypatch):
-    with dead_port() as tm, dead_port() as lm:
-        (tmp_path / "configuration.txt").write_text(f"P TM1 T http://{tm}\nP LM1 L http://{lm}\n")
-    monkeypatch.chdir(tmp_path)
-    subprocess.run([CONTROL, "certs", "--limited", "shop", "--write", "shop/"], check=True)
-    with ExitStack() as servers:
-        for name in ("TM1", "LM1"):
-            servers.enter_context(running(CONTROL, "node", name, "--data", name, "--tls", f"certs/{name}"))
-        monkeypatch.setenv("DADTKV_TLS", "certs/shop")
-        shop = dadtkv.connect(tm, timeout=PATIENCE)
-        with shop.lock("shop/lock") as lock:
-            shop.transact(lock.guard(dadtkv.Transaction().put("shop/k", 1)))
-        for call in (lambda: shop.get("other"), shop.scan, shop.watch, lambda: shop.run(lambda tx: tx.put("other", 1))):
-            with pytest.raises(dadtkv.DeniedError):
-                call()
-        assert dadtkv.connect(tm, tls=tmp_path / "certs/reader").get("shop/k") == 1
-        with pytest.raises(dadtkv.UnavailableError):
-            dadtkv.connect(tm, tls=None, timeout=0.5).get("shop/k")

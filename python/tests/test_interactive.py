@@ -9,7 +9,12 @@ def test_a_block_commits_unless_it_raises_or_aborts(db):
     with db.begin() as tx:
         tx.put("a/1", 1)
         tx.put("a/2", "two", ttl=3600)
-        assert (db.get("a/1"), tx.get("a/1"), tx.count("a/"), list(tx.keys(reverse=True))) == (None, 1, 2, ["a/2", "a/1"])
+        assert (db.get("a/1"), tx.get("a/1"), tx.count("a/"), list(tx.keys(reverse=True))) == (
+            None,
+            1,
+            2,
+            ["a/2", "a/1"],
+        )
     with pytest.raises(KeyError), db.begin() as tx:
         tx.delete("a/1")
         raise KeyError
@@ -24,9 +29,10 @@ def test_a_block_commits_unless_it_raises_or_aborts(db):
 
 
 def test_the_loser_of_a_conflict_has_no_effect_and_can_restart(db):
-    tx = db.begin()
+    older, tx = db.begin(), db.begin()
     tx.put("copy", tx.get_int("k"))
-    db.put("k", 1)
+    older.put("k", 1)
+    older.commit()
     with pytest.raises(dadtkv.ConflictError, match="has changed"):
         tx.commit()
     assert db.get("copy") is None

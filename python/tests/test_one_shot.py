@@ -38,7 +38,7 @@ def test_a_value_comes_back_as_an_int_or_bytes(db, written, read):
         (lambda db: db.put("k", 1, ttl=-1), ValueError, "not negative"),
         (lambda db: db.put("k", 1, ttl="1s"), TypeError, "seconds"),
         (lambda db: db.put("k", 1, ttl=0), dadtkv.RefusedError, "time to live"),
-        (lambda db: db.put("k", bytes(6 << 20)), dadtkv.RefusedError, "too large"),
+        (lambda db: db.put("k", bytes(9 << 20)), dadtkv.RefusedError, "too large"),
         (lambda db: db.put("k", 1, idempotency_key=""), dadtkv.RefusedError, "idempotency key"),
         (lambda db: db.get_many("abc"), TypeError, "list"),
         (lambda db: db.delete_range(), ValueError, "give a prefix"),
@@ -79,7 +79,9 @@ def test_an_add_gives_the_sum_and_keeps_within_its_bounds(db):
 
 def test_a_transaction_commits_only_if_all_its_conditions_hold(db):
     version = db.put("a", 10)
-    holding = Transaction().require_present("a").require_absent("b").require_value("a", 10).require_version("a", version)
+    holding = (
+        Transaction().require_present("a").require_absent("b").require_value("a", 10).require_version("a", version)
+    )
     holding.require_at_least("a", 10).require_at_most("a", 10).read("a", "b").add("a", -3).put("b", "x")
     with pytest.raises(dadtkv.ConditionFailedError) as raised:
         db.transact(holding.copy().require_value("a", None).reads_on_abort())

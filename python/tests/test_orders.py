@@ -41,7 +41,10 @@ async def test_the_totals_are_exact_after_a_tm_is_killed_under_load(cluster):
     # The time limit is shorter than the failover, so that callers meet unknown outcomes.
     hasty = aio.connect(cluster.endpoints, first=cluster.endpoints[0], timeout=0.5)
     db, shop = aio.connect(cluster.endpoints, timeout=PATIENCE), orders.Shop(hasty)
-    for key, count in [*((f"stock/{it}", n) for it, n in STOCK.items()), *((f"balance/{it}", BALANCE) for it in CUSTOMERS)]:
+    for key, count in [
+        *((f"stock/{it}", n) for it, n in STOCK.items()),
+        *((f"balance/{it}", BALANCE) for it in CUSTOMERS),
+    ]:
         await db.put(key, count)
     stock_watch, placed = await db.watch("stock/"), []
 

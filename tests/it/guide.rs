@@ -66,6 +66,10 @@ async fn follow_the_guide(urls: Vec<String>) -> anyhow::Result<()> {
     };
     assert_eq!(db.transact_as(id, &delivery).await?, outcome);
 
+    let payment = Transaction::new().add("revenue", 30).idempotent("payment-17");
+    assert!(!db.execute(&payment).await?.is_replay());
+    assert!(db.execute(&payment).await?.is_replay());
+
     Ok(())
 }
 

@@ -219,9 +219,9 @@ async fn an_unknown_outcome_is_told_from_no_effect_and_settled_under_its_idempot
     let add = |key: &str| json!({"writes": [{"key": key, "add": 1}]}).to_string();
     // The TM stays ready, and takes a request for which it then gets no lease.
     cluster.freeze("LM1");
-    let unknown = http.send("POST /v1/transact?timeoutMs=300", &headers, add("n")).await;
+    let unknown = http.send("POST /v1/transact?timeoutMs=1000", &headers, add("n")).await;
     assert_eq!((unknown.status, &unknown.json["outcome"]), (504, &json!("unknown")));
-    http.ask("GET /v1/keys/n?timeoutMs=300").await.fails(503, "unavailable");
+    http.ask("GET /v1/keys/n?timeoutMs=1000").await.fails(503, "unavailable");
     cluster.thaw("LM1");
     for tm in cluster.tms() {
         cluster.http(&tm).send("POST /v1/transact?timeoutMs=60000", &headers, add("n")).await.ok();
@@ -235,7 +235,9 @@ async fn an_unknown_outcome_is_told_from_no_effect_and_settled_under_its_idempot
 
     ["TM2", "TM3"].into_iter().for_each(|tm| cluster.freeze(tm));
     until("TM1 to miss its quorum", async || http.ask("GET /health").await.status == 503).await;
-    http.send("POST /v1/transact?timeoutMs=300", &[], add("m")).await.fails(503, "unavailable");
+    http.send("POST /v1/transact?timeoutMs=1000", &[], add("m")).await.fails(503, "unavailable");
+    let repeat = http.send("POST /v1/transact?timeoutMs=1000", &headers, add("n")).await;
+    assert_eq!((repeat.status, &repeat.json["outcome"]), (503, &json!("unknown")));
     ["TM2", "TM3"].into_iter().for_each(|tm| cluster.thaw(tm));
     assert_eq!(stored(&cluster.client_at("TM1"), &["n", "m"]).await, [Some(1), None]);
 }
@@ -250,10 +252,11 @@ async fn clients_that_stall_in_large_bodies_are_disconnected_and_others_go_on() 
         stalled.push(TcpStream::connect(("127.0.0.1", cluster.http_port("TM1"))).await.unwrap());
         stalled.last_mut().unwrap().write_all(head.as_bytes()).await.unwrap();
     }
-    let mut http = cluster.http("TM1");
-    until("a stalled client to be disconnected", async || {
+    let (mut http, large) = (cluster.http("TM1"), format!(r#"{{"value":1}}{}"#, " ".repeat(30 << 20)));
+    until("room for a large request", async || {
         http.send("PUT /v1/keys/small", &[], r#"{"value":1}"#).await.ok();
-        cluster.metric("TM1", "dadtkv_stalled_clients_total").await > 0.0
+        let is_taken = http.send("PUT /v1/keys/large", &[], large.clone()).await.status == 200;
+        is_taken && cluster.metric("TM1", "dadtkv_stalled_clients_total").await > 0.0
     })
     .await;
 }

@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use dadtkv_client::{
-    Client, Condition, Endpoint, Error, Expiry, KeyRange, Options, Query, Test, Tls, Transaction,
+    Client, Condition, Endpoint, Error, Expiry, KeyRange, Options, Outcome, Query, Test, Tls, Transaction,
 };
+
+use dadtkv_core::{AbortCause, Tracking};
 
 use crate::harness::{Cluster, PATIENCE, commit, in_time, next_changes, stored};
 
@@ -67,6 +69,29 @@ async fn no_call_reaches_past_the_prefixes() {
     }
     let status = cluster.control("status --json --tls certs/shop").await.exits(0).stdout;
     assert!(status.contains("price/tea") && !status.contains("secret"), "{status}");
+}
+
+#[tokio::test]
+async fn the_ids_and_read_sets_of_others_are_out_of_reach() {
+    let (cluster, shop) = found().await;
+    let (other, add) = (cluster.client_at("TM1"), Transaction::new().add("shop/n", 1));
+    let id = other.new_id();
+    // The first call of a client goes alone, and those that follow it share a stream.
+    for client in [&other, &shop, &shop, &shop, &other] {
+        client.transact_as(id, &add).await.unwrap();
+    }
+    assert_eq!(stored(&shop, &["shop/n"]).await, [Some(2)]);
+
+    let step = |tracking| {
+        let mut read = Transaction::new().read("shop/n");
+        read.extensions_mut().tracking = Some(tracking);
+        read
+    };
+    for (owner, may_continue) in [(&shop, true), (&other, false)] {
+        let set = owner.execute(&step(Tracking::Begin)).await.unwrap().details.unwrap().read_set.unwrap();
+        let outcome = shop.transact(&step(Tracking::Continue(set))).await.unwrap();
+        assert_eq!(matches!(outcome, Outcome::Aborted { cause: AbortCause::Untracked, .. }), !may_continue);
+    }
 }
 
 #[tokio::test]

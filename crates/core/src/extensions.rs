@@ -39,6 +39,8 @@ pub struct Extensions {
     #[n(11)] pub(crate) keeps_outcome: bool,
     /// Whether the transaction's ranges include the records of idempotency keys, as the scan of a backup does.
     #[n(12)] pub reads_idempotency_records: bool,
+    /// Stands for the limited certificate whose read set this step begins or continues. No client can send one.
+    #[n(13)] pub(crate) read_set_owner: Option<u64>,
 }
 
 static NO_EXTENSIONS: Extensions = Extensions {
@@ -55,6 +57,7 @@ static NO_EXTENSIONS: Extensions = Extensions {
     idempotency_key: None,
     keeps_outcome: false,
     reads_idempotency_records: false,
+    read_set_owner: None,
 };
 
 /// The serde form of a transaction is that of level 1, and to drop the extensions would change its meaning.

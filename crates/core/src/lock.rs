@@ -75,22 +75,25 @@ pub enum LockFailure {
     Aborted(AbortCause),
 }
 
-/// The lock and all the keys of its queue, if `key` is in a queue that has its partition's name before the lock's.
+/// The key that orders the arrivals at the lock `name`. With the queue in the lock's own partition, listing it needs no other.
+fn queue_of(placement: &Placement, name: &Key) -> String {
+    let (plain, partition) = (format!("{}{QUEUE}", name.as_str()), placement.of_key(name));
+    let is_placed = placement.ids().len() == 1 || placement.of_range(&KeyRange::prefix(&plain)).is_some();
+    if is_placed { plain } else { format!("{}.{plain}", placement.name(partition)) }
+}
+
+/// The lock and all the keys of its queue, if `key` may be in a queue that has its partition's name before the lock's.
 pub(crate) fn placed_queue(placement: &Placement, key: &Key) -> Option<(Key, [KeyRange; 2])> {
-    let (before, _) = key.as_str().rsplit_once(QUEUE).filter(|_| placement.ids().len() > 1)?;
-    let ((partition, name), queue) = (before.split_once('.')?, format!("{before}{QUEUE}"));
-    placement
-        .id(partition)
-        .map(|_| (name.into(), [KeyRange::prefix(format!("{queue}/")), KeyRange::only(queue)]))
+    let (before, _) = key.as_str().rsplit_once(QUEUE)?;
+    let name = Key::from(before.split_once('.')?.1);
+    let queue = Some(queue_of(placement, &name)).filter(|queue| queue.strip_suffix(QUEUE) == Some(before))?;
+    Some((name, [KeyRange::prefix(format!("{queue}/")), KeyRange::only(queue)]))
 }
 
 impl Contender {
     /// A contender for the lock `name`, which will hold `value`. No other contender may ever have the same `ticket`.
     pub fn new(placement: &Placement, name: Key, session: Key, value: Value, ticket: &str) -> Self {
-        // With the queue in the lock's own partition, listing it needs no other.
-        let (plain, partition) = (format!("{}{QUEUE}", name.as_str()), placement.of_key(&name));
-        let is_placed = placement.ids().len() == 1 || placement.of_range(&KeyRange::prefix(&plain)).is_some();
-        let queue = if is_placed { plain } else { format!("{}.{plain}", placement.name(partition)) };
+        let queue = queue_of(placement, &name);
         let ticket = format!("{queue}/{ticket}").into();
         Contender {
             name,

@@ -2,8 +2,10 @@
 
 use std::fmt;
 
+use sha2::{Digest, Sha256};
+
 use crate::lock::placed_queue;
-use crate::{ClaimAction, Key, KeyRange, Placement, Transaction, is_restore_mark, session};
+use crate::{ClaimAction, Key, KeyRange, Placement, Transaction, TransactionId, is_restore_mark, session};
 
 /// What one client may do. Whoever may write a key may read it too, since conditions and adds would tell its value anyway.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -104,6 +106,17 @@ impl Permissions {
         self.readable.around(key).is_some()
     }
 
+    /// The id that the cluster knows this caller's `id` by. Whoever sends another's id may get that one's reads from its retry
+    /// record, and ids are no secret. So a caller that may not read every key has ids of its own, which it cannot choose.
+    pub fn scope(&self, id: TransactionId) -> TransactionId {
+        if self.reads_all() { id } else { TransactionId { client: self.hash(id.client), ..id } }
+    }
+
+    fn hash(&self, number: u64) -> u64 {
+        let hash = Sha256::new().chain_update(number.to_be_bytes()).chain_update(&self.name).finalize();
+        u64::from_be_bytes(*hash.first_chunk().expect("a hash has 32 bytes"))
+    }
+
     fn deny(&self, verb: &str, what: impl fmt::Display) -> Denied {
         let allowed = if verb == "read" { &self.readable } else { &self.writable };
         let only = match allowed.texts.is_empty() {
@@ -126,7 +139,7 @@ impl Permissions {
     }
 
     /// Checks every key and range of `transaction`. Its claim is dropped if it would hold up the writers of a key that the caller
-    /// may not write itself, which costs only fairness.
+    /// may not write itself, which costs only fairness. Its claim and its read set are [scoped](Self::scope) as ids are.
     pub fn check(&self, placement: &Placement, transaction: &mut Transaction) -> Result<(), Denied> {
         if self.writable.is_everything() {
             return Ok(());
@@ -149,12 +162,24 @@ impl Permissions {
         if let Some(key) = transaction.observed_keys().find(|key| !readable.has_key(placement, key)) {
             return Err(self.deny("read", format_args!("\"{key}\"")));
         }
+        // A transaction that names the mark of a restore gets past it.
+        if let Some(mark) = transaction
+            .observed_keys()
+            .find(|key| is_restore_mark(key))
+            .filter(|_| !transaction.is_read_only())
+        {
+            return Err(self.deny("write", format_args!("beside a read of \"{mark}\"")));
+        }
         if transaction.extensions().reads_idempotency_records {
             self.check_range(placement, &KeyRange::all())?;
         }
         transaction.observed_ranges().try_for_each(|range| self.check_range(placement, range))?;
         if !self.may_claim(placement, transaction) {
             transaction.claim = None;
+        }
+        transaction.claim.iter_mut().for_each(|claim| claim.age.0 = self.scope(claim.age.0));
+        if transaction.extensions().tracking.is_some() && !self.reads_all() {
+            transaction.extensions_mut().read_set_owner = Some(self.hash(0));
         }
         Ok(())
     }
@@ -241,6 +266,24 @@ mod tests {
         assert!(is_kept("orders/1", ClaimAction::Read) && is_kept("catalog/1", ClaimAction::Commit));
         assert!(!is_kept("catalog/1", ClaimAction::Read));
         assert!(!is_kept("orders/1", ClaimAction::Write(vec!["secret".into()])));
+    }
+
+    #[test]
+    fn no_write_gets_past_the_mark_of_a_restore() {
+        let mut deletion = Transaction::new().read(restore_mark("A")).delete_range(KeyRange::prefix("A."));
+        let permissions = Permissions::new("shop", vec![String::new()], vec!["A.".into()]);
+        assert!(permissions.check(&Placement::new(vec!["A".into(), "B".into()]), &mut deletion).is_err());
+    }
+
+    #[test]
+    fn a_queue_is_only_where_its_lock_has_it() {
+        let placement = Placement::new(vec!["A".into(), "B".into()]);
+        let is_allowed = |key: &str| check(Transaction::new().write(key, 0)).is_ok();
+        let in_b = |name: &String| placement.name(placement.of_key(&name.as_str().into())) == "B";
+        for name in (0..20).map(|number| format!("orders/{number}")) {
+            assert_eq!(is_allowed(&format!("B.{name}#queue/1")), in_b(&name), "{name}");
+        }
+        assert!(!is_allowed("B.A.lock#queue/1"));
     }
 
     #[test]

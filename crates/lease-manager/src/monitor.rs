@@ -8,7 +8,7 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use dadtkv_core::lease::LeaseTable;
 use dadtkv_core::level::Levels;
-use dadtkv_core::{LmId, Permissions, ServerId};
+use dadtkv_core::{LmId, Permissions, ServerId, is_idempotency_record};
 use dadtkv_proto::v1::{LeaseRequest, LmStatus, ServerInfo, StatusResponse, monitor_server, status_response};
 use dadtkv_proto::wire::{self, Verbatim};
 use dadtkv_transport::{CallLimit, Caller, Conditions, Roster};
@@ -48,13 +48,7 @@ impl Monitor {
     }
 
     /// The lease table waits for this, which takes time in proportion to the lists that it returns.
-    fn describe(
-        &self,
-        table: &LeaseTable,
-        leader: Option<LmId>,
-        limit: usize,
-        permissions: &Permissions,
-    ) -> LmStatus {
+    fn describe(&self, table: &LeaseTable, leader: Option<LmId>, limit: usize) -> LmStatus {
         let mut total_bytes = 0;
         let mut listed = |text: &str| {
             total_bytes += text.len() + STATUS_ITEM_OVERHEAD_BYTES;
@@ -66,7 +60,7 @@ impl Monitor {
                 keys: keys
                     .iter()
                     .take(limit)
-                    .filter(|key| permissions.may_read(key))
+                    .filter(|key| !is_idempotency_record(key))
                     .map_while(|key| listed(key.as_str()))
                     .collect(),
                 key_count: keys.len() as u64,
@@ -84,7 +78,9 @@ impl Monitor {
         let limit = usize::try_from(wire::read_status_request(request)?.limit).unwrap_or(usize::MAX);
         let Shown { leader, is_ready } = *self.shown.borrow();
         let Conditions { slot, suspected, .. } = self.conditions.borrow().clone();
-        let status = self.machine.read(|table| self.describe(table, leader, limit, permissions));
+        let status = self
+            .machine
+            .read(|table| self.describe(table, leader, if permissions.reads_all() { limit } else { 0 }));
         let status = StatusResponse {
             name: self.rosters.borrow().name(ServerId::Lm(self.id)).to_owned(),
             slot: slot.0,

@@ -71,12 +71,6 @@ impl Services {
         }
         transaction.check_expiries().map_err(Refusal::invalid)?;
         RestoreMarks::check(&self.placement, transaction).map_err(Refusal::invalid)?;
-        // At the first level, a write under another client's id would get what that client has read.
-        if !permissions.reads_all() && !transaction.is_read_only() && !self.has_extensions() {
-            let cause =
-                format!("{}, because its certificate is limited to some prefixes", wire::NEEDS_UPGRADE);
-            return Err(Refusal::Invalid(cause));
-        }
         transaction.bind_idempotency_key(permissions.name());
         Ok(())
     }

@@ -128,6 +128,10 @@ impl Driver {
             self.now = time.monotonic;
             self.manager.handle_level(self.network.level());
             self.manager.handle_time(time);
+            // A TM whose status has said that it is ready must not turn a request of HTTP away until the next tick.
+            if !self.is_ready.load(Ordering::Relaxed) {
+                self.is_ready.store(self.manager.is_ready(), Ordering::Relaxed);
+            }
             if self.now >= watched_at + tick / 2 {
                 watched_at = self.now;
                 self.pin_calls.pins.expire();

@@ -148,6 +148,10 @@ pub(crate) const HTTP_IDLE_LIFETIME: Duration = Duration::from_secs(75);
 /// How long a TM tries a transaction of an HTTP request, unless the request says otherwise. Then it answers with a problem.
 pub(crate) const HTTP_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The shortest time that an HTTP request may ask to be tried for. A shorter one is refused, since it would leave the outcomes of a
+/// healthy cluster unknown.
+pub(crate) const SHORTEST_HTTP_TIMEOUT: Duration = Duration::from_secs(1);
+
 /// The longest time that an HTTP request may ask to be tried for. A longer one is refused.
 pub(crate) const LONGEST_HTTP_TIMEOUT: Duration = Duration::from_secs(60);
 

@@ -230,7 +230,7 @@ impl Services {
         // The message is part of its connection's buffer, which it would keep from being used again.
         drop(message);
         self.admit_single(&permissions, &mut transaction, &mut room)?;
-        let (delivery, room) = self.run(id, transaction, room).await?;
+        let (delivery, room) = self.run(permissions.scope(id), transaction, room).await?;
         let size_bytes = delivery.respond(&self.roster, form, |response| response.size_bytes());
         let rooms = (room, reply_room(&client.account, size_bytes).await);
         let write = |bytes: &mut _| delivery.respond(&self.roster, form, |response| response.write(bytes));

@@ -52,19 +52,6 @@ impl View {
         let (range_lease_count, is_ready) = (manager.range_lease_count(), manager.is_ready());
         View { store, leases, lease_count, range_leases, range_lease_count, is_ready, commit_count }
     }
-
-    /// Leaves only the leases that `permissions` allow to be seen. A limited caller's counts are those of its lists.
-    fn limit_to(&mut self, permissions: &Permissions) {
-        self.leases.retain(|key| permissions.may_read(key) && !is_idempotency_record(key));
-        if !permissions.reads_all() {
-            let parts = self
-                .range_leases
-                .iter()
-                .flat_map(|held| permissions.readable().iter().map(|it| it.intersection(held)));
-            self.range_leases = parts.filter(|part| !part.is_empty()).collect();
-            (self.lease_count, self.range_lease_count) = (self.leases.len(), self.range_leases.len());
-        }
-    }
 }
 
 /// Says of each item, by its size, whether the lists still have room for it.
@@ -92,8 +79,10 @@ pub(crate) async fn answer(services: Arc<Services>, call: Call) -> Result<Respon
     };
     let turns = (long_turn, account.clone().take(Resource::Statuses, 1).await);
     let (caller, view) = oneshot::channel();
-    let mut view = services.ask(Request::View { limit, caller }, view).await?;
-    view.limit_to(&permissions);
+    // To find a limited caller's own leases would take time in proportion to all, so it gets none.
+    let lease_limit = if permissions.reads_all() { limit } else { 0 };
+    let mut view = services.ask(Request::View { limit: lease_limit, caller }, view).await?;
+    view.leases.retain(|key| !is_idempotency_record(key));
     let range_leases = wire::RangeLeases::status_suffix(view.range_lease_count as u64, &view.range_leases);
     // The response shares its values with this snapshot until it is encoded.
     let registration = services.snapshots.register(view.store.snapshot(KeyRange::all()));
@@ -169,7 +158,7 @@ fn describe(
         undecided_count: store.two_phase_record_count() as u64,
         undecided: store
             .two_phase_records()
-            .take(limit)
+            .take(if permissions.reads_all() { limit } else { 0 })
             .map(|record| undecided(partitions.placement(), record))
             .collect(),
     })

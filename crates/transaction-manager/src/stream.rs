@@ -203,6 +203,7 @@ impl CallStream {
         self.unread.advance(read_bytes);
         match call {
             Ok(Some(wire::Call { tag, request: Ok((id, mut transaction)) })) => {
+                let id = self.permissions.scope(id);
                 match self.services.admit(&self.permissions, &mut transaction) {
                     Ok(()) => {
                         let size_bytes =

@@ -95,6 +95,10 @@ impl Exchange {
         }
     }
 
+    pub(super) fn failure(&self, problem: Problem) -> Reply {
+        if self.head.headers.contains_key(IDEMPOTENCY_KEY) { problem.under_key() } else { problem }.into()
+    }
+
     /// Reads the body as JSON, whatever its media type, since curl calls everything a form. It comes with the request's room.
     pub(super) async fn json<T: DeserializeOwned + Send + 'static>(&mut self) -> Result<(T, Room), Problem> {
         let (mut room, mut bytes) = (self.room()?, Vec::new());

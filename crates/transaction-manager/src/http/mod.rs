@@ -72,7 +72,7 @@ pub(crate) async fn serve(services: Arc<Services>, mut connections: mpsc::Unboun
 async fn answer(connection: Arc<Connection>, request: Request<Incoming>) -> Result<Reply, Infallible> {
     connection.caller.touch();
     let mut exchange = Exchange::new(connection, request);
-    let reply = route(&mut exchange).await.unwrap_or_else(Reply::from);
+    let reply = route(&mut exchange).await.unwrap_or_else(|problem| exchange.failure(problem));
     Ok(exchange.finish(reply).await)
 }
 

@@ -11,7 +11,7 @@ use super::json::{Committed, Health, Item};
 use super::problem::{self, Kind, Problem};
 use super::retries::REPLAYED;
 use super::{exchange, keys, transact, watch};
-use crate::limits::{HTTP_PAGE_KEYS, HTTP_TIMEOUT, LONGEST_HTTP_TIMEOUT};
+use crate::limits::{HTTP_PAGE_KEYS, HTTP_TIMEOUT, LONGEST_HTTP_TIMEOUT, SHORTEST_HTTP_TIMEOUT};
 
 pub(super) static DOCUMENT: LazyLock<Value> = LazyLock::new(document);
 
@@ -84,8 +84,9 @@ fn text(place: &str, name: &str, description: &str) -> Value {
 }
 
 fn timeout() -> Value {
-    let (default, most) = (HTTP_TIMEOUT.as_millis(), LONGEST_HTTP_TIMEOUT.as_millis());
-    let schema = json!({"type": "integer", "minimum": 1, "maximum": most, "default": default});
+    let [least, default, most] =
+        [SHORTEST_HTTP_TIMEOUT, HTTP_TIMEOUT, LONGEST_HTTP_TIMEOUT].map(|it| it.as_millis());
+    let schema = json!({"type": "integer", "minimum": least, "maximum": most, "default": default});
     parameter("query", "timeoutMs", schema, "How long the TM tries before it answers with a problem.")
 }
 

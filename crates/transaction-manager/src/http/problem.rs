@@ -89,7 +89,8 @@ pub(super) struct Problem {
     allowed_methods: Option<&'static str>,
 }
 
-/// `aborted` means that the request has had no effect, and never will. `unknown` means that it may have one.
+/// `aborted` means that the request has had no effect, and never will. `unknown` means that it may have one, or that
+/// an earlier request under its idempotency key may.
 #[derive(Debug, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum Effect {
@@ -131,6 +132,13 @@ impl Problem {
 
     pub(super) fn refused(cause: &str) -> Self {
         if cause.starts_with(NEEDS_UPGRADE) { Kind::NeedsUpgrade } else { Kind::Invalid }.because(cause)
+    }
+
+    /// This problem, for a request with an idempotency key. One that has not got to the key's record knows nothing of earlier
+    /// requests under that key, and its client must not go on as if they had failed.
+    pub(super) fn under_key(self) -> Self {
+        let is_open = matches!(self.kind, Kind::Busy | Kind::Unavailable | Kind::StoreFull);
+        Problem { outcome: if is_open { Effect::Unknown } else { self.outcome }, ..self }
     }
 
     pub(super) fn about(self, key: &Key) -> Self {

@@ -8,7 +8,7 @@ use hyper::Uri;
 use percent_encoding::percent_decode_str;
 
 use super::problem::{Kind, Problem};
-use crate::limits::{HTTP_TIMEOUT, LONGEST_HTTP_TIMEOUT};
+use crate::limits::{HTTP_TIMEOUT, LONGEST_HTTP_TIMEOUT, SHORTEST_HTTP_TIMEOUT};
 
 /// More parameters than any route takes.
 const MOST: usize = 16;
@@ -76,9 +76,9 @@ impl Parameters {
     pub(super) fn finish(mut self) -> Result<Duration, Problem> {
         let timeout =
             self.parsed("timeoutMs", "a number of milliseconds")?.map_or(HTTP_TIMEOUT, Duration::from_millis);
-        if timeout.is_zero() || timeout > LONGEST_HTTP_TIMEOUT {
-            return Err(Kind::Invalid
-                .because(format_args!("timeoutMs is from 1 to {}", LONGEST_HTTP_TIMEOUT.as_millis())));
+        if !(SHORTEST_HTTP_TIMEOUT..=LONGEST_HTTP_TIMEOUT).contains(&timeout) {
+            let [least, most] = [SHORTEST_HTTP_TIMEOUT, LONGEST_HTTP_TIMEOUT].map(|it| it.as_millis());
+            return Err(Kind::Invalid.because(format_args!("timeoutMs is from {least} to {most}")));
         }
         match self.0.first() {
             Some((name, _)) => Err(Kind::Invalid

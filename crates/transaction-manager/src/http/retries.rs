@@ -94,7 +94,7 @@ impl Exchange {
     ) -> Reply {
         let is_replay = response.is_replay();
         let reply = if let Outcome::Aborted { cause, .. } = &response.outcome {
-            Problem::from(cause).into()
+            self.failure(cause.into())
         } else if rooms.1.is_none() {
             json::reply(&render(&response))
         } else {

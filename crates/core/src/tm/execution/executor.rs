@@ -254,7 +254,7 @@ impl Executor<'_> {
             return Some(AbortCause::StoreFull { limit_bytes: limit_bytes as u64 });
         }
         if let Some(Tracking::Continue(ReadSetId { log, number })) = transaction.extensions().tracking
-            && !(log == self.uncommitted.log() && self.uncommitted.read_sets.contains(number))
+            && !(log == self.uncommitted.log() && self.uncommitted.read_sets.contains(number, transaction))
         {
             return Some(AbortCause::Untracked);
         }

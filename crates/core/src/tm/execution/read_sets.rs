@@ -25,14 +25,17 @@ pub(crate) struct ReadSets {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct ReadSet {
+    /// Numbers can be guessed, and whoever continues a set learns when its keys change.
+    owner: Option<u64>,
     keys: Vec<Key>,
     size_bytes: usize,
     used_at: Duration,
 }
 
 impl ReadSets {
-    pub(super) fn contains(&self, number: u64) -> bool {
-        self.sets.contains_key(&number)
+    /// Whether the set `number` is there for `step` to continue.
+    pub(super) fn contains(&self, number: u64, step: &Transaction) -> bool {
+        self.sets.get(&number).is_some_and(|set| set.owner == step.extensions().read_set_owner)
     }
 
     /// Adds what `step` has read to the set `number`, or else to a new one. Returns the set, unless it had no room.
@@ -46,8 +49,8 @@ impl ReadSets {
         let number = number.unwrap_or_else(|| {
             self.last_number += 1;
             self.size_bytes += size_of::<ReadSet>();
-            self.sets
-                .insert(self.last_number, ReadSet { size_bytes: size_of::<ReadSet>(), ..ReadSet::default() });
+            let (owner, size_bytes) = (step.extensions().read_set_owner, size_of::<ReadSet>());
+            self.sets.insert(self.last_number, ReadSet { owner, size_bytes, ..ReadSet::default() });
             self.last_number
         });
         let set = self.sets.get_mut(&number)?;
@@ -65,7 +68,7 @@ impl ReadSets {
         while self.size_bytes > limits.read_set_bytes() {
             self.end(self.by_use.first().map(|(_, number)| *number));
         }
-        self.contains(number).then_some(number)
+        self.contains(number, step).then_some(number)
     }
 
     /// Ends the sets that have any of `keys`, or any key of `ranges`.
