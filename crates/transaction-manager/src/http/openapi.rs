@@ -178,9 +178,12 @@ fn of_watch(schemas: &mut Schemas) -> Value {
         text("header", "Last-Event-ID", "The id of the last event, which takes the place of `after`."),
         timeout(),
     ];
+    let data = json!({"anyOf": [schemas.of::<watch::Event>(), schemas.of::<Problem>()]});
+    let data = json!({"type": "string", "contentMediaType": "application/json", "contentSchema": data});
+    let fields = json!({"id": {"type": "string"}, "event": {"enum": ["message", "problem"]}, "data": data});
     let events = json!({
         "description": "The data of each event is an Event. If the watch breaks off, a last event named `problem` has a Problem.",
-        "content": {watch::MEDIA_TYPE: {"schema": {"type": "string"}, "x-data-schema": schemas.of::<watch::Event>()}},
+        "content": {watch::MEDIA_TYPE: {"schema": {"type": "object", "properties": fields, "required": ["data"]}}},
     });
     json!({"get": {
         "operationId": "watch", "summary": "Follow the changes of some keys", "parameters": ([&range()[..], &start].concat()),
