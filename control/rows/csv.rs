@@ -22,6 +22,8 @@ struct Header {
     value: usize,
     kind: Option<usize>,
     names: Vec<String>,
+    /// Whether a space follows each delimiter, as people type a table. Such spaces are then no part of any cell.
+    is_spaced: bool,
 }
 
 /// Splits text into records, and counts its lines, which csv-core does only for those that end in a line feed.
@@ -101,7 +103,15 @@ impl Header {
             records.cells().map(|cell| String::from_utf8_lossy(cell).trim().trim_matches('"').to_lowercase()),
         );
         let place = |name| names.iter().position(|other| other == name);
-        Some(Header { delimiter, key: place("key")?, value: place("value")?, kind: place("type"), names })
+        let is_spaced = records.cells().skip(1).all(|cell| cell.starts_with(b" "));
+        Some(Header {
+            delimiter,
+            key: place("key")?,
+            value: place("value")?,
+            kind: place("type"),
+            names,
+            is_spaced,
+        })
     }
 
     fn repeated(&self) -> Option<&'static str> {
@@ -112,7 +122,20 @@ impl Header {
 
     fn row<'a>(&self, cells: impl Iterator<Item = &'a [u8]> + Clone) -> Result<Row, String> {
         let cell = |place| {
-            cells.clone().nth(place).map(|cell| str::from_utf8(cell).map_err(|_| NOT_TEXT)).transpose()
+            let text = cells
+                .clone()
+                .nth(place)
+                .map(|cell| str::from_utf8(cell).map_err(|_| NOT_TEXT))
+                .transpose()?;
+            match text
+                .filter(|text| self.is_spaced && place > 0 && text.starts_with(' '))
+                .map(str::trim_start)
+            {
+                Some(rest) if rest.starts_with('"') => {
+                    Err("a cell in quotes must follow its delimiter with no space")
+                }
+                rest => Ok(rest.or(text)),
+            }
         };
         let is_unnamed = |place: usize| self.names.get(place).is_none_or(String::is_empty);
         // A table may start with a column of row numbers that has no name.

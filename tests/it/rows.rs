@@ -78,6 +78,7 @@ async fn csv_as_spreadsheets_save_it_reads_like_a_clean_file() {
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(unit));
     for bytes in [
         clean.into(),
+        clean.replace(',', ", ").into(),
         format!("\u{feff}{}", clean.replace(',', ";").replace('\n', "\r\n")).into(),
         utf16(&format!("\u{feff}{}", clean.replace(',', "\t")), u16::to_le_bytes),
         utf16(&format!("\u{feff}{clean}"), u16::to_be_bytes),

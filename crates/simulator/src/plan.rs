@@ -229,8 +229,10 @@ impl Plan {
         let is_cramped = has_few_records || (has_little_room && self.setup.partitions.count() > 1);
         // Only claims protect an interactive transaction from its rivals. They must fit, and last through a slow step.
         let has_slow_steps = self.setup.partitions.count() > 1 || self.slot_length.is_some();
+        // A scan that pauses another holder takes about ten messages, one after another.
+        let needed_lifetime = if has_slow_steps { RENEWAL } else { 10 * self.network.latency.1 };
         let has_weak_claims =
-            any(&|it| it.claim_bytes < usual.claim_bytes || (has_slow_steps && it.claim_lifetime < RENEWAL));
+            any(&|it| it.claim_bytes < usual.claim_bytes || it.claim_lifetime < needed_lifetime);
         let stops_rivals = is_cramped || (has_weak_claims && self.workload.interactive_share > 0.0);
         ProgressRules { has_few_records, is_cramped, stops_rivals }
     }
