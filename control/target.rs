@@ -48,8 +48,8 @@ pub(crate) struct Target {
     /// The transaction manager to try first, by name or URL
     #[arg(long, value_name = "TM")]
     pub(crate) via: Option<String>,
-    /// The folder of a client's certificate, as `control certs` makes it; this turns mutual TLS on
-    #[arg(long, value_name = "DIR", env = TLS_VARIABLE)]
+    /// The folder of a client's certificate, as `control certs` makes it; this turns mutual TLS on [env: DADTKV_TLS]
+    #[arg(long, value_name = "DIR")]
     tls: Option<PathBuf>,
 }
 
@@ -107,13 +107,20 @@ pub(crate) fn tms(contacts: &[Contact]) -> Vec<Endpoint> {
 }
 
 impl Target {
+    /// For a command that calls LMs. The variable of the endpoints names TMs, so only `--endpoints` replaces the configuration.
+    pub(crate) fn for_lms(mut self) -> Self {
+        self.config.config = self.endpoints.is_empty().then(|| self.config.path());
+        self
+    }
+
     pub(crate) fn contacts(&self) -> anyhow::Result<Vec<Contact>> {
         let bare = |url: &String| anyhow::Ok(Contact { endpoint: Endpoint::new(url)?, tier: None });
         let listed = match self.cluster()? {
             Some(cluster) => contacts(&cluster)?,
             None => self.urls().iter().map(bare).collect::<Result<_, _>>()?,
         };
-        let Some(tls) = self.tls.as_ref().map(Tls::from_directory).transpose()? else { return Ok(listed) };
+        let folder = self.tls.clone().or_else(|| variable(TLS_VARIABLE).map(PathBuf::from));
+        let Some(tls) = folder.map(Tls::from_directory).transpose()? else { return Ok(listed) };
         Ok(listed.into_iter().map(|it| Contact { endpoint: it.endpoint.secured(&tls), ..it }).collect())
     }
 

@@ -65,6 +65,7 @@ enum Action {
 pub(crate) async fn main(
     Arguments { action, target, timeout_ms, json }: Arguments,
 ) -> anyhow::Result<ExitCode> {
+    let target = target.for_lms();
     let (cluster, lms) = (target.cluster()?, Lms::new(&target.contacts()?));
     let listed = |name: &str| {
         cluster.as_ref()?.server(name).map(|server| Member {

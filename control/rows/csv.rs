@@ -37,12 +37,39 @@ struct Records<R> {
     /// The number of the line that the next byte is in.
     line: u64,
     last_byte: u8,
+    delimiter: u8,
+    quoting: Quoting,
+}
+
+/// Where a record's bytes stand among its quotes. csv-core takes any text, and after a stray quote would make several rows one cell.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Quoting {
+    CellStart,
+    Plain,
+    Open,
+    Closed,
+    /// Text has followed a closing quote.
+    Broken,
+}
+
+impl Quoting {
+    fn after(self, byte: u8, delimiter: u8) -> Quoting {
+        match (self, byte) {
+            (Quoting::Broken, _) => Quoting::Broken,
+            (Quoting::Open, b'"') => Quoting::Closed,
+            (Quoting::Open, _) | (Quoting::CellStart | Quoting::Closed, b'"') => Quoting::Open,
+            _ if byte == delimiter || byte == b'\r' || byte == b'\n' => Quoting::CellStart,
+            (Quoting::Closed, _) => Quoting::Broken,
+            (Quoting::CellStart | Quoting::Plain, _) => Quoting::Plain,
+        }
+    }
 }
 
 impl<R: BufRead> Records<R> {
     fn new(text: R, delimiter: u8, line: u64) -> Self {
         let parser = ReaderBuilder::new().delimiter(delimiter).build();
-        Records { text, parser, bytes: vec![0; 1024], ends: vec![0; 16], cell_count: 0, line, last_byte: 0 }
+        let (bytes, ends, quoting) = (vec![0; 1024], vec![0; 16], Quoting::CellStart);
+        Records { text, parser, bytes, ends, cell_count: 0, line, last_byte: 0, delimiter, quoting }
     }
 
     /// Reads the next record, and gives the line on which it starts. After a problem, there is no telling where the next does.
@@ -61,11 +88,14 @@ impl<R: BufRead> Records<R> {
             for &byte in &input[..read_bytes] {
                 first_line = first_line.or((byte != b'\r' && byte != b'\n').then_some(self.line));
                 self.line += u64::from(byte == b'\r' || (byte == b'\n' && self.last_byte != b'\r'));
-                self.last_byte = byte;
+                (self.last_byte, self.quoting) = (byte, self.quoting.after(byte, self.delimiter));
             }
             self.text.consume(if is_at_end { 0 } else { read_bytes });
             (size_bytes, self.cell_count) = (size_bytes + written_bytes, self.cell_count + cell_count);
             let problem = match result {
+                _ if self.quoting == Quoting::Broken => {
+                    "text follows a closing quote; a cell with a quote in it needs quotes, and that quote doubled".to_owned()
+                }
                 ReadRecordResult::Record => return Ok(Some((first_line.unwrap_or(self.line), Ok(())))),
                 ReadRecordResult::OutputFull if size_bytes >= ROW_BYTES => {
                     format!("the row has more than {ROW_BYTES} bytes; is a quote not closed?")
@@ -152,6 +182,14 @@ impl Header {
         let (key, value) =
             (cell(self.key)?.ok_or("the row has no key")?, cell(self.value)?.ok_or("the row has no value")?);
         let kind = self.kind.map(cell).transpose()?.flatten().unwrap_or_default();
+        let names = [
+            (key.trim_start_matches('\u{feff}'), "key"),
+            (value, "value"),
+            (kind, self.kind.map_or("", |_| "type")),
+        ];
+        if names.iter().all(|(cell, name)| cell.eq_ignore_ascii_case(name)) {
+            return Err("the row repeats the header; if it is data, give the table a type column".to_owned());
+        }
         Ok(Row { key: cells::key(key)?, value: cells::value(value, kind)?, expiry: None })
     }
 }

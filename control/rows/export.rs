@@ -12,7 +12,7 @@ use anyhow::{Context, bail};
 use dadtkv_client::{Client, Key, KeyRange, Lifetime};
 use tempfile::NamedTempFile;
 
-use super::{Format, cells, json};
+use super::{Format, cells, counted, json};
 use crate::access::ranges::Ends;
 use crate::output::{self, Printer};
 use crate::progress::{Progress, until_interrupted};
@@ -125,6 +125,11 @@ fn create(path: &Path) -> io::Result<(File, Option<NamedTempFile>)> {
 pub(crate) async fn export(
     Export { prefix, ends, out, format, bom, client }: Export,
 ) -> anyhow::Result<ExitCode> {
+    let is_of_other_table = |ending| out.extension().is_some_and(|it| it.eq_ignore_ascii_case(ending));
+    if format.is_none() && ["tsv", "xls", "xlsx", "ods"].into_iter().any(is_of_other_table) {
+        bail!(BadArguments("an export is CSV or JSON lines, so end its name in .csv or .jsonl".to_owned()));
+    }
+    let is_like_a_file = prefix.as_deref().and_then(|prefix| Format::of_name(prefix.as_ref())).is_some();
     let (began_at, client) = (Instant::now(), client.connect().await?);
     let (format, is_output) =
         (format.or(Format::of_name(&out)).unwrap_or(Format::Json), out.as_os_str() == "-");
@@ -140,10 +145,14 @@ pub(crate) async fn export(
     let printed =
         until_interrupted(print(&client, ends.or_prefix(prefix), format, &mut printer, is_on_screen)).await;
     let count = printed.context("the export is not complete")?;
+    if count == 0 && is_like_a_file {
+        output::note("notice: no key has this prefix; to name the file, give --out");
+    }
     if let Some(draft) = draft.flatten() {
         draft.as_file().sync_all().and_then(|()| Ok(draft.persist(&path)?)).with_context(unwritable)?;
         output::note(format_args!(
-            "{count} keys exported to {name}, in {:.1} s",
+            "{} exported to {name}, in {:.1} s",
+            counted(count, "key"),
             began_at.elapsed().as_secs_f64()
         ));
     }

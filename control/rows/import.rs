@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io::{self, Seek};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use anyhow::{Context, anyhow, bail};
 use dadtkv_client::{Client, Key, Outcome, Placement, Transaction};
@@ -17,7 +17,7 @@ use futures_util::stream::FuturesOrdered;
 use serde_json::json;
 use tokio::sync::mpsc;
 
-use super::{Format, Lines, Row, lines, text};
+use super::{Format, Lines, Row, counted, lines, text};
 use crate::progress::{Progress, until_interrupted};
 use crate::target::BulkArguments;
 use crate::{BadArguments, output};
@@ -62,6 +62,8 @@ struct Source {
     file: File,
     format: Option<Format>,
     encoding: Option<&'static Encoding>,
+    /// A row that had expired by then is left out, since to write it would only delete its key.
+    opened_at: SystemTime,
 }
 
 /// Rows of one partition, so that they need no two-phase commit.
@@ -86,7 +88,13 @@ impl Source {
                 .and_then(|mut file| if file.metadata()?.is_file() { Ok(file) } else { spool(&mut file) }),
         };
         let file = file.map_err(|cause| BadArguments(format!("cannot read {name}: {cause}")))?;
-        Ok(Source { name, file, format: format.or(Format::of_name(path)), encoding: *encoding })
+        Ok(Source {
+            name,
+            file,
+            format: format.or(Format::of_name(path)),
+            encoding: *encoding,
+            opened_at: SystemTime::now(),
+        })
     }
 
     fn lines(&self, notice: impl FnOnce(String)) -> io::Result<Lines<'_>> {
@@ -100,11 +108,14 @@ impl Source {
         let mut progress =
             Progress::new(self.file.metadata().with_context(unreadable)?.len(), "bytes checked");
         let (mut row_count, mut problems, mut problem_count) = (0, Vec::new(), 0);
+        let mut expired_count = 0;
         for line in self
             .lines(|text| output::note(format_args!("notice: {name}: {text}")))
             .with_context(unreadable)?
         {
-            if let (number, Err(cause)) = line.with_context(unreadable)? {
+            let line = line.with_context(unreadable)?;
+            expired_count += u64::from(line.1.as_ref().is_ok_and(|row| row.has_expired(self.opened_at)));
+            if let (number, Err(cause)) = line {
                 problem_count += 1;
                 problems.extend(
                     (problem_count <= SHOWN_PROBLEMS).then(|| format!("{name}, line {number}: {cause}")),
@@ -116,9 +127,13 @@ impl Source {
             }
         }
         drop(progress);
+        if expired_count > 0 {
+            let rows = counted(expired_count, "row");
+            output::note(format_args!("notice: {name}: left out: {rows} whose expiresAtMs has passed"));
+        }
         problems.iter().for_each(output::note);
         match problem_count {
-            0 => Ok(row_count),
+            0 => Ok(row_count - expired_count),
             1 => bail!(BadArguments(format!("{name} has a problem, so nothing was written"))),
             count if count <= SHOWN_PROBLEMS => {
                 bail!(BadArguments(format!("{name} has {count} problems, so nothing was written")))
@@ -137,6 +152,9 @@ impl Source {
             let row = row.map_err(|cause| {
                 anyhow!("{} has changed since it was checked; line {number}: {cause}", self.name)
             })?;
+            if row.has_expired(self.opened_at) {
+                continue;
+            }
             let batch = &mut open[placement.of_key(&row.key).index()];
             batch.add(row);
             if batch.is_full() && sender.blocking_send(std::mem::take(batch)).is_err() {
@@ -209,7 +227,7 @@ pub(crate) async fn import(arguments: Import) -> anyhow::Result<ExitCode> {
         let written = until_interrupted(write(client, source, row_count, &mut done)).await;
         written.with_context(|| {
             format!(
-                "the import stopped with at least {done} of {row_count} rows written, and can be run again"
+                "the import stopped with at least {done} of {row_count} rows written, and to repeat it is safe"
             )
         })?;
     }
@@ -219,7 +237,9 @@ pub(crate) async fn import(arguments: Import) -> anyhow::Result<ExitCode> {
         true => {
             output::print(output::json(&json!({"file": name, "rowCount": row_count, "seconds": seconds}))?)?
         }
-        false => output::print(format_args!("{row_count} rows {verb} {name}, in {seconds:.1} s"))?,
+        false => {
+            output::print(format_args!("{} {verb} {name}, in {seconds:.1} s", counted(row_count, "row")))?
+        }
     };
     Ok(ExitCode::SUCCESS)
 }

@@ -9,6 +9,7 @@ mod text;
 
 use std::io::{self, BufRead};
 use std::path::Path;
+use std::time::SystemTime;
 
 use dadtkv_client::{Expiry, Key, Transaction, Value, limits};
 use dadtkv_core::is_idempotency_record;
@@ -37,6 +38,11 @@ impl Format {
     }
 }
 
+/// Such as "1 row" or "2 keys".
+fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 /// One key of a file.
 #[derive(Debug, PartialEq)]
 struct Row {
@@ -52,6 +58,11 @@ type Line = (u64, Result<Row, String>);
 type Lines<'a> = Box<dyn Iterator<Item = io::Result<Line>> + 'a>;
 
 impl Row {
+    fn has_expired(&self, now: SystemTime) -> bool {
+        let now_ns = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos();
+        matches!(self.expiry, Some(Expiry::At { deadline_ns }) if u128::from(deadline_ns) <= now_ns)
+    }
+
     /// The row, unless the store would refuse it.
     fn checked(self) -> Result<Row, String> {
         let sizes = [

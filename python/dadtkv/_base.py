@@ -3,12 +3,15 @@
 import os
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Literal, Self, Unpack
+from typing import Literal, Self, TypeAlias, Unpack
 
 from . import _native
 from ._native import Transaction
 from ._types import Options
 from .results import Event, Value
+
+Held: TypeAlias = set[object]
+"""Sessions and locks that have not been ended. The native module would end each once nothing refers to it."""
 
 
 class BaseClient:
@@ -21,10 +24,12 @@ class BaseClient:
         self.endpoints = endpoints.split(",") if isinstance(endpoints, str) else list(endpoints)
         options.setdefault("tls", os.environ.get("DADTKV_TLS") or None)
         self._options = options
+        self._held: Held = set()
         self._inner = _native.Client(self.endpoints, **options)
 
     def close(self) -> None:
-        """Refuses further calls. The watches, sessions and transactions that are open go on until they are closed."""
+        """Refuses further calls. Open watches, sessions, locks and transactions last while something refers to them."""
+        self._held.clear()
         self._inner.close()
 
     def __enter__(self) -> Self:
@@ -67,8 +72,16 @@ class BaseWatch:
 
 
 class BaseSession:
-    def __init__(self, native: _native.Session) -> None:
+    def __init__(self, holder: Held, native: _native.Session) -> None:
         self._inner = native
+        self._holder = holder
+        self._held: Held = set()
+        holder.add(self)
+
+    def _close(self) -> "_native.Call[None]":
+        self._holder.discard(self)
+        self._held.clear()
+        return self._inner.close()
 
     @property
     def key(self) -> str:
@@ -82,8 +95,14 @@ class BaseSession:
 
 
 class BaseLock:
-    def __init__(self, native: _native.Lock) -> None:
+    def __init__(self, holder: Held, native: _native.Lock) -> None:
         self._inner = native
+        self._holder = holder
+        holder.add(self)
+
+    def _release(self) -> "_native.Call[None]":
+        self._holder.discard(self)
+        return self._inner.release()
 
     @property
     def name(self) -> str:

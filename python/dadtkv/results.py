@@ -8,7 +8,7 @@ Value: TypeAlias = int | bytes
 """What a key holds."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Item:
     """A key's value, and what else the store knows of the key."""
 
@@ -21,7 +21,7 @@ class Item:
     """The key of the session that this key goes with, if there is one."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Page:
     """Some keys of a range with their values, from one instant."""
 
@@ -37,7 +37,7 @@ class Page:
         return len(self.items)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Commit:
     """The result of a one-shot transaction that has taken effect."""
 
@@ -57,7 +57,7 @@ class Commit:
     """Whether this is the outcome of an earlier request under the same idempotency key."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Change:
     """One change of one key."""
 
@@ -67,7 +67,7 @@ class Change:
     version: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Event:
     """What one transaction has changed in one partition, or some of the present keys."""
 
@@ -80,7 +80,7 @@ class Event:
     """Whether the changes are deletions of keys that have expired."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Leader:
     """Who leads an election."""
 

@@ -84,9 +84,20 @@ impl FromPyObject<'_, '_> for Seconds {
 }
 
 /// A blocking or an asyncio session.
-#[derive(FromPyObject)]
-pub(crate) struct SessionArgument {
-    key: KeyArgument,
+pub(crate) struct SessionArgument(Key);
+
+impl FromPyObject<'_, '_> for SessionArgument {
+    type Error = PyErr;
+
+    fn extract(object: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        let key = object.getattr_opt("key")?.ok_or_else(|| wrong_type("a session is a Session", &object))?;
+        Ok(SessionArgument(key.extract::<KeyArgument>()?.0))
+    }
+}
+
+/// The longest wait for a lock.
+pub(crate) fn wait(timeout: Option<Seconds>) -> Duration {
+    timeout.map_or(Duration::MAX, |it| it.0)
 }
 
 pub(crate) fn expiry(ttl: Option<Seconds>, session: Option<SessionArgument>) -> PyResult<Option<Expiry>> {
@@ -95,7 +106,7 @@ pub(crate) fn expiry(ttl: Option<Seconds>, session: Option<SessionArgument>) -> 
             Err(PyValueError::new_err("a key expires after a ttl or with a session, and not both"))
         }
         (ttl, session) => {
-            Ok(ttl.map(|it| Expiry::After(it.0)).or(session.map(|it| Expiry::WithSession(it.key.0))))
+            Ok(ttl.map(|it| Expiry::After(it.0)).or(session.map(|it| Expiry::WithSession(it.0))))
         }
     }
 }

@@ -124,8 +124,8 @@ impl Call {
                 return Ok(ending);
             }
             py.check_signals()?;
-            if let Some(timeout) = timeout.filter(|_| left.is_zero()) {
-                return Err(PyTimeoutError::new_err(format!("the wait has taken its {timeout:.1?}")));
+            if left.is_zero() {
+                return Err(PyTimeoutError::new_err("the wait has timed out"));
             }
         }
     }

@@ -8,7 +8,7 @@ use futures_util::{TryFutureExt, TryStreamExt, stream};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
-use crate::arguments::{KeyArgument, Keys, Listing, Range, Seconds, ValueArgument};
+use crate::arguments::{KeyArgument, Keys, Listing, Range, Seconds, ValueArgument, wait};
 use crate::call::{Call, Output};
 use crate::failure::Failure;
 use crate::feed::Feed;
@@ -209,8 +209,13 @@ impl Client {
         after: Option<&str>,
         is_initial: bool,
     ) -> PyResult<Feed> {
-        let range =
-            key.into_iter().fold(range.keys(), |range, key| range.intersection(&KeyRange::only(key.0)));
+        let range = match (key, range) {
+            (Some(key), Range(None, None, None)) => KeyRange::only(key.0),
+            (Some(_), _) => {
+                return Err(PyValueError::new_err("a watch is of one key or of a range, and not both"));
+            }
+            (None, range) => range.keys(),
+        };
         let after = after
             .map(str::parse::<Cursor>)
             .transpose()
@@ -245,9 +250,15 @@ impl Client {
     }
 
     /// Takes a lock in a session of its own.
-    fn lock(&self, py: Python<'_>, name: KeyArgument, ttl: Seconds) -> PyResult<Call> {
+    fn lock(
+        &self,
+        py: Python<'_>,
+        name: KeyArgument,
+        ttl: Seconds,
+        timeout: Option<Seconds>,
+    ) -> PyResult<Call> {
         self.call(py, async move |runtime, client| {
-            Ok(Lock::new(runtime, client.session(ttl.0).await?.lock(name.0).await?))
+            Ok(Lock::new(runtime, client.session(ttl.0).await?.lock_within(name.0, wait(timeout)).await?))
         })
     }
 
@@ -257,10 +268,14 @@ impl Client {
         name: KeyArgument,
         session: &Session,
         value: ValueArgument,
+        timeout: Option<Seconds>,
     ) -> PyResult<Call> {
         let session = session.0.get()?.clone();
         self.call(py, async move |runtime, client| {
-            Ok(Lock::new(runtime, client.election(name.0).campaign(&session, value.0).await?))
+            Ok(Lock::new(
+                runtime,
+                client.election(name.0).campaign_within(&session, value.0, wait(timeout)).await?,
+            ))
         })
     }
 

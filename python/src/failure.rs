@@ -2,6 +2,7 @@
 
 use dadtkv_client::{AbortCause, Condition, Error, Key, LockFailure, Response, Test, WatchError};
 use dadtkv_core::session::is_session;
+use pyo3::exceptions::PyTimeoutError;
 use pyo3::prelude::*;
 
 use crate::results;
@@ -30,6 +31,9 @@ impl From<Failure> for PyErr {
 impl Failure {
     fn exception(self, py: Python<'_>) -> PyResult<Bound<'_, PyAny>> {
         let (class, message) = match &self {
+            Failure::Client(error @ Error::Lock(LockFailure::TimedOut)) => {
+                return py.get_type::<PyTimeoutError>().call1((error.to_string(),));
+            }
             Failure::Client(error) => (class_of(error), error.to_string()),
             Failure::Aborted(cause, _) => {
                 (class_of_abort(cause), format!("the transaction is aborted, because {cause}"))

@@ -7,7 +7,7 @@ use pyo3::IntoPyObjectExt;
 use pyo3::call::PyCallArgs;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
-use pyo3::types::PyBytes;
+use pyo3::types::{PyBytes, PyType};
 
 use crate::call::Output;
 
@@ -27,8 +27,17 @@ impl<'py> IntoPyObject<'py> for Stored {
     }
 }
 
-/// The name of a class of `dadtkv.results`, and its fields.
-struct Record<Fields>(&'static str, Fields);
+/// A class of `dadtkv.results`, by its name.
+struct Class(&'static str, PyOnceLock<Py<PyType>>);
+
+static ITEM: Class = Class("Item", PyOnceLock::new());
+static PAGE: Class = Class("Page", PyOnceLock::new());
+static COMMIT: Class = Class("Commit", PyOnceLock::new());
+static CHANGE: Class = Class("Change", PyOnceLock::new());
+static EVENT: Class = Class("Event", PyOnceLock::new());
+static LEADER: Class = Class("Leader", PyOnceLock::new());
+
+struct Record<Fields>(&'static Class, Fields);
 
 impl<'py, Fields: PyCallArgs<'py>> IntoPyObject<'py> for Record<Fields> {
     type Target = PyAny;
@@ -36,9 +45,8 @@ impl<'py, Fields: PyCallArgs<'py>> IntoPyObject<'py> for Record<Fields> {
     type Error = PyErr;
 
     fn into_pyobject(self, py: Python<'py>) -> PyResult<Self::Output> {
-        static MODULE: PyOnceLock<Py<PyModule>> = PyOnceLock::new();
-        let module = MODULE.get_or_try_init(py, || py.import("dadtkv.results").map(Bound::unbind))?;
-        module.bind(py).getattr(self.0)?.call1(self.1)
+        let Record(Class(name, class), fields) = self;
+        class.import(py, "dadtkv.results", name)?.call1(fields)
     }
 }
 
@@ -70,7 +78,7 @@ pub(crate) fn values(reads: &[Option<Item>]) -> Vec<Option<Stored>> {
 pub(crate) fn item((item, lifetime): (Item, Option<KeyLifetime>)) -> impl Output {
     let ttl = lifetime.as_ref().and_then(|it| it.time_left).map(|left| left.as_secs_f64());
     Record(
-        "Item",
+        &ITEM,
         (Stored(item.value), item.version.0, ttl, lifetime.and_then(|it| it.lifetime.session().map(text))),
     )
 }
@@ -79,7 +87,7 @@ pub(crate) fn page(page: &Page, query: &Query) -> impl Output + use<> {
     let items =
         Vec::from_iter(page.items.iter().map(|(key, item)| Listed::new(key, item.value.clone(), false)));
     let next = page.items.last().filter(|_| page.covered != query.range).map(|(key, _)| text(key));
-    Record("Page", (items, next, Unchanged(Condition::Range(page.covered.clone(), page.summary))))
+    Record(&PAGE, (items, next, Unchanged(Condition::Range(page.covered.clone(), page.summary))))
 }
 
 /// The version of the writes of a transaction that has committed, if it has any.
@@ -94,18 +102,15 @@ pub(crate) fn commit(response: &Response, query: Option<&Query>) -> impl Output 
     let page = response.page().zip(query).map(|(it, query)| page(it, query));
     let (deleted, cursor) =
         (response.deleted().unwrap_or_default(), response.cursor().map(ToString::to_string));
-    Record(
-        "Commit",
-        (values(reads), versions, version(response), page, deleted, cursor, response.is_replay()),
-    )
+    Record(&COMMIT, (values(reads), versions, version(response), page, deleted, cursor, response.is_replay()))
 }
 
 pub(crate) fn event(WatchEvent { changes, cursor, is_initial, is_expiry, .. }: WatchEvent) -> impl Output {
     let changes =
-        changes.into_iter().map(|it| Record("Change", (text(&it.key), it.value.map(Stored), it.version.0)));
-    Record("Event", (Vec::from_iter(changes), cursor.map(|it| it.to_string()), is_initial, is_expiry))
+        changes.into_iter().map(|it| Record(&CHANGE, (text(&it.key), it.value.map(Stored), it.version.0)));
+    Record(&EVENT, (Vec::from_iter(changes), cursor.map(|it| it.to_string()), is_initial, is_expiry))
 }
 
 pub(crate) fn leader(leader: Leader) -> impl Output {
-    Record("Leader", (Stored(leader.value), leader.token.0))
+    Record(&LEADER, (Stored(leader.value), leader.token.0))
 }

@@ -3,7 +3,7 @@
 use dadtkv_client::SessionState;
 use pyo3::prelude::*;
 
-use crate::arguments::KeyArgument;
+use crate::arguments::{KeyArgument, Seconds, wait};
 use crate::call::{Call, NONE};
 use crate::lock::Lock;
 use crate::results::text;
@@ -40,9 +40,11 @@ impl Session {
         })
     }
 
-    fn lock(&self, name: KeyArgument) -> PyResult<Call> {
+    fn lock(&self, name: KeyArgument, timeout: Option<Seconds>) -> PyResult<Call> {
         let runtime = self.0.runtime;
-        Call::on(&self.0, async move |session| Ok(Lock::new(runtime, session.lock(name.0).await?)))
+        Call::on(&self.0, async move |session| {
+            Ok(Lock::new(runtime, session.lock_within(name.0, wait(timeout)).await?))
+        })
     }
 
     fn close(&self, py: Python<'_>) -> PyResult<Call> {

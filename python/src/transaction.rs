@@ -83,8 +83,11 @@ impl Transaction {
         limit: i64,
         reverse: bool,
     ) -> PyResult<This<'_>> {
-        if limit < 1 || this.0.extensions().page.is_some() {
-            return Err(PyValueError::new_err("a transaction reads one page, whose limit is at least 1"));
+        if limit < 1 {
+            return Err(PyValueError::new_err("the limit of a page is at least 1"));
+        }
+        if this.0.extensions().page.is_some() {
+            return Err(PyValueError::new_err("a transaction reads at most one page"));
         }
         let query = Listing(Range(prefix, start, end), after, Some(limit), reverse).query(false)?;
         Ok(with(this, |it| it.read_page(query)))

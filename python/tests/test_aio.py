@@ -42,7 +42,7 @@ async def test_many_tasks_each_get_their_own_result(adb):
     assert sorted(await asyncio.gather(*(adb.add("n") for _ in range(3000)))) == list(range(1, 3001))
 
     async def increment(tx):
-        await tx.put("n", await tx.get_int("n") + 1)
+        await tx.add("n")
 
     await asyncio.gather(*(adb.run(increment) for _ in range(50)))
     assert await adb.get("n") == 3050

@@ -1,4 +1,5 @@
 import ctypes
+import gc
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -74,7 +75,7 @@ def test_a_session_is_renewed_while_python_holds_the_gil(db):
 def test_a_lock_has_one_holder_and_guards_its_writes(db):
     with db.lock("job") as first, db.session() as session:
         with pytest.raises(TimeoutError):
-            session.lock("job", timeout=0.2)
+            session.lock("job", timeout=0)
         db.transact(first.guard(Transaction().put("owner", first.token)))
         first.release()
         first.wait_lost(PATIENCE)
@@ -90,9 +91,21 @@ def test_a_lock_has_one_holder_and_guards_its_writes(db):
     until(lambda: list(db.scan()) == [("owner", first.token)])
 
 
-def test_a_lock_that_nothing_refers_to_is_released(db):
-    db.lock("job", ttl=3600)
-    db.lock("job", timeout=PATIENCE).release()
+def test_what_no_variable_refers_to_is_still_held_until_its_session_or_its_client_is_closed(db):
+    with dadtkv.connect(db.endpoints, timeout=PATIENCE) as other, other.session() as session:
+        other.lock("own", timeout=0)
+        session.lock("lock", timeout=0)
+        other.election("election").campaign(session, "me", timeout=0)
+        other.put("worker", 1, session=other.session())
+        gc.collect()
+        for name in ("own", "lock", "election"):
+            with pytest.raises(TimeoutError, match="not free"):
+                db.lock(name, timeout=0.1)
+        assert db.get("worker") == 1
+    until(lambda: db.count() == 0)
+
+
+def test_a_key_with_data_is_no_lock(db):
     db.put("data", 1)
     with pytest.raises(dadtkv.LockError, match="not a lock"):
         db.lock("data")

@@ -84,5 +84,5 @@ def test_run_refuses_an_async_function(db):
 
 def test_threads_that_share_a_client_lose_no_update(db):
     with ThreadPoolExecutor(8) as pool:
-        list(pool.map(lambda _: db.run(lambda tx: tx.put("n", tx.get_int("n") + 1)), range(200)))
+        list(pool.map(lambda _: db.run(lambda tx: tx.add("n")), range(200)))
     assert db.get("n") == 200

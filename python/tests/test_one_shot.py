@@ -40,6 +40,8 @@ def test_a_value_comes_back_as_an_int_or_bytes(db, written, read):
         (lambda db: db.put("k", 1, ttl=0), dadtkv.RefusedError, "time to live"),
         (lambda db: db.put("k", bytes(9 << 20)), dadtkv.RefusedError, "too large"),
         (lambda db: db.put("k", 1, idempotency_key=""), dadtkv.RefusedError, "idempotency key"),
+        (lambda db: db.put("k", 1, session="mine"), TypeError, "a session is a Session"),
+        (lambda db: db.watch("a/", key="b"), ValueError, "not both"),
         (lambda db: db.get_many("abc"), TypeError, "list"),
         (lambda db: db.delete_range(), ValueError, "give a prefix"),
         (lambda db: db.scan(limit=-1), ValueError, "limit"),

@@ -108,7 +108,7 @@ async fn transactions_pages_and_watches_span_partitions() {
     http.transact(json!({"writes": writes})).await.ok();
     let first = http.ask("GET /v1/keys?limit=3&reverse=true").await.ok();
     assert_eq!((keys(&first), &first["next"]), (vec!["B.2", "B.1", "A.2"], &json!("A.2")));
-    let last = http.ask("GET /v1/keys?limit=1&reverse=true&after=A.2").await.ok();
+    let last = http.ask("GET /v1/keys?limit=1&reverse&after=A.2").await.ok();
     assert_eq!((keys(&last), &last["next"]), (vec!["A.1"], &Json::Null));
 
     let transfer = json!({
@@ -166,6 +166,7 @@ async fn a_bad_request_gets_its_cause_and_has_no_effect() {
         ("PUT /v1/keys/k", r#"{"value":1.5}"#, 400, "invalid", "1.5"),
         ("PUT /v1/keys/k", r#"{"value":1,"ttl":5}"#, 400, "invalid", "ttlMs"),
         ("PUT /v1/keys/k", r#"{"value":1,"ttlMs":0}"#, 400, "invalid", "time to live"),
+        ("PUT /v1/keys/k", r#"{"value":{"a":1}}"#, 400, "invalid", "a string"),
         ("PUT /v1/keys/%FF", r#"{"value":1}"#, 400, "invalid", "UTF-8"),
         ("PUT /v1/keys/k", &long_body, 413, "too-large", "bytes"),
         ("DELETE /v1/keys?prefix=", "", 400, "invalid", "name a key"),

@@ -178,3 +178,17 @@ async fn the_command_gets_signals_and_dies_with_control() {
     // An orphan that has died may stay a zombie, which has no command line.
     assert!(std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default().is_empty());
 }
+
+#[tokio::test]
+async fn with_no_wait_only_a_free_lock_is_taken() {
+    let cluster = Cluster::found(1, 1).await;
+    let client = cluster.client_at("TM1");
+    let session = client.session(Duration::from_secs(600)).await.unwrap();
+    let lock = session.lock_within("lock", Duration::ZERO).await.unwrap();
+    assert_eq!(
+        session.lock_within("lock", Duration::ZERO).await.unwrap_err(),
+        Error::Lock(LockFailure::TimedOut)
+    );
+    lock.release().await.unwrap();
+    until_gone(&client, "lock").await;
+}

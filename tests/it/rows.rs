@@ -110,8 +110,29 @@ async fn each_problem_is_named_by_its_line_and_nothing_is_written() {
         .await
         .exits(2)
         .mentions(&["line 3: missing field `value`", "line 4: the key has 5000 bytes"]);
+    cluster.write("joined.csv", "key,value\na,1\nKey,Value\nb,\"open\nc,2\nd,5\" pipe\n");
+    cluster
+        .control("import joined.csv")
+        .await
+        .exits(2)
+        .mentions(&["line 3: the row repeats the header", "line 4: text follows a closing quote"]);
+    cluster.control("export --out table.xlsx").await.exits(2).mentions(&[".csv"]);
     cluster.control("import absent.csv --check").await.exits(2).mentions(&["cannot read absent.csv"]);
     assert_eq!(contents(&cluster.client_at("TM1")).await, []);
+}
+
+#[tokio::test]
+async fn a_row_that_has_expired_leaves_its_key_alone() {
+    let cluster = Cluster::found(1, 1).await;
+    cluster.control("put k 1").await.exits(0);
+    cluster.write("old.jsonl", r#"{"key":"k","value":2,"expiresAtMs":1900000000}"#);
+    let import = cluster
+        .control("import old.jsonl --json")
+        .await
+        .exits(0)
+        .mentions(&["1 row whose expiresAtMs has passed"]);
+    assert_eq!(import.json()["rowCount"], 0);
+    assert_eq!(contents(&cluster.client_at("TM1")).await, [("k".into(), 1.into())]);
 }
 
 #[tokio::test]
@@ -126,7 +147,7 @@ async fn an_import_that_was_interrupted_is_run_again_and_the_last_row_of_a_key_w
     let import = cluster.start("import rows.csv --via TM1");
     until("the first rows", async || client.count(KeyRange::prefix("A.")).await.unwrap() > 0).await;
     import.signal(Signal::INT);
-    import.finish().await.mentions(&["can be run again"]);
+    import.finish().await.mentions(&["to repeat it is safe"]);
     cluster.thaw("TM2");
 
     cluster.control("import rows.csv").await.exits(0);

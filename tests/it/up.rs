@@ -57,6 +57,7 @@ async fn a_temporary_cluster_is_reached_through_the_variables_and_leaves_nothing
     };
     under(format!("DADTKV_ENDPOINTS={endpoint} DADTKV_CONFIG=absent"), "put k 7").await.exits(0);
     under(format!("DADTKV_CONFIG={config}"), "add k 1").await.exits(0);
+    under(format!("DADTKV_ENDPOINTS={endpoint} DADTKV_CONFIG={config} DADTKV_TLS="), "member").await.exits(0);
     under("DADTKV_ENDPOINTS=nonsense".into(), &format!("add k 1 --config {config}")).await.exits(0);
     let mut http = crate::harness::Http::new(http.rsplit_once(':').unwrap().1.parse().unwrap());
     assert_eq!(http.ask("GET /v1/keys/k").await.ok()["value"], 9);

@@ -1,5 +1,7 @@
 //! Leader election, which is a lock whose key says who holds it.
 
+use std::time::Duration;
+
 use futures_util::{Stream, stream};
 use tokio::time::sleep;
 
@@ -33,7 +35,17 @@ impl Client {
 impl Election {
     /// Waits until `session` leads, as [`Session::lock`] does, and publishes `value`. Releasing the lock resigns.
     pub async fn campaign(&self, session: &Session, value: impl Into<Value>) -> Result<Lock, Error> {
-        session.lock_with(self.name.clone(), value.into()).await
+        self.campaign_within(session, value, Duration::MAX).await
+    }
+
+    /// Is [`campaign`](Self::campaign) with the time limit of [`Session::lock_within`].
+    pub async fn campaign_within(
+        &self,
+        session: &Session,
+        value: impl Into<Value>,
+        wait: Duration,
+    ) -> Result<Lock, Error> {
+        session.lock_with(self.name.clone(), value.into(), wait).await
     }
 
     /// Who leads now, if anyone does. A leader that has died is named until its session has expired.

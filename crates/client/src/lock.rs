@@ -1,10 +1,11 @@
 //! Locks. [`dadtkv_core::lock`] has the rules, and this carries them out.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use dadtkv_core::lock::{Contender, LockStep};
 use tokio::sync::oneshot;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use crate::session::{RETRY_PAUSE, Shared};
 use crate::{
@@ -47,10 +48,21 @@ impl Session {
     /// Waits for the lock `name`, behind all who came earlier, and through any outage. Dropping the future leaves the queue. The
     /// lock is the key `name`, which holds the key of this session. A session that asks for a lock which it holds waits for itself.
     pub async fn lock(&self, name: impl Into<Key>) -> Result<Lock, Error> {
-        self.lock_with(name.into(), self.key().as_str().into()).await
+        self.lock_with(name.into(), self.key().as_str().into(), Duration::MAX).await
     }
 
-    pub(crate) async fn lock_with(&self, name: Key, value: Value) -> Result<Lock, Error> {
+    /// Is [`lock`](Self::lock), but fails with [`LockFailure::TimedOut`] if others are still ahead after `wait`. A free lock is
+    /// taken even with no wait. In an outage the call takes [`Options::timeout`](crate::Options::timeout) longer.
+    pub async fn lock_within(&self, name: impl Into<Key>, wait: Duration) -> Result<Lock, Error> {
+        self.lock_with(name.into(), self.key().as_str().into(), wait).await
+    }
+
+    pub(crate) async fn lock_with(&self, name: Key, value: Value, wait: Duration) -> Result<Lock, Error> {
+        let longest = wait.saturating_add(self.shared().client.options().timeout);
+        timeout(longest, self.contend(name, value, wait)).await.map_err(|_| LockFailure::TimedOut)?
+    }
+
+    async fn contend(&self, name: Key, value: Value, wait: Duration) -> Result<Lock, Error> {
         let (session, (mut caller, acquired)) = (self.shared().clone(), oneshot::channel());
         let (placement, number) = (session.client.known_placement(), session.client.new_id().to_string());
         let contender = Contender::new(&placement, name, session.key.clone(), value, &number);
@@ -59,9 +71,9 @@ impl Session {
         // cannot drop.
         tokio::spawn(async move {
             let mut ticket = Ticket { session, contender, token: None, is_withdrawn: false };
-            if let Some(result) = ticket.acquire(caller.closed()).await.transpose() {
-                drop(caller.send(result.map(|token| (ticket, token))));
-            }
+            let called_off = timeout(wait, caller.closed());
+            let result = ticket.acquire(called_off).await;
+            drop(caller.send(result.map(|token| (ticket, token))));
         });
         let (ticket, token) = acquired.await.map_err(|_| LockFailure::SessionEnded)??;
         // The grant may be old, if this process was frozen or cut off since.
@@ -73,8 +85,8 @@ impl Session {
 }
 
 impl Ticket {
-    /// Gives the fencing token, or `None` if the wait is `called_off` first.
-    async fn acquire(&mut self, called_off: impl Future<Output = ()>) -> Result<Option<Version>, Error> {
+    /// Gives the fencing token, unless the wait for those ahead is `called_off` first.
+    async fn acquire(&mut self, called_off: impl Future) -> Result<Version, Error> {
         let (mut step, mut called_off) =
             (LockStep::Run(self.contender.arrival()), std::pin::pin!(called_off));
         loop {
@@ -84,11 +96,11 @@ impl Ticket {
                     self.contender.handle_response(&response.ok_or(LockFailure::SessionEnded)?)
                 }
                 LockStep::Wait(key, cursor) => tokio::select! {
-                    () = &mut called_off => return Ok(None),
+                    _ = &mut called_off => return Err(LockFailure::TimedOut.into()),
                     () = self.session.ended() => return Err(LockFailure::SessionEnded.into()),
                     () = change_of(&self.session.client, key, cursor) => self.contender.handle_wake(),
                 },
-                LockStep::Held(token) => return Ok(Some(*self.token.insert(token))),
+                LockStep::Held(token) => return Ok(*self.token.insert(token)),
                 LockStep::Failed(cause) => return Err(cause.into()),
                 step => unreachable!("the library cannot take {step:?}"),
             };

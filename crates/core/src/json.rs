@@ -79,7 +79,9 @@ impl<'de> Visitor<'de> for IntegerVisitor {
 }
 
 fn only_entry<'de, A: MapAccess<'de>>(mut map: A) -> Result<Option<(String, String)>, A::Error> {
-    let Some(first) = map.next_entry()? else { return Ok(None) };
+    let is_known = |field: &String| [BASE64_FIELD, INTEGER_FIELD].contains(&field.as_str());
+    let Some(field) = map.next_key()?.filter(is_known) else { return Ok(None) };
+    let first = (field, map.next_value()?);
     Ok(map.next_key::<de::IgnoredAny>()?.is_none().then_some(first))
 }
 

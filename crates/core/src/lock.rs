@@ -73,6 +73,9 @@ pub enum LockFailure {
     /// A step was aborted for this cause, such as a full store.
     #[error("{0}")]
     Aborted(AbortCause),
+    /// The caller's time for the wait is over.
+    #[error("it was not free in time")]
+    TimedOut,
 }
 
 /// The key that orders the arrivals at the lock `name`. With the queue in the lock's own partition, listing it needs no other.

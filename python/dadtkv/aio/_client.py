@@ -1,6 +1,7 @@
 """The asyncio client."""
 
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Self, TypeVar
 
 from .. import _native
@@ -137,11 +138,14 @@ class Client(BaseClient, Reader):
 
     def session(self, ttl: Seconds = 10) -> Opening[Session]:
         """Starts a session, which ends if this process fails to renew it for `ttl`."""
-        return Opening(self._inner.session(ttl), Session)
+        return Opening(self._inner.session(ttl), partial(Session, self._held))
 
-    def lock(self, name: str, *, ttl: Seconds = 10) -> Opening[Lock]:
-        """Waits for the lock `name`, in a session of its own that has this `ttl`."""
-        return Opening(self._inner.lock(name, ttl), Lock)
+    def lock(self, name: str, *, ttl: Seconds = 10, timeout: Seconds | None = None) -> Opening[Lock]:
+        """Waits for the lock `name`, in a session of its own that has this `ttl`.
+
+        If others are still ahead after `timeout`, this raises `TimeoutError`. With 0 it takes only a free lock.
+        """
+        return Opening(self._inner.lock(name, ttl, timeout), partial(Lock, self._held))
 
     def election(self, name: str) -> Election:
         """The election under the key `name`."""

@@ -1,10 +1,11 @@
 """Sessions, locks and elections."""
 
+from functools import partial
 from typing import Self
 
 from .. import _native
 from .._base import BaseLock, BaseSession
-from .._types import Writable
+from .._types import Seconds, Writable
 from ..results import Leader
 from ._interactive import Interactive
 from ._mailbox import outcome
@@ -13,7 +14,7 @@ from ._streams import Stream
 
 
 class Lock(BaseLock):
-    """A lock that is held. It is released at the end of its block, or when nothing refers to it any more.
+    """A lock that is held. It stays so until its block ends, `release` is called, or its session ends.
 
     No lock can stop a holder that freezes and then goes on. So `guard` the writes to this store, and give any other
     system the `token`.
@@ -29,7 +30,7 @@ class Lock(BaseLock):
 
     async def release(self) -> None:
         """Releases the lock, if it is still held. After an error the release goes on in the background."""
-        await outcome(self._inner.release())
+        await outcome(self._release())
 
     async def __aenter__(self) -> Self:
         return self
@@ -41,12 +42,12 @@ class Lock(BaseLock):
 class Session(BaseSession):
     """A key that this process keeps renewing, however busy Python is. Its keys and locks go when it ends.
 
-    The session ends at the end of its block, or when neither the program nor a lock refers to it any more.
+    The session lasts until its block ends or `close` is called, or until the cluster expires it.
     """
 
-    def lock(self, name: str) -> Opening[Lock]:
+    def lock(self, name: str, *, timeout: Seconds | None = None) -> Opening[Lock]:
         """Waits for the lock `name`, behind all who came earlier. A session that holds it waits for itself."""
-        return Opening(self._inner.lock(name), Lock)
+        return Opening(self._inner.lock(name, timeout), partial(Lock, self._held))
 
     async def wait_in_doubt(self) -> None:
         """Waits until the session may have ended, which is before the cluster can expire it."""
@@ -58,7 +59,7 @@ class Session(BaseSession):
 
     async def close(self) -> None:
         """Ends the session. If this fails, the session still expires."""
-        await outcome(self._inner.close())
+        await outcome(self._close())
 
     async def __aenter__(self) -> Self:
         return self
@@ -74,9 +75,9 @@ class Election:
         self._client = client
         self.name = name
 
-    def campaign(self, session: Session, value: Writable) -> Opening[Lock]:
+    def campaign(self, session: Session, value: Writable, *, timeout: Seconds | None = None) -> Opening[Lock]:
         """Waits until `session` leads, and publishes `value`. Releasing the lock resigns."""
-        return Opening(self._client.campaign(self.name, session._inner, value), Lock)
+        return Opening(self._client.campaign(self.name, session._inner, value, timeout), partial(Lock, session._held))
 
     async def leader(self) -> Leader | None:
         """Who leads now. A leader that has died is named until its session has expired."""

@@ -27,6 +27,11 @@ class Interactive(Reader):
         """Gives `key` a value as of the commit, which expires after `ttl` or goes when `session` ends."""
         await outcome(self._inner.put(key, value, ttl, session))
 
+    async def add(self, key: str, amount: int = 1) -> int:
+        """Reads the integer at `key`, or 0, and puts and returns the sum. As any `put`, it makes the key permanent."""
+        await self.put(key, total := await self.get_int(key) + amount)
+        return total
+
     async def delete(self, key: str) -> None:
         """Makes `key` absent as of the commit."""
         await outcome(self._inner.delete(key))

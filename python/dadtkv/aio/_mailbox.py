@@ -37,7 +37,7 @@ async def outcome(call: "_native.Call[T]") -> T:
     number = mailbox.last_number = mailbox.last_number + 1
     if mailbox.native.post(call, number):
         loop.call_soon(mailbox.native.flush)
-    future = mailbox.waiting[number] = loop.create_future()
+    future = mailbox.waiting[number] = Future(loop=loop)
     try:
         await future
     except BaseException:

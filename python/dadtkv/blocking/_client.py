@@ -139,11 +139,14 @@ class Client(BaseClient, Reader):
 
     def session(self, ttl: Seconds = 10) -> Session:
         """Starts a session, which ends if this process fails to renew it for `ttl`."""
-        return Session(self._inner.session(ttl).wait())
+        return Session(self._held, self._inner.session(ttl).wait())
 
     def lock(self, name: str, *, ttl: Seconds = 10, timeout: Seconds | None = None) -> Lock:
-        """Waits for the lock `name`, in a session of its own that has this `ttl`."""
-        return Lock(self._inner.lock(name, ttl).wait(timeout))
+        """Waits for the lock `name`, in a session of its own that has this `ttl`.
+
+        If others are still ahead after `timeout`, this raises `TimeoutError`. With 0 it takes only a free lock.
+        """
+        return Lock(self._held, self._inner.lock(name, ttl, timeout).wait())
 
     def election(self, name: str) -> Election:
         """The election under the key `name`."""

@@ -11,7 +11,7 @@ from ._streams import Stream
 
 
 class Lock(BaseLock):
-    """A lock that is held. It is released at the end of its block, or when nothing refers to it any more.
+    """A lock that is held. It stays so until its block ends, `release` is called, or its session ends.
 
     No lock can stop a holder that freezes and then goes on. So `guard` the writes to this store, and give any other
     system the `token`.
@@ -27,7 +27,7 @@ class Lock(BaseLock):
 
     def release(self) -> None:
         """Releases the lock, if it is still held. After an error the release goes on in the background."""
-        self._inner.release().wait()
+        self._release().wait()
 
     def __enter__(self) -> Self:
         return self
@@ -39,12 +39,12 @@ class Lock(BaseLock):
 class Session(BaseSession):
     """A key that this process keeps renewing, however busy Python is. Its keys and locks go when it ends.
 
-    The session ends at the end of its block, or when neither the program nor a lock refers to it any more.
+    The session lasts until its block ends or `close` is called, or until the cluster expires it.
     """
 
     def lock(self, name: str, *, timeout: Seconds | None = None) -> Lock:
         """Waits for the lock `name`, behind all who came earlier. A session that holds it waits for itself."""
-        return Lock(self._inner.lock(name).wait(timeout))
+        return Lock(self._held, self._inner.lock(name, timeout).wait())
 
     def wait_in_doubt(self, timeout: Seconds | None = None) -> None:
         """Waits until the session may have ended, which is before the cluster can expire it."""
@@ -56,7 +56,7 @@ class Session(BaseSession):
 
     def close(self) -> None:
         """Ends the session. If this fails, the session still expires."""
-        self._inner.close().wait()
+        self._close().wait()
 
     def __enter__(self) -> Self:
         return self
@@ -74,7 +74,7 @@ class Election:
 
     def campaign(self, session: Session, value: Writable, *, timeout: Seconds | None = None) -> Lock:
         """Waits until `session` leads, and publishes `value`. Releasing the lock resigns."""
-        return Lock(self._client.campaign(self.name, session._inner, value).wait(timeout))
+        return Lock(session._held, self._client.campaign(self.name, session._inner, value, timeout).wait())
 
     def leader(self) -> Leader | None:
         """Who leads now. A leader that has died is named until its session has expired."""

@@ -24,6 +24,11 @@ class Interactive(Reader):
         """Gives `key` a value as of the commit, which expires after `ttl` or goes when `session` ends."""
         self._inner.put(key, value, ttl, session).wait()
 
+    def add(self, key: str, amount: int = 1) -> int:
+        """Reads the integer at `key`, or 0, and puts and returns the sum. As any `put`, it makes the key permanent."""
+        self.put(key, total := self.get_int(key) + amount)
+        return total
+
     def delete(self, key: str) -> None:
         """Makes `key` absent as of the commit."""
         self._inner.delete(key).wait()

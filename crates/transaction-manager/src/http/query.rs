@@ -61,8 +61,8 @@ impl Parameters {
 
     pub(super) fn flag(&mut self, name: &str) -> Result<bool, Problem> {
         match self.text(name).map(|text| text.to_ascii_lowercase()).as_deref() {
-            None | Some("" | "false" | "0") => Ok(false),
-            Some("true" | "1") => Ok(true),
+            None | Some("false" | "0") => Ok(false),
+            Some("" | "true" | "1") => Ok(true),
             Some(text) => Err(Kind::Invalid.because(format_args!("{name} is true or false, not {text:?}"))),
         }
     }
