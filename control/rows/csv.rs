@@ -260,7 +260,9 @@ mod tests {
 
     use super::*;
 
-    fn read(text: &str) -> Vec<(u64, Result<(String, Value), String>)> {
+    type Pair = (String, Value);
+
+    fn read(text: &str) -> Vec<(u64, Result<Pair, String>)> {
         let pair = |row: Row| (row.key.as_str().to_owned(), row.value);
         lines(text.as_bytes(), drop)
             .unwrap()

@@ -174,3 +174,13 @@ async fn the_library_reports_progress_and_tells_its_refusals_apart() {
     assert!(matches!(begin("file").await, Err(Error::NotEmpty)));
     assert_eq!(stored(&to, &["a", "b"]).await, [Some(5), Some(2)]);
 }
+
+#[tokio::test]
+async fn a_backup_goes_through_a_pipe() {
+    let (source, target) = (Cluster::found(1, 1).await, Cluster::found(1, 1).await);
+    source.control("put k 7").await.exits(0);
+    source.write("pipe.sh", &format!(r#""$@" | "$1" restore - --endpoints {} --json"#, target.url("TM1")));
+    assert_eq!(source.start_under("sh pipe.sh", "backup -").finish().await.exits(0).json()["keyCount"], 1);
+    assert_eq!(target.control("get k").await.exits(0).stdout, "7\n");
+    target.control("restore -").await.exits(2);
+}

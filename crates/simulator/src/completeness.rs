@@ -121,8 +121,8 @@ fn every_operation_is_drawn() {
 fn every_extension_is_drawn() {
     let mut never_drawn = BTreeMap::from_iter(fields(&Extensions::default()));
     assert!(never_drawn.contains_key("range_deletes"), "{never_drawn:?}");
-    // Only a TM sets the first two, and only a backup the third.
-    for name in ["is_expiry", "keeps_outcome", "reads_idempotency_records"] {
+    // Only a TM sets the first three, and only a backup the last.
+    for name in ["is_expiry", "keeps_outcome", "read_set_owner", "reads_idempotency_records"] {
         never_drawn.remove(name).expect("the extensions have this field");
     }
     for seed in 0..SEEDS {
