@@ -3,15 +3,35 @@
 import os
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Literal, Self, TypeAlias, Unpack
+from typing import ClassVar, Literal, Self, Unpack
 
 from . import _native
 from ._native import Transaction
 from ._types import Options
 from .results import Event, Value
 
-Held: TypeAlias = set[object]
-"""Sessions and locks that have not been ended. The native module would end each once nothing refers to it."""
+
+class Held:
+    """The sessions and locks of one owner that have not been ended. The native module ends what nothing refers to."""
+
+    _of_all_owners: ClassVar[set[object]] = set()
+
+    def __init__(self) -> None:
+        self._own: set[object] = set()
+
+    def add(self, held: object) -> None:
+        self._own.add(held)
+        self._of_all_owners.add(held)
+
+    def discard(self, held: object) -> None:
+        self._own.discard(held)
+        self._of_all_owners.discard(held)
+
+    def clear(self) -> None:
+        for held in list(self._own):
+            self.discard(held)
+            if isinstance(held, BaseSession):
+                held._held.clear()
 
 
 class BaseClient:
@@ -24,7 +44,7 @@ class BaseClient:
         self.endpoints = endpoints.split(",") if isinstance(endpoints, str) else list(endpoints)
         options.setdefault("tls", os.environ.get("DADTKV_TLS") or None)
         self._options = options
-        self._held: Held = set()
+        self._held = Held()
         self._inner = _native.Client(self.endpoints, **options)
 
     def close(self) -> None:
@@ -75,7 +95,7 @@ class BaseSession:
     def __init__(self, holder: Held, native: _native.Session) -> None:
         self._inner = native
         self._holder = holder
-        self._held: Held = set()
+        self._held = Held()
         holder.add(self)
 
     def _close(self) -> "_native.Call[None]":

@@ -3,13 +3,14 @@
 use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{AbortHandle, Abortable, BoxFuture};
 use pyo3::IntoPyObjectExt;
-use pyo3::exceptions::{PyRuntimeError, PyTimeoutError};
+use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
+use tokio::sync::oneshot;
 
 use crate::arguments::Seconds;
 use crate::failure::Failure;
@@ -75,8 +76,8 @@ impl Call {
         Ok(Call::new(value.runtime, make(value.get()?.clone())))
     }
 
-    /// Is [`on`](Self::on) for a call that ends `value`. In the child of a fork it does nothing, so that leaving a `with` block
-    /// there takes nothing from the parent.
+    /// Is [`on`](Self::on) for a call that ends `value`, which starts at once and cannot be cancelled. In the child of a fork it
+    /// does nothing, so that leaving a `with` block there takes nothing from the parent.
     pub(crate) fn ending<V: Clone, F>(
         py: Python<'_>,
         value: &Owned<V>,
@@ -85,20 +86,28 @@ impl Call {
     where
         F: Future<Output = Result<(), Failure>> + Send + 'static,
     {
-        match value.runtime.is_own() {
-            true => Call::on(value, |value| make(value).map(|ended| ended.map(|()| NONE))),
-            false => Ok(Call::new(Runtime::current(py)?, async { Ok(NONE) })),
-        }
+        let Ok(own) = value.get() else { return Ok(Call::new(Runtime::current(py)?, async { Ok(NONE) })) };
+        let (sender, ended) = oneshot::channel();
+        value.runtime.spawn(vec![Box::pin(make(own.clone()).map(|result| drop(sender.send(result))))]);
+        Ok(Call::new(value.runtime, async { ended.await.unwrap_or(Err(Failure::Panicked)).map(|()| NONE) }))
     }
 
-    /// The job that runs the call, and then `wake`.
-    pub(crate) fn start(&self, wake: impl FnOnce() + Send + 'static) -> PyResult<Job> {
+    /// The job that runs the call for at most `timeout`, and then `wake`. An answer that is known already needs no time.
+    pub(crate) fn start(
+        &self,
+        timeout: Option<Duration>,
+        wake: impl FnOnce() + Send + 'static,
+    ) -> PyResult<Job> {
         let (ending, (abort, registration)) = (Arc::new(Mutex::new(None)), AbortHandle::new_pair());
         let started = State::Started(Started { ending: ending.clone(), abort });
         let State::New(future) = std::mem::replace(&mut *lock(self.0.get()?), started) else {
             return Err(PyRuntimeError::new_err("a call starts only once"));
         };
-        Ok(Box::pin(Abortable::new(future, registration).map(move |ended| {
+        let limited = async move {
+            let Some(timeout) = timeout else { return future.await };
+            tokio::time::timeout(timeout, future).await.unwrap_or(Err(Failure::TimedOut))
+        };
+        Ok(Box::pin(Abortable::new(limited, registration).map(move |ended| {
             if let Ok(ended) = ended {
                 *lock(&ending) = Some(ended);
                 wake();
@@ -115,18 +124,14 @@ impl Call {
     }
 
     fn block(&self, py: Python<'_>, timeout: Option<Duration>) -> PyResult<Ending> {
-        let (waiter, began) = (thread::current(), Instant::now());
-        self.0.runtime.spawn(vec![self.start(move || waiter.unpark())?]);
+        let waiter = thread::current();
+        self.0.runtime.spawn(vec![self.start(timeout, move || waiter.unpark())?]);
         loop {
-            let left = timeout.map_or(SIGNAL_CHECK, |timeout| timeout.saturating_sub(began.elapsed()));
-            py.detach(|| thread::park_timeout(left.min(SIGNAL_CHECK)));
+            py.detach(|| thread::park_timeout(SIGNAL_CHECK));
             if let Some(ending) = self.take()? {
                 return Ok(ending);
             }
             py.check_signals()?;
-            if left.is_zero() {
-                return Err(PyTimeoutError::new_err("the wait has timed out"));
-            }
         }
     }
 }

@@ -13,6 +13,7 @@ pub(crate) enum Failure {
     Aborted(AbortCause, Box<Response>),
     Closed(&'static str),
     Forked,
+    TimedOut,
     Panicked,
 }
 
@@ -31,6 +32,7 @@ impl From<Failure> for PyErr {
 impl Failure {
     fn exception(self, py: Python<'_>) -> PyResult<Bound<'_, PyAny>> {
         let (class, message) = match &self {
+            Failure::TimedOut => return py.get_type::<PyTimeoutError>().call1(("the wait has timed out",)),
             Failure::Client(error @ Error::Lock(LockFailure::TimedOut)) => {
                 return py.get_type::<PyTimeoutError>().call1((error.to_string(),));
             }

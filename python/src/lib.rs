@@ -39,6 +39,11 @@ mod _native {
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+    #[pymodule_init]
+    fn init(module: &pyo3::Bound<'_, pyo3::types::PyModule>) -> pyo3::PyResult<()> {
+        crate::results::import_classes(module.py())
+    }
 }
 
 /// Locks state whose updates cannot panic halfway, so that poison means nothing.

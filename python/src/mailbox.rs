@@ -50,13 +50,13 @@ impl Mailbox {
         Ok(self.0.get()?.1.reader.as_raw_fd())
     }
 
-    /// Queues `call` under `number`, and returns whether it is the first since the last flush.
-    fn post(&self, call: &Call, number: u64) -> PyResult<bool> {
+    /// Queues `call` under `number`.
+    fn post(&self, call: &Call, number: u64) -> PyResult<()> {
         let (jobs, ended) = self.0.get()?;
         let ended = ended.clone();
-        let (job, mut jobs) = (call.start(move || ended.push(number))?, lock(jobs));
-        jobs.push(job);
-        Ok(jobs.len() == 1)
+        let job = call.start(None, move || ended.push(number))?;
+        lock(jobs).push(job);
+        Ok(())
     }
 
     /// Starts the queued calls.

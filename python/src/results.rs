@@ -37,6 +37,19 @@ static CHANGE: Class = Class("Change", PyOnceLock::new());
 static EVENT: Class = Class("Event", PyOnceLock::new());
 static LEADER: Class = Class("Leader", PyOnceLock::new());
 
+impl Class {
+    fn get<'py>(&self, py: Python<'py>) -> PyResult<&Bound<'py, PyType>> {
+        self.1.import(py, "dadtkv.results", self.0)
+    }
+}
+
+/// Finds every class. A lookup releases the GIL, and the child of a fork at that moment would wait for it for ever.
+pub(crate) fn import_classes(py: Python<'_>) -> PyResult<()> {
+    [&ITEM, &PAGE, &COMMIT, &CHANGE, &EVENT, &LEADER]
+        .into_iter()
+        .try_for_each(|class| class.get(py).map(drop))
+}
+
 struct Record<Fields>(&'static Class, Fields);
 
 impl<'py, Fields: PyCallArgs<'py>> IntoPyObject<'py> for Record<Fields> {
@@ -45,8 +58,7 @@ impl<'py, Fields: PyCallArgs<'py>> IntoPyObject<'py> for Record<Fields> {
     type Error = PyErr;
 
     fn into_pyobject(self, py: Python<'py>) -> PyResult<Self::Output> {
-        let Record(Class(name, class), fields) = self;
-        class.import(py, "dadtkv.results", name)?.call1(fields)
+        self.0.get(py)?.call1(self.1)
     }
 }
 

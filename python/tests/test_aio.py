@@ -107,6 +107,22 @@ async def test_a_cancelled_wait_for_a_lock_leaves_the_queue(adb):
             assert (await anext(adb.election("job").observe())).value == 7
 
 
+async def test_a_release_goes_on_though_it_is_cancelled(adb):
+    async def hold():
+        async with adb.lock("job", ttl=3600) as lock:
+            kept.append(lock)
+            asyncio.current_task().cancel()
+
+    kept = []
+    await asyncio.wait([asyncio.create_task(hold())])
+    async with adb.lock("job") as second:
+        assert second.token > kept[0].token
+
+
+async def test_adds_that_run_at_once_in_a_transaction_all_count(adb):
+    assert await adb.run(lambda tx: asyncio.gather(*(tx.add("n") for _ in range(3)))) == [1, 2, 3]
+
+
 async def test_a_temporary_cluster_ends_with_its_block():
     async with aio.temporary(tms=1) as db:
         await db.put("k", 1)

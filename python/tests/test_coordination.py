@@ -60,7 +60,7 @@ def test_a_sessions_keys_go_with_it(db):
     with db.session() as session:
         db.put("worker", 1, session=session)
         assert (session.state, db.get_item("worker").session) == ("live", session.key)
-    session.wait_ended(PATIENCE)
+    session.wait_ended(timeout=0)
     until(lambda: db.count() == 0)
     with pytest.raises(dadtkv.SessionEndedError):
         db.put("worker", 1, session=session)
@@ -78,7 +78,7 @@ def test_a_lock_has_one_holder_and_guards_its_writes(db):
             session.lock("job", timeout=0)
         db.transact(first.guard(Transaction().put("owner", first.token)))
         first.release()
-        first.wait_lost(PATIENCE)
+        first.wait_lost(timeout=0)
         with session.lock("job", timeout=PATIENCE) as second:
             assert second.token > first.token
             with pytest.raises(dadtkv.ConditionFailedError):

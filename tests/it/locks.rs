@@ -190,5 +190,7 @@ async fn with_no_wait_only_a_free_lock_is_taken() {
         Error::Lock(LockFailure::TimedOut)
     );
     lock.release().await.unwrap();
+    // The attempt that failed has left no ticket in the way.
+    session.lock_within("lock", Duration::ZERO).await.unwrap();
     until_gone(&client, "lock").await;
 }

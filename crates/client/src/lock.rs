@@ -67,6 +67,12 @@ impl Session {
         let (placement, number) = (session.client.known_placement(), session.client.new_id().to_string());
         let contender = Contender::new(&placement, name, session.key.clone(), value, &number);
         contender.arrival().check_size()?;
+        if wait.is_zero() {
+            let found = session.client.execute(&contender.look()).await.map_err(Error::without_effect)?;
+            if found.page().is_some_and(|page| !page.items.is_empty()) {
+                return Err(LockFailure::TimedOut.into());
+            }
+        }
         // A step that was left with no outcome could take effect after the withdrawal. So the steps run in a task that the caller
         // cannot drop.
         tokio::spawn(async move {

@@ -123,6 +123,12 @@ impl Contender {
         transaction.write(key, value).expiring(Expiry::WithSession(self.session.clone()))
     }
 
+    /// A read whose page is empty if nobody holds the lock or waits for it. A contender that will not wait looks first, since its
+    /// ticket would turn away the next one that will not wait either.
+    pub fn look(&self) -> Transaction {
+        Transaction::new().read_page(self.listing().limit(1))
+    }
+
     /// The first step, which joins the queue.
     pub fn arrival(&self) -> Transaction {
         let arrival = Transaction::new().read_page(self.listing()).read_cursor().delete(&self.queue);

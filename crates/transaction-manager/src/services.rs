@@ -270,7 +270,7 @@ impl Services {
         let turn = timeout(SCAN_TURN_PATIENCE, client.account.clone().take(Resource::Scans, 1)).await;
         let turn = turn.map_err(|_| busy("scans are open"))?;
         let has_lifetimes = transaction.extensions().reads_lifetimes;
-        let (delivery, room) = self.run(id, transaction, room).await?;
+        let (delivery, room) = self.run(permissions.scope(id), transaction, room).await?;
         let stream = scan::stream(self.clone(), delivery, query, has_lifetimes, [room, turn]);
         Ok(self.with_layout(grpc::respond(client, stream)))
     }

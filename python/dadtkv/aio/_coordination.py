@@ -84,5 +84,5 @@ class Election:
         return await outcome(self._client.leader(self.name))
 
     def observe(self) -> Stream[Leader | None]:
-        """The present leader, and then each change of that. `None` means that nobody leads."""
+        """The present leader, and then each change of that. `None` means that nobody leads. An error ends the stream."""
         return Stream(self._client.observe(self.name))

@@ -1,5 +1,6 @@
 """Interactive transactions."""
 
+from asyncio import Lock
 from typing import Self
 
 from .. import _native
@@ -20,6 +21,7 @@ class Interactive(Reader):
     def __init__(self, native: _native.Interactive) -> None:
         self._inner = native
         self._is_aborted = False
+        self._adding = Lock()
 
     async def put(
         self, key: str, value: Writable, *, ttl: Seconds | None = None, session: AnySession | None = None
@@ -29,7 +31,8 @@ class Interactive(Reader):
 
     async def add(self, key: str, amount: int = 1) -> int:
         """Reads the integer at `key`, or 0, and puts and returns the sum. As any `put`, it makes the key permanent."""
-        await self.put(key, total := await self.get_int(key) + amount)
+        async with self._adding:
+            await self.put(key, total := await self.get_int(key) + amount)
         return total
 
     async def delete(self, key: str) -> None:

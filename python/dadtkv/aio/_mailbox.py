@@ -16,8 +16,13 @@ class Mailbox:
         self.native = _native.Mailbox()
         self.waiting: dict[int, Future[None]] = {}
         self.last_number = 0
+        self.will_flush = False
         # The loop would otherwise keep the context variables of the first caller.
         Context().run(loop.add_reader, self.native.fileno(), self.deliver)
+
+    def flush(self) -> None:
+        self.will_flush = False
+        self.native.flush()
 
     def deliver(self) -> None:
         for number in self.native.collect():
@@ -35,8 +40,10 @@ async def outcome(call: "_native.Call[T]") -> T:
     if (mailbox := _mailboxes.get(id(loop))) is None:
         mailbox = _mailboxes[id(loop)] = Mailbox(loop)
     number = mailbox.last_number = mailbox.last_number + 1
-    if mailbox.native.post(call, number):
-        loop.call_soon(mailbox.native.flush)
+    if not mailbox.will_flush:
+        loop.call_soon(mailbox.flush)
+        mailbox.will_flush = True
+    mailbox.native.post(call, number)
     future = mailbox.waiting[number] = Future(loop=loop)
     try:
         await future

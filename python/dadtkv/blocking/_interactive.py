@@ -1,5 +1,6 @@
 """Interactive transactions."""
 
+from threading import Lock
 from typing import Self
 
 from .. import _native
@@ -19,6 +20,7 @@ class Interactive(Reader):
     def __init__(self, native: _native.Interactive) -> None:
         self._inner = native
         self._is_aborted = False
+        self._adding = Lock()
 
     def put(self, key: str, value: Writable, *, ttl: Seconds | None = None, session: AnySession | None = None) -> None:
         """Gives `key` a value as of the commit, which expires after `ttl` or goes when `session` ends."""
@@ -26,7 +28,8 @@ class Interactive(Reader):
 
     def add(self, key: str, amount: int = 1) -> int:
         """Reads the integer at `key`, or 0, and puts and returns the sum. As any `put`, it makes the key permanent."""
-        self.put(key, total := self.get_int(key) + amount)
+        with self._adding:
+            self.put(key, total := self.get_int(key) + amount)
         return total
 
     def delete(self, key: str) -> None:
