@@ -16,6 +16,7 @@
 import asyncio
 import json
 import os
+import time
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict, dataclass
 from typing import TypeVar
@@ -25,6 +26,7 @@ from dadtkv import Transaction, aio
 
 T = TypeVar("T")
 PAGE_ORDERS = 20
+LONGEST_OUTAGE_SECONDS = 300
 
 
 class OutOfStock(Exception):
@@ -55,11 +57,14 @@ def name_of(customer: str, number: int) -> str:
 
 
 async def settled(call: Callable[[], Awaitable[T]]) -> T:
-    """Repeats `call` through an outage, until it has an outcome. To repeat it must be safe."""
+    """Repeats `call`, which must be safe to repeat, until it has an outcome or the outage has lasted too long."""
+    deadline = time.monotonic() + LONGEST_OUTAGE_SECONDS
     while True:
         try:
             return await call()
-        except (dadtkv.UnknownOutcomeError, dadtkv.UnavailableError):
+        except (dadtkv.UnknownOutcomeError, dadtkv.UnavailableError) as error:
+            if time.monotonic() > deadline:
+                raise dadtkv.UnknownOutcomeError("no attempt has had an outcome") from error
             await asyncio.sleep(0.05)
 
 
