@@ -9,7 +9,7 @@ use crate::directory::Claim;
 use crate::file::File;
 use crate::header::{HEADER_BYTES, Header, Kind};
 use crate::limits::CHECKPOINT_STEP_BYTES;
-use crate::{BoxError, Directory, Error, frame, segment};
+use crate::{Archive, BoxError, Directory, Error, frame, segment};
 
 pub(crate) const FILE_NAME: &str = "checkpoint";
 
@@ -21,6 +21,7 @@ pub(crate) const FILE_NAME: &str = "checkpoint";
 #[must_use = "a checkpoint has no effect until it is committed"]
 pub struct Checkpoint {
     claim: Arc<Claim>,
+    archive: Archive,
     next_segment: u64,
     /// The draft file, which is made at the first write, since all checkpoints share one draft name.
     draft: Option<File>,
@@ -30,9 +31,10 @@ pub struct Checkpoint {
 }
 
 impl Checkpoint {
-    pub(crate) fn new(claim: Arc<Claim>, next_segment: u64) -> Self {
+    pub(crate) fn new(claim: Arc<Claim>, archive: Archive, next_segment: u64) -> Self {
         Self {
             claim,
+            archive,
             next_segment,
             draft: None,
             synced_bytes: 0,
@@ -64,7 +66,7 @@ impl Checkpoint {
         Ok(self)
     }
 
-    /// Makes the checkpoint durable, and removes the records that it stands for.
+    /// Makes the checkpoint durable, and removes the records that it stands for, unless the [`Archive`] keeps them.
     pub fn commit(mut self) -> Result<(), Error> {
         let draft = self.write_pending()?;
         let header = Header {
@@ -75,9 +77,8 @@ impl Checkpoint {
             is_closed: true,
         };
         header.write(&draft)?;
-        let directory = &self.claim.directory;
-        directory.publish(draft, FILE_NAME)?;
-        remove_segments_before(directory, self.next_segment)
+        self.claim.directory.publish(draft, FILE_NAME)?;
+        self.archive.handle_checkpoint(self.next_segment)
     }
 
     fn write_pending(&mut self) -> Result<File, Error> {
@@ -92,11 +93,11 @@ impl Checkpoint {
 /// Visits the chunks of the checkpoint, and returns the number of the segment that follows it.
 pub(crate) fn replay(
     directory: &Directory,
-    visit: impl FnMut(&[u8]) -> Result<(), BoxError>,
+    mut visit: impl FnMut(&[u8]) -> Result<(), BoxError>,
 ) -> Result<u64, Error> {
     let file = directory.require(FILE_NAME)?;
     let header = Header::read(&file, Kind::Checkpoint)?;
-    frame::replay(&file, &header, visit)?;
+    frame::replay(&file, &header, |_, chunk| visit(chunk))?;
     Ok(header.number)
 }
 

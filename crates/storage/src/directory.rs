@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -31,14 +31,21 @@ struct Shared {
     /// Takes the work of a writer that is to have no threads.
     stepper: Option<Sender<Work>>,
     is_claimed: AtomicBool,
+    position: AtomicU64,
     /// Keeps two calls of `write_file` from sharing a draft.
     writing_file: Mutex<()>,
 }
 
 impl Directory {
-    /// Creates the folder if need be, and locks it. Fails at once if it is locked already.
+    /// Creates the folder if need be, and locks it. Fails at once if it is locked already. A new folder and all new files are
+    /// for their owner alone.
     pub fn open(path: &Path) -> Result<Self, Error> {
         Ok(Self::on(Box::new(RealDisk::open(path)?), path.to_owned(), SegmentSizes::REAL, None))
+    }
+
+    /// Locks a folder that exists, in order to [read](crate::Journal::read) it. It may be on a file system that is read-only.
+    pub fn open_read_only(path: &Path) -> Result<Self, Error> {
+        Ok(Self::on(Box::new(RealDisk::open_read_only(path)?), path.to_owned(), SegmentSizes::REAL, None))
     }
 
     pub(crate) fn on(
@@ -47,13 +54,23 @@ impl Directory {
         segment_sizes: SegmentSizes,
         stepper: Option<Sender<Work>>,
     ) -> Self {
-        let (is_claimed, writing_file) = Default::default();
-        Self(Arc::new(Shared { path, disk, segment_sizes, stepper, is_claimed, writing_file }))
+        let (is_claimed, position, writing_file) = Default::default();
+        Self(Arc::new(Shared { path, disk, segment_sizes, stepper, is_claimed, position, writing_file }))
     }
 
     /// The path that the directory was opened with.
     pub fn path(&self) -> &Path {
         &self.0.path
+    }
+
+    /// How far the journal has got on disk, or 0 before its recovery. The number never falls, even across crashes, unless an
+    /// older copy takes the directory's place.
+    pub fn position(&self) -> u64 {
+        self.0.position.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn set_position(&self, position: u64) {
+        self.0.position.store(position, Ordering::Release);
     }
 
     /// Reads a whole small file, or gives `None` if there is none by that name.
@@ -97,7 +114,7 @@ impl Directory {
         self.0.disk.sync().map_err(|cause| Error::Io { action: "sync", path: self.0.path.clone(), cause })
     }
 
-    fn open_file(&self, name: &str) -> Result<Option<File>, Error> {
+    pub(crate) fn open_file(&self, name: &str) -> Result<Option<File>, Error> {
         match self.0.disk.open(name) {
             Ok(handle) => Ok(Some(File::new(self.0.path.join(name), handle))),
             Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),

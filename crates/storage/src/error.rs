@@ -71,6 +71,20 @@ pub enum Error {
     Stopped(PathBuf),
 }
 
+impl Error {
+    /// Whether the failure lies in a segment of the log. A reader that got there has had the whole checkpoint.
+    pub fn is_in_log(&self) -> bool {
+        let (Error::Io { path, .. }
+        | Error::Damaged { path, .. }
+        | Error::UnknownVersion { path, .. }
+        | Error::Rejected { path, .. }) = self
+        else {
+            return false;
+        };
+        path.file_name().and_then(|name| crate::segment::number_of(name.to_str()?)).is_some()
+    }
+}
+
 /// What is wrong with a damaged file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Damage {

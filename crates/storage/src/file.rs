@@ -46,7 +46,7 @@ impl File {
         self.handle.sync().map_err(self.failed("sync"))
     }
 
-    /// Drops synced bytes from the page cache. Only recovery reads them again, and later writes are cheaper in the pages that
+    /// Drops synced bytes from the page cache. They are seldom read again, and later writes are cheaper in the pages that
     /// this frees than in new ones.
     pub(crate) fn evict(&self, bytes: Range<u64>) {
         self.handle.evict(bytes);

@@ -4,6 +4,8 @@
 //! never a frame. The checksum also covers the file's number and the frame's offset, so a frame is valid
 //! only where it was written.
 
+use std::ops::Range;
+
 use crate::file::File;
 use crate::header::{HEADER_BYTES, Header};
 use crate::limits::{READ_BYTES, RECORD_BYTES};
@@ -33,25 +35,52 @@ fn checksum(number: u64, offset: u64, payload: &[u8]) -> [u8; 4] {
     hasher.finalize().to_le_bytes()
 }
 
-/// Visits the payloads of a file, and returns the offset at which they end.
+/// Visits the payloads of a file, each with its offset, and returns the offset at which they end.
 ///
 /// A bad frame before the header's flushed offset is damage. The first one after it ends the log.
 pub(crate) fn replay(
     file: &File,
     header: &Header,
-    mut visit: impl FnMut(&[u8]) -> Result<(), BoxError>,
+    mut visit: impl FnMut(u64, &[u8]) -> Result<(), BoxError>,
 ) -> Result<u64, Error> {
     let end = if header.is_closed { header.flushed_bytes } else { header.file_bytes };
     let mut reader = Reader { file, end, window: Vec::new(), window_offset: 0 };
     let mut offset = HEADER_BYTES;
     while let Some(payload) = reader.payload(header.number, offset)? {
-        visit(payload).map_err(|cause| Error::Rejected { path: file.path().to_owned(), offset, cause })?;
+        visit(offset, payload).map_err(|cause| Error::Rejected {
+            path: file.path().to_owned(),
+            offset,
+            cause,
+        })?;
         offset += framed_bytes(payload);
     }
     if offset < header.flushed_bytes {
         return Err(file.damaged(Damage::Frame { offset }));
     }
     Ok(offset)
+}
+
+/// The frames in some bytes of a file that is still in use. Its header is not read, since that may be changing.
+pub(crate) struct Frames<'a> {
+    reader: Reader<'a>,
+    number: u64,
+    offset: u64,
+}
+
+impl<'a> Frames<'a> {
+    pub(crate) fn new(file: &'a File, number: u64, bytes: Range<u64>) -> Self {
+        let reader = Reader { file, end: bytes.end, window: Vec::new(), window_offset: 0 };
+        Frames { reader, number, offset: bytes.start }
+    }
+
+    /// The payload of the next frame, which is known to be flushed.
+    pub(crate) fn next_flushed(&mut self) -> Result<&[u8], Error> {
+        let (file, offset) = (self.reader.file, self.offset);
+        let payload = self.reader.payload(self.number, offset)?;
+        let payload = payload.ok_or_else(|| file.damaged(Damage::Frame { offset }))?;
+        self.offset += framed_bytes(payload);
+        Ok(payload)
+    }
 }
 
 /// Reads forwards through a window, which holds at least one whole frame.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crate::directory::Claim;
 use crate::recovery::{self, Chain};
 use crate::segment::{self, Segment};
-use crate::{BoxError, Checkpoint, Directory, Error, Recovered, checkpoint, frame};
+use crate::{Archive, BoxError, Checkpoint, Directory, Error, Recovered, checkpoint, frame};
 
 const FIRST_SEGMENT: u64 = 1;
 
@@ -17,8 +17,11 @@ const FIRST_SEGMENT: u64 = 1;
 pub struct Journal {
     claim: Arc<Claim>,
     segment: Segment,
+    archive: Archive,
     bytes_since_checkpoint: u64,
     has_failed: bool,
+    /// Registered on the server's own thread, which is how a process with several servers tells them apart.
+    pub(crate) flush_seconds: metrics::Histogram,
 }
 
 impl Journal {
@@ -40,7 +43,7 @@ impl Journal {
             }
         }
         Segment::create(directory, FIRST_SEGMENT, 0)?;
-        Checkpoint::new(claim, FIRST_SEGMENT).commit()
+        Checkpoint::new(claim, Archive::new(directory), FIRST_SEGMENT).commit()
     }
 
     /// Whether the directory holds any file of a journal, intact or not.
@@ -57,12 +60,42 @@ impl Journal {
         visit: impl FnMut(Recovered<'_>) -> Result<(), BoxError>,
     ) -> Result<Self, Error> {
         let claim = Arc::new(directory.claim()?);
+        let archive = Archive::new(directory);
+        let chain = Self::read_chain(directory, &archive, visit)?;
+        let (bytes_since_checkpoint, first_number, position) =
+            (chain.record_bytes, chain.first_number, chain.position);
+        let segment = chain.resume(directory)?;
+        archive.handle_flushed();
+        archive.handle_checkpoint(first_number)?;
+        directory.set_position(position);
+        let flush_seconds = metrics::histogram!("dadtkv_flush_seconds");
+        Ok(Self { claim, segment, archive, bytes_since_checkpoint, has_failed: false, flush_seconds })
+    }
+
+    /// Visits what [`recover`](Self::recover) would, and changes nothing. After a failure, what was visited is the journal
+    /// up to the damage.
+    pub fn read(
+        directory: &Directory,
+        visit: impl FnMut(Recovered<'_>) -> Result<(), BoxError>,
+    ) -> Result<(), Error> {
+        let _claim = directory.claim()?;
+        Self::read_chain(directory, &Archive::new(directory), visit).map(drop)
+    }
+
+    fn read_chain(
+        directory: &Directory,
+        archive: &Archive,
+        visit: impl FnMut(Recovered<'_>) -> Result<(), BoxError>,
+    ) -> Result<Chain, Error> {
         if !Self::exists(directory)? {
             return Err(Error::NoJournal(directory.path().to_owned()));
         }
-        let chain = Chain::read(directory, visit)?;
-        let bytes_since_checkpoint = chain.record_bytes;
-        Ok(Self { claim, segment: chain.resume(directory)?, bytes_since_checkpoint, has_failed: false })
+        Chain::read(directory, archive, visit)
+    }
+
+    /// The records that can be read back.
+    pub fn archive(&self) -> &Archive {
+        &self.archive
     }
 
     /// Adds a record to the current batch.
@@ -73,7 +106,9 @@ impl Journal {
             if frame_bytes > journal.segment.free_bytes() {
                 journal.roll(frame_bytes)?;
             }
+            let offset = journal.segment.end();
             journal.segment.append(record)?;
+            journal.archive.handle_appended(journal.segment.number(), offset..offset + frame_bytes);
             journal.bytes_since_checkpoint += frame_bytes;
             Ok(())
         })
@@ -81,7 +116,14 @@ impl Journal {
 
     /// Makes every record so far durable.
     pub fn flush(&mut self) -> Result<(), Error> {
-        self.attempt(|journal| journal.segment.flush())
+        self.attempt(Self::flush_segment)
+    }
+
+    fn flush_segment(&mut self) -> Result<(), Error> {
+        self.segment.flush()?;
+        self.archive.handle_flushed();
+        self.segment.position().inspect(|&position| self.claim.directory.set_position(position));
+        Ok(())
     }
 
     /// Flushes, and begins a checkpoint that stands for every record so far. More records may be
@@ -89,7 +131,7 @@ impl Journal {
     pub fn begin_checkpoint(&mut self) -> Result<Checkpoint, Error> {
         self.attempt(|journal| journal.roll(0))?;
         self.bytes_since_checkpoint = 0;
-        Ok(Checkpoint::new(Arc::clone(&self.claim), self.segment.number()))
+        Ok(Checkpoint::new(Arc::clone(&self.claim), self.archive.clone(), self.segment.number()))
     }
 
     /// The bytes of log since the latest checkpoint began, including those that were recovered.
@@ -110,9 +152,9 @@ impl Journal {
 
     /// Moves on to a new segment, with room for at least `frame_bytes`.
     fn roll(&mut self, frame_bytes: u64) -> Result<(), Error> {
+        self.flush_segment()?;
         let directory = &self.claim.directory;
         let expected_bytes = (2 * self.segment.used_bytes()).min(directory.segment_sizes().largest_bytes);
-        self.segment.flush()?;
         let next = Segment::create(directory, self.segment.number() + 1, expected_bytes.max(frame_bytes))?;
         self.segment.close()?;
         self.segment = next;

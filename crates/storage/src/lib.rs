@@ -7,6 +7,8 @@
 //! [`Journal`] does its work on the caller's thread, so a simulator can drive it step by step.
 //! [`Writer`] adds the threads that a server needs. `docs/storage.md` describes the files.
 
+mod archive;
+mod background;
 mod checkpoint;
 mod directory;
 mod disk;
@@ -21,6 +23,8 @@ mod segment;
 pub mod simulation;
 mod writer;
 
+pub use archive::Archive;
+pub use background::Background;
 pub use checkpoint::Checkpoint;
 pub use directory::Directory;
 pub use error::{BoxError, Damage, Error};

@@ -7,7 +7,7 @@
 
 use crate::directory::DRAFT_SUFFIX;
 use crate::segment::{self, Segment};
-use crate::{BoxError, Damage, Directory, Error, checkpoint};
+use crate::{Archive, BoxError, Damage, Directory, Error, checkpoint, frame};
 
 /// One piece of a journal. All the chunks come first, then the records, each in the order written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,28 +25,37 @@ pub(crate) fn is_journal_file(name: &str) -> bool {
 
 /// A journal that has been read to its end.
 pub(crate) struct Chain {
-    first_number: u64,
+    pub(crate) first_number: u64,
     before_last: Option<Segment>,
     last: Segment,
     pub(crate) record_bytes: u64,
+    /// Where the last record ends. The empty segments that restarts leave do not move it.
+    pub(crate) position: u64,
 }
 
 impl Chain {
     pub(crate) fn read(
         directory: &Directory,
+        archive: &Archive,
         mut visit: impl FnMut(Recovered<'_>) -> Result<(), BoxError>,
     ) -> Result<Self, Error> {
         let first_number = checkpoint::replay(directory, |chunk| visit(Recovered::CheckpointChunk(chunk)))?;
         let mut replay = |number| {
             let mut segment = Segment::open(directory, number)?;
-            segment.replay(|record| visit(Recovered::Record(record)))?;
+            segment.replay(|offset, record| {
+                archive.handle_appended(number, offset..offset + frame::framed_bytes(record));
+                visit(Recovered::Record(record))
+            })?;
             Ok::<_, Error>(segment)
         };
         let last = replay(first_number)?;
-        let mut chain = Self { first_number, before_last: None, record_bytes: last.used_bytes(), last };
+        let position = last.position().unwrap_or(segment::position(first_number, 0));
+        let mut chain =
+            Self { first_number, before_last: None, record_bytes: last.used_bytes(), position, last };
         while chain.last.is_closed() {
             let next = replay(chain.last.number() + 1)?;
             chain.record_bytes += next.used_bytes();
+            chain.position = next.position().unwrap_or(chain.position);
             chain.before_last = Some(std::mem::replace(&mut chain.last, next));
         }
         chain.check_nothing_follows(directory)?;
@@ -99,6 +108,6 @@ impl Chain {
 /// Whether a segment is still as it was created.
 pub(crate) fn is_unused(directory: &Directory, number: u64) -> Result<bool, Error> {
     let mut segment = Segment::open(directory, number)?;
-    segment.replay(|_| Ok(()))?;
+    segment.replay(|_, _| Ok(()))?;
     Ok(segment.used_bytes() == 0 && !segment.is_closed())
 }

@@ -18,6 +18,11 @@ pub(crate) fn number_of(name: &str) -> Option<u64> {
     name.strip_prefix("segment-")?.parse().ok().filter(|&number| file_name(number) == name)
 }
 
+/// One number for a place in the log, which is greater for a later place. No segment has 2^32 bytes.
+pub(crate) fn position(number: u64, offset: u64) -> u64 {
+    number << 32 | offset
+}
+
 #[derive(Debug)]
 pub(crate) struct Segment {
     file: File,
@@ -60,9 +65,12 @@ impl Segment {
         Self { file, header, written_bytes, pending: Vec::new(), filled_bytes: 0, sizes }
     }
 
-    /// Visits every record. Those beyond the flushed offset become pending, to be written once more:
+    /// Visits every record, with its offset. Those beyond the flushed offset become pending, to be written once more:
     /// after a failed sync the page cache shows them, yet holds them clean, so a sync alone would skip them.
-    pub(crate) fn replay(&mut self, visit: impl FnMut(&[u8]) -> Result<(), BoxError>) -> Result<(), Error> {
+    pub(crate) fn replay(
+        &mut self,
+        visit: impl FnMut(u64, &[u8]) -> Result<(), BoxError>,
+    ) -> Result<(), Error> {
         let end = frame::replay(&self.file, &self.header, visit)?;
         self.pending = vec![0; (end - self.header.flushed_bytes) as usize];
         self.filled_bytes = self.header.file_bytes;
@@ -86,8 +94,13 @@ impl Segment {
         self.header.file_bytes - self.end()
     }
 
-    fn end(&self) -> u64 {
+    pub(crate) fn end(&self) -> u64 {
         self.written_bytes + self.pending.len() as u64
+    }
+
+    /// Where its frames end, unless it has none.
+    pub(crate) fn position(&self) -> Option<u64> {
+        (self.used_bytes() > 0).then(|| position(self.number(), self.end()))
     }
 
     pub(crate) fn damaged(&self, damage: Damage) -> Error {

@@ -1,8 +1,8 @@
 //! A folder of the operating system, locked for as long as it is open.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use super::{Disk, DiskFile};
@@ -13,16 +13,27 @@ pub(crate) struct RealDisk {
     path: PathBuf,
     /// Carries the lock. A lock file would not do, since deleting it lets a second process in.
     folder: File,
+    is_writable: bool,
 }
 
 impl RealDisk {
     pub(crate) fn open(path: &Path) -> Result<Self, Error> {
+        Self::lock(path, true)
+    }
+
+    pub(crate) fn open_read_only(path: &Path) -> Result<Self, Error> {
+        Self::lock(path, false)
+    }
+
+    fn lock(path: &Path, is_writable: bool) -> Result<Self, Error> {
         let failed = |action| move |cause| Error::Io { action, path: path.to_owned(), cause };
         let absolute = std::path::absolute(path).map_err(failed("find the folder"))?;
-        create_folder(&absolute).map_err(failed("create the folder"))?;
+        if is_writable {
+            create_folder(&absolute).map_err(failed("create the folder"))?;
+        }
         let folder = File::open(&absolute).map_err(failed("open the folder"))?;
         match folder.try_lock() {
-            Ok(()) => Ok(Self { path: absolute, folder }),
+            Ok(()) => Ok(Self { path: absolute, folder, is_writable }),
             Err(TryLockError::WouldBlock) => Err(Error::Locked(path.to_owned())),
             Err(TryLockError::Error(cause)) => Err(failed("lock")(cause)),
         }
@@ -32,7 +43,9 @@ impl RealDisk {
 /// Creates the folder, and makes the whole path to it durable. Parts that exist are synced too: whoever
 /// made them, such as a server that starts beside this one, may not have synced them yet.
 fn create_folder(path: &Path) -> io::Result<()> {
-    fs::create_dir_all(path)?;
+    // The folders above keep the usual mode, since they may hold the directories of other users.
+    path.parent().map(fs::create_dir_all).transpose()?;
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
     for parent in path.ancestors().skip(1) {
         if let Err(error) = File::open(parent).and_then(|parent| parent.sync_all()) {
             // The path may cross folders that cannot be read, and file systems that cannot be synced.
@@ -61,11 +74,13 @@ impl Disk for RealDisk {
     }
 
     fn open(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
-        Ok(Box::new(File::options().read(true).write(true).open(self.path.join(name))?))
+        Ok(Box::new(File::options().read(true).write(self.is_writable).open(self.path.join(name))?))
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
-        Ok(Box::new(File::create_new(self.path.join(name))?))
+        Ok(Box::new(
+            File::options().read(true).write(true).create_new(true).mode(0o600).open(self.path.join(name))?,
+        ))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

@@ -69,7 +69,7 @@ pub(super) fn write_batch(
     if batch_bytes > 0 {
         let began_at = Instant::now();
         journal.flush()?;
-        metrics::histogram!("dadtkv_flush_seconds").record(began_at.elapsed());
+        journal.flush_seconds.record(began_at.elapsed());
         report(*number);
     }
     Ok(next)

@@ -1,5 +1,6 @@
 //! Tests of storage through its public API.
 
+mod archive;
 mod crashes;
 mod damage;
 mod journal;
