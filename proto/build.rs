@@ -5,7 +5,9 @@
 const RELEASED_FIELDS: [(&str, usize); 4] = [("BadStamp", 3), ("Call", 2), ("Answer", 3), ("TmStatus", 12)];
 
 /// The messages whose structs can gain fields.
-const UNRELEASED: [&str; 17] = [
+const UNRELEASED: [&str; 19] = [
+    "DiscoverRequest",
+    "DiscoverResponse",
     "ServerInfo",
     "ExecuteRequest",
     "ExecuteResponse",
@@ -26,7 +28,8 @@ const UNRELEASED: [&str; 17] = [
 ];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let files = ["public/dadtkv.proto", "public/admin.proto", "internal/peer.proto"];
+    let files =
+        ["public/dadtkv.proto", "public/admin.proto", "public/discovery.proto", "internal/peer.proto"];
     for file in files {
         println!("cargo::rerun-if-changed={file}");
     }
@@ -44,7 +47,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .fold(tonic_prost_build::configure().bytes(".").btree_map("."), open)
         .compile_fds(descriptors)?;
     let mut public = protox::Compiler::new(["public"])?;
-    let public = public.include_source_info(true).open_files(&files[..2])?.encode_file_descriptor_set();
+    let public = public.include_source_info(true).open_files(&files[..3])?.encode_file_descriptor_set();
     std::fs::write(std::path::Path::new(&std::env::var("OUT_DIR")?).join("public.bin"), public)?;
     Ok(())
 }

@@ -119,10 +119,11 @@ pub struct Limits {
     /// acknowledges no more of them until it has caught up.
     pub backlog_bytes: usize,
     /// The bytes of each TM's applied entries that are kept for replicas that lag, rounded up to a whole entry. One
-    /// that lags further gets a checkpoint.
+    /// that lags further gets entries from the journal, or at format level 1 a checkpoint.
     pub retained_bytes: usize,
-    /// Takes the place of `retained_bytes` while a peer is given a checkpoint, so that the entries which
-    /// follow it are still there when it is done.
+    /// The bytes of entries that are kept for a peer which is given a checkpoint, so that those which follow it are still there
+    /// when it is done. Format level 1 keeps them in memory, for each TM. Later levels keep them in the journal, and keep twice
+    /// the size of the store if that is more.
     pub transfer_retained_bytes: usize,
     /// A checkpoint is written once the log on disk has grown by this much, or by the size of the store
     /// if that is more.

@@ -59,6 +59,8 @@ pub struct Router {
     /// The partition of each TM, where that is known.
     partitions: Vec<Option<PartitionId>>,
     suspicions: Vec<Option<Suspicion>>,
+    /// The TMs that the client has discovered, in the places after those that it was given. False is a place that is free.
+    discovered: Vec<bool>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -79,7 +81,46 @@ impl Router {
     pub fn new(tm_count: usize, home: usize) -> Self {
         assert!(home < tm_count, "the first TM to try is one of the list");
         let tms = vec![Backoff::default(); tm_count];
-        Router { home, tms, partitions: vec![None; tm_count], suspicions: vec![None; tm_count] }
+        Router {
+            home,
+            tms,
+            partitions: vec![None; tm_count],
+            suspicions: vec![None; tm_count],
+            discovered: Vec::new(),
+        }
+    }
+
+    /// Adds a TM that the client has discovered, and returns its place. Other things being equal, the given TMs come first.
+    pub fn add(&mut self) -> usize {
+        if self.discovered.iter().all(|&is_taken| is_taken) {
+            self.discovered.push(false);
+            self.tms.push(Backoff::default());
+            self.partitions.push(None);
+            self.suspicions.push(None);
+        }
+        let free = self.discovered.iter().position(|&is_taken| !is_taken).expect("a place is free");
+        let tm = self.given_count() + free;
+        self.discovered[free] = true;
+        (self.tms[tm], self.partitions[tm], self.suspicions[tm]) = Default::default();
+        tm
+    }
+
+    /// Frees the place of a TM that [`add`](Self::add) has given one.
+    pub fn remove(&mut self, tm: usize) {
+        let place = tm - self.given_count();
+        (self.discovered[place], self.suspicions[tm]) = (false, None);
+    }
+
+    fn given_count(&self) -> usize {
+        self.tms.len() - self.discovered.len()
+    }
+
+    /// The places that have a TM, in the order in which the client prefers them.
+    pub fn in_turn(&self) -> impl Iterator<Item = usize> {
+        let (given, discovered) = (self.given_count(), self.discovered.len());
+        let others = (0..discovered).map(move |offset| (self.home + offset) % discovered);
+        let others = others.filter(|&place| self.discovered[place]).map(move |place| given + place);
+        (0..given).map(move |offset| (self.home + offset) % given).chain(others)
     }
 
     /// Records the partition that `tm` belongs to.
@@ -109,13 +150,13 @@ impl Router {
     /// Whether a transaction had better wait for the other TMs than try `tm` at all.
     fn is_skipped(&self, now: Duration, tm: usize) -> bool {
         let confirmed_at = self.suspicions[tm].and_then(|it| it.confirmed_at);
-        confirmed_at.is_some_and(|at| now < at + PROBE_LOST) && self.suspicions.iter().any(Option::is_none)
+        confirmed_at.is_some_and(|at| now < at + PROBE_LOST)
+            && self.in_turn().any(|it| self.suspicions[it].is_none())
     }
 
     /// The best TM that is not yet `tried`.
     fn pick(&self, now: Duration, tried: &[usize], goal: Option<PartitionId>) -> Option<usize> {
-        let in_turn = (0..self.tms.len()).map(|offset| (self.home + offset) % self.tms.len());
-        in_turn.filter(|tm| !tried.contains(tm) && !self.is_skipped(now, *tm)).min_by_key(|&tm| {
+        self.in_turn().filter(|tm| !tried.contains(tm) && !self.is_skipped(now, *tm)).min_by_key(|&tm| {
             let Backoff { until, silences } = self.tms[tm];
             // A TM of an unknown partition comes before one of the wrong partition, and so becomes known.
             let detour = goal.map(|goal| self.partitions[tm].map_or(1, |it| 2 * u8::from(it != goal)));
@@ -261,7 +302,7 @@ impl Attempts {
         let backoff = &mut router.tms[tm];
         *backoff = match failure {
             Failure::NotSent | Failure::Refused => Backoff { until: now + BACKOFF, silences: 0 },
-            Failure::Blocked => return self.tried.extend(0..self.tm_count),
+            Failure::Blocked => return self.tried.extend(0..router.tms.len()),
             Failure::Stranded => {
                 self.stranded.insert(tm, now);
                 return;

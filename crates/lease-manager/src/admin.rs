@@ -1,10 +1,8 @@
 //! The `Admin` service: lists the members, and turns an operator's change into a step for the lease table.
 
-use dadtkv_core::ServerId;
-use dadtkv_core::membership::{Amendment, Group, Membership, Motion, Newcomer, Objection, Role};
+use dadtkv_core::membership::{Amendment, Group, Membership, Motion, Newcomer, Objection};
 use dadtkv_proto::v1::admin_server::AdminServer;
 use dadtkv_proto::v1::change_members_request::Change;
-use dadtkv_proto::v1::member::State;
 use dadtkv_proto::v1::{self, ChangeMembersRequest, ListMembersRequest, Members, admin_server};
 use dadtkv_transport::{CallLimit, Network, Roster};
 use tokio::sync::{mpsc, oneshot};
@@ -56,33 +54,10 @@ impl AdminCall {
         let membership = roster.membership();
         let amendment =
             self.change.map(|request| amendment(request, network, &roster, &membership)).transpose();
-        let members = roster.servers().map(|id| describe(id, network, &roster, &membership)).collect();
+        let members = network.describe(&roster);
         let members = Members { number: membership.number(), members, from_leader };
         let is_heard = self.caller.send(amendment.clone().map(|_| members)).is_ok();
         amendment.ok()?.filter(|_| is_heard)
-    }
-}
-
-fn describe(id: ServerId, network: &Network, roster: &Roster, membership: &Membership) -> v1::Member {
-    let state = match membership.role(id) {
-        _ if membership.vacancy().is_some_and(|(vacant, _)| vacant == id) => State::Expected,
-        _ if membership.change().is_some_and(|change| change.removes == Some(id)) => State::Leaving,
-        Some(Role::Joining) => State::Joining,
-        _ => State::Voter,
-    };
-    let member = roster.member(id).clone();
-    let (is_lm, number) = match id {
-        ServerId::Tm(tm) => (false, tm.0),
-        ServerId::Lm(lm) => (true, lm.0),
-    };
-    v1::Member {
-        name: member.name,
-        id: number.into(),
-        is_lm,
-        partition: member.partition,
-        address: member.address,
-        state: state.into(),
-        is_up: network.is_linked(id),
     }
 }
 

@@ -1,9 +1,11 @@
 //! What the clients and the servers of DADTKV both need of a TCP connection.
 //!
 //! [`resolve`] looks a name up, and [`dial`] races its addresses. [`KeepAlive`] tells a slow connection from a dead one.
-//! [`Admission`] bounds the connections of a port.
+//! [`Admission`] bounds the connections of a port. [`tls`] reads a folder of certificates, and judges the other end by it.
 //!
 //! This crate is internal to DADTKV, and its API may change in any release.
+
+pub mod tls;
 
 mod admission;
 mod dial;

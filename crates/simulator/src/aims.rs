@@ -38,10 +38,28 @@ impl Plan {
         self.split(rng, &[1, 3])
     }
 
+    /// Replicas that catch up from journals, in small steps. The journals have entries that seals have dropped, and outlast
+    /// checkpoints.
+    pub(crate) fn aimed_at_journals(self, rng: &mut Generator) -> Self {
+        let mut plan = self.aimed_at_seals(rng);
+        let (checkpoint_bytes, batch_bytes) =
+            (rng.pick(&[4000, 20_000, 1 << 20]), rng.pick(&[300, 1500, 1 << 20]));
+        let window_bytes = rng.pick(&[1, 2000]);
+        for limits in &mut plan.setup.tms {
+            *limits =
+                Limits { retained_bytes: 0, checkpoint_bytes, batch_bytes, window_bytes, ..limits.clone() };
+        }
+        plan.faults.extend([Fault::Crash, Fault::OneWayCut]);
+        plan.longest_fault = rng.millis(&[1000, 3000]);
+        plan
+    }
+
     /// Two replicas are each ahead of the other only if they commit apart, and drop entries at once.
     pub(crate) fn aimed_at_merges(mut self, rng: &mut Generator) -> Self {
         let mut limits =
             Limits { retained_bytes: 0, transfer_retained_bytes: 0, forward_bytes: 0, ..Limits::default() };
+        // The journal keeps this much for the peers, in stretches of a quarter of a batch.
+        (limits.checkpoint_bytes, limits.batch_bytes) = (1, rng.pick(&[300, 1500]));
         if rng.0.random_bool(0.8) {
             (limits.record_bytes, limits.stamp_skew) =
                 (rng.pick(&[0, 1000, 3000]), rng.millis(&[2000, 30_000]));

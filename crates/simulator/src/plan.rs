@@ -192,6 +192,7 @@ impl Plan {
             64 => plan.aimed_at_relayed_stamps(&mut rng),
             65..77 => plan.aimed_at_ranges(&mut rng),
             77..79 => plan.aimed_at_newcomers(&mut rng),
+            79..84 => plan.aimed_at_journals(&mut rng),
             _ => plan,
         };
         let plan = match rng.0.random_range(0..100) {

@@ -98,6 +98,7 @@ impl Trial {
 
     fn run(mut self) -> Coverage {
         self.storm();
+        self.world.check_salvage(self.plan.is_upgraded);
         self.lockers.iter_mut().for_each(Locker::stop);
         self.restorer.iter_mut().for_each(Restorer::become_patient);
 

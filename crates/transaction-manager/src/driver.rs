@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -21,15 +21,16 @@ use dadtkv_storage::{CheckpointMode, Journal, Writer};
 use dadtkv_transport::{FaultInjection, Inbox, Incoming, Network, machine};
 use slab::Slab;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, MissedTickBehavior, interval};
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
 
 use crate::callers::{Caller, Callers, Waiting};
 use crate::clocks::ClockWarnings;
-use crate::limits::{SCRATCH_BYTES, STOP_PATIENCE};
+use crate::journal_reader::JournalReader;
+use crate::limits::{CLOSE_GRACE, SCRATCH_BYTES, STOP_PATIENCE};
 use crate::meters::Meters;
 use crate::pin_calls::PinCalls;
 use crate::results::{Delivery, Results};
-use crate::services::{Request, Services};
+use crate::services::{Readiness, Request, Services};
 use crate::snapshots::Snapshots;
 use crate::status::View;
 use crate::watch::{Census, Recipient};
@@ -43,6 +44,7 @@ type Flushed = Result<u64, dadtkv_storage::Error>;
 pub(crate) struct Driver {
     manager: Node,
     writer: Writer,
+    reader: JournalReader,
     /// The journal's reports of flushes. The channel has at most one item for each write in flight.
     flushes: mpsc::UnboundedReceiver<Flushed>,
     network: Network,
@@ -54,7 +56,7 @@ pub(crate) struct Driver {
     census: Arc<Census>,
     results: Results,
     snapshots: Arc<Snapshots>,
-    is_ready: Arc<AtomicBool>,
+    readiness: Arc<Readiness>,
     pin_calls: PinCalls,
     scratch: Vec<u8>,
     /// This turn's latest message to a TM, with its bytes. A writer sends the same entries to each of its replicas.
@@ -78,7 +80,7 @@ enum Input {
 impl Driver {
     pub(crate) fn new(
         manager: Node,
-        journal: Journal,
+        (journal, reader): (Journal, JournalReader),
         network: Network,
         injection: FaultInjection,
         services: &Services,
@@ -92,6 +94,7 @@ impl Driver {
         Driver {
             manager,
             writer,
+            reader,
             flushes,
             network,
             injection,
@@ -101,7 +104,7 @@ impl Driver {
             census: services.census.clone(),
             results,
             snapshots: services.snapshots.clone(),
-            is_ready: services.is_ready.clone(),
+            readiness: services.readiness.clone(),
             pin_calls: PinCalls::default(),
             scratch,
             last_sent: None,
@@ -114,6 +117,19 @@ impl Driver {
 
     pub(crate) async fn run(
         mut self,
+        inbox: Inbox,
+        requests: mpsc::Receiver<Request>,
+        tick: Duration,
+        stop: CancellationToken,
+    ) -> Result<Infallible, Error> {
+        let Err(error) = self.serve(inbox, requests, tick, stop).await;
+        drop((self.reader, self.network));
+        sleep(CLOSE_GRACE).await;
+        Err(error)
+    }
+
+    async fn serve(
+        &mut self,
         mut inbox: Inbox,
         mut requests: mpsc::Receiver<Request>,
         tick: Duration,
@@ -129,8 +145,8 @@ impl Driver {
             self.manager.handle_level(self.network.level());
             self.manager.handle_time(time);
             // A TM whose status has said that it is ready must not turn a request of HTTP away until the next tick.
-            if !self.is_ready.load(Ordering::Relaxed) {
-                self.is_ready.store(self.manager.is_ready(), Ordering::Relaxed);
+            if !self.readiness.is_ready.load(Ordering::Relaxed) {
+                self.publish_readiness();
             }
             if self.now >= watched_at + tick / 2 {
                 watched_at = self.now;
@@ -138,8 +154,8 @@ impl Driver {
                 self.snapshots.handle_tick(self.manager.store());
                 self.meters.handle_tick(&self.manager, &self.census);
                 self.clock_warnings.handle_tick(self.now, self.manager.clock_error_ns());
-                self.network.set_serving(self.manager.is_ready());
-                self.is_ready.store(self.manager.is_ready(), Ordering::Relaxed);
+                self.publish_readiness();
+                self.reader.keep_from(self.manager.first_kept_record());
                 if stopped_at.is_some_and(|at| self.manager.has_stopped() || self.now >= at + STOP_PATIENCE) {
                     return Err(Error::Stopped);
                 }
@@ -186,6 +202,13 @@ impl Driver {
                 () = tokio::task::yield_now(), if self.manager.has_watch_work() => Input::Tick,
             };
         }
+    }
+
+    fn publish_readiness(&self) {
+        let is_ready = self.manager.is_ready();
+        self.network.set_serving(is_ready);
+        self.readiness.is_ready.store(is_ready, Ordering::Relaxed);
+        self.readiness.takes_requests.store(self.manager.has_log_and_quorum(), Ordering::Relaxed);
     }
 
     fn time(&self) -> Time {
@@ -281,7 +304,7 @@ impl Driver {
 
     /// A TM that is not ready may have yet to hear of the rise, and sends its callers elsewhere instead.
     fn needs_upgrade(&self) -> bool {
-        self.network.level() < Level::LATEST && self.manager.is_ready()
+        self.network.level() < Level::LATEST && self.manager.has_log_and_quorum()
     }
 
     fn handle_watch(&mut self, recipient: Recipient, request: watch::Request) {
@@ -356,10 +379,12 @@ impl Driver {
                 if checkpoint.is_barrier {
                     // The store has taken a peer's checkpoint, whose values were in no write.
                     self.results.handle_written(self.manager.store().size_bytes());
+                    self.meters.transfers.increment(1);
                 }
                 let level = self.network.level();
                 self.writer.checkpoint(checkpoint.map(move |record| level::encode(&record, level)), mode);
             }
+            Output::ReadJournal(read) => self.reader.serve(read, &self.network),
             Output::Reply(ticket, answer) => self.reply(ticket, answer, false),
             Output::NotRun(ticket, answer) => self.reply(ticket, answer, true),
             Output::Changes(ticket, reply) => self.recipients.remove(ticket.0 as usize).reply(reply),

@@ -17,6 +17,7 @@ mod driver;
 mod gate;
 mod grpc;
 mod http;
+mod journal_reader;
 mod limits;
 mod meters;
 mod pieces;
@@ -46,6 +47,7 @@ pub use tokio_util::sync::CancellationToken;
 
 use crate::clients::Clients;
 use crate::driver::Driver;
+use crate::journal_reader::JournalReader;
 use crate::services::Services;
 use crate::snapshots::Snapshots;
 
@@ -105,10 +107,15 @@ pub async fn serve(server: Server, injection: FaultInjection, options: Options) 
     let (tick, snapshots) = (options.limits.tick, Snapshots::new(options.limits.store_bytes));
     let mut manager = Node::new(Settings { me, placement, membership, nonce, limits: options.limits });
     manager.handle_history_limit(options.watch_history_bytes);
+    metrics::gauge!("dadtkv_ready").set(0);
     let journal = Journal::recover(server.directory(), |recovered| {
-        let (Recovered::CheckpointChunk(bytes) | Recovered::Record(bytes)) = recovered;
-        Ok(manager.recover(level::decode(bytes)?.0)?)
+        server.turn_callers_away();
+        Ok(match recovered {
+            Recovered::CheckpointChunk(bytes) => manager.recover(level::decode(bytes)?.0),
+            Recovered::Record(bytes) => manager.recover_logged(level::decode(bytes)?.0),
+        }?)
     })?;
+    let reader = JournalReader::start(server.directory(), &journal);
     tracing::info!(applied = ?manager.store().applied(), keys = manager.store().key_count(), "recovered");
 
     let (clients, mut tasks) = (Clients::new(), JoinSet::new());
@@ -125,7 +132,7 @@ pub async fn serve(server: Server, injection: FaultInjection, options: Options) 
         never = services::answer_while_founding(&mut requests) => match never {},
     };
     manager.handle_cluster_id(network.cluster_id().short());
-    Driver::new(manager, journal, network, injection, &services, options.die)
+    Driver::new(manager, (journal, reader), network, injection, &services, options.die)
         .run(inbox, requests, tick, options.stop)
         .await
 }

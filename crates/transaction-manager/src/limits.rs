@@ -195,3 +195,6 @@ pub(crate) const CLOCK_WARNING_MS: i64 = 5000;
 
 /// The least time between two warnings of a wrong clock. Those in between are left out.
 pub(crate) const CLOCK_WARNING_INTERVAL: Duration = Duration::from_secs(60);
+
+/// How long a TM that has stopped lets its connections close before it frees its store. Its clients move on meanwhile.
+pub(crate) const CLOSE_GRACE: Duration = Duration::from_millis(5);

@@ -18,10 +18,14 @@ pub(crate) struct Meters {
     latency: Histogram,
     lease_moves: Counter,
     seals: Counter,
+    pub(crate) transfers: Counter,
 }
 
 impl Meters {
     pub(crate) fn new() -> Self {
+        // A series that begins at its first event would hide that event from `increase`.
+        counter!("dadtkv_stalled_clients_total").increment(0);
+        counter!("dadtkv_evicted_snapshots_total").increment(0);
         Meters {
             commit_count: 0,
             commits: counter!("dadtkv_commits_total"),
@@ -30,6 +34,7 @@ impl Meters {
             latency: histogram!("dadtkv_transaction_seconds"),
             lease_moves: counter!("dadtkv_lease_moves_total"),
             seals: counter!("dadtkv_seals_total"),
+            transfers: counter!("dadtkv_store_transfers_total"),
         }
     }
 
@@ -56,6 +61,7 @@ impl Meters {
     pub(crate) fn handle_tick(&self, manager: &Node, watches: &Census) {
         gauge!("dadtkv_ready").set(u8::from(manager.is_ready()));
         gauge!("dadtkv_replica_lag_entries").set(manager.lag() as f64);
+        gauge!("dadtkv_writers_slowed").set(u8::from(manager.is_slowed()));
         gauge!("dadtkv_keys").set(manager.store().key_count() as f64);
         gauge!("dadtkv_idempotency_keys").set(manager.store().idempotency_key_count() as f64);
         gauge!("dadtkv_range_leases").set(manager.range_lease_count() as f64);

@@ -76,7 +76,7 @@ pub(crate) struct Services {
     pub(crate) snapshots: Arc<Snapshots>,
     pub(crate) census: Arc<Census>,
     /// Whether the TM could commit when the driver last looked.
-    pub(crate) is_ready: Arc<AtomicBool>,
+    pub(crate) readiness: Arc<Readiness>,
 }
 
 const SERVICES: [&str; 4] = [
@@ -198,7 +198,7 @@ impl Services {
             clients,
             snapshots,
             census: Arc::default(),
-            is_ready: Arc::default(),
+            readiness: Arc::default(),
         };
         (Arc::new(services), receiver)
     }
@@ -332,4 +332,13 @@ impl Services {
         drop(self.requests.send(request).await);
         answer.await.map_err(|_| stopping())
     }
+}
+
+/// What the driver has last found, for those who cannot wait to ask it.
+#[derive(Default)]
+pub(crate) struct Readiness {
+    /// The TM can commit.
+    pub(crate) is_ready: AtomicBool,
+    /// The TM has a log and a quorum. Without LMs it may still forward a transaction to the TM that holds its leases.
+    pub(crate) takes_requests: AtomicBool,
 }

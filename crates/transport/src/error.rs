@@ -80,6 +80,19 @@ pub enum Error {
     Stopped,
 }
 
+impl Error {
+    /// Whether a peer has shown the server's directory to be an older copy. Only a replacement brings that server back.
+    pub fn is_older_copy(&self) -> bool {
+        let Error::Storage(dadtkv_storage::Error::Io { cause, .. }) = self else { return false };
+        cause.get_ref().is_some_and(|cause| cause.is::<crate::lineage::OlderCopy>())
+    }
+
+    /// Whether the server's certificate is not valid yet, as when the clock is behind. A later start may succeed.
+    pub fn is_too_early(&self) -> bool {
+        matches!(self, Error::Tls { cause, .. } if cause.starts_with(dadtkv_net::tls::NOT_YET_VALID))
+    }
+}
+
 /// Why a call got no answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CallError {

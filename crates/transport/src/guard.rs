@@ -19,14 +19,14 @@ use tonic::service::Routes;
 
 use crate::Rank;
 use crate::throttle::Throttle;
-use crate::tls::Holder;
+use crate::tls::{Holder, Peer};
 
 /// The other end of a connection. Every request has it among its extensions.
 #[derive(Clone, Debug)]
 pub struct Caller {
     pub(crate) address: SocketAddr,
     /// `None` without TLS, where anyone may do anything.
-    pub(crate) holder: Option<Arc<Holder>>,
+    pub(crate) peer: Option<Arc<Peer>>,
     /// Closes the connection. Each request clones it, which takes a lock unless the token is behind an `Arc`.
     pub(crate) close: Arc<CancellationToken>,
     pub(crate) usage: Arc<Usage>,
@@ -56,11 +56,11 @@ impl Caller {
     /// Which keys the caller may read and write.
     pub fn permissions(&self) -> &Arc<Permissions> {
         static ANONYMOUS: LazyLock<Arc<Permissions>> = LazyLock::new(|| Permissions::all("").into());
-        self.holder.as_ref().map_or(&ANONYMOUS, |holder| &holder.permissions)
+        self.peer.as_ref().map_or(&ANONYMOUS, |peer| &peer.holder.permissions)
     }
 
     pub(crate) fn holder(extensions: &Extensions) -> Option<&Holder> {
-        extensions.get::<Caller>()?.holder.as_deref()
+        Some(&extensions.get::<Caller>()?.peer.as_ref()?.holder)
     }
 }
 
@@ -70,7 +70,7 @@ fn allows(rank: Rank, service: &str) -> bool {
         PEER_SERVICE => rank == Rank::Member,
         "dadtkv.v1.Admin" => rank == Rank::Admin,
         "dadtkv.v1.Store" | "dadtkv.v1.Transactions" | "dadtkv.v1.Watches" => rank != Rank::Member,
-        "dadtkv.v1.Monitor" | "grpc.health.v1.Health" => true,
+        "dadtkv.v1.Monitor" | "dadtkv.v1.Discovery" | "grpc.health.v1.Health" => true,
         _ => service.starts_with("grpc.reflection."),
     }
 }
@@ -99,10 +99,12 @@ impl Service<Request<Body>> for Guard {
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let Caller { address, holder, usage, .. } =
+        let Caller { address, peer, usage, .. } =
             request.extensions().get().expect("every socket has a caller");
         let service = request.uri().path().split('/').nth(1).unwrap_or_default();
-        let Some(holder) = holder.as_ref().filter(|holder| !allows(holder.rank, service)) else {
+        let Some(holder) =
+            peer.as_ref().map(|peer| &peer.holder).filter(|holder| !allows(holder.rank, service))
+        else {
             if service == PEER_SERVICE {
                 usage.prefer();
             }

@@ -1,4 +1,4 @@
-//! gRPC's own services: health, and reflection on the public API.
+//! The services that every server has: gRPC's health, its reflection on the public API, and discovery.
 
 use std::sync::Arc;
 
@@ -49,6 +49,7 @@ pub(crate) async fn add_services(routes: Routes, node: &Arc<Node>) -> Routes {
     let v1alpha = reflection().build_v1alpha().expect("the build made the descriptors");
     routes
         .add_service(CallLimit::new(health, HEALTH_CALLS, CONNECTION_HEALTH_CALLS))
+        .add_service(crate::discovery::service(node.clone()))
         .add_service(limit_reflection(v1))
         .add_service(limit_reflection(v1alpha))
 }

@@ -28,11 +28,11 @@ impl Caller {
 
     /// Whether the caller has shown a certificate.
     pub fn is_authenticated(&self) -> bool {
-        self.holder.is_some()
+        self.peer.is_some()
     }
 
     /// Whether the caller has the certificate of a server, which is not for reading or writing keys.
     pub fn is_member(&self) -> bool {
-        self.holder.as_ref().is_some_and(|holder| holder.rank == Rank::Member)
+        self.peer.as_ref().is_some_and(|peer| peer.holder.rank == Rank::Member)
     }
 }

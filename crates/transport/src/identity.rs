@@ -13,13 +13,14 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use dadtkv_core::ServerId;
 use dadtkv_core::identity::{Charter, MemberId, Seat};
 use dadtkv_core::level::{Level, Levels};
 use dadtkv_core::membership::Membership;
 use dadtkv_storage::{Directory, Journal};
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, machine};
+use crate::{Error, json_file, lineage, machine};
 
 const FILE: &str = "identity";
 
@@ -43,7 +44,7 @@ impl Identity {
     /// Reads the identity in the directory of `seat`, or gives a new directory one.
     pub(crate) fn open(directory: &Directory, seat: Seat) -> Result<Self, Error> {
         let path = directory.path().to_owned();
-        let Some(bytes) = directory.read_file(FILE)? else {
+        let Some(identity) = Self::read(directory)? else {
             refuse_unrelated_files(directory)?;
             Journal::create(directory).map_err(|error| match error {
                 dadtkv_storage::Error::NotEmpty(_) => Error::MissingIdentity { path },
@@ -55,7 +56,6 @@ impl Identity {
             identity.store(directory)?;
             return Ok(identity);
         };
-        let identity = Self::decode(&bytes, &path)?;
         // A change of partition is for the charter to refuse, which can name all that has changed.
         if (&identity.seat.name, identity.seat.tier) != (&seat.name, seat.tier) {
             return Err(Error::OtherMember { path, owner: identity.seat.into(), claimant: seat.into() });
@@ -77,32 +77,33 @@ impl Identity {
     }
 
     pub(crate) fn store(&self, directory: &Directory) -> Result<(), Error> {
-        let json = serde_json::to_string_pretty(self).expect("an identity is plain data");
-        let text = format!("{json}\n{}\n", checksum_line(&json));
-        Ok(directory.write_file(FILE, text.as_bytes())?)
+        json_file::write(directory, FILE, self)
     }
 
-    fn decode(bytes: &[u8], directory: &Path) -> Result<Self, Error> {
+    pub(crate) fn read(directory: &Directory) -> Result<Option<Self>, Error> {
         #[derive(Deserialize)]
         struct AnyFormat {
             format: Level,
         }
 
-        let damaged = |cause: String| Error::DamagedIdentity { path: directory.join(FILE), cause };
-        // Serde's message may repeat text from the file as it is.
-        let malformed = |error: serde_json::Error| damaged(error.to_string().escape_debug().to_string());
-        let (json, _) = str::from_utf8(bytes)
-            .ok()
-            .and_then(|text| text.strip_suffix('\n')?.rsplit_once('\n'))
-            .filter(|(json, checksum)| *checksum == checksum_line(json))
-            .ok_or_else(|| damaged("its checksum is wrong or missing".into()))?;
-        let AnyFormat { format } = serde_json::from_str(json).map_err(malformed)?;
-        check_format(directory, format, Level::LATEST)?;
-        let identity: Self = serde_json::from_str(json).map_err(malformed)?;
+        let Some(json) = json_file::read(directory, FILE)? else { return Ok(None) };
+        let AnyFormat { format } = json.parse()?;
+        check_format(directory.path(), format, Level::LATEST)?;
+        let identity: Self = json.parse()?;
         match identity.level.filter(|level| !(Level::FIRST..=format).contains(level)) {
-            Some(level) => Err(damaged(format!("it has level {level}, but format {format}"))),
-            None => Ok(identity),
+            Some(level) => Err(json.damaged(format!("it has level {level}, but format {format}"))),
+            None => Ok(Some(identity)),
         }
+    }
+
+    /// The id that this directory's server has in the cluster of `charter`.
+    pub(crate) fn id(&self, charter: &Charter, directory: &Directory) -> Result<ServerId, Error> {
+        let founders = charter.founders().map(|(id, _, member)| (id, Some(member)));
+        let newcomers =
+            self.membership.iter().flat_map(|it| it.newcomers()).map(|(id, it)| (*id, it.directory));
+        let own = founders.chain(newcomers).find(|(_, member)| *member == Some(self.member));
+        let (path, cause) = (directory.path().to_owned(), "its cluster has no such member".into());
+        own.map(|(id, _)| id).ok_or(Error::DamagedIdentity { path, cause })
     }
 }
 
@@ -118,13 +119,13 @@ pub(crate) fn check_format(directory: &Path, format: Level, supported: Level) ->
     })
 }
 
-fn checksum_line(json: &str) -> String {
-    format!("crc32 {:08x}", crc32fast::hash(json.as_bytes()))
-}
-
 fn refuse_unrelated_files(directory: &Directory) -> Result<(), Error> {
     // The file system makes `lost+found` at the root of a volume.
-    match directory.other_files()?.into_iter().find(|name| name != FILE && name != "lost+found") {
+    match directory
+        .other_files()?
+        .into_iter()
+        .find(|name| ![FILE, lineage::FILE, "lost+found"].contains(&&**name))
+    {
         Some(file) => Err(Error::UnrelatedFile { path: directory.path().into(), file: file.into() }),
         None => Ok(()),
     }

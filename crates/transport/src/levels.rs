@@ -9,7 +9,7 @@
 //! The lock on the rule is taken before the locks on the identity and the links, and never while one of them is held.
 
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use dadtkv_core::ServerId;
 use dadtkv_core::level::{Level, Levels, UnsupportedLevel, Upgrade};
@@ -142,7 +142,7 @@ fn store(node: &Node, upgrade: &mut Upgrade) {
         return;
     }
     let Some(next) = upgrade.poll_store(&roster.membership()) else { return };
-    let Some(running) = node.running.get().and_then(Weak::upgrade) else { return };
+    let Some(running) = node.running() else { return };
     if node.stop.is_cancelled() {
         return;
     }

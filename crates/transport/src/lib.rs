@@ -14,7 +14,9 @@
 pub mod limits;
 pub mod machine;
 
+mod addresses;
 mod call_limit;
+mod discovery;
 mod error;
 mod fault_injection;
 mod founding;
@@ -27,13 +29,16 @@ mod http;
 mod identity;
 mod impairment;
 mod inbox;
+mod json_file;
 mod levels;
+mod lineage;
 mod link;
 mod listener;
 mod network;
 mod node;
-mod prefixes;
+mod owner;
 mod queue;
+mod recovering;
 mod released;
 mod request_check;
 mod roster;
@@ -52,11 +57,11 @@ pub use guard::Caller;
 pub use http::HttpConnection;
 pub use inbox::{Inbox, Incoming, Reply};
 pub use network::Network;
-pub use prefixes::Prefixes;
+pub use owner::Owner;
 pub use released::Stage;
 pub use roster::{Member, Roster};
 pub use server::{Exposure, Server};
-pub use tls::{Rank, Tls};
+pub use tls::{Prefixes, Rank, Tls};
 
 /// Locks state whose updates cannot panic halfway, so that poison means nothing.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

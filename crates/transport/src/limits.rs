@@ -31,8 +31,8 @@ pub(crate) const PARCEL_OVERHEAD_BYTES: usize = 128;
 /// travels alone.
 pub(crate) const BATCH_BYTES: usize = MIB;
 
-/// The largest frame: the largest message and its wrapping. A larger one breaks the link.
-pub(crate) const FRAME_BYTES: usize = MESSAGE_BYTES + PARCEL_OVERHEAD_BYTES;
+/// The largest frame: the largest message, its wrapping and a watermark. A larger one breaks the link.
+pub(crate) const FRAME_BYTES: usize = MESSAGE_BYTES + 2 * PARCEL_OVERHEAD_BYTES;
 
 /// The bytes in flight on one stream: enough for a gigabit at a round trip of 60 ms. Then the sender waits.
 pub(crate) const STREAM_WINDOW_BYTES: u32 = 8 << 20;
@@ -108,3 +108,24 @@ pub(crate) const CONNECTIONS: usize = 10_000;
 /// The file descriptors that accepted connections leave for the disk, the metrics port and the links to up to 127 peers.
 /// Under a limit on open files of less than twice this, half of the limit is left.
 pub(crate) const RESERVED_FILES: usize = 256;
+
+/// How often a server reads its folder of certificates again.
+pub(crate) const TLS_POLL_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The least time between two warnings of a certificate that needs renewing.
+pub(crate) const EXPIRY_WARNING_INTERVAL: Duration = Duration::from_secs(3600);
+
+/// How often a server stores its peers' watermarks. It also does so when a peer starts, when a link breaks, and when it stops.
+pub(crate) const WATERMARK_INTERVAL: Duration = Duration::from_secs(5);
+
+/// How long a server that is recovering lets a connection wait. Then it closes each at once, so that its clients go elsewhere.
+pub(crate) const RECOVERY_GRACE: Duration = Duration::from_millis(100);
+
+/// How often a server that is recovering looks for connections to close.
+pub(crate) const RECOVERY_POLL: Duration = Duration::from_millis(5);
+
+/// The longest address that a peer may advertise, which is that of the longest host name. A longer one is ignored.
+pub(crate) const ADDRESS_BYTES: usize = 260;
+
+/// The most calls to discovery, and the most of them that one connection has. Further ones wait.
+pub(crate) const DISCOVERY_CALLS: (usize, usize) = (1024, 16);

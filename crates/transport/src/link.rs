@@ -9,6 +9,7 @@ use std::future::ready;
 use std::sync::{Arc, Mutex};
 
 use dadtkv_core::ServerId;
+use dadtkv_core::identity::MemberId;
 use dadtkv_core::level::{Level, Levels};
 use dadtkv_proto::peer::{Frame, Parcel};
 use futures_util::{FutureExt, StreamExt, stream};
@@ -17,9 +18,11 @@ use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Request, Status, Streaming};
 
+use crate::addresses::{self, Addresses};
 use crate::greeting::{self, Refusal, printable};
 use crate::impairment::Impairment;
 use crate::limits::{DIAL_TIMEOUT, RETRY_PAUSE_MAX, RETRY_PAUSE_MIN};
+use crate::lineage::{self, Stamper};
 use crate::node::Node;
 use crate::service::Inbound;
 use crate::session::Session;
@@ -28,6 +31,8 @@ use crate::throttle::Throttle;
 use crate::{Incoming, Member, gossip, levels, lock};
 
 pub(crate) struct Link {
+    pub(crate) directory: MemberId,
+    pub(crate) addresses: Mutex<Addresses>,
     state: Mutex<State>,
     /// The peer has dialled us. Notified with `state` locked, so that a failing dial cannot miss it.
     invited: Notify,
@@ -51,15 +56,25 @@ struct Connection {
     own_levels: Levels,
     peer_levels: Levels,
     /// Takes the session whose queue the connection then drains.
-    outgoing: oneshot::Sender<Arc<Session>>,
+    outgoing: oneshot::Sender<(Arc<Session>, Stamper)>,
+    stamper: Stamper,
     answers: Streaming<Frame>,
 }
 
 impl Link {
-    pub(crate) fn new(impairment: Impairment) -> Self {
+    pub(crate) fn new(directory: MemberId, addresses: Addresses, impairment: Impairment) -> Self {
         let session = Arc::new(Session::new(impairment.clone()));
         let (state, ended) = (Mutex::new(State::Dialling(session)), CancellationToken::new());
-        Self { state, invited: Notify::new(), impairment, ended, inbound: Inbound::default() }
+        let addresses = Mutex::new(addresses);
+        Self {
+            directory,
+            addresses,
+            state,
+            invited: Notify::new(),
+            impairment,
+            ended,
+            inbound: Inbound::default(),
+        }
     }
 
     pub(crate) fn is_up(&self) -> bool {
@@ -161,12 +176,13 @@ impl State {
 
 /// Keeps the link to `peer` open, and reports each change.
 pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId, link: Arc<Link>) {
-    let (server, member) = (node.name(), &node.roster().member(peer).clone());
-    let mut was_refused = false;
+    let (server, listed) = (node.name(), node.roster().member(peer).clone());
+    let (mut was_refused, mut is_foreign) = (false, false);
     let warnings = Throttle::default();
     let mut reported_down = false;
     let mut pause = RETRY_PAUSE_MIN;
     loop {
+        let member = &Member { address: lock(&link.addresses).next(), ..listed.clone() };
         let close = node.stop.child_token();
         let _close = close.drop_guard_ref();
         let socket = tokio::select! {
@@ -176,15 +192,18 @@ pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId, link: Arc<Link>) {
             socket = Socket::dial(member, node.tls.as_ref(), &close) => socket,
         };
         let opened = match socket {
-            Ok(socket) => open(&node, (peer, member), socket, was_refused).await,
+            Ok(socket) => open(&node, (peer, &link), socket, was_refused).await,
             Err(error) if error.kind() == std::io::ErrorKind::InvalidData => {
                 Err(Status::failed_precondition(format!("TLS: {error}")))
             }
             Err(error) => Err(Status::unavailable(error.to_string())),
         };
-        node.set_foreign(peer, opened.as_ref().is_err_and(|status| status.code() == Code::PermissionDenied));
         match opened {
             Ok(connection) => {
+                lock(&link.addresses).handle_success(member.address.clone());
+                node.set_address(peer, &member.address);
+                is_foreign = false;
+                node.set_foreign(peer, false);
                 let Connection { incarnation, own_levels, peer_levels, .. } = connection;
                 let Some(session) = link.establish(incarnation, peer_levels.supported) else { return };
                 // A change since the greeting was not announced on this link, which was not up yet.
@@ -196,7 +215,8 @@ pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId, link: Arc<Link>) {
                 node.intake.report(Incoming::LinkUp(peer)).await;
                 reported_down = false;
                 let since = Instant::now();
-                let cause = connection.carry(session).await;
+                let cause = connection.carry(&node, link.directory, session).await;
+                node.store_watermarks.notify_one();
                 link.handle_break();
                 node.levels.upgrade().handle_link_down(peer);
                 tracing::info!(server, peer = member.name, "link down: {cause}");
@@ -207,13 +227,18 @@ pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId, link: Arc<Link>) {
             Err(status) => {
                 let refused = matches!(status.code(), Code::PermissionDenied | Code::FailedPrecondition);
                 was_refused = refused;
-                let (peer, address, cause) = (&member.name, &member.address, printable(&status));
+                let (address, cause) = (&member.address, printable(&status));
                 if refused && warnings.allows() {
-                    tracing::warn!(server, peer, address, "our link was refused: {cause}");
+                    tracing::warn!(server, peer = member.name, address, "our link was refused: {cause}");
                 } else {
-                    tracing::trace!(server, peer, address, "no link: {cause}");
+                    tracing::trace!(server, peer = member.name, address, "no link: {cause}");
                 }
-                if !link.handle_failed_dial() {
+                is_foreign |= status.code() == Code::PermissionDenied;
+                let has_tried_all = lock(&link.addresses).handle_failure(address.clone());
+                if has_tried_all {
+                    node.set_foreign(peer, std::mem::take(&mut is_foreign));
+                }
+                if !has_tried_all || !link.handle_failed_dial() {
                     close.cancel();
                     continue;
                 }
@@ -232,7 +257,7 @@ pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId, link: Arc<Link>) {
 /// Exchanges greetings with the server `peer`.
 async fn open(
     node: &Arc<Node>,
-    (peer, member): (ServerId, &Member),
+    (peer, link): (ServerId, &Link),
     socket: Socket,
     was_refused: bool,
 ) -> Result<Connection, Status> {
@@ -246,30 +271,33 @@ async fn open(
     {
         gossip::merge(node, credentials, theirs.into_inner());
     }
-    let (outgoing, accepted) = oneshot::channel::<Arc<Session>>();
-    let frames = stream::once(accepted)
-        .filter_map(|session| ready(session.ok()))
-        .flat_map(|session| session.queue.clone().frames());
+    let (outgoing, accepted) = oneshot::channel::<(Arc<Session>, Stamper)>();
+    let frames = stream::once(accepted).filter_map(|session| ready(session.ok())).flat_map(
+        |(session, mut stamper)| session.queue.clone().frames().map(move |frame| stamper.stamp(frame)),
+    );
     let mut request = Request::new(frames);
     let own_levels = node.levels.own();
     credentials.greet(&node.roster(), own_levels, peer, request.metadata_mut());
+    addresses::advertise(&node.roster().member(node.id).address, request.metadata_mut());
+    lineage::greet(node, link.directory, request.metadata_mut());
     let response = timeout(DIAL_TIMEOUT, client.link(request))
         .await
         .map_err(|_| Status::deadline_exceeded("it does not answer"))??;
     let (greeting, info) = greeting::read(response.metadata())?;
     if credentials.check(&node.roster(), &greeting)? != peer {
-        return Err(Refusal::WrongSender(member.name.clone()).into());
+        return Err(Refusal::WrongSender(node.roster().name(peer).to_owned()).into());
     }
     greeting::check_levels(&greeting, &info, node.levels.own())?;
+    let stamper = lineage::check(node, &greeting.sender_name, response.metadata())?;
     let (incarnation, peer_levels) = (greeting.incarnation, info.levels());
-    Ok(Connection { incarnation, own_levels, peer_levels, outgoing, answers: response.into_inner() })
+    Ok(Connection { incarnation, own_levels, peer_levels, outgoing, stamper, answers: response.into_inner() })
 }
 
 impl Connection {
     /// Carries the session's traffic until the connection ends, and returns why it did.
-    async fn carry(mut self, session: Arc<Session>) -> String {
+    async fn carry(mut self, node: &Node, peer: MemberId, session: Arc<Session>) -> String {
         // If the connection is already gone, reading from it says why.
-        let _ = self.outgoing.send(session.clone());
+        let _ = self.outgoing.send((session.clone(), self.stamper));
         loop {
             let frame = tokio::select! {
                 biased;
@@ -277,7 +305,10 @@ impl Connection {
                 () = session.closed() => return "the peer has restarted".into(),
             };
             match frame {
-                Ok(Some(frame)) => frame.parcels.into_iter().for_each(|parcel| session.handle_answer(parcel)),
+                Ok(Some(frame)) => frame.parcels.into_iter().for_each(|parcel| match parcel.kind {
+                    lineage::WATERMARK => lineage::handle_parcel(node, peer, parcel),
+                    _ => session.handle_answer(parcel),
+                }),
                 Ok(None) => return "the peer closed it".into(),
                 Err(status) => return printable(&status),
             }
@@ -293,9 +324,13 @@ mod tests {
     use crate::CallError;
     use crate::queue::Priority::Ordinary;
 
+    fn new_link() -> Link {
+        Link::new(MemberId(1), Addresses::new(vec![String::new()]), Impairment::none())
+    }
+
     #[test]
     fn a_dial_that_fails_after_the_peer_has_called_keeps_the_queue() {
-        let link = Link::new(Impairment::none());
+        let link = new_link();
         let session = link.session().unwrap();
         link.invite(1);
         assert!(!link.handle_failed_dial());
@@ -307,7 +342,7 @@ mod tests {
     #[test]
     fn announcements_go_only_to_a_process_that_can_read_them() {
         for (supported, is_sent) in [(Level::FIRST, false), (Level::LATEST, true)] {
-            let link = Link::new(Impairment::none());
+            let link = new_link();
             link.announce(Parcel::default());
             let mut frames = link.establish(1, supported).unwrap().queue.clone().frames().boxed();
             assert_eq!(frames.next().now_or_never(), None);
@@ -318,7 +353,7 @@ mod tests {
 
     #[test]
     fn a_new_incarnation_ends_the_link_to_the_old_one() {
-        let link = Link::new(Impairment::none());
+        let link = new_link();
         let old = link.establish(1, Level::FIRST).unwrap();
         link.invite(1);
         assert_eq!(old.send(Ordinary, Bytes::new()), Ok(()));

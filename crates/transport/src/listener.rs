@@ -152,11 +152,14 @@ impl Accepted {
     /// Takes the connection through its handshake, or logs why not. One of the HTTP port is handed over, and gives no socket.
     async fn secure(self, tls: Option<&Tls>, refusals: &Refusals) -> Option<Socket> {
         let Accepted { connection: Connection { stream, peer: address }, http, admitted, close } = self;
-        let (stream, holder) = match tls {
+        let (stream, peer) = match tls {
             None => (stream, None),
             Some(tls) => {
-                let handshake =
-                    within(limits::DIAL_TIMEOUT, "the TLS handshake", tls.accept(stream, http.is_some()));
+                let handshake = within(
+                    limits::DIAL_TIMEOUT,
+                    "the TLS handshake",
+                    tls.accept(stream, http.is_some(), &close),
+                );
                 let secured = close.run_until_cancelled(handshake).await?.inspect_err(|error| {
                     let cause = error.to_string();
                     if refusals.allows(&cause) {
@@ -164,11 +167,11 @@ impl Accepted {
                         tracing::warn!(%address, "refused a connection: {cause}{hint}");
                     }
                 });
-                secured.map(|(stream, holder)| (stream, Some(holder.into()))).ok()?
+                secured.map(|(stream, peer)| (stream, Some(peer))).ok()?
             }
         };
         let caller =
-            Caller { address, holder, close: Arc::new(close.clone()), usage: admitted.usage().clone() };
+            Caller { address, peer, close: Arc::new(close.clone()), usage: admitted.usage().clone() };
         let Some(http) = http else { return Some(Socket::accepted(stream, caller, admitted, close)) };
         drop(http.send(HttpConnection { stream, caller, admitted }));
         None

@@ -19,6 +19,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::limits::DIAL_TIMEOUT;
+use crate::recovering::Recovering;
 
 thread_local! {
     static SIMULATED: RefCell<Option<Rc<dyn Simulated>>> = const { RefCell::new(None) };
@@ -77,15 +78,22 @@ pub(crate) fn open_file_limit() -> usize {
     limit.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
 }
 
-pub(crate) fn listen(address: &str) -> BoxFuture<'_, io::Result<Port>> {
-    simulated().map_or_else(|| listen_tcp(address).boxed(), |machine| machine.listen(address))
+pub(crate) fn listen<'a>(
+    address: &'a str,
+    recovering: &'a mut Recovering,
+) -> BoxFuture<'a, io::Result<Port>> {
+    match simulated() {
+        Some(machine) => machine.listen(address),
+        None => listen_tcp(address, recovering).boxed(),
+    }
 }
 
 /// Debian and Ubuntu map a host's own name to 127.0.1.1, where no other host can reach the server. To listen on all
 /// addresses instead would open the server to networks that nobody has named, so the server only says so.
-async fn listen_tcp(address: &str) -> io::Result<Port> {
+async fn listen_tcp(address: &str, recovering: &mut Recovering) -> io::Result<Port> {
     let addresses = dadtkv_net::resolve(address, LOOKUP_TIMEOUT).await?;
     let listener = dadtkv_net::listen(&addresses)?;
+    recovering.add(&listener)?;
     let bound = listener.local_addr()?;
     let is_meant = address.parse::<SocketAddr>().is_ok() || address.starts_with("localhost:");
     if is_meant || !bound.ip().is_loopback() {
@@ -93,6 +101,7 @@ async fn listen_tcp(address: &str) -> io::Result<Port> {
     }
     let others = Vec::from_iter(addresses.into_iter().filter(|it| !it.ip().is_loopback()));
     if let Ok(reachable) = dadtkv_net::listen(&others) {
+        recovering.add(&reachable)?;
         return Ok(stream::select(accept_from(listener), accept_from(reachable)).boxed());
     }
     tracing::warn!(
@@ -104,8 +113,9 @@ async fn listen_tcp(address: &str) -> io::Result<Port> {
     Ok(accept_from(listener))
 }
 
-pub(crate) fn adopt(listener: std::net::TcpListener) -> io::Result<Port> {
+pub(crate) fn adopt(listener: std::net::TcpListener, recovering: &mut Recovering) -> io::Result<Port> {
     listener.set_nonblocking(true)?;
+    recovering.add(&listener)?;
     TcpListener::from_std(listener).map(accept_from)
 }
 

@@ -11,7 +11,7 @@ use dadtkv_core::membership::Membership;
 use crate::node::Running;
 use crate::queue::Priority;
 use crate::session::Session;
-use crate::{CallError, Roster, levels};
+use crate::{CallError, Roster, discovery, levels};
 
 /// The sending half of a running server. The server stops when all clones and the inbox are dropped.
 #[derive(Clone)]
@@ -107,7 +107,12 @@ impl Network {
 
     /// Whether `server` is this one, or has a link that is open.
     pub fn is_linked(&self, server: ServerId) -> bool {
-        server == self.id() || self.0.node.link(server).is_some_and(|link| link.is_up())
+        self.0.node.is_linked(server)
+    }
+
+    /// The servers of `roster` for an operator, each with its state and with whether it [is linked](Self::is_linked).
+    pub fn describe(&self, roster: &Roster) -> Vec<dadtkv_proto::v1::Member> {
+        discovery::members(&self.0.node, roster)
     }
 
     /// Says what gRPC's health service should answer.

@@ -12,15 +12,17 @@ use tokio::sync::{Notify, SetOnce, watch};
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
+use crate::addresses::Addresses;
 use crate::greeting::Credentials;
 use crate::identity::Identity;
 use crate::impairment::Impairment;
 use crate::inbox::Intake;
 use crate::levels::{self, LevelState};
+use crate::lineage::Watermarks;
 use crate::link::{self, Link};
 use crate::listener::Listener;
 use crate::throttle::Throttle;
-use crate::{Conditions, Error, FaultInjection, Incoming, Roster, Tls, lock};
+use crate::{Conditions, Error, FaultInjection, Incoming, Member, Roster, Tls, lock};
 
 pub(crate) struct Node {
     pub(crate) id: ServerId,
@@ -33,6 +35,8 @@ pub(crate) struct Node {
     pub(crate) credentials: SetOnce<Credentials>,
     /// A founded peer has called, so a round of founding would now get somewhere.
     pub(crate) founded_peer: Notify,
+    /// The watermarks are worth storing now.
+    pub(crate) store_watermarks: Arc<Notify>,
     pub(crate) intake: Intake,
     pub(crate) stop: CancellationToken,
     pub(crate) drop_warnings: Throttle,
@@ -53,6 +57,7 @@ pub(crate) struct Running {
     pub(crate) listener: Listener,
     pub(crate) directory: Directory,
     pub(crate) identity: Mutex<Identity>,
+    pub(crate) watermarks: Watermarks,
 }
 
 impl Node {
@@ -74,6 +79,7 @@ impl Node {
             tls,
             credentials: SetOnce::new(),
             founded_peer: Notify::new(),
+            store_watermarks: Arc::default(),
             intake,
             stop: CancellationToken::new(),
             drop_warnings: Throttle::default(),
@@ -98,6 +104,29 @@ impl Node {
         lock(&self.links).get(&peer).cloned()
     }
 
+    pub(crate) fn is_linked(&self, server: ServerId) -> bool {
+        server == self.id || self.link(server).is_some_and(|link| link.is_up())
+    }
+
+    /// The server's directory and port, unless it has stopped.
+    pub(crate) fn running(&self) -> Option<Arc<Running>> {
+        self.running.get()?.upgrade()
+    }
+
+    /// Notes that `peer` has been reached at `address`.
+    pub(crate) fn set_address(&self, peer: ServerId, address: &str) {
+        self.rosters.send_if_modified(|roster| {
+            let Member { name, address: known, .. } = roster.member(peer);
+            if known == address {
+                return false;
+            }
+            let advice = "give it that address in the configuration";
+            tracing::warn!(server = self.name(), "{name:?} is at {address}, and not at {known}; {advice}");
+            roster.set_address(peer, address);
+            true
+        });
+    }
+
     /// Runs a task until the server stops.
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         tokio::spawn(self.stop.child_token().run_until_cancelled_owned(task).in_current_span());
@@ -115,8 +144,7 @@ impl Node {
         if membership.number() <= self.rosters.borrow().number() {
             return;
         }
-        let running = self.running.get().and_then(Weak::upgrade);
-        let Some((running, credentials)) = running.zip(self.credentials.get()) else { return };
+        let Some((running, credentials)) = self.running().zip(self.credentials.get()) else { return };
         let mut identity = lock(&running.identity);
         let roster = self.roster();
         if membership.number() <= roster.number() {
@@ -129,7 +157,7 @@ impl Node {
         }
         let names = Vec::from_iter(roster.servers().map(|id| roster.name(id)));
         tracing::info!(server = self.name(), number = membership.number(), members = ?names, "the members changed");
-        self.rosters.send_replace(roster.clone());
+        self.rosters.send_modify(|known| *known = known.under(membership.clone()));
         match roster.servers().any(|id| id == self.id) {
             true => self.relink(credentials),
             false => return self.fail(Error::Retired { name: self.name.clone() }),
@@ -151,7 +179,11 @@ impl Node {
         }
         for peer in peers {
             links.entry(peer).or_insert_with(|| {
-                let link = Arc::new(Link::new(Impairment::new(self.conditions.clone(), roster.name(peer))));
+                let impairment = Impairment::new(self.conditions.clone(), roster.name(peer));
+                let listed = [&roster.member(peer).address].into_iter().chain(roster.added_at(peer));
+                let directory = credentials.directory_of(&roster, peer).expect("a peer has a directory");
+                let link =
+                    Arc::new(Link::new(directory, Addresses::new(listed.cloned().collect()), impairment));
                 let task = link.ended.clone().run_until_cancelled_owned(link::maintain(
                     self.clone(),
                     peer,
@@ -161,6 +193,9 @@ impl Node {
                 link
             });
         }
+        let directories = Vec::from_iter(links.values().map(|link| link.directory));
+        drop(links);
+        self.running().inspect(|running| running.watermarks.retain(|peer| directories.contains(&peer)));
     }
 
     /// Notes whether the latest dial of `peer` met another cluster, and fails if too many did.

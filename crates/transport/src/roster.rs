@@ -1,6 +1,7 @@
 //! The servers of a cluster: their names, ids and addresses.
 //!
-//! A founder's address is that of this server's own configuration. A newcomer's is the one that it was added with.
+//! A server's address is the one at which this server has last reached it. Until then it is that of this server's own
+//! configuration, or for a newcomer that is not listed there, the one that it was added with.
 
 use std::sync::Arc;
 
@@ -66,8 +67,18 @@ impl Roster {
         Self { founders: (tms.len(), lms.len()), tms: tms.into(), lms: lms.into(), changed: None }
     }
 
+    /// The founders that have `seats`.
+    pub(crate) fn of_seats<'a>(seats: &[Seat], address: impl Fn(&Seat) -> &'a str) -> Self {
+        let founder = |seat: &Seat| Member {
+            partition: seat.partition.clone(),
+            ..Member::new(&seat.name, seat.tier, address(seat))
+        };
+        Self::split(seats.iter().map(founder).collect())
+    }
+
     /// The cluster that was founded with `seats`, at the addresses of this configuration, or how that falls short.
-    /// Once the members have `changed`, a configuration may be behind or ahead, and needs only the founders that stay.
+    /// A configuration may list servers that have yet to be added. Once the members have `changed`, it may also be behind, and
+    /// needs only the founders that stay.
     pub(crate) fn of_cluster(
         &self,
         seats: &[Seat],
@@ -75,17 +86,18 @@ impl Roster {
     ) -> Result<Self, Difference> {
         let listed =
             |seat: &Seat| self.tms.iter().chain(self.lms.iter()).find(|member| member.seat() == *seat);
-        let founder = |seat: &Seat| Member {
-            partition: seat.partition.clone(),
-            ..Member::new(&seat.name, seat.tier, listed(seat).map_or("", |member| &member.address))
-        };
-        let founders = Self::split(seats.iter().map(founder).collect());
+        let founders = Self::of_seats(seats, |seat| listed(seat).map_or("", |member| &member.address));
         let Some(membership) = changed else {
             let difference = Difference::between(&self.seats(), seats);
-            return if difference.same_seats() { Ok(founders) } else { Err(difference) };
+            return if difference.lacks_any() { Err(difference) } else { Ok(founders) };
         };
         let leaving = membership.change().and_then(|change| change.removes);
-        let roster = founders.under(membership.clone());
+        let mut roster = founders.under(membership.clone());
+        for (id, _) in membership.newcomers() {
+            if let Some(member) = listed(&roster.member(*id).seat()) {
+                roster.set_address(*id, &member.address);
+            }
+        }
         let is_needed = |id: &ServerId| {
             self.id(roster.name(*id)).is_some()
                 || (roster.member(*id).address.is_empty() && Some(*id) != leaving)
@@ -101,7 +113,9 @@ impl Roster {
     pub(crate) fn under(&self, membership: Arc<Membership>) -> Self {
         let (mut tms, mut lms) = (self.tms[..self.founders.0].to_vec(), self.lms[..self.founders.1].to_vec());
         for (id, newcomer) in membership.newcomers() {
-            let member = |tier| Member::new(&newcomer.name, tier, &newcomer.address);
+            let known = self.get(*id).filter(|_| self.added_at(*id) == Some(&newcomer.address));
+            let member =
+                |tier| Member::new(&newcomer.name, tier, known.map_or(&newcomer.address, |it| &it.address));
             match membership.group(*id) {
                 Some(Group::Tms(partition)) => {
                     let name = self.founding().placement().name(partition).to_owned();
@@ -114,6 +128,23 @@ impl Roster {
             }
         }
         Roster { tms: tms.into(), lms: lms.into(), founders: self.founders, changed: Some(membership) }
+    }
+
+    /// The address that a newcomer was added with.
+    pub(crate) fn added_at(&self, id: ServerId) -> Option<&String> {
+        self.changed()?
+            .newcomers()
+            .iter()
+            .find(|(other, _)| *other == id)
+            .map(|(_, newcomer)| &newcomer.address)
+    }
+
+    pub(crate) fn set_address(&mut self, id: ServerId, address: &str) {
+        let member = match id {
+            ServerId::Tm(tm) => &mut Arc::make_mut(&mut self.tms)[tm.index()],
+            ServerId::Lm(lm) => &mut Arc::make_mut(&mut self.lms)[lm.index()],
+        };
+        address.clone_into(&mut member.address);
     }
 
     /// How many transaction managers founded the cluster.

@@ -14,8 +14,10 @@ use crate::founding::Founded;
 use crate::greeting::Credentials;
 use crate::identity::{Identity, check_format};
 use crate::inbox::Intake;
+use crate::lineage::{self, OlderCopy, Watermarks};
 use crate::listener::Listener;
 use crate::node::{Node, Running};
+use crate::recovering::Recovering;
 use crate::service::PeerService;
 use crate::{
     Error, FaultInjection, HttpConnection, Inbox, Member, Network, Roster, Tls, founding, health, lock,
@@ -31,6 +33,7 @@ pub struct Server {
     identity: Identity,
     directory: Directory,
     listener: Listener,
+    recovering: Recovering,
     http: Option<mpsc::UnboundedReceiver<HttpConnection>>,
     tls: Option<Tls>,
 }
@@ -91,6 +94,9 @@ impl Server {
         let member = configuration.member(id).clone();
         let directory = open_directory()?;
         let mut identity = Identity::open(&directory, member.seat())?;
+        if let Some(older_copy) = OlderCopy::of(&directory, identity.member)? {
+            return Err(older_copy.error(&directory));
+        }
         let levels = identity.levels(Level::LATEST);
         let (id, roster) = match identity.charter.clone() {
             None => (id, configuration),
@@ -110,15 +116,15 @@ impl Server {
         if !roster.servers().any(|other| other == id) {
             return Err(Error::Retired { name: member.name });
         }
-        let address = listen.unwrap_or(member.address);
+        let (address, mut recovering) = (listen.unwrap_or(member.address), Recovering::new());
         let listener = match listener {
-            Some(listener) => machine::adopt(listener),
-            None => machine::listen(&address).await,
+            Some(listener) => machine::adopt(listener, &mut recovering),
+            None => machine::listen(&address, &mut recovering).await,
         };
         let listener = listener.map_err(|cause| Error::Listen { name: member.name, address, cause })?;
         let (rosters, listener) = (watch::Sender::new(roster.clone()), Listener::new(listener));
         let levels = watch::Sender::new(identity.levels(Level::FIRST));
-        Ok(Self { id, roster, rosters, levels, identity, directory, listener, http: None, tls })
+        Ok(Self { id, roster, rosters, levels, identity, directory, listener, recovering, http: None, tls })
     }
 
     /// Declares that the program reads every format level up to `level`, and sends only at [`Network::level`].
@@ -132,8 +138,14 @@ impl Server {
 
     /// Gives the server a port for HTTP, which a TM then serves.
     pub fn with_http(mut self, listener: std::net::TcpListener) -> std::io::Result<Self> {
-        self.http = Some(self.listener.add_http(machine::adopt(listener)?));
+        self.http = Some(self.listener.add_http(machine::adopt(listener, &mut self.recovering)?));
         Ok(self)
+    }
+
+    /// Closes the connections that wait, once the server has been bound for a while. Call it all through a recovery, so that
+    /// clients go to other servers. It is cheap.
+    pub fn turn_callers_away(&self) {
+        self.recovering.turn_callers_away();
     }
 
     /// Takes the connections of the [HTTP port](Self::with_http), which come once the server has started.
@@ -172,16 +184,27 @@ impl Server {
     /// A server that joins learns its id only here, so it fails with [`Error::Admitted`], and must be bound anew.
     /// All that the server sends obeys the link faults of `injection`.
     pub async fn start(self, injection: &FaultInjection, routes: Routes) -> Result<(Network, Inbox), Error> {
-        let Self { id, rosters, levels, identity, directory, listener, tls, .. } = self;
+        let Self { id, rosters, levels, identity, directory, listener, recovering, tls, .. } = self;
+        drop(recovering);
         let Levels { marked, supported, .. } = *levels.borrow();
         check_format(directory.path(), marked, supported)?;
+        let watermarks = Watermarks::begin(&directory, identity.member)?;
         let (intake, receiver) = Intake::new();
         let (member, charter) = (identity.member, identity.charter.clone());
         let node = Arc::new(Node::new((id, member), rosters, levels, tls, intake, injection));
         let identity = Mutex::new(identity);
-        let running =
-            Arc::new(Running { node: node.clone(), listener: listener.clone(), directory, identity });
+        let running = Arc::new(Running {
+            node: node.clone(),
+            listener: listener.clone(),
+            directory,
+            identity,
+            watermarks,
+        });
         node.running.get_or_init(|| Arc::downgrade(&running));
+        node.spawn(lineage::keep_storing(Arc::downgrade(&running), node.store_watermarks.clone()));
+        if let Some(tls) = node.tls.clone() {
+            node.spawn(tls.follow(node.roster().member(id).address.clone()));
+        }
         let join = |charter| node.join(Credentials::new(node.name(), member, charter));
         // Joining comes before serving, or a wiped peer could hear that the cluster is still to be founded.
         if let Some(charter) = charter.clone() {
@@ -233,13 +256,7 @@ fn place(
     identity: &Identity,
     directory: &Directory,
 ) -> Result<(ServerId, Roster), Error> {
-    let path = directory.path().to_owned();
-    let founders = charter.founders().map(|(id, _, member)| (id, Some(member)));
-    let newcomers =
-        identity.membership.iter().flat_map(|it| it.newcomers()).map(|(id, it)| (*id, it.directory));
-    let Some((id, _)) = founders.chain(newcomers).find(|(_, member)| *member == Some(identity.member)) else {
-        return Err(Error::DamagedIdentity { path, cause: "its cluster has no such member".into() });
-    };
+    let (id, path) = (identity.id(charter, directory)?, directory.path().to_owned());
     let roster = configuration.of_cluster(&charter.seats(), identity.membership.as_ref());
     Ok((id, roster.map_err(|difference| Error::OtherServers { path, difference })?))
 }

@@ -23,7 +23,7 @@ use crate::node::Node;
 use crate::queue::Queue;
 use crate::throttle::Throttle;
 use crate::tls::Holder;
-use crate::{Caller, Incoming, Roster, founding, gossip, levels, lock};
+use crate::{Caller, Incoming, Roster, addresses, founding, gossip, levels, lineage, lock};
 
 pub(crate) struct PeerService {
     node: Arc<Node>,
@@ -139,6 +139,7 @@ impl PeerService {
                         };
                         match parcel.kind {
                             levels::ANNOUNCEMENT => levels::handle_announcement(&node, from, parcel),
+                            lineage::WATERMARK => lineage::handle_parcel(&node, link.directory, parcel),
                             _ => node.intake.deliver(from, parcel, &answers).await,
                         }
                     }
@@ -188,10 +189,14 @@ impl Peer for PeerService {
         check_name(&extensions, &greeting.sender_name).map_err(refuse)?;
         let (from, link, credentials) = self.admit(&greeting).await.map_err(refuse)?;
         greeting::check_levels(&greeting, &info, self.node.levels.own()).map_err(refuse)?;
+        let mut stamper = lineage::check(&self.node, &greeting.sender_name, &metadata)?;
+        lock(&link.addresses).handle_invitation(addresses::advertised(&metadata));
         // The invitation comes before any delivery, so that what the server sends in return is queued.
         link.invite(greeting.incarnation);
         levels::handle_peer(&self.node, from, info.levels());
-        let mut response = Response::new(self.receive(from, link, frames).frames().map(Ok).boxed());
+        let (directory, answers) = (link.directory, self.receive(from, link, frames).frames());
+        let mut response = Response::new(answers.map(move |frame| Ok(stamper.stamp(frame))).boxed());
+        lineage::greet(&self.node, directory, response.metadata_mut());
         credentials.greet(&self.node.roster(), self.node.levels.own(), from, response.metadata_mut());
         Ok(response)
     }

@@ -6,6 +6,7 @@
 use std::future::{Ready, ready};
 use std::io::{self, IoSlice};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use dadtkv_net::{Admitted, HYPER_PING_TIMEOUT, KeepAlive, Side, TransferClock, within};
@@ -19,6 +20,7 @@ use tonic::transport::{Channel, Endpoint, Uri};
 
 use crate::guard::Caller;
 use crate::machine::{self, Connection, Duplex};
+use crate::tls::Peer;
 use crate::{Member, Tls, limits};
 
 type Stream = KeepAlive<Box<dyn Duplex>>;
@@ -27,6 +29,8 @@ pub(crate) struct Socket {
     stream: Stream,
     /// Who has dialled, and the connection's place at the port. A socket that this server dialled has neither.
     accepted: Option<(Caller, Admitted)>,
+    /// The certificate of the server that was dialled.
+    _peer: Option<Arc<Peer>>,
     closed: Pin<Box<WaitForCancellationFutureOwned>>,
 }
 
@@ -38,14 +42,17 @@ impl Socket {
         close: &CancellationToken,
     ) -> io::Result<Self> {
         let Connection { mut stream, .. } = machine::dial(&peer.address).await?;
+        // A child token has a lock of its own, so connections do not contend.
+        let (close, mut _peer) = (close.child_token(), None);
         if let Some(tls) = tls {
-            stream =
-                within(limits::DIAL_TIMEOUT, "the TLS handshake", tls.connect(stream, &peer.name)).await?;
+            let secured =
+                within(limits::DIAL_TIMEOUT, "the TLS handshake", tls.connect(stream, &peer.name, &close))
+                    .await?;
+            (stream, _peer) = (secured.0, Some(secured.1));
         }
         let stream =
             KeepAlive::new(stream, Side::Client(TransferClock::default()), limits::LINK_PING_TIMEOUT);
-        // A child token has a lock of its own, so connections do not contend.
-        Ok(Self { stream, accepted: None, closed: Box::pin(close.child_token().cancelled_owned()) })
+        Ok(Self { stream, accepted: None, _peer, closed: Box::pin(close.cancelled_owned()) })
     }
 
     /// A connection from `caller` that lasts until `close` is cancelled, at the longest.
@@ -56,7 +63,12 @@ impl Socket {
         close: CancellationToken,
     ) -> Self {
         let stream = KeepAlive::new(stream, Side::Server(caller.usage.clone()), limits::ACCEPTED_PING_PERIOD);
-        Self { stream, accepted: Some((caller, admitted)), closed: Box::pin(close.cancelled_owned()) }
+        Self {
+            stream,
+            accepted: Some((caller, admitted)),
+            _peer: None,
+            closed: Box::pin(close.cancelled_owned()),
+        }
     }
 
     /// A client on this connection alone: it never dials again by itself.

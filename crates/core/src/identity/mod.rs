@@ -16,6 +16,8 @@
 //!
 //! A server that joins later asks the same questions, until a peer's [`Membership`] has its id.
 
+mod lineage;
+
 use std::fmt;
 use std::num::ParseIntError;
 use std::sync::Arc;
@@ -23,6 +25,7 @@ use std::sync::Arc;
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
+pub use self::lineage::{Lineage, Rollback, Watermark};
 use crate::ServerId;
 use crate::level::cbor;
 use crate::membership::{Membership, Role};
@@ -246,6 +249,11 @@ impl Difference {
     pub fn between(seats: &[Seat], reference: &[Seat]) -> Self {
         let only_in = |a: &[Seat], b: &[Seat]| a.iter().filter(|seat| !b.contains(seat)).cloned().collect();
         Self { added: only_in(seats, reference), lacking: only_in(reference, seats) }
+    }
+
+    /// Whether a seat of the reference is missing.
+    pub fn lacks_any(&self) -> bool {
+        !self.lacking.is_empty()
     }
 
     /// Whether the lists differ in their order at most.

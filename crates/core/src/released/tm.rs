@@ -146,7 +146,9 @@ impl TransactionManager {
             output::Output::Membership(membership) => Output::Membership(membership),
             output::Output::Event(event) => Output::Event(event),
             output::Output::Crash(point) => Output::Crash(point),
-            output::Output::Changes(..) => unreachable!("this type takes no watches"),
+            output::Output::Changes(..) | output::Output::ReadJournal(_) => {
+                unreachable!("this type keeps to level 1")
+            }
         })
     }
 
@@ -167,7 +169,7 @@ impl TransactionManager {
     }
 
     pub fn is_ready(&self) -> bool {
-        self.node.is_ready()
+        self.node.has_log_and_quorum()
     }
 
     pub fn has_stopped(&self) -> bool {

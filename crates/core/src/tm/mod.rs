@@ -2,6 +2,7 @@
 //!
 //! | layer | job |
 //! | --- | --- |
+//! | [`salvage`] | gets the keys out of stopped TMs' directories, and is no part of a running TM |
 //! | [`node`] | takes the inputs, keeps the timers, and runs one pass as a list of phases |
 //! | `watches` | answers the requests of watches from the history of changes |
 //! | `expiry` | finds the keys that have expired, and makes the transactions that delete them |
@@ -24,6 +25,7 @@
 pub mod format;
 pub mod node;
 pub mod output;
+pub mod salvage;
 pub mod state;
 
 mod cluster;

@@ -5,8 +5,9 @@ use std::fs;
 use std::path::Path;
 
 /// From the top down. The model checks are tests, and stand above all.
-const LAYERS: [&str; 13] = [
+const LAYERS: [&str; 14] = [
     "model",
+    "salvage",
     "node",
     "watches",
     "expiry",

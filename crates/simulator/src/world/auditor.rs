@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use dadtkv_core::lease::LeaseTable;
 use dadtkv_core::membership::{Group, Membership};
-use dadtkv_core::tm::format::{Chunk, DiskRecord, Entry, Fingerprint, RetryRecord};
+use dadtkv_core::tm::format::{Chunk, DiskRecord, Entry, EntryBatch, Fingerprint, RetryRecord};
 use dadtkv_core::tm::node::Node;
 use dadtkv_core::tm::state::Store;
 use dadtkv_core::{
@@ -17,7 +17,7 @@ use dadtkv_core::{
 use crate::{Coverage, RarePath};
 
 /// An entry's place: its log, and the length that it brings that to.
-type Place = (LogId, u64);
+pub(super) type Place = (LogId, u64);
 
 pub(crate) struct Auditor {
     partitions: Partitions,
@@ -281,6 +281,28 @@ impl Auditor {
     }
 
     /// Whether `place` is final, with `applied` as the end of every log that is not sealed.
+    /// The entries of `tm` that `sender` hands on as decided must be.
+    pub(crate) fn check_decided(&self, sender: TmId, tm: TmId, batch: &EntryBatch) {
+        for (length, entry) in (batch.previous.length + 1..).zip(&batch.entries) {
+            let place = (log_of(tm, entry), length);
+            let is_past_seal = self.seals.get(&place.0).is_some_and(|end| length > *end);
+            assert!(
+                self.is_on_quorum(&place) && !is_past_seal,
+                "{sender:?} serves {place:?}, which is not final"
+            );
+        }
+    }
+
+    /// Every entry that was ever written.
+    pub(super) fn entries(&self) -> impl Iterator<Item = (Place, &Entry)> {
+        self.entries.iter().map(|(place, (entry, _))| (*place, &**entry))
+    }
+
+    /// Each transaction that was acknowledged, with the places where it was logged.
+    pub(super) fn acknowledged(&self) -> impl Iterator<Item = (TransactionId, &[Place])> {
+        self.acknowledged.keys().map(|id| (*id, &self.places[id][..]))
+    }
+
     fn is_final(&self, (log, length): &Place, applied: &Frontier) -> bool {
         *length <= self.seals.get(log).copied().unwrap_or_else(|| applied.get(log.tm).length)
     }

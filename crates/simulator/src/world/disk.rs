@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use dadtkv_core::Frontier;
 use dadtkv_core::level::{self, Level, encode};
-use dadtkv_core::tm::format::DiskRecord;
+use dadtkv_core::tm::format::{DiskRecord, PeerMessage};
+use dadtkv_core::tm::output::JournalRead;
 use dadtkv_core::tm::state::Checkpoint;
 use dadtkv_storage::simulation::{Fault, MemoryDisk};
 use dadtkv_storage::{Directory, Error, Journal, Recovered};
@@ -38,17 +39,32 @@ pub(crate) fn format(seed: u64) -> MemoryDisk {
 }
 
 impl OpenDisk {
-    pub(crate) fn recover(disk: &MemoryDisk, mut visit: impl FnMut(DiskRecord, Level)) -> Self {
+    /// Visits each record with its level, and with whether it follows the checkpoint.
+    pub(crate) fn recover(disk: &MemoryDisk, mut visit: impl FnMut(DiskRecord, Level, bool)) -> Self {
         let journal = Journal::recover(&Directory::in_memory(disk.clone()), |recovered| {
             let (Recovered::CheckpointChunk(bytes) | Recovered::Record(bytes)) = recovered;
             let (record, level) = level::decode(bytes)?;
-            visit(record, level);
+            visit(record, level, matches!(recovered, Recovered::Record(_)));
             Ok(())
         });
         let journal =
             journal.unwrap_or_else(|error| panic!("a crash left a journal that does not open: {error}"));
         let (queue, cache) = Default::default();
         OpenDisk { journal, queue, cache, flushed: 0, is_flushing: false, unfinished: None }
+    }
+
+    /// Lets the records before `first` go, once a checkpoint stands for them.
+    pub(crate) fn keep_from(&self, first: u64) {
+        if self.journal.archive().keep_from(first) {
+            self.journal.archive().remove_unwanted().expect("the disk has no fault");
+        }
+    }
+
+    pub(crate) fn answer(&self, mut read: JournalRead) -> PeerMessage {
+        let decode = |bytes: &[u8]| level::decode(bytes).expect("the TM wrote it").0;
+        let kept =
+            self.journal.archive().read(read.records(), |number, bytes| read.push(number, decode(bytes)));
+        read.into_answer(kept.expect("the disk has no fault"))
     }
 
     pub(crate) fn has_unfinished_checkpoint(&self) -> bool {

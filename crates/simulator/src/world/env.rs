@@ -63,6 +63,8 @@ pub(crate) enum TmTask {
     /// This many of the queued writes are flushed.
     Flush(usize),
     FinishCheckpoint,
+    /// The oldest read of the journal is done.
+    ReadJournal,
 }
 
 pub(crate) struct Env {

@@ -12,6 +12,7 @@ mod members;
 mod network;
 mod paths;
 mod releases;
+mod salvage;
 mod store_checks;
 mod tm;
 mod unfenced;

@@ -1,6 +1,6 @@
 //! A transaction manager's process: the shipping state machine, driven as the shipping server drives it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use dadtkv_core::limits::Limits;
 use dadtkv_core::membership::Membership;
 use dadtkv_core::tm::format::{CallResult, Chunk, DiskRecord, Fingerprint, PeerAnswer, PeerMessage};
 use dadtkv_core::tm::node::Node;
-use dadtkv_core::tm::output::{Answer, Output};
+use dadtkv_core::tm::output::{Answer, JournalRead, Output};
 use dadtkv_core::tm::{CrashPoint, Settings, Ticket, Time};
 use dadtkv_core::watch::Request;
 use dadtkv_core::{Frontier, PartitionId, ServerId, TmId, Transaction, TransactionId};
@@ -60,7 +60,7 @@ pub(crate) struct Tm {
     pub(crate) start: u64,
     /// What the TM's server has stored beside the journal.
     pub(crate) membership: Arc<Membership>,
-    disk: MemoryDisk,
+    pub(super) disk: MemoryDisk,
 }
 
 pub(crate) struct Process {
@@ -70,6 +70,7 @@ pub(crate) struct Process {
     pub(super) disk: OpenDisk,
     calls: BTreeMap<Ticket, OpenCall>,
     watches: BTreeMap<Ticket, CallId>,
+    journal_reads: VecDeque<JournalRead>,
     last_ticket: u64,
     has_work: bool,
     audited: Frontier,
@@ -111,7 +112,7 @@ impl Tm {
         let mut node = Node::new(Settings { me, placement, membership, nonce, limits });
         env.history_bytes.inspect(|limit_bytes| node.handle_history_limit(*limit_bytes));
         let (server, mut levels) = (ServerId::Tm(me), BTreeSet::new());
-        let disk = OpenDisk::recover(&self.disk, |record, level| {
+        let disk = OpenDisk::recover(&self.disk, |record, level, is_logged| {
             assert!(
                 level <= env.releases.levels(server).marked,
                 "{me:?} has a record of level {level}, and no mark"
@@ -126,7 +127,8 @@ impl Tm {
             if let DiskRecord::Store(Chunk::TwoPhase(_)) = record {
                 env.coverage.hit(RarePath::TwoPhaseRecovered);
             }
-            node.recover(record).unwrap_or_else(|error| panic!("{me:?} cannot recover: {error}"));
+            let recovered = if is_logged { node.recover_logged(record) } else { node.recover(record) };
+            recovered.unwrap_or_else(|error| panic!("{me:?} cannot recover: {error}"));
         });
         if levels.len() > 1 {
             env.coverage.hit(RarePath::MixedJournal);
@@ -135,7 +137,7 @@ impl Tm {
             env.auditor.check_records(me, node.store());
         }
         self.start += 1;
-        let (calls, watches, audited, offered) = Default::default();
+        let (calls, watches, journal_reads, audited, offered) = Default::default();
         self.process = Some(Process {
             node,
             released: ReleasedNode::default(),
@@ -143,6 +145,7 @@ impl Tm {
             disk,
             calls,
             watches,
+            journal_reads,
             last_ticket: 0,
             has_work: false,
             audited,
@@ -277,6 +280,10 @@ impl Tm {
                     if let Output::Membership(membership) = &output {
                         self.membership = membership.clone();
                     }
+                    if let Output::ReadJournal(_) = &output {
+                        let (delay, task) = (env.flush_time(), TmTask::ReadJournal);
+                        env.schedule(delay, SimEvent::TmTask { tm: self.id, start: self.start, task });
+                    }
                     if let Some(point) = process.carry_out(env, self.id, output) {
                         return Some(point);
                     }
@@ -287,6 +294,10 @@ impl Tm {
                     env.auditor.check_store(self.id, store);
                     env.clocks.check_floor(env.now, self.id, store);
                     store_checks::check_restore(&env.partitions, self.id, store);
+                }
+                process.disk.keep_from(process.node.first_kept_record());
+                if process.node.is_slowed() {
+                    env.coverage.hit(RarePath::WritersSlowed);
                 }
                 if process.node.has_watch_work() {
                     self.input(env, |_| {});
@@ -312,6 +323,17 @@ impl Tm {
                     self.schedule(env, delay, TmTask::FinishCheckpoint);
                 }
                 self.input(env, |node| node.handle_flushed(flushed));
+            }
+            TmTask::ReadJournal => {
+                let read = process.journal_reads.pop_front().expect("each read has one task");
+                let (to, message) = (read.to(), process.disk.answer(read));
+                if let PeerMessage::Answer(PeerAnswer::Pulled { batches, .. }) = &message {
+                    batches.first().inspect(|_| env.coverage.hit(RarePath::JournalRead));
+                    if env.is_audited() {
+                        batches.iter().for_each(|(tm, batch)| env.auditor.check_decided(self.id, *tm, batch));
+                    }
+                }
+                env.send(Packet::Peer { from: self.id, to, message });
             }
             TmTask::FinishCheckpoint => process.disk.finish_checkpoint().expect("the disk has no fault"),
         }
@@ -352,6 +374,7 @@ impl Process {
                 self.disk.queue.push_back(Write::Record(record, level));
             }
             Output::Checkpoint(checkpoint) => self.disk.queue.push_back(Write::Checkpoint(checkpoint, level)),
+            Output::ReadJournal(read) => self.journal_reads.push_back(*read),
             Output::Reply(ticket, answer) => {
                 let call = self.calls.remove(&ticket).expect("a ticket is answered once");
                 if let (Some(id), Answer::Ended(response)) = (call.write, &answer) {

@@ -95,7 +95,7 @@ async fn route(exchange: &mut Exchange) -> Result<Reply, Problem> {
         ("/v1/transact", _) => Err(Problem::wrong_method("POST")),
         ("/v1/watch", _) if is_get => watch::get(exchange).await,
         ("/health", _) if is_get && api.is_ready() => Ok(json::reply(&json::Health { ready: true })),
-        ("/health", _) if is_get => Err(Kind::Unavailable.because(retries::NOT_READY)),
+        ("/health", _) if is_get => Err(Kind::Unavailable.because(CANNOT_COMMIT)),
         ("/openapi.json", _) if is_get => Ok(json::reply(&*openapi::DOCUMENT)),
         ("/v1/watch" | "/health" | "/openapi.json", _) => Err(Problem::wrong_method("GET, HEAD")),
         _ => Err(Kind::NoSuchRoute
@@ -103,8 +103,14 @@ async fn route(exchange: &mut Exchange) -> Result<Reply, Problem> {
     }
 }
 
+const CANNOT_COMMIT: &str = "the TM is starting, stopping or catching up, or lacks a quorum of TMs or of LMs";
+
 impl Api {
     fn is_ready(&self) -> bool {
-        self.services.is_ready.load(Ordering::Relaxed)
+        self.services.readiness.is_ready.load(Ordering::Relaxed)
+    }
+
+    fn takes_requests(&self) -> bool {
+        self.services.readiness.takes_requests.load(Ordering::Relaxed)
     }
 }

@@ -24,7 +24,7 @@ use crate::lock;
 use crate::results::Delivery;
 use crate::services::reply_room;
 
-pub(super) const NOT_READY: &str = "the TM is starting or stopping, or has no quorum in reach";
+const NOT_READY: &str = "the TM is starting or stopping, or has no quorum in reach";
 pub(super) const REPLAYED: &str = "idempotent-replayed";
 
 /// A transaction's response, with the room to write it in.
@@ -133,7 +133,7 @@ async fn attempt(
     let (mut attempts, mut known_id) = (Attempts::new(&router, deadline, deadline), None);
     loop {
         match attempts.poll(&router, api.started_at.elapsed()) {
-            Next::Send(..) if api.is_ready() => {}
+            Next::Send(..) if api.takes_requests() => {}
             Next::Send(..) => {
                 doubt.cause = NOT_READY.to_owned();
                 continue;

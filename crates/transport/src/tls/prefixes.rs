@@ -7,7 +7,6 @@
 use std::collections::BTreeSet;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use x509_parser::prelude::{GeneralName, X509Certificate};
 
 const SCHEME: &str = "dadtkv:";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
@@ -35,21 +34,17 @@ impl Prefixes {
             .chain(self.write.iter().map(move |it| uri("write", it)))
     }
 
-    /// The prefixes that `certificate` names. A name that cannot be read is an error, since it may have been meant to limit.
-    pub(crate) fn of(certificate: &X509Certificate<'_>) -> Result<Self, String> {
-        let names = certificate
-            .subject_alternative_name()
-            .map_err(|cause| format!("its alternative names: {cause}"))?;
+    /// The prefixes in `uris`, which lack the scheme. One that cannot be read is an error, since it may have been meant to limit.
+    pub(super) fn of(uris: &[String]) -> Result<Self, String> {
         let mut prefixes = Prefixes::default();
-        for name in names.iter().flat_map(|it| &it.value.general_names) {
-            let GeneralName::URI(uri) = name else { continue };
-            let Some((_, rest)) =
-                uri.split_at_checked(SCHEME.len()).filter(|it| it.0.eq_ignore_ascii_case(SCHEME))
-            else {
-                continue;
+        for rest in uris {
+            let bad = || {
+                let (uri, forms) =
+                    (format!("{SCHEME}{rest}"), format!("{SCHEME}read:PREFIX, {SCHEME}write:PREFIX"));
+                format!(
+                    "its subjectAltName has the URI {uri:?}, which is none of {forms} and {SCHEME}RANK:NAME"
+                )
             };
-            let bad =
-                || format!("the URI {uri:?}, which is neither {SCHEME}read:PREFIX nor {SCHEME}write:PREFIX");
             let (list, prefix) = match rest.split_once(':') {
                 Some(("read", prefix)) => (&mut prefixes.read, prefix),
                 Some(("write", prefix)) => (&mut prefixes.write, prefix),

@@ -81,6 +81,12 @@ impl LmClient {
         members.lms().filter(|&lm| self.reaches(members, clock, lm)).count() >= majority(members.lms().len())
     }
 
+    /// Whether a quorum of LMs in reach knows a leader, and no command is overdue.
+    pub(crate) fn can_decide(&self, members: &Members, clock: &Clock) -> bool {
+        let is_led = |lm: &LmId| self.reaches(members, clock, *lm) && self.heard(*lm).leader.is_some();
+        members.lms().filter(is_led).count() >= majority(members.lms().len()) && !self.is_stalled(clock)
+    }
+
     /// Whether a quorum of LMs decided something a moment ago.
     pub(crate) fn just_decided(&self, clock: &Clock) -> bool {
         self.decided_at.is_some_and(|at| clock.since(at) <= self.limits.heartbeat)

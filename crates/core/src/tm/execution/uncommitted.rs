@@ -164,7 +164,16 @@ impl Uncommitted {
         self.unapplied.push_back((self.closed_length, size_bytes));
         self.unapplied_bytes += size_bytes;
         let version = self.version.max(after.version());
-        Entry { generation: self.log.generation, after, transactions, version, claims, two_phase, time_ns }
+        Entry {
+            generation: self.log.generation,
+            after,
+            transactions,
+            version,
+            claims,
+            two_phase,
+            time_ns,
+            seals: None,
+        }
     }
 
     /// Forgets what `store` has taken over with `applied`.

@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 
-use super::entry::EntryBatch;
+use super::entry::{EntryBatch, Seal};
 use super::history::HistoryChunk;
 use super::retry_record::RetryRecord;
 use super::stored::Stored;
@@ -39,6 +39,9 @@ pub struct Head {
     /// The quorum time by which retry records were last dropped. Level 1 leaves it out.
     #[serde(skip)]
     #[n(2)] pub(crate) time_ns: Option<u64>,
+    /// The latest seal of each TM that the entries have told of. Level 1 leaves them out.
+    #[serde(skip)]
+    #[n(3)] pub(crate) seals: Option<Vec<Seal>>,
 }
 
 impl Head {

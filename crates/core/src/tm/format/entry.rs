@@ -9,8 +9,8 @@ use super::two_phase::{Decision, TwoPhaseChange};
 use super::writes::{Committed, ExpiryRecord, writes_bytes};
 use crate::level::cbor;
 use crate::{
-    Access, Age, Frontier, Generation, Key, KeyRange, Outcome, Position, Response, TransactionId, Value,
-    Version,
+    Access, Age, Frontier, Generation, Key, KeyRange, LogId, Outcome, Position, Response, TransactionId,
+    Value, Version,
 };
 
 /// The transactions that a TM executed between two flushes.
@@ -32,6 +32,19 @@ pub struct Entry {
     #[n(5)] pub two_phase: Vec<TwoPhaseChange>,
     /// The writer's quorum time, so that a replica with none of its own still knows which retry records may go.
     #[n(6)] pub time_ns: Option<u64>,
+    /// The seals that the writer knew of, and that its store did not have. Only a salvage needs them, since it has no LMs to ask.
+    #[n(7)] pub seals: Option<Vec<Seal>>,
+}
+
+/// Says that a log is sealed, and so are the earlier logs of its TM.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct Seal {
+    /// The log.
+    #[n(0)] pub log: LogId,
+    /// A decided position of the log's TM that includes all the entries of those logs which count.
+    #[n(1)] pub end: Position,
 }
 
 /// One of the things that an [`Entry`] does to a store.
@@ -222,6 +235,7 @@ mod tests {
             claims: Vec::new(),
             two_phase: places.iter().map(change).collect(),
             time_ns: None,
+            seals: None,
         };
         let place = |logged| match logged {
             Logged::Transaction(_) => None,

@@ -53,6 +53,19 @@ pub struct Load {
     #[n(2)] pub stalls_servers: bool,
 }
 
+/// How far a replica has got that is behind its partition.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[non_exhaustive]
+#[rustfmt::skip]
+pub struct CatchingUp {
+    /// The entries that the replica holds, or will hold once it has the checkpoint that it is receiving.
+    #[n(0)] pub held: Frontier,
+    /// How many chunks of that checkpoint have come.
+    #[n(1)] pub chunk_count: Option<u64>,
+    /// Whether the writers should slow down if the replica does not gain on them.
+    #[n(2)] pub asks_for_slowdown: bool,
+}
+
 /// A message between TMs.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Encode, Decode)]
 #[non_exhaustive]
@@ -81,9 +94,10 @@ impl PeerMessage {
 #[cbor(flat)]
 #[rustfmt::skip]
 pub enum PeerCall {
-    /// A heartbeat, which is also the quorum check behind a read. `known` tells the receiver what is decided.
+    /// A heartbeat, which is also the quorum check behind a read. `known` tells the receiver what is decided. Level 1
+    /// has no `catching_up`.
     #[non_exhaustive]
-    #[n(0)] Ping { #[n(0)] nonce: Nonce, #[n(1)] round: Round, #[n(2)] known: Frontier },
+    #[n(0)] Ping { #[n(0)] nonce: Nonce, #[n(1)] round: Round, #[n(2)] known: Frontier, #[n(3)] catching_up: Option<CatchingUp> },
     /// Brings entries from the writer of the log `generation`. A fence stops them.
     #[non_exhaustive]
     #[n(1)] Append { #[n(0)] generation: Generation, #[n(1)] batch: EntryBatch },

@@ -21,11 +21,13 @@ mod writes;
 pub use call::{Call, CallNumber, CallResult, Work};
 pub use disk::{Chunk, Cursor, DiskRecord, Head};
 pub(crate) use entry::Logged;
-pub use entry::{ClaimChange, ClaimUpdate, Entry, EntryBatch, Executed};
+pub use entry::{ClaimChange, ClaimUpdate, Entry, EntryBatch, Executed, Seal};
 pub use fingerprint::Fingerprint;
 pub use group::{Conclusion, Reservation};
 pub use history::{ChangeRecord, HistoryChunk};
-pub use message::{Load, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, StampBounds, TransferId};
+pub use message::{
+    CatchingUp, Load, PeerAnswer, PeerCall, PeerMessage, Receipt, Round, StampBounds, TransferId,
+};
 pub use retry_record::RetryRecord;
 pub use step::{Pin, StepResult, TwoPhaseStep, Vote};
 pub use stored::Stored;

@@ -47,8 +47,9 @@ impl Node {
         }
         let is_caught_up =
             self.replica.lag() <= self.limits.lag_entries && !self.catch_up.is_receiving_checkpoint();
-        if self.own.is_none() || !is_caught_up {
-            if now - *self.status.behind_since.get_or_insert(now) >= self.limits.patience {
+        if self.own.is_none() || !is_caught_up || self.lag.is_far_behind() {
+            let waited = now - *self.status.behind_since.get_or_insert(now);
+            if waited >= self.limits.patience || self.lag.is_far_behind() {
                 self.turn_away_leaseless(Unavailable::CatchingUp);
             }
             return;

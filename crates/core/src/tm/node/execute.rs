@@ -194,8 +194,13 @@ impl Node {
         let Some(own) = self.own.as_mut().filter(|own| own.uncommitted.open_bytes() >= least_bytes) else {
             return;
         };
-        let entry =
+        let mut entry =
             own.uncommitted.close_entry(self.replica.applied().clone(), self.clock.quorum.latest_ns());
+        entry.seals = self
+            .members
+            .at_level_2(self.lms.view())
+            .flatten()
+            .and_then(|view| self.replica.store().seals().news_in(view));
         if !entry.transactions.is_empty() || !entry.two_phase.is_empty() {
             self.outbox.reach(CrashPoint::BeforeFlush);
         }

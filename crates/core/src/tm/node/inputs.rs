@@ -36,11 +36,17 @@ impl Node {
         self.outbox.poll()
     }
 
-    /// Takes the next record from the disk: those of the latest checkpoint, then those written after it.
+    /// Takes the next record of the latest checkpoint.
     ///
     /// The claims in those records are not restored, since there is no telling how old they are.
     pub fn recover(&mut self, record: DiskRecord) -> Result<(), RecoveryError> {
         self.replica.recover(record)
+    }
+
+    /// Takes the next record that was written after that checkpoint. A driver that stays at format level 1 may give these to
+    /// [`recover`](Self::recover) too.
+    pub fn recover_logged(&mut self, record: DiskRecord) -> Result<(), RecoveryError> {
+        self.replica.recover_logged(record)
     }
 
     /// Takes a client's transaction, which must have passed [`Transaction::check_size`] and

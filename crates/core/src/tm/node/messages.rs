@@ -31,8 +31,9 @@ impl Node {
         let Self { replica, outbox, checkpoint_sender: sender, .. } = self;
         let now = self.clock.now();
         match call {
-            PeerCall::Ping { nonce, round, known } => {
+            PeerCall::Ping { nonce, round, known, catching_up } => {
                 replica.learn(&known);
+                self.laggards.handle_ping(now, from, catching_up.filter(|_| from != self.members.me));
                 let (known, fenced) = (replica.known().clone(), replica.copy(from).fenced());
                 let wall_ns = self.members.at_level_2(self.clock.wall_ns());
                 let load = self
@@ -55,7 +56,7 @@ impl Node {
             PeerCall::Copy { log, batch } => replica.handle_copy(outbox, now, from, log, &batch),
             PeerCall::Pull { held, known } => {
                 replica.learn(&known);
-                outbox.answer(from, sender.handle_pull(replica, now, from, &held));
+                sender.handle_pull(replica, outbox, (now, self.members.level), from, &held);
             }
             PeerCall::BeginTransfer { applied } => {
                 sender

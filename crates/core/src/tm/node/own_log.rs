@@ -31,6 +31,7 @@ impl OwnLog {
 impl Node {
     pub(super) fn manage_log(&mut self) {
         self.check_quorum();
+        self.measure_lag();
         if !self.may_write() {
             self.close_log();
         }
@@ -44,6 +45,10 @@ impl Node {
             let keeps_ranges = self.members.level >= Level::SECOND && !self.router.has_per_slot_epochs;
             own.holder.range_policy =
                 if keeps_ranges { RangePolicy::Keep } else { RangePolicy::OnlyForDeletes };
+            own.pacer.write_rate = self.laggards.write_rate(&self.limits);
+            if own.uncommitted.unapplied_bytes() == 0 {
+                own.committed_at = self.clock.now();
+            }
         }
     }
 
@@ -58,6 +63,17 @@ impl Node {
         self.status.had_quorum = Some(has_quorum);
     }
 
+    fn measure_lag(&mut self) {
+        if !self.has_quorum() {
+            self.lag.handle_cut_off();
+        } else if !self.lag.is_caught_up() || self.status.ticked_at == self.clock.now() {
+            self.lag.measure(&self.replica, &self.clock, &self.limits);
+        }
+        if self.lag.is_caught_up() {
+            self.catch_up.handle_caught_up();
+        }
+    }
+
     fn may_write(&self) -> bool {
         self.lms.view().is_some_and(|view| view.membership.lets_write(self.members.me))
             && !self.status.is_stopping
@@ -65,7 +81,7 @@ impl Node {
 
     fn reconfigure(&mut self) {
         let Some(view) = self.lms.view() else { return };
-        match self.reconfiguration.poll(&self.members, view, &self.replica) {
+        match self.reconfiguration.poll(&self.members, view, &self.replica, self.lag.is_caught_up()) {
             Some(ReconfigurationTask::Seal(logs)) => {
                 logs.into_iter().for_each(|log| self.begin_seal(log, FenceCause::MemberChange))
             }
@@ -111,6 +127,7 @@ impl Node {
             takeover: Takeover::default(),
             pacer: Pacer::new(&self.limits, self.members.me),
             writer: Writer::new(self.limits.clone(), self.clock.now(), self.members.tm_count(), log, base),
+            committed_at: self.clock.now(),
         });
         self.outbox.emit(Event::Opened { log });
     }

@@ -21,7 +21,12 @@ impl Node {
         let is_clear = is_held && has_room && !self.requests.is_any_awaiting_room();
         if !is_clear && !request.has_had_turn() {
             let bytes = self.log_bytes(&request);
-            if self.own.as_ref().is_some_and(|own| own.pacer.is_large(bytes)) {
+            // A renewal that waited could cost a client its session.
+            let is_slowed = own.pacer.write_rate.is_some()
+                && is_held
+                && bytes > 0
+                && !request.transaction().passes_claims();
+            if own.pacer.is_large(bytes) || is_slowed {
                 return self.requests.wait(now, request, State::AwaitingRoom { bytes });
             }
         }

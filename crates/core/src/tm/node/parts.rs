@@ -12,7 +12,9 @@ use crate::tm::execution::{Claims, Uncommitted};
 use crate::tm::expiry::Expirer;
 use crate::tm::leases::{Backoff, Holder, Takeover};
 use crate::tm::output::Outbox;
-use crate::tm::replication::{CatchUp, CheckpointSender, Pacer, Reconfiguration, Replica, Sealer, Writer};
+use crate::tm::replication::{
+    CatchUp, CheckpointSender, Lag, Laggards, Pacer, Reconfiguration, Replica, Sealer, Writer,
+};
 use crate::tm::requests::{Requests, Router};
 use crate::tm::state::Store;
 use crate::tm::two_phase::{Coordinator, Pauses, StarvationBarrier};
@@ -58,6 +60,8 @@ pub struct Node {
     pub(crate) replica: Replica,
     pub(crate) sealer: Sealer,
     pub(super) catch_up: CatchUp,
+    pub(super) lag: Lag,
+    pub(super) laggards: Laggards,
     pub(super) checkpoint_sender: CheckpointSender,
     pub(super) reconfiguration: Reconfiguration,
 
@@ -81,6 +85,8 @@ pub(crate) struct OwnLog {
     pub(super) takeover: Takeover,
     pub(super) pacer: Pacer,
     pub(crate) writer: Writer,
+    /// When the log last had an entry committed, or had none that waited.
+    pub(super) committed_at: Duration,
 }
 
 /// What the node itself remembers from one pass to the next.
@@ -122,6 +128,8 @@ impl Node {
             replica: Replica::new(me, limits.clone(), members.tm_count(), store),
             sealer: Sealer::new(limits.clone()),
             catch_up: CatchUp::new(limits.retry),
+            lag: Lag::default(),
+            laggards: Laggards::default(),
             checkpoint_sender: CheckpointSender::new(limits.clone(), nonce),
             reconfiguration: Reconfiguration::default(),
             outbox: Outbox::new(me),
@@ -156,8 +164,29 @@ impl Node {
     }
 
     /// Whether this TM has a log to write and a quorum in reach.
-    pub fn is_ready(&self) -> bool {
+    pub fn has_log_and_quorum(&self) -> bool {
         self.own.is_some() && self.detector.has_quorum(&self.members, &self.clock)
+    }
+
+    /// Whether this TM can commit. It then has a log and a quorum, has caught up, and either holds leases or can get them.
+    pub fn is_ready(&self) -> bool {
+        let Self { members, clock, lms, .. } = self;
+        let is_stuck =
+            |own: &OwnLog| clock.since(own.committed_at) > 2 * clock.stretched(self.limits.patience);
+        let holds_any = |own: &OwnLog| own.holder.user_keys().len() + own.holder.range_count() > 0;
+        let can_commit = |own| !is_stuck(own) && (holds_any(own) || lms.can_decide(members, clock));
+        self.has_log_and_quorum() && self.lag.is_caught_up() && self.own.as_ref().is_some_and(can_commit)
+    }
+
+    /// Whether this TM slows its writers down for a peer that is catching up.
+    pub fn is_slowed(&self) -> bool {
+        self.laggards.write_rate(&self.limits).is_some()
+    }
+
+    /// The first record of its log on disk that this TM may yet ask to have read. The driver keeps the records from there on, even
+    /// once a checkpoint stands for them.
+    pub fn first_kept_record(&self) -> u64 {
+        self.replica.journal.first_record()
     }
 
     /// True once this TM, having been told to stop, has handed over its leases and may exit.

@@ -4,6 +4,7 @@
 //! last receipt to its answer in another. Each phase says why it stands where it does.
 
 use super::parts::Node;
+use crate::level::Level;
 use crate::tm::format::{PeerCall, TwoPhaseKey};
 use crate::tm::output::Unavailable;
 use crate::tm::requests::Router;
@@ -82,7 +83,7 @@ impl Node {
     }
 
     fn apply(&mut self) {
-        for applied in self.replica.apply(self.checkpoint_sender.retained_bytes()) {
+        for applied in self.replica.apply(self.checkpoint_sender.retained_bytes(self.members.level)) {
             self.handle_applied(&applied);
         }
         self.requests.replies.stamps =
@@ -94,6 +95,9 @@ impl Node {
         self.claims.handle_applied(&self.limits, self.clock.now(), self.members.me, applied);
         if let Some(own) = &mut self.own {
             own.uncommitted.handle_applied(self.replica.store(), applied);
+            if matches!(applied, Applied::Entry(it) if it.writer == self.members.me) {
+                own.committed_at = self.clock.now();
+            }
         }
         // The holders that wait for the end of an intent on a range learn from a heartbeat that it is committed.
         if matches!(applied, Applied::Entry(it) if it.writer == self.members.me && it.had_range_intents) {
@@ -208,13 +212,12 @@ impl Node {
     fn heartbeat(&mut self) {
         let Self { members, replica, outbox, .. } = self;
         if let Some(round) = self.detector.poll_round(&mut self.clock) {
-            for tm in members.voters() {
-                outbox.call(
-                    members,
-                    tm,
-                    PeerCall::Ping { nonce: members.nonce, round, known: replica.known().clone() },
-                );
-            }
+            let is_behind = members.level >= Level::SECOND
+                && (self.lag.is_far_behind() || self.catch_up.is_receiving_checkpoint());
+            let (known, catching_up) =
+                (replica.known().clone(), is_behind.then(|| self.catch_up.progress(replica)));
+            let ping = PeerCall::Ping { nonce: members.nonce, round, known, catching_up };
+            members.voters().for_each(|tm| outbox.call(members, tm, ping.clone()));
         }
     }
 

@@ -55,6 +55,7 @@ impl Node {
             self.status.announced = known.clone();
             self.detector.hurry();
         }
+        self.laggards.handle_tick(&mut self.replica, &self.limits, now);
         self.count_keys_in_ranges();
         self.tick_two_phase();
         self.tick_watches();

@@ -5,9 +5,11 @@
 
 mod answer;
 mod crash_point;
+mod journal_read;
 mod outbox;
 
 pub use answer::{Answer, Ticket, Unavailable};
 pub use crash_point::CrashPoint;
+pub use journal_read::JournalRead;
 pub(crate) use outbox::Outbox;
 pub use outbox::Output;

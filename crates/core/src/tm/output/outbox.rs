@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::answer::{Answer, Ticket};
 use super::crash_point::CrashPoint;
+use super::journal_read::JournalRead;
 use crate::lease::format::Call;
 use crate::membership::Membership;
 use crate::tm::cluster::Members;
@@ -27,6 +28,9 @@ pub enum Output {
     Write(DiskRecord),
     /// Store this in place of all earlier writes.
     Checkpoint(Box<Checkpoint>),
+    /// Read these records of the log on disk, and send the answer that they make. It may be lost. This comes from format
+    /// level 2 on.
+    ReadJournal(Box<JournalRead>),
     /// Answer a client. Each ticket gets exactly one answer.
     Reply(Ticket, Answer),
     /// Answer a client with this [`Answer::BadStamp`], and tell it that this call has run nowhere and never will. A

@@ -1,14 +1,15 @@
 //! Gets a replica the decided entries that it lacks, from any peer, since their writer may be gone.
 //!
-//! The replica pulls entries while a peer still has them, and takes a checkpoint in chunks when they are gone.
-//! Either way one call is out at a time, and the peers are tried in turn.
+//! The replica pulls entries while a peer still has them, in memory or in its journal. It takes a checkpoint in chunks once they
+//! are gone from every peer in reach. Either way one call is out at a time, and the peers are tried in turn.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::replica::Replica;
 use super::resend::Resend;
 use crate::tm::cluster::Members;
-use crate::tm::format::{Chunk, Cursor, EntryBatch, PeerCall, TransferId};
+use crate::tm::format::{CatchingUp, Chunk, Cursor, EntryBatch, PeerCall, TransferId};
 use crate::tm::output::Outbox;
 use crate::tm::state::{Applied, Store};
 use crate::{Event, Frontier, LogId, TmId};
@@ -26,7 +27,11 @@ pub(crate) struct CatchUp {
     patience: Duration,
     /// How many peers had nothing to give since the last tick.
     misses: usize,
+    /// The peers that have said, since the last progress, that some of the entries are gone.
+    lost_at: BTreeSet<TmId>,
     transfer: Option<Transfer>,
+    transfer_count: u32,
+    has_caught_up: bool,
 }
 
 /// A checkpoint that is being received.
@@ -37,6 +42,7 @@ struct Transfer {
     id: Option<TransferId>,
     cursor: Cursor,
     store: Store,
+    chunk_count: u64,
     progress_at: Duration,
 }
 
@@ -52,13 +58,37 @@ pub(crate) struct ReceivedChunk {
 impl CatchUp {
     /// `retry` is how long a call first goes unanswered before it is made again.
     pub(crate) fn new(retry: Duration) -> Self {
-        let (target, known_at_last_tick) = Default::default();
+        let (target, known_at_last_tick, lost_at) = Default::default();
         let (call, patience) = (Resend::new(retry), Resend::patience(retry));
-        CatchUp { target, known_at_last_tick, turn: 0, call, patience, misses: 0, transfer: None }
+        CatchUp {
+            target,
+            known_at_last_tick,
+            turn: 0,
+            call,
+            patience,
+            misses: 0,
+            lost_at,
+            transfer: None,
+            transfer_count: 0,
+            has_caught_up: false,
+        }
     }
 
     pub(crate) fn is_receiving_checkpoint(&self) -> bool {
         self.transfer.is_some()
+    }
+
+    pub(crate) fn handle_caught_up(&mut self) {
+        self.has_caught_up = true;
+    }
+
+    /// What to tell the peers while this replica is behind.
+    pub(crate) fn progress(&self, replica: &Replica) -> CatchingUp {
+        let mut held = replica.held();
+        self.transfer.iter().for_each(|transfer| held.merge(transfer.store.applied()));
+        let chunk_count = self.transfer.as_ref().map(|transfer| transfer.chunk_count);
+        // A replica that needs one checkpoint after another is too slow for any slowdown to help.
+        CatchingUp { held, chunk_count, asks_for_slowdown: !self.has_caught_up && self.transfer_count <= 2 }
     }
 
     /// Asks for `frontier` without delay, because something waits for it.
@@ -90,10 +120,12 @@ impl CatchUp {
         }
         self.call.handle_answered(now);
         if gone {
-            let (cursor, store) = (Cursor::Head, Store::default());
-            self.transfer = Some(Transfer { sender: from, id: None, cursor, store, progress_at: now });
+            self.lost_at.insert(from);
+            self.turn += 1;
         } else if replica.held() == before {
             self.handle_miss();
+        } else {
+            self.lost_at.clear();
         }
     }
 
@@ -111,7 +143,8 @@ impl CatchUp {
             return None;
         }
         self.call.handle_answered(now);
-        transfer.store.absorb(chunk);
+        transfer.store.absorb_beside(chunk, replica.store());
+        transfer.chunk_count += 1;
         if let Some(next) = next {
             (transfer.cursor, transfer.progress_at) = (next, now);
             return None;
@@ -122,6 +155,7 @@ impl CatchUp {
             self.handle_miss();
             return None;
         }
+        self.transfer_count += 1;
         let applied = replica.install(outbox, store);
         outbox.emit(Event::CheckpointReceived { from });
         Some(applied)
@@ -160,6 +194,7 @@ impl CatchUp {
             }
             None => {
                 if replica.applied().covers(&self.target) {
+                    self.lost_at.clear();
                     return None;
                 }
                 // To pull entries that are on their way would double the load that makes them late.
@@ -173,7 +208,22 @@ impl CatchUp {
                 }
                 let later = members.other_voters().filter(|tm| tm.index() >= self.turn);
                 let peer = later.chain(members.other_voters()).find(|&tm| reaches(tm))?;
-                (peer, PeerCall::Pull { held, known: replica.known().clone() })
+                // The turn has come round to a peer that lacks the entries, so no other has had them.
+                if self.lost_at.contains(&peer) {
+                    let (cursor, store) = (Cursor::Head, Store::default());
+                    self.lost_at.clear();
+                    self.transfer = Some(Transfer {
+                        sender: peer,
+                        id: None,
+                        cursor,
+                        store,
+                        chunk_count: 0,
+                        progress_at: now,
+                    });
+                    (peer, PeerCall::BeginTransfer { applied: replica.applied().clone() })
+                } else {
+                    (peer, PeerCall::Pull { held, known: replica.known().clone() })
+                }
             }
         };
         self.turn = peer.index();

@@ -1,4 +1,6 @@
 //! Sends entries and checkpoints to the replicas that are catching up.
+//!
+//! Recent entries come from memory, and older ones from the journal. A checkpoint is for a replica that needs still older ones.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,8 +9,10 @@ use std::time::Duration;
 use super::replica::Replica;
 use super::resend::Resend;
 use crate::lease::Nonce;
+use crate::level::Level;
 use crate::limits::Limits;
 use crate::tm::format::{Cursor, PeerAnswer, TransferId};
+use crate::tm::output::{JournalRead, Outbox, Output};
 use crate::tm::state::Store;
 use crate::{Frontier, TmId};
 
@@ -23,7 +27,11 @@ pub(crate) struct CheckpointSender {
 #[derive(Clone, Debug)]
 struct Pinned {
     id: TransferId,
+    /// The store from `cursor` on. What lies before it is let go, or the pin would keep every value that is overwritten.
     store: Store,
+    /// Where the chunk that was sent last begins, and where the next one does.
+    cursor: Cursor,
+    next: Option<Cursor>,
     used_at: Duration,
 }
 
@@ -32,9 +40,9 @@ impl CheckpointSender {
         CheckpointSender { limits, pinned: BTreeMap::new(), last_transfer: TransferId { nonce, number: 0 } }
     }
 
-    /// How many bytes of applied entries the replica should keep.
-    pub(crate) fn retained_bytes(&self) -> usize {
-        match self.pinned.is_empty() {
+    /// How many bytes of applied entries the replica should keep in memory.
+    pub(crate) fn retained_bytes(&self, level: Level) -> usize {
+        match self.pinned.is_empty() || level >= Level::SECOND {
             true => self.limits.retained_bytes,
             false => self.limits.transfer_retained_bytes,
         }
@@ -45,8 +53,44 @@ impl CheckpointSender {
         self.pinned.retain(|_, pinned| now - pinned.used_at < Resend::patience(self.limits.retry));
     }
 
-    /// The answer to a peer that has the entries of `held`, and wants those that follow.
+    /// Answers a peer that has the entries of `held`, and wants those that follow.
     pub(crate) fn handle_pull(
+        &mut self,
+        replica: &Replica,
+        outbox: &mut Outbox,
+        (now, level): (Duration, Level),
+        from: TmId,
+        held: &Frontier,
+    ) {
+        match self.journal_read(replica, from, held).filter(|_| level >= Level::SECOND) {
+            Some(read) => outbox.push(Output::ReadJournal(Box::new(read))),
+            None => outbox.answer(from, self.pull_from_memory(replica, now, from, held)),
+        }
+    }
+
+    /// The read that answers a pull, if memory lacks some of its entries and the journal has them all.
+    fn journal_read(&self, replica: &Replica, from: TmId, held: &Frontier) -> Option<JournalRead> {
+        let own = replica.held();
+        let lacking = own
+            .iter()
+            .map(|(tm, own)| (tm, held.get(tm).length..own.length))
+            .filter(|(_, it)| !it.is_empty());
+        let (on_disk, in_memory): (Vec<_>, Vec<_>) =
+            lacking.partition(|(tm, lengths)| lengths.start < replica.copy(*tm).start().length);
+        let firsts = on_disk.iter().map(|(tm, lengths)| (*tm, lengths.start));
+        let stretches = replica.journal.stretches_after(firsts, self.limits.window_bytes / 2)?;
+        // The other logs go only as far as they had then, since the peer could not yet apply more of them.
+        let (ends, share_bytes) =
+            (&stretches.last()?.ends, self.limits.batch_bytes.div_ceil(in_memory.len().max(1)));
+        let batches = in_memory.into_iter().map(|(tm, lengths)| {
+            (tm, replica.copy(tm).batch(lengths.start, lengths.end.min(ends.get(tm)), share_bytes))
+        });
+        let batches = batches.filter(|(_, batch)| !batch.entries.is_empty()).collect();
+        let stretches = stretches.into_iter().map(|stretch| (stretch.records, stretch.ends.0)).collect();
+        Some(JournalRead::new(from, stretches, on_disk, batches))
+    }
+
+    fn pull_from_memory(
         &mut self,
         replica: &Replica,
         now: Duration,
@@ -90,14 +134,19 @@ impl CheckpointSender {
         applied: &Frontier,
     ) -> Option<PeerAnswer> {
         // The call may be a repeat, which must not replace the checkpoint of a transfer that is under way.
-        if self.pinned.get(&from).is_none_or(|pinned| applied.covers(pinned.store.applied())) {
+        let is_of_use = |pinned: &Pinned| {
+            !applied.covers(pinned.store.applied())
+                && (pinned.cursor == Cursor::Head || now - pinned.used_at < self.limits.patience)
+        };
+        if !self.pinned.get(&from).is_some_and(is_of_use) {
             self.last_transfer.number += 1;
-            self.pinned.insert(from, Pinned { id: self.last_transfer, store: store.clone(), used_at: now });
+            let (id, store) = (self.last_transfer, store.clone());
+            self.pinned.insert(from, Pinned { id, store, cursor: Cursor::Head, next: None, used_at: now });
         }
         self.handle_continue(now, from, self.pinned[&from].id, Cursor::Head)
     }
 
-    /// The chunk at `cursor`, if the checkpoint of `transfer` is still kept.
+    /// The chunk at `cursor`, if the checkpoint of `transfer` still has it.
     pub(crate) fn handle_continue(
         &mut self,
         now: Duration,
@@ -106,8 +155,13 @@ impl CheckpointSender {
         cursor: Cursor,
     ) -> Option<PeerAnswer> {
         let pinned = self.pinned.get_mut(&from).filter(|pinned| pinned.id == transfer)?;
-        pinned.used_at = now;
+        if pinned.next.as_ref() == Some(&cursor) {
+            pinned.store.forget_before(&cursor);
+        } else if pinned.cursor != cursor {
+            return None;
+        }
         let (chunk, next) = pinned.store.chunk(&cursor, self.limits.batch_bytes);
+        (pinned.cursor, pinned.next, pinned.used_at) = (cursor.clone(), next.clone(), now);
         Some(PeerAnswer::Transferred { transfer, cursor, chunk, next })
     }
 }

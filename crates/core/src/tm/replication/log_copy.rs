@@ -98,7 +98,7 @@ impl LogCopy {
 
     /// Takes note that `position` is decided. A tail of an earlier generation stays in doubt, since this
     /// does not say where that log was sealed.
-    pub(super) fn learn(&mut self, position: Position) {
+    pub(crate) fn learn(&mut self, position: Position) {
         if position.generation == self.last().generation {
             self.decided = self.decided.max(position.length.min(self.length()));
         }

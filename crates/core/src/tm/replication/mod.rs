@@ -11,6 +11,9 @@
 mod catch_up;
 mod checkpoint_sender;
 mod disk;
+mod journal_index;
+mod lag;
+mod laggards;
 mod log_copy;
 mod pacer;
 mod progress;
@@ -23,7 +26,8 @@ mod writer;
 
 pub(crate) use catch_up::{CatchUp, ReceivedChunk};
 pub(crate) use checkpoint_sender::CheckpointSender;
-#[cfg(test)]
+pub(crate) use lag::Lag;
+pub(crate) use laggards::Laggards;
 pub(crate) use log_copy::LogCopy;
 pub(crate) use pacer::Pacer;
 pub(crate) use reconfiguration::{Reconfiguration, ReconfigurationTask};

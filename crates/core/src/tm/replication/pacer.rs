@@ -5,6 +5,8 @@
 //! would be left further behind with each one, and then need a checkpoint, which costs far more. An entry
 //! that takes all the room is a *bulk* entry, and the TMs [take turns](super::rotation) with those.
 //!
+//! During a [slowdown](super::laggards), writes of every size wait for room, which then comes at a fixed rate.
+//!
 //! Only speed depends on these rules. A replica that is slow or stuck holds large transactions up for one `patience`.
 
 use std::collections::VecDeque;
@@ -26,6 +28,13 @@ pub(crate) struct Pacer {
     /// The entry of the last transaction that gave its room back. A replica that lacks it does not keep up.
     passed: u64,
     rotation: Rotation,
+    /// The bytes a second that may be logged, during a slowdown.
+    pub(crate) write_rate: Option<usize>,
+    /// When the bytes that were logged during the slowdown will be paid for.
+    paid_at: Duration,
+    /// The longest that a slowdown holds all writes up, and how much of its rate may be saved for later.
+    longest_wait: Duration,
+    is_in_debt: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -43,7 +52,19 @@ impl Pacer {
         let most_bytes = limits.window_bytes.div_ceil(2).max(1);
         let (large_bytes, patience) = (most_bytes.div_ceil(16), limits.patience);
         let (under_way, rotation) = (VecDeque::new(), Rotation::new(me));
-        Pacer { large_bytes, most_bytes, patience, under_way, bytes: 0, passed: 0, rotation }
+        Pacer {
+            large_bytes,
+            most_bytes,
+            patience,
+            under_way,
+            bytes: 0,
+            passed: 0,
+            rotation,
+            write_rate: None,
+            paid_at: Duration::ZERO,
+            longest_wait: limits.heartbeat,
+            is_in_debt: false,
+        }
     }
 
     pub(crate) fn is_large(&self, bytes: usize) -> bool {
@@ -56,7 +77,7 @@ impl Pacer {
 
     /// Whether one more large transaction of any size may begin, beside others that will take `promised_bytes`.
     pub(crate) fn has_room(&self, promised_bytes: usize) -> bool {
-        self.bytes + promised_bytes < self.most_bytes
+        self.bytes + promised_bytes < self.most_bytes && !self.is_in_debt
     }
 
     /// Whether another TM is to write its bulk entry first.
@@ -71,6 +92,12 @@ impl Pacer {
 
     /// Takes note that a transaction has added `bytes` to the entry that brings the log to the length `entry`.
     pub(crate) fn handle_logged(&mut self, now: Duration, entry: u64, bytes: usize) {
+        if let Some(rate) = self.write_rate {
+            let cost = Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64);
+            self.paid_at =
+                (self.paid_at.max(now.saturating_sub(self.longest_wait)) + cost).min(now + self.longest_wait);
+            self.is_in_debt = self.paid_at > now;
+        }
         if self.is_large(bytes) {
             let is_in_turn = !self.gives_way();
             self.under_way.push_back(Logged { entry, bytes, logged_at: now, is_in_turn, committed_at: None });
@@ -100,6 +127,7 @@ impl Pacer {
         held: impl Fn() -> I,
     ) {
         self.rotation.expire(now);
+        self.is_in_debt = self.write_rate.is_some() && self.paid_at > now;
         while let Some(first) = self.under_way.front_mut().filter(|first| first.entry <= committed) {
             let is_awaited = held().any(|length| (self.passed..first.entry).contains(&length));
             if is_awaited && now - *first.committed_at.get_or_insert(now) < self.patience {

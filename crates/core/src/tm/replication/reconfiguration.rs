@@ -8,15 +8,8 @@ use crate::membership::{Amendment, Group};
 use crate::tm::cluster::Members;
 use crate::{Frontier, LogId, ServerId};
 
-/// How often a newcomer catches up with what is known before it calls itself ready. The first round takes in the
-/// store, and the later ones only what came meanwhile, so that little is left for when the partition waits.
-const CATCH_UP_ROUNDS: u32 = 3;
-
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Reconfiguration {
-    rounds: u32,
-    /// What a newcomer has to apply to end its present round.
-    round_goal: Frontier,
     /// A change, and the write with which this TM had all that is sealed for that change.
     stored_by: Option<(u64, u64)>,
 }
@@ -37,6 +30,7 @@ impl Reconfiguration {
         members: &Members,
         view: &LeaseView,
         replica: &Replica,
+        is_caught_up: bool,
     ) -> Option<ReconfigurationTask> {
         let change = view.membership.change_of(Group::Tms(members.partition))?;
         let amendment = if change.is_closing {
@@ -55,13 +49,8 @@ impl Reconfiguration {
             (write <= replica.disk().flushed())
                 .then_some(Amendment::Stored { began: change.began, tm: members.me })?
         } else {
-            while self.rounds <= CATCH_UP_ROUNDS
-                && replica.applied().covers(&self.round_goal)
-                && !members.is_voter()
-            {
-                (self.rounds, self.round_goal) = (self.rounds + 1, replica.known().clone());
-            }
-            (self.rounds > CATCH_UP_ROUNDS).then_some(Amendment::Ready(ServerId::Tm(members.me)))?
+            // The newcomer first gets close, so that little is left for when the partition waits.
+            (is_caught_up && !members.is_voter()).then_some(Amendment::Ready(ServerId::Tm(members.me)))?
         };
         view.membership.awaits(&amendment).then_some(ReconfigurationTask::Propose(amendment))
     }

@@ -9,6 +9,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use super::disk::Disk;
+use super::journal_index::JournalIndex;
 use super::log_copy::LogCopy;
 use crate::level::Level;
 use crate::limits::{Limits, MEMBER_IDS};
@@ -28,6 +29,7 @@ pub(crate) struct Replica {
     /// Everything that this replica knows to be decided, whether it has the entries or not.
     known: Frontier,
     disk: Disk,
+    pub(crate) journal: JournalIndex,
     bytes_since_checkpoint: usize,
     is_checkpointing: bool,
 }
@@ -48,6 +50,7 @@ impl Replica {
         let (copies, (history, known, disk)) = (vec![LogCopy::default(); tm_count], Default::default());
         Replica {
             me,
+            journal: JournalIndex::new(limits.batch_bytes / 4),
             limits,
             copies,
             store,
@@ -61,6 +64,11 @@ impl Replica {
 
     pub(crate) fn store(&self) -> &Store {
         &self.store
+    }
+
+    /// The store, the copies, and what is known to be decided.
+    pub(crate) fn into_parts(self) -> (Store, Vec<LogCopy>, Frontier) {
+        (self.store, self.copies, self.known)
     }
 
     pub(crate) fn applied(&self) -> &Frontier {
@@ -143,10 +151,35 @@ impl Replica {
             Ok(Some(new)) => {
                 let size_bytes = copy.bytes_between(new.previous.length, new.end());
                 self.learn_from(log.tm, &new);
+                self.index_entries(log.tm, &new, size_bytes);
                 self.disk.write(outbox, now, DiskRecord::Entries(log.tm, new), size_bytes);
             }
         }
         Receipt::Holds(batch.end())
+    }
+
+    fn index_entries(&mut self, tm: TmId, new: &EntryBatch, size_bytes: usize) {
+        self.journal.truncate(tm, new.previous.length);
+        self.index_record(size_bytes);
+    }
+
+    fn index_record(&mut self, size_bytes: usize) {
+        self.journal.push(size_bytes, self.copies.iter().map(LogCopy::length));
+    }
+
+    fn reset_index(&mut self) {
+        self.journal.reset(self.copies.iter().map(LogCopy::length));
+    }
+
+    /// How much of its journal the replica keeps for its peers. To read more than the store has would cost more than a
+    /// checkpoint, and the journal grows that long between two checkpoints anyway.
+    pub(crate) fn journal_bytes(&self) -> usize {
+        self.limits.checkpoint_bytes.max(self.store.size_bytes())
+    }
+
+    /// The bytes of the journal that a peer with `held` lacks, unless the journal no longer has all of those entries.
+    pub(super) fn bytes_after(&self, held: &Frontier) -> Option<usize> {
+        self.journal.bytes_after((0..).map(TmId).take(self.copies.len()).map(|tm| (tm, held.get(tm).length)))
     }
 
     /// Whether so much waits for the disk that no more entries should be taken on.
@@ -182,6 +215,7 @@ impl Replica {
             copy.fence(log.generation);
             self.disk.write(outbox, now, DiskRecord::Fence(log), 0);
             self.bytes_since_checkpoint += size_of::<DiskRecord>();
+            self.index_record(size_of::<DiskRecord>());
         }
         let end = self.copy(log.tm).end_of(log.generation);
         self.disk.answer_after_flush(outbox, from, PeerAnswer::Fenced { log, end });
@@ -253,6 +287,7 @@ impl Replica {
         applied.iter().for_each(|(tm, position)| self.copy_mut(tm).skip_to(position));
         self.learn(&applied);
         self.history.reset(&applied);
+        self.reset_index();
         self.checkpoint(outbox, true, Vec::new());
         Applied::Reset
     }
@@ -289,8 +324,22 @@ impl Replica {
         self.disk.write_checkpoint(outbox, checkpoint, size_bytes);
     }
 
-    /// Takes the next record from the disk: those of the latest checkpoint, then those written after it.
+    /// Takes the next record of the latest checkpoint.
     pub(crate) fn recover(&mut self, record: DiskRecord) -> Result<(), RecoveryError> {
+        self.replay(record).map(|_| self.reset_index())
+    }
+
+    /// Takes the next record that was written after the checkpoint.
+    pub(crate) fn recover_logged(&mut self, record: DiskRecord) -> Result<(), RecoveryError> {
+        match self.replay(record)? {
+            Some((tm, new, size_bytes)) => self.index_entries(tm, &new, size_bytes),
+            None => self.index_record(size_of::<DiskRecord>()),
+        }
+        Ok(())
+    }
+
+    /// Returns the entries that `record` adds, with their TM and their size.
+    fn replay(&mut self, record: DiskRecord) -> Result<Option<(TmId, EntryBatch, usize)>, RecoveryError> {
         match record {
             DiskRecord::Store(chunk) => {
                 self.store.absorb(chunk);
@@ -305,12 +354,15 @@ impl Replica {
             DiskRecord::Fence(log) => self.recovered_copy(log.tm)?.fence(log.generation),
             DiskRecord::Entries(tm, batch) => {
                 let gap = RecoveryError::Gap(tm, batch.previous.length + 1);
-                self.recovered_copy(tm)?.accept(&batch).map_err(|_| gap)?;
+                let copy = self.recovered_copy(tm)?;
+                let new = copy.accept(&batch).map_err(|_| gap)?;
+                let size_bytes = copy.bytes_between(batch.previous.length, batch.end());
                 self.learn_from(tm, &batch);
                 self.apply(self.limits.retained_bytes);
+                return Ok(new.map(|new| (tm, new, size_bytes)));
             }
         }
-        Ok(())
+        Ok(None)
     }
 
     fn recovered_copy(&mut self, tm: TmId) -> Result<&mut LogCopy, RecoveryError> {

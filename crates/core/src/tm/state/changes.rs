@@ -70,6 +70,7 @@ mod tests {
             claims: Vec::new(),
             two_phase,
             time_ns: None,
+            seals: None,
         })
     }
 

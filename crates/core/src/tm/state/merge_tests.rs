@@ -59,6 +59,7 @@ fn history(below: &mut impl FnMut(usize) -> usize) -> Vec<Logged> {
             claims: Vec::new(),
             two_phase: Vec::new(),
             time_ns: None,
+            seals: None,
         });
         frontier.advance(tm, entry.position(frontier.get(tm).length + 1));
         history.push(Logged { tm, entry, frontier: frontier.clone() });

@@ -12,10 +12,12 @@ mod lifetimes;
 mod merge_tests;
 mod recorder;
 mod retry_records;
+mod seals;
 mod snapshot;
 #[cfg(test)]
 mod snapshot_tests;
 mod store;
+mod transfer;
 mod tree;
 mod two_phase_table;
 
@@ -24,6 +26,7 @@ pub use checkpoint::Checkpoint;
 pub(crate) use history::{History, ReadBudget};
 pub(crate) use lifetimes::DeadlineQueue;
 pub(crate) use retry_records::{Kept, Recall, RetryRecords};
+pub(crate) use seals::Seals;
 pub use snapshot::Snapshot;
 pub use store::Store;
 pub(crate) use two_phase_table::TwoPhaseTable;

@@ -2,28 +2,21 @@
 //!
 //! A store is the result of the entries up to one frontier. Cloning it takes constant time, which is how a
 //! checkpoint is pinned while commits go on.
-//!
-//! Two stores can be merged. Each frontier includes everything that its entries depend on, so their union
-//! does too. An item survives the merge unless the other store has applied its write and no longer has it,
-//! so a deletion needs no tombstone. A replica therefore takes *any* peer's checkpoint. Waiting for one
-//! that covers its own frontier could take forever: with the third replica dead, each of the other two may
-//! be ahead on a log whose entries it has already dropped.
 
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use super::changes::Changes;
-use super::items::{Items, item_bytes};
+use super::items::Items;
 use super::lifetimes::Lifetimes;
 use super::recorder::Recorder;
 use super::retry_records::{Recall, RetryRecords};
+use super::seals::Seals;
 use super::snapshot::Snapshot;
-use super::tree::{Summarized, Tree, TreeKey};
 use super::two_phase_table::TwoPhaseTable;
 use crate::limits::Limits;
 use crate::tm::format::{
-    Chunk, Committed, Cursor, Entry, Head, Intent, Logged, RetryRecord, Stored, TwoPhaseChange,
-    TwoPhaseRecord,
+    Committed, Entry, Intent, Logged, RetryRecord, Stored, TwoPhaseChange, TwoPhaseRecord,
 };
 use crate::{
     Frontier, Item, Key, KeyRange, Lifetime, Outcome, Summary, TmId, TransactionId, Version, restore_mark,
@@ -32,14 +25,15 @@ use crate::{
 /// The keys and values at one frontier.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Store {
-    applied: Frontier,
-    items: Items,
-    lifetimes: Lifetimes,
-    records: RetryRecords,
-    two_phase: TwoPhaseTable,
+    pub(super) applied: Frontier,
+    pub(super) items: Items,
+    pub(super) lifetimes: Lifetimes,
+    pub(super) records: RetryRecords,
+    pub(super) two_phase: TwoPhaseTable,
+    pub(super) seals: Seals,
     /// The key that marks a restore of this store's partition as unfinished.
-    mark: Key,
-    is_restoring: bool,
+    pub(super) mark: Key,
+    pub(super) is_restoring: bool,
 }
 
 /// An empty store of a cluster that has one partition.
@@ -52,8 +46,8 @@ impl Default for Store {
 impl Store {
     /// An empty store of the partition whose restore has this `mark`.
     pub(crate) fn new(mark: Key) -> Self {
-        let (applied, items, lifetimes, records, two_phase) = Default::default();
-        Store { applied, items, lifetimes, records, two_phase, mark, is_restoring: false }
+        let (applied, items, lifetimes, records, two_phase, seals) = Default::default();
+        Store { applied, items, lifetimes, records, two_phase, seals, mark, is_restoring: false }
     }
 
     /// The entries that the store is the result of.
@@ -190,6 +184,15 @@ impl Store {
         self.two_phase.len()
     }
 
+    pub(crate) fn seals(&self) -> &Seals {
+        &self.seals
+    }
+
+    /// Whether `key` is absent, or was last written by an entry of `frontier`.
+    pub(crate) fn is_written_within(&self, key: &Key, frontier: &Frontier) -> bool {
+        self.items.tree.get(key).is_none_or(|stored| stored.is_in(frontier))
+    }
+
     pub(crate) fn two_phase(&self) -> &TwoPhaseTable {
         &self.two_phase
     }
@@ -222,8 +225,26 @@ impl Store {
         }
         self.applied.advance(writer, entry.position(length));
         self.records.advance(None, entry.time_ns);
+        self.seals.extend(entry.seals.iter().flatten().copied());
         let (ended_sessions, record) = (std::mem::take(&mut recorder.ended_sessions), recorder.finish());
         Changes { writer, length, entry: entry.clone(), intents, had_range_intents, record, ended_sessions }
+    }
+
+    /// Applies a change that no log has, as if `tm` had logged it. It is how a salvage ends an intent.
+    pub(crate) fn apply_unlogged(&mut self, tm: TmId, change: TwoPhaseChange) {
+        let (applied, version) = (self.applied.clone(), change.version);
+        let entry = Entry {
+            generation: applied.get(tm).generation,
+            after: Frontier::default(),
+            transactions: Vec::new(),
+            version,
+            claims: Vec::new(),
+            two_phase: vec![change],
+            time_ns: None,
+            seals: None,
+        };
+        self.apply(tm, applied.get(tm).length + 1, &Arc::new(entry));
+        self.applied = applied;
     }
 
     /// Returns the intent that the change commits, if any, with the version of its writes.
@@ -259,7 +280,7 @@ impl Store {
     }
 
     /// Replaces or removes what `key` holds, and returns what it held before.
-    fn set(&mut self, key: &Key, stored: Option<Stored>) -> Option<Stored> {
+    pub(super) fn set(&mut self, key: &Key, stored: Option<Stored>) -> Option<Stored> {
         if *key == self.mark {
             self.is_restoring = stored.is_some();
         }
@@ -287,106 +308,4 @@ impl Store {
     pub(crate) fn trim_records(&mut self, limits: &Limits) {
         self.records.trim(limits);
     }
-
-    /// Adds everything that `other` has applied.
-    pub(crate) fn merge(&mut self, other: Store) {
-        // A store that was put together from chunks does not know its partition.
-        let (mark, is_restoring) = (self.mark.clone(), other.items.tree.get(&self.mark).is_some());
-        let own = std::mem::replace(self, Store { mark, is_restoring, ..other });
-        let was_deleted =
-            |(key, theirs): &&(Key, Stored)| theirs.is_in(&own.applied) && own.items.tree.get(key).is_none();
-        for (key, _) in self.items.tree.clone().iter().filter(was_deleted) {
-            self.set(key, None);
-        }
-        // Of two writes to one key, the later one's log has applied the earlier. So a write that the other
-        // store has not applied is later than whatever it has.
-        for (key, stored) in own.items.tree.iter() {
-            if !stored.is_in(&self.applied) {
-                self.set(key, Some(stored.clone()));
-            }
-        }
-        self.two_phase.merge(&self.applied, &own.two_phase, &own.applied);
-        self.applied.merge(&own.applied);
-        self.records.merge(&own.records);
-    }
-
-    /// The chunk at `cursor`, cut once it reaches `budget_bytes`, and where the next one starts.
-    pub(crate) fn chunk(&self, cursor: &Cursor, budget_bytes: usize) -> (Chunk, Option<Cursor>) {
-        let first_item = || self.items.tree.iter().next().map(|(key, _)| Cursor::Items(key.clone()));
-        let first_row = || self.two_phase.rows.iter().next().map(|(name, _)| Cursor::TwoPhase(*name));
-        let first_record = || self.records.first_id().map(Cursor::Records).or_else(first_row);
-        match cursor {
-            Cursor::Head => {
-                let head = Head {
-                    applied: self.applied.clone(),
-                    floor: self.floor(),
-                    time_ns: self.records.time_ns(),
-                };
-                (Chunk::Head(head), first_item().or_else(first_record))
-            }
-            Cursor::Items(key) => {
-                let (items, next) = slice(&self.items.tree, key, budget_bytes, item_bytes);
-                (Chunk::Items(items), next.map(Cursor::Items).or_else(first_record))
-            }
-            Cursor::Records(id) => {
-                let (records, next) = self.records.slice(*id, budget_bytes);
-                (Chunk::Records(records), next.map(Cursor::Records).or_else(first_row))
-            }
-            Cursor::TwoPhase(name) => {
-                let (rows, next) =
-                    slice(&self.two_phase.rows, name, budget_bytes, |_, row| row.record.footprint_bytes());
-                (Chunk::TwoPhase(rows), next.map(Cursor::TwoPhase))
-            }
-        }
-    }
-
-    /// Lets go of the keys before `cursor`, in a clone that is good only for its later chunks from then on. The
-    /// store that it was cloned from then need not copy them when it writes.
-    pub(crate) fn forget_before(&mut self, cursor: &Cursor) {
-        self.lifetimes = Lifetimes::default();
-        match cursor {
-            Cursor::Head | Cursor::TwoPhase(_) => {}
-            Cursor::Items(next) => self.items.tree.remove_front(|key, _| key < next),
-            Cursor::Records(next) => {
-                self.items = Items::default();
-                self.records.let_go_before(*next);
-            }
-        }
-    }
-
-    /// Adds a chunk to a store that is being put together. The store is whole only after the last.
-    pub(crate) fn absorb(&mut self, chunk: Chunk) {
-        match chunk {
-            Chunk::Head(Head { applied, floor, time_ns }) => {
-                self.applied = applied;
-                self.records.advance(floor, time_ns);
-            }
-            Chunk::Items(items) => {
-                items.into_iter().for_each(|(key, stored)| _ = self.set(&key, Some(stored)))
-            }
-            Chunk::Records(records) => records.into_iter().for_each(|(id, it)| self.records.insert(id, it)),
-            Chunk::TwoPhase(rows) => {
-                rows.into_iter().for_each(|(name, row)| _ = self.two_phase.set(name, Some(row)))
-            }
-        }
-    }
-}
-
-/// The pairs from `from` on until they reach `budget_bytes`, and the first key left out.
-fn slice<K: TreeKey, V: Summarized>(
-    map: &Tree<K, V>,
-    from: &K,
-    budget_bytes: usize,
-    size_bytes: impl Fn(&K, &V) -> usize,
-) -> (Vec<(K, V)>, Option<K>) {
-    let mut pairs = Vec::new();
-    let mut total_bytes = 0;
-    for (key, value) in map.iter_from(from) {
-        if total_bytes >= budget_bytes && !pairs.is_empty() {
-            return (pairs, Some(key.clone()));
-        }
-        total_bytes += size_bytes(key, value);
-        pairs.push((key.clone(), value.clone()));
-    }
-    (pairs, None)
 }

@@ -50,6 +50,6 @@ mod tally;
 
 pub(crate) use barrier::StarvationBarrier;
 pub(crate) use coordinator::{CommitUpdate, Coordinator};
-pub(crate) use participant::{Participant, Precedence, TakenStep};
+pub(crate) use participant::{Participant, Precedence, TakenStep, keeping};
 pub(crate) use partition_client::CommitId;
 pub(crate) use pause::Pauses;

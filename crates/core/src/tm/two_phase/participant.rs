@@ -243,7 +243,7 @@ impl Participant<'_> {
 }
 
 /// `intent` with the writes that `outcome` leaves, if it has the record of an idempotency key.
-fn keeping(intent: &Intent, outcome: &Response) -> Option<Intent> {
+pub(crate) fn keeping(intent: &Intent, outcome: &Response) -> Option<Intent> {
     let mut kept = intent.clone();
     let IntentExtensions { range_deletes, expiry, record_key, .. } = kept.extensions.as_mut()?;
     let writes = std::mem::take(&mut kept.writes);

@@ -17,7 +17,7 @@ unchanged!(two_phase::Attempt, two_phase::Decision, two_phase::TwoPhaseKey);
 
 frozen!(struct Run => entry::EntryBatch { previous, entries, decided });
 frozen!(struct Entry => entry::Entry {
-    generation, after, transactions, version, claims, [postings] two_phase; time_ns
+    generation, after, transactions, version, claims, [postings] two_phase; time_ns, seals
 });
 frozen!(struct Executed => entry::Executed { id, record, writes; range_deletes, expiry });
 frozen!(struct ClaimUpdate => entry::ClaimUpdate { age, attempt, change; date_ns });
@@ -61,7 +61,7 @@ frozen!(enum PeerMessage => message::PeerMessage {
     Answer => Answer(answer),
 });
 frozen!(enum PeerCall => message::PeerCall {
-    Ping => Ping { nonce, round, known },
+    Ping => Ping { nonce, round, known; catching_up },
     Append => Append { generation, [run] batch },
     Fence => Fence { log },
     Fetch => Fetch { log, after },

@@ -89,7 +89,7 @@ impl ModelTm {
         node.settle();
         node.confirm();
         node.handle(&Input::View(view));
-        assert!(node.tm.is_ready());
+        assert!(node.tm.has_log_and_quorum());
         node
     }
 
