@@ -1,16 +1,19 @@
 //! What a history keeps of a call's [extensions](dadtkv_core::Extensions), and of their results.
 
 use std::borrow::Cow;
+use std::cell::LazyCell;
+use std::ops::Range;
 
 use dadtkv_core::{Details, KeyRange, Page, Projection, Query, Summary, TransactionId};
 
 use crate::history::{Call, Span};
 use crate::writes::{Net, Write};
-use crate::{History, RecordError};
+use crate::{History, RecordError, limits};
 
 /// The extensions of one call, but for its bounds, which are with its adds.
 #[derive(Clone, Debug)]
 pub(crate) struct Extended {
+    /// [Disjoint](disjoint), and in order.
     pub(crate) range_deletes: Vec<KeyRange>,
     pub(crate) query: Option<Query>,
     pub(crate) reads_on_abort: bool,
@@ -32,6 +35,20 @@ pub(crate) struct FoundPage {
     pub(crate) items: Span,
     pub(crate) covered: KeyRange,
     pub(crate) summary: Summary,
+}
+
+/// The same keys as `ranges`, in ranges that are in order and do not meet.
+pub(crate) fn disjoint(mut ranges: Vec<KeyRange>) -> Vec<KeyRange> {
+    ranges.sort_by(|one, other| one.start().cmp(other.start()));
+    ranges.dedup_by(|next, kept| {
+        let meets = kept.end().is_none_or(|end| next.start() <= end);
+        if meets {
+            let end = kept.end().zip(next.end()).map(|(one, other)| one.max(other).clone());
+            *kept = KeyRange::new(kept.start().clone(), end);
+        }
+        meets
+    });
+    ranges
 }
 
 impl History {
@@ -81,11 +98,26 @@ impl History {
         sorted
     }
 
+    /// The places of those of the `sorted` keys that are in `range`.
+    pub(crate) fn places_in(&self, sorted: &[u32], range: &KeyRange) -> Range<usize> {
+        let key = |index: &u32| &self.keys[*index as usize];
+        let start = sorted.partition_point(|it| key(it) < range.start());
+        start..start + sorted[start..].partition_point(|it| range.end().is_none_or(|end| key(it) < end))
+    }
+
     /// Those of the `sorted` keys that are in `range`.
     pub(crate) fn keys_in<'a>(&self, sorted: &'a [u32], range: &KeyRange) -> &'a [u32] {
-        let key = |index: &u32| &self.keys[*index as usize];
-        let from_start = &sorted[sorted.partition_point(|it| key(it) < range.start())..];
-        &from_start[..from_start.partition_point(|it| range.end().is_none_or(|end| key(it) < end))]
+        &sorted[self.places_in(sorted, range)]
+    }
+
+    /// The line of the call whose range deletes pass [`limits::RANGE_DELETED_KEYS`], if one does.
+    pub(crate) fn line_past_deletions(&self) -> Option<u64> {
+        let (sorted, mut total) = (LazyCell::new(|| self.sorted_keys()), 0);
+        let (&index, _) = self.extended.iter().find(|(_, it)| {
+            total += it.range_deletes.iter().map(|range| self.places_in(&sorted, range).len()).sum::<usize>();
+            total > limits::RANGE_DELETED_KEYS
+        })?;
+        Some(self.calls[index].line)
     }
 
     /// The history in which each range delete is a deletion of every key that the history has in that range. Those keys are

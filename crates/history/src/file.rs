@@ -104,6 +104,12 @@ pub enum LineError {
     /// The line is longer than [`limits::LINE_BYTES`].
     #[error("the line is longer than {} bytes", limits::LINE_BYTES)]
     TooLong,
+    /// The line's lists have more than [`limits::LINE_ELEMENTS`] elements.
+    #[error("the line has more than {} operations and results", limits::LINE_ELEMENTS)]
+    TooManyElements,
+    /// The range deletes up to this line cover more than [`limits::RANGE_DELETED_KEYS`] keys.
+    #[error("the range deletes up to here cover more than {} keys in all", limits::RANGE_DELETED_KEYS)]
+    TooManyDeletions,
     /// The line is not the JSON of a record.
     #[error("{0}")]
     Malformed(String),
@@ -144,6 +150,7 @@ impl History {
             }
             let outcome = match &mut history {
                 _ if text.len() > limits::LINE_BYTES => Err(LineError::TooLong),
+                _ if has_too_many_elements(&text) => Err(LineError::TooManyElements),
                 _ if text.trim_ascii().is_empty() => Ok(()),
                 None => check_header(&text).map(|()| history = Some(History::default())),
                 Some(history) => history.read_line(&text, line, &mut observe),
@@ -154,7 +161,10 @@ impl History {
                 break;
             }
         }
-        history.ok_or_else(|| bad_line(1, LineError::NoHeader))
+        let history = history.ok_or_else(|| bad_line(1, LineError::NoHeader))?;
+        history
+            .line_past_deletions()
+            .map_or(Ok(history), |line| Err(bad_line(line, LineError::TooManyDeletions)))
     }
 
     fn read_line(
@@ -177,6 +187,26 @@ impl History {
             Err(error) => Err(malformed(&error)),
         }
     }
+}
+
+/// Counts the commas between the elements of lists. A list in a list is a pair, which counts as one element.
+fn has_too_many_elements(text: &[u8]) -> bool {
+    if text.len() < 2 * limits::LINE_ELEMENTS {
+        return false;
+    }
+    // Each bit of `lists` tells of one level of nesting, and the parser refuses more than 128.
+    let (mut bytes, mut in_string, mut lists, mut count) = (text.iter(), false, 0u128, 0);
+    while let Some(byte) = bytes.next() {
+        match (byte, in_string) {
+            (b'\\', true) => _ = bytes.next(),
+            (b'"', _) => in_string = !in_string,
+            (b'[' | b'{', false) => lists = lists << 1 | u128::from(*byte == b'['),
+            (b']' | b'}', false) => lists >>= 1,
+            (b',', false) => count += usize::from(lists & 0b11 == 0b01),
+            _ => {}
+        }
+    }
+    count > limits::LINE_ELEMENTS
 }
 
 fn check_header(text: &[u8]) -> Result<(), LineError> {

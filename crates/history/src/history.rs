@@ -13,7 +13,7 @@ use dadtkv_core::{
 use foldhash::fast::RandomState;
 use indexmap::{IndexMap, IndexSet};
 
-use crate::extensions::{Extended, Results};
+use crate::extensions::{Extended, Results, disjoint};
 use crate::writes::{self, Add, Bounds, Datum, Net, Write};
 use crate::{Ending, Record, WatchRecord, limits};
 
@@ -206,7 +206,7 @@ impl History {
         let scan = scan.filter(|_| is_read_only);
         if let Some(it) = extensions {
             let extended = Extended {
-                range_deletes: it.range_deletes,
+                range_deletes: disjoint(it.range_deletes),
                 query: it.page,
                 reads_on_abort: it.reads_on_abort,
             };
@@ -235,10 +235,13 @@ impl History {
             Condition::Key(key, _) => Some(key.clone()),
             Condition::Range(..) => None,
         }));
-        let (deleted, mut changes) = (&transaction.extensions().range_deletes, Vec::new());
-        for (key, _) in
-            transaction.writes.iter().filter(|(key, _)| deleted.iter().any(|range| range.includes(key)))
-        {
+        let (deleted, mut changes) = (disjoint(transaction.extensions().range_deletes.clone()), Vec::new());
+        let is_deleted = |key: &Key| {
+            deleted[..deleted.partition_point(|range| range.start() <= key)]
+                .last()
+                .is_some_and(|it| it.includes(key))
+        };
+        for (key, _) in transaction.writes.iter().filter(|(key, _)| is_deleted(key)) {
             changes.push((
                 Write { key: intern(&mut self.keys, key.clone()), net: Net::Set(None) },
                 Bounds::NONE,

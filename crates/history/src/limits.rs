@@ -4,6 +4,14 @@
 /// escaped as six, and keeps a file of another kind from filling memory. A longer line is refused.
 pub const LINE_BYTES: usize = 128 << 20;
 
+/// The most elements in the lists of one line. An element of five bytes may take two hundred in memory, and no transaction or
+/// result has nearly as many. A line with more is refused before it is parsed.
+pub const LINE_ELEMENTS: usize = 1 << 22;
+
+/// The most writes that the range deletes of a file stand for: one for each key of the history in each range. A file with more
+/// is refused.
+pub const RANGE_DELETED_KEYS: usize = 1 << 24;
+
 /// The most records, conditions, reads, writes and results in a history, all together. Each that is on one
 /// key makes at most three edges of the order graph, whose indexes have 32 bits.
 /// A record past it is refused.

@@ -25,6 +25,7 @@ mod cycle;
 mod explain;
 mod judge;
 mod order;
+mod range_index;
 mod state;
 mod timeline;
 mod unseen;

@@ -119,6 +119,11 @@ impl<'a> Timelines<'a> {
         View { key, last, next: missed.first(), held, totals: &self.totals, unseen, gap }
     }
 
+    /// Whether any unseen write names `key`.
+    pub(super) fn is_doubtful(&self, key: u32) -> bool {
+        !self.unseen.called_by(key, u64::MAX).is_empty()
+    }
+
     /// Whether `key` may have become absent again, for a transaction that had run by `ran_by_ns`.
     pub(super) fn may_be_deleted(&self, key: u32, ran_by_ns: u64) -> bool {
         self.is_deleted[key as usize]

@@ -61,19 +61,18 @@ impl Judge<'_, '_> {
         kind: ViolationKind,
         did: impl FnOnce() -> String,
     ) {
-        let views: Vec<_> =
-            self.keys_in(range).iter().map(|&key| self.observe(key, as_of, Via::Range)).collect();
-        let versions = || views.iter().filter_map(View::replayed_version);
-        let (count, latest) = (versions().count() as u64, versions().max().unwrap_or_default());
+        let (facts, views) = self.observe_range(range, as_of);
+        let Summary { count, latest } =
+            facts.certain.with(views.iter().filter_map(View::replayed_version).collect());
         if passes == (Summary { count, latest } == summary) {
             return;
         }
-        let is_excused = if passes { may_sum_up_to(&views, summary) } else { views.iter().any(may_differ) };
+        let is_excused =
+            if passes { may_sum_up_to(facts.certain, &views, summary) } else { views.iter().any(may_differ) };
         if self.is_wrong(if is_excused { Fit::Excused } else { Fit::Wrong }) {
-            let newest = views.iter().max_by_key(|view| view.last.map(|last| last.version));
-            let is_news =
-                |view: &&View<'_>| passes && view.last.is_some_and(|last| last.version > summary.latest);
-            self.report(kind, newest.filter(is_news), || {
+            let news = facts.newest.filter(|(version, _)| passes && *version > summary.latest);
+            let news = news.map(|(_, place)| self.view(self.ranges().sorted.keys[place as usize], as_of));
+            self.report(kind, news.as_ref(), || {
                 let expected =
                     format!("a count of {} and a latest version of {}", summary.count, summary.latest);
                 format!("{}. It expected {expected}, and they were {count} and {latest}", did())
@@ -109,9 +108,10 @@ fn may_differ(view: &View<'_>) -> bool {
     view.alternatives().any(|state| state.versions() != replayed_versions(view))
 }
 
-/// Whether unseen writes may have given the keys this summary, if each key is free of the others.
-fn may_sum_up_to(views: &[View<'_>], Summary { count, latest }: Summary) -> bool {
-    let (mut fewest, mut most, mut has_latest) = (0, 0, count == 0 && latest.0 == 0);
+/// Whether unseen writes may have given the `certain` keys and the others this summary, if each key is free of the others.
+fn may_sum_up_to(certain: Summary, views: &[View<'_>], Summary { count, latest }: Summary) -> bool {
+    let (mut fewest, mut most) = (certain.count, certain.count);
+    let mut has_latest = (count == 0 && latest.0 == 0) || (certain.count > 0 && certain.latest == latest);
     for view in views {
         let (mut may_be_absent, mut may_be_present) = (false, false);
         for versions in view.alternatives().map(State::versions).chain([replayed_versions(view)]) {
@@ -129,5 +129,5 @@ fn may_sum_up_to(views: &[View<'_>], Summary { count, latest }: Summary) -> bool
         fewest += u64::from(!may_be_absent);
         most += u64::from(may_be_present);
     }
-    has_latest && (fewest..=most).contains(&count)
+    has_latest && certain.latest <= latest && (fewest..=most).contains(&count)
 }

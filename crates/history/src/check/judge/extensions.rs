@@ -1,12 +1,11 @@
 //! Pages, counts, the number of keys that range deletes removed, and the reads that came with an abort.
 
-use std::collections::BTreeSet;
-
 use dadtkv_core::{AbortCause, KeyRange, Projection, Query, Summary, Version};
 
+use super::Judge;
 use super::conditions::fit_count;
-use super::{Judge, Via};
 use crate::ViolationKind;
+use crate::check::timeline::Fit;
 use crate::extensions::FoundPage;
 use crate::history::Fate;
 use crate::text::printable;
@@ -83,11 +82,13 @@ impl Judge<'_, '_> {
     }
 
     fn test_deleted(&mut self, ranges: &[KeyRange], deleted: u64, as_of: Version) {
-        let keys = BTreeSet::from_iter(ranges.iter().flat_map(|range| self.keys_in(range)));
-        let views = Vec::from_iter(keys.into_iter().map(|&key| self.observe(key, as_of, Via::Range)));
-        if self.is_wrong(fit_count(&views, deleted)) {
+        let (facts, views): (Vec<_>, Vec<_>) =
+            ranges.iter().map(|range| self.observe_range(range, as_of)).unzip();
+        let (certain, views) = (facts.iter().map(|it| it.certain.count).sum(), views.concat());
+        if self.is_wrong(deleted.checked_sub(certain).map_or(Fit::Wrong, |others| fit_count(&views, others)))
+        {
             self.report(ViolationKind::Phantom, None, || {
-                let count = views.iter().filter(|view| view.replayed_version().is_some()).count();
+                let count = certain + views.iter().filter(|view| view.replayed_version().is_some()).count() as u64;
                 format!("counted {deleted} as deleted as of version {as_of}, when the keys in its ranges numbered {count}")
             });
         }

@@ -1,15 +1,18 @@
 //! Holds all that a transaction observed against the replay, and places it in the order graph.
 //!
 //! Each observation of a key puts the transaction after the last write that it saw, and before the first
-//! that it did not. An observation of a range does so for every key of the history in that range.
+//! that it did not. An observation of a range does so for every key of the history in that range, as far as real time
+//! has not. The transactions are judged in the order of their `as_of`, which is what lets one index serve them all.
 
 mod adds;
 mod conditions;
 mod extensions;
+mod ranges;
 mod reads;
 
-use dadtkv_core::{AbortCause, KeyRange, Version};
+use dadtkv_core::{AbortCause, Condition, Version};
 
+use self::ranges::{Ranges, SortedKeys};
 use super::explain::{culprit, key_text, value_text, violation};
 use super::order::{Order, Reason};
 use super::timeline::{Fit, Timelines, View};
@@ -23,8 +26,8 @@ struct Judge<'a, 'b> {
     history: &'a History,
     witness: &'a Witness,
     timelines: &'a Timelines<'a>,
-    /// The keys in their own order, unless the history has no scans, no conditions and no extensions.
-    sorted_keys: &'a [u32],
+    /// Absent if no transaction observes a range.
+    ranges: Option<&'b Ranges<'a>>,
     index: usize,
     call: &'a Call,
     place: Place,
@@ -48,13 +51,20 @@ pub(super) fn test(
     order: &mut Order,
     verdict: &mut Verdict,
 ) -> Verdict {
-    let has_ranges =
-        !history.scans.is_empty() || !history.conditions.is_empty() || !history.extended.is_empty();
-    let sorted_keys = if has_ranges { history.sorted_keys() } else { Vec::new() };
-    let mut misplaced = Verdict::new(None);
-    for (index, (call, &place)) in history.calls.values().zip(&witness.places).enumerate() {
-        let (sorted_keys, misplaced) = (&sorted_keys[..], &mut misplaced);
-        Judge { history, witness, timelines, sorted_keys, index, call, place, order, verdict, misplaced }
+    let has_ranges = !history.scans.is_empty()
+        || history.conditions.iter().any(|condition| matches!(condition, Condition::Range(..)))
+        || history.extended.values().any(|it| it.query.is_some() || !it.range_deletes.is_empty());
+    let sorted = has_ranges.then(|| SortedKeys::of(history));
+    let mut ranges = sorted.as_ref().map(|sorted| Ranges::new(history, witness, timelines, sorted));
+    let (mut misplaced, mut indexes) = (Verdict::new(None), Vec::from_iter(0..history.calls.len()));
+    if has_ranges {
+        indexes.sort_by_key(|&index| witness.places[index].as_of);
+    }
+    for index in indexes {
+        let (call, place) = (&history.calls[index], witness.places[index]);
+        ranges.iter_mut().for_each(|it| it.current.advance(place.as_of.unwrap_or_default()));
+        let (ranges, misplaced) = (ranges.as_ref(), &mut misplaced);
+        Judge { history, witness, timelines, ranges, index, call, place, order, verdict, misplaced }
             .test_call();
     }
     misplaced
@@ -108,10 +118,6 @@ impl<'a> Judge<'a, '_> {
 
     fn view(&self, key: u32, as_of: Version) -> View<'a> {
         self.timelines.view(key, as_of, self.place.ran_by_ns)
-    }
-
-    fn keys_in(&self, range: &KeyRange) -> &'a [u32] {
-        self.history.keys_in(self.sorted_keys, range)
     }
 
     /// Views a key, and places the transaction there.

@@ -7,11 +7,11 @@
 use dadtkv_core::{KeyRange, Version};
 
 use super::{Judge, Via};
-use crate::ViolationKind;
 use crate::check::explain::key_text;
 use crate::check::timeline::View;
 use crate::history::Found;
 use crate::text::printable;
+use crate::{ViolationKind, limits};
 
 impl Judge<'_, '_> {
     pub(super) fn test_reads(&mut self, results: &[Option<Found>], as_of: Option<Version>) {
@@ -29,10 +29,12 @@ impl Judge<'_, '_> {
         scanned: &[(u32, Found)],
         as_of: Option<Version>,
     ) {
-        let history = self.history;
-        let keys = range.map_or(&[][..], |range| self.keys_in(range));
-        let mut unmatched = keys.iter();
-        if let Some(&(stray, _)) = scanned.iter().find(|(key, _)| !unmatched.any(|other| other == key)) {
+        let (history, mut last) = (self.history, None);
+        let is_stray = |(key, _): &&(u32, Found)| {
+            let key = &history.keys[*key as usize];
+            last.replace(key) >= Some(key) || !range.is_some_and(|range| range.includes(key))
+        };
+        if let Some(&(stray, _)) = scanned.iter().find(is_stray) {
             return self.report(ViolationKind::MalformedScan, None, || {
                 let key = key_text(history, stray);
                 match range {
@@ -43,11 +45,24 @@ impl Judge<'_, '_> {
                 }
             });
         }
-        let mut items = scanned.iter().peekable();
-        for &key in keys {
-            match items.next_if(|(found_key, _)| *found_key == key) {
-                Some((_, found)) => self.test_item(key, found, as_of, Via::Range),
-                None => self.test_absence(key, as_of, Via::Range),
+        let Some(range) = range else { return };
+        let ((others, mut left_out), places) =
+            (self.keys_to_scan(range, as_of), &self.ranges().sorted.places);
+        for (key, found) in scanned {
+            self.test_item(*key, found, as_of, Via::Range);
+            left_out -= u64::from(as_of.is_none() && self.timelines.may_be_deleted(*key, u64::MAX));
+        }
+        self.verdict.unverified += left_out;
+        let (mut items, before) =
+            (scanned.iter().map(|(key, _)| places[*key as usize]).peekable(), self.verdict.violation_count);
+        for key in others {
+            while items.next_if(|&place| place < places[key as usize]).is_some() {}
+            if items.peek() != Some(&places[key as usize]) {
+                self.test_absence(key, as_of, Via::Range);
+            }
+            // Each of many scans may miss each of many keys.
+            if self.verdict.violation_count > before && self.verdict.violations.len() == limits::VIOLATIONS {
+                break;
             }
         }
     }
