@@ -11,6 +11,7 @@ mod client;
 mod console;
 mod demo;
 mod explore;
+mod health;
 mod live;
 mod lock;
 mod logging;
@@ -55,7 +56,7 @@ enum Command {
     Check(check::Arguments),
     /// Run all servers on this machine, with no scripted faults, until interrupted
     Up(up::Arguments),
-    /// Run one server, with no scripted faults
+    /// Run one server, or a host's servers together, with no scripted faults
     Node(node::Arguments),
     /// Run a script against a cluster
     Client(client::Arguments),
@@ -83,16 +84,20 @@ enum Command {
     Bank(bank::Arguments),
     /// Ask every server for its own view
     Status(status::Arguments),
+    /// Succeed only if the cluster is well, and say what is wrong and which servers can be stopped
+    Health(health::Arguments),
     /// Measure the throughput and latency of a cluster, with keys of its own
     Bench(bench::Arguments),
     /// Check a recorded history for strict serializability
     Verify(verify::Arguments),
-    /// Make an authority, and certificates for a configuration's servers and for clients
+    /// Make, renew and revoke the certificates of a configuration's servers and of clients
     Certs(certs::Arguments),
     /// Write one snapshot of all keys to a file, while writes go on
     Backup(backup::Arguments),
-    /// Load a backup into a running cluster that is empty
-    Restore(backup::Arguments),
+    /// Load a backup into a running cluster that is empty, or only check it
+    Restore(backup::RestoreArguments),
+    /// Write a backup from the directories of stopped transaction managers, with no cluster
+    Salvage(backup::salvage::Arguments),
     /// List, add, remove and replace servers, while the cluster serves
     Member(member::Arguments),
     /// Print the script that completes these commands in a shell
@@ -140,6 +145,8 @@ async fn main() -> ExitCode {
         Command::Certs(arguments) => certs::main(arguments),
         Command::Backup(arguments) => backup::save(arguments).await,
         Command::Restore(arguments) => backup::restore(arguments).await,
+        Command::Salvage(arguments) => backup::salvage::main(arguments).await,
+        Command::Health(arguments) => health::main(arguments).await,
         Command::Member(arguments) => member::main(arguments).await,
         Command::Completions { shell } => completions(shell),
     };
@@ -155,14 +162,18 @@ async fn main() -> ExitCode {
 }
 
 fn status_of(error: &anyhow::Error) -> ExitCode {
-    let is_bad_input = error.is::<BadArguments>()
+    if is_bad_input(error) { ExitCode::from(BAD_INPUT) } else { ExitCode::FAILURE }
+}
+
+/// Whether the same command would fail again, until someone changes its arguments or its files.
+fn is_bad_input(error: &anyhow::Error) -> bool {
+    error.is::<BadArguments>()
         || matches!(error.downcast_ref(), Some(dadtkv_backup::Error::BadFile(_)))
         || error.is::<dadtkv_client::SetupError>()
         || error.is::<dadtkv_history::ReadError>()
         || error.is::<dadtkv_scenario::Problems>()
         || error.downcast_ref().is_some_and(|it| !matches!(it, dadtkv_report::Error::Write { .. }))
-        || matches!(error.downcast_ref(), Some(dadtkv_transport::Error::Tls { .. }));
-    if is_bad_input { ExitCode::from(BAD_INPUT) } else { ExitCode::FAILURE }
+        || matches!(error.downcast_ref(), Some(it @ dadtkv_transport::Error::Tls { .. }) if !it.is_too_early())
 }
 
 fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {

@@ -64,6 +64,9 @@ pub(crate) struct ClientArguments {
     /// Try the next transaction manager after this long [default: 2000]
     #[arg(long, value_name = "MS", value_parser = clap::value_parser!(u64).range(1..))]
     attempt_timeout_ms: Option<u64>,
+    /// Use only the given transaction managers, and do not learn of others from them
+    #[arg(long)]
+    no_discovery: bool,
 }
 
 /// The options of a command that moves many keys.
@@ -158,6 +161,7 @@ impl ClientArguments {
         options.timeout = self.timeout_ms.map_or(options.timeout, Duration::from_millis);
         options.attempt_timeout =
             self.attempt_timeout_ms.map_or(options.attempt_timeout, Duration::from_millis);
+        options.discovery &= !self.no_discovery;
         options.on_trouble.get_or_insert(warn_of_clock);
         if let Some(via) = &self.target.via {
             options.first = find(via, contacts).await?.map(|tm| tm.name().to_owned());

@@ -1,24 +1,24 @@
 //! `control backup` and `control restore`: all keys and values of one instant, in a file.
 
-use std::fs::File;
-use std::io::{self, IsTerminal, Write};
-use std::os::fd::AsRawFd;
+pub(crate) mod salvage;
+mod stream;
+
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Instant;
 
-use anyhow::{Context, bail};
-use dadtkv_backup::{Backup, Restore};
+use anyhow::Context;
+use dadtkv_backup::Restore;
 use serde_json::json;
-use tempfile::TempDir;
 
+use self::stream::Destination;
+use crate::output;
 use crate::progress::{Progress, until_interrupted};
 use crate::target::BulkArguments;
-use crate::{BadArguments, output};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
-    /// The backup. - is standard output or input
+    /// The backup, which may be a pipe. - is standard output or input
     file: PathBuf,
     #[command(flatten)]
     client: BulkArguments,
@@ -27,12 +27,16 @@ pub(crate) struct Arguments {
     json: bool,
 }
 
-impl Arguments {
-    /// A stream goes through a temporary file, since a backup is of use only once it is whole and checked.
-    fn is_stream(&self) -> bool {
-        self.file.as_os_str() == "-"
-    }
+#[derive(clap::Args)]
+pub(crate) struct RestoreArguments {
+    #[command(flatten)]
+    backup: Arguments,
+    /// Only check that the backup is whole, with no cluster
+    #[arg(long)]
+    check: bool,
+}
 
+impl Arguments {
     fn report(&self, text: &str, key_count: u64, began_at: Instant) -> anyhow::Result<ExitCode> {
         let (file, seconds) = (self.file.display().to_string(), began_at.elapsed().as_secs_f64());
         match self.json {
@@ -51,44 +55,28 @@ fn show_progress() -> impl FnMut(dadtkv_backup::Progress) {
 }
 
 pub(crate) async fn save(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    if arguments.is_stream() && (arguments.json || io::stdout().is_terminal()) {
-        bail!(BadArguments(
-            "a backup on standard output needs a pipe or a file there, and no --json".to_owned()
-        ));
-    }
+    let mut destination = Destination::new(&arguments.file, arguments.json)?;
     let (began_at, client) = (Instant::now(), arguments.client.connect().await?);
-    let folder = arguments
-        .is_stream()
-        .then(|| TempDir::with_prefix("dadtkv-"))
-        .transpose()
-        .context("cannot create a temporary folder")?;
-    let path = folder.as_ref().map_or(arguments.file.clone(), |it| it.path().join("backup"));
-    let key_count = until_interrupted(dadtkv_backup::save(&client, &path, show_progress())).await;
+    let key_count =
+        until_interrupted(dadtkv_backup::save(&client, destination.file(), show_progress())).await;
     let key_count = key_count.context("no backup was written")?;
-    let Some(mut whole) = folder.map(|_deleted| File::open(path)).transpose()? else {
-        return arguments.report("saved in", key_count, began_at);
-    };
-    let copied = tokio::task::spawn_blocking(move || {
-        io::copy(&mut whole, &mut io::stdout()).and_then(|_| io::stdout().flush())
-    });
-    until_interrupted(copied).await?.context("cannot write the backup")?;
-    Ok(ExitCode::SUCCESS)
+    destination.deliver().await?;
+    if destination.is_output() {
+        Ok(ExitCode::SUCCESS)
+    } else {
+        arguments.report("saved in", key_count, began_at)
+    }
 }
 
-/// The backup on standard input, in a file that has no name.
-fn open_input() -> anyhow::Result<Backup> {
-    let mut copy = tempfile::tempfile()?;
-    io::copy(&mut io::stdin(), &mut copy)?;
-    Ok(Backup::open(format!("/dev/fd/{}", copy.as_raw_fd()))?)
-}
-
-pub(crate) async fn restore(arguments: Arguments) -> anyhow::Result<ExitCode> {
+pub(crate) async fn restore(
+    RestoreArguments { backup: arguments, check }: RestoreArguments,
+) -> anyhow::Result<ExitCode> {
     let began_at = Instant::now();
-    let backup = match arguments.is_stream() {
-        true => open_input().context("cannot restore from standard input")?,
-        false => Backup::open(&arguments.file)?,
-    };
+    let backup = stream::open(&arguments.file)?;
     let key_count = backup.key_count();
+    if check {
+        return arguments.report("found whole in", key_count, began_at);
+    }
     let restore = Restore::begin(arguments.client.connect().await?, backup).await?;
     until_interrupted(restore.finish(show_progress())).await.context(
         "the restore has not finished, and the cluster serves nothing until this command is run again",

@@ -1,30 +1,22 @@
 //! `control certs`: makes an authority, and a folder for each holder of a certificate.
 //!
-//! It adds what is missing and changes nothing that is there, so it is also how a new server or client gets its own.
+//! By itself it adds what is missing and changes nothing that is there, so it is also how a new server or client gets its own.
 
-use std::fs::{self, File};
-use std::io::Write;
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+mod authority;
+mod files;
+mod folder;
+
+use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, bail, ensure};
-use dadtkv_proto::SERVER_NAME;
+use anyhow::bail;
 use dadtkv_scenario::Cluster;
 use dadtkv_transport::{Prefixes, Rank};
-use rcgen::{
-    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer,
-    KeyPair, KeyUsagePurpose, SanType,
-};
 
+use self::authority::Holder;
+use self::folder::{AUTHORITY, Folder};
 use crate::target::ConfigOption;
 use crate::{BadArguments, output};
-
-/// The folder of the authority's own key, which no server or client needs.
-const AUTHORITY: &str = "authority";
-const AUTHORITY_DAYS: u32 = 20 * 365;
-const DAY: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("prefixes").args(["read", "write"]).multiple(true).requires("limited"))]
@@ -55,6 +47,23 @@ pub(crate) struct Arguments {
     /// How long new certificates are good for
     #[arg(long, default_value_t = 730, value_parser = clap::value_parser!(u32).range(1..=3650))]
     days: u32,
+    /// Renew every certificate that has expired, will within 30 days, names an old address, or is from an old authority
+    #[arg(long, group = "action")]
+    renew: bool,
+    /// Revoke every certificate that this holder has had, or the one in this file; may be repeated
+    #[arg(long, value_name = "NAME", group = "action")]
+    revoke: Vec<String>,
+    /// Replace the authority: begin, then --renew, then end, and copy the folders out after each step
+    #[arg(long, value_name = "STEP", group = "action")]
+    rotate: Option<Step>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Step {
+    /// Make a new authority, and trust both
+    Begin,
+    /// Trust only the new authority
+    End,
 }
 
 fn holder_name(name: &str) -> Result<String, &'static str> {
@@ -66,121 +75,103 @@ fn holder_name(name: &str) -> Result<String, &'static str> {
 }
 
 pub(crate) fn main(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let Arguments { config, out, admin, client, reader, limited, read, write, days } = &arguments;
+    let (open, out) = (|| Folder::open(&arguments.out), arguments.out.display());
+    let news = match arguments.rotate {
+        Some(Step::Begin) => {
+            open()?.begin_rotation()?;
+            "a new authority is trusted beside the old one. Copy ca.pem to every server and client, then run --renew".to_owned()
+        }
+        Some(Step::End) => {
+            open()?.end_rotation()?;
+            "only the new authority is trusted. Copy ca.pem to every server and client".to_owned()
+        }
+        None if arguments.revoke.is_empty() => return make(&arguments).map(|()| ExitCode::SUCCESS),
+        None => {
+            for name in &arguments.revoke {
+                let count = open()?.revoke(name)?;
+                output::print(format_args!(
+                    "revoked  {name}  ({count} certificate{})",
+                    if count > 1 { "s" } else { "" }
+                ))?;
+            }
+            format!("each folder in {out} has a new crl.pem. Copy it to every server")
+        }
+    };
+    output::print(news).map(|_| ExitCode::SUCCESS)
+}
+
+/// The holders that the configuration and the options name.
+fn named_holders(arguments: &Arguments) -> anyhow::Result<Vec<Holder>> {
+    let Arguments { config, out, admin, client, reader, limited, read, write, .. } = arguments;
     let (cluster, mut prefixes) = (Cluster::load(&config.path())?, Prefixes::default());
     (prefixes.read, prefixes.write) = (read.iter().cloned().collect(), write.iter().cloned().collect());
-    let prefixes_of = |name: &String| (limited.as_ref() == Some(name)).then_some(&prefixes);
-    let mut holders =
-        Vec::from_iter(cluster.servers().iter().map(|it| (&it.name, Rank::Member, Some(&it.host))));
+    let holder = |name: &String, rank| Holder { name: name.clone(), rank, prefixes: None, host: None };
+    let servers = cluster
+        .servers()
+        .iter()
+        .map(|it| Holder { host: Some(it.host.clone()), ..holder(&it.name, Rank::Member) });
+    let mut holders = Vec::from_iter(servers);
     for (names, rank) in [(admin, Rank::Admin), (client, Rank::Client), (reader, Rank::Reader)] {
-        holders.extend(names.iter().map(|name| (name, rank, None)));
+        holders.extend(names.iter().map(|name| holder(name, rank)));
     }
-    holders.extend(limited.iter().map(|name| (name, Rank::Client, None)));
-    for (place, (name, rank, _)) in holders.iter().enumerate() {
-        if *name == AUTHORITY || holders[..place].iter().any(|(other, ..)| other == name) {
-            bail!(BadArguments(format!("two certificates would have the name {name:?}")));
-        }
+    holders.extend(
+        limited.as_ref().map(|name| Holder { prefixes: Some(prefixes), ..holder(name, Rank::Client) }),
+    );
+    for (place, Holder { name, rank, prefixes, .. }) in holders.iter().enumerate() {
         let folder = out.join(name);
-        if folder.exists() && Rank::in_folder(&folder) != Some(*rank) {
-            bail!(BadArguments(format!(
-                "{} exists, and has no {} certificate",
-                folder.display(),
-                rank.name()
-            )));
-        }
-        if folder.exists() && Prefixes::in_folder(&folder).as_ref() != prefixes_of(name) {
-            bail!(BadArguments(format!(
-                "the certificate in {} allows other keys; delete the folder to make a new one, and the old one stays valid",
+        bail!(BadArguments(match folder.exists() {
+            _ if name == AUTHORITY || holders[..place].iter().any(|other| other.name == *name) => {
+                format!("two certificates would have the name {name:?}")
+            }
+            true if Rank::in_folder(&folder) != Some(*rank) => {
+                format!("{} exists, and has no {} certificate", folder.display(), rank.name())
+            }
+            true if Prefixes::in_folder(&folder) != *prefixes => format!(
+                "the certificate in {} allows other keys; delete the folder to make a new one. The old one stays valid unless \
+                 you first run --revoke {name}",
                 folder.display()
-            )));
-        }
+            ),
+            _ => continue,
+        }));
     }
-
-    fs::create_dir_all(out).with_context(|| format!("cannot create {}", out.display()))?;
-    let (authority, issuer) = authority(out)?;
-    for (name, rank, host) in holders {
-        let folder = out.join(name);
-        if folder.exists() {
-            output::print(format_args!("kept  {}", folder.display()))?;
-            continue;
-        }
-        let mut params = params(name, *days)?;
-        let unit = prefixes_of(name).map_or(rank.name(), |_| Prefixes::UNIT);
-        params.distinguished_name.push(DnType::OrganizationalUnitName, unit);
-        for uri in prefixes_of(name).iter().flat_map(|prefixes| prefixes.uris()) {
-            params.subject_alt_names.push(SanType::URI(uri.try_into()?));
-        }
-        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
-        params.use_authority_key_identifier_extension = true;
-        if let Some(host) = host {
-            params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
-            // Our own clients go by the first name. Others check the host that they dial.
-            let names = [SERVER_NAME, host.trim_matches(['[', ']', '.'])].map(String::from);
-            params.subject_alt_names = CertificateParams::new(names)?.subject_alt_names;
-        }
-        let key = KeyPair::generate()?;
-        let certificate = params.signed_by(&key, &issuer)?.pem();
-        store(
-            &folder,
-            &[("ca.pem", &authority), ("cert.pem", &certificate), ("key.pem", &key.serialize_pem())],
-        )?;
-        output::print(format_args!("made  {}  ({unit}, for {days} days)", folder.display()))?;
-    }
-    Ok(ExitCode::SUCCESS)
+    Ok(holders)
 }
 
-fn params(name: &str, days: u32) -> anyhow::Result<CertificateParams> {
-    let now = rcgen::date_time_ymd(1970, 1, 1) + SystemTime::UNIX_EPOCH.elapsed()?;
-    let mut params = CertificateParams::default();
-    // Another host's clock may be behind this one's.
-    (params.not_before, params.not_after) = (now - DAY, now + DAY * days);
-    params.distinguished_name = DistinguishedName::new();
-    params.distinguished_name.push(DnType::CommonName, name);
-    Ok(params)
-}
-
-/// The authority's certificate, and what signs in its name.
-fn authority(out: &Path) -> anyhow::Result<(String, Issuer<'static, KeyPair>)> {
-    let folder = out.join(AUTHORITY);
-    if !folder.exists() {
-        let has_holders = fs::read_dir(out)?.flatten().any(|entry| entry.path().join("cert.pem").exists());
-        ensure!(
-            !has_holders,
-            "{} is missing, and the certificates beside it would not trust a new one; put it back, or name another \
-             folder with --out",
-            folder.display()
-        );
-        let mut params = params(&format!("DADTKV authority {:016x}", rand::random::<u64>()), AUTHORITY_DAYS)?;
-        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-        let key = KeyPair::generate()?;
-        store(&folder, &[("ca.pem", &params.self_signed(&key)?.pem()), ("key.pem", &key.serialize_pem())])?;
-        output::print(format_args!("made  {}  (keep it off the servers)", folder.display()))?;
+fn make(arguments: &Arguments) -> anyhow::Result<()> {
+    let (Arguments { out, days, renew, .. }, mut holders) = (arguments, named_holders(arguments)?);
+    if !renew {
+        Folder::create(out)?;
     }
-    let read = || {
-        let certificate = fs::read_to_string(folder.join("ca.pem")).context("ca.pem")?;
-        let key = KeyPair::from_pem(&fs::read_to_string(folder.join("key.pem")).context("key.pem")?)?;
-        anyhow::Ok((certificate.clone(), Issuer::from_ca_cert_pem(&certificate, key)?))
-    };
-    read().with_context(|| format!("cannot use the authority in {}", folder.display()))
-}
-
-/// Makes `folder` appear whole or not at all, for its owner alone.
-fn store(folder: &Path, files: &[(&str, &str)]) -> anyhow::Result<()> {
-    let write = || {
-        let parent = folder.parent().expect("it lies in the folder of --out");
-        let draft =
-            tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o700)).tempdir_in(parent)?;
-        for (name, text) in files {
-            let mut file =
-                File::options().write(true).create_new(true).mode(0o600).open(draft.path().join(name))?;
-            file.write_all(text.as_bytes())?;
-            file.sync_all()?;
+    let (folder, named_count) = (Folder::open(out)?, holders.len());
+    for name in folder.holders()? {
+        // A server that the configuration no longer lists has no host to be named.
+        let rank = Rank::in_folder(&out.join(&name)).filter(|rank| *rank != Rank::Member);
+        if let Some(rank) = rank.filter(|_| holders.iter().all(|it| it.name != name)) {
+            holders.push(Holder { prefixes: Prefixes::in_folder(&out.join(&name)), name, rank, host: None });
         }
-        File::open(draft.path())?.sync_all()?;
-        fs::rename(draft.path(), folder)?;
-        File::open(parent)?.sync_all()
-    };
-    write().with_context(|| format!("cannot write {}", folder.display()))
+    }
+    for (place, holder) in holders.iter().enumerate() {
+        let (path, lifetime) = (out.join(&holder.name), format!("{}, for {days} days", holder.unit()));
+        let (verb, remark) = match path.exists().then(|| folder.flaw(holder)).transpose()? {
+            None if *renew && holder.rank != Rank::Member => continue,
+            None => folder.issue(holder, *days).map(|()| ("made", format!("  ({lifetime})")))?,
+            Some(_) if folder.is_revoked(&holder.name)? => {
+                ("kept", "  (revoked; delete the folder to make a new one)".into())
+            }
+            Some(Some(flaw)) if *renew => {
+                folder.issue(holder, *days).map(|()| ("renewed", format!("  ({lifetime}; {flaw})")))?
+            }
+            Some(Some(flaw)) => {
+                output::note(format_args!(
+                    "warning: {} needs `control certs --renew`: {flaw}",
+                    path.display()
+                ));
+                ("kept", String::new())
+            }
+            Some(None) if place < named_count => ("kept", String::new()),
+            Some(None) => continue,
+        };
+        output::print(format_args!("{verb}  {}{remark}", path.display()))?;
+    }
+    Ok(())
 }

@@ -18,7 +18,7 @@ const SLOT_POLL: Duration = Duration::from_millis(25);
 /// Runs a transaction under `id`.
 pub(crate) async fn call(client: &Client, id: TransactionId, transaction: &Transaction) -> Reply {
     match client.execute_with_source(id, transaction).await {
-        Ok((response, tm)) => Reply::answered(response.outcome.into(), tm),
+        Ok((response, tm)) => Reply::answered(response.outcome.into(), &tm),
         Err(error) => Reply::unanswered(error.may_have_run(), error.to_string()),
     }
 }

@@ -102,6 +102,8 @@ async fn play_supervised(
 ) -> anyhow::Result<ExitCode> {
     logging::start(logging::Format::Text);
     let mut options = Options::default();
+    // The scenario says which TMs its client can reach.
+    options.discovery = false;
     options.on_trouble = Some(|id, tm, trouble| {
         child::record(Fact::Retry { id, tm: tm.into(), trouble: trouble.to_string() })
     });

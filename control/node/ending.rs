@@ -12,6 +12,8 @@ pub(super) enum Ending {
     Retired,
     /// The server's directory is of no more use, and only a replacement brings the server back.
     Damaged,
+    /// The directory is not this server's, or is of a later release.
+    WrongDirectory,
     Other,
 }
 
@@ -33,6 +35,10 @@ impl Ending {
             Transport::Admitted { .. } => Ending::Admitted,
             Transport::Stopped => Ending::Stopped,
             Transport::Retired { .. } => Ending::Retired,
+            _ if error.is_older_copy() => Ending::Damaged,
+            Transport::OtherMember { .. }
+            | Transport::UnrelatedFile { .. }
+            | Transport::UnknownFormat { .. } => Ending::WrongDirectory,
             Transport::Storage(error) => Self::of_storage(error),
             Transport::DamagedIdentity { .. }
             | Transport::MissingIdentity { .. }
@@ -44,6 +50,7 @@ impl Ending {
     fn of_storage(error: &Storage) -> Ending {
         match error {
             Storage::Damaged { .. } | Storage::Rejected { .. } | Storage::NoJournal(_) => Ending::Damaged,
+            Storage::UnknownVersion { .. } => Ending::WrongDirectory,
             _ => Ending::Other,
         }
     }

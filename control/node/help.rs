@@ -1,10 +1,13 @@
 //! The `HELP` line of each metric.
 
 /// One line for each metric: its name without `dadtkv_`, and its help. A name that ends in `_total` is a counter's, and one
-/// that ends in `_seconds` is a histogram's.
+/// that ends in `_seconds` is a histogram's unless it is a timestamp.
 const HELP: &str = "\
 aborts_total Transactions of this TM's clients that were aborted.
 build_info Always 1. The label gives the server's release.
+certificate_expiry_timestamp_seconds When the server's certificate expires.
+certificate_names_host 1 if the server's certificate names the host of its address, and otherwise 0.
+certificate_reload_failed 1 while the server's folder of certificates has a bad file, and otherwise 0.
 clock_error_milliseconds How far the wall clock of this TM is ahead of quorum time.
 commits_total Transactions of this TM's clients that committed.
 connection_limit The most connections that the server keeps.
@@ -16,6 +19,7 @@ expiring_keys Keys in the store that have a deadline or a session.
 flush_seconds The time that disk syncs take.
 format_level The cluster's format level, as far as the server knows.
 idempotency_keys Idempotency keys whose outcomes the store keeps.
+journal_served_bytes_total Bytes that this TM has read from its journal for peers that were catching up.
 keys Keys in the store.
 leader 1 on the Raft leader, and 0 on the other LMs.
 lease_moves_total Keys whose leases this TM was granted.
@@ -31,11 +35,13 @@ sessions Sessions in the store.
 stalled_clients_total Clients that this TM disconnected because they had stalled.
 store_bytes The estimated memory of the store.
 store_limit_bytes The size of the store past which this TM takes only reads and deletes.
+store_transfers_total Times that this TM has taken the whole store of a peer.
 supported_format_level The highest format level that the server supports.
 transaction_seconds The time that transactions take to commit or abort.
 watch_history_bytes The estimated memory of the changes that this TM keeps for watches.
 watch_lag_milliseconds How long the watch that is furthest behind at this TM has been behind.
 watchers Watches that are open at this TM.
+writers_slowed 1 while this TM slows its writers for a peer that is catching up, and otherwise 0.
 ";
 
 fn entries() -> impl Iterator<Item = (String, &'static str)> {
@@ -46,7 +52,7 @@ pub(super) fn describe() {
     for (name, help) in entries() {
         match name.rsplit('_').next() {
             Some("total") => metrics::describe_counter!(name, help),
-            Some("seconds") => metrics::describe_histogram!(name, help),
+            Some("seconds") if !name.contains("timestamp") => metrics::describe_histogram!(name, help),
             _ => metrics::describe_gauge!(name, help),
         }
     }

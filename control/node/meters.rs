@@ -1,5 +1,6 @@
 //! The page that Prometheus reads.
 
+use std::cell::OnceCell;
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -12,7 +13,8 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Request, Response};
 use hyper_util::rt::TokioIo;
-use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use metrics::{Counter, Gauge, Histogram, Key, KeyName, Label, Metadata, Recorder, SharedString, Unit};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle, PrometheusRecorder};
 use tokio::net::TcpListener;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -33,7 +35,9 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 pub(super) fn serve(address: SocketAddr) -> anyhow::Result<()> {
     let listener = dadtkv_net::listen(&[address]);
     let listener = listener.with_context(|| format!("cannot serve metrics at {address}"))?;
-    let page = PrometheusBuilder::new().set_buckets(&BUCKETS)?.install_recorder()?;
+    let recorder = PrometheusBuilder::new().set_buckets(&BUCKETS)?.build_recorder();
+    let page = recorder.handle();
+    metrics::set_global_recorder(Labelling(recorder))?;
     help::describe();
     metrics::counter!("dadtkv_log_lines_dropped_total").increment(0);
     tokio::spawn(accept(listener, page.clone()));
@@ -77,4 +81,45 @@ async fn respond(request: Request<Incoming>, page: PrometheusHandle) -> Result<R
     let mut response = Response::new(text);
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
     Ok(response)
+}
+
+thread_local! {
+    static SERVER: OnceCell<Label> = const { OnceCell::new() };
+}
+
+/// Gives the label `server` to every series that this thread registers.
+pub(super) fn label_thread(name: &str) {
+    SERVER.with(|label| _ = label.set(Label::new("server", name.to_owned())));
+}
+
+struct Labelling(PrometheusRecorder);
+
+fn labelled(key: &Key) -> Key {
+    SERVER.with(|label| key.with_extra_labels(label.get().cloned().into_iter().collect()))
+}
+
+impl Recorder for Labelling {
+    fn describe_counter(&self, name: KeyName, unit: Option<Unit>, help: SharedString) {
+        self.0.describe_counter(name, unit, help);
+    }
+
+    fn describe_gauge(&self, name: KeyName, unit: Option<Unit>, help: SharedString) {
+        self.0.describe_gauge(name, unit, help);
+    }
+
+    fn describe_histogram(&self, name: KeyName, unit: Option<Unit>, help: SharedString) {
+        self.0.describe_histogram(name, unit, help);
+    }
+
+    fn register_counter(&self, key: &Key, metadata: &Metadata<'_>) -> Counter {
+        self.0.register_counter(&labelled(key), metadata)
+    }
+
+    fn register_gauge(&self, key: &Key, metadata: &Metadata<'_>) -> Gauge {
+        self.0.register_gauge(&labelled(key), metadata)
+    }
+
+    fn register_histogram(&self, key: &Key, metadata: &Metadata<'_>) -> Histogram {
+        self.0.register_histogram(&labelled(key), metadata)
+    }
 }

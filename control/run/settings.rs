@@ -89,6 +89,7 @@ impl Settings {
             false => Duration::ZERO,
             true => slot_allowance(slot_length, scenario.cluster.partitions().len()),
         };
+        options.discovery = false;
         options.timeout = options.timeout.max(4 * slot_length).max(2 * allowance);
         options.attempt_timeout += allowance;
         options

@@ -34,3 +34,5 @@ class Options(TypedDict, total=False):
     """How long `run` goes on trying after conflicts. 60 s by default."""
     claims_from_start: bool
     """Whether `run` claims its keys from its first attempt on, as `begin` does."""
+    discovery: bool
+    """Whether the client learns the other transaction managers from its endpoints. True by default."""

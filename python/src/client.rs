@@ -103,7 +103,7 @@ impl Client {
 #[pymethods]
 impl Client {
     #[new]
-    #[pyo3(signature = (endpoints, *, tls=None, first=None, timeout=None, attempt_timeout=None, idle_timeout=None, conflict_timeout=None, claims_from_start=false))]
+    #[pyo3(signature = (endpoints, *, tls=None, first=None, timeout=None, attempt_timeout=None, idle_timeout=None, conflict_timeout=None, claims_from_start=false, discovery=true))]
     #[allow(clippy::too_many_arguments, reason = "they are Python's keyword arguments")]
     fn new(
         py: Python<'_>,
@@ -115,6 +115,7 @@ impl Client {
         idle_timeout: Option<Seconds>,
         conflict_timeout: Option<Seconds>,
         claims_from_start: bool,
+        discovery: bool,
     ) -> PyResult<Self> {
         let bad = |error: SetupError| PyValueError::new_err(error.to_string());
         let tls = tls.map(Tls::from_directory).transpose().map_err(bad)?;
@@ -122,7 +123,7 @@ impl Client {
         let endpoints = endpoints.iter().map(endpoint).collect::<Result<Vec<_>, _>>().map_err(bad)?;
         let mut options = Options::default();
         options.first = first.map(Endpoint::new).transpose().map_err(bad)?.map(|it| it.name().to_owned());
-        options.claims_from_start = claims_from_start;
+        (options.claims_from_start, options.discovery) = (claims_from_start, discovery);
         for (option, given) in [
             (&mut options.timeout, timeout),
             (&mut options.attempt_timeout, attempt_timeout),

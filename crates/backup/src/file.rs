@@ -22,6 +22,9 @@ const ITEM_OVERHEAD_BYTES: usize = 8;
 /// More than a lifetime's encoding adds to the key of its session.
 const LIFETIME_BYTES: usize = 32;
 
+/// The most characters of a key in a message.
+const QUOTED_CHARACTERS: usize = 100;
+
 pub(crate) type Items = Vec<(Key, Value, Option<Lifetime>)>;
 
 #[derive(Serialize, Deserialize)]
@@ -119,6 +122,20 @@ impl Writer {
     }
 }
 
+/// What is wrong with an item that follows the key `last`. A restore that failed on it halfway could never be finished.
+fn flaw(last: Option<&Key>, key: &Key, value: &Value, lifetime: Option<&Lifetime>) -> Option<&'static str> {
+    let is_long = |key: &Key| key.as_str().len() > limits::KEY_BYTES;
+    match last {
+        Some(last) if last == key => Some("twice"),
+        Some(last) if last > key => Some("twice or out of order"),
+        _ if is_long(key) || lifetime.and_then(Lifetime::session).is_some_and(is_long) => {
+            Some("with too long a name")
+        }
+        _ if value.size_bytes() > limits::VALUE_BYTES => Some("with too large a value"),
+        _ => None,
+    }
+}
+
 pub(crate) struct Reader {
     path: PathBuf,
     file: BufReader<File>,
@@ -135,9 +152,18 @@ impl Reader {
             (BufReader::new(File::open(path).map_err(unreadable)?), Summary { id: 0, key_count: 0 });
         let mut reader = Reader { path: path.to_owned(), file, checksum: 0, offset: 0, summary };
         reader.rewind()?;
-        let mut key_count = 0;
+        let (mut key_count, mut last) = (0, None);
         while let Some(items) = reader.next()? {
             key_count += items.len() as u64;
+            for (key, value, lifetime) in items {
+                if let Some(flaw) = flaw(last.as_ref(), &key, &value, lifetime.as_ref()) {
+                    let name = String::from_iter(key.as_str().chars().take(QUOTED_CHARACTERS));
+                    return Err(
+                        reader.bad(format!("has the key {name:?} {flaw}, before byte {}", reader.offset))
+                    );
+                }
+                last = Some(key);
+            }
         }
         if key_count != reader.summary.key_count || reader.file.read(&mut [0]).map_err(unreadable)? > 0 {
             return Err(reader.damaged());
@@ -237,6 +263,21 @@ mod tests {
 
         fs::write(&path, "notes").unwrap();
         assert!(Writer::create(&path).is_err());
+    }
+
+    #[test]
+    fn keys_that_no_store_could_have_held_are_refused() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, long) = (folder.path().join("backup"), "k".repeat(limits::KEY_BYTES + 1));
+        for (keys, cause) in
+            [(["a", "b", "b"], "twice"), (["a", "b", "a"], "out of order"), (["a", "b", &long], "long")]
+        {
+            let mut writer = Writer::create(&path).unwrap();
+            writer.start(Summary { id: 7, key_count: 3 }).unwrap();
+            keys.iter().for_each(|key| writer.add((*key).into(), 1.into(), None).unwrap());
+            writer.finish().unwrap();
+            assert!(Reader::open(&path).err().unwrap().cause.contains(cause));
+        }
     }
 
     #[test]

@@ -27,7 +27,7 @@ mod save;
 
 pub use error::{BadFile, Error};
 pub use restore::{Backup, Restore};
-pub use save::save;
+pub use save::{save, save_items};
 
 /// How far a backup or a restore has got. The first report, with no key done, comes as soon as the total is known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

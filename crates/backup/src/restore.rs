@@ -18,7 +18,8 @@ const BATCHES_IN_FLIGHT: usize = 4;
 pub struct Backup(Reader);
 
 impl Backup {
-    /// Reads the whole file, and fails with [`Error::BadFile`] if it is cut, damaged or of a later format.
+    /// Reads the whole file, and fails with [`Error::BadFile`] if it is cut, damaged or of a later format, or
+    /// has keys that no store could have held.
     pub fn open(path: impl AsRef<Path>) -> Result<Backup, Error> {
         Ok(Backup(Reader::open(path.as_ref())?))
     }

@@ -1,8 +1,8 @@
-//! Writes one scan of all keys to a file.
+//! Writes all keys to a file.
 
 use std::path::Path;
 
-use dadtkv_client::Client;
+use dadtkv_client::{Client, Key, Lifetime, Value};
 
 use crate::file::{Summary, Writer};
 use crate::{Error, Progress};
@@ -31,4 +31,23 @@ pub async fn save(
     }
     writer.finish().map_err(unwritable)?;
     Ok(progress.total)
+}
+
+/// Is [`save`] for keys that come from no cluster, in any order. No key may come twice.
+pub fn save_items(
+    path: impl AsRef<Path>,
+    mut items: Vec<(Key, Value, Option<Lifetime>)>,
+) -> Result<u64, Error> {
+    let (path, key_count) = (path.as_ref(), items.len() as u64);
+    items.sort_by(|one, other| one.0.cmp(&other.0));
+    let write = || {
+        if let Some([(key, ..), _]) = items.array_windows().find(|[one, other]| one.0 == other.0) {
+            return Err(std::io::Error::other(format!("the key {:?} comes twice", key.as_str())));
+        }
+        let mut writer = Writer::create(path)?;
+        writer.start(Summary { id: rand::random(), key_count })?;
+        items.into_iter().try_for_each(|(key, value, lifetime)| writer.add(key, value, lifetime))?;
+        writer.finish()
+    };
+    write().map(|()| key_count).map_err(|source| Error::Write { path: path.to_owned(), source })
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, SystemTime};
 
-use dadtkv_core::retry::{Attempts, Failure, Next, Router, Stamper, WrongUnit};
+use dadtkv_core::retry::{Attempts, Failure, Next, Stamper, WrongUnit};
 use dadtkv_core::{PartitionId, Placement};
 use dadtkv_proto::Reply;
 use dadtkv_proto::v1::BadStamp;
@@ -12,8 +12,10 @@ use tokio::time::{Instant, sleep};
 
 use crate::connection::{Connection, Pages};
 use crate::contention::Contention;
+use crate::discovery::Discovery;
 use crate::extensions::Support;
 use crate::heard::Heard;
+use crate::pool::Pool;
 use crate::span::Span;
 use crate::{
     Endpoint, Error, KeyRange, Outcome, Query, Response, SetupError, Transaction, TransactionId, Trouble,
@@ -44,6 +46,9 @@ pub struct Options {
     /// Whether [`Client::run`] claims every key from its first attempt on, as [`Client::begin`] does. The older transaction then
     /// wins even a first conflict, at the price of a call for each write. False by default.
     pub claims_from_start: bool,
+    /// Whether the client learns the cluster's other TMs from those that it is given, and follows changes of members. It then
+    /// asks one TM every few seconds, from its first call on. True by default.
+    pub discovery: bool,
     /// Hears of each attempt that fails: its transaction, its TM's name, and what went wrong. It must not block.
     pub on_trouble: Option<fn(TransactionId, &str, &Trouble)>,
 }
@@ -57,6 +62,7 @@ impl Default for Options {
             idle_timeout: Duration::from_secs(15),
             conflict_timeout: Duration::from_secs(60),
             claims_from_start: false,
+            discovery: true,
             on_trouble: None,
         }
     }
@@ -72,10 +78,10 @@ pub struct Client(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
-    connections: Vec<Connection>,
+    pool: Arc<Mutex<Pool>>,
+    discovery: Option<Arc<Discovery>>,
     options: Options,
     created_at: Instant,
-    router: Mutex<Router>,
     stamper: Mutex<Stamper>,
     /// Known once a TM has said that there are several partitions.
     placement: OnceLock<Placement>,
@@ -129,9 +135,9 @@ impl Client {
                 .ok_or_else(|| SetupError::UnknownFirst(first.clone()))?,
         };
         Ok(Client(Arc::new(Shared {
-            router: Mutex::new(Router::new(endpoints.len(), home)),
+            discovery: (options.discovery && endpoints[0].is_real()).then(Arc::default),
             stamper: Mutex::new(Stamper::new(rand::random())),
-            connections: endpoints.into_iter().map(Connection::new).collect(),
+            pool: Arc::new(Mutex::new(Pool::new(endpoints, home))),
             placement: OnceLock::new(),
             support: Support::default(),
             contention: Contention::default(),
@@ -180,9 +186,9 @@ impl Client {
         &self,
         mut id: TransactionId,
         transaction: &Transaction,
-    ) -> Result<(Response, &str), Error> {
+    ) -> Result<(Response, String), Error> {
         let (response, _, tm) = self.call_at(self.now(), &mut id, Id::Kept, transaction, None).await?;
-        Ok((response, self.0.connections[tm].name()))
+        Ok((response, self.pool().connections[tm].name().to_owned()))
     }
 
     /// An id for [`transact_as`](Self::transact_as) that no other transaction has.
@@ -225,15 +231,29 @@ impl Client {
         self.0.placement.get().cloned().unwrap_or_else(|| Placement::new(vec![String::new()]))
     }
 
-    pub(crate) fn connections(&self) -> &[Connection] {
-        &self.0.connections
+    /// The names of the TMs that the client knows now, beginning with those that it was given.
+    pub fn known_tms(&self) -> Vec<String> {
+        self.pool().lap(0).iter().map(|(_, connection)| connection.name().to_owned()).collect()
+    }
+
+    pub(crate) fn pool(&self) -> MutexGuard<'_, Pool> {
+        lock(&self.0.pool)
+    }
+
+    pub(crate) fn start_discovery(&self) {
+        self.0.discovery.as_ref().inspect(|discovery| discovery.start(&self.0.pool));
+    }
+
+    pub(crate) fn handle_trouble(&self, id: TransactionId, tm: &Connection, trouble: &Trouble) {
+        self.0.options.on_trouble.inspect(|hear| hear(id, tm.name(), trouble));
+        self.0.discovery.as_ref().inspect(|discovery| discovery.handle_trouble());
     }
 
     /// The place of the TM that a read of `range` would go to first.
     pub(crate) fn first_choice(&self, range: &KeyRange) -> usize {
         let goal = self.0.placement.get().and_then(|placement| placement.of_range(range));
-        let router = lock(&self.0.router);
-        match Attempts::new(&router, Duration::MAX, Duration::ZERO).toward(goal).poll(&router, self.now()) {
+        let router = &self.pool().router;
+        match Attempts::new(router, Duration::MAX, Duration::ZERO).toward(goal).poll(router, self.now()) {
             Next::Send(tm, _) => tm,
             Next::Pause(_) | Next::GiveUp { .. } => 0,
         }
@@ -275,41 +295,45 @@ impl Client {
         transaction.check_size()?;
         transaction.check_expiries().map_err(|cause| Error::Refused(cause.to_string()))?;
         transaction.check_idempotency_key().map_err(|cause| Error::Refused(cause.to_string()))?;
-        let Shared { connections, options, created_at, router, placement, .. } = &*self.0;
+        let Shared { options, created_at, placement, .. } = &*self.0;
+        self.start_discovery();
         let deadline = now + options.timeout.min(LONGEST_TIMEOUT);
         let goal = placement.get().and_then(|placement| only_partition(placement, transaction));
-        let mut attempts = Attempts::new(&lock(router), deadline, options.attempt_timeout).toward(goal);
+        let mut attempts = Attempts::new(&self.pool().router, deadline, options.attempt_timeout).toward(goal);
         let mut troubles: Vec<Option<Trouble>> = Vec::new();
         loop {
             let next = {
-                let mut router = lock(router);
+                let Pool { router, connections, .. } = &mut *self.pool();
                 while let Some(tm) = router.poll_probe(now) {
-                    self.probe(tm);
+                    self.probe(tm, &connections[tm]);
                 }
-                attempts.poll(&router, now)
+                match attempts.poll(router, now) {
+                    Next::Send(tm, timeout) => Ok((tm, connections[tm].clone(), timeout)),
+                    other => Err(other),
+                }
             };
-            let (tm, timeout) = match next {
-                Next::Send(tm, timeout) => (tm, timeout),
-                Next::Pause(pause) => {
+            let (tm, connection, timeout) = match next {
+                Ok(send) => send,
+                Err(Next::Pause(pause)) => {
                     sleep(pause).await;
                     now = self.now();
                     continue;
                 }
-                Next::GiveUp { may_have_run } => return Err(self.gave_up(may_have_run, troubles)),
+                Err(_) => return Err(self.gave_up(attempts.may_have_run(), troubles)),
             };
             let start = *created_at + now;
             let span = Span { start, deadline: start + timeout, limit: *created_at + deadline };
-            let attempted = connections[tm].attempt(*id, transaction, query, span).await;
-            if let Some((layout, partition)) = connections[tm].layout() {
+            let attempted = connection.attempt(*id, transaction, query, span).await;
+            if let Some((layout, partition)) = connection.layout() {
                 placement.get_or_init(|| layout.clone());
-                lock(router).handle_partition(tm, *partition);
+                self.pool().router.handle_partition(tm, *partition);
             }
             let has_not_run = attempted.as_ref().is_ok_and(|(heard, _)| heard.has_not_run);
             let takes_new_id = has_not_run && kind == Id::New && !attempts.may_have_run();
             let trouble =
                 match attempted.map(|(Heard { reply, details, .. }, pages)| (reply, (details, pages))) {
                     Ok((Reply::Ended(outcome), (details, pages))) => {
-                        attempts.handle_success(&mut lock(router), tm);
+                        attempts.handle_success(&mut self.pool().router, tm);
                         let mut response = Response::from(outcome);
                         response.details = details;
                         return Ok((response, pages, tm));
@@ -325,13 +349,13 @@ impl Client {
                     }
                     Err(trouble) => trouble,
                 };
-            options.on_trouble.inspect(|hear| hear(*id, connections[tm].name(), &trouble));
-            troubles.resize(connections.len(), None);
+            self.handle_trouble(*id, &connection, &trouble);
+            troubles.resize(troubles.len().max(tm + 1), None);
             now = self.now();
             let failure = match trouble {
                 _ if takes_new_id => {
                     (*id, troubles[tm]) = (self.id_at(now), Some(trouble));
-                    attempts.handle_new_id(&lock(router));
+                    attempts.handle_new_id(&self.pool().router);
                     continue;
                 }
                 // A refusal speaks only of its own attempt.
@@ -352,9 +376,9 @@ impl Client {
                 | Trouble::ClockAhead
                 | Trouble::StampTooOld => Failure::Refused,
             };
-            attempts.handle_failure(&mut lock(router), now, tm, failure);
+            attempts.handle_failure(&mut self.pool().router, now, tm, failure);
             if matches!(trouble, Trouble::Unreachable(_) | Trouble::Silent) {
-                lock(router).suspect(tm);
+                self.pool().router.suspect(tm);
             }
             // An attempt that the deadline cut short says less than the one before it.
             if troubles[tm].is_none() || now < deadline {
@@ -383,20 +407,20 @@ impl Client {
 
     /// The error of a call that ends with these troubles, by TM. A TM that was skipped has the trouble of its probe.
     pub(crate) fn gave_up(&self, may_have_run: bool, mut troubles: Vec<Option<Trouble>>) -> Error {
-        troubles.resize(self.0.connections.len(), None);
-        let troubles = self.0.connections.iter().zip(troubles).filter_map(|(connection, trouble)| {
+        let troubles = self.pool().lap(0).into_iter().filter_map(|(tm, connection)| {
+            let trouble = troubles.get_mut(tm).and_then(Option::take);
             Some((connection.name().to_owned(), trouble.or_else(|| connection.probe_trouble())?))
         });
         Error::GaveUp { may_have_run, troubles: troubles.collect() }
     }
 
-    /// Finds out in the background whether `tm` answers again. Only calls start probes, so an idle client sends none.
-    fn probe(&self, tm: usize) {
-        let (probe, client) = (self.0.connections[tm].probe(), Arc::downgrade(&self.0));
+    /// Finds out in the background whether `tm` answers again. Only calls start probes.
+    fn probe(&self, tm: usize, connection: &Connection) {
+        let (probe, client) = (connection.probe(), Arc::downgrade(&self.0));
         tokio::spawn(async move {
             let has_answered = probe.await;
             if let Some(client) = client.upgrade() {
-                lock(&client.router).handle_probe(client.created_at.elapsed(), tm, has_answered);
+                lock(&client.pool).router.handle_probe(client.created_at.elapsed(), tm, has_answered);
             }
         });
     }

@@ -267,12 +267,16 @@ impl Connection {
         lock(&self.probe_trouble).clone()
     }
 
-    pub(crate) fn name(&self) -> &str {
-        self.channel.endpoint.name()
+    pub(crate) fn endpoint(&self) -> &Endpoint {
+        &self.channel.endpoint
     }
 
-    pub(crate) fn client_name(&self) -> &str {
-        self.channel.endpoint.client_name()
+    pub(crate) fn channel(&self) -> Arc<SharedChannel> {
+        self.channel.clone()
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        self.channel.endpoint.name()
     }
 
     pub(crate) fn layout(&self) -> Option<&(Placement, PartitionId)> {

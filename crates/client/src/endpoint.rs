@@ -61,11 +61,12 @@ impl Endpoint {
         Endpoint { tls: Some(tls.clone()), ..self }
     }
 
-    /// The settings for a gRPC channel of your own, as for a service that this library does not wrap.
+    /// The settings for a gRPC channel of your own, as for a service that this library does not wrap. Under TLS, such a
+    /// channel needs the host name `dadtkv` in the server's certificate, which [`channel`](Self::channel) does not.
     pub fn grpc(&self) -> transport::Endpoint {
         let settings = Channel::builder(self.origin());
         let Some(tls) = &self.tls else { return settings };
-        settings.tls_config(tls.settings.clone()).expect("it was tried when it was read")
+        settings.tls_config(tls.settings()).expect("it was tried when it was read")
     }
 
     /// A gRPC channel that connects as the library does, when it first needs to. Each step of connecting has a time
@@ -81,6 +82,16 @@ impl Endpoint {
         if self.connect.is_none() {
             drop(dadtkv_net::resolve(&self.address, LOOKUP_TIMEOUT).await);
         }
+    }
+
+    /// Another server of the same cluster, which is reached with the same certificate.
+    pub fn sibling(&self, name: &str, address: &str) -> Result<Self, SetupError> {
+        Ok(Endpoint { tls: self.tls.clone(), connect: self.connect, ..Endpoint::new(address)?.named(name) })
+    }
+
+    /// Whether the server is reached over TCP.
+    pub(crate) fn is_real(&self) -> bool {
+        self.connect.is_none()
     }
 
     /// The name by which the server knows this client, which is empty without TLS.

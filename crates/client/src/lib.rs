@@ -2,7 +2,7 @@
 //!
 //! A [`Client`] runs strictly serializable transactions against the transaction managers (TMs) of a
 //! cluster. When one is dead, frozen or cut off, it sends the same transaction to the next, under the same
-//! id, so that the transaction takes effect once.
+//! id, so that the transaction takes effect once. It learns the current TMs from any one of them.
 //!
 //! ```no_run
 //! use dadtkv_client::{Client, Outcome, Transaction};
@@ -29,6 +29,7 @@ mod client;
 mod connection;
 mod connector;
 mod contention;
+mod discovery;
 mod election;
 mod endpoint;
 mod error;
@@ -37,6 +38,7 @@ mod heard;
 mod interactive;
 mod interactive_scan;
 mod lock;
+mod pool;
 mod run;
 mod scan;
 mod session;
@@ -57,6 +59,7 @@ pub use dadtkv_core::{
     Outcome, Oversize, Page, PartitionId, Placement, Projection, Query, Response, Summary, Test, Transaction,
     TransactionId, Value, Version, limits,
 };
+pub use discovery::discover;
 pub use election::{Election, Leader};
 pub use endpoint::Endpoint;
 pub use error::{Error, SetupError, Trouble};

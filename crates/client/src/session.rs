@@ -44,7 +44,8 @@ pub(crate) struct Shared {
 impl Client {
     /// Starts a session that ends if this process fails to renew it for `ttl`. A few seconds are enough to ride out the loss of a TM.
     pub async fn session(&self, ttl: Duration) -> Result<Session, Error> {
-        let (key, sent_at) = (new_key(self.connections()[0].client_name(), rand::random()), self.now());
+        let (key, sent_at) =
+            (new_key(self.pool().connections[0].endpoint().client_name(), rand::random()), self.now());
         if let Outcome::Aborted { cause, .. } = self.transact(&SessionTimer::start(&key, ttl)).await? {
             return Err(Error::Aborted(cause));
         }

@@ -47,7 +47,7 @@ pub struct Status {
     pub slot: u32,
     /// The servers that the scenario makes this one suspect.
     pub suspected: Vec<String>,
-    /// A TM is ready once it has a log to write and a quorum in reach; an LM, once it knows a leader.
+    /// A TM is ready while it can commit, and an LM while it knows a leader.
     pub ready: bool,
     /// The server's release, such as `0.1.1`.
     pub version: String,

@@ -20,7 +20,7 @@ def connect(endpoints: str | Iterable[str] | None = None, **options: Unpack[Opti
     """A client of the transaction managers at `endpoints`, such as `["127.0.0.1:10001"]`. It contacts nobody yet.
 
     One string may list several, with commas. The default is the variable `DADTKV_ENDPOINTS`. The options are `tls`,
-    `first`, `timeout`, `attempt_timeout`, `idle_timeout`, `conflict_timeout` and `claims_from_start`.
+    `first`, `timeout`, `attempt_timeout`, `idle_timeout`, `conflict_timeout`, `claims_from_start` and `discovery`.
     """
     return Client(endpoints, **options)
 

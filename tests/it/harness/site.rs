@@ -195,7 +195,7 @@ impl Site {
     /// A client that knows only `tms` and tries them in that order. It is patient, unless `adjust` changes that.
     pub(crate) fn client_with(&self, tms: &[&str], adjust: impl FnOnce(&mut Options)) -> Client {
         let mut options = Options::default();
-        options.first = Some(tms[0].to_owned());
+        (options.first, options.discovery) = (Some(tms[0].to_owned()), false);
         (options.timeout, options.idle_timeout) = (PATIENCE, PATIENCE);
         // The youngest transaction lets all the others go first.
         options.conflict_timeout = 4 * PATIENCE;

@@ -57,10 +57,16 @@ async fn subscribe(
     first: usize,
     patience: Duration,
 ) -> Result<((usize, Subscription), WatchResponse), Error> {
-    let (connections, limit) = (client.connections(), Instant::now() + patience.min(LONGEST_TIMEOUT));
-    let mut troubles = vec![None; connections.len()];
-    for tm in (first..).map(|turn| turn % connections.len()).take_while(|_| Instant::now() < limit) {
-        let (start, connection) = (Instant::now(), &connections[tm]);
+    let limit = Instant::now() + patience.min(LONGEST_TIMEOUT);
+    let (mut troubles, mut lap) = (Vec::new(), client.pool().lap(first).into_iter());
+    client.start_discovery();
+    while Instant::now() < limit {
+        let Some((tm, connection)) = lap.next() else {
+            sleep(LAP_PAUSE).await;
+            lap = client.pool().lap(first).into_iter();
+            continue;
+        };
+        let start = Instant::now();
         let span = Span { start, deadline: limit.min(start + FIRST_RESPONSE_PATIENCE), limit };
         let attempt = async {
             let mut subscription =
@@ -74,16 +80,11 @@ async fn subscribe(
             Err(_) => Ending::Broken(Trouble::Silent),
         };
         let trouble = trouble_of(ending)?;
-        client
-            .options()
-            .on_trouble
-            .inspect(|hear| hear(TransactionId::default(), connection.name(), &trouble));
+        client.handle_trouble(TransactionId::default(), &connection, &trouble);
+        troubles.resize(troubles.len().max(tm + 1), None);
         // An attempt that the deadline cut short says less than the one before it.
         if troubles[tm].is_none() || Instant::now() < limit {
             troubles[tm] = Some(trouble);
-        }
-        if (tm + 1) % connections.len() == first % connections.len() {
-            sleep(LAP_PAUSE).await;
         }
     }
     Err(client.gave_up(false, troubles))
@@ -162,8 +163,8 @@ impl Follower {
     /// Goes on from the cursor at the next TM that will have the watch, however long that takes.
     async fn resume(&mut self, ending: Ending) -> Result<(), Error> {
         let (trouble, tm) = (trouble_of(ending)?, self.at.0);
-        let name = self.client.connections()[tm].name();
-        self.client.options().on_trouble.inspect(|hear| hear(TransactionId::default(), name, &trouble));
+        let connection = self.client.pool().connections[tm].clone();
+        self.client.handle_trouble(TransactionId::default(), &connection, &trouble);
         let (at, response) =
             subscribe(&self.client, (&self.range, Some(&self.cursor)), tm + 1, Duration::MAX).await?;
         (self.at, self.response) = (at, Some(response));
