@@ -16,6 +16,7 @@ mod expiry;
 mod follow;
 mod interactive;
 mod million;
+mod operations;
 mod partitions;
 mod ranges;
 mod servers;
@@ -61,6 +62,8 @@ enum Measurement {
     Watches,
     /// How soon a key expires, and what ten times the keys that expire together cost the writers
     Expiry,
+    /// A TM that was away, a rolling restart and a replacement, with a large store under a steady load
+    Operations,
     /// Memory and disk over a long full load
     Soak,
 }
@@ -72,7 +75,7 @@ struct Arguments {
     #[arg(
         value_name = "NAME",
         value_delimiter = ',',
-        default_value = "follow,million,callers,counter,partitions,hot,pages,stalls,queue,long,backup,watches,expiry"
+        default_value = "follow,million,callers,counter,partitions,hot,pages,stalls,queue,long,backup,watches,expiry,operations"
     )]
     measurements: Vec<Measurement>,
     /// How long a throughput is measured
@@ -87,6 +90,12 @@ struct Arguments {
     /// How many keys `uniform` draws from. `million` compares this with ten times as many, and `follow` moves a tenth
     #[arg(long, default_value_t = 100_000)]
     keys: usize,
+    /// The size of the store in `operations`
+    #[arg(long, value_name = "MB", default_value_t = 1000)]
+    store_mb: usize,
+    /// How much `operations` writes in a second
+    #[arg(long, value_name = "MB", default_value_t = 34)]
+    write_mb: usize,
     #[command(flatten)]
     output: Output,
 }
@@ -112,6 +121,7 @@ async fn measure(arguments: Arguments) -> anyhow::Result<()> {
             Measurement::Backup => backup::measure(&arguments).await,
             Measurement::Watches => watches::measure(&arguments).await,
             Measurement::Expiry => expiry::measure(&arguments).await,
+            Measurement::Operations => operations::measure(&arguments).await,
             Measurement::Soak => soak::measure(&arguments).await,
         };
         report[&name] = figures.with_context(|| name.clone())?;

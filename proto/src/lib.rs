@@ -24,3 +24,6 @@ pub const PUBLIC_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/
 
 /// The host name in every server's certificate, whatever its address.
 pub const SERVER_NAME: &str = "dadtkv";
+
+/// Begins the user agent of a client that means only the cluster whose id follows.
+pub const CLUSTER_AGENT: &str = "dadtkv-cluster/";

@@ -184,3 +184,48 @@ async fn a_backup_goes_through_a_pipe() {
     assert_eq!(target.control("get k").await.exits(0).stdout, "7\n");
     target.control("restore -").await.exits(2);
 }
+
+#[tokio::test]
+async fn a_backup_goes_to_a_named_pipe_and_is_checked_with_no_cluster() {
+    let mut cluster = backed_up().await;
+    let script = r#"set -e; mkfifo pipe; cat pipe > piped & "$1" backup pipe; wait; test -p pipe
+        "$1" backup /dev/stdout > redirected; cat piped > pipe & "$1" restore --check pipe"#;
+    cluster.write("pipe.sh", script);
+    cluster.start_under("sh pipe.sh", "").finish().await.exits(0);
+    cluster.kill_all();
+    fs::remove_file(cluster.path("configuration.txt")).unwrap();
+    for file in ["piped", "redirected"] {
+        assert_eq!(
+            cluster.control(&format!("restore --check {file} --json")).await.exits(0).json()["keyCount"],
+            2
+        );
+    }
+    let whole = fs::read(cluster.path("piped")).unwrap();
+    fs::write(cluster.path("cut"), &whole[..whole.len() - 1]).unwrap();
+    cluster.control("restore --check cut").await.exits(2).mentions(&["cut short"]);
+}
+
+#[tokio::test]
+async fn a_backup_with_a_key_twice_is_refused() {
+    let cluster = Cluster::found(1, 1).await;
+    dadtkv_backup::save_items(
+        cluster.path("file"),
+        ["key-1", "key-2"].map(|key| (key.into(), 1.into(), None)).into(),
+    )
+    .unwrap();
+    let (mut bytes, mut checksum, mut at) = (fs::read(cluster.path("file")).unwrap(), 0, 12);
+    let second = bytes.windows(5).position(|it| it == b"key-2").unwrap();
+    bytes[second + 4] = b'1';
+    // Each frame is a length, a checksum that goes on from the one before, and a payload.
+    while at < bytes.len() {
+        let end = at + 8 + u32::from_le_bytes(bytes[at..at + 4].try_into().unwrap()) as usize;
+        let mut hasher = crc32fast::Hasher::new_with_initial(checksum);
+        hasher.update(&bytes[at + 8..end]);
+        checksum = hasher.finalize();
+        bytes[at + 4..at + 8].copy_from_slice(&checksum.to_le_bytes());
+        at = end;
+    }
+    fs::write(cluster.path("file"), bytes).unwrap();
+    cluster.control("restore file").await.exits(2).mentions(&["\"key-1\" twice"]);
+    assert_eq!(contents(&cluster.client_at("TM1")).await, []);
+}

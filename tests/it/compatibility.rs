@@ -86,7 +86,7 @@ async fn a_data_directory_of_a_later_format_is_refused_by_its_version() {
     let (json, checksum) = identity.trim_end().rsplit_once('\n').unwrap();
     let label = &checksum[..checksum.len() - 8];
     cluster.write("data/TM1/identity", &format!("{json}\n{label}{:08x}\n", crc32fast::hash(json.as_bytes())));
-    let refusal = cluster.control("node TM1 --data data/TM1").await.exits(1).mentions(&["has format 99"]);
+    let refusal = cluster.control("node TM1 --data data/TM1").await.exits(2).mentions(&["has format 99"]);
     assert!(!refusal.stderr.contains("member replace"), "it is not damaged");
 }
 

@@ -39,8 +39,8 @@ async fn a_tm_that_was_down_through_a_checkpoint_is_sent_one() {
     commit(&cluster.client_at("TM3"), swap("early", 1)).await;
     cluster.kill("TM3");
     let (writer, bulk) = (cluster.client_at("TM1"), |n: u8| vec![n; 50_000]);
-    // Together they fill several chunks.
-    for n in 0..50 {
+    // Together they fill several chunks, and each is written so often that the journals no longer have the first.
+    for n in (0..50).cycle().take(200) {
         commit(&writer, Transaction::new().write(format!("bulk-{n}"), bulk(n))).await;
     }
     let (id, retried) = (writer.new_id(), swap("early", 2));

@@ -48,11 +48,11 @@ async fn a_flipped_bit_or_a_cut_stops_one_server_with_the_file_named_and_the_oth
         let intact = std::fs::read(cluster.path(&path)).unwrap();
 
         file.write_all_at(&[intact[last as usize] ^ 1], last).unwrap();
-        cluster.control(&start).await.exits(1).mentions(&[&format!("{path} is damaged"), "checksum"]);
+        cluster.control(&start).await.exits(2).mentions(&[&format!("{path} is damaged"), "checksum"]);
         witness.overwrite(&cluster.client_at("TM1"), &["k"]).await;
 
         file.set_len(HEADER_BYTES).unwrap();
-        cluster.control(&start).await.exits(1).mentions(&[&format!("{path} is damaged"), "bytes long"]);
+        cluster.control(&start).await.exits(2).mentions(&[&format!("{path} is damaged"), "bytes long"]);
         witness.overwrite(&cluster.client_at("TM2"), &["k"]).await;
 
         file.write_all_at(&intact, 0).unwrap();

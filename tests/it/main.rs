@@ -6,6 +6,8 @@ mod access;
 mod backup;
 mod bank;
 mod bench;
+mod catching_up;
+mod certificates;
 mod claims;
 mod client_command;
 mod client_network;
@@ -17,6 +19,7 @@ mod connections;
 mod contention;
 mod crashes;
 mod demo;
+mod discovery;
 mod disks;
 mod examples;
 mod execute_api;
@@ -25,6 +28,7 @@ mod explore;
 mod files;
 mod guide;
 mod harness;
+mod health;
 mod heavy_load;
 // These make network namespaces.
 #[cfg(target_os = "linux")]
@@ -47,6 +51,7 @@ mod members;
 #[cfg(target_os = "linux")]
 mod memory;
 mod monitoring;
+mod moves;
 mod node;
 mod one_shot;
 mod pages;
@@ -63,8 +68,10 @@ mod report;
 // These read the memory of servers in /proc.
 #[cfg(target_os = "linux")]
 mod requests;
+mod rollback;
 mod rows;
 mod run;
+mod salvage;
 mod scans;
 mod scenarios;
 mod scripted_faults;
@@ -82,9 +89,13 @@ mod stream;
 #[cfg(target_os = "linux")]
 mod supervision;
 mod syncs;
+mod systemd;
 mod tls;
 mod up;
 mod upgrade;
+// These run under `prlimit`.
+#[cfg(target_os = "linux")]
+mod verify;
 mod watch_command;
 mod watch_storm;
 mod watches;

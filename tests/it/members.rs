@@ -140,7 +140,7 @@ async fn a_damaged_directory_gives_the_command_and_cannot_return_once_replaced()
     let identity = cluster.path("data/TM3/identity");
     let whole = fs::read(&identity).unwrap();
     fs::write(&identity, &whole[..whole.len() / 2]).unwrap();
-    cluster.control("node TM3 --data data/TM3").await.exits(1).mentions(&["`control member replace TM3`"]);
+    cluster.control("node TM3 --data data/TM3").await.exits(2).mentions(&["`control member replace TM3`"]);
 
     fs::write(&identity, whole).unwrap();
     fs::rename(cluster.path("data/TM3"), cluster.path("old")).unwrap();
@@ -149,4 +149,20 @@ async fn a_damaged_directory_gives_the_command_and_cannot_return_once_replaced()
     cluster.control("node TM3 --data old").await.mentions(&["or replaced"]);
     cluster.revive("TM3");
     assert_eq!(stored(&cluster.client_at("TM3"), &["k"]).await, [Some(1)]);
+}
+
+#[tokio::test]
+async fn a_server_restarts_between_an_edit_of_the_configuration_and_the_change() {
+    let mut cluster = Cluster::at(Site::partitioned(2, 1, 1), "").started().await;
+    for (newcomer, partition) in [("TM3", Some("B")), ("LM2", None)] {
+        cluster.kill_all();
+        cluster.list(newcomer, partition);
+        cluster.names().iter().filter(|name| *name != newcomer).for_each(|name| cluster.revive(name));
+        until("a commit", async || {
+            cluster.assert_none_died();
+            cluster.control("put A.k 1 --timeout-ms 1000").await.code == Some(0)
+        })
+        .await;
+        seat(&mut cluster, "add", newcomer).await;
+    }
 }

@@ -126,7 +126,10 @@ async fn reflection_lists_only_the_public_services() {
     let Some(MessageResponse::ListServicesResponse(list)) = answer else { panic!("{answer:?}") };
     let mut names = Vec::from_iter(list.service.iter().filter_map(|it| it.name.strip_prefix("dadtkv.")));
     names.sort_unstable();
-    assert_eq!(names, ["v1.Admin", "v1.Monitor", "v1.Store", "v1.Transactions", "v1.Watches"]);
+    assert_eq!(
+        names,
+        ["v1.Admin", "v1.Discovery", "v1.Monitor", "v1.Store", "v1.Transactions", "v1.Watches"]
+    );
 }
 
 #[tokio::test]
@@ -138,5 +141,26 @@ async fn a_log_in_json_has_nothing_else_in_it() {
         let whole = log.split_inclusive('\n').filter(|line| line.ends_with('\n'));
         let lines = Vec::from_iter(whole.map(|line| serde_json::from_str::<Json>(line).unwrap()));
         assert!(lines.iter().any(|line| line["level"] == level && line["message"].is_string()), "{log}");
+    }
+}
+
+#[tokio::test]
+async fn every_series_of_the_alerts_and_the_dashboard_exists_from_the_start() {
+    let mut cluster = Cluster::new(1, 1, "").with_metrics();
+    cluster.secure().await;
+    cluster.revive_all().await;
+    let dashboard = include_str!("../../examples/monitoring/dashboard.json");
+    let panels = &serde_json::from_str::<Json>(dashboard).unwrap()["panels"];
+    assert!(panels.as_array().unwrap().iter().all(|panel| panel["targets"][0]["expr"].is_string()));
+    for text in [include_str!("../../examples/monitoring/alerts.yml"), dashboard] {
+        let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+        let mut names = Vec::from_iter(words.filter(|word| word.starts_with("dadtkv_")));
+        names.retain(|name| cfg!(target_os = "linux") || *name != "dadtkv_resident_bytes");
+        assert!(names.len() > 10);
+        for name in names {
+            let is_sample = |line: &str| line.split(['{', ' ']).next() == Some(name);
+            let pages = async || cluster.metrics_page("TM1").await + &cluster.metrics_page("LM1").await;
+            until(name, async || pages().await.lines().any(is_sample)).await;
+        }
     }
 }

@@ -6,10 +6,11 @@ use std::os::unix::fs::PermissionsExt;
 use dadtkv_client::{Client, Endpoint, Error, KeyRange, Tls, Transaction};
 use dadtkv_proto::peer::peer_client::PeerClient;
 use dadtkv_proto::peer::{IdentifyRequest, Roll};
-use rcgen::{CertificateParams, DnType, Issuer, KeyPair, date_time_ymd};
+use rcgen::date_time_ymd;
 use tonic::Code;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig};
 
+use crate::certificates::reissue;
 use crate::harness::{Cluster, PATIENCE, commit, next_changes, stored, swap};
 
 async fn secured() -> Cluster {
@@ -29,17 +30,7 @@ async fn identify(channel: Channel, name: &str) -> Result<(), tonic::Status> {
 
 /// Writes a folder like that of `control certs`, whose certificate ran out in 2001.
 fn expire(cluster: &Cluster, name: &str, rank: &str) {
-    let authority = cluster.read("certs/authority/ca.pem");
-    let signer = KeyPair::from_pem(&cluster.read("certs/authority/key.pem")).unwrap();
-    let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
-    params.not_after = date_time_ymd(2001, 1, 1);
-    params.distinguished_name.push(DnType::CommonName, name);
-    params.distinguished_name.push(DnType::OrganizationalUnitName, rank);
-    let certificate = params.signed_by(&key, &Issuer::from_ca_cert_pem(&authority, signer).unwrap()).unwrap();
-    fs::create_dir_all(cluster.path("expired")).unwrap();
-    for (file, text) in [("ca", authority), ("cert", certificate.pem()), ("key", key.serialize_pem())] {
-        cluster.write(&format!("expired/{file}.pem"), &text);
-    }
+    reissue(cluster, "expired", (name, rank), |params| params.not_after = date_time_ymd(2001, 1, 1));
 }
 
 #[tokio::test]
@@ -58,7 +49,7 @@ async fn a_connection_without_a_good_certificate_is_refused_and_the_log_says_why
     expire(&cluster, "client", "client");
     let causes = [
         ("--tls other/client", "UnknownIssuer"),
-        ("--tls expired", "certificate expired"),
+        ("--tls expired", "it has expired: its notAfter"),
         ("", "does it use TLS?"),
     ];
     for (option, cause) in causes {
@@ -99,7 +90,7 @@ async fn a_member_cannot_speak_as_another() {
     let start = async |tls| cluster.control(&format!("node LM1 --data data/LM1 --tls {tls}")).await.exits(2);
     start("certs/TM2").await.mentions(&["not the certificate of the member \"LM1\""]);
     expire(&cluster, "LM1", "member");
-    start("expired").await.mentions(&["expired/cert.pem", "certificate expired"]);
+    start("expired").await.mentions(&["expired/cert.pem", "it has expired: its notAfter"]);
 }
 
 #[tokio::test]

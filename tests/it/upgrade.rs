@@ -9,7 +9,6 @@ use std::time::Duration;
 use dadtkv_client::{Client, KeyRange, Query, Transaction};
 use flate2::Compression;
 use flate2::write::GzEncoder;
-use rustix::process::Signal;
 use serde_json::{Value as Json, json};
 
 use crate::clocks::id_ahead;
@@ -24,16 +23,9 @@ fn released_binary() -> PathBuf {
     fs::canonicalize(path).expect("DADTKV_RELEASED names a file")
 }
 
-/// Stops a server as an operator would.
-async fn stop(cluster: &mut Cluster, name: &str) {
-    let process = cluster.take(name);
-    process.signal(Signal::TERM);
-    process.finish().await.exits(0);
-}
-
 /// Restarts a server on its directory with `binary`, and waits until it is ready.
 async fn restart_with(cluster: &mut Cluster, name: &str, binary: &Path) {
-    stop(cluster, name).await;
+    cluster.stop(name).await;
     cluster.set_binary(name, binary);
     cluster.revive_all().await;
 }
@@ -86,7 +78,7 @@ fn files_of(site: &Site, name: &str) -> BTreeMap<PathBuf, Vec<u8>> {
 
 /// Checks that the released binary refuses a server's directory, and changes no byte of it.
 async fn assert_directory_is_refused(cluster: &mut Cluster, name: &str) {
-    stop(cluster, name).await;
+    cluster.stop(name).await;
     let before = files_of(cluster, name);
     let refusal = cluster.control_of(&released_binary(), &format!("node {name} --data data/{name}")).await;
     refusal.exits(1).mentions(&["has format 2"]);
@@ -132,7 +124,7 @@ async fn a_cluster_is_upgraded_one_server_at_a_time_and_no_call_fails() {
         }
         // With one other server of its group stopped, each of the two is part of every quorum. A new key needs a lease.
         for name in ["TM2", "LM2"] {
-            stop(&mut cluster, name).await;
+            cluster.stop(name).await;
         }
         witness.overwrite(&cluster.client_at("TM1"), &["A.rolled-back", "B.rolled-back"]).await;
         witness.commits(30).await;
@@ -160,6 +152,8 @@ async fn a_cluster_is_upgraded_one_server_at_a_time_and_no_call_fails() {
     wait_for_level_2(&cluster).await;
 
     cluster.control_of(&released, "put A.old-client 7").await.exits(0);
+    cluster.control_of(&released, "backup old.backup").await.exits(0);
+    cluster.control("restore --check old.backup").await.exits(0);
     assert_eq!(commit(&clients[0], swap("A.old-client", 8)).await, [Some(7)]);
     assert_eq!(cluster.control_of(&released, "get A.old-client").await.exits(0).stdout.trim(), "8");
     let views = cluster.control_of(&released, "status --json").await.exits(0).json();
@@ -180,6 +174,7 @@ async fn founders_of_both_releases_begin_at_level_1() {
         for (place, name) in released.iter().enumerate() {
             witness.commits(30).await;
             assert_at_level_1(&cluster, &released[place..]).await;
+            cluster.control("health --wait-ms 60000").await.exits(0);
             restart_with(&mut cluster, name, current_binary()).await;
         }
         wait_for_level_2(&cluster).await;
@@ -246,6 +241,13 @@ async fn directories_that_the_released_binary_left_open_whole() {
     cluster.wipe("LM3");
     seat(&mut cluster, "replace", "LM3").await;
     interrupted::leave_directories(&mut cluster).await;
+    let directories = Vec::from_iter(cluster.names().iter().map(|name| format!("data/{name}"))).join(" ");
+    let salvaged = cluster.control(&format!("salvage {directories} --out file --json")).await.exits(0).json();
+    assert!(
+        salvaged["partitions"].as_array().unwrap().iter().all(|it| it["hasQuorum"] == true),
+        "{salvaged}"
+    );
+    cluster.control("restore --check file").await.exits(0);
 
     let mut cluster = cluster.with_binary(current_binary());
     interrupted::assert_opens_whole(&mut cluster).await;
@@ -258,7 +260,7 @@ async fn directories_that_the_released_binary_left_open_whole() {
 #[ignore = "it needs the released binary"]
 async fn directories_whose_newcomer_has_left_again_open_on_other_ports() {
     let mut cluster = released_cluster_with_changed_members().await;
-    // The membership stores a newcomer's address, so a fixture can have only founders as its members.
+    // A server also tries the address that a newcomer was added with, which in a fixture may be another test's.
     remove(&mut cluster, "TM7").await;
     interrupted::leave_directories(&mut cluster).await;
 

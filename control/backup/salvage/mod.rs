@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, bail, ensure};
+use dadtkv_core::level::{self, Level};
 use dadtkv_core::tm::salvage::Salvage;
-use dadtkv_core::{ServerId, TmId, level};
 use dadtkv_storage::{Directory, Journal, Recovered};
 use dadtkv_transport::Owner;
 
@@ -29,11 +29,10 @@ pub(crate) struct Arguments {
     json: bool,
 }
 
-/// The directory of a TM, which stays locked so that no server starts on it.
+/// The directory of a member, which stays locked so that no server starts on it.
 struct Source {
     directory: Directory,
     owner: Owner,
-    tm: TmId,
 }
 
 pub(crate) async fn main(Arguments { directories, out, json }: Arguments) -> anyhow::Result<ExitCode> {
@@ -44,12 +43,14 @@ pub(crate) async fn main(Arguments { directories, out, json }: Arguments) -> any
     let (membership, mut salvage) =
         (roster.membership(), Salvage::new(roster.founding().placement().clone()));
     let (mut used, mut whole) = (BTreeSet::new(), BTreeSet::new());
-    for Source { directory, owner, tm } in &sources {
-        let (mut survivor, path) = (salvage.survivor(membership.partition(*tm)), directory.path().display());
+    for Source { directory, owner } in &sources {
+        // An LM's directory has no keys, and may still show another to be an older copy.
+        let Some(tm) = owner.id.tm() else { continue };
+        let (mut survivor, path) = (salvage.survivor(membership.partition(tm)), directory.path().display());
         match Journal::read(directory, |(Recovered::CheckpointChunk(bytes) | Recovered::Record(bytes))| {
             Ok(survivor.push(level::decode(bytes)?.0)?)
         }) {
-            Ok(()) if owner.is_older_copy => {
+            Ok(()) if owner.is_older_copy(directory.position(), sources.iter().map(|it| &it.owner)) => {
                 warnings.push(format!("{path} is an older copy, and counts toward no quorum"))
             }
             Ok(()) => _ = whole.insert(owner.id),
@@ -73,7 +74,10 @@ pub(crate) async fn main(Arguments { directories, out, json }: Arguments) -> any
     let key_count = dadtkv_backup::save_items(destination.file(), items).context("no backup was written")?;
     destination.deliver().await?;
 
-    let report = Report::new(&out, key_count, roster, (&used, &whole), &partitions, warnings);
+    let records_seals =
+        sources.iter().filter(|it| used.contains(&it.owner.id)).all(|it| it.owner.level >= Level::SECOND);
+    let report =
+        Report::new((&out, key_count), (roster, records_seals), (&used, &whole), &partitions, warnings);
     match (json, destination.is_output()) {
         (true, _) => _ = output::print(output::json(&report)?)?,
         (false, true) => output::note(&report),
@@ -88,7 +92,6 @@ fn nothing_usable(warnings: &[String]) -> BadArguments {
     BadArguments(format!("none of these is a transaction manager's directory that can be read{causes}"))
 }
 
-/// Locks the TMs' directories. An LM's is passed over, so that `data/*` will do.
 fn open_all(paths: &[PathBuf], warnings: &mut Vec<String>) -> anyhow::Result<Vec<Source>> {
     let (mut sources, mut seen) = (Vec::<Source>::new(), BTreeSet::new());
     for path in paths.iter().filter(|path| seen.insert(path.canonicalize().unwrap_or(path.to_path_buf()))) {
@@ -101,9 +104,7 @@ fn open_all(paths: &[PathBuf], warnings: &mut Vec<String>) -> anyhow::Result<Vec
                 if let Some(other) = sources.iter().find(|it| it.owner.cluster != owner.cluster) {
                     bail!(of_two_clusters(other.directory.path(), path));
                 }
-                if let ServerId::Tm(tm) = owner.id {
-                    sources.push(Source { directory, owner, tm });
-                }
+                sources.push(Source { directory, owner });
             }
             Ok(None) => {
                 warnings.push(format!("{} is left out: it has no member's identity file", path.display()))

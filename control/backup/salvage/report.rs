@@ -39,9 +39,8 @@ struct Partition {
 impl Report {
     /// Of the directories that were `used`, only those that are `whole` count toward a quorum.
     pub(super) fn new(
-        file: &Path,
-        key_count: u64,
-        roster: &Roster,
+        (file, key_count): (&Path, u64),
+        (roster, records_seals): (&Roster, bool),
         (used, whole): (&BTreeSet<ServerId>, &BTreeSet<ServerId>),
         salvaged: &BTreeMap<PartitionId, Salvaged>,
         mut warnings: Vec<String>,
@@ -81,10 +80,12 @@ impl Report {
             if let count @ 1.. = found.missing_entries {
                 warnings.push(format!("{title} is missing {count} entries that are known to have committed"));
             }
-            if let count @ 1.. = found.conflicting_entries {
+            if let count @ 1.. =
+                found.conflicting_entries + if records_seals { 0 } else { found.fenced_entries }
+            {
                 warnings.push(format!(
-                    "{title} has {count} undecided entries that conflict with others and were left out. Format level 1 does \
-                     not record which of two such entries was dropped, so acknowledged writes may be missing"
+                    "{title} has {count} undecided entries that a seal may have dropped, which format level 1 does not record, so \
+                     acknowledged writes may be missing or undone"
                 ));
             }
             if found.store.is_restoring() {

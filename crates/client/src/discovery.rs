@@ -1,6 +1,7 @@
 //! Learns the cluster's TMs from those that the client was given, and follows them as they change.
 //!
-//! A discovered address is used only once the server there has named the same cluster. So a client behind a load balancer,
+//! A discovered address is used only once the server there has named the same cluster, and each call to it names that cluster too.
+//! So a client behind a load balancer,
 //! which reaches nothing or a stranger at the members' own addresses, keeps to what it was given. The given TMs are never
 //! dropped, and decide which cluster is meant.
 
@@ -157,7 +158,9 @@ impl Task {
         let check = async |endpoint: Endpoint| {
             let answer = discover(&endpoint).await.ok()?;
             let is_right = answer.cluster_id == self.known.cluster_id && answer.name == endpoint.name();
-            self.with_pool(|pool| (is_right && !pool.has(&endpoint)).then(|| pool.add(endpoint)))?
+            self.with_pool(|pool| {
+                (is_right && !pool.has(&endpoint)).then(|| pool.add(endpoint.only_in(&answer.cluster_id)))
+            })?
         };
         join_all(unknown.into_iter().map(check)).await;
         Some(())

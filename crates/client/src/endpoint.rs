@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use dadtkv_net::{HYPER_PING_TIMEOUT, LOOKUP_TIMEOUT, TransferClock};
+use tonic::codegen::http::HeaderValue;
 use tonic::codegen::http::uri::Scheme;
 use tonic::transport::{self, Channel, Uri};
 
@@ -29,6 +30,8 @@ pub struct Endpoint {
     tls: Option<Tls>,
     /// Takes the place of the library's own connector.
     connect: Option<Connect>,
+    /// Names the only cluster that may answer.
+    user_agent: Option<HeaderValue>,
 }
 
 impl Endpoint {
@@ -43,7 +46,14 @@ impl Endpoint {
         match (uri.host(), uri.port_u16()) {
             (Some(host), Some(port @ 1..)) if !host.is_empty() => {
                 let address = format!("{host}:{port}");
-                Ok(Endpoint { name: address.clone(), address, uri, tls: None, connect: None })
+                Ok(Endpoint {
+                    name: address.clone(),
+                    address,
+                    uri,
+                    tls: None,
+                    connect: None,
+                    user_agent: None,
+                })
             }
             _ => Err(bad("it needs a host and a port from 1 to 65535")),
         }
@@ -87,6 +97,11 @@ impl Endpoint {
     /// Another server of the same cluster, which is reached with the same certificate.
     pub fn sibling(&self, name: &str, address: &str) -> Result<Self, SetupError> {
         Ok(Endpoint { tls: self.tls.clone(), connect: self.connect, ..Endpoint::new(address)?.named(name) })
+    }
+
+    /// Has a server of any other cluster refuse every call. A cluster's id that is no header is ignored.
+    pub(crate) fn only_in(self, cluster_id: &str) -> Self {
+        Endpoint { user_agent: format!("{}{cluster_id}", dadtkv_proto::CLUSTER_AGENT).parse().ok(), ..self }
     }
 
     /// Whether the server is reached over TCP.
@@ -146,6 +161,8 @@ impl Endpoint {
             .http2_keep_alive_interval(PING_AFTER)
             .keep_alive_timeout(HYPER_PING_TIMEOUT)
             .max_frame_size(FRAME_BYTES);
+        let settings =
+            self.user_agent.iter().fold(settings, |it, agent| it.user_agent(agent).expect("it is a header"));
         (
             settings,
             Connector { address: self.address.clone(), tls: self.tls.clone(), ping_timeout, transfers },

@@ -40,6 +40,7 @@ pub async fn serve(server: Server, injection: FaultInjection, options: Options) 
         return Err(Error::NotLeaseManager(roster.name(server.id()).to_owned()));
     };
     metrics::gauge!("dadtkv_leader").set(0);
+    metrics::counter!("dadtkv_epochs_total").increment(0);
     metrics::gauge!("dadtkv_ready").set(0);
     let config = Arc::new(options.raft_config()?);
     let (store, _close) = Store::open(server.directory(), &options)?;

@@ -78,6 +78,7 @@ impl Checkpoint {
         };
         header.write(&draft)?;
         self.claim.directory.publish(draft, FILE_NAME)?;
+        self.claim.directory.advance_position(crate::segment::position(self.next_segment, 0));
         self.archive.handle_checkpoint(self.next_segment)
     }
 

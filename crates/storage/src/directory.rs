@@ -69,8 +69,8 @@ impl Directory {
         self.0.position.load(Ordering::Acquire)
     }
 
-    pub(crate) fn set_position(&self, position: u64) {
-        self.0.position.store(position, Ordering::Release);
+    pub(crate) fn advance_position(&self, position: u64) {
+        self.0.position.fetch_max(position, Ordering::Release);
     }
 
     /// Reads a whole small file, or gives `None` if there is none by that name.

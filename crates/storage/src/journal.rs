@@ -67,7 +67,7 @@ impl Journal {
         let segment = chain.resume(directory)?;
         archive.handle_flushed();
         archive.handle_checkpoint(first_number)?;
-        directory.set_position(position);
+        directory.advance_position(position);
         let flush_seconds = metrics::histogram!("dadtkv_flush_seconds");
         Ok(Self { claim, segment, archive, bytes_since_checkpoint, has_failed: false, flush_seconds })
     }
@@ -79,7 +79,8 @@ impl Journal {
         visit: impl FnMut(Recovered<'_>) -> Result<(), BoxError>,
     ) -> Result<(), Error> {
         let _claim = directory.claim()?;
-        Self::read_chain(directory, &Archive::new(directory), visit).map(drop)
+        Self::read_chain(directory, &Archive::new(directory), visit)
+            .map(|chain| directory.advance_position(chain.position))
     }
 
     fn read_chain(
@@ -122,7 +123,7 @@ impl Journal {
     fn flush_segment(&mut self) -> Result<(), Error> {
         self.segment.flush()?;
         self.archive.handle_flushed();
-        self.segment.position().inspect(|&position| self.claim.directory.set_position(position));
+        self.segment.position().inspect(|&position| self.claim.directory.advance_position(position));
         Ok(())
     }
 

@@ -26,8 +26,7 @@ impl discovery_server::Discovery for Discovery {
         let (roster, mut response) = (self.0.roster(), DiscoverResponse::default());
         let credentials = self.0.credentials.get().filter(|_| roster.tm_count() > 0);
         let credentials = credentials.ok_or_else(|| Status::unavailable("the server has no cluster yet"))?;
-        (response.cluster_id, response.name) =
-            (credentials.charter.cluster_id().to_string(), self.0.name.clone());
+        (response.cluster_id, response.name) = (credentials.cluster_id.clone(), self.0.name.clone());
         (response.number, response.members) = (roster.number(), members(&self.0, &roster));
         Ok(Response::new(response))
     }

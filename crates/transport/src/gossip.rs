@@ -26,7 +26,7 @@ pub(crate) fn decode(bytes: &[u8]) -> Option<Arc<Membership>> {
 
 /// What this server tells a peer of the members.
 fn message(node: &Node, credentials: &Credentials) -> Roll {
-    let cluster_id = credentials.charter.cluster_id().to_string();
+    let cluster_id = credentials.cluster_id.clone();
     // The level is read last, so that it is never older than the members.
     let membership = encode(&node.roster());
     Roll { protocol_version: node.levels.current().number(), cluster_id, membership }
@@ -52,7 +52,7 @@ pub(crate) fn answer(node: &Node, credentials: &Credentials, supported: Level) -
 /// Adopts the members that a peer told of, if they are of this cluster and newer.
 pub(crate) fn merge(node: &Arc<Node>, credentials: &Credentials, theirs: Roll) {
     // The level goes first, so that this server never shows a newcomer its seat at a level older than the seat.
-    if theirs.cluster_id == credentials.charter.cluster_id().to_string()
+    if theirs.cluster_id == credentials.cluster_id
         && levels::adopt(node, Level::new(theirs.protocol_version))
         && let Some(membership) = decode(&theirs.membership)
     {

@@ -20,6 +20,7 @@ const HEADER: &str = "dadtkv-greeting-bin";
 /// What a founded server greets with, and checks greetings against.
 pub(crate) struct Credentials {
     pub(crate) charter: Charter,
+    pub(crate) cluster_id: String,
     name: String,
     member: MemberId,
     incarnation: u64,
@@ -53,7 +54,13 @@ pub(crate) enum Refusal {
 
 impl Credentials {
     pub(crate) fn new(name: &str, member: MemberId, charter: Charter) -> Self {
-        Self { charter, member, name: name.to_owned(), incarnation: crate::machine::random() }
+        Self {
+            cluster_id: charter.cluster_id().to_string(),
+            charter,
+            member,
+            name: name.to_owned(),
+            incarnation: crate::machine::random(),
+        }
     }
 
     /// The directory of `server`, unless its seat is vacant.
@@ -68,7 +75,7 @@ impl Credentials {
         let greeting = Greeting {
             // Release 0.1.0 reads no levels, and refuses any version but 1.
             protocol_version: own.current.number(),
-            cluster_id: self.charter.cluster_id().to_string(),
+            cluster_id: self.cluster_id.clone(),
             sender_name: self.name.clone(),
             sender_id: self.member.into(),
             receiver_name: roster.name(receiver).to_owned(),
@@ -87,7 +94,7 @@ impl Credentials {
             return Err(Refusal::WrongReceiver { intended, reached: self.name.clone() });
         }
         let sender = greeting.sender_name.clone();
-        let ours = self.charter.cluster_id().to_string();
+        let ours = self.cluster_id.clone();
         if greeting.cluster_id != ours {
             let theirs = greeting.cluster_id.clone();
             return Err(Refusal::OtherCluster { sender, theirs, receiver: self.name.clone(), ours });

@@ -1,4 +1,4 @@
-//! Keeps each caller to the services that its certificate allows.
+//! Keeps each caller to the services that its certificate allows, and to the cluster that it means.
 
 use std::convert::Infallible;
 use std::future::{Ready, ready};
@@ -8,16 +8,19 @@ use std::task::{Context, Poll};
 
 use dadtkv_core::Permissions;
 use dadtkv_net::Usage;
+use dadtkv_proto::CLUSTER_AGENT;
 use dadtkv_proto::peer::peer_server::SERVICE_NAME as PEER_SERVICE;
 use futures_util::future::Either;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::Service;
+use tonic::codegen::http::header::USER_AGENT;
 use tonic::codegen::http::{Extensions, Request, Response};
 use tonic::service::Routes;
 
 use crate::Rank;
+use crate::node::Node;
 use crate::throttle::Throttle;
 use crate::tls::{Holder, Peer};
 
@@ -78,13 +81,24 @@ fn allows(rank: Rank, service: &str) -> bool {
 #[derive(Clone)]
 pub(crate) struct Guard {
     routes: Routes,
+    node: Arc<Node>,
     /// Throttles the log of refusals for each rank apart, so that no noisy caller hides another kind.
     warnings: Arc<[Throttle; 4]>,
 }
 
 impl Guard {
-    pub(crate) fn new(routes: Routes) -> Self {
-        Guard { routes: routes.prepare(), warnings: Arc::default() }
+    pub(crate) fn new(routes: Routes, node: Arc<Node>) -> Self {
+        Guard { routes: routes.prepare(), node, warnings: Arc::default() }
+    }
+
+    fn is_for_other_cluster(&self, request: &Request<Body>) -> bool {
+        let meant = request
+            .headers()
+            .get(USER_AGENT)
+            .and_then(|it| it.as_bytes().strip_prefix(CLUSTER_AGENT.as_bytes()));
+        meant.is_some_and(|meant| {
+            self.node.credentials.get().is_none_or(|own| !meant.starts_with(own.cluster_id.as_bytes()))
+        })
     }
 }
 
@@ -99,6 +113,11 @@ impl Service<Request<Body>> for Guard {
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
+        if self.is_for_other_cluster(&request) {
+            return Either::Right(ready(Ok(
+                Status::unimplemented("the server is of another cluster").into_http()
+            )));
+        }
         let Caller { address, peer, usage, .. } =
             request.extensions().get().expect("every socket has a caller");
         let service = request.uri().path().split('/').nth(1).unwrap_or_default();

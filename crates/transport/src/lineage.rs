@@ -25,14 +25,14 @@ const HEADER: &str = "dadtkv-watermark-bin";
 /// The kind of the parcels that carry watermarks, which `peer.proto` reserves.
 pub(crate) const WATERMARK: i32 = 6;
 
-#[derive(Clone, Serialize, Deserialize)]
-struct Contents {
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Contents {
     member: MemberId,
     starts: Lineage,
     peers: Vec<(MemberId, Watermark)>,
     /// Keeps an older copy out even while its witness is down.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    older_copy: Option<OlderCopy>,
+    pub(crate) older_copy: Option<OlderCopy>,
 }
 
 /// Why a directory takes no part any more.
@@ -59,19 +59,23 @@ struct State {
 }
 
 impl Contents {
-    fn read(directory: &Directory, member: MemberId) -> Result<Self, Error> {
+    pub(crate) fn read(directory: &Directory, member: MemberId) -> Result<Self, Error> {
         let stored: Option<Contents> = json_file::read(directory, FILE)?.map(|it| it.parse()).transpose()?;
         let new = Contents { member, starts: Lineage::default(), peers: Vec::new(), older_copy: None };
         Ok(stored.filter(|it| it.member == member).unwrap_or(new))
     }
+
+    fn seen_of(&self, peer: MemberId) -> Option<Watermark> {
+        self.peers.iter().find(|(other, _)| *other == peer).map(|(_, seen)| *seen)
+    }
+
+    /// Whether this directory, whose journal is at `position`, lacks what `witness` has seen of it.
+    pub(crate) fn lacks(&self, position: u64, witness: &Contents) -> bool {
+        witness.seen_of(self.member).is_some_and(|seen| self.starts.check(seen, position).is_err())
+    }
 }
 
 impl OlderCopy {
-    /// What a peer has found of the directory of `member`.
-    pub(crate) fn of(directory: &Directory, member: MemberId) -> Result<Option<Self>, Error> {
-        Ok(Contents::read(directory, member)?.older_copy)
-    }
-
     pub(crate) fn error(self, directory: &Directory) -> Error {
         let (path, cause) = (directory.path().to_owned(), io::Error::other(self));
         dadtkv_storage::Error::Io { action: "use", path, cause }.into()
@@ -129,8 +133,7 @@ pub(crate) async fn keep_storing(running: Weak<Running>, wanted: Arc<Notify>) {
 /// Tells `peer` in a greeting what this server has seen of it.
 pub(crate) fn greet(node: &Node, peer: MemberId, metadata: &mut MetadataMap) {
     let Some(running) = node.running() else { return };
-    let state = lock(&running.watermarks.state);
-    let seen = state.contents.peers.iter().find(|(other, _)| *other == peer).map(|(_, seen)| *seen);
+    let seen = lock(&running.watermarks.state).contents.seen_of(peer);
     metadata.insert_bin(
         HEADER,
         MetadataValue::from_bytes(&postcard::to_stdvec(&seen).expect("it is plain data")),

@@ -202,7 +202,7 @@ pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId, link: Arc<Link>) {
             Ok(connection) => {
                 lock(&link.addresses).handle_success(member.address.clone());
                 node.set_address(peer, &member.address);
-                is_foreign = false;
+                (was_refused, is_foreign) = (false, false);
                 node.set_foreign(peer, false);
                 let Connection { incarnation, own_levels, peer_levels, .. } = connection;
                 let Some(session) = link.establish(incarnation, peer_levels.supported) else { return };
@@ -226,7 +226,7 @@ pub(crate) async fn maintain(node: Arc<Node>, peer: ServerId, link: Arc<Link>) {
             }
             Err(status) => {
                 let refused = matches!(status.code(), Code::PermissionDenied | Code::FailedPrecondition);
-                was_refused = refused;
+                was_refused |= refused;
                 let (address, cause) = (&member.address, printable(&status));
                 if refused && warnings.allows() {
                     tracing::warn!(server, peer = member.name, address, "our link was refused: {cause}");

@@ -15,6 +15,7 @@ use tonic::service::Routes;
 
 use crate::guard::{Caller, Guard};
 use crate::machine::{self, Connection, Port};
+use crate::node::Node;
 use crate::socket::Socket;
 use crate::throttle::{Refusals, Throttle};
 use crate::{HttpConnection, Tls, limits, lock};
@@ -62,16 +63,11 @@ impl Listener {
         lock(&self.0).clear();
     }
 
-    /// Serves `routes`. Each connection lasts until `stop` is cancelled, at the longest.
-    pub(crate) async fn serve(
-        self,
-        routes: Routes,
-        tls: Option<Tls>,
-        stop: CancellationToken,
-    ) -> Result<(), crate::Error> {
-        let (acceptor, refusals) = (Acceptor::new(self, stop), Refusals::default());
+    /// Serves `routes`. Each connection lasts until the server stops, at the longest.
+    pub(crate) async fn serve(self, routes: Routes, node: Arc<Node>) -> Result<(), crate::Error> {
+        let (acceptor, refusals) = (Acceptor::new(self, node.stop.clone()), Refusals::default());
         let accepted = stream::unfold((), |()| async { Some((acceptor.next().await, ())) });
-        let sockets = accepted.map(|accepted| accepted.secure(tls.as_ref(), &refusals));
+        let sockets = accepted.map(|accepted| accepted.secure(node.tls.as_ref(), &refusals));
         // The admission bounds the handshakes. A bound here would let those that hang keep others from being accepted.
         let sockets = sockets.buffer_unordered(usize::MAX).filter_map(ready).map(io::Result::Ok).boxed();
         let server = tonic::transport::Server::builder()
@@ -83,7 +79,7 @@ impl Listener {
             .http2_max_pending_accept_reset_streams(Some(limits::CONNECTION_STREAMS as usize))
             .http2_keepalive_interval(Some(limits::ACCEPTED_PING_PERIOD))
             .http2_keepalive_timeout(Some(HYPER_PING_TIMEOUT));
-        Ok(server.serve_with_incoming(Guard::new(routes), sockets).await?)
+        Ok(server.serve_with_incoming(Guard::new(routes, node.clone()), sockets).await?)
     }
 
     async fn accept(&self) -> io::Result<(Connection, Option<HttpSender>)> {

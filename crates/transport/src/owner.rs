@@ -2,10 +2,11 @@
 
 use dadtkv_core::ServerId;
 use dadtkv_core::identity::ClusterId;
+use dadtkv_core::level::Level;
 use dadtkv_storage::Directory;
 
 use crate::identity::Identity;
-use crate::lineage::OlderCopy;
+use crate::lineage::Contents;
 use crate::{Error, Roster};
 
 /// The server of a data directory, and its cluster as it last knew it.
@@ -18,8 +19,10 @@ pub struct Owner {
     pub cluster: ClusterId,
     /// The cluster's servers. Its founders have no addresses here.
     pub roster: Roster,
-    /// Whether a peer has found the directory to be an older copy.
-    pub is_older_copy: bool,
+    /// The cluster's format level.
+    pub level: Level,
+    /// Absent if its file is damaged.
+    lineage: Option<Contents>,
 }
 
 impl Owner {
@@ -32,7 +35,17 @@ impl Owner {
             id: identity.id(charter, directory)?,
             cluster: charter.cluster_id(),
             roster: identity.membership.clone().map(|it| founders.under(it)).unwrap_or(founders),
-            is_older_copy: matches!(OlderCopy::of(directory, identity.member), Ok(Some(_))),
+            level: identity.levels(Level::LATEST).current,
+            lineage: Contents::read(directory, identity.member).ok(),
         }))
+    }
+
+    /// Whether the directory, whose journal is at [`position`](Directory::position), is known to be an older copy: it has been
+    /// refused as one, or lacks what the directory of a `witness` has seen of it.
+    pub fn is_older_copy<'a>(&self, position: u64, witnesses: impl IntoIterator<Item = &'a Owner>) -> bool {
+        let mut witnesses = witnesses.into_iter().flat_map(|it| &it.lineage);
+        self.lineage
+            .as_ref()
+            .is_some_and(|own| own.older_copy.is_some() || witnesses.any(|it| own.lacks(position, it)))
     }
 }

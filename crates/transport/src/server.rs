@@ -14,7 +14,7 @@ use crate::founding::Founded;
 use crate::greeting::Credentials;
 use crate::identity::{Identity, check_format};
 use crate::inbox::Intake;
-use crate::lineage::{self, OlderCopy, Watermarks};
+use crate::lineage::{self, Watermarks};
 use crate::listener::Listener;
 use crate::node::{Node, Running};
 use crate::recovering::Recovering;
@@ -94,7 +94,7 @@ impl Server {
         let member = configuration.member(id).clone();
         let directory = open_directory()?;
         let mut identity = Identity::open(&directory, member.seat())?;
-        if let Some(older_copy) = OlderCopy::of(&directory, identity.member)? {
+        if let Some(older_copy) = lineage::Contents::read(&directory, identity.member)?.older_copy {
             return Err(older_copy.error(&directory));
         }
         let levels = identity.levels(Level::LATEST);
@@ -212,7 +212,7 @@ impl Server {
         }
 
         let routes = health::add_services(routes.add_service(PeerService::server(node.clone())), &node).await;
-        let (serving, served) = (listener.serve(routes, node.tls.clone(), node.stop.clone()), node.clone());
+        let (serving, served) = (listener.serve(routes, node.clone()), node.clone());
         node.spawn(async move {
             if let Err(error) = serving.await {
                 served.fail(error);

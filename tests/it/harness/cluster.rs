@@ -101,11 +101,7 @@ impl Cluster {
 
     /// A server's response to a request for its metrics.
     pub(crate) async fn metrics_page(&self, name: &str) -> String {
-        let mut socket = TcpStream::connect(("127.0.0.1", self.metrics_port(name))).await.unwrap();
-        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await.unwrap();
-        let mut page = String::new();
-        socket.read_to_string(&mut page).await.unwrap();
-        page
+        metrics_page(self.metrics_port(name)).await
     }
 
     /// A series of a server's metrics, which counts as 0 until it has a sample.
@@ -172,6 +168,17 @@ impl Cluster {
         drop(self.take(name));
     }
 
+    /// Stops a server as an operator would.
+    pub(crate) async fn stop(&mut self, name: &str) {
+        let process = self.take(name);
+        process.signal(Signal::TERM);
+        process.finish().await.exits(0);
+    }
+
+    pub(crate) fn signal(&self, name: &str, signal: Signal) {
+        self.running[name].signal(signal);
+    }
+
     /// Kills a server, and deletes its directory.
     pub(crate) fn wipe(&mut self, name: &str) {
         self.kill(name);
@@ -222,4 +229,12 @@ impl Cluster {
     pub(crate) fn log(&self, name: &str) -> String {
         self.read(&format!("{name}.err"))
     }
+}
+
+pub(crate) async fn metrics_page(port: u16) -> String {
+    let mut socket = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+    socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await.unwrap();
+    let mut page = String::new();
+    socket.read_to_string(&mut page).await.unwrap();
+    page
 }

@@ -25,9 +25,10 @@ use std::time::{Duration, Instant};
 
 pub(crate) use application::Application;
 pub(crate) use bystander::Bystander;
-pub(crate) use cluster::Cluster;
+pub(crate) use cluster::{Cluster, metrics_page};
 use dadtkv_client::{Client, KeyRange, Outcome, Transaction, Value, Watch, WatchEvent};
 pub(crate) use http::Http;
+pub(crate) use port::Port;
 #[cfg(target_os = "linux")]
 pub(crate) use process::peak_memory_bytes;
 pub(crate) use process::{Finished, Process};

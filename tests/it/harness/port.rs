@@ -12,13 +12,13 @@ use tokio::net::TcpSocket;
 /// These ports lie above the demo's ports, and below those that `control run` takes in place of colliding ones.
 const NUMBERS: Range<u16> = 12_000..20_000;
 
-pub(super) struct Port {
-    pub(super) number: u16,
+pub(crate) struct Port {
+    pub(crate) number: u16,
     _lock: File,
 }
 
 impl Port {
-    pub(super) fn claim() -> Port {
+    pub(crate) fn claim() -> Port {
         let locks = std::env::temp_dir().join(format!("dadtkv-ports-{}", rustix::process::getuid().as_raw()));
         std::fs::create_dir_all(&locks).unwrap();
         let try_claim = |number: u16| {

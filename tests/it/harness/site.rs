@@ -84,6 +84,22 @@ impl Site {
         self.configure("");
     }
 
+    /// Gives a server another port in the configuration.
+    pub(crate) fn relocate(&mut self, name: &str) {
+        let (_, port) = self.servers.iter_mut().find(|(it, _)| it == name).expect("the site has that server");
+        self.unlisted.push((name.to_owned(), std::mem::replace(port, Port::claim())));
+        self.configure("");
+    }
+
+    /// Puts a copy of the files of the folder `from` in the place of the folder `to`.
+    pub(crate) fn copy_folder(&self, from: &str, to: &str) {
+        drop(std::fs::remove_dir_all(self.path(to)));
+        std::fs::create_dir_all(self.path(to)).unwrap();
+        for entry in std::fs::read_dir(self.path(from)).unwrap().map(Result::unwrap) {
+            std::fs::copy(entry.path(), self.path(to).join(entry.file_name())).unwrap();
+        }
+    }
+
     /// Adds a server to the configuration, in `partition` if there are any.
     pub(crate) fn list(&mut self, name: &str, partition: Option<&str>) {
         self.servers.push((name.to_owned(), Port::claim()));

@@ -17,7 +17,7 @@ impl Level {
     /// The level of release 0.1.0.
     pub const FIRST: Level = Level(1);
     /// The level that brought quorum time, and fingerprints in retry records.
-    pub(crate) const SECOND: Level = Level(2);
+    pub const SECOND: Level = Level(2);
     /// The highest level that this release supports.
     pub const LATEST: Level = Level(2);
 

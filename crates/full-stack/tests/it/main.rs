@@ -2,7 +2,7 @@
 //!
 //! The big simulator drives `core` alone. These tests add what it leaves out: openraft, the journal, the
 //! transport with its HTTP/2, both servers' loops and the client library. `sweep` runs them under random
-//! faults, and `leaders`, `slow_links` and `heavy_load` under chosen ones.
+//! faults, and `leaders`, `rollback`, `slow_links` and `heavy_load` under chosen ones.
 //!
 //! | variable | meaning |
 //! | --- | --- |
@@ -27,5 +27,6 @@ mod nemesis;
 mod node;
 mod operator;
 mod plan;
+mod rollback;
 mod slow_links;
 mod sweep;

@@ -36,6 +36,8 @@ pub(crate) struct Node {
     pub(crate) is_disk_stalled: Cell<bool>,
     /// Whether its disk was told to fail, which is the one good reason for a server to stop.
     pub(crate) is_disk_failing: Cell<bool>,
+    /// Whether its disk is an older copy that has yet to be refused.
+    pub(crate) is_rolled_back: Cell<bool>,
     pub(crate) stepper: RefCell<Option<Stepper>>,
     /// The connections of a killed process, for the host to close.
     pub(crate) orphans: RefCell<Vec<TcpStream>>,
@@ -54,6 +56,7 @@ impl Node {
             is_up: Cell::new(true),
             is_disk_stalled: Cell::new(false),
             is_disk_failing: Cell::new(false),
+            is_rolled_back: Cell::new(false),
             stepper: RefCell::default(),
             orphans: RefCell::default(),
             failure: RefCell::default(),
@@ -80,6 +83,8 @@ impl Node {
             let Err(error) = self.serve(members.clone(), setup.clone()).await;
             let cause = error.to_string();
             if cause.contains("has been removed") && self.duty.get() != Duty::Member {
+                break;
+            } else if cause.contains("older copy") && self.is_rolled_back.take() {
                 break;
             } else if !cause.contains("has been given its seat") {
                 self.failure.replace(Some(cause));

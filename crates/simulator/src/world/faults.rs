@@ -123,6 +123,11 @@ impl World {
         self.tms[tm.index()].input(&mut self.env, |_| {});
     }
 
+    /// Has a TM find from now on that the entries which a peer asks for are gone from its journal.
+    pub fn forget_journal(&mut self, tm: TmId) {
+        self.tms[tm.index()].journal_is_gone = true;
+    }
+
     /// Tells a TM to stop cleanly. It stays up until it is killed.
     pub fn stop(&mut self, tm: TmId) {
         self.env.note(format_args!("{tm:?} is told to stop"));

@@ -49,6 +49,7 @@ pub(crate) struct Tm {
     pub(crate) clock: Clock,
     pub(crate) suspected: BTreeSet<ServerId>,
     pub(crate) disk_is_stalled: bool,
+    pub(crate) journal_is_gone: bool,
     /// The present slot, with per-slot epochs.
     pub(crate) slot: Option<Slot>,
     /// Whether the TM is meant to die at a crash point. It may have reached one just before that was called off.
@@ -96,6 +97,7 @@ impl Tm {
             clock,
             suspected,
             disk_is_stalled: false,
+            journal_is_gone: false,
             slot: None,
             is_armed: false,
             may_be_traced: true,
@@ -326,7 +328,9 @@ impl Tm {
             }
             TmTask::ReadJournal => {
                 let read = process.journal_reads.pop_front().expect("each read has one task");
-                let (to, message) = (read.to(), process.disk.answer(read));
+                let to = read.to();
+                let message =
+                    if self.journal_is_gone { read.into_answer(false) } else { process.disk.answer(read) };
                 if let PeerMessage::Answer(PeerAnswer::Pulled { batches, .. }) = &message {
                     batches.first().inspect(|_| env.coverage.hit(RarePath::JournalRead));
                     if env.is_audited() {

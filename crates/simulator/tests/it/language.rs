@@ -72,6 +72,8 @@ pub(crate) enum Command {
     /// No flush of these TMs ends.
     Stall(Vec<Server>),
     Unstall(Vec<Server>),
+    /// Has these TMs' journals no longer serve entries to a peer, which then needs a checkpoint.
+    Forget(Vec<Server>),
     /// `arm TM1 before-reply`: it dies at that crash point.
     Arm(Server, String),
     /// No TM is traced from now on, so commits across partitions go in groups.

@@ -326,6 +326,7 @@ impl goldenscript::Runner for Runner {
                 self.world().set_suspected(who.0, whom.iter().map(|it| it.0).collect())
             }
             Command::Stall(tms) => tms.iter().for_each(|it| self.world().set_disk_stalled(it.tm(), true)),
+            Command::Forget(tms) => tms.iter().for_each(|it| self.world().forget_journal(it.tm())),
             Command::Unstall(tms) => tms.iter().for_each(|it| self.world().set_disk_stalled(it.tm(), false)),
             Command::Groups => self.world().stop_tracing(),
             Command::Arm(tm, point) => {

@@ -14,7 +14,7 @@ use std::sync::{Arc, Mutex, Weak};
 use dadtkv_net::tls::{BadFile, Credentials, Files, Validity, explain, explain_handshake};
 use tokio::sync::Notify;
 use tokio_rustls::rustls::pki_types::{CertificateDer, UnixTime};
-use tokio_rustls::rustls::{self, CommonState};
+use tokio_rustls::rustls::{self, CertificateError, CommonState};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 use tokio_util::sync::CancellationToken;
 
@@ -65,12 +65,22 @@ pub(crate) struct Peer {
 }
 
 impl Loaded {
-    /// The certificate must be that of the member `name`, and good today.
-    fn new(files: Files, name: &str) -> Result<Loaded, BadFile> {
+    /// The certificate must be that of the member `name`, and good today. One that is `in_use` already may since have expired
+    /// or been revoked, which must not keep a new list of revocations out.
+    fn new(files: Files, name: &str, in_use: bool) -> Result<Loaded, BadFile> {
         let (credentials, now) = (Credentials::new(&files)?, UnixTime::now());
         let (chain, bad) = (&credentials.chain, |cause| files.certificate.bad(cause));
         let checked =
             credentials.check_client(chain, now).and_then(|()| credentials.check_server(chain, now));
+        let has_lapsed = |error: &rustls::Error| {
+            matches!(
+                error,
+                rustls::Error::InvalidCertificate(
+                    CertificateError::Revoked | CertificateError::ExpiredContext { .. }
+                )
+            )
+        };
+        let checked = checked.or_else(|error| if in_use && has_lapsed(&error) { Ok(()) } else { Err(error) });
         let not_own = |cause| bad(format!("it is not the certificate of the member {name:?}: {cause}"));
         // An authority's certificate in the wrong place has no holder either, and its own cause says more.
         let is_authority = checked.as_ref().is_err_and(|error| explain(error).contains("CA:TRUE"));
@@ -117,7 +127,7 @@ impl Tls {
     ///
     /// A server that runs reads the folder again every second, and takes up a change unless the new files are bad.
     pub fn load(folder: &Path, name: &str) -> Result<Tls, Error> {
-        let loaded = Files::read(folder).and_then(|files| Loaded::new(files, name));
+        let loaded = Files::read(folder).and_then(|files| Loaded::new(files, name, false));
         let loaded = loaded.map_err(|BadFile { path, cause }| Error::Tls { path, cause })?.into();
         Ok(Tls(Arc::new(Shared {
             folder: folder.into(),

@@ -48,11 +48,14 @@ impl Tls {
 
     /// Returns whether the files have changed.
     fn read_again(&self) -> Result<bool, BadFile> {
-        let files = Files::read(&self.0.folder)?;
-        if files == self.loaded().files {
+        let (files, old) = (Files::read(&self.0.folder)?, &self.loaded().files);
+        if files == *old {
             return Ok(false);
+        } else if let (Some(list), None) = (&old.revocations, &files.revocations) {
+            return Err(list.bad("it is gone; put it back, or restart the server to forget its revocations"));
         }
-        let loaded = Arc::new(Loaded::new(files, &self.0.name)?);
+        let in_use = files.certificate == old.certificate;
+        let loaded = Arc::new(Loaded::new(files, &self.0.name, in_use)?);
         let peers = {
             let mut state = lock(&self.0.state);
             state.loaded = loaded.clone();
@@ -92,7 +95,7 @@ impl Tls {
                 "the certificate {path:?} has expired, so no new connection opens; {ADVICE}"
             );
         } else if validity.is_due(now) {
-            let days = (validity.not_after - now) / DAY_SECONDS + 1;
+            let days = (validity.not_after - now + DAY_SECONDS - 1) / DAY_SECONDS;
             tracing::warn!(server, "the certificate {path:?} expires within {days} days; {ADVICE}");
         }
         if !validity.names(host) {

@@ -82,10 +82,17 @@ impl CheckpointSender {
         // The other logs go only as far as they had then, since the peer could not yet apply more of them.
         let (ends, share_bytes) =
             (&stretches.last()?.ends, self.limits.batch_bytes.div_ceil(in_memory.len().max(1)));
-        let batches = in_memory.into_iter().map(|(tm, lengths)| {
-            (tm, replica.copy(tm).batch(lengths.start, lengths.end.min(ends.get(tm)), share_bytes))
-        });
-        let batches = batches.filter(|(_, batch)| !batch.entries.is_empty()).collect();
+        // A message has room for one large entry, whether from the journal or from memory.
+        let read_bytes: usize = stretches.iter().map(|stretch| stretch.bytes.len()).sum();
+        let (mut batches, mut total_bytes) =
+            (Vec::new(), read_bytes.saturating_sub(self.limits.window_bytes));
+        for (tm, lengths) in in_memory {
+            let batch = replica.copy(tm).batch(lengths.start, lengths.end.min(ends.get(tm)), share_bytes);
+            if total_bytes <= 2 * self.limits.batch_bytes && !batch.entries.is_empty() {
+                total_bytes += replica.copy(tm).bytes_between(lengths.start, batch.end());
+                batches.push((tm, batch));
+            }
+        }
         let stretches = stretches.into_iter().map(|stretch| (stretch.records, stretch.ends.0)).collect();
         Some(JournalRead::new(from, stretches, on_disk, batches))
     }

@@ -26,7 +26,7 @@ impl Lengths {
 pub(super) struct Stretch {
     pub(super) records: Range<u64>,
     /// The stretch's place among all the bytes that the index has seen.
-    bytes: Range<usize>,
+    pub(super) bytes: Range<usize>,
     pub(super) ends: Lengths,
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Salvaged;
+use super::salvaged::Salvaged;
 use crate::tm::format::{Decision, DecisionRecord, Intent, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord};
 use crate::tm::state::Store;
 use crate::tm::two_phase::keeping;

@@ -10,26 +10,28 @@
 //! (`state/seals.rs`), so whatever is kept has one serial order.
 //!
 //! Format level 1 tells of no seals. There an undecided entry is left out if it conflicts with one that is already applied, and
-//! the logs that some directory has fenced go last.
+//! the logs that some directory has fenced go last. A conflict with a deletion or a read does not show, so the entries that are
+//! kept of such a log are counted, for a warning.
 //!
 //! An intent is committed if its home partition has that decision, and is otherwise dropped (presumed abort). With a quorum of
 //! every partition, a decision implies that each participant has either its intent or its writes. With fewer directories, a
 //! transaction across partitions may be torn.
 
 mod intents;
+mod salvaged;
 mod tails;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+pub use self::salvaged::Salvaged;
 use self::tails::Tails;
 use crate::limits::Limits;
 use crate::restore::mark_of;
-use crate::tm::RecoveryError;
 use crate::tm::format::DiskRecord;
-use crate::tm::replication::Replica;
+use crate::tm::replication::{RecoveryError, Replica};
 use crate::tm::state::Store;
-use crate::{Frontier, Key, Lifetime, PartitionId, Placement, TmId, Value};
+use crate::{PartitionId, Placement, TmId};
 
 /// A salvage that is still reading directories.
 #[derive(Debug)]
@@ -43,26 +45,6 @@ pub struct Salvage {
 pub struct Survivor {
     partition: PartitionId,
     replica: Replica,
-}
-
-/// What a salvage has made of one partition.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Salvaged {
-    /// The partition's keys. Its frontier has the entries that were kept.
-    pub store: Store,
-    /// How many entries were kept though no directory knew them to be decided.
-    pub kept_entries: u64,
-    /// How many entries were left out because a seal had dropped them, or may have.
-    pub dropped_entries: u64,
-    /// How many entries were left out because of a conflict, with those that follow them. Only format level 1 has such.
-    pub conflicting_entries: u64,
-    /// How many entries are known to be decided, and are in none of the directories or follow one that is in none.
-    pub missing_entries: u64,
-    /// How many intents were committed.
-    pub committed_intents: u64,
-    /// How many intents were dropped.
-    pub dropped_intents: u64,
 }
 
 impl Survivor {
@@ -102,20 +84,5 @@ impl Salvage {
         let mut partitions = self.partitions.into_iter().map(apply).collect();
         intents::end_all(&mut partitions);
         partitions
-    }
-}
-
-impl Salvaged {
-    /// Every key for a backup, in order. The mark of an unfinished restore is left out.
-    pub fn items(&self) -> impl Iterator<Item = (&Key, Value, Option<&Lifetime>)> {
-        let items = self.store.items().filter(|(key, _)| *key != self.store.restore_mark());
-        items.map(|(key, item)| (key, item.value, self.store.lifetime(key)))
-    }
-
-    fn count_missing(&mut self, known: &Frontier) {
-        let lacking = |(tm, known): (TmId, crate::Position)| {
-            known.length.saturating_sub(self.store.applied().get(tm).length)
-        };
-        self.missing_entries = known.iter().map(lacking).sum();
     }
 }

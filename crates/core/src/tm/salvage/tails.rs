@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::Salvaged;
+use super::salvaged::Salvaged;
 use crate::tm::format::{Entry, TwoPhaseChange, TwoPhaseKey, TwoPhaseRecord};
 use crate::tm::replication::LogCopy;
 use crate::tm::state::{Seals, Store};
@@ -73,6 +73,8 @@ impl Tails {
                 }
                 store.apply(tm, length, entry);
                 result.kept_entries += 1;
+                result.fenced_entries +=
+                    u64::from(self.fenced.get(&tm).is_some_and(|it| *it >= entry.generation));
             }
         }
         result.count_missing(&known);
