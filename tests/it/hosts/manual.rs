@@ -40,9 +40,12 @@ async fn the_commands_of_the_manual_work_as_typed() {
         })
         .await;
     }
-    // The manual ends by reading, from a restored cluster, the key that it wrote first. That cluster runs in the
-    // background, and may announce itself before the read or after it.
+    // The manual reads its key from a restored cluster, and then from a salvaged one. Those run in the background, and may
+    // announce themselves before the read or after it.
     let log = site.read(&format!("host-{SWITCH}.log"));
-    let mut after_restore = log.lines().skip_while(|line| !line.contains("restored from"));
-    assert!(after_restore.any(|line| line == "100"), "{log}");
+    for (file, value) in [("monday", "100"), ("salvaged", "150")] {
+        let mut after_restore = log.lines().skip_while(|line| !line.contains(&format!("restored from {file}")));
+        assert!(after_restore.any(|line| line == value), "{log}");
+    }
+    assert!(site.read("host-1.log").contains("acknowledged writes may be missing"));
 }
