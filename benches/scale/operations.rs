@@ -85,6 +85,11 @@ async fn wait_for_health(cluster: &Cluster) {
     cluster.control("health --wait-ms 85000").await.exits(0);
 }
 
+async fn served_mb(cluster: &Cluster) -> f64 {
+    let served = async |tm| cluster.metric(tm, "dadtkv_journal_served_bytes_total").await;
+    (served("TM1").await + served("TM2").await) / 1e6
+}
+
 /// The peak memory of a TM's present process, over the size of its store.
 async fn peak_ratio(cluster: &Cluster, tm: &str) -> f64 {
     let Some(TierStatus::Tm(status)) = rig::glance(cluster, tm).await.map(|it| it.tier) else { return 0.0 };
@@ -98,15 +103,17 @@ async fn operate(arguments: &Arguments, cluster: &mut Cluster, writers: &Writers
 
     ratios.push(peak_ratio(cluster, "TM3").await);
     cluster.stop("TM3").await;
-    let goal = writers.written_bytes() + MISSED_BYTES;
+    let (stopped_at, served_before) = (writers.written_bytes(), served_mb(cluster).await);
+    let (goal, mut missed_mb, mut fetched_mb) = (stopped_at + MISSED_BYTES, 0.0, 0.0);
     until("the writes that TM3 misses", async || writers.written_bytes() >= goal).await;
     let back = async {
         cluster.revive_all().await;
+        missed_mb = (writers.written_bytes() - stopped_at) as f64 / 1e6;
+        fetched_mb = served_mb(cluster).await - served_before;
         ratios.push(peak_ratio(cluster, "TM2").await);
         cluster.stop("TM2").await;
     };
     let away = writers.observe(arguments, "TM3 returns, and TM2 stops once it is ready", back).await;
-    let fetched_mb = cluster.metric("TM1", "dadtkv_journal_served_bytes_total").await / 1e6;
     cluster.revive("TM2");
     wait_for_health(cluster).await;
 
@@ -139,11 +146,11 @@ async fn operate(arguments: &Arguments, cluster: &mut Cluster, writers: &Writers
     }
     ratios.retain(|ratio| *ratio > 0.0);
     arguments.output.say(format_args!(
-        "  TM1 served {fetched_mb:.0} MB of its journal at the first return; transfers of the store: {restart_transfers} for the \
+        "  TM3 fetched {fetched_mb:.0} MB from journals, and {missed_mb:.0} MB were written until it was ready\n  transfers of the store: {restart_transfers} for the \
          restarts, {replacement_transfers} for the replacement\n  peak memory of each TM process, over its store: {ratios:.2?}"
     ));
     json!({
-        "steady": steady, "away": away, "restarts": restarts, "replacement": replacement, "peakRatios": ratios,
+        "steady": steady, "away": away, "missedMb": missed_mb, "fetchedMb": fetched_mb, "restarts": restarts, "replacement": replacement, "peakRatios": ratios,
         "restartTransfers": restart_transfers, "replacementTransfers": replacement_transfers,
     })
 }

@@ -44,7 +44,8 @@ async fn the_commands_of_the_manual_work_as_typed() {
     // announce themselves before the read or after it.
     let log = site.read(&format!("host-{SWITCH}.log"));
     for (file, value) in [("monday", "100"), ("salvaged", "150")] {
-        let mut after_restore = log.lines().skip_while(|line| !line.contains(&format!("restored from {file}")));
+        let mut after_restore =
+            log.lines().skip_while(|line| !line.contains(&format!("restored from {file}")));
         assert!(after_restore.any(|line| line == value), "{log}");
     }
     assert!(site.read("host-1.log").contains("acknowledged writes may be missing"));

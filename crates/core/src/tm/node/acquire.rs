@@ -47,7 +47,8 @@ impl Node {
         }
         let is_caught_up =
             self.replica.lag() <= self.limits.lag_entries && !self.catch_up.is_receiving_checkpoint();
-        if self.own.is_none() || !is_caught_up || self.lag.is_far_behind() {
+        // A lease that went to a TM which is behind would be of no use to anyone until that TM had caught up.
+        if self.own.is_none() || !is_caught_up || !self.lag.is_caught_up() {
             let waited = now - *self.status.behind_since.get_or_insert(now);
             if waited >= self.limits.patience || self.lag.is_far_behind() {
                 self.turn_away_leaseless(Unavailable::CatchingUp);
