@@ -64,6 +64,7 @@ async fn a_replacement_takes_one_transfer_and_ends_under_a_full_load() {
     let mut cluster = filled().await;
     let client = cluster.client_at("TM1");
     cluster.wipe("TM3");
+    let before = transfer_count(&cluster, "TM3");
     let load = async |writer: usize| -> Infallible {
         loop {
             write(&client, writer + usize::from(rand::random::<u8>())).await;
@@ -73,6 +74,7 @@ async fn a_replacement_takes_one_transfer_and_ends_under_a_full_load() {
         () = seat(&mut cluster, "replace", "TM3") => {}
         _ = join_all((0..4).map(load)) => unreachable!(),
     }
+    assert_eq!(transfer_count(&cluster, "TM3"), before + 1);
     assert_eq!(cluster.metric("TM3", "dadtkv_store_transfers_total").await, 1.0);
     cluster.assert_replicas_agree().await;
 }

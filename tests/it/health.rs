@@ -14,7 +14,7 @@ async fn health(cluster: &Cluster, options: &str, code: i32) -> Json {
 
 #[tokio::test]
 async fn a_tm_with_no_lease_is_not_ready_while_the_lms_are_dead() {
-    let mut cluster = Cluster::new(3, 1, "").with_metrics().with_http().started().await;
+    let mut cluster = Cluster::new(3, 1, "").with_metrics().started().await;
     let client = cluster.client_at("TM1");
     commit(&client, swap("k", 1)).await;
     cluster.kill("LM1");
@@ -24,13 +24,27 @@ async fn a_tm_with_no_lease_is_not_ready_while_the_lms_are_dead() {
         async || grpc.clone().check(HealthCheckRequest::default()).await.unwrap().into_inner().status();
     until("NOT_SERVING", async || status().await == ServingStatus::NotServing).await;
     until("the metric", async || cluster.metric("TM2", "dadtkv_ready").await == 0.0).await;
-    assert_eq!(cluster.http("TM2").ask("GET /health").await.status, 503);
 
     assert_eq!(commit(&client, swap("k", 2)).await, [Some(1)]);
     let found = health(&cluster, "--allow-degraded --timeout-ms 300", 1).await;
     assert!(found["problems"].to_string().contains("the lease managers cannot decide"), "{found}");
     cluster.revive_all().await;
     health(&cluster, "--wait-ms 80000", 0).await;
+}
+
+#[tokio::test]
+async fn a_tm_that_is_not_ready_says_so_over_http_and_still_forwards() {
+    let mut cluster = Cluster::new(2, 1, "").with_http().started().await;
+    commit(&cluster.client_at("TM1"), swap("k", 1)).await;
+    cluster.kill("LM1");
+    until("503", async || cluster.http("TM2").ask("GET /health").await.status == 503).await;
+    let holder = cluster.client_at("TM1");
+    // The holder takes forwards for keys that its own clients use.
+    until("a forward", async || {
+        commit(&holder, swap("k", 1)).await;
+        cluster.http("TM2").ask("GET /v1/keys/k?timeoutMs=1000").await.status == 200
+    })
+    .await;
 }
 
 #[tokio::test]
