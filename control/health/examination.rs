@@ -73,7 +73,11 @@ pub(super) async fn examine(contacts: &[Contact], timeout: Duration) -> anyhow::
             .extend(view.status.as_ref().is_ok_and(|it| it.name == member.name).then_some(contact.endpoint));
         servers.push(Server { name: member.name, is_voter, trouble, change });
     }
-    if groups.len() == 1 {
+    if views.iter().all(|view| view.status.is_err()) {
+        let servers = groups.into_values().flat_map(|(servers, _)| servers).collect();
+        let probe = Some(Err("no server answers this command".into()));
+        return Ok(vec![Group { failure: "the cluster's state is unknown".into(), servers, probe }]);
+    } else if groups.len() == 1 {
         groups.insert((false, None), Default::default());
     }
     let check = async |((is_lm, partition), (servers, endpoints)): ((bool, Option<String>), _)| match (

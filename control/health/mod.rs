@@ -90,7 +90,9 @@ impl Health {
             health.available &= failure.is_none();
             health.problems.extend(failure.iter().map(|cause| format!("{}: {cause}", group.failure)));
             for server in &group.servers {
-                let troubles = server.trouble.as_deref().into_iter().chain(server.change);
+                // While a server is replaced, two have its name and its address.
+                let troubles =
+                    server.trouble.as_deref().filter(|_| server.is_voter).into_iter().chain(server.change);
                 health
                     .problems
                     .extend(troubles.map(|trouble| format!("{} {trouble}", server.name.escape_debug())));

@@ -102,6 +102,12 @@ impl Arguments {
             (_, Some(Address::Fixed(address))) if servers.len() > 1 => {
                 format!("several servers cannot share a port: give --listen {}", address.ip())
             }
+            _ if servers.len() > 1 && self.data.join("identity").exists() => {
+                format!(
+                    "{} is one server's directory; with several names, give --data its parent",
+                    self.data.display()
+                )
+            }
             _ if self.http.is_some() && tm_count == 0 => {
                 format!("{} is a lease manager, and only a transaction manager takes --http", self.names[0])
             }

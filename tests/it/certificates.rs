@@ -139,9 +139,10 @@ async fn a_revoked_holder_loses_its_open_connections_and_every_certificate_that_
     cluster.logs("TM1", "it is gone").await;
     thief.transact(&swap("k", 2)).await.unwrap_err();
     cluster
-        .control("put k 3 --tls certs/leaked --timeout-ms 700")
+        .control("put k 3 --tls certs/leaked --timeout-ms 1500")
         .await
-        .mentions(&["no transaction manager"]);
+        .exits(1)
+        .mentions(&["it is revoked"]);
     cluster.logs("TM1", "invalid peer certificate: it is revoked").await;
     assert_eq!(commit(&honest, swap("after", 1).read("k")).await, [None, Some(1)]);
     next_changes(&mut watch).await;
@@ -240,7 +241,7 @@ async fn a_companys_certificates_work_and_a_refusal_names_the_field() {
         site.control("node TM1 --data other --tls bad").await.exits(2).mentions(&["bad/tls.crt", field]);
     }
     company.issue(&site, "bad", &params("shop", "Engineering"));
-    site.control("get k --tls bad --timeout-ms 700").await.exits(1);
+    site.control("put k 2 --tls bad --timeout-ms 1500").await.exits(1).mentions(&["has no OU"]);
     servers[0].says("has no OU").await;
     site.write("bad/tls.key", &site.read("TM1/tls.key"));
     site.control("get k --tls bad").await.exits(2).mentions(&["bad/tls.key", "not the key of"]);

@@ -126,6 +126,7 @@ async fn one_process_runs_a_tm_and_an_lm_and_either_outlasts_the_other() {
     drop(first);
     ["TM1", "LM1"].iter().for_each(|name| site.write(&format!("data/{name}/identity"), ""));
     site.control(&command(1)).await.exits(2).mentions(&["member replace TM1", "member replace LM1"]);
+    site.control("node TM1 LM1 --data data/TM1").await.exits(2).mentions(&["its parent"]);
     site.control("node TM1 TM1 --data data").await.exits(2).mentions(&["twice"]);
     site.control("node TM1 LM1 --data data --listen 127.0.0.1:1").await.exits(2).mentions(&["share a port"]);
 }

@@ -40,6 +40,7 @@ async fn kill_during_transfers(cluster: &mut Cluster) -> [i64; TELLERS] {
 
 async fn salvage(cluster: &Cluster, names: &str) -> Json {
     let directories = Vec::from_iter(names.split(' ').map(|name| format!("data/{name}"))).join(" ");
+    drop(fs::remove_file(cluster.path("file")));
     let finished = cluster.control(&format!("salvage {directories} --out file --json")).await.exits(0);
     let report = finished.json();
     assert_eq!(finished.stderr.matches("warning: ").count(), report["warnings"].as_array().unwrap().len());
@@ -93,6 +94,7 @@ async fn any_one_tm_keeps_the_sum_and_any_two_have_every_acknowledged_write() {
     );
     cluster.control("salvage data/LM1 data/TM2 --out other").await.exits(2).mentions(&["none of these"]);
     assert!(!cluster.path("other").exists());
+    cluster.control("salvage data/TM1 --out file").await.exits(2).mentions(&["file exists"]);
 }
 
 #[tokio::test]
@@ -111,7 +113,7 @@ async fn a_quorum_of_each_partition_keeps_the_sum_and_fewer_are_warned_of() {
 
     let mut other = Cluster::found(1, 1).await;
     other.kill_all();
-    let mixed = format!("salvage data/TM1 {} --out file", other.path("data/TM1").display());
+    let mixed = format!("salvage data/TM1 {} --out other", other.path("data/TM1").display());
     cluster.control(&mixed).await.exits(2).mentions(&["different clusters"]);
 }
 

@@ -21,7 +21,7 @@ pub(crate) struct Arguments {
     /// The data directories of stopped transaction managers of one cluster; give all that are left. They are only read
     #[arg(value_name = "DIR", required = true)]
     directories: Vec<PathBuf>,
-    /// The backup to write, which may be a pipe. - is standard output
+    /// The backup to write, which must be a new file or a pipe. - is standard output
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
     /// Print the result as JSON
@@ -37,6 +37,10 @@ struct Source {
 
 pub(crate) async fn main(Arguments { directories, out, json }: Arguments) -> anyhow::Result<ExitCode> {
     let (mut destination, mut warnings) = (Destination::new(&out, json)?, Vec::new());
+    // An earlier backup may be better than what the directories turn out to have.
+    if destination.file().metadata().is_ok_and(|it| it.len() > 0) {
+        bail!(BadArguments(format!("{} exists; give --out a new name", out.display())));
+    }
     let sources = open_all(&directories, &mut warnings)?;
     let roster = sources.iter().map(|it| &it.owner.roster).max_by_key(|roster| roster.membership().number());
     let roster = roster.ok_or_else(|| nothing_usable(&warnings))?;
@@ -106,9 +110,10 @@ fn open_all(paths: &[PathBuf], warnings: &mut Vec<String>) -> anyhow::Result<Vec
                 }
                 sources.push(Source { directory, owner });
             }
-            Ok(None) => {
-                warnings.push(format!("{} is left out: it has no member's identity file", path.display()))
-            }
+            Ok(None) => warnings.push(format!(
+                "{} is left out: it has no member's identity file; give each server's own directory",
+                path.display()
+            )),
             Err(error) => warnings.push(format!("{} is left out: {error}", path.display())),
         }
     }

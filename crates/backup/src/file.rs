@@ -200,7 +200,8 @@ impl Reader {
         let mut magic = [0; MAGIC.len()];
         self.fill(&mut magic)?;
         if magic != *MAGIC {
-            return Err(self.bad("is not a backup".into()));
+            let hint = if magic.starts_with(&[0x1f, 0x8b]) { ", but gzip; unpack it first" } else { "" };
+            return Err(self.bad(format!("is not a backup{hint}")));
         }
         match self.number()? {
             1..=VERSION => (self.checksum, self.offset) = (0, 12),

@@ -52,7 +52,7 @@ pub(crate) fn trouble_of(status: &tonic::Status) -> Trouble {
     if status.code() == Code::PermissionDenied {
         return Trouble::Denied(cause);
     }
-    // In TLS 1.3 a client's side of the handshake is over before the server judges its certificate.
+    // A server's verdict on a certificate may come late.
     if ["alert: Certificate", "alert: UnknownCA", "alert: DecryptError"].iter().any(|it| cause.contains(it)) {
         return Trouble::Unreachable(format!("it refuses this certificate: {cause}"));
     }

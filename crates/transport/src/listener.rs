@@ -159,8 +159,7 @@ impl Accepted {
                 let secured = close.run_until_cancelled(handshake).await?.inspect_err(|error| {
                     let cause = error.to_string();
                     if refusals.allows(&cause) {
-                        let hint = if cause.contains("corrupt message") { "; does it use TLS?" } else { "" };
-                        tracing::warn!(%address, "refused a connection: {cause}{hint}");
+                        tracing::warn!(%address, "refused a connection: {cause}");
                     }
                 });
                 secured.map(|(stream, peer)| (stream, Some(peer))).ok()?

@@ -82,9 +82,8 @@ impl Node {
         while self.is_up.get() && self.duty.get() != Duty::Spare {
             let Err(error) = self.serve(members.clone(), setup.clone()).await;
             let cause = error.to_string();
-            if cause.contains("has been removed") && self.duty.get() != Duty::Member {
-                break;
-            } else if cause.contains("older copy") && self.is_rolled_back.take() {
+            let has_left = cause.contains("has been removed") && self.duty.get() != Duty::Member;
+            if has_left || (cause.contains("older copy") && self.is_rolled_back.take()) {
                 break;
             } else if !cause.contains("has been given its seat") {
                 self.failure.replace(Some(cause));

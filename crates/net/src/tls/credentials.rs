@@ -49,7 +49,10 @@ impl Credentials {
             .map(|file| file.sections("revocation list"))
             .transpose()?
             .unwrap_or_default();
-        let bad_list = |error| revocations.as_ref().unwrap_or(authority).bad(error);
+        let bad_list = |error| {
+            let advice = "a list must be of version 2, with a cRLNumber";
+            revocations.as_ref().unwrap_or(authority).bad(format!("{error}; {advice}"))
+        };
         let clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         let clients =
             clients.with_crls(lists.clone()).allow_unknown_revocation_status().build().map_err(bad_list)?;
@@ -92,6 +95,12 @@ impl Credentials {
     pub fn check_server(&self, chain: &[CertificateDer<'_>], time: UnixTime) -> Result<(), Error> {
         let (own, rest) = chain.split_first().ok_or(Error::NoCertificatesPresented)?;
         self.servers.verify_server_cert(own, rest, &Self::server_name(), &[], time).map(drop)
+    }
+
+    /// Why a server with the same authorities would refuse this holder now, if it would.
+    pub fn flaw(&self) -> Option<String> {
+        let refusal = self.check_client(&self.chain, UnixTime::now()).err();
+        refusal.map(|error| super::explain(&error)).or_else(|| Subject::of(&self.chain[0]).err())
     }
 
     /// The name to dial any server by.

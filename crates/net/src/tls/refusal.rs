@@ -31,7 +31,7 @@ pub fn explain(error: &Error) -> String {
             "its extendedKeyUsage falls short: a client needs clientAuth, and a server needs serverAuth too".into()
         }
         _ if has("CaUsedAsEndEntity") => {
-            "its basicConstraints say CA:TRUE; the holder's own certificate must come first in its file".into()
+            "its basicConstraints say CA:TRUE; the first in the file must be the holder's own, signed by an authority".into()
         }
         _ if has("EndEntityUsedAsCa") => "its issuer's basicConstraints lack CA:TRUE".into(),
         _ if has("PathLenConstraint") => "its chain is longer than the pathlen in an authority's basicConstraints".into(),
@@ -50,6 +50,9 @@ pub fn explain_handshake(error: io::Error) -> io::Error {
     match error.get_ref().and_then(|it| it.downcast_ref()) {
         Some(cause @ Error::InvalidCertificate(_)) => {
             io::Error::new(error.kind(), format!("invalid peer certificate: {}", explain(cause)))
+        }
+        Some(cause @ Error::InvalidMessage(_)) => {
+            io::Error::new(error.kind(), format!("{cause}; does it use TLS?"))
         }
         _ => error,
     }

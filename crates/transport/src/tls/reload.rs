@@ -88,7 +88,7 @@ impl Tls {
         {
             return;
         }
-        const ADVICE: &str = "renew it, as with `control certs --renew`";
+        const ADVICE: &str = "renew it with `control certs --renew`, or at your own authority";
         if validity.not_after < now {
             tracing::error!(
                 server,
