@@ -142,14 +142,14 @@ fn store(node: &Node, upgrade: &mut Upgrade) {
         return;
     }
     let Some(next) = upgrade.poll_store(&roster.membership()) else { return };
-    let Some(running) = node.running() else { return };
+    let Some(disk) = node.disk() else { return };
     if node.stop.is_cancelled() {
         return;
     }
     let stored = {
-        let mut identity = lock(&running.identity);
+        let mut identity = lock(&disk.identity);
         identity.set_levels(next);
-        identity.store(&running.directory)
+        identity.store(&disk.directory)
     };
     if let Err(error) = stored {
         return node.fail(error);

@@ -11,13 +11,12 @@ use dadtkv_core::identity::{Lineage, MemberId, Rollback, Watermark};
 use dadtkv_proto::peer::{Frame, Parcel};
 use dadtkv_storage::{Background, Directory};
 use serde::{Deserialize, Serialize};
-use tokio::sync::Notify;
 use tokio::time::timeout;
 use tonic::Status;
 use tonic::metadata::{MetadataMap, MetadataValue};
 
 use crate::limits::WATERMARK_INTERVAL;
-use crate::node::{Node, Running};
+use crate::node::{Disk, Node};
 use crate::{Error, json_file, lock, machine};
 
 pub(crate) const FILE: &str = "lineage";
@@ -121,19 +120,19 @@ impl Drop for Watermarks {
     }
 }
 
-/// Stores the watermarks now and then, and whenever `wanted` is notified.
-pub(crate) async fn keep_storing(running: Weak<Running>, wanted: Arc<Notify>) {
+/// Stores the watermarks now and then, and whenever the node asks for it.
+pub(crate) async fn keep_storing(node: Arc<Node>) {
     loop {
-        _ = timeout(WATERMARK_INTERVAL, wanted.notified()).await;
-        let Some(running) = running.upgrade() else { return };
-        running.watermarks.store();
+        _ = timeout(WATERMARK_INTERVAL, node.store_watermarks.notified()).await;
+        let Some(disk) = node.disk() else { return };
+        disk.watermarks.store();
     }
 }
 
 /// Tells `peer` in a greeting what this server has seen of it.
 pub(crate) fn greet(node: &Node, peer: MemberId, metadata: &mut MetadataMap) {
-    let Some(running) = node.running() else { return };
-    let seen = lock(&running.watermarks.state).contents.seen_of(peer);
+    let Some(disk) = node.disk() else { return };
+    let seen = lock(&disk.watermarks.state).contents.seen_of(peer);
     metadata.insert_bin(
         HEADER,
         MetadataValue::from_bytes(&postcard::to_stdvec(&seen).expect("it is plain data")),
@@ -143,8 +142,8 @@ pub(crate) fn greet(node: &Node, peer: MemberId, metadata: &mut MetadataMap) {
 /// Holds this directory against what `witness` says in its greeting, and stops the server if it is an older copy. Returns what puts
 /// watermarks on the frames for that peer.
 pub(crate) fn check(node: &Node, witness: &str, metadata: &MetadataMap) -> Result<Stamper, Status> {
-    let running = node.running().ok_or_else(|| Status::unavailable("the server has stopped"))?;
-    let Watermarks { directory, state, .. } = &running.watermarks;
+    let disk = node.disk().ok_or_else(|| Status::unavailable("the server has stopped"))?;
+    let Watermarks { directory, state, .. } = &disk.watermarks;
     let header = metadata.get_bin(HEADER).and_then(|value| value.to_bytes().ok());
     let Some(seen) = header.and_then(|bytes| postcard::from_bytes::<Option<Watermark>>(&bytes).ok()) else {
         return Ok(Stamper::default());
@@ -154,12 +153,12 @@ pub(crate) fn check(node: &Node, witness: &str, metadata: &MetadataMap) -> Resul
     let Some(Err(lacking)) = seen.map(|seen| starts.check(seen, directory.position())) else {
         let Watermark { start, nonce, .. } = starts.watermark(0);
         let start = [start.to_le_bytes(), nonce.to_le_bytes()].concat().into();
-        return Ok(Stamper { running: Arc::downgrade(&running), start, sent: None });
+        return Ok(Stamper { disk: Arc::downgrade(&disk), start, sent: None });
     };
     let older_copy = OlderCopy { witness: witness.to_owned(), lacking };
     (state.contents.older_copy, state.is_stored) = (Some(older_copy.clone()), false);
     drop(state);
-    running.watermarks.store();
+    disk.watermarks.store();
     let status =
         Status::failed_precondition(format!("{:?} cannot use its directory: {older_copy}", node.name()));
     node.fail(older_copy.error(directory));
@@ -169,8 +168,8 @@ pub(crate) fn check(node: &Node, witness: &str, metadata: &MetadataMap) -> Resul
 /// Takes a watermark that `peer` has sent.
 pub(crate) fn handle_parcel(node: &Node, peer: MemberId, Parcel { call: position, mut payload, .. }: Parcel) {
     let (Ok(start), Ok(nonce)) = (payload.try_get_u64_le(), payload.try_get_u64_le()) else { return };
-    let Some(running) = node.running() else { return };
-    let mut state = lock(&running.watermarks.state);
+    let Some(disk) = node.disk() else { return };
+    let mut state = lock(&disk.watermarks.state);
     let peers = &mut state.contents.peers;
     let place = peers.iter().position(|(other, _)| *other == peer).unwrap_or_else(|| {
         peers.push((peer, Watermark::default()));
@@ -190,14 +189,14 @@ pub(crate) fn handle_parcel(node: &Node, peer: MemberId, Parcel { call: position
 #[derive(Default)]
 pub(crate) struct Stamper {
     /// Empty for a peer that does not read watermarks.
-    running: Weak<Running>,
+    disk: Weak<Disk>,
     start: Bytes,
     sent: Option<u64>,
 }
 
 impl Stamper {
     pub(crate) fn stamp(&mut self, mut frame: Frame) -> Frame {
-        if let Some(position) = self.running.upgrade().map(|running| running.directory.position())
+        if let Some(position) = self.disk.upgrade().map(|disk| disk.directory.position())
             && self.sent.replace(position) != Some(position)
         {
             frame.parcels.insert(0, Parcel { kind: WATERMARK, call: position, payload: self.start.clone() });

@@ -1,7 +1,7 @@
 //! The state that the tasks of one server share, how it follows changes of members, and how they all stop.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use dadtkv_core::ServerId;
 use dadtkv_core::identity::{MemberId, is_outcast};
@@ -36,12 +36,12 @@ pub(crate) struct Node {
     /// A founded peer has called, so a round of founding would now get somewhere.
     pub(crate) founded_peer: Notify,
     /// The watermarks are worth storing now.
-    pub(crate) store_watermarks: Arc<Notify>,
+    pub(crate) store_watermarks: Notify,
     pub(crate) intake: Intake,
     pub(crate) stop: CancellationToken,
     pub(crate) drop_warnings: Throttle,
     pub(crate) is_serving: watch::Sender<bool>,
-    pub(crate) running: OnceLock<Weak<Running>>,
+    disk: Weak<Disk>,
     /// The link to each peer that has a directory. There are none before the founding.
     links: Mutex<BTreeMap<ServerId, Arc<Link>>>,
     conditions: watch::Receiver<Conditions>,
@@ -54,7 +54,13 @@ pub(crate) struct Node {
 /// The port and the directory are free as soon as that drop returns.
 pub(crate) struct Running {
     pub(crate) node: Arc<Node>,
-    pub(crate) listener: Listener,
+    listener: Listener,
+    /// Taken by the drop.
+    disk: Option<Arc<Disk>>,
+}
+
+/// A server's directory, and its own files there.
+pub(crate) struct Disk {
     pub(crate) directory: Directory,
     pub(crate) identity: Mutex<Identity>,
     pub(crate) watermarks: Watermarks,
@@ -68,6 +74,7 @@ impl Node {
         tls: Option<Tls>,
         intake: Intake,
         injection: &FaultInjection,
+        disk: Weak<Disk>,
     ) -> Self {
         let name = rosters.borrow().name(id).to_owned();
         Self {
@@ -79,12 +86,12 @@ impl Node {
             tls,
             credentials: SetOnce::new(),
             founded_peer: Notify::new(),
-            store_watermarks: Arc::default(),
+            store_watermarks: Notify::new(),
             intake,
             stop: CancellationToken::new(),
             drop_warnings: Throttle::default(),
             is_serving: watch::Sender::new(false),
-            running: OnceLock::new(),
+            disk,
             links: Mutex::default(),
             conditions: injection.conditions.clone(),
             foreign_peers: Mutex::default(),
@@ -108,9 +115,9 @@ impl Node {
         server == self.id || self.link(server).is_some_and(|link| link.is_up())
     }
 
-    /// The server's directory and port, unless it has stopped.
-    pub(crate) fn running(&self) -> Option<Arc<Running>> {
-        self.running.get()?.upgrade()
+    /// The server's directory, unless it has stopped. A stop waits for it, so it must not be held across an `await`.
+    pub(crate) fn disk(&self) -> Option<Arc<Disk>> {
+        self.disk.upgrade()
     }
 
     /// Notes that `peer` has been reached at `address`.
@@ -144,15 +151,15 @@ impl Node {
         if membership.number() <= self.rosters.borrow().number() {
             return;
         }
-        let Some((running, credentials)) = self.running().zip(self.credentials.get()) else { return };
-        let mut identity = lock(&running.identity);
+        let Some((disk, credentials)) = self.disk().zip(self.credentials.get()) else { return };
+        let mut identity = lock(&disk.identity);
         let roster = self.roster();
         if membership.number() <= roster.number() {
             return;
         }
         let roster = roster.under(membership.clone());
         identity.membership = Some(membership.clone());
-        if let Err(error) = identity.store(&running.directory) {
+        if let Err(error) = identity.store(&disk.directory) {
             return self.fail(error);
         }
         let names = Vec::from_iter(roster.servers().map(|id| roster.name(id)));
@@ -195,7 +202,7 @@ impl Node {
         }
         let directories = Vec::from_iter(links.values().map(|link| link.directory));
         drop(links);
-        self.running().inspect(|running| running.watermarks.retain(|peer| directories.contains(&peer)));
+        self.disk().inspect(|disk| disk.watermarks.retain(|peer| directories.contains(&peer)));
     }
 
     /// Notes whether the latest dial of `peer` met another cluster, and fails if too many did.
@@ -230,9 +237,47 @@ impl Node {
     }
 }
 
+impl Running {
+    pub(crate) fn new(node: Arc<Node>, listener: Listener, disk: Arc<Disk>) -> Self {
+        Running { node, listener, disk: Some(disk) }
+    }
+}
+
 impl Drop for Running {
     fn drop(&mut self) {
         self.listener.close();
         self.node.shut_down();
+        // A task on another thread may be using the directory, for one write at most.
+        while let Some(Err(shared)) = self.disk.take().map(Arc::try_unwrap) {
+            self.disk = Some(shared);
+            std::thread::yield_now();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tonic::service::Routes;
+
+    use super::*;
+    use crate::{Server, Tier};
+
+    #[tokio::test]
+    async fn the_directory_is_free_after_a_stop_during_which_a_task_has_used_it() {
+        let folder = tempfile::tempdir().unwrap();
+        let bind = || Server::bind("a", vec![Member::new("a", Tier::Lm, "127.0.0.1:0")], folder.path());
+        let handles =
+            bind().await.unwrap().start(&FaultInjection::default(), Routes::default()).await.unwrap();
+        let node = handles.0.0.node.clone();
+        let (disk, stop) = (node.disk().unwrap(), node.stop.clone());
+        let is_free = tokio::task::spawn_blocking(move || {
+            drop(handles);
+            node.disk().is_none()
+        });
+        stop.cancelled().await;
+        lock(&disk.identity).store(&disk.directory).unwrap();
+        drop(disk);
+        assert!(is_free.await.unwrap());
+        bind().await.unwrap();
     }
 }

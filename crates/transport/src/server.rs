@@ -16,7 +16,7 @@ use crate::identity::{Identity, check_format};
 use crate::inbox::Intake;
 use crate::lineage::{self, Watermarks};
 use crate::listener::Listener;
-use crate::node::{Node, Running};
+use crate::node::{Disk, Node, Running};
 use crate::recovering::Recovering;
 use crate::service::PeerService;
 use crate::{
@@ -191,17 +191,11 @@ impl Server {
         let watermarks = Watermarks::begin(&directory, identity.member)?;
         let (intake, receiver) = Intake::new();
         let (member, charter) = (identity.member, identity.charter.clone());
-        let node = Arc::new(Node::new((id, member), rosters, levels, tls, intake, injection));
-        let identity = Mutex::new(identity);
-        let running = Arc::new(Running {
-            node: node.clone(),
-            listener: listener.clone(),
-            directory,
-            identity,
-            watermarks,
-        });
-        node.running.get_or_init(|| Arc::downgrade(&running));
-        node.spawn(lineage::keep_storing(Arc::downgrade(&running), node.store_watermarks.clone()));
+        let disk = Arc::new(Disk { directory, identity: Mutex::new(identity), watermarks });
+        let node =
+            Arc::new(Node::new((id, member), rosters, levels, tls, intake, injection, Arc::downgrade(&disk)));
+        let running = Arc::new(Running::new(node.clone(), listener.clone(), disk));
+        node.spawn(lineage::keep_storing(node.clone()));
         if let Some(tls) = node.tls.clone() {
             node.spawn(tls.follow(node.roster().member(id).address.clone()));
         }
@@ -220,17 +214,18 @@ impl Server {
         });
 
         if charter.is_none() {
-            join(found(&running).await?);
+            join(found(&node).await?);
         }
         Ok((Network(running.clone()), Inbox::new(receiver, running)))
     }
 }
 
 /// Founds or joins the cluster, and stores its charter.
-async fn found(running: &Running) -> Result<Charter, Error> {
-    let Running { node, directory, identity, .. } = running;
+async fn found(node: &Arc<Node>) -> Result<Charter, Error> {
     let founded = node.stop.run_until_cancelled(founding::found(node)).await;
     let Founded { charter, membership, levels } = founded.ok_or_else(|| node.take_failure())??;
+    let disk = node.disk().ok_or(Error::Stopped)?;
+    let Disk { directory, identity, .. } = &*disk;
     let (mut identity, name) = (lock(identity), node.name().to_owned());
     (identity.charter, identity.membership) = (Some(charter.clone()), membership);
     identity.set_levels(levels);
