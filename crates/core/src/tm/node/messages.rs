@@ -139,7 +139,7 @@ impl Node {
             PeerAnswer::Fetched { log, batch } => sealer.handle_fetched(replica, outbox, now, log, &batch),
             PeerAnswer::Copied { log, receipt } => sealer.handle_copied(now, from, log, receipt),
             PeerAnswer::Pulled { batches, gone } => {
-                catch_up.handle_pulled(replica, outbox, now, from, &batches, gone)
+                catch_up.handle_pulled(replica, outbox, (now, members.level), from, &batches, gone)
             }
             PeerAnswer::Transferred { transfer, cursor, chunk, next } => {
                 let chunk = ReceivedChunk { from, transfer, cursor, chunk, next };

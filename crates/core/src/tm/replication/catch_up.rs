@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::replica::Replica;
 use super::resend::Resend;
+use crate::level::Level;
 use crate::tm::cluster::Members;
 use crate::tm::format::{CatchingUp, Chunk, Cursor, EntryBatch, PeerCall, TransferId};
 use crate::tm::output::Outbox;
@@ -106,7 +107,7 @@ impl CatchUp {
         &mut self,
         replica: &mut Replica,
         outbox: &mut Outbox,
-        now: Duration,
+        (now, level): (Duration, Level),
         from: TmId,
         batches: &[(TmId, EntryBatch)],
         gone: bool,
@@ -121,7 +122,8 @@ impl CatchUp {
         self.call.handle_answered(now);
         if gone {
             self.lost_at.insert(from);
-            self.turn += 1;
+            // Another peer is worth asking only once journals serve entries.
+            self.turn += usize::from(level >= Level::SECOND);
         } else if replica.held() == before {
             self.handle_miss();
         } else {
