@@ -115,6 +115,7 @@ async fn deadlines_survive_a_restart_a_new_member_and_a_restore() {
     cluster.list("TM2", None);
     cluster.revive("TM2");
     cluster.control("member add TM2").await.exits(0);
+    cluster.control("member wait").await.exits(0);
     cluster.control("member remove TM1").await.exits(0);
     assert_eq!(lifetimes(&cluster.client_at("TM2")).await, before);
     until_gone(&cluster.client_at("TM2"), "brief").await;
