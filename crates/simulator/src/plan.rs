@@ -234,7 +234,11 @@ impl Plan {
         let needed_lifetime = if has_slow_steps { RENEWAL } else { 10 * self.network.latency.1 };
         let has_weak_claims =
             any(&|it| it.claim_bytes < usual.claim_bytes || it.claim_lifetime < needed_lifetime);
-        let stops_rivals = is_cramped || (has_weak_claims && self.workload.interactive_share > 0.0);
+        // Such a replica takes one step for each flush and round trip, and rivals across partitions can ask for more.
+        let has_slow_log =
+            self.setup.partitions.count() > 1 && any(&|it| it.backlog_bytes == 0 && it.batch_bytes == 1);
+        let stops_rivals =
+            is_cramped || has_slow_log || (has_weak_claims && self.workload.interactive_share > 0.0);
         ProgressRules { has_few_records, is_cramped, stops_rivals }
     }
 
